@@ -1,0 +1,35 @@
+"""Tests run in float64, unless they ask for both precisions or for float32."""
+
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["float32", "float64"])
+def tolerance(request):
+    """Run the test in each precision, and give it a relative tolerance to match."""
+    with jax.enable_x64(request.param == "float64"):
+        yield 1e-9 if request.param == "float64" else 3e-4
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of outside reference data."""
+    folder = Path(os.environ.get("MDQ_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the outside reference data is absent; set MDQ_DATA to its folder")
+    return folder
