@@ -89,22 +89,17 @@ def find_header(
     rows: list[list[str]], path: str, header: bool | None
 ) -> tuple[int, list[str] | None]:
     """The index of the first row of data, and the names above it if there are any."""
-    body = [row for row in rows if any(map(is_number, row))] or [[]]
-    width = mode(map(len, reversed(body)))  # in a tie the later row wins, as titles come first
-    numbers = max(sum(map(is_number, row)) for row in body)
-
-    def is_data(row: list[str]) -> bool:
-        # Generous, so that a damaged first row is an error and does not pass for a title.
-        found = sum(is_number(cell) or is_missing(cell) for cell in row)
-        return found > 0 and (2 * found >= numbers if len(row) >= width else found == len(row))
-
-    start = next((i for i, row in enumerate(rows) if is_data(row)), None)
-    if start is None:
+    body = [row for row in rows if any(map(is_number, row))]
+    if not body:
         raise ValueError(f"{path} has no rows of numbers in its first {len(rows)} line(s) of text")
+    width = mode(map(len, reversed(body)))  # in a tie the later row wins, as titles come first
+    start = _find_start(rows, width, max(sum(map(is_number, r)) for r in body if len(r) == width))
     if header is False:
         return start, None
     above = rows[start - 1] if start else []
     if len(above) >= width and (header or not any(map(is_number, above))):
+        if start > 1 and len(rows[start - 2]) == len(above) > 2:
+            warn(f"{path} seems to have two rows of names; the lower, {above[0]!r}, …, was used")
         return start, above
     if above and len(above) == width - 1 and _has_row_names(rows[start:]):
         return start, ["", *above]  # R's write.table gives the row names no heading
@@ -118,6 +113,28 @@ def find_header(
             f"have {width} cells; name every column, or pass header=False to skip that line"
         )
     return start, None
+
+
+def _find_start(rows: list[list[str]], width: int, numbers: int) -> int:
+    """The first row of data, given how many cells and numbers a whole row has."""
+    counts = [sum(is_number(cell) or is_missing(cell) for cell in row) for row in rows]
+    whole = next(i for i, row in enumerate(rows) if len(row) >= width and counts[i] >= numbers)
+    above = rows[whole - 1] if whole else []
+    if (
+        len(above) >= width - 1
+        and not all(map(is_missing, above))
+        and not any(map(is_number, above))
+    ):
+        return whole
+    # A damaged first row must be an error, and not pass for a title.
+    for i, row in enumerate(rows[:whole]):
+        if (
+            counts[i] == len(row)
+            or is_number(row[0])
+            or (len(row) >= width and 2 * counts[i] >= numbers)
+        ):
+            return i
+    return whole
 
 
 def _has_row_names(rows: list[list[str]]) -> bool:
