@@ -1,0 +1,29 @@
+"""Checks that points lie in the unit cube."""
+
+from typing import Any
+
+import numpy as np
+
+from mdq._checks import Array, as_matrix, as_weights, is_traced, require
+
+
+def in_cube(points: Any, name: str = "points") -> Array:
+    """Points of the closed unit cube, as a NumPy array of shape (n, d)."""
+    _refuse_traced(points, name)
+    array = np.asarray(as_matrix(points, name), dtype=float)
+    return require((array >= 0) & (array <= 1), array, name, "in the unit cube [0, 1]ᵈ")
+
+
+def weighted(points: Any, weights: Any) -> tuple[Array, Array]:
+    """Points of the unit cube and their weights, as given."""
+    array = in_cube(points)
+    _refuse_traced(weights, "weights")
+    return array, np.asarray(as_weights(weights, len(array)), dtype=float)
+
+
+def _refuse_traced(value: Any, name: str) -> None:
+    if is_traced(value):
+        raise TypeError(
+            f"{name} is traced, but this measure runs in NumPy; call it outside jit, grad and "
+            "vmap, or use mmd with kernels.L2Star()"
+        )

@@ -1,0 +1,84 @@
+"""The variation of a function, the other factor of the Koksma–Hlawka bound."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mdq._checks import Array, as_count, warn
+
+MAX_NODES = 2**26
+
+
+def variation(f: Callable[[Array], Any], d: int, *, resolution: int | None = None) -> float:
+    """V(f) = Σᵤ ∫ |∂ᵤ f(xᵤ, 1)| dxᵤ, over non-empty sets u of coordinates (Hardy and Krause).
+
+    For weights that sum to one, |Σᵢ wᵢ f(xᵢ) − ∫f| ≤ D* V(f). Each integral is taken as the sum
+    of the absolute mixed differences of f on a grid. That is exact where the derivative keeps its
+    sign, and otherwise too low by O(1/resolution²) for a smooth f. If a grid half as fine gives
+    1% less, there is an `AccuracyWarning`.
+
+    Args:
+        f: A JAX function from one point of shape (d,) to a scalar. It is called in float64.
+        d: The dimension, at most 11.
+        resolution: The number of intervals along each axis. The cost is (resolution + 1)ᵈ values
+            of f: by default about a million, and more from nine dimensions.
+
+    Examples:
+        >>> from mdq import cube
+        >>> round(cube.variation(lambda x: x[0] * x[1], 2), 6)
+        3.0
+    """
+    if not callable(f):
+        raise TypeError(f"f must be a function of one point; got {type(f).__name__}")
+    d = as_count(d, "d")
+    if resolution is None:
+        resolution = int(np.clip(2 ** (20 / d) // 2 * 2, 4, 2**16))
+    side = as_count(resolution, "resolution", least=2) + 1
+    if side**d > MAX_NODES:
+        raise ValueError(
+            f"d = {d} at resolution {resolution} needs {side}^{d} values of f, and the limit is "
+            f"{MAX_NODES:,}; lower the resolution or the dimension"
+        )
+    values = _tabulate(f, d, side)
+    halved = [*range(0, side - 1, 2), side - 1]
+    fine, coarse = _total(values), _total(values[np.ix_(*[halved] * d)])
+    rounding = np.finfo(float).eps * values.size * np.abs(values).max()
+    if fine - coarse > 0.01 * fine + rounding:
+        warn(
+            f"the variation has not settled: it is {fine:.6g} at resolution {resolution} and "
+            f"{coarse:.6g} at half that. Raise the resolution; if it keeps growing, it is infinite"
+        )
+    return fine
+
+
+def _tabulate(f: Callable[[Array], Any], d: int, side: int) -> Array:
+    """The values of f on a grid that includes the faces."""
+    shape = (side,) * d
+
+    def at(index: Array) -> Array:
+        value = jnp.asarray(f(jnp.stack(jnp.unravel_index(index, shape)) / (side - 1)))
+        if value.size != 1 or jnp.iscomplexobj(value):
+            raise ValueError(f"f must return one real number; got {value.dtype}{list(value.shape)}")
+        return value
+
+    # Mixed differences cancel nearly all the digits of float32.
+    with jax.enable_x64(True):
+        values = jax.lax.map(at, jnp.arange(side**d), batch_size=4096)
+    values = np.asarray(values, dtype=float).reshape(shape)
+    if not np.isfinite(values).all():
+        index = np.argwhere(~np.isfinite(values))[0]
+        raise ValueError(
+            f"f must be finite on the closed cube, but is {values[tuple(index)]} at "
+            f"{(index / (side - 1)).tolist()}"
+        )
+    return values
+
+
+def _total(values: Array) -> float:
+    # Keeping the last entry along each axis adds the faces at 1; the last of all is f(1, …, 1).
+    for axis in range(values.ndim):
+        values = np.diff(values, axis=axis, append=0)
+    return float(np.abs(values).ravel()[:-1].sum())
