@@ -13,7 +13,7 @@ def fill_distance(points: Any) -> float:
 
     The cube is halved again and again, and a cell is dropped once it cannot hold a y farther from
     the points than one already found. That takes about O(n log n) in low dimension, but grows
-    exponentially with d. From about eight dimensions it may stop early: it then returns a lower
+    exponentially with d. From about twelve dimensions it may stop early: it then returns a lower
     bound, with an `AccuracyWarning` that gives an upper one.
 
     Args:

@@ -75,14 +75,15 @@ def star_bounds(points: Any, *, weights: Any = None, cells: int = 10**8) -> tupl
     """Bounds, lower ≤ D* ≤ upper, on the star discrepancy of a set of any size.
 
     The lower bound is the error of the worst box that a local search finds. The upper comes from
-    rounding the points to a grid of side m ≈ cells^(1/d), in the direction that can only make the
-    error larger. Unless some weights are negative they differ by at most d/m, so the upper bound
-    says little beyond about six dimensions. For a small set both are the exact value.
+    rounding the points to a grid of side m ≈ cells^(1/d) − 1, in the direction that can only make
+    the error larger. Unless some weights are negative they differ by at most d/m, so the upper
+    bound says little beyond about six dimensions. For a small set both are the exact value.
 
     Args:
         points: Shape (n, d) or (n,), in [0, 1]ᵈ.
         weights: Shape (n,), used as given, of either sign; 1/n each by default.
         cells: The size of the grid. The time is O(d·cells + d n log n): seconds, by default.
+            The memory stays near 1 GiB at most, however many are allowed.
 
     Examples:
         >>> from mdq import cube
@@ -95,10 +96,11 @@ def star_bounds(points: Any, *, weights: Any = None, cells: int = 10**8) -> tupl
     if _fits(_sizes(points), cells):
         exact = max(abs(box.value) for box in _extremes(points, weights))
         return exact, exact
-    side = round(min(cells ** (1 / d), MAX_SLAB ** (1 / (d - 1))))
-    side -= not _fits([side] * d, cells)
+    size = round(min(cells ** (1 / d), MAX_SLAB ** (1 / (d - 1))))
+    side = size - 1 if _fits([size] * d, cells) else size - 2
+    tries = np.clip(10**6 // (points.size + 200 * d), 1, 64)
     # Large boxes hold most points, and are where the error is largest.
-    starts = list(as_generator(None).random((16, d)) ** (1 / d))
+    starts = list(as_generator(None).random((tries, d)) ** (1 / d))
     upper = max(weights.clip(min=0).sum(), 1 - weights.clip(max=0).sum())
     if side > 1:
         edges = np.linspace(0, 1, side + 1)

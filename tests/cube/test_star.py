@@ -82,7 +82,7 @@ def test_a_costly_set_is_refused_and_the_bounds_are_named(shape):
 @given(st.integers(0, 10**6), st.integers(2, 4), st.integers(1, 9))
 def test_bounds_enclose_the_exact_value(seed, d, side):
     points, weights = awkward(seed, 30, d)
-    lower, upper = cube.star_bounds(points, weights=weights, cells=side**d)
+    lower, upper = cube.star_bounds(points, weights=weights, cells=(side + 1) ** d)
     assert lower - 1e-12 <= cube.star_discrepancy(points, weights=weights) <= upper + 1e-12
     if (weights > 0).all():
         assert upper - lower <= d / side
@@ -94,9 +94,10 @@ def test_bounds_meet_on_a_small_set():
     assert cube.star_bounds(points, weights=weights) == pytest.approx((expected, expected))
 
 
-def test_bounds_find_an_empty_slab_in_high_dimension():
-    points = np.random.default_rng(0).random((200, 70))
-    points[:, 41] = 0.6 + 0.4 * points[:, 41]
+@pytest.mark.parametrize("d", [24, 70])
+def test_bounds_find_an_empty_slab_in_high_dimension(d):
+    points = np.random.default_rng(0).random((200, d))
+    points[:, 11] = 0.6 + 0.4 * points[:, 11]
     lower, upper = cube.star_bounds(points)
     assert 0.6 <= lower <= upper == pytest.approx(1)
 
