@@ -39,6 +39,11 @@ def namespace(*trees: Any) -> Any:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
+def matmul(a: Array, b: Array) -> Array:
+    """a @ b in full precision, which is not the default on a GPU or TPU."""
+    return jnp.matmul(a, b, precision="highest") if namespace(a, b) is jnp else a @ b
+
+
 def precision() -> Any:
     """The limits of the floating-point type that JAX is set to."""
     return np.finfo(jax.dtypes.canonicalize_dtype(float))
@@ -141,3 +146,33 @@ def as_generator(key: Any) -> np.random.Generator:
         return np.random.default_rng(np.asarray(jax.random.key_data(key)))
     except TypeError as error:
         raise TypeError(f"key must be jax.random.key(seed) or a seed; got {key!r}") from error
+
+
+def as_function(function: Any, name: str) -> Any:
+    """A callable pytree: a plain function becomes static, and the floats in a pytree are traced."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function; got {type(function).__name__}")
+    if jax.tree_util.all_leaves([function]):
+        return jax.tree_util.Partial(function)
+    if isinstance(function, jax.tree_util.Partial):
+        return jax.tree.map(lambda x: np.asarray(x) if type(x) is float else x, function)
+    return function
+
+
+def call_traced(function: Any, name: str, *points: Any) -> Array:
+    """Call a user's scalar function, and explain the usual ways in which that fails."""
+    try:
+        value = function(*points)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"{name} cannot be traced by JAX; write it with jax.numpy, not NumPy, SciPy or math, "
+            "and with jnp.where in place of `if`"
+        ) from error
+    if not isinstance(value, jax.Array | np.ndarray | np.number | float | int):
+        raise TypeError(f"{name} must return a scalar; got {type(value).__name__}")
+    if np.size(value) != 1:
+        raise ValueError(
+            f"{name} must return a scalar; got shape {np.shape(value)}. It is called on one point "
+            "at a time, so sum over coordinates and data"
+        )
+    return jnp.reshape(value, ()).astype(float)

@@ -1,0 +1,39 @@
+"""Mapping a costly function over points in bounded memory."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.sharding import Mesh
+
+from mdq._checks import Array
+from mdq._pairwise.devices import ROWS, by_platform, on_each_device, pad_rows
+
+
+def _footprint(jaxpr: Any) -> int:
+    """How many numbers a traced computation makes, with those of nested computations."""
+    count = 0
+    for equation in jaxpr.eqns:
+        count += sum(math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars)
+        inner = [value for value in jax.tree.leaves(equation.params) if hasattr(value, "eqns")]
+        count += sum(map(_footprint, inner))
+    return count
+
+
+def map_rows(f: Callable, rows: Array, mesh: Mesh | None = None) -> Any:
+    """Like vmap(f)(rows), in batches sized by the memory that f needs for one row."""
+    n = len(rows)
+    if mesh is not None:
+        local = on_each_device(lambda part: map_rows(f, part), mesh, ROWS, ROWS)
+        return jax.tree.map(lambda leaf: leaf[:n], local(pad_rows(rows, mesh.size)))
+
+    f = jax.jit(f)  # So that measuring f and mapping it share one trace.
+    budget = by_platform(cpu=2**24, accelerator=2**27)
+    batches = math.ceil(n * _footprint(jax.make_jaxpr(f)(rows[0])) / budget)
+    if batches <= 1:
+        return jax.vmap(f)(rows)
+    size = math.ceil(n / batches)
+    stacked = pad_rows(rows, size).reshape(-1, size, *rows.shape[1:])
+    results = jax.lax.map(jax.checkpoint(jax.vmap(f)), stacked)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:n], results)

@@ -1,0 +1,106 @@
+"""Squared distances and inner products for a tile of pairs; x and y have shape (d, points).
+
+Matrix products are the fast way for all but small d, but they lose eps·|z|², where z is the scaled
+distance from the tile's centre. A tile that would lose too much takes direct differences.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from mdq._checks import Array, matmul
+
+DIRECT_DIMENSIONS = 5
+# The most that a squared distance, in lengthscales, may lose; by bytes in a number.
+TOLERANCE = {4: 1e-4, 8: 1e-10}
+
+
+def inner(x: Array, y: Array) -> Array:
+    """x_i · y_j."""
+    return matmul(x.T, y)
+
+
+def _sum_coordinates(term: Callable, arrays: tuple, unroll: int) -> tuple:
+    def add(total: tuple, coordinate: tuple) -> tuple:
+        return jax.tree.map(jnp.add, total, term(*coordinate)), None
+
+    first, rest = jax.tree.map(lambda a: a[0], arrays), jax.tree.map(lambda a: a[1:], arrays)
+    if len(arrays[0]) > unroll:
+        return jax.lax.scan(jax.checkpoint(add), term(*first), rest, unroll=min(unroll, 8))[0]
+    total = term(*first)
+    for k in range(len(arrays[0]) - 1):
+        total, _ = add(total, jax.tree.map(lambda a, k=k: a[k], rest))
+    return total
+
+
+def _direct(x: Array, y: Array, scale: Array, scores: tuple, unroll: int = 16) -> tuple:
+    def term(x: Array, y: Array, scale: Array, scores: tuple) -> tuple:
+        gap = (x[:, None] - y[None, :]) * scale
+        if not scores:
+            return (gap * gap,)
+        s, r = scores[0][:, None], scores[1][None, :]
+        return gap * gap, s * r, gap * (s - r)
+
+    return _sum_coordinates(term, (x, y, scale, scores), unroll)
+
+
+def _centre(x: Array, y: Array, scale: Array) -> tuple:
+    centre = jax.lax.stop_gradient(y.mean(axis=1, keepdims=True))
+    return (x - centre) * scale[:, None], (y - centre) * scale[:, None]
+
+
+def _products(x: Array, y: Array, scores: tuple) -> tuple:
+    """|x − y|², s·r and h = (x − y)·(s − r) + |x − y|²/2 − s·r, by one matrix product each."""
+
+    def form(a: Array, b: Array, left: Array, right: Array) -> Array:
+        left, right = left.sum(axis=0), right.sum(axis=0)
+        rows = jnp.vstack([a, left, jnp.ones_like(left)])
+        return inner(rows, jnp.vstack([b, jnp.ones_like(right), right]))
+
+    t = form(x, -2 * y, x * x, y * y)
+    if not scores:
+        return (t,)
+    s, r = scores
+    return t, inner(s, r), form(x + s, -(y + r), x * (s + x / 2), y * (r + y / 2))
+
+
+def _from_products(t: Array, *others: Array) -> tuple:
+    return (t, others[0], others[1] + others[0] - t / 2) if others else (t,)
+
+
+@jax.custom_jvp
+def _smooth(x: Array, y: Array, scale: Array, scores: tuple) -> tuple:
+    if len(x) <= DIRECT_DIMENSIONS:
+        return _direct(x, y, scale, scores)
+
+    def carefully() -> tuple:
+        t, *others = _direct(x, y, scale, scores, unroll=1)
+        return (t, others[0], others[1] - others[0] + t / 2) if others else (t,)
+
+    a, b = _centre(x, y, scale)
+    reach = jnp.maximum(jnp.sum(a * a, axis=0).max(), jnp.sum(b * b, axis=0).max())
+    safe = reach * jnp.finfo(a.dtype).eps <= TOLERANCE[a.dtype.itemsize]
+    t, *others = _from_products(*jax.lax.cond(safe, lambda: _products(a, b, scores), carefully))
+    return jnp.maximum(t, 0), *others
+
+
+@_smooth.defjvp
+def _smooth_jvp(primals: tuple, tangents: tuple) -> tuple:
+    # A derivative loses only eps·|z|, so it can always use products; their transposes, which give
+    # the gradient, are products too.
+    def by_products(x: Array, y: Array, scale: Array, scores: tuple) -> tuple:
+        return _from_products(*_products(*_centre(x, y, scale), scores))
+
+    return _smooth(*primals), jax.jvp(by_products, primals, tangents)[1]
+
+
+def separations(x: Array, y: Array, scale: Array, scores: tuple = (), *, exact: bool) -> tuple:
+    """With Δ = scale·(x_i − y_j): |Δ|², and for scores (s, r) also s_i·r_j and Δ·(s_i − r_j).
+
+    A function with a kink at Δ = 0 magnifies the smallest loss, and should ask to be exact.
+    """
+    scale = jnp.broadcast_to(scale, x.shape[:1]).astype(x.dtype)
+    if min(x.shape[1], y.shape[1]) == 1:
+        return _direct(x, y, scale, scores, unroll=64)
+    return _direct(x, y, scale, scores) if exact else _smooth(x, y, scale, scores)
