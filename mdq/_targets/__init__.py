@@ -1,0 +1,1 @@
+"""What is approximated, and the forms in which users hold points."""

@@ -1,0 +1,305 @@
+"""Targets that are known in full. They are measured by MMD."""
+
+import abc
+import copy
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtri
+
+from mdq._checks import Array, as_finite, as_shares, is_traced, matmul, namespace, require
+from mdq._frame import Frame
+from mdq._targets.points import Layout, as_rows, flatten
+
+
+class Known(eqx.Module):
+    """A distribution on ℝ^d whose moments are known, and which can be sampled."""
+
+    @abc.abstractmethod
+    def _moments(self) -> tuple[Array, Array]:
+        """The mean and the variance of each coordinate."""
+
+    @abc.abstractmethod
+    def _sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """n draws, spread more evenly than independent ones."""
+
+    @abc.abstractmethod
+    def _whiten(self, frame: Frame) -> Self:
+        """The distribution in the frame's coordinates."""
+
+    @abc.abstractmethod
+    def _position(self) -> Any:
+        """One example point."""
+
+    def _with(self, **fields: Any) -> Self:
+        """A copy with some fields replaced by values that need no checks."""
+        other = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(other, name, value)
+        return other
+
+
+def _vectors(**arrays: Array) -> list[Array]:
+    """Scalars and vectors at one length."""
+    shapes = {array.shape for array in arrays.values()} - {()}
+    if len(shapes) > 1 or any(len(shape) > 1 or not shape[0] for shape in shapes):
+        found = " and ".join(f"{name} has shape {a.shape}" for name, a in arrays.items())
+        raise ValueError(f"{found}; pass scalars or vectors of one length")
+    shape = shapes.pop() if shapes else (1,)
+    return [namespace(array).broadcast_to(array, shape) for array in arrays.values()]
+
+
+def _even_cube(n: int, d: int, rng: np.random.Generator) -> np.ndarray:
+    """A Latin hypercube."""
+    return (
+        rng.permuted(np.tile(np.arange(n), (d, 1)), axis=1).T + rng.uniform(0.1, 0.9, (n, d))
+    ) / n
+
+
+def systematic(shares: Array, n: int, rng: np.random.Generator) -> np.ndarray:
+    """n indices, each as often as its share says, to within one."""
+    edges = np.cumsum(np.asarray(shares, float))
+    return np.searchsorted(edges / edges[-1], (np.arange(n) + rng.uniform()) / n, side="right")
+
+
+class Normal(Known):
+    """The normal distribution. Scalars alone mean d = 1.
+
+    Args:
+        mean: A scalar, or shape (d,).
+        cov: A variance, a variance for each coordinate, or a positive definite (d, d) matrix.
+
+    Example:
+        >>> mdq.quantise(mdq.Normal([0, 0], [[1, 0.5], [0.5, 1]]), 10).points.shape
+        (10, 2)
+    """
+
+    mean: Array
+    cov: Array
+    _independent: bool = eqx.field(static=True, repr=False)
+
+    def __init__(self, mean: Any, cov: Any) -> None:
+        mean, cov = as_finite(mean, "mean"), as_finite(cov, "cov")
+        if cov.ndim < 2:
+            self.mean, self.cov = _vectors(mean=mean, cov=require(cov > 0, cov, "cov", "positive"))
+            self._independent = True
+            return
+        if cov.shape != cov.shape[:1] * 2 or mean.shape not in ((), cov.shape[:1]):
+            raise ValueError(
+                f"mean has shape {mean.shape} and cov {cov.shape}; pass (d,) and (d, d)"
+            )
+        xp, variances = namespace(cov), cov.diagonal()
+        sd = xp.sqrt(require(variances > 0, variances, "the diagonal of cov", "positive"))
+        correlation = cov / xp.outer(sd, sd)
+        cov = require(abs(correlation - correlation.T) < 1e-5, cov, "cov", "symmetric")
+        least = xp.linalg.eigvalsh(
+            jax.lax.stop_gradient(correlation) if xp is jnp else correlation
+        )[0]
+        if not is_traced(least) and least < 1e-15 * len(cov):
+            raise ValueError(
+                f"cov must be positive definite, but its correlations have the eigenvalue {least:.3g}"
+            )
+        self.mean, self.cov = _vectors(mean=mean, cov=sd)[0], require(least > 0, cov, "cov", "")
+        self._independent = len(cov) == 1 or (xp is np and np.count_nonzero(cov) == len(cov))
+
+    def _matrix(self) -> Array:
+        return self.cov if self.cov.ndim == 2 else namespace(self.cov).diag(self.cov)
+
+    def _log_p(self, x: Array) -> Array:
+        if self.cov.ndim == 1:
+            return jax.scipy.stats.norm.logpdf(x, self.mean, jnp.sqrt(self.cov)).sum()
+        factor = jnp.linalg.cholesky(self.cov)
+        z = matmul(Frame(self.mean, factor, len(x)).inverse.reshape(factor.shape), x - self.mean)
+        return jax.scipy.stats.norm.logpdf(z).sum() - jnp.log(factor.diagonal()).sum()
+
+    def _moments(self) -> tuple[Array, Array]:
+        return self.mean, self.cov.diagonal() if self.cov.ndim == 2 else self.cov
+
+    def _sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        z = ndtri(_even_cube(n, len(self.mean), rng))
+        return np.asarray(self.mean) + z @ np.linalg.cholesky(np.asarray(self._matrix(), float)).T
+
+    def _whiten(self, frame: Frame) -> Self:
+        mean, cov = frame.whiten(self.mean), frame.whiten_covariance(self.cov)
+        return self._with(
+            mean=mean, cov=cov, _independent=self._independent and frame.factor.ndim == 1
+        )
+
+    def _position(self) -> Array:
+        return self.mean
+
+
+class Uniform(Known):
+    """The uniform distribution on a box. Scalars alone mean d = 1.
+
+    Args:
+        low: The lower corner: a scalar, or shape (d,).
+        high: The upper corner.
+
+    Example:
+        >>> np.sort(mdq.quantise(mdq.Uniform(0, 8), 4).points[:, 0]).round(2)
+        array([1., 3., 5., 7.]...)
+    """
+
+    low: Array
+    high: Array
+
+    def __init__(self, low: Any, high: Any) -> None:
+        self.low, high = _vectors(low=as_finite(low, "low"), high=as_finite(high, "high"))
+        self.high = require(high > self.low, high, "high", "above low")
+
+    def _moments(self) -> tuple[Array, Array]:
+        return (self.low + self.high) / 2, (self.high - self.low) ** 2 / 12
+
+    def _sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        low, high = np.asarray(self.low), np.asarray(self.high)
+        return low + (high - low) * _even_cube(n, len(low), rng)
+
+    def _whiten(self, frame: Frame) -> Self:
+        if frame.factor.ndim == 2:
+            raise ValueError(
+                "a Uniform has no closed form under a Whitened kernel with a full factor; pass a "
+                "diagonal factor of shape (d,), or use mdq.Empirical(draws from the target)"
+            )
+        low, high = frame.whiten(self.low), frame.whiten(self.high)
+        xp = namespace(low, high)
+        return self._with(low=xp.minimum(low, high), high=xp.maximum(low, high))
+
+    def _position(self) -> Array:
+        return self.low
+
+
+class Empirical(Known):
+    """A weighted sample as a distribution. Any kernel works with it.
+
+    Args:
+        points: Shape (n, d) or (n,), or a pytree with a leading axis n on each leaf.
+        weights: Zero or more for each point; they are normalised. The default is equal weights.
+        chains: Whether the points have two leading axes, (chains, draws).
+
+    Attributes:
+        points: The points as a flat (n, d) array.
+        weights: Their normalised weights.
+
+    Example:
+        >>> float(mdq.mmd([0.0], mdq.Empirical([0.0, 4.0]), kernel=kernels.Energy(), squared=True))
+        2.0
+    """
+
+    points: Array
+    weights: Array
+    _layout: Layout = eqx.field(repr=False)
+
+    def __init__(self, points: Any, weights: Any = None, *, chains: bool = False) -> None:
+        rows, _ = as_rows(points, "the target's points", chains=chains)
+        self.points, self._layout = flatten(rows, "the target's points"), Layout(rows, 1)
+        self.weights = as_shares(weights, len(self.points))
+
+    @classmethod
+    def from_image(cls, grey: Any) -> "Empirical":
+        """The ink of a picture: pixel centres, weighted by darkness. Quantise it to stipple.
+
+        Args:
+            grey: Shape (height, width), with row 0 at the top; 0 is black, and white is 1, or the
+                largest value of an unsigned integer type.
+
+        Returns:
+            A target over (x, y) in pixels, with x to the right and y upward.
+
+        Example:
+            >>> mdq.Empirical.from_image([[1.0, 0.0], [1.0, 1.0]]).points
+            array([[1.5, 1.5]])
+        """
+        grey = np.asarray(grey)
+        grey = as_finite(grey, "grey") / (np.iinfo(grey.dtype).max if grey.dtype.kind == "u" else 1)
+        if grey.ndim != 2:
+            raise ValueError(f"grey must have shape (height, width); got {grey.shape}")
+        ink = 1 - require((grey >= 0) & (grey <= 1), grey, "grey", "between 0 and 1")
+        if not ink.any():
+            raise ValueError("grey is all white, so there is nothing to draw")
+        row, column = np.nonzero(ink)
+        return cls(np.column_stack([column + 0.5, len(ink) - row - 0.5]), ink[row, column])
+
+    def _moments(self) -> tuple[Array, Array]:
+        # Measuring from a row gives a constant column a variance of exactly zero.
+        offsets = self.points - self.points[:1]
+        shift = matmul(self.weights, offsets)
+        return self.points[0] + shift, matmul(self.weights, (offsets - shift[None]) ** 2)
+
+    def _sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        order = rng.permutation(len(self.points))
+        return np.asarray(self.points)[order[systematic(np.asarray(self.weights)[order], n, rng)]]
+
+    def _whiten(self, frame: Frame) -> Self:
+        return self._with(points=frame.whiten(self.points))
+
+    def _position(self) -> Any:
+        return self._layout.unflatten(self.points[0])
+
+
+class Mixture(Known):
+    """A mixture of Normal, Uniform, Empirical or Mixture targets of one dimension.
+
+    Args:
+        components: A list of targets.
+        weights: Zero or more for each component; they are normalised. The default is equal shares.
+
+    Example:
+        >>> two = mdq.Mixture([mdq.Normal(-5, 1), mdq.Normal(5, 1)], [3, 1])
+        >>> int((mdq.quantise(two, 20).points < 0).sum())
+        15
+    """
+
+    components: tuple
+    weights: Array
+
+    def __init__(self, components: Any, weights: Any = None) -> None:
+        if not isinstance(components, list | tuple) or not components:
+            raise ValueError("components must be a list of one or more targets")
+        for row, component in enumerate(components):
+            if not isinstance(component, Known):
+                raise TypeError(
+                    "components must be Normal, Uniform, Empirical or Mixture targets, "
+                    f"but row {row} is of type {type(component).__name__}"
+                )
+        sizes = [Layout(component._position()).size for component in components]
+        if len(set(sizes)) > 1:
+            raise ValueError(f"components have dimensions {sizes}; make them equal")
+        self.components, self.weights = tuple(components), as_shares(weights, len(components))
+
+    def _log_p(self, x: Array) -> Array:
+        values = jnp.stack([component._log_p(x) for component in self.components])
+        return jax.nn.logsumexp(values, b=self.weights)
+
+    def _moments(self) -> tuple[Array, Array]:
+        moments = [component._moments() for component in self.components]
+        means, variances = map(namespace(moments).stack, zip(*moments, strict=True))
+        mean = matmul(self.weights, means)
+        return mean, matmul(self.weights, variances + (means - mean[None]) ** 2)
+
+    def _sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        counts = np.bincount(systematic(self.weights, n, rng), minlength=len(self.components))
+        parts = zip(self.components, counts, strict=True)
+        return np.vstack([component._sample(count, rng) for component, count in parts if count])
+
+    def _whiten(self, frame: Frame) -> Self:
+        return self._with(components=tuple(part._whiten(frame) for part in self.components))
+
+    def _position(self) -> Any:
+        return self.components[0]._position()
+
+
+def components(target: Any) -> list[tuple[Array, Any]]:
+    """A target as shares of targets that are not mixtures."""
+    if not isinstance(target, Mixture):
+        return [(1.0, target)]
+    parts = enumerate(target.components)
+    return [(target.weights[i] * w, inner) for i, part in parts for w, inner in components(part)]
+
+
+def is_made_of(target: Any, kind: type) -> bool:
+    """Whether a target is of one kind, or a mixture of that kind."""
+    return all(isinstance(part, kind) for _, part in components(target))
