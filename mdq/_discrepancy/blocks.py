@@ -1,0 +1,123 @@
+"""Blocks of a kernel's Gram matrix and of its Stein kernel; x and y have shape (d, points).
+
+Radial terms take the fused path: a few inner products for each pair, then scalar arithmetic.
+Any other term is evaluated pair by pair, with autodiff for its derivatives.
+"""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+
+from mdq._checks import Array, matmul
+from mdq._pairwise.devices import by_platform
+from mdq._pairwise.geometry import inner, separations
+from mdq._pairwise.tiles import Side, Tiling
+from mdq.kernels._base import Kernel
+from mdq.kernels._radial import RadialKernel, is_stationary
+from mdq.kernels._wrappers import stein_pair
+
+
+class _Group(NamedTuple):
+    """Radial terms that share their distances, as one profile φ(|(x − y) / lengths|²)."""
+
+    profile: Callable
+    lengths: Array
+    has_kink: bool
+
+
+def _split(kernel: Kernel, d: int) -> tuple[list[_Group], list]:
+    """The radial groups of a kernel, and its other terms."""
+    groups, isotropic, others = [], [], []
+    for weight, term in kernel._terms():
+        if not isinstance(term, RadialKernel):
+            others.append((weight, term))
+        elif jnp.ndim(lengths := term._lengths(d)) == 0:
+            isotropic.append((weight, term))
+        else:
+            profile = partial(_scaled_profile, [(weight, term, 1.0)], d)
+            groups.append(_Group(profile, lengths, term._has_kink()))
+    if isotropic:
+        unit = jax.lax.stop_gradient(reduce(jnp.minimum, [k.lengthscale for _, k in isotropic]))
+        terms = [(weight, k, (unit / k.lengthscale) ** 2) for weight, k in isotropic]
+        kink = any(k._has_kink() for _, k in isotropic)
+        groups.append(_Group(partial(_scaled_profile, terms, d), unit, kink))
+    return groups, others
+
+
+def _scaled_profile(terms: list, d: int, t: Array) -> Array:
+    return sum(weight * kernel._profile(t * ratio, d) for weight, kernel, ratio in terms)
+
+
+def _slope(f: Callable) -> Callable:
+    return lambda t: jax.jvp(f, (t,), (jnp.ones_like(t),))[1]
+
+
+def _each_pair(f: Callable, left: tuple, right: tuple) -> Array:
+    """f(*left, *right) for each pair of points, on the last two axes of the result."""
+
+    def row(*mine: Array) -> Array:
+        return jax.vmap(partial(f, *mine), -1, -1)(*right)
+
+    return jax.vmap(row, -1, -2)(*left)
+
+
+def tiling(kernel: Kernel, d: int, mesh: Mesh | None) -> Tiling:
+    """Tiles that stay in a CPU's cache, or fill an accelerator."""
+    size = by_platform(cpu=256, accelerator=4096)
+    if all(isinstance(term, RadialKernel) for _, term in kernel._terms()):
+        return Tiling(size, mesh)
+    # Autodiff holds up to d² numbers for each pair.
+    return Tiling(max(8, min(size, 4 * size // d)), mesh)
+
+
+def gram_block(kernel: Kernel, x: Array, y: Array) -> Array:
+    """k(x_i, y_j)."""
+    groups, others = _split(kernel, len(x))
+    blocks = [g.profile(*separations(x, y, 1 / g.lengths, exact=g.has_kink)) for g in groups]
+    blocks += [weight * _each_pair(term, (x,), (y,)) for weight, term in others]
+    return reduce(jnp.add, blocks)
+
+
+def _radial_stein(group: _Group, x: Array, s: Array, y: Array, r: Array) -> Array:
+    """φ s·r − 2φ′ [(s − r)·Λ²(x − y) + tr Λ²] − 4φ″ |Λ²(x − y)|², with Λ = 1 / lengths."""
+    unit = jnp.min(group.lengths)
+    ratios = jnp.broadcast_to(unit / group.lengths, x.shape[:1])
+    measure = partial(separations, x, y, exact=group.has_kink)
+    if jnp.ndim(group.lengths) == 0:
+        t, products, crossed = measure(1 / unit, (s * unit, r * unit))
+        stretched, trace = t, len(x)
+    else:
+        t, _, crossed = measure(
+            1 / group.lengths, tuple(a * unit * ratios[:, None] for a in (s, r))
+        )
+        (stretched,) = measure(ratios / group.lengths)
+        products, trace = inner(s * unit, r * unit), jnp.sum(ratios**2)
+    phi, slope = group.profile, _slope(group.profile)
+    k0 = phi(t) * products - 2 * slope(t) * (crossed + trace) - 4 * _slope(slope)(t) * stretched
+    return k0 * (1 / unit**2)
+
+
+def stein_block(kernel: Kernel, x: Array, s: Array, y: Array, r: Array) -> Array:
+    """k₀(x_i, y_j), for scores s and r."""
+    groups, others = _split(kernel, len(x))
+    blocks = [_radial_stein(group, x, s, y, r) for group in groups]
+    blocks += [w * _each_pair(partial(stein_pair, term), (x, s), (y, r)) for w, term in others]
+    return reduce(jnp.add, blocks)
+
+
+def drift_block(kernel: Kernel, a: Side, b: Side) -> tuple[Array, Array]:
+    """Σ_j w_j [k(x_i, y_j) s(y_j) + ∇y k(x_i, y_j)] for a's points x, and likewise for b's."""
+    (x, s), (y, r), v, w = a.features, b.features, a.weights, b.weights
+    if is_stationary(kernel):
+        block, pull_back = jax.vjp(partial(gram_block, kernel), x, y)
+        push_a, push_b = (-push for push in pull_back(v[:, None] * w[None, :]))
+        push_a, push_b = push_a / jnp.where(v, v, 1)[None], push_b / jnp.where(w, w, 1)[None]
+    else:
+        block = gram_block(kernel, x, y)
+        in_x, in_y = _each_pair(jax.grad(kernel.__call__, (0, 1)), (x,), (y,))
+        push_a, push_b = matmul(in_y, w), matmul(v, in_x)
+    return matmul(r * w[None], block.T) + push_a, matmul(s * v[None], block) + push_b

@@ -1,0 +1,148 @@
+"""Closed forms of E k(x, Y) and E k(X, Y) for the built-in kernels and targets.
+
+Each function takes a kernel and two independent operands: a point, a Normal or a Uniform.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import erf, gammainc
+from numpy.polynomial import Polynomial as Series
+
+from mdq._checks import Array, matmul
+from mdq._targets.known import Normal, Uniform
+from mdq.kernels import Energy, Gaussian, Matern, Polynomial, Wendland, _profiles
+from mdq.kernels._cube import CubeKernel
+
+
+def _location(p: Any) -> tuple[Array, Array]:
+    """The mean and variances of an operand; a point has no variance."""
+    return p._moments() if isinstance(p, Normal | Uniform) else (p, jnp.zeros_like(p))
+
+
+def _over_box(once: Callable, twice: Callable, p: Any, box: Uniform) -> Array:
+    """E f(X − Y) for each coordinate, for an even f, from its first two antiderivatives."""
+    width = box.high - box.low
+    if not isinstance(p, Uniform):
+        return (once(box.high - p) - once(box.low - p)) / width
+    crossed = twice(box.high - p.low) + twice(box.low - p.high)
+    return (crossed - twice(box.low - p.low) - twice(box.high - p.high)) / (
+        width * (p.high - p.low)
+    )
+
+
+def _gaussian_normal(kernel: Gaussian, p: Any, q: Normal) -> Array:
+    lengths = jnp.broadcast_to(kernel._lengths(len(q.mean)), q.mean.shape)
+    gap = (_location(p)[0] - q.mean) / lengths
+    normals = [r for r in (p, q) if isinstance(r, Normal)]
+    if all(r.cov.ndim == 1 for r in normals):
+        spread = 1 + sum(r.cov for r in normals) / lengths**2
+        return jnp.exp(-0.5 * jnp.sum(gap**2 / spread + jnp.log(spread)))
+    eye = jnp.eye(len(gap))
+    factor = jnp.linalg.cholesky(
+        eye + sum(r._matrix() for r in normals) / jnp.outer(lengths, lengths)
+    )
+    z = matmul(jax.scipy.linalg.solve_triangular(factor, eye, lower=True), gap)
+    return jnp.exp(-0.5 * jnp.sum(z**2) - jnp.log(factor.diagonal()).sum())
+
+
+def _gaussian_uniform(kernel: Gaussian, p: Any, q: Uniform) -> Array:
+    lengths = width = kernel._lengths(len(q.low))
+    if isinstance(p, Normal):  # Smoothing a Gaussian by a normal gives a wider, lower Gaussian.
+        p, width = p.mean, jnp.sqrt(lengths**2 + p._moments()[1])
+
+    def once(u: Array) -> Array:
+        return math.sqrt(math.pi / 2) * lengths * erf(u / (math.sqrt(2) * width))
+
+    def twice(u: Array) -> Array:
+        return u * once(u) + lengths * width * jnp.expm1(-0.5 * (u / width) ** 2)
+
+    return jnp.prod(_over_box(once, twice, p, q))
+
+
+def _profile_uniform(kernel: Matern | Wendland, p: Any, q: Uniform) -> Array:
+    """On a line. With r = |u| / length, the moments ∫₀ʳ tᵐ φ(t) dt give both antiderivatives."""
+    length = jnp.reshape(kernel._lengths(1), ())
+    if isinstance(kernel, Matern):
+        length, terms = length / math.sqrt(2 * kernel.nu), _profiles.matern(kernel.nu).polynomial
+
+        def moment(m: int, r: Array) -> Array:
+            r = jnp.maximum(r, jnp.finfo(r.dtype).tiny)  # The slope of gammainc is NaN at zero.
+            orders = enumerate(terms, start=m)
+            return sum(float(c) * math.factorial(k) * gammainc(k + 1.0, r) for k, c in orders)
+    else:
+        form = _profiles.wendland(kernel.smoothness, 1)
+        series = Series([float(c) for c in form.polynomial]) * Series([1, -1]) ** form.power
+
+        def moment(m: int, r: Array) -> Array:
+            integral = (series * Series([0, 1]) ** m).integ()
+            return jnp.polyval(jnp.asarray(integral.coef[::-1]), jnp.where(r < 1, r, 1))
+
+    def once(u: Array) -> Array:
+        return jnp.where(u == 0, u, jnp.sign(u) * length * moment(0, abs(u) / length))
+
+    def twice(u: Array) -> Array:
+        return u * once(u) - length**2 * moment(1, abs(u) / length)
+
+    return _over_box(once, twice, p, q)[0]
+
+
+def _mean_gap(p: Any, q: Uniform) -> Array:
+    """E |X − Y| for each coordinate."""
+    return _over_box(lambda u: u * abs(u) / 2, lambda u: abs(u) ** 3 / 6, p, q)
+
+
+def _energy_normal(kernel: Energy, p: Any, q: Normal) -> Array:
+    (a, u), (b, v) = _location(p), _location(q)
+    gap, width = (a - b)[0], jnp.sqrt(2 * (u + v))[0]
+    return -gap * erf(gap / width) - width * jnp.exp(-((gap / width) ** 2)) / math.sqrt(math.pi)
+
+
+def _cube_uniform(kernel: CubeKernel, p: Any, q: Uniform) -> Array:
+    (a, u), (b, v) = _location(p), _location(q)
+    off_centre = _mean_gap(0.5, p) if isinstance(p, Uniform) else abs(p - 0.5)
+    off_centre += _mean_gap(0.5, q)
+    return kernel._coefficients.combine(a + b, off_centre, _mean_gap(p, q), (a - b) ** 2 + u + v)
+
+
+def _raw_moment(p: Any, k: int) -> Array:
+    """E Xᵏ on a line, from the even central moments."""
+    mean, variance = (value[0] for value in _location(p))
+
+    def central(j: int) -> Array:
+        ratio = 3 ** (j // 2) / (j + 1) if isinstance(p, Uniform) else math.prod(range(1, j, 2))
+        return float(ratio) * variance ** (j // 2)
+
+    return sum(float(math.comb(k, j)) * central(j) * mean ** (k - j) for j in range(0, k + 1, 2))
+
+
+def _polynomial(kernel: Polynomial, p: Any, q: Any) -> Array:
+    n, offset = kernel.degree, kernel.offset
+    return sum(
+        float(math.comb(n, k)) * offset ** (n - k) * _raw_moment(p, k) * _raw_moment(q, k)
+        for k in range(n + 1)
+    )
+
+
+def find(kernel: Any, p: Any, q: Any) -> Callable | None:
+    """The closed form for E k(X, Y) with X ~ p and Y ~ q, if there is one in this order."""
+    if not isinstance(q, Normal | Uniform) or not isinstance(p, Normal | Uniform | jax.Array):
+        return None
+    on_a_line = len(q._position()) == 1
+    if type(kernel) is Polynomial and on_a_line:
+        return _polynomial
+    if isinstance(q, Normal):
+        forms = {Gaussian: _gaussian_normal, Energy: _energy_normal if on_a_line else None}
+        return None if isinstance(p, Uniform) else forms.get(type(kernel))
+    if isinstance(p, Normal):
+        return _gaussian_uniform if type(kernel) is Gaussian and p._independent else None
+    if isinstance(kernel, CubeKernel):
+        return _cube_uniform
+    if type(kernel) is Energy and on_a_line:
+        return lambda _, p, q: -_mean_gap(p, q)[0]
+    if type(kernel) in (Matern, Wendland) and on_a_line:
+        return _profile_uniform
+    return _gaussian_uniform if type(kernel) is Gaussian else None

@@ -1,0 +1,191 @@
+"""The Measure functions. Their default kernels never depend on the points, and never change."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from mdq._checks import Array, as_weights, namespace, require
+from mdq._discrepancy.embeddings import mean_at
+from mdq._discrepancy.problem import (
+    Problem,
+    enter,
+    explain_nan,
+    needs_unit_sum,
+    pose,
+    require_score,
+    zero_mean,
+)
+from mdq._discrepancy.zero_mean import ZeroMean, discrepancy, root
+from mdq._targets.known import Empirical, Known
+from mdq.kernels import IMQ, Gaussian
+
+
+def stein_problem(problem: Problem, kernel: Any, mesh: Any, method: str) -> tuple:
+    """k₀, points and scores for a measure of the Stein kind."""
+    require_score(problem, method)
+    k0 = zero_mean(problem, IMQ(1.0) if kernel is None else kernel, mesh, stein=True)
+    return k0, *enter(k0, problem)
+
+
+def _mmd_problem(problem: Problem, kernel: Any, weights: Any, mesh: Any) -> tuple:
+    target = problem.target
+    if problem.is_stein or target is None:
+        raise TypeError(
+            "target must be a Normal, Uniform, Mixture, Empirical or a sample; "
+            "measure against a log-density with ksd"
+        )
+    if kernel is None:
+        if not isinstance(target, Known):
+            raise TypeError("kernel has no default for a target of your own; pass one")
+        variances = target._moments()[1]
+        xp = namespace(variances)
+        kernel = Gaussian(xp.sqrt(len(variances) * xp.where(variances == 0, 1, variances)))
+    k0, weights = zero_mean(problem, kernel, mesh), as_weights(weights, len(problem.x))
+    if needs_unit_sum(k0.kernel):
+        total = weights.sum()
+        close = abs(total - 1) < 1e-5 * abs(weights).sum()
+        weights = weights * (require(close, total, "the sum of weights", "1 for Energy") * 0 + 1)
+    return k0, enter(k0, problem)[0], weights
+
+
+def ksd(
+    points: Any,
+    target: Any = None,
+    *,
+    scores: Any = None,
+    kernel: Any = None,
+    weights: Any = None,
+    squared: bool = False,
+    chains: bool = False,
+    mesh: Any = None,
+) -> jax.Array:
+    """The kernel Stein discrepancy √(Σ w_i w_j k₀(x_i, x_j)).
+
+    It works under `jit`, `grad` and `vmap`, and costs n scores, O(n² d) time and O(n d) memory.
+
+    Args:
+        points: Shape (n, d) or (n,), a pytree with a leading axis n, or an ArviZ object.
+        target: A `Density`, a bare log-density of one point, a `Normal` or a mixture of them.
+        scores: ∇ log p at each point, in place of a target. Nothing is then transformed.
+        kernel: The base kernel; the default is `IMQ(1.0)`.
+        weights: One for each point, used as given; the default is 1/n each.
+        squared: Return KSD² instead.
+        chains: Whether points and scores have two leading axes, (chains, draws).
+        mesh: A `jax.sharding.Mesh`, or a list of devices, that shares the work.
+
+    Returns:
+        A scalar.
+
+    Example:
+        >>> float(mdq.ksd([0.0], lambda x: -(x**2) / 2))
+        1.0
+    """
+    k0, z, scores = stein_problem(pose(points, target, scores, chains=chains), kernel, mesh, "ksd")
+    value = discrepancy(k0, z, as_weights(weights, len(z)), scores, bool(squared))
+    explain_nan(value, k0, z, scores)
+    return value
+
+
+def mmd(
+    points: Any,
+    target: Any,
+    *,
+    kernel: Any = None,
+    weights: Any = None,
+    squared: bool = False,
+    chains: bool = False,
+    mesh: Any = None,
+) -> jax.Array:
+    """The maximum mean discrepancy √(Σ w_i w_j k(x_i, x_j) − 2 Σ w_i μ(x_i) + c).
+
+    It is exact: a kernel and target with no closed form raise an error. It works under `jit`,
+    `grad` and `vmap`, and costs O((n + m)² d) time and O((n + m) d) memory for m target points.
+
+    Args:
+        points: Shape (n, d) or (n,), a pytree with a leading axis n, or an ArviZ object.
+        target: A `Normal`, `Uniform`, `Mixture` or `Empirical`, or a bare sample.
+        kernel: The default is `Gaussian(√d · sd)`, with the target's standard deviation in each
+            coordinate, or 1 where that is zero.
+        weights: One for each point, used as given; the default is 1/n each.
+        squared: Return MMD² instead.
+        chains: Whether points has two leading axes, (chains, draws).
+        mesh: A `jax.sharding.Mesh`, or a list of devices, that shares the work.
+
+    Returns:
+        A scalar.
+
+    Example:
+        >>> round(float(mdq.mmd([-1.0, 1.0], mdq.Normal(0, 1))), 3)
+        0.209
+    """
+    k0, z, weights = _mmd_problem(pose(points, target, chains=chains), kernel, weights, mesh)
+    value = discrepancy(k0, z, weights, None, bool(squared))
+    explain_nan(value, k0, z, None)
+    return value
+
+
+@eqx.filter_jit
+def _witness(k0: ZeroMean, sample: Empirical, at: Array) -> Array:
+    return mean_at(k0.kernel, at, sample, None) - mean_at(k0.kernel, at, k0.target, None)
+
+
+def witness(points: Any, target: Any, *, kernel: Any = None, weights: Any = None) -> Callable:
+    """The function f = Σ w_i k(·, x_i) − μ, which the points integrate worst for its norm.
+
+    Its norm is the MMD, and its error is MMD². It is positive where the points are too dense.
+    The arguments are those of `mmd`.
+
+    Returns:
+        A JAX function of points, shape (m, d), that gives their m values.
+
+    Example:
+        >>> f = mdq.witness([0.0], mdq.Normal(0, 1))
+        >>> np.sign(f([0.0, 3.0])).tolist()
+        [1.0, -1.0]
+    """
+    problem = pose(points, target)
+    k0, z, weights = _mmd_problem(problem, kernel, weights, None)
+    sample = Empirical(z)._with(weights=weights)
+
+    def f(points: Any) -> jax.Array:
+        at = enter(k0, pose(points, problem.target))[0]
+        values = _witness(k0, sample, at)
+        explain_nan(values, k0, at, None)
+        return values
+
+    return f
+
+
+@eqx.filter_jit
+def _running(k0: ZeroMean, z: Array, scores: Array) -> Array:
+    return root(k0.running(k0.features(z, scores)))
+
+
+def running_ksd(
+    points: Any,
+    target: Any = None,
+    *,
+    scores: Any = None,
+    kernel: Any = None,
+    chains: bool = False,
+    mesh: Any = None,
+) -> jax.Array:
+    """The KSD of the first 1, 2, …, n points of a chain, in O(n² d) time for all of them.
+
+    It falls as 1/√n for a sampler that is right, and levels off for a biased one. The arguments
+    are those of `ksd`.
+
+    Returns:
+        Shape (n,).
+
+    Example:
+        >>> mdq.running_ksd([1.0, -1.0], mdq.Normal(0, 1)).shape
+        (2,)
+    """
+    problem = pose(points, target, scores, chains=chains)
+    k0, z, scores = stein_problem(problem, kernel, mesh, "running_ksd")
+    values = _running(k0, z, scores)
+    explain_nan(values, k0, z, scores)
+    return values
