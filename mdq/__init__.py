@@ -1,3 +1,94 @@
 """Replace a probability distribution by a few well-placed, optionally weighted points."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from mdq import cube, kernels, plot
+    from mdq._checks import AccuracyWarning
+    from mdq._discrepancy.embeddings import register_embedding
+    from mdq._discrepancy.goodness import KSDTest, ksd_test
+    from mdq._discrepancy.measure import ksd, mmd, running_ksd, witness
+    from mdq._interop.arviz import to_arviz
+    from mdq._interop.draws import Draws, read_draws
+    from mdq._interop.numpyro import from_numpyro
+    from mdq._interop.pymc import from_pymc
+    from mdq._methods.greedy import greedy
+    from mdq._methods.quantise import quantise, quantize
+    from mdq._methods.result import PointSet
+    from mdq._methods.reweight import reweight
+    from mdq._methods.svgd import svgd
+    from mdq._methods.thin import thin
+    from mdq._targets.density import Density
+    from mdq._targets.known import Empirical, Mixture, Normal, Uniform
+    from mdq.cube import star_discrepancy
+
+# Names are imported on first use, so that the command line can answer --help without JAX.
+_SUBMODULES = ("cube", "kernels", "plot")
+_NAMES = {
+    "_checks": "AccuracyWarning",
+    "_discrepancy.embeddings": "register_embedding",
+    "_discrepancy.goodness": "KSDTest ksd_test",
+    "_discrepancy.measure": "ksd mmd running_ksd witness",
+    "_interop.arviz": "to_arviz",
+    "_interop.draws": "Draws read_draws",
+    "_interop.numpyro": "from_numpyro",
+    "_interop.pymc": "from_pymc",
+    "_methods.greedy": "greedy",
+    "_methods.quantise": "quantise quantize",
+    "_methods.result": "PointSet",
+    "_methods.reweight": "reweight",
+    "_methods.svgd": "svgd",
+    "_methods.thin": "thin",
+    "_targets.density": "Density",
+    "_targets.known": "Empirical Mixture Normal Uniform",
+    "cube": "star_discrepancy",
+}
+_HOMES = {name: module for module, names in _NAMES.items() for name in names.split()}
+
+__all__ = [
+    "AccuracyWarning",
+    "Density",
+    "Draws",
+    "Empirical",
+    "KSDTest",
+    "Mixture",
+    "Normal",
+    "PointSet",
+    "Uniform",
+    "cube",
+    "from_numpyro",
+    "from_pymc",
+    "greedy",
+    "kernels",
+    "ksd",
+    "ksd_test",
+    "mmd",
+    "plot",
+    "quantise",
+    "quantize",
+    "read_draws",
+    "register_embedding",
+    "reweight",
+    "running_ksd",
+    "star_discrepancy",
+    "svgd",
+    "thin",
+    "to_arviz",
+    "witness",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f"mdq.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mdq' has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"mdq.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

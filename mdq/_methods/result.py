@@ -1,0 +1,134 @@
+"""What every Build function returns."""
+
+import html
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mdq._checks import Array, is_traced, matmul, namespace
+from mdq._targets.points import column_names
+
+
+class PointSet(eqx.Module):
+    """Weighted points that stand for a distribution. It is a pytree.
+
+    Attributes:
+        points: In the form and the space of the user's model, with a leading axis n.
+        weights: Shape (n,).
+        discrepancy: The KSD or MMD of these points and weights under `kernel`.
+        kernel: The kernel used, whitening included. Pass it to `ksd` or `mmd` to measure any other
+            set on the same scale.
+        history: The discrepancy as the method went on; each method says at which steps.
+        converged: Whether the method met its stopping rule.
+        indices: From `thin`, the rows of the input in the order picked; otherwise None.
+    """
+
+    points: Any
+    weights: Array
+    discrepancy: Array
+    kernel: Any
+    history: Array
+    converged: Array
+    indices: Array = None
+
+    def expect(self, f: Callable, *, vectorise: bool = False) -> Any:
+        """Σ w_i f(x_i), the estimate of E f.
+
+        Args:
+            f: Any Python function of one point that returns a number, an array or a pytree. It is
+                not called on points of weight zero, and only once on a row that `thin` repeated.
+            vectorise: Call f once, through `jax.vmap`; it must then be a JAX function.
+
+        Example:
+            >>> result = mdq.quantise(mdq.Normal(3.0, 1.0), 20)
+            >>> round(float(result.expect(lambda x: float(x[0]) ** 2)), 1)
+            10.0
+        """
+        weights, rows = self.weights, np.arange(len(self.weights))
+        if vectorise:
+            values = jax.vmap(f)(self.points)
+        else:
+            if not is_traced(self):
+                labels = rows if self.indices is None else np.asarray(self.indices)
+                _, first, group = np.unique(labels, return_index=True, return_inverse=True)
+                merged = np.bincount(first[group], np.asarray(weights))
+                rows, weights = np.flatnonzero(merged), merged[merged != 0]
+            each = [f(jax.tree.map(lambda leaf, i=i: leaf[i], self.points)) for i in rows.tolist()]
+            if not jax.tree.leaves(each):
+                raise TypeError("f returned nothing; it must return a number, an array or a pytree")
+            xp = namespace(each)
+            values = jax.tree.map(lambda *leaves: xp.stack(leaves), *each)
+
+        def average(leaf: Array) -> Array:
+            flat = leaf.reshape(len(rows), -1).astype(np.result_type(leaf.dtype, weights.dtype))
+            if not is_traced(flat) and not (good := np.isfinite(flat).all(axis=1)).all():
+                raise ValueError(f"f is not finite at row {rows[good.argmin()]} of the points")
+            return matmul(weights, flat).reshape(leaf.shape[1:])[()]
+
+        return jax.tree.map(average, values)
+
+    def _is_plain(self) -> bool:
+        """False for a traced or batched result, or one whose leaves were mapped to other things."""
+        arrays = all(
+            isinstance(w, jax.Array | np.ndarray) for w in (self.weights, self.discrepancy)
+        )
+        return arrays and not is_traced(self) and self.weights.ndim == 1
+
+    def __repr__(self) -> str:
+        if not self._is_plain():
+            return eqx.tree_pformat(self)
+        weighted = "equal" if np.ptp(np.asarray(self.weights)) == 0 else "unequal"
+        return (
+            f"PointSet(n={len(self.weights)}, d={len(column_names(self.points))}, {weighted} weights, "
+            f"discrepancy={float(self.discrepancy):.4g}, converged={bool(self.converged)})"
+        )
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_plain():
+            return None
+        weights, names = np.asarray(self.weights), column_names(self.points)
+        x = np.hstack([np.reshape(a, (len(weights), -1)) for a in jax.tree.leaves(self.points)])
+        mean = weights @ x
+        with np.errstate(invalid="ignore"):  # Negative weights can give a negative variance.
+            table = np.column_stack([mean, np.sqrt(weights @ (x - mean) ** 2), x.min(0), x.max(0)])
+        rows = [
+            f"<tr><th>{html.escape(name)}</th>{''.join(f'<td>{v:.4g}</td>' for v in row)}</tr>"
+            for name, row in zip(names[:20], table, strict=False)
+        ]
+        if len(names) > 20:
+            rows.append(f"<tr><td colspan='5'>and {len(names) - 20} more</td></tr>")
+        head = "".join(f"<th>{name}</th>" for name in ("", "mean", "sd", "min", "max"))
+        return f"<p>{html.escape(repr(self))}</p><table><tr>{head}</tr>{''.join(rows)}</table>"
+
+
+@eqx.filter_jit
+def spoil(result: PointSet) -> PointSet:
+    """The result as it is, or marked as failed throughout if its discrepancy is NaN."""
+    bad = jnp.isnan(result.discrepancy)
+    points, weights, history = jax.tree.map(
+        lambda leaf: jnp.where(bad, jnp.nan, leaf), (result.points, result.weights, result.history)
+    )
+    indices = None if result.indices is None else jnp.where(bad, -1, result.indices)
+    converged = result.converged & ~bad
+    return PointSet(points, weights, result.discrepancy, result.kernel, history, converged, indices)
+
+
+def point_set(
+    points: Any,
+    weights: Array,
+    value: Array,
+    kernel: Any,
+    history: Array,
+    converged: Any,
+    indices: Array = None,
+) -> PointSet:
+    """A PointSet whose numbers are JAX arrays. A failure under jit cannot raise, so it is NaN."""
+    weights, value, history, converged, indices = jax.device_put(
+        (weights, value, history, converged, indices)
+    )
+    result = PointSet(points, weights, value, kernel, history, converged, indices)
+    return spoil(result) if is_traced(value) else result

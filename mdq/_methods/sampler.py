@@ -1,0 +1,149 @@
+"""The automatic start for a Density: short parallel HMC chains around each mode."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mdq._checks import Array, matmul, warn
+from mdq._methods import modes, whitening
+from mdq._progress import progress
+from mdq._targets.density import Density, value_and_score
+
+CHAINS, TRANSITIONS = 32, 4  # The transitions are those of one round, between adaptations.
+FEWEST_ROUNDS, MOST_ROUNDS = 8, 80
+
+
+class Survey(NamedTuple):
+    """Draws in random order, and the centre and shape of a typical mode."""
+
+    draws: np.ndarray
+    mean: np.ndarray
+    factor: np.ndarray
+
+
+@eqx.filter_jit
+def _round(target: Density, x: Array, factor: Array, size: Array, seed: Array) -> tuple:
+    """A few transitions of each chain, with a step size that adapts after each."""
+    from blackjax.mcmc import hmc
+
+    # Each chain moves in whitened offsets from where it stands, so the mass matrix is the identity.
+    def transition(x: Array, state: hmc.HMCState, key: Array, size: Array, length: Array) -> tuple:
+        def log_p(z: Array) -> Array:
+            return target._log_p(x + matmul(factor, z))
+
+        state, info = hmc.build_kernel()(key, state, log_p, size, jnp.ones(len(x)), length)
+        return state, info.acceptance_rate
+
+    def step(carry: tuple, key: Array) -> tuple:
+        states, size = carry
+        keys = jax.random.split(key, len(x))
+        # Varied sizes break resonances, and free a chain that sits where the density is narrow.
+        sizes = size * jnp.exp(0.3 - 1.5 * jax.random.uniform(key, (len(x),)) ** 2)
+        length = jnp.clip(jnp.ceil(1.6 / size), 2, 32).astype(int)
+        states, rates = jax.vmap(transition, (0, 0, 0, 0, None))(x, states, keys, sizes, length)
+        return (states, jnp.minimum(size * jnp.exp(1.5 * (rates.mean() - 0.8)), 2.0)), states
+
+    values, scores = jax.vmap(lambda x: value_and_score(target._log_p, x))(x)
+    start = hmc.HMCState(jnp.zeros_like(x), values, matmul(scores, factor))
+    (_, size), path = jax.lax.scan(
+        step, (start, size), jax.random.split(jax.random.key(seed), TRANSITIONS)
+    )
+    return *path, size
+
+
+def _scatter(evaluate: Callable, mode: modes.Mode, rng: np.random.Generator) -> np.ndarray:
+    """Draws from the mode's normal approximation, pulled in where that is far too wide."""
+    d = len(mode.centre)
+    offsets = rng.normal(size=(CHAINS, d)) @ mode.factor.T
+    for offset in offsets:
+        while evaluate(mode.centre + offset)[0] < mode.height - 6 - d and offset.any():
+            offset /= 2
+    return mode.centre + offsets
+
+
+def _faults(x: np.ndarray, scores: np.ndarray) -> tuple[float, float]:
+    """For draws of shape (steps, chains, d): how far they are from mixed, and from Stein's identity.
+
+    The first is the largest share of a coordinate's variance that lies between chains. The second
+    is 0 if E s = 0 and E (x − m)·s = −1 along each principal axis, as for any smooth, proper density.
+    """
+    flat = x.reshape(-1, x.shape[-1])
+    ranks = flat.argsort(axis=0).argsort(axis=0).reshape(x.shape)
+    unmixed = (ranks.mean(axis=0).var(axis=0) / ranks.var(axis=(0, 1))).max()
+    scale = flat.std(axis=0) + 1e-300
+    u = (flat - np.median(flat, axis=0)) / scale
+    axes = np.linalg.eigh(u.T @ u)[1]
+    u, s = u @ axes, scores.reshape(flat.shape) * scale @ axes
+    bias = np.maximum(1 + np.mean(u * s, axis=0), abs(s.mean(axis=0)) / (s.std(axis=0) + 1e-300))
+    return unmixed, bias.max()
+
+
+def _sample(
+    target: Density, evaluate: Callable, mode: modes.Mode, count: int, rng: np.random.Generator
+) -> Survey:
+    """Adapt until the chains have mixed and the later half of them holds count draws."""
+    x, factor, size = (
+        _scatter(evaluate, mode, rng),
+        mode.factor,
+        np.asarray(len(mode.centre) ** -0.25),
+    )
+    rounds, needed = [], max(FEWEST_ROUNDS, 2 * -(-count // (CHAINS * TRANSITIONS)))
+    with progress(None, "start") as bar:
+        while True:
+            results = _round(target, x, factor, size, rng.integers(2**31, size=(), dtype=np.int32))
+            z, values, scores, size = (np.asarray(result, float) for result in results)
+            rounds.append((x + z @ factor.T, scores @ np.linalg.inv(factor)))
+            x = rounds[-1][0][-1].copy()
+            if not abs((x - mode.centre) / mode.widths).max() < 1e12:
+                raise ValueError(modes.IMPROPER.format("in some direction"))
+            # A chain that is trapped far below the others restarts from the best of them.
+            x[values[-1] < np.median(values[-1]) - 20 - 5 * x.shape[1] ** 0.5] = x[
+                values[-1].argmax()
+            ]
+            draws, scores = map(np.concatenate, zip(*rounds[len(rounds) // 2 :], strict=True))
+            some = whitening.subsample(draws[..., 0].size, 1000 + 10 * x.shape[1])
+            flat = draws.reshape(-1, x.shape[1])
+            mean, factor = whitening.of_target(
+                flat[some], scores.reshape(flat.shape)[some], trim=False
+            )
+            bar.update()
+            if len(rounds) >= needed:
+                unmixed, bias = _faults(draws, scores)
+                if (unmixed < 0.25 and bias < 0.3) or len(rounds) >= MOST_ROUNDS:
+                    break
+    if bias > 0.55:
+        warn(
+            "logdensity may be improper, or may end at an edge: short chains do not see it fall off "
+            "on every side. Give each parameter a proper prior, and give the Density its bounds"
+        )
+    elif unmixed > 0.5:
+        warn(
+            "short chains on logdensity did not mix, so the points may miss part of it; "
+            "reparameterise the model, or run a long MCMC and pass its draws to thin"
+        )
+    return Survey(rng.permutation(flat), mean, factor)
+
+
+def explore(target: Density, count: int, rng: np.random.Generator) -> Survey:
+    """At least count draws, of which any first few hold each mode in about its share."""
+    evaluate = modes.on_host(target)
+    with np.errstate(all="ignore"):  # The search tries places where anything may overflow.
+        found = modes.find(evaluate, np.asarray(target._space.origin(), float), rng)
+        surveys = [_sample(target, evaluate, mode, count, rng) for mode in found]
+    if len(surveys) == 1:
+        return surveys[0]
+    shares = np.exp([mode.log_mass - found[0].log_mass for mode in found])
+    shares /= shares.sum()
+    # Interleave the modes as seats are shared among parties, by Sainte-Laguë's rule.
+    turns = np.concatenate(
+        [(np.arange(len(s.draws)) + 0.5) / w for s, w in zip(surveys, shares, strict=True)]
+    )
+    draws = np.concatenate([s.draws for s in surveys])[np.argsort(turns)][
+        : min(len(s.draws) for s in surveys)
+    ]
+    cov = sum(w * s.factor @ s.factor.T for s, w in zip(surveys, shares, strict=True))
+    return Survey(draws, draws.mean(axis=0), np.linalg.cholesky(cov))

@@ -1,0 +1,164 @@
+"""Picking n of the given points: Stein thinning and kernel herding."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mdq._checks import Array, as_count, as_generator, is_traced, namespace, warn
+from mdq._discrepancy.problem import Problem, enter, explain_nan, pose, zero_mean
+from mdq._discrepancy.zero_mean import Centred, ZeroMean, root
+from mdq._methods import defaults
+from mdq._methods.clusters import check_modes
+from mdq._methods.driver import FAILED, run
+from mdq._methods.picking import BLOCK, AmongAll, AmongSome, Picker, Picks, begin_among_all
+from mdq._methods.placement import ready
+from mdq._methods.result import PointSet, point_set
+from mdq._methods.whitening import subsample
+from mdq._pairwise.devices import scatter
+from mdq._targets.density import Density
+from mdq._targets.known import Empirical
+from mdq._targets.points import first_equal
+
+# Herding toward the sample itself is exact up to the first number of rows, and past it uses the second.
+EXACT_ROWS, REFERENCE_ROWS = 50_000, 16_384
+
+
+def _toward_itself(problem: Problem) -> Problem:
+    x = problem.x
+    if len(x) > EXACT_ROWS:
+        warn(
+            f"points has over {EXACT_ROWS:,} rows, so the target and the reported discrepancy are "
+            f"those of {REFERENCE_ROWS:,} of them, evenly spread; for all rows, at a cost of N² "
+            "kernel values, pass target=mdq.Empirical(points)"
+        )
+        x = x[subsample(len(x), REFERENCE_ROWS)]
+    return problem._replace(target=Empirical(x))
+
+
+def _allowed(x: Array, n: int, unique: bool, length: int) -> Array:
+    """Which rows may be picked: not padding, and with unique, not repeats."""
+    if not unique:
+        return np.arange(length) < len(x)
+    xp = namespace(x)
+    first = first_equal(x) == xp.arange(len(x))
+    if (distinct := len(x) if is_traced(first) else int(first.sum())) < n:
+        raise ValueError(
+            f"n is {n} but points has only {distinct} distinct rows; lower n, or drop unique"
+        )
+    return xp.pad(first, (0, length - len(x)))
+
+
+_of_own_sample = eqx.filter_jit(lambda k0: k0.of_own_sample()[1])
+
+
+@eqx.filter_jit
+def _history(k0: ZeroMean, state: Picks) -> tuple[Array, Array]:
+    history = root(k0.on_one_device().running(state.chosen)) * jnp.where(
+        state.status == FAILED, jnp.nan, 1
+    )
+    return history, history[-1]
+
+
+def thin(
+    points: Any,
+    n: int,
+    target: Any = None,
+    *,
+    scores: Any = None,
+    kernel: Any = None,
+    unique: bool = False,
+    refine: int = 0,
+    batch: int | None = None,
+    regularise: bool = False,
+    chains: bool = False,
+    key: Any = None,
+    mesh: Any = None,
+) -> PointSet:
+    """Pick n of the N given points, each the one that lowers the discrepancy most.
+
+    With a `Density` or `scores` this is Stein thinning, which also discards burn-in and corrects
+    bias. With another target it is kernel herding; with neither, herding toward the sample itself,
+    which costs N² once (past 50,000 rows, a subsample stands in, with a warning). Picking costs
+    O(N n d) time and O(N d) memory. With `kernel` given, it works under `jit` and `vmap`.
+
+    Args:
+        points: Shape (N, d) or (N,), a pytree with a leading axis N, or an ArviZ object.
+        n: The number of picks.
+        target: A `Density`, a bare log-density, any other target, or None.
+        scores: ∇ log p at each point, in place of a target.
+        kernel: The default is fitted to the bulk of the points, and is returned in the result.
+        unique: Never pick a point twice, nor two equal rows.
+        refine: Sweeps that swap each pick for the best candidate. They never raise the objective.
+        batch: For huge N, choose each pick among this many random rows.
+        regularise: Add the entropic and Laplacian terms of regularised Stein thinning, which
+            keep picks away from saddles and light modes. It needs a log-density.
+        chains: Whether points and scores have two leading axes, (chains, draws).
+        key: A JAX key or a seed for the batches; None is a fixed seed.
+        mesh: A `jax.sharding.Mesh`, or a list of devices, over which the points stay sharded.
+
+    Returns:
+        The user's own rows, with `indices` counted flat, chain by chain, from 0. `history[i]` is
+        the discrepancy of the first i + 1 picks.
+
+    Example:
+        >>> draws = np.random.default_rng(0).normal(size=(2000, 2))
+        >>> result = mdq.thin(draws, 20, scores=-draws)
+        >>> bool((result.points == draws[result.indices]).all())
+        True
+    """
+    problem = pose(points, target, scores, chains=chains)
+    n, refine = as_count(n, "n"), as_count(refine, "refine", least=0)
+    if regularise and not isinstance(problem.target, Density):
+        raise ValueError("regularise needs log p; pass a Density or a log-density as the target")
+    if batch is not None and mesh is not None:
+        raise ValueError("batch and mesh were both given; a batch needs only one device")
+    if own := target is None and scores is None:
+        problem = _toward_itself(problem)
+    kernel = defaults.for_picking(problem) if kernel is None else kernel
+    k0 = zero_mean(problem, kernel, mesh)
+    z, local = enter(k0, problem)
+    if own and len(z) <= EXACT_ROWS and isinstance(k0, Centred):
+        local = _of_own_sample(k0)
+    else:
+        k0 = ready(k0)
+
+    picker = Picker(k0, n, bool(unique), refine > 0, bool(regularise))
+    if batch is None:
+        unit = BLOCK * (k0.mesh.size if k0.mesh else 1)
+        allowed = _allowed(problem.x, n, unique, len(z) + -len(z) % unit)
+        candidates, state = begin_among_all(
+            picker, *(scatter(a, k0.mesh, unit) for a in (z, local, allowed))
+        )
+        step = AmongAll(picker, candidates)
+    else:
+        arrays = (
+            z,
+            local,
+            _allowed(problem.x, n, unique, len(z)),
+            as_generator(key).integers(2**31, size=()),
+        )
+        step = AmongSome(picker, *jax.device_put(arrays), as_count(batch, "batch"))
+        state = step.begin()
+    state = run(step, state, n * (1 + refine), "thin")
+
+    history, value = _history(k0, state)
+    if (
+        batch is not None
+        and unique
+        and not is_traced(value)
+        and np.isnan(value)
+        and np.isfinite(state.chosen.local).all()
+    ):
+        raise ValueError("batch is too small: one held no row that was still free; raise it")
+    explain_nan(value, k0, z, local)
+    indices = state.indices if is_traced(value) else np.asarray(state.indices)
+    weights = np.full(n, 1 / n)
+    rows = jax.tree.map(
+        lambda leaf: (jnp.asarray(leaf) if is_traced(value) else leaf)[indices], problem.rows
+    )
+    if not is_traced(value):
+        check_modes(k0, problem.x, problem.scores, problem.x[indices], weights)
+    return point_set(rows, weights, value, kernel, history, True, indices)
