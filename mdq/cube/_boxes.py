@@ -27,7 +27,7 @@ def local_discrepancy(
     Returns:
         A float for one corner, or an array of shape (...). Each corner costs O(n d).
 
-    Examples:
+    Example:
         >>> from mdq import cube
         >>> cube.local_discrepancy([[0.5, 0.5]], [0.5, 0.5])
         -0.25
@@ -68,7 +68,7 @@ def extreme_discrepancy(points: Any, *, weights: Any = None) -> float:
     Raises:
         ValueError: At once, if the set is too large.
 
-    Examples:
+    Example:
         >>> from mdq import cube
         >>> cube.extreme_discrepancy([0.25, 0.75])
         0.5

@@ -19,7 +19,7 @@ def fill_distance(points: Any) -> float:
     Args:
         points: Shape (n, d) or (n,), in [0, 1]ᵈ.
 
-    Examples:
+    Example:
         >>> from mdq import cube
         >>> round(cube.fill_distance([[0.2, 0.4]]), 6)
         1.0

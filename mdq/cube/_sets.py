@@ -19,7 +19,7 @@ def sobol(n: int, d: int, *, scramble: bool = True, key: Any = None) -> Array:
     Returns:
         A NumPy array of shape (n, d), in O(n d) time.
 
-    Examples:
+    Example:
         >>> from mdq import cube
         >>> cube.sobol(3, 2, scramble=False).tolist()
         [[0.0, 0.0], [0.5, 0.5], [0.75, 0.25]]
@@ -47,7 +47,7 @@ def halton(n: int, d: int, *, scramble: bool = True, key: Any = None) -> Array:
     Returns:
         A NumPy array of shape (n, d), in O(n d log n) time.
 
-    Examples:
+    Example:
         >>> from mdq import cube
         >>> cube.halton(3, 2, scramble=False).round(3).tolist()
         [[0.0, 0.0], [0.5, 0.333], [0.25, 0.667]]
@@ -68,7 +68,7 @@ def hammersley(n: int, d: int) -> Array:
     Returns:
         A NumPy array of shape (n, d), in O(n d log n) time.
 
-    Examples:
+    Example:
         >>> from mdq import cube
         >>> cube.hammersley(4, 2).tolist()
         [[0.0, 0.0], [0.25, 0.5], [0.5, 0.25], [0.75, 0.75]]
@@ -87,7 +87,7 @@ def grid(n: int, d: int) -> Array:
     Returns:
         A NumPy array of shape (n, d), in O(n d) time. The last coordinate changes fastest.
 
-    Examples:
+    Example:
         >>> from mdq import cube
         >>> cube.grid(4, 2).tolist()
         [[0.25, 0.25], [0.25, 0.75], [0.75, 0.25], [0.75, 0.75]]
@@ -116,7 +116,7 @@ def lattice(n: int, d: int, *, generator: Any = None, shift: Any = None) -> Arra
     Returns:
         A NumPy array of shape (n, d), in O(n d) time for each candidate.
 
-    Examples:
+    Example:
         >>> from mdq import cube
         >>> cube.lattice(5, 2, generator=[1, 3], shift=0).tolist()
         [[0.0, 0.0], [0.2, 0.6], [0.4, 0.2], [0.6, 0.8], [0.8, 0.4]]
@@ -144,7 +144,7 @@ def kronecker(n: int, d: int, *, generator: Any = None, shift: Any = None) -> Ar
     Returns:
         A NumPy array of shape (n, d), in O(n d) time.
 
-    Examples:
+    Example:
         >>> from mdq import cube
         >>> cube.kronecker(3, 1).round(3).tolist()
         [[0.5], [0.118], [0.736]]

@@ -37,7 +37,7 @@ def star_discrepancy(points: Any, *, weights: Any = None) -> float:
     Raises:
         ValueError: At once, if the set is too large. `mdq.cube.star_bounds` takes any set.
 
-    Examples:
+    Example:
         >>> from mdq import cube
         >>> cube.star_discrepancy([0.25, 0.75])
         0.25
@@ -56,7 +56,7 @@ def worst_box(points: Any, *, weights: Any = None) -> Box:
         A named tuple: `corner`, of shape (d,); `closed`, true for [0, corner] and false for
         [0, corner); and `value`, the weight in the box less its volume, which is ±D*.
 
-    Examples:
+    Example:
         >>> from mdq import cube
         >>> cube.worst_box([[0.5, 0.25]])
         Box(corner=array([0.5 , 0.25]), closed=True, value=0.875)
@@ -85,7 +85,7 @@ def star_bounds(points: Any, *, weights: Any = None, cells: int = 10**8) -> tupl
         cells: The size of the grid. The time is O(d·cells + d n log n): seconds, by default.
             The memory stays near 1 GiB at most, however many are allowed.
 
-    Examples:
+    Example:
         >>> from mdq import cube
         >>> lower, upper = cube.star_bounds(cube.hammersley(4096, 3), cells=10**6)
         >>> 0 < lower < upper < lower + 3 / 99

@@ -26,7 +26,7 @@ def variation(f: Callable[[Array], Any], d: int, *, resolution: int | None = Non
         resolution: The number of intervals along each axis. The cost is (resolution + 1)ᵈ values
             of f: by default about a million, and more from nine dimensions.
 
-    Examples:
+    Example:
         >>> from mdq import cube
         >>> round(cube.variation(lambda x: x[0] * x[1], 2), 6)
         3.0
