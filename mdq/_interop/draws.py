@@ -73,7 +73,7 @@ def read_draws(
         ValueError: If a cell is empty or not a number, or the layout is ambiguous. The message
             gives the file, line and column. `nan` and `inf` are read, with a warning.
 
-    Examples:
+    Example:
         >>> import pathlib, tempfile
         >>> import mdq
         >>> with tempfile.TemporaryDirectory() as folder:

@@ -5,7 +5,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from mdq._interop.draws import read_draws
+from mdq import read_draws
 
 VALUES = np.arange(24.0).reshape(8, 3) ** 2 + 0.5
 

@@ -5,8 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from mdq._checks import AccuracyWarning
-from mdq._interop.draws import read_draws
+from mdq import AccuracyWarning, read_draws
 
 HEADER = "lp__,energy__,a.1,a.2\n"
 ROWS = [f"-1.5,2.5,{i}.25,-{i}.75\n" for i in range(5)]

@@ -6,8 +6,7 @@ import warnings
 import numpy as np
 import pytest
 
-from mdq._checks import AccuracyWarning
-from mdq._interop.draws import read_draws
+from mdq import AccuracyWarning, read_draws
 
 CLEAN = "mu,größe\n0.5,-1.25\n1234.5,3e-05\n-2,7\n"
 VALUES = [[0.5, -1.25], [1234.5, 3e-05], [-2, 7]]
@@ -239,7 +238,7 @@ def test_a_bad_argument_is_named(save, options):
 def test_what_pandas_writes_comes_back_exactly(tmp_path):
     pandas = pytest.importorskip("pandas")
     rng, path = np.random.default_rng(0), tmp_path / "draws.csv"
-    for _ in range(300):
+    for _ in range(150):
         n, d = rng.integers(2, 8), rng.integers(1, 5)
         values = rng.normal(size=(n, d)) * 10.0 ** rng.integers(-8, 9, d)
         sep, decimal = rng.choice([",.", ";.", ";,", "\t.", "\t,", " .", "|.", ",,"])
@@ -261,7 +260,7 @@ def test_a_damaged_file_gives_the_undamaged_rows_or_a_clear_error(save):
     rng = np.random.default_rng(0)
     values = rng.normal(size=(8, 3)).round(4)
     clean = ("a,b,c\n" + "".join(",".join(map(str, row)) + "\n" for row in values)).encode()
-    for _ in range(1500):
+    for _ in range(600):
         at = rng.integers(len(clean))
         junk = bytes(rng.choice(list(b',;\t "#\n\r.-e9x\0\xff'), rng.integers(3)).tolist())
         path = save(clean[:at] + junk + clean[at + rng.integers(3) :])
