@@ -1,0 +1,139 @@
+"""The commands that work on files of draws: thin, ksd and reweight."""
+
+import os
+import re
+from argparse import Namespace
+from bisect import bisect
+from collections.abc import Sequence
+from itertools import accumulate
+
+import numpy as np
+
+import mdq
+from mdq._checks import warn
+from mdq._cli.output import say, write_csv
+from mdq._interop import stan
+from mdq._interop.columns import ROW, WEIGHT, listed
+from mdq._interop.draws import Draws, Reader, check_rows, gather, stack
+from mdq._interop.table import Table
+
+
+def thin(args: Namespace) -> None:
+    """Write the chosen rows, in the order picked."""
+    draws, tables, summary = _read(args, needs_scores=False)
+    if draws.scores is None:
+        summary.append("There are no scores, so the draws were thinned by MMD, toward themselves.")
+    options = {"unique": args.unique, "refine": args.refine, "key": args.seed}
+    result = mdq.thin(draws.points, args.n, scores=draws.scores, **options)
+    rows = np.asarray(result.indices).tolist()
+    added = {ROW: [row + 1 for row in rows]} if args.row_numbers else {}
+    _write_rows(args.output, tables, rows, added)
+    measure = "MMD" if draws.scores is None else "KSD"
+    say(
+        *summary,
+        f"Picked {args.n} rows, {len(set(rows))} distinct; {measure} {result.discrepancy:.4g}.",
+    )
+
+
+def ksd(args: Namespace) -> None:
+    """Print the discrepancy alone on standard output."""
+    draws, tables, summary = _read(args, needs_scores=True)
+    weights = None
+    if WEIGHT in tables[0].names:
+        weights = stack(tables, [WEIGHT], strict=True)[:, 0]
+        if abs(weights.sum() - 1) > 1e-4:
+            raise ValueError(
+                f"{tables[0].path}: the column {WEIGHT} sums to {weights.sum():.6g}; "
+                "make it sum to one, or remove it"
+            )
+    kernel = mdq.kernels.IMQ(args.lengthscale)
+    value = mdq.ksd(draws.points, scores=draws.scores, kernel=kernel, weights=weights)
+    weighted = "equal weights" if weights is None else f"the weights in {WEIGHT}"
+    say(*summary, f"KSD, with the IMQ kernel of lengthscale {args.lengthscale:g} and {weighted}:")
+    print(float(value))
+
+
+def reweight(args: Namespace) -> None:
+    """Write every row with its weight."""
+    draws, tables, summary = _read(args, needs_scores=True)
+    result = mdq.reweight(draws.points, scores=draws.scores, constraint=args.constraint)
+    before = mdq.ksd(draws.points, scores=draws.scores, kernel=result.kernel)
+    weights = np.asarray(result.weights)
+    _write_rows(args.output, tables, range(len(weights)), {WEIGHT: weights.tolist()})
+    say(
+        *summary,
+        f"KSD {result.discrepancy:.4g}, from {before:.4g} with equal weights; "
+        f"{(weights < 0).sum()} of the weights are negative.",
+    )
+
+
+def _read(args: Namespace, needs_scores: bool) -> tuple[Draws, list[Table], list[str]]:
+    """The draws, the tables whose rows stand for them in the output, and lines for the summary."""
+    reader = Reader(args.warmup, args.header, args.decimal, args.encoding)
+    tables = reader.read(args.files, "FILE")
+    if len({os.path.realpath(path) for path in args.files}) < len(args.files):
+        warn("a file is named twice, so its draws count twice")
+    scores = reader.read(args.scores, "--scores") if args.scores else []
+    draws = gather(tables, scores, _columns(args.columns, tables[0]), strict=True)
+    if needs_scores and draws.scores is None:
+        raise ValueError(
+            f"{tables[0].path} has no scores, and {args.command} needs the log-density's gradient "
+            "at each draw; pass --scores FILE, or a CmdStan diagnostic file"
+        )
+    used = {WEIGHT} if args.command == "ksd" else set()
+    for name in {WEIGHT, ".log_weight"}.intersection(tables[0].names) - used:
+        warn(f"{tables[0].path}: the column {name!r} is not used; all rows count equally")
+    notes = list(draws.notes)
+    if getattr(args, "rows_from", None):
+        tables = _matching(tables, reader.read(args.rows_from, "--rows-from"))
+        notes += [f"{table.path}: {note}" for table in tables for note in table.notes]
+    elif args.command != "ksd" and stan.diagnostic_parameters(tables[0]):
+        notes.append("To write rows on the constrained scale, add --rows-from OUTPUT.csv.")
+    n, d = draws.points.shape
+    return draws, tables, [f"Read {n} draws of {d} coordinate(s): {listed(draws.names)}.", *notes]
+
+
+def _columns(words: list[str] | None, table: Table) -> list[str] | None:
+    """Take a,b as two names, unless it is one, as z[1,2] is."""
+    if words is None:
+        return None
+    names = []
+    for word in words:
+        whole = word in table.names
+        names += [word] if whole else filter(None, map(str.strip, re.split(r",(?![^[]*\])", word)))
+    return names
+
+
+def _matching(tables: list[Table], others: list[Table]) -> list[Table]:
+    """The other tables, once they are seen to hold the same draws in the same order."""
+    check_rows(tables, others)
+    if "lp__" in tables[0].names and "lp__" in others[0].names:
+        ours, theirs = (stack(group, ["lp__"], strict=False)[:, 0] for group in (tables, others))
+        same = np.isclose(ours, theirs, rtol=1e-5, equal_nan=True)  # Stan may write only 6 digits
+        if not same.all():
+            table, row = _locate(others, [int(same.argmin())])[0]
+            raise ValueError(
+                f"{table.place(row, 'lp__')} differs from that of the draw; "
+                "give --rows-from the files of the same run, in the same order"
+            )
+    return others
+
+
+def _locate(tables: list[Table], rows: Sequence[int]) -> list[tuple[Table, int]]:
+    """The table, and the row within it, of rows that are counted through all the tables."""
+    starts = [0, *accumulate(map(len, tables))]
+    files = [bisect(starts, row) - 1 for row in rows]
+    return [(tables[i], row - starts[i]) for i, row in zip(files, rows, strict=True)]
+
+
+def _write_rows(
+    path: str | None, tables: list[Table], rows: Sequence[int], added: dict[str, list]
+) -> None:
+    """Write rows in the first table's order of columns. Added columns replace older ones."""
+    first = tables[0]
+    names = [name for name in first.names if name not in added]
+    lines = []
+    for i, (table, row) in enumerate(_locate(tables, rows)):
+        cells = table.cells(row)
+        lines.append([cells[j] for j in table.positions(names)] + [c[i] for c in added.values()])
+    write_csv(path, [*names, *added] if first.header or added else None, lines)

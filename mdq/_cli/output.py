@@ -1,0 +1,94 @@
+"""Write results whole or not at all, and messages as single lines."""
+
+import csv
+import io
+import os
+import re
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+# The reader's messages name its options as Python spells them.
+_OPTIONS = {
+    "columns=[...]": "--columns",
+    "encoding=...": "--encoding",
+    'decimal=","': "--decimal ,",
+    'decimal="."': "--decimal .",
+    "header=True": "--header",
+    "header=False": "--no-header",
+    "warmup=True": "--warmup",
+    "unique=True": "--unique",
+    'constraint="simplex"': "--constraint simplex",
+}
+
+
+def say(*messages: str) -> None:
+    """Print each message as one line on standard error."""
+    for message in messages:
+        for python, shell in _OPTIONS.items():
+            message = message.replace(python, shell)
+        message = re.sub(r";[^;]*=mdq\.[^;]*$", "", message)  # advice that only Python can follow
+        # Text from a file must not break the line, nor send codes to the terminal.
+        print("".join(c if c.isprintable() else " " for c in message), file=sys.stderr)
+
+
+def check_destination(path: str | None, inputs: Sequence[str]) -> None:
+    """Refuse, before any work is done, an output that is an input or cannot be made."""
+    if path is None:
+        return
+    target = Path(os.path.realpath(path))
+    if target.is_dir() or path.endswith(("/", os.sep)):
+        raise ValueError(f"the output {path!r} is a folder; give a file's name")
+    if os.path.exists(path):
+        if any(os.path.exists(other) and os.path.samefile(path, other) for other in inputs):
+            raise ValueError(f"the output {path} is also an input; choose another name")
+        if not os.access(path, os.W_OK):
+            raise ValueError(f"the output {path} is read-only; choose another name")
+    elif not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
+        raise ValueError(f"cannot write {path}: its folder is missing or read-only")
+
+
+def write(path: str | None, content: bytes) -> None:
+    """Write to standard output, or replace a file in one step."""
+    if path is None:
+        sys.stdout.flush()
+        sys.stdout.buffer.write(content)
+        sys.stdout.buffer.flush()
+    elif os.path.exists(path) and not os.path.isfile(path):  # a pipe or device must stay one
+        Path(path).write_bytes(content)
+    else:
+        target = Path(os.path.realpath(path))
+        try:
+            # A folder for the draft, as a temporary file would keep its private permissions.
+            with tempfile.TemporaryDirectory(prefix=".mdq-", dir=target.parent) as folder:
+                draft = Path(folder, "draft")
+                draft.write_bytes(content)
+                if target.exists():
+                    shutil.copymode(target, draft)
+                draft.replace(target)
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, path) from error
+
+
+def write_csv(
+    path: str | None, header: Sequence[str] | None, rows: Iterable[Sequence[str | float]]
+) -> None:
+    """Write CSV in UTF-8, in which no text is a spreadsheet's formula."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    if header is not None:
+        writer.writerow(map(_as_text, header))
+    writer.writerows(map(_as_text, row) for row in rows)
+    write(path, text.getvalue().encode())
+
+
+def _as_text(cell: str | float) -> str | float:
+    # A leading # would make the row a comment when the file is read again.
+    if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@", "#")):
+        try:
+            float(cell)
+        except ValueError:
+            return f"'{cell}"
+    return cell

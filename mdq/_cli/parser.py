@@ -1,0 +1,189 @@
+"""The commands, their options and their help."""
+
+import argparse
+import math
+import textwrap
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from mdq import __version__
+from mdq._cli.output import say
+
+CUBE_KERNELS = {
+    "l2-star": "L2Star",
+    "anchored": "Anchored",
+    "centred": "CentredL2",
+    "wrap-around": "WrapAround",
+    "periodic": "Periodic",
+}
+
+_EXAMPLES = {
+    "thin": """
+        mdq thin output_*.csv -n 100 --columns mu tau theta -o best.csv
+        mdq thin draws.csv --scores gradients.csv -n 100 > best.csv
+        mdq thin diagnostic.csv --rows-from output.csv -n 100 -o best.csv""",
+    "ksd": """
+        mdq ksd draws.csv --scores gradients.csv
+        mdq ksd diagnostic_*.csv --lengthscale 0.5""",
+    "reweight": """
+        mdq reweight draws.csv --scores gradients.csv -o weighted.csv
+        mdq reweight diagnostic.csv --rows-from output.csv --constraint simplex""",
+    "cube": """
+        mdq cube -n 256 -d 3 -o design.csv
+        mdq cube -n 64 -d 2 --kernel wrap-around --seed 1""",
+    "stipple": """
+        mdq stipple photo.jpg -n 5000 -o dots.svg""",
+    "demo": """
+        mdq demo""",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when an option is added.
+        raw = argparse.RawDescriptionHelpFormatter
+        super().__init__(**options, allow_abbrev=False, formatter_class=raw)
+
+    def error(self, message: str) -> NoReturn:
+        say(f"mdq: error: {message}; see {self.prog} --help")
+        self.exit(2)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser. `module` and `command` in its result name the function to run."""
+    parser = _Parser(
+        prog="mdq",
+        description="Replace a probability distribution by a few well-placed points.",
+        epilog=_epilog([text.split("\n")[1] for text in _EXAMPLES.values()]),
+    )
+    parser.add_argument("--version", action="version", version=f"mdq {__version__}")
+    seed: dict[str, Any] = {"type": _whole(0), "help": "seed for random choices (default: 0)"}
+    parser.add_argument("--seed", default=0, **seed)
+    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+
+    def command(name: str, module: str, summary: str, details: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            name,
+            help=summary,
+            description=textwrap.fill(f"{summary[0].upper()}{summary[1:]}. {details}", 79),
+            epilog=_epilog(_EXAMPLES[name].split("\n")[1:]),
+        )
+        sub.add_argument("--seed", default=argparse.SUPPRESS, **seed)
+        sub.set_defaults(module=module)
+        return sub
+
+    thin = command(
+        "thin",
+        "draws",
+        "pick the n draws that best stand for the target",
+        "With scores, it minimises the kernel Stein discrepancy (KSD) from the target; without, "
+        "the maximum mean discrepancy (MMD) from all the draws. The rows are written as CSV.",
+    )
+    _add_count(thin)
+    thin.add_argument("--unique", action="store_true", help="pick no row twice")
+    thin.add_argument(
+        "--refine", type=_whole(0), default=0, metavar="PASSES", help="passes that swap picks"
+    )
+    thin.add_argument(
+        "--row-numbers", action="store_true", help="add a column .row that counts draws from 1"
+    )
+    _add_draws(thin, writes=True)
+
+    ksd = command(
+        "ksd",
+        "draws",
+        "measure how far draws are from the target",
+        "Prints the kernel Stein discrepancy with the IMQ kernel; lower is better. It needs "
+        "scores. A column .weight, as mdq reweight writes it, gives the weights.",
+    )
+    ksd.add_argument("--lengthscale", type=_positive, default=1.0, help="default: 1")
+    _add_draws(ksd, writes=False)
+
+    reweight = command(
+        "reweight",
+        "draws",
+        "give each draw the weight that best corrects the sample",
+        "Writes every row as CSV, with a column .weight. It needs scores.",
+    )
+    reweight.add_argument(
+        "--constraint",
+        choices=["sum", "simplex"],
+        default="sum",
+        help="sum: the weights sum to one (default); simplex: and none is negative",
+    )
+    _add_draws(reweight, writes=True)
+
+    cube = command("cube", "cube", "spread n points evenly over the unit cube", "Writes CSV.")
+    _add_count(cube)
+    cube.add_argument("-d", type=_whole(1), required=True, help="the number of dimensions")
+    cube.add_argument(
+        "--kernel",
+        choices=list(CUBE_KERNELS),
+        default="l2-star",
+        help="the discrepancy to minimise (default: l2-star)",
+    )
+    _add_output(cube)
+
+    stipple = command(
+        "stipple", "stipple", "draw a picture with n dots", "Dots are dense where it is dark."
+    )
+    stipple.add_argument("files", nargs=1, metavar="IMAGE", help="PNG, JPEG, GIF, TIFF, BMP, WebP")
+    _add_count(stipple)
+    stipple.add_argument("--radius", type=_positive, help="of a dot, in the image's pixels")
+    _add_output(stipple, "a .svg, .png or .csv file (default: CSV on standard output)")
+
+    command(
+        "demo",
+        "demo",
+        "turn the eight-schools posterior into 100 points",
+        "Works from the log-density alone, and compares the points with 100 NUTS draws.",
+    )
+    return parser
+
+
+def _add_draws(parser: argparse.ArgumentParser, writes: bool) -> None:
+    add = parser.add_argument
+    add("files", nargs="+", metavar="FILE", help="CmdStan, CSV, TSV, .npy or .npz; up to 8 GiB")
+    many: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    add("--scores", **many, metavar="FILE", help="the log-density's gradient at each draw")
+    add("--columns", **many, metavar="NAME", help="the coordinates; theta means theta.1, ...")
+    if writes:
+        add("--rows-from", **many, metavar="FILE", help="write this file's matching rows instead")
+        _add_output(parser)
+    add = parser.add_argument_group("reading files").add_argument
+    add("--warmup", action="store_true", help="keep the warm-up that Stan saved")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether there is a row of names")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
+    add("--encoding", help="the code page of files that are not Unicode, such as cp1251")
+
+
+def _add_count(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-n", type=_whole(1), required=True, help="the number of points")
+
+
+def _add_output(parser: argparse.ArgumentParser, text: str = "default: standard output") -> None:
+    parser.add_argument(
+        "-o", "--output", type=lambda path: None if path == "-" else path, metavar="OUT", help=text
+    )
+
+
+def _epilog(examples: list[str]) -> str:
+    return "\n  ".join(["examples:", *map(str.strip, examples)])
+
+
+def _whole(least: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        if not text.isdecimal() or not least <= int(text) < 2**63:
+            raise argparse.ArgumentTypeError(f"must be a whole number from {least}; got {text!r}")
+        return int(text)
+
+    return convert
+
+
+def _positive(text: str) -> float:
+    try:
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"must be a positive number; got {text!r}")

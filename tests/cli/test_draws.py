@@ -1,0 +1,104 @@
+"""mdq thin, ksd and reweight."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+X = np.random.default_rng(0).normal(0.5, 1, size=(60, 2))
+
+
+@pytest.fixture
+def files(run):
+    """Draws from N(0.5, 1), and their scores under N(0, 1) with the columns swapped."""
+    np.savetxt("draws.csv", X, "%.17g", ",", header="a,b", comments="")
+    np.savetxt("scores.csv", -X[:, ::-1], "%.17g", ",", header="b,a", comments="")
+    return "draws.csv --scores scores.csv"
+
+
+def stan_rows(path):
+    return [line.split(",") for line in path.read_text().splitlines() if not line.startswith("#")]
+
+
+def textbook_ksd(weights, lengthscale=1.0):
+    """The Stein kernel of (1 + r²)^(−1/2) under N(0, I), written out for two dimensions."""
+    t = ((X[:, None] - X) ** 2).sum(axis=-1) / lengthscale**2
+    k = (1 + t) ** -0.5
+    k0 = k * (X @ X.T) + k**3 * (2 / lengthscale**2 - t) - 3 * t * k**5 / lengthscale**2
+    return np.sqrt(weights @ k0 @ weights)
+
+
+def test_thin_writes_the_files_own_rows_and_corrects_the_bias(run, files):
+    done = run(f"thin {files} -n 10 --row-numbers --unique --refine 1")
+    header, *rows = done.rows
+    lines = Path("draws.csv").read_text().splitlines()
+    assert header == ["a", "b", ".row"]
+    assert [f"{a},{b}" for a, b, _ in rows] == [lines[int(row)] for *_, row in rows]
+    assert np.abs(np.array(rows, float)[:, :2].mean(axis=0)).max() < 0.2
+    assert "10 distinct; KSD" in done.err
+
+
+def test_without_scores_thin_says_that_it_uses_mmd(run):
+    np.save("draws.npy", X)
+    done = run("thin draws.npy -n 10")
+    assert "thinned by MMD" in done.err
+    assert all(row in X.tolist() for row in np.array(done.rows, float).tolist())
+
+
+def test_a_european_file_gives_the_same_output(run, files):
+    text = Path("draws.csv").read_text().replace(",", ";").replace(".", ",")
+    Path("saved.csv").write_text("Run 1\n" + text, "utf-16", newline="\r\n")
+    assert run("thin saved.csv -n 10").out == run("thin draws.csv -n 10").out
+
+
+def test_columns_choose_the_coordinates_but_all_are_written(run):
+    Path("d.csv").write_text('id,"z[1,2]",y,bad\n007,0.5,1,nan\n008,1.5,3,?\n')
+    done = run("thin d.csv -n 2 --unique --columns z[1,2],y")
+    assert sorted(done.rows[1:]) == [["007", "0.5", "1", "nan"], ["008", "1.5", "3", "?"]]
+
+
+def test_no_name_or_label_becomes_a_formula(run):
+    Path("d.csv").write_text(',=1+1,@SUM(A1),-x\n"=cmd|a",-0.5,+1,2\n')
+    assert run("thin d.csv -n 1").rows == [
+        ["", "'=1+1", "'@SUM(A1)", "'-x"],
+        ["'=cmd|a", "-0.5", "+1", "2"],
+    ]
+
+
+@pytest.mark.parametrize("pattern", ["logistic*", "lotka*", "multidim*", "*t_output*", "*diag*"])
+def test_every_cmdstan_file_is_thinned(run, data, pattern):
+    paths = sorted((data / "cmdstan").glob(pattern))
+    header, *rows = run("thin -n 10", *paths).rows
+    given = [row for path in paths for row in stan_rows(path)]
+    assert header == given[0]
+    assert len(rows) == 10 and all(row in given for row in rows)
+
+
+def test_a_diagnostic_file_can_give_the_rows_of_its_output_file(run, data):
+    output, diagnostic = (data / "cmdstan" / f"prophet_{x}.csv" for x in ("output", "diagnostic"))
+    free = np.array(run("thin -n 10", diagnostic).rows[1:], float)
+    header, *rows = run("thin -n 10", diagnostic, "--rows-from", output).rows
+    sigma = header.index("sigma_obs")
+    np.testing.assert_allclose(np.array(rows, float)[:, sigma], np.exp(free[:, sigma]))
+
+    header, *rows = map(",".join, stan_rows(output))
+    Path("other.csv").write_text("\n".join([header, *reversed(rows)]))
+    assert "same run" in run("thin -n 10 --rows-from other.csv --", diagnostic, status=1).err
+
+
+def test_ksd_prints_the_textbook_value(run, files):
+    equal = np.full(60, 1 / 60)
+    assert float(run(f"ksd {files}").out) == pytest.approx(textbook_ksd(equal))
+    assert float(run(f"ksd {files} --lengthscale 2").out) == pytest.approx(textbook_ksd(equal, 2))
+
+
+def test_reweight_adds_weights_that_ksd_reads(run, files):
+    run(f"reweight {files} --constraint simplex -o weighted.csv")
+    table = np.loadtxt("weighted.csv", delimiter=",", skiprows=1)
+    np.testing.assert_array_equal(table[:, :2], X)
+    weights = table[:, 2]
+    assert weights.min() >= 0 and weights.sum() == pytest.approx(1)
+    assert np.abs(weights @ X).max() < 0.15
+    found = float(run("ksd weighted.csv --scores scores.csv").out)
+    assert found == pytest.approx(textbook_ksd(weights))
+    assert "'.weight' is not used" in run("thin weighted.csv -n 10").err

@@ -1,0 +1,87 @@
+"""Help, errors and the writing of files."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import mdq
+
+
+@pytest.mark.parametrize("command", ["", "thin", "ksd", "reweight", "cube", "stipple", "demo"])
+def test_help_has_examples_and_loads_no_jax(command):
+    words = [sys.executable, "-X", "importtime", "-m", "mdq", *command.split(), "--help"]
+    done = subprocess.run(words, capture_output=True, text=True, check=True)
+    assert f"examples:\n  mdq {command}" in done.stdout
+    assert "jax" not in done.stderr and "numpy" not in done.stderr
+
+
+def test_the_version_is_the_packages(run):
+    assert run("--version").out == f"mdq {mdq.__version__}\n"
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "message"),
+    [
+        ("thin bad.csv -n 1", 1, "bad.csv, line 3, column 2 ('b') holds nan"),
+        ("thin bad.csv -n 1", 1, "out of --columns"),
+        ("thin absent.csv -n 1", 1, "absent.csv: No such file"),
+        ("thin good.csv -n 1 --columns c", 1, "no column 'c'"),
+        ("thin good.csv -n 3 --unique", 1, "unique"),
+        ("ksd good.csv", 1, "pass --scores"),
+        ("reweight good.csv", 1, "pass --scores"),
+        ("thin good.csv -n 1 -o absent/out.csv", 1, "folder is missing"),
+        ("thin good.csv -n 1 -o .", 1, "is a folder"),
+        ("stipple good.csv -n 5", 1, "good.csv is not an image"),
+        ("stipple good.csv -n 5 -o out.pdf", 1, "must end in .svg"),
+        ("thin good.csv", 2, "required: -n"),
+        ("cube -n 0 -d 2", 2, "-n: must be a whole number from 1"),
+        ("ksd good.csv --lengthscale nan", 2, "must be a positive number"),
+    ],
+)
+def test_an_error_is_one_line(run, words, status, message):
+    Path("good.csv").write_text("a,b\n0.5,1\n1.5,2\n")
+    Path("bad.csv").write_text("a,b\n0.5,1\n1.5,nan\n")
+    done = run(words, status=status)
+    (line,) = done.err.splitlines()
+    assert line.startswith("mdq: error: ") and message in line
+    assert not done.out
+
+
+@pytest.mark.parametrize("output", ["a.csv", "./b.csv", "soft.csv", "hard.csv"])
+def test_an_input_is_never_overwritten(run, output):
+    for name in ("a.csv", "b.csv"):
+        Path(name).write_text("0.5\n1.5\n")
+    os.symlink("a.csv", "soft.csv")
+    os.link("b.csv", "hard.csv")
+    assert "also an input" in run(f"thin a.csv --scores b.csv -n 1 -o {output}", status=1).err
+    assert Path(output).read_text() == "0.5\n1.5\n"
+
+
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(run):
+    resource = pytest.importorskip("resource")
+    Path("a.csv").write_text("x\n0.5" + "0" * 100_000 + "\n1.5" + "0" * 100_000 + "\n")
+    Path("out.csv").write_text("old")
+    os.chmod("out.csv", 0o640)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2**19, limits[1]))  # as if the disk were full
+    try:
+        assert "out.csv: File too large" in run("thin a.csv -n 10 -o out.csv", status=1).err
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert sorted(os.listdir()) == ["a.csv", "out.csv"]
+    assert Path("out.csv").read_text() == "old"
+    run("thin a.csv -n 10 -o out.csv")
+    assert len(Path("out.csv").read_text().splitlines()) == 11
+    assert os.stat("out.csv").st_mode & 0o777 == 0o640
+
+
+def test_the_demo_beats_as_many_nuts_draws(run):
+    lines = {words[0]: words[1:] for words in map(str.split, run("demo").out.split("\n")) if words}
+    ours, nuts = map(float, lines["KSD"])
+    assert ours < nuts / 2
+    # The means of posteriordb's reference draws.
+    assert float(lines["mu"][0]) == pytest.approx(4.41, abs=0.15)
+    assert float(lines["tau"][0]) == pytest.approx(3.60, abs=0.25)
