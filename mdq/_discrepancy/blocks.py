@@ -1,12 +1,12 @@
 """Blocks of a kernel's Gram matrix and of its Stein kernel; x and y have shape (d, points).
 
 Radial terms take the fused path: a few inner products for each pair, then scalar arithmetic.
-Any other term is evaluated pair by pair, with autodiff for its derivatives.
+So does the linear kernel. Any other term is evaluated pair by pair, with autodiff.
 """
 
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,9 @@ from jax.sharding import Mesh
 
 from mdq._checks import Array, matmul
 from mdq._pairwise.devices import by_platform
-from mdq._pairwise.geometry import inner, separations
+from mdq._pairwise.geometry import coordinate_sum, inner, separations
 from mdq._pairwise.tiles import Side, Tiling
-from mdq.kernels._base import Kernel
+from mdq.kernels._base import Kernel, Polynomial
 from mdq.kernels._radial import RadialKernel, is_stationary
 from mdq.kernels._wrappers import stein_pair
 
@@ -65,10 +65,14 @@ def _each_pair(f: Callable, left: tuple, right: tuple) -> Array:
     return jax.vmap(row, -1, -2)(*left)
 
 
+def _is_linear(term: Kernel) -> bool:
+    return isinstance(term, Polynomial) and term.degree == 1
+
+
 def tiling(kernel: Kernel, d: int, mesh: Mesh | None) -> Tiling:
     """Tiles that stay in a CPU's cache, or fill an accelerator."""
     size = by_platform(cpu=256, accelerator=4096)
-    if all(isinstance(term, RadialKernel) for _, term in kernel._terms()):
+    if all(isinstance(term, RadialKernel) or _is_linear(term) for _, term in kernel._terms()):
         return Tiling(size, mesh)
     # Autodiff holds up to d² numbers for each pair.
     return Tiling(max(8, min(size, 4 * size // d)), mesh)
@@ -78,7 +82,9 @@ def gram_block(kernel: Kernel, x: Array, y: Array) -> Array:
     """k(x_i, y_j)."""
     groups, others = _split(kernel, len(x))
     blocks = [g.profile(*separations(x, y, 1 / g.lengths, exact=g.has_kink)) for g in groups]
-    blocks += [weight * _each_pair(term, (x,), (y,)) for weight, term in others]
+    for weight, term in others:
+        block = term.offset + inner(x, y) if _is_linear(term) else _each_pair(term, (x,), (y,))
+        blocks.append(weight * block)
     return reduce(jnp.add, blocks)
 
 
@@ -101,11 +107,18 @@ def _radial_stein(group: _Group, x: Array, s: Array, y: Array, r: Array) -> Arra
     return k0 * (1 / unit**2)
 
 
+def _other_stein(term: Any, x: Array, s: Array, y: Array, r: Array) -> Array:
+    if not _is_linear(term):
+        return _each_pair(partial(stein_pair, term), (x, s), (y, r))
+    own = coordinate_sum(x * s)[:, None] + coordinate_sum(y * r)[None, :]
+    return (term.offset + inner(x, y)) * inner(s, r) + own + len(x)
+
+
 def stein_block(kernel: Kernel, x: Array, s: Array, y: Array, r: Array) -> Array:
     """k₀(x_i, y_j), for scores s and r."""
     groups, others = _split(kernel, len(x))
     blocks = [_radial_stein(group, x, s, y, r) for group in groups]
-    blocks += [w * _each_pair(partial(stein_pair, term), (x, s), (y, r)) for w, term in others]
+    blocks += [weight * _other_stein(term, x, s, y, r) for weight, term in others]
     return reduce(jnp.add, blocks)
 
 

@@ -12,16 +12,26 @@ from mdq._methods.sampler import explore
 from mdq._pairwise.batches import map_rows
 from mdq._targets.density import Density, value_and_score
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
-from mdq.kernels import IMQ, CentredL2, Energy, Gaussian, Kernel, Whitened
-
-# Lengthscales, in units of the typical distance √(2d) between whitened draws, and multipliers.
-MOVING = ((0.5, 1.0), (3.0, 36.0))
-PICKING = ((0.5, 1.0), (1.5, 4.0))
+from mdq.kernels import IMQ, CentredL2, Energy, Gaussian, Kernel, Polynomial, Whitened
 
 
-def _imq_mixture(scales: tuple, d: int) -> Kernel:
-    first, *rest = (weight * IMQ(length * np.sqrt(2 * d)) for length, weight in scales)
-    return sum(rest, first)
+def _moving_kernel(d: int) -> Kernel:
+    """For KSD in whitened coordinates, where two draws are about √(2d) apart.
+
+    The narrow term spaces the points. The wide one holds their spread, which otherwise collapses;
+    in high dimensions the linear one, which sees the covariance, has to help it.
+    """
+    typical, linear = np.sqrt(2 * d), Polynomial(1, offset=0.0)
+    return IMQ(typical / 2) + 36 * IMQ(3 * typical) + min(d / 500, 5 / d) * linear
+
+
+def _picking_kernel(d: int) -> Kernel:
+    """Among fixed points a wide term would favour outliers, which an IMQ kernel barely sees.
+
+    The linear term sees them at any distance, and holds the spread too.
+    """
+    length = 0.6 * np.sqrt(2 * d) * d / (d + 1)
+    return IMQ(length) + 1.5 * d / (d + 4) ** 2 * Polynomial(1, offset=0.0)
 
 
 def _require_concrete(*trees: Any) -> None:
@@ -45,7 +55,7 @@ def _for_known(target: Any, stein: bool) -> Kernel:
         cov = sum(w * (p._matrix() + np.outer(p.mean - mean, p.mean - mean)) * 1 for w, p in parts)
         if stein:
             return Whitened(
-                _imq_mixture(MOVING, d),
+                _moving_kernel(d),
                 mean,
                 np.linalg.cholesky(sum(w * p._matrix() for w, p in parts)),
             )
@@ -68,7 +78,7 @@ def for_moving(
         return target._sample(count, rng), kernel
     _require_concrete(target)
     draws, mean, factor = explore(target, count, rng)
-    return draws, Whitened(_imq_mixture(MOVING, len(mean)), mean, factor)
+    return draws, Whitened(_moving_kernel(len(mean)), mean, factor)
 
 
 @eqx.filter_jit
@@ -82,7 +92,7 @@ def for_picking(problem: Problem, *, free: bool = False) -> Kernel:
     if not problem.is_stein:
         kernel = _for_known(problem.target, stein=False)
         if free and isinstance(kernel.base, Energy):
-            return Whitened(_imq_mixture(PICKING, problem.x.shape[1]), kernel.mean, kernel.factor)
+            return Whitened(IMQ(np.sqrt(problem.x.shape[1])), kernel.mean, kernel.factor)
         return kernel
     n, d = problem.x.shape
     some = whitening.subsample(n, 2000 + 20 * d)
@@ -93,6 +103,6 @@ def for_picking(problem: Problem, *, free: bool = False) -> Kernel:
     if not good.any():
         return IMQ(1.0)
     return Whitened(
-        _imq_mixture(PICKING, d),
+        _picking_kernel(d),
         *whitening.of_target(np.asarray(x)[good], np.asarray(scores)[good]),
     )

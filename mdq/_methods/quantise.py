@@ -49,7 +49,7 @@ def quantise(
     steps: int | None = None,
     key: Any = None,
     weighted: bool = False,
-    tolerance: float = 2e-3,
+    tolerance: float = 3e-3,
     mesh: Any = None,
 ) -> PointSet:
     """Place n points so as to minimise their discrepancy from the target.

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.spatial.distance import pdist, squareform
 
 from mdq._checks import Array, matmul, warn
 from mdq._methods import modes, whitening
@@ -14,11 +15,11 @@ from mdq._progress import progress
 from mdq._targets.density import Density, value_and_score
 
 CHAINS, TRANSITIONS = 32, 4  # The transitions are those of one round, between adaptations.
-FEWEST_ROUNDS, MOST_ROUNDS = 8, 80
+FEWEST_ROUNDS, MOST_ROUNDS = 16, 80
 
 
 class Survey(NamedTuple):
-    """Draws in random order, and the centre and shape of a typical mode."""
+    """Draws, of which any first few are a fair sample, and the centre and shape of a typical mode."""
 
     draws: np.ndarray
     mean: np.ndarray
@@ -125,7 +126,28 @@ def _sample(
             "short chains on logdensity did not mix, so the points may miss part of it; "
             "reparameterise the model, or run a long MCMC and pass its draws to thin"
         )
-    return Survey(rng.permutation(flat), mean, factor)
+    mean, factor = whitening.of_sample(flat)
+    draws = rng.permutation(flat)
+    draws = draws[_evenly(np.linalg.solve(factor, (draws - mean).T).T, count)]
+    # A descent draws a tail in readily but is slow to push one out, so it starts a little wide.
+    for draw in draws[:count]:
+        if np.isfinite(evaluate(wider := mean + 1.15 * (draw - mean))[0]):
+            draw[:] = wider
+    return Survey(draws, mean, factor)
+
+
+def _evenly(z: np.ndarray, count: int) -> np.ndarray:
+    """An order whose first rows are herded by energy distance, so that they hold each tail's share.
+
+    A descent keeps much of its start's luck in the tails, where points barely feel each other.
+    """
+    gaps = squareform(pdist(z[:1024]))
+    typical, sums, order = gaps.mean(axis=1), np.zeros(len(gaps)), []
+    for picks in range(min(count, len(gaps) // 2)):
+        order.append(np.argmin((picks + 1) * typical - sums))
+        sums += gaps[order[-1]]
+        sums[order[-1]] = -np.inf
+    return np.concatenate([order, np.setdiff1d(np.arange(len(z)), order)])
 
 
 def explore(target: Density, count: int, rng: np.random.Generator) -> Survey:

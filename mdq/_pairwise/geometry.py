@@ -18,10 +18,17 @@ TOLERANCE = {4: 1e-4, 8: 1e-10}
 
 def inner(x: Array, y: Array) -> Array:
     """x_i · y_j."""
+    if min(x.shape[1], y.shape[1]) == 1:
+        return _sum_coordinates(lambda x, y: x[:, None] * y[None, :], (x, y), 64)
     return matmul(x.T, y)
 
 
-def _sum_coordinates(term: Callable, arrays: tuple, unroll: int) -> tuple:
+def coordinate_sum(x: Array) -> Array:
+    """x.sum(axis=0), in a form that XLA fuses with what follows."""
+    return _sum_coordinates(lambda x: x, (x,), 64)
+
+
+def _sum_coordinates(term: Callable, arrays: tuple, unroll: int) -> Array:
     def add(total: tuple, coordinate: tuple) -> tuple:
         return jax.tree.map(jnp.add, total, term(*coordinate)), None
 

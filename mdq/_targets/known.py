@@ -103,7 +103,7 @@ class Normal(Known):
                 f"cov must be positive definite, but its correlations have the eigenvalue {least:.3g}"
             )
         self.mean, self.cov = _vectors(mean=mean, cov=sd)[0], require(least > 0, cov, "cov", "")
-        self._independent = len(cov) == 1 or (xp is np and np.count_nonzero(cov) == len(cov))
+        self._independent = len(cov) == 1 or bool(xp is np and np.count_nonzero(cov) == len(cov))
 
     def _matrix(self) -> Array:
         return self.cov if self.cov.ndim == 2 else namespace(self.cov).diag(self.cov)
