@@ -65,7 +65,7 @@ def main():
     print("|", " | ".join(COLUMNS), "|\n" + "|--:" * len(COLUMNS) + "|")
     for d in options.d:
         # Star discrepancies are posted for other sizes than MPMC's.
-        sizes = [32, 64, 128, 256, 512, 1024] + ([30, 100, 260, 500, 1020] if d == 2 else [])
+        sizes = [32, 64, 128, 256, 512, 1024] + ([30, 100, 260, 1020] if d == 2 else [])
         for n in options.n or sizes:
             row = measure(d, n, mpmc.get((d, n)), star.get((d, n)))
             print("|", " | ".join(map(str, row)), "|", flush=True)
