@@ -13,8 +13,6 @@ from mdq._cli.output import say, write, write_csv
 
 # Pillow opens some other formats by running outside programs.
 _FORMATS = ["PNG", "JPEG", "GIF", "TIFF", "BMP", "WEBP", "PPM"]
-# Every step compares each dot with each pixel, and finer pixels than this do not move the dots.
-_PIXELS_PER_DOT = 8
 
 
 def stipple(args: Namespace) -> None:
@@ -25,11 +23,10 @@ def stipple(args: Namespace) -> None:
     (path,) = args.files
     image = _read_grey(path)
     size = image.size
-    shrink = min(1.0, math.sqrt(max(_PIXELS_PER_DOT * args.n, 4096) / math.prod(size)))
-    width, height = (max(1, round(side * shrink)) for side in size)
-    grey = np.asarray(image.resize((width, height), Image.Resampling.BOX), float).clip(0, 1)
-    if grey.min() > 1 - 1e-6:
+    if np.asarray(image).min() > 1 - 1e-6:
         raise ValueError(f"{path} is all white, so there is nowhere to put a dot")
+    grey = _resample(image, args.n)
+    height, width = grey.shape
 
     target = mdq.Empirical.from_image(grey)
     result = mdq.quantise(target, args.n, kernel=mdq.kernels.Energy(), key=args.seed)
@@ -63,6 +60,16 @@ def _read_grey(path: str) -> Image.Image:
         flat = Image.alpha_composite(paper, image.convert("RGBA"))
         grey, white = np.asarray(flat.convert("L"), np.float32), 255.0
     return Image.fromarray(grey / white)
+
+
+def _resample(image: Image.Image, n: int) -> np.ndarray:
+    """About eight inked pixels for each dot: fewer make dots clump, and more only cost time."""
+    ink = 1 - np.asarray(image, float)
+    # Faint pixels count for little, but each costs as much time as a black one.
+    inked = max(ink.sum() ** 2 / (ink**2).sum(), np.count_nonzero(ink) / 4)
+    scale = math.sqrt(min(max(8 * n, 1024) / inked, 2**24 / ink.size))
+    width, height = (max(1, round(side * scale)) for side in image.size)
+    return np.asarray(image.resize((width, height), Image.Resampling.BOX), float).clip(0, 1)
 
 
 def _svg(dots: np.ndarray, radius: float, size: tuple[int, int]) -> bytes:

@@ -13,6 +13,7 @@ from mdq._interop.columns import WEIGHT, choose, coordinates, listed, match_scor
 from mdq._interop.lines import check_size, read_lines
 from mdq._interop.table import Table
 from mdq._interop.text import TextTable
+from mdq._progress import progress
 
 Paths: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -124,11 +125,12 @@ class Reader:
 
     def _read_one(self, path: str) -> Table:
         with open(path, "rb") as file:
-            check_size(path, os.fstat(file.fileno()).st_size)
+            check_size(path, size := os.fstat(file.fileno()).st_size)
             if arrays.is_array_file(file):
                 return arrays.read_arrays(file, path)
-            lines = read_lines(file, path, self.encoding)
-            table = TextTable(lines, path, self.header, self.decimal)
+            with progress(size or None, "reading") as bar:
+                lines = read_lines(file, path, self.encoding, bar)
+                table = TextTable(lines, path, self.header, self.decimal)
         stan.keep_draws(table, self.warmup)
         if not len(table):
             raise ValueError(f"{path} has a header but no draws")

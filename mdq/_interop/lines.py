@@ -4,6 +4,7 @@ import codecs
 import io
 import re
 from collections.abc import Iterator
+from typing import Any
 
 from mdq._checks import warn
 
@@ -36,7 +37,7 @@ def check_size(path: str, size: int) -> None:
         )
 
 
-def read_lines(file: io.BufferedReader, path: str, encoding: str | None) -> Iterator[str]:
+def read_lines(file: io.BufferedReader, path: str, encoding: str | None, bar: Any) -> Iterator[str]:
     """Decode the lines of a file. Each ends in a line feed, unless the file ends without one."""
     start = file.peek(128)
     for signature, fault in _NOT_TEXT.items():
@@ -50,6 +51,7 @@ def read_lines(file: io.BufferedReader, path: str, encoding: str | None) -> Iter
             for number, line in enumerate(iter(lambda: text.readline(MAX_LINE), ""), 1):
                 # A pipe has no size to check beforehand.
                 check_size(path, size := size + len(line))
+                bar.update(len(line))
                 line = line.removesuffix("\x1a")  # the end-of-file mark of DOS
                 if not line[:-1].isprintable() and _CONTROL.search(line):
                     raise ValueError(

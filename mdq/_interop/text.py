@@ -166,7 +166,7 @@ class TextTable(Table):
             self._decimal = layout.find_decimal(marked, self.path, self._delimiter)
         values = np.empty((len(self), len(columns)))
         step = 1 + 100_000 // len(self.names)
-        with progress(len(self), "reading") as bar:
+        with progress(len(self), "parsing") as bar:
             for start in range(0, len(self), step):
                 rows = self._rows[start : start + step]
                 try:
