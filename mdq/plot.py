@@ -58,7 +58,7 @@ def points(
         weights: One for each point; the default is a `PointSet`'s own, or 1/n each.
         coordinates: One or two names, such as "mu" or "theta[2]", or column numbers. The default
             is the first two.
-        ax: Where to draw; the default is the current axes.
+        ax: Where to draw; the default is a new figure.
         **style: Passed to `Axes.scatter`. `s` is the area for a weight of average size.
 
     Example:
@@ -140,7 +140,7 @@ def convergence(result: Any, *, steps: Any = None, ax: Axes | None = None, **sty
         result: A `PointSet`, or a vector of discrepancies.
         steps: The step of each entry. The default counts entries from 0; `quantise` makes one for
             each step, `greedy` and `thin` one for each point, and `svgd` one every 50 steps.
-        ax: Where to draw; the default is the current axes.
+        ax: Where to draw; the default is a new figure.
         **style: Passed to `Axes.plot`. A `label` goes in the legend.
 
     Example:
@@ -165,7 +165,7 @@ def rate(n: Any, values: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
     Args:
         n: Numbers of points, at least two of them different.
         values: A positive discrepancy or error for each.
-        ax: Where to draw; the default is the current axes.
+        ax: Where to draw; the default is a new figure.
         **style: Passed to `Axes.plot`. The legend shows the `label`, and then the slope.
 
     Example:
@@ -186,6 +186,9 @@ def rate(n: Any, values: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
     (dots,) = ax.loglog(n, values, label=label, **style)
     ax.loglog(ends, np.exp(intercept) * ends**slope, color=dots.get_color(), linewidth=1)
     ax.set_xlabel("n")
+    # Powers of ten, written out for the minor ticks too, run into each other.
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(_matplotlib("ticker").LogFormatter())
     ax.legend(fontsize="small")
     return ax
 
@@ -201,7 +204,7 @@ def local_discrepancy(
         points: A `PointSet`, or points of the unit interval or the unit square.
         weights: One for each point; the default is a `PointSet`'s own, or 1/n each.
         limit: The end of the scale of Δ, to share it between pictures; the default is D*.
-        ax: Where to draw; the default is the current axes.
+        ax: Where to draw; the default is a new figure.
 
     Example:
         >>> mdq.plot.local_discrepancy([[0.5, 0.25]]).get_title()
@@ -259,7 +262,7 @@ def descent(
         frames: The number of frames.
         steps: The most steps from one frame to the next.
         coordinates: As for `points`.
-        ax: Where to draw; the default is the current axes.
+        ax: Where to draw; the default is a new figure.
 
     Example:
         >>> start = np.random.default_rng(0).uniform(2, 3, (10, 2))
@@ -313,7 +316,7 @@ def _matplotlib(module: str) -> Any:
 
 def _axes(ax: Any) -> Axes:
     if ax is None:
-        return _matplotlib("pyplot").gca()
+        return _matplotlib("pyplot").subplots(layout="constrained")[1]
     if not isinstance(ax, _matplotlib("axes").Axes):
         raise TypeError(f"ax must be one matplotlib Axes; got {type(ax).__name__}")
     return ax
@@ -428,21 +431,20 @@ def _backdrop(ax: Axes, scene: _Scene, columns: list[int]) -> None:
             "only in its own coordinates, if it has at most two; pass draws from it as the target"
         )
     grids, p = _marginal(ax, scene, columns)
+    before, mass = ax.dataLim.frozen(), _mass_above(p)
+    shown = _cells(grids)[mass.ravel() <= _MASSES[-1]]
     if len(columns) == 1:
         p = p / (p.sum() * (grids[0][1] - grids[0][0]))
-        shown = _mass_above(p) < 0.995
-        first, last = np.flatnonzero(shown)[[0, -1]]
-        at, p = (a[max(first - 1, 0) : last + 2] for a in (grids[0], p))
-        ax.fill_between(at, p, color=_SHADES[3], linewidth=0)
-        ax.plot(at, p, color=_CURVE, linewidth=1)
-        return
+        ax.fill_between(grids[0], p, color=_SHADES[3], linewidth=0)
+        ax.plot(grids[0], p, color=_CURVE, linewidth=1)
+        shown = [(shown.min(), 0), (shown.max(), p.max())]
+    else:
+        bands = ax.contourf(*grids, mass.T, levels=(-1, *_MASSES), colors=_SHADES, zorder=0)
+        bands.sticky_edges.x.clear()
+        bands.sticky_edges.y.clear()
     # The view should fit the outer contour, and not the wider grid.
-    before, mass = ax.dataLim.frozen(), _mass_above(p)
-    bands = ax.contourf(*grids, mass.T, levels=(-1, *_MASSES), colors=_SHADES, zorder=0)
-    bands.sticky_edges.x.clear()
-    bands.sticky_edges.y.clear()
     ax.dataLim.set(before)
-    ax.update_datalim(_cells(grids)[mass.ravel() <= _MASSES[-1]])
+    ax.update_datalim(shown)
     ax.autoscale_view()
 
 

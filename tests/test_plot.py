@@ -130,8 +130,8 @@ def test_a_flat_target_is_one_shade(target):
 
 
 def test_limits_on_the_axes_reveal_a_far_mode():
-    plt.gca().set_xlim(-5, 35)
-    ax = plot.points(X, lambda x: jnp.logaddexp(standard(x), standard(x - jnp.array([30, 0]))))
+    ax = plt.axes(xlim=(-5, 35))
+    plot.points(X, lambda x: jnp.logaddexp(standard(x), standard(x - jnp.array([30, 0]))), ax=ax)
     assert len(bands(ax)[0].to_polygons()) == 2
     assert ax.get_xlim() == (-5, 35)
 
@@ -167,7 +167,7 @@ def test_names_stay_text():
 
 def test_convergence_draws_the_history():
     ax = plot.convergence(point_set(X[:1], [1.0], [4.0, 2.0, 1.0]), label="first")
-    plot.convergence([3.0, 0.0], steps=[0, 50])
+    plot.convergence([3.0, 0.0], steps=[0, 50], ax=ax)
     assert [line.get_xydata().tolist() for line in ax.lines] == [
         [[0, 4], [1, 2], [2, 1]],
         [[0, 3], [50, 0]],
