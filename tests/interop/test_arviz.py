@@ -13,7 +13,8 @@ def test_the_object_and_its_posterior_are_thinned_like_their_arrays(az, data):
     posterior = trace.posterior
     arrays = {k: v.values.reshape(2000, *v.shape[2:]) for k, v in posterior.data_vars.items()}
     expected = mdq.thin(arrays, 20)
-    for points in (trace, posterior, posterior.map(lambda variable: variable.T)):
+    turned = pytest.importorskip("xarray").Dataset({k: v.T for k, v in posterior.data_vars.items()})
+    for points in (trace, posterior, turned):
         result = mdq.thin(points, 20)
         np.testing.assert_array_equal(result.indices, expected.indices)
         np.testing.assert_array_equal(result.points["theta"], arrays["theta"][result.indices])
