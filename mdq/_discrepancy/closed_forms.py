@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import erf, gammainc
+from jax.scipy.special import erf
 from numpy.polynomial import Polynomial as Series
 
 from mdq._checks import Array, matmul
@@ -63,29 +63,33 @@ def _gaussian_uniform(kernel: Gaussian, p: Any, q: Uniform) -> Array:
     return jnp.prod(_over_box(once, twice, p, q))
 
 
+def _moment(form: _profiles.InRoot, m: int, r: Array) -> Array:
+    """∫₀ʳ tᵐ φ(t) dt. Below r = 1 a series avoids the cancellation in the closed form."""
+
+    def at(series: Series, r: Array) -> Array:
+        return jnp.polyval(jnp.asarray(series.coef[::-1]), r)
+
+    terms, near = Series([0] * m + [float(c) for c in form.polynomial]), jnp.where(r < 1, r, 1)
+    if form.power is not None:
+        return at((terms * Series([1, -1]) ** form.power).integ(), near)
+    decay = Series([(-1) ** k / math.factorial(k) for k in range(19)])
+    tail = sum((terms.deriv(k) for k in range(1, len(terms))), terms)
+    return jnp.where(r < 1, at((terms * decay).integ(), near), tail(0) - at(tail, r) * jnp.exp(-r))
+
+
 def _profile_uniform(kernel: Matern | Wendland, p: Any, q: Uniform) -> Array:
-    """On a line. With r = |u| / length, the moments ∫₀ʳ tᵐ φ(t) dt give both antiderivatives."""
+    """On a line, where the profile's first two moments give both antiderivatives."""
     length = jnp.reshape(kernel._lengths(1), ())
     if isinstance(kernel, Matern):
-        length, terms = length / math.sqrt(2 * kernel.nu), _profiles.matern(kernel.nu).polynomial
-
-        def moment(m: int, r: Array) -> Array:
-            r = jnp.maximum(r, jnp.finfo(r.dtype).tiny)  # The slope of gammainc is NaN at zero.
-            orders = enumerate(terms, start=m)
-            return sum(float(c) * math.factorial(k) * gammainc(k + 1.0, r) for k, c in orders)
+        length, form = length / math.sqrt(2 * kernel.nu), _profiles.matern(kernel.nu)
     else:
         form = _profiles.wendland(kernel.smoothness, 1)
-        series = Series([float(c) for c in form.polynomial]) * Series([1, -1]) ** form.power
-
-        def moment(m: int, r: Array) -> Array:
-            integral = (series * Series([0, 1]) ** m).integ()
-            return jnp.polyval(jnp.asarray(integral.coef[::-1]), jnp.where(r < 1, r, 1))
 
     def once(u: Array) -> Array:
-        return jnp.where(u == 0, u, jnp.sign(u) * length * moment(0, abs(u) / length))
+        return jnp.where(u == 0, u, jnp.sign(u) * length * _moment(form, 0, abs(u) / length))
 
     def twice(u: Array) -> Array:
-        return u * once(u) - length**2 * moment(1, abs(u) / length)
+        return u * once(u) - length**2 * _moment(form, 1, abs(u) / length)
 
     return _over_box(once, twice, p, q)[0]
 

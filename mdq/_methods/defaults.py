@@ -12,6 +12,7 @@ from mdq._methods.sampler import explore
 from mdq._pairwise.batches import map_rows
 from mdq._targets.density import Density, value_and_score
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
+from mdq._targets.points import first_equal
 from mdq.kernels import IMQ, CentredL2, Energy, Gaussian, Kernel, Polynomial, Whitened
 
 
@@ -25,60 +26,67 @@ def _moving_kernel(d: int) -> Kernel:
     return IMQ(typical / 2) + 36 * IMQ(3 * typical) + min(d / 500, 5 / d) * linear
 
 
-def _picking_kernel(d: int) -> Kernel:
+def _picking_kernel(d: int, one_mode: bool = True) -> Kernel:
     """Among fixed points a wide term would favour outliers, which an IMQ kernel barely sees.
 
-    The linear term sees them at any distance, and holds the spread too.
+    The linear term sees them at any distance, and holds the spread too; but it would shun any mode
+    that lies far from the centre.
     """
-    length = 0.6 * np.sqrt(2 * d) * d / (d + 1)
-    return IMQ(length) + 1.5 * d / (d + 4) ** 2 * Polynomial(1, offset=0.0)
+    narrow = IMQ(0.6 * np.sqrt(2 * d) * d / (d + 1))
+    return narrow + 1.5 * d / (d + 4) ** 2 * Polynomial(1, offset=0.0) if one_mode else narrow
 
 
 def _require_concrete(*trees: Any) -> None:
     if is_traced(trees):
-        raise TypeError("defaults cannot be chosen under jit or vmap; pass kernel, and init if any")
+        raise TypeError("defaults cannot be chosen under jit or vmap; pass init and kernel")
 
 
-def _for_known(target: Any, stein: bool) -> Kernel:
+def _pooled_factor(target: Any, centre: Array = None) -> np.ndarray:
+    """The Cholesky factor of Normals' mean covariance, about their own means or about a centre."""
+    cov = 0
+    for share, part in components(target):
+        offset = part.mean - (part.mean if centre is None else centre)
+        cov = cov + share * (part._matrix() + np.outer(offset, offset))
+    return np.linalg.cholesky(cov)
+
+
+def _for_mmd(target: Any) -> Whitened:
     _require_concrete(target)
     if not isinstance(target, Known):
         raise TypeError("a target of your own has no defaults; pass kernel, and init if any")
     if isinstance(target, Uniform):
         return Whitened(CentredL2(), target.low, target.high - target.low)
     if is_made_of(target, Empirical):
-        return Whitened(
-            Energy(), *whitening.of_sample(target._sample(4096, np.random.default_rng(0)))
-        )
+        sample = target._sample(4096, np.random.default_rng(0))
+        return Whitened(Energy(), *whitening.of_sample(sample))
     mean, variances = map(np.asarray, target._moments())
-    d, factor, parts = len(mean), np.sqrt(variances), components(target)
-    if is_made_of(target, Normal):
-        cov = sum(w * (p._matrix() + np.outer(p.mean - mean, p.mean - mean)) * 1 for w, p in parts)
-        if stein:
-            return Whitened(
-                _moving_kernel(d),
-                mean,
-                np.linalg.cholesky(sum(w * p._matrix() for w, p in parts)),
-            )
-        factor = np.linalg.cholesky(cov)
-    # Gaussians at scales from below the narrowest component's to above the whole target's.
-    narrowest = min(
-        np.min(p._moments()[1] / variances) for _, p in parts if not isinstance(p, Empirical)
-    )
+    factor = _pooled_factor(target, mean) if is_made_of(target, Normal) else np.sqrt(variances)
+    # Gaussians, from below the narrowest component's scale to above the whole target's. With
+    # multipliers in step with their lengthscales they resemble the Energy kernel; more of the
+    # widest holds the spread.
+    parts = [part for _, part in components(target) if not isinstance(part, Empirical)]
+    narrowest = min(np.min(part._moments()[1] / variances) for part in parts)
     lengths = np.geomspace(0.2 * np.sqrt(narrowest), 2.0, 3 if len(parts) == 1 else 5)
-    first, *rest = (length * Gaussian(length * np.sqrt(d)) for length in lengths)
-    return Whitened(sum(rest, first), mean, factor)
+    *narrow, widest = (length * Gaussian(length * np.sqrt(len(mean))) for length in lengths)
+    return Whitened(sum(narrow, 8 * widest), mean, factor)
 
 
-def for_moving(
-    target: Any, count: int, rng: np.random.Generator, stein: bool = False
+def for_placing(
+    target: Any, count: int, rng: np.random.Generator, *, stein: bool, one_by_one: bool
 ) -> tuple[Array, Kernel]:
     """At least count draws from the target, and a kernel for placing points freely."""
-    if not isinstance(target, Density):
-        kernel = _for_known(target, stein)
-        return target._sample(count, rng), kernel
     _require_concrete(target)
-    draws, mean, factor = explore(target, count, rng)
-    return draws, Whitened(_moving_kernel(len(mean)), mean, factor)
+    if isinstance(target, Density):
+        draws, mean, spread, core, modes = explore(target, count, rng)
+        if one_by_one:
+            return draws, Whitened(_picking_kernel(len(mean), modes == 1), mean, core)
+        return draws, Whitened(_moving_kernel(len(mean)), mean, spread)
+    if stein:
+        mean = target._moments()[0]
+        kernel = Whitened(_moving_kernel(len(mean)), mean, _pooled_factor(target))
+    else:
+        kernel = _for_mmd(target)
+    return target._sample(count, rng), kernel
 
 
 @eqx.filter_jit
@@ -87,22 +95,34 @@ def scores_of(target: Any, x: Array) -> Array:
     return map_rows(lambda x: value_and_score(target._log_p, x)[1], x)
 
 
-def for_picking(problem: Problem, *, free: bool = False) -> Kernel:
-    """A kernel for choosing among the problem's points, or for weights, whose sum may be free."""
-    if not problem.is_stein:
-        kernel = _for_known(problem.target, stein=False)
-        if free and isinstance(kernel.base, Energy):
-            return Whitened(IMQ(np.sqrt(problem.x.shape[1])), kernel.mean, kernel.factor)
-        return kernel
+def _for_draws(x: np.ndarray, scores: np.ndarray) -> tuple[Kernel, float]:
+    distinct = first_equal(x) == np.arange(len(x))
+    x, scores = x[distinct], scores[distinct]
+    inside = whitening.bulk(x, scores)
+    mean, factor = whitening.of_target(x[inside], scores[inside])
+    # In a tail or a burn-in the scores all point back to the bulk; in another mode, half do not.
+    if np.mean(~inside & (np.sum((x - mean) * scores, axis=1) > 0)) > 0.025:
+        return Whitened(_picking_kernel(len(mean), one_mode=False), mean, factor), np.inf
+    edge = np.linalg.norm(np.linalg.solve(factor, (x[inside] - mean).T), axis=0).max()
+    return Whitened(_picking_kernel(len(mean)), mean, factor), 2.5 * max(edge, np.sqrt(len(mean)))
+
+
+def for_picking(problem: Problem, *, free: bool = False) -> tuple[Kernel, float]:
+    """A kernel for choosing among the problem's points, or for weights, whose sum may be free.
+
+    Also the whitened distance past which a point is an outlier. KSD cannot be left to judge those:
+    far out in a heavy tail, a point costs almost nothing.
+    """
     n, d = problem.x.shape
+    if not problem.is_stein:
+        kernel = _for_mmd(problem.target)
+        if free and isinstance(kernel.base, Energy):
+            kernel = Whitened(IMQ(np.sqrt(d)), kernel.mean, kernel.factor)
+        return kernel, np.inf
     some = whitening.subsample(n, 2000 + 20 * d)
     x = problem.x[some]
     scores = scores_of(problem.target, x) if problem.scores is None else problem.scores[some]
     _require_concrete(x, scores)
+    x, scores = np.asarray(x, float), np.asarray(scores, float)
     good = np.isfinite(scores).all(axis=1)  # The method itself names any row that is not.
-    if not good.any():
-        return IMQ(1.0)
-    return Whitened(
-        _picking_kernel(d),
-        *whitening.of_target(np.asarray(x)[good], np.asarray(scores)[good]),
-    )
+    return _for_draws(x[good], scores[good]) if good.any() else (IMQ(1.0), np.inf)

@@ -31,17 +31,19 @@ def run(step: Callable, state: Any, steps: int, label: str) -> Any:
     Outside jit the compiled loop returns to Python a few times a second, for the progress bar and
     for Ctrl-C. Processes that share a mesh must make the same calls, so they do not time theirs.
     """
-    done, chunk = 0, 1
+    if not is_traced(step, state):  # The first step compiles, which would spoil the bar's estimate.
+        state = _advance(step, state, jax.device_put(1))
+    if is_traced(step, state):
+        return _advance(step, state, jax.device_put(steps))
+    done, chunk = 1, 10
     with progress(steps, label) as bar:
-        while not is_traced(step, state):
-            if done == steps or state.status.item() != RUNNING:
-                return state
+        while done < steps and state.status.item() == RUNNING:
             began, stop = time.perf_counter(), min(steps, done + chunk)
             state = jax.block_until_ready(_advance(step, state, jax.device_put(stop)))
-            bar.update(stop - done)
-            quick = 0.3 / (time.perf_counter() - began) if jax.process_count() == 1 else 50 / chunk
-            done, chunk = stop, max(1, int(chunk * quick))
-    return _advance(step, state, jnp.asarray(steps))
+            bar.update(stop - bar.n)
+            timed = int(chunk * 0.3 / (time.perf_counter() - began))
+            done, chunk = stop, max(1, timed) if jax.process_count() == 1 else 50
+    return state
 
 
 class Descent(NamedTuple):
@@ -89,14 +91,18 @@ class Step(eqx.Module):
     optimiser: Any  # None for L-BFGS.
     tolerance: Array
 
+    def start(self, params: Any, records: int) -> Descent:
+        # The history's room is rounded up, so that another step limit seldom compiles again.
+        return self._start(params, max(1024, 1 << records.bit_length()))
+
     @eqx.filter_jit
-    def start(self, params: Any, steps: int) -> Descent:
+    def _start(self, params: Any, room: int) -> Descent:
         zero, zeros = jnp.zeros(()), jax.tree.map(jnp.zeros_like, params)
         memory = jax.tree.map(
             lambda a: jnp.asarray(a, jnp.result_type(a)), (self.optimiser or _LBFGS).init(params)
         )
         count = status = jnp.zeros((), jnp.int32)
-        history = jnp.full(steps + 1, jnp.inf, float)
+        history = jnp.full(room, jnp.inf, float)
         return Descent(
             count, status, params, zero, zeros, zeros, memory, (zero, zero), params, history
         )

@@ -56,8 +56,13 @@ class _Add(eqx.Module):
         filled = (jnp.arange(state.chosen.points.shape[1]) < slot).astype(float)
         cost = _Cost(self.k0, self.box, state.chosen, filled)
         polish = Step(cost, None, jnp.zeros(()))
-        start = polish.start(self.candidates.points[:, jnp.nanargmin(state.cost)], POLISHING_STEPS)
-        new = cost.features(run(polish, start, POLISHING_STEPS + 1, "").best)
+        pool = self.candidates.points
+        rough = pool[:, jnp.nanargmin(state.cost)]
+        polished = run(polish, polish.start(rough, POLISHING_STEPS), POLISHING_STEPS + 1, "").best
+        # Far out in a heavy tail a point costs almost nothing, and stands for nothing.
+        centre = pool.mean(axis=1)
+        reach = jnp.sum((pool - centre[:, None]) ** 2, axis=0).max()
+        new = cost.features(jnp.where(jnp.sum((polished - centre) ** 2) <= reach, polished, rough))
         chosen = jax.tree.map(
             lambda all, one: all.at[..., slot].set(one[..., 0]), state.chosen, new
         )

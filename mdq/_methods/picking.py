@@ -12,6 +12,7 @@ from mdq._discrepancy.zero_mean import Features, Stein, ZeroMean
 from mdq._methods.driver import FAILED, RUNNING
 from mdq._pairwise.batches import map_rows
 from mdq._pairwise.devices import AXIS, ROWS, WHOLE, on_each_device, pad_rows
+from mdq._pairwise.geometry import coordinate_sum
 from mdq._pairwise.tiles import take
 
 BLOCK = 256
@@ -52,6 +53,7 @@ class Picker(eqx.Module):
     """Step t fills slot t mod n with the candidate that lowers the discrepancy most."""
 
     k0: ZeroMean
+    reach: Array  # Points further than this from the origin are picked only as a last resort.
     n: int = eqx.field(static=True)
     unique: bool = eqx.field(static=True)
     refining: bool = eqx.field(static=True)
@@ -61,6 +63,7 @@ class Picker(eqx.Module):
         k0 = self.k0.on_one_device()
         features = k0.features(z, local)
         cost, reward = k0.diagonal(features), None
+        cost += jnp.where(coordinate_sum(z.T**2) > self.reach**2, 1e15, 0)
         if self.regularise:
             penalty, reward = _penalties(k0, z, self.n)
             cost += penalty

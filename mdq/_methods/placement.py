@@ -139,7 +139,9 @@ def place(
         raise TypeError("target is None; pass a Density, a log-density or another target")
     draws = None
     if problem.x is None or kernel is None or pool:
-        draws, default = defaults.for_moving(problem.target, count, as_generator(key), stein)
+        draws, default = defaults.for_placing(
+            problem.target, count, as_generator(key), stein=stein, one_by_one=pool
+        )
         kernel = default if kernel is None else kernel
     if problem.x is None:
         problem = problem._replace(x=draws[:count])

@@ -107,7 +107,7 @@ def quantise(
     end = run(step, step.start((z, np.zeros(n)) if weighted else z, limit), limit + 1, "quantise")
     z, weights = (end.best[0], jax.nn.softmax(end.best[1])) if weighted else (end.best, weights)
     if is_traced(end):
-        history, converged = root(jax.lax.cummin(end.history)), end.status == CONVERGED
+        history, converged = root(jax.lax.cummin(end.history[: limit + 1])), end.status == CONVERGED
     else:
         history = np.sqrt(np.maximum(np.asarray(end.history)[: int(end.count)], 0))
         converged = int(end.status) == CONVERGED

@@ -64,7 +64,7 @@ class PointSet(eqx.Module):
             values = jax.tree.map(lambda *leaves: xp.stack(leaves), *each)
 
         def average(leaf: Array) -> Array:
-            flat = leaf.reshape(len(rows), -1).astype(np.result_type(leaf.dtype, weights.dtype))
+            flat = leaf.reshape(len(rows), -1) * 1.0
             if not is_traced(flat) and not (good := np.isfinite(flat).all(axis=1)).all():
                 raise ValueError(f"f is not finite at row {rows[good.argmin()]} of the points")
             return matmul(weights, flat).reshape(leaf.shape[1:])[()]

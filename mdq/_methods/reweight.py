@@ -89,7 +89,7 @@ def reweight(
     problem = pose(points, target, scores, chains=chains)
     if constraint is None and problem.is_stein:
         raise ValueError('constraint=None makes every Stein weight zero; use "sum" or "simplex"')
-    kernel = defaults.for_picking(problem, free=constraint is None) if kernel is None else kernel
+    kernel = defaults.for_picking(problem, free=constraint is None)[0] if kernel is None else kernel
     k0 = ready(zero_mean(problem, kernel))
     if constraint is None and needs_unit_sum(k0.kernel):
         raise ValueError('constraint=None cannot be used with the Energy kernel; use "sum"')
@@ -122,6 +122,11 @@ def reweight(
             "the discrepancy is at its rounding floor; to go lower use "
             + ("float64, " if precision().bits == 32 else "")
             + "a shorter lengthscale or a rougher kernel"
+        )
+    elif (gain := abs(weights).sum()) > 100:
+        warn(
+            f"the weights have large values of both signs, and magnify any noise in f up to {gain:.0f} "
+            'times; if f is noisy or not smooth, use constraint="simplex"'
         )
     check_modes(k0, problem.x, problem.scores, problem.x, weights)
     return point_set(

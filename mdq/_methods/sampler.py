@@ -23,7 +23,9 @@ class Survey(NamedTuple):
 
     draws: np.ndarray
     mean: np.ndarray
-    factor: np.ndarray
+    spread: np.ndarray  # A factor of the covariance.
+    core: np.ndarray  # One that heeds the scores too, and so is narrower on a curved ridge.
+    modes: int = 1
 
 
 @eqx.filter_jit
@@ -108,32 +110,26 @@ def _sample(
             draws, scores = map(np.concatenate, zip(*rounds[len(rounds) // 2 :], strict=True))
             some = whitening.subsample(draws[..., 0].size, 1000 + 10 * x.shape[1])
             flat = draws.reshape(-1, x.shape[1])
-            mean, factor = whitening.of_target(
-                flat[some], scores.reshape(flat.shape)[some], trim=False
-            )
+            _, factor = whitening.of_target(flat[some], scores.reshape(flat.shape)[some])
             bar.update()
             if len(rounds) >= needed:
                 unmixed, bias = _faults(draws, scores)
                 if (unmixed < 0.25 and bias < 0.3) or len(rounds) >= MOST_ROUNDS:
                     break
-    if bias > 0.55:
+    if bias > 0.55 or unmixed > 0.5:
         warn(
-            "logdensity may be improper, or may end at an edge: short chains do not see it fall off "
-            "on every side. Give each parameter a proper prior, and give the Density its bounds"
+            "short chains did not settle on logdensity, so the points may be wrong. It may be "
+            "improper (give each parameter a proper prior), end at an edge (give the Density its "
+            "bounds), or be a hard shape such as a funnel (reparameterise it, or thin a long MCMC run)"
         )
-    elif unmixed > 0.5:
-        warn(
-            "short chains on logdensity did not mix, so the points may miss part of it; "
-            "reparameterise the model, or run a long MCMC and pass its draws to thin"
-        )
-    mean, factor = whitening.of_sample(flat)
+    mean, spread = whitening.of_sample(flat)
     draws = rng.permutation(flat)
-    draws = draws[_evenly(np.linalg.solve(factor, (draws - mean).T).T, count)]
+    draws = draws[_evenly(np.linalg.solve(spread, (draws - mean).T).T, count)]
     # A descent draws a tail in readily but is slow to push one out, so it starts a little wide.
     for draw in draws[:count]:
         if np.isfinite(evaluate(wider := mean + 1.15 * (draw - mean))[0]):
             draw[:] = wider
-    return Survey(draws, mean, factor)
+    return Survey(draws, mean, spread, factor)
 
 
 def _evenly(z: np.ndarray, count: int) -> np.ndarray:
@@ -160,12 +156,9 @@ def explore(target: Density, count: int, rng: np.random.Generator) -> Survey:
         return surveys[0]
     shares = np.exp([mode.log_mass - found[0].log_mass for mode in found])
     shares /= shares.sum()
+    draws, _, spreads, cores, _ = zip(*surveys, strict=True)
     # Interleave the modes as seats are shared among parties, by Sainte-Laguë's rule.
-    turns = np.concatenate(
-        [(np.arange(len(s.draws)) + 0.5) / w for s, w in zip(surveys, shares, strict=True)]
-    )
-    draws = np.concatenate([s.draws for s in surveys])[np.argsort(turns)][
-        : min(len(s.draws) for s in surveys)
-    ]
-    cov = sum(w * s.factor @ s.factor.T for s, w in zip(surveys, shares, strict=True))
-    return Survey(draws, draws.mean(axis=0), np.linalg.cholesky(cov))
+    turns = [(np.arange(len(some)) + 0.5) / w for some, w in zip(draws, shares, strict=True)]
+    draws = np.concatenate(draws)[np.argsort(np.concatenate(turns))][: min(map(len, draws))]
+    covariances = (np.einsum("m,mik,mjk->ij", shares, f, f) for f in (spreads, cores))
+    return Survey(draws, draws.mean(axis=0), *map(np.linalg.cholesky, covariances), len(found))

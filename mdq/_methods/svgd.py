@@ -111,12 +111,13 @@ def svgd(
     n, optimiser = count_points(problem, n), as_optimiser(optimiser) or _ADAM
     steps = STEPS if steps is None else as_count(steps, "steps", least=0)
     placement = place(problem, n, kernel, key, mesh, stein=True)
-    step = _Flow(None, optimiser, np.asarray(2e-3), placement.k0, bool(median_rule))
-    end = run(step, step.start(placement.start(), -(-steps // RECORD_EVERY)), steps + 1, "svgd")
+    records = 1 + math.ceil(steps / RECORD_EVERY)
+    step = _Flow(None, optimiser, np.asarray(1e-2), placement.k0, bool(median_rule))
+    end = run(step, step.start(placement.start(), records), steps + 1, "svgd")
     if is_traced(end):
-        history, converged = root(end.history), end.status == CONVERGED
+        history, converged = root(end.history[:records]), end.status == CONVERGED
     else:
-        recorded = np.asarray(end.history)[: 1 + -(-(int(end.count) - 1) // RECORD_EVERY)]
+        recorded = np.asarray(end.history)[: 1 + math.ceil((int(end.count) - 1) / RECORD_EVERY)]
         history, converged = np.sqrt(np.maximum(recorded, 0)), int(end.status) == CONVERGED
     result = placement.finish(placement.restore(end.best), np.full(n, 1 / n), history, converged)
     history = jnp.where(jnp.isinf(result.history), result.discrepancy, result.history)

@@ -89,7 +89,8 @@ def thin(
         n: The number of picks.
         target: A `Density`, a bare log-density, any other target, or None.
         scores: ∇ log p at each point, in place of a target.
-        kernel: The default is fitted to the bulk of the points, and is returned in the result.
+        kernel: The default is fitted to the bulk of the points, and is returned in the result. With
+            it, Stein thinning also passes over rows that lie far outside the bulk.
         unique: Never pick a point twice, nor two equal rows.
         refine: Sweeps that swap each pick for the best candidate. They never raise the objective.
         batch: For huge N, choose each pick among this many random rows.
@@ -117,7 +118,7 @@ def thin(
         raise ValueError("batch and mesh were both given; a batch needs only one device")
     if own := target is None and scores is None:
         problem = _toward_itself(problem)
-    kernel = defaults.for_picking(problem) if kernel is None else kernel
+    kernel, reach = defaults.for_picking(problem) if kernel is None else (kernel, np.inf)
     k0 = zero_mean(problem, kernel, mesh)
     z, local = enter(k0, problem)
     if own and len(z) <= EXACT_ROWS and isinstance(k0, Centred):
@@ -125,7 +126,7 @@ def thin(
     else:
         k0 = ready(k0)
 
-    picker = Picker(k0, n, bool(unique), refine > 0, bool(regularise))
+    picker = Picker(k0, np.asarray(reach), n, bool(unique), refine > 0, bool(regularise))
     if batch is None:
         unit = BLOCK * (k0.mesh.size if k0.mesh else 1)
         allowed = _allowed(problem.x, n, unique, len(z) + -len(z) % unit)

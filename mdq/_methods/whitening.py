@@ -62,8 +62,9 @@ def of_sample(x: Array) -> tuple[np.ndarray, np.ndarray]:
     return centre + scale * mean, scale[:, None] * np.linalg.cholesky(cov)
 
 
-def _bulk(u: np.ndarray, scores: np.ndarray) -> np.ndarray:
+def bulk(x: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """The rows that are not burn-in: find the densest third, then grow it while it stays dense."""
+    u = _standardise(x)[0]
     n, d = u.shape
     if n < 10 * (d + 2):
         return np.ones(n, bool)
@@ -79,18 +80,12 @@ def _bulk(u: np.ndarray, scores: np.ndarray) -> np.ndarray:
     return keep
 
 
-def of_target(x: Array, scores: Array, *, trim: bool = True) -> tuple[np.ndarray, np.ndarray]:
-    """The same for the target behind draws with scores, which may be biased or hold burn-in.
+def of_target(x: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same for the target behind draws with scores, which may be biased.
 
     The geometric mean of Cov(x) and Cov(score)⁻¹ is exactly a normal target's covariance, from
     any d + 1 points in general position.
     """
-    x, scores = np.asarray(x, float), np.asarray(scores, float)
-    distinct = first_equal(x) == np.arange(len(x))
-    x, scores = x[distinct], scores[distinct]
-    if trim:
-        keep = _bulk(_standardise(x)[0], scores)
-        x, scores = x[keep], scores[keep]
     mean, factor = of_sample(x)
     scores = (scores - scores.mean(axis=0)) @ factor
     if len(x) <= x.shape[1] + 1 or not np.ptp(scores, axis=0).min() > 1e-8:

@@ -159,8 +159,11 @@ class Energy(RadialKernel):
         -5.0
     """
 
+    def __init__(self) -> None:
+        pass
+
     @property
-    def lengthscale(self) -> float:
+    def lengthscale(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
         return 1.0
 
     def _profile(self, t: Array, d: int) -> Array:

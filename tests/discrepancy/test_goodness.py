@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+import mdq
+from tests.reference import draws, imq_stein, standard
+
+
+def rejections(make, trials, **options):
+    tests = [
+        mdq.ksd_test(make(i), standard, resamples=199, key=i, **options) for i in range(trials)
+    ]
+    return np.mean([test.p_value <= 0.05 for test in tests])
+
+
+def chain(seed):
+    """A stationary autoregression whose draws are standard normal."""
+    return lfilter([0.6], [1, -0.8], draws(1600, seed=seed))[100:]
+
+
+def test_statistic_is_n_times_the_squared_ksd():
+    x = draws(300, 2)
+    assert mdq.ksd_test(x, scores=-x).statistic == pytest.approx(imq_stein(x, -x).sum() / 300)
+
+
+def test_it_holds_its_level_and_detects_a_shift():
+    assert 0.02 <= rejections(lambda i: draws(100, 2, seed=i), 300) <= 0.09
+    assert rejections(lambda i: draws(100, 2, seed=i) + 0.4, 40) > 0.9
+
+
+@pytest.mark.filterwarnings("ignore::mdq.AccuracyWarning")
+def test_chains_need_the_correlated_variant():
+    assert rejections(chain, 30) > 0.4
+    assert rejections(chain, 150, correlated=True) <= 0.1
+    assert rejections(lambda i: chain(i) + 0.5, 30, correlated=True) > 0.85
+
+
+def test_short_chain_gets_a_warning():
+    with pytest.warns(mdq.AccuracyWarning, match="independent draws"):
+        mdq.ksd_test(np.cumsum(draws(100)) / 10, standard, correlated=True)

@@ -1,0 +1,108 @@
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+import mdq
+from mdq import kernels as K
+from mdq._methods import solvers
+from tests.reference import draws, imq_stein
+
+quiet = pytest.mark.filterwarnings("ignore::mdq.AccuracyWarning")
+X = 0.5 + 1.3 * draws(120, 3)
+MATRIX = imq_stein(X, -X)
+
+
+@pytest.fixture(params=["dense", "matrix-free"])
+def either_solver(request, monkeypatch):
+    if request.param == "matrix-free":
+        monkeypatch.setattr(solvers, "DENSE_LIMIT", 10)
+        monkeypatch.setattr(solvers, "RANK", 90)
+
+
+def test_weights_that_sum_to_one_equal_the_dense_solve(either_solver):
+    expected = np.linalg.solve(MATRIX, np.ones(120))
+    result = mdq.reweight(X, scores=-X, kernel=K.IMQ(1.0))
+    np.testing.assert_allclose(result.weights, expected / expected.sum(), atol=1e-6)
+
+
+def test_simplex_weights_meet_the_optimality_conditions(either_solver):
+    w = np.asarray(mdq.reweight(X, scores=-X, kernel=K.IMQ(1.0), constraint="simplex").weights)
+    slopes = MATRIX @ w / (w @ MATRIX @ w)
+    assert w.min() == 0 and w.sum() == pytest.approx(1)
+    assert slopes.min() > 0.99 and slopes[w > 0].max() < 1.01
+
+
+def test_free_weights_solve_the_quadrature_equations(either_solver):
+    gram, mean = np.exp(-cdist(X, X, "sqeuclidean")), 3**-1.5 * np.exp(-np.sum(X**2, axis=1) / 3)
+    result = mdq.reweight(
+        X, mdq.Normal(np.zeros(3), 1), kernel=K.Gaussian(0.5**0.5), constraint=None
+    )
+    np.testing.assert_allclose(gram @ result.weights, mean, atol=1e-6)
+
+
+@pytest.mark.parametrize("constraint", ["sum", None])
+def test_sparse_solve_equals_the_dense_one(constraint, monkeypatch):
+    x = np.random.default_rng(0).random((200, 2))
+    options = {
+        "target": draws(50, 2) / 6 + 0.5,
+        "kernel": K.Wendland(0.2, 2),
+        "constraint": constraint,
+    }
+    with monkeypatch.context() as patch:
+        patch.delattr(solvers, "solve")
+        sparse = mdq.reweight(x, **options)
+    monkeypatch.setattr(solvers, "SPARSE_LIMIT", 0)
+    np.testing.assert_allclose(sparse.weights, mdq.reweight(x, **options).weights, atol=1e-9)
+
+
+@quiet
+@pytest.mark.parametrize("smoothness", [1, 2, 3])
+def test_optimal_weights_converge_at_the_sobolev_rate(smoothness):
+    sizes, kernel, target = [10, 100], K.Wendland(1.0, smoothness), mdq.Uniform(0, 1)
+    rng = np.random.default_rng(0)
+    errors = [
+        [mdq.reweight(rng.random(n), target, kernel=kernel, constraint=None).history for n in sizes]
+        for _ in range(30)
+    ]
+    equal, optimal = np.diff(np.log10(errors).mean(axis=0), axis=0)[0]
+    assert equal == pytest.approx(-0.5, abs=0.15)
+    assert optimal == pytest.approx(-smoothness, rel=0.2)
+
+
+@quiet
+@pytest.mark.parametrize("d", [1, 2, 4])
+def test_stein_weights_remove_bias(d, tolerance):
+    x = 0.5 + 1.5 * draws(1000, d)
+    estimate = mdq.reweight(x, scores=-x).expect(lambda x: x)
+    assert np.linalg.norm(estimate) < np.linalg.norm(x.mean(axis=0)) / 20
+
+
+@quiet
+@pytest.mark.parametrize("constraint", ["sum", "simplex", None])
+def test_equal_and_nearly_equal_nodes_are_harmless(constraint, tolerance):
+    x = np.vstack([X[:30], X[:10], X[10:20] + 1e-9])
+    result = mdq.reweight(
+        x, mdq.Normal(np.zeros(3), 1), kernel=K.Gaussian(3.0), constraint=constraint
+    )
+    np.testing.assert_array_equal(result.weights[:10], result.weights[30:40])
+    assert result.discrepancy < 0.2 * result.history[0] and abs(result.weights).max() < 100
+    assert constraint != "simplex" or result.weights.min() >= 0
+
+
+def test_regularisation_that_matters_is_reported(tolerance):
+    with pytest.warns(mdq.AccuracyWarning, match="regularised"):
+        mdq.reweight(np.linspace(-4, 4, 200), mdq.Normal(0, 1), kernel=K.Gaussian(2.0))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"scores": -X, "constraint": None}, "every Stein weight zero"),
+        ({"target": X, "kernel": K.Energy(), "constraint": None}, "Energy"),
+        ({"scores": -X, "constraint": "positive"}, "constraint must be"),
+        ({}, "both missing"),
+    ],
+)
+def test_impossible_request_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        mdq.reweight(X, **options)

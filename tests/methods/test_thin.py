@@ -1,0 +1,130 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+import mdq
+from benchmarks import posteriors
+from mdq import kernels as K
+from mdq._methods import thin as thinning
+from tests.reference import compilations, draws, imq_stein, standard
+
+X = 1.5 * draws(700, 3)
+MATRIX = imq_stein(X, -X)
+
+
+def pick(matrix, n, unique=False, extra=lambda t: 0):
+    picks = []
+    for t in range(n):
+        cost = matrix.diagonal() + 2 * matrix[picks].sum(axis=0) + extra(t)
+        cost[picks if unique else []] = np.inf
+        picks.append(cost.argmin())
+    return picks
+
+
+@pytest.mark.parametrize("unique", [False, True])
+def test_picks_and_history_equal_the_dense_rule(unique):
+    result = mdq.thin(X, 60, scores=-X, kernel=K.IMQ(1.0), unique=unique)
+    picks = pick(MATRIX, 60, unique)
+    np.testing.assert_array_equal(result.indices, picks)
+    sums = MATRIX[np.ix_(picks, picks)].cumsum(0).cumsum(1).diagonal()
+    np.testing.assert_allclose(result.history, np.sqrt(sums) / np.arange(1, 61))
+
+
+def test_herding_toward_the_sample_equals_the_dense_rule():
+    gram = np.exp(-cdist(X, X, "sqeuclidean") / 2)
+    centred = gram - gram.mean(0) - gram.mean(1)[:, None] + gram.mean()
+    for target in (None, X):
+        result = mdq.thin(X, 30, target, kernel=K.Gaussian(1.0))
+        np.testing.assert_array_equal(result.indices, pick(centred, 30))
+        assert result.discrepancy**2 == pytest.approx(centred[np.ix_(*[result.indices] * 2)].mean())
+
+
+def test_regularised_picks_equal_the_dense_rule():
+    log_p, scores = np.sum(np.cos(X) - X**2 / 8, axis=1), -np.sin(X) - X / 4
+    laplacian = np.maximum(-np.cos(X) - 1 / 4, 0).sum(axis=1)
+    expected = pick(imq_stein(X, scores), 20, extra=lambda t: laplacian - (t + 1) / 20 * log_p)
+    result = mdq.thin(
+        X, 20, lambda x: jnp.sum(jnp.cos(x) - x**2 / 8), kernel=K.IMQ(1.0), regularise=True
+    )
+    np.testing.assert_array_equal(result.indices, expected)
+
+
+@pytest.mark.filterwarnings("ignore::mdq.AccuracyWarning")
+def test_picks_equal_those_of_stein_thinning(data):
+    peer = pytest.importorskip("stein_thinning.thinning")
+    x, s = (
+        np.loadtxt(data / "stein_thinning_gmm" / f"{n}.csv", delimiter=",") for n in ("smp", "scr")
+    )
+    result = mdq.thin(x, 40, scores=s, kernel=K.IMQ(1.0))
+    assert result.indices[:5].tolist() == [68, 322, 268, 455, 483]
+    assert result.discrepancy == pytest.approx(0.126752936, abs=1e-9)
+    np.testing.assert_array_equal(result.indices, peer.thin(x, s, 40, False, "id"))
+    kernel = K.Whitened(K.IMQ(1.0), 0.0, abs(x - x.mean(axis=0)).mean(axis=0))
+    np.testing.assert_array_equal(
+        mdq.thin(x, 40, scores=s, kernel=kernel).indices, peer.thin(x, s, 40)
+    )
+
+
+@pytest.mark.parametrize("posterior", posteriors.REAL)
+def test_defaults_thin_a_real_posterior(posterior, data):
+    log_p, reference = posterior(data)
+    assert posteriors.Judge(reference).energy(mdq.thin(reference, 100, log_p).points) <= 0.5
+
+
+def test_defaults_survive_heavy_tails_and_burn_in():
+    log_p, reference = posteriors.student_t()
+    judge, chain = posteriors.Judge(reference), reference.copy()
+    assert judge.energy(mdq.thin(chain, 100, log_p).points) <= 0.5
+    chain[:5000] += np.geomspace(1000, 10, 5000)[:, None] * [1, -1, 2, 0]
+    assert judge.energy(mdq.thin(chain, 100, log_p).points) <= 0.5
+
+
+def test_unique_skips_equal_rows_and_never_pads():
+    sticky = np.repeat(X[:5], 20, axis=0)
+    result = mdq.thin(sticky, 5, scores=-sticky, unique=True)
+    assert sorted(result.indices // 20) == [0, 1, 2, 3, 4]
+    with pytest.raises(ValueError, match="only 5 distinct rows"):
+        mdq.thin(sticky, 6, scores=-sticky, unique=True)
+    traced = jax.jit(lambda x: mdq.thin(x, 6, scores=-x, kernel=K.IMQ(1.0), unique=True))(sticky)
+    assert (traced.indices == -1).all() and np.isnan(traced.points).all() and not traced.converged
+
+
+def test_batches_come_close_to_the_full_search():
+    full = mdq.thin(X, 30, standard, kernel=K.IMQ(1.0))
+    options = {"kernel": K.IMQ(1.0), "batch": 100, "unique": True}
+    some, refined = (mdq.thin(X, 30, standard, refine=sweeps, **options) for sweeps in (0, 2))
+    assert refined.discrepancy <= some.discrepancy < 1.2 * full.discrepancy
+    assert len(set(refined.indices.tolist())) == 30
+    assert some.discrepancy**2 == pytest.approx(MATRIX[np.ix_(some.indices, some.indices)].mean())
+
+
+def test_rows_come_back_as_given_with_flat_indices(float32):
+    chains = {"a": 1e9 + X[:, 0].reshape(7, 100), "count": np.arange(700).reshape(7, 100)}
+    result = mdq.thin(chains, 10, chains=True)
+    np.testing.assert_array_equal(result.points["a"], 1e9 + X[result.indices, 0])
+    np.testing.assert_array_equal(result.points["count"], result.indices)
+
+
+def test_large_sample_is_stood_in_for_with_a_warning(monkeypatch):
+    monkeypatch.setattr(thinning, "EXACT_ROWS", 500)
+    monkeypatch.setattr(thinning, "REFERENCE_ROWS", 300)
+    with pytest.warns(mdq.AccuracyWarning, match="300 of them"):
+        result = mdq.thin(X, 30)
+    assert abs(result.points.mean(axis=0) - X.mean(axis=0)).max() < 0.25
+
+
+def test_separate_modes_are_reported_and_mmd_keeps_their_shares():
+    log_p, reference = posteriors.two_modes()
+    with pytest.warns(mdq.AccuracyWarning, match=r"separate modes.*thin\(draws, n\)"):
+        points = mdq.thin(reference[:2000], 50, log_p).points
+    assert 0.2 < np.mean(points[:, 0] > 0) < 0.8
+    assert np.mean(mdq.thin(reference[:2000], 50).points[:, 0] > 0) == pytest.approx(0.7, abs=0.03)
+
+
+def test_new_draws_do_not_compile_again():
+    mdq.thin(X, 7, scores=-X)
+    with compilations() as seen:
+        mdq.thin(2 * X + 1, 7, scores=-X)
+    assert not seen
