@@ -17,7 +17,7 @@ from mdq._pairwise.devices import by_platform
 from mdq._pairwise.geometry import coordinate_sum, inner, separations
 from mdq._pairwise.tiles import Side, Tiling
 from mdq.kernels._base import Kernel, Polynomial
-from mdq.kernels._radial import RadialKernel, is_stationary
+from mdq.kernels._radial import Gaussian, RadialKernel
 from mdq.kernels._wrappers import stein_pair
 
 
@@ -71,11 +71,11 @@ def _is_linear(term: Kernel) -> bool:
 
 def tiling(kernel: Kernel, d: int, mesh: Mesh | None) -> Tiling:
     """Tiles that stay in a CPU's cache, or fill an accelerator."""
-    size = by_platform(cpu=256, accelerator=4096)
+    size = by_platform(cpu=384, accelerator=4096)
     if all(isinstance(term, RadialKernel) or _is_linear(term) for _, term in kernel._terms()):
         return Tiling(size, mesh)
     # Autodiff holds up to d² numbers for each pair.
-    return Tiling(max(8, min(size, 4 * size // d)), mesh)
+    return Tiling(max(8, min(size, 3 * size // d)), mesh)
 
 
 def gram_block(kernel: Kernel, x: Array, y: Array) -> Array:
@@ -122,15 +122,36 @@ def stein_block(kernel: Kernel, x: Array, s: Array, y: Array, r: Array) -> Array
     return reduce(jnp.add, blocks)
 
 
+def _radial_drift(group: _Group, x: Array, y: Array, r: Array, w: Array, blocks: tuple) -> Array:
+    """Σ_j w_j [φ r_j + 2φ′ Λ²(y_j − x_i)], from blocks of φ and φ′ whose rows are y's."""
+    stretch = jnp.broadcast_to(2 / group.lengths**2, x.shape[:1])[:, None]
+    x, y = x - y[:, :1], y - y[:, :1]
+    if len(blocks) == 1:  # A Gaussian has φ′ = −φ/2, so one product serves both terms.
+        sums = matmul(jnp.vstack([r - stretch / 2 * y, jnp.ones_like(w)]) * w[None], blocks[0])
+        return sums[:-1] + stretch / 2 * x * sums[-1:]
+    sums = matmul(jnp.vstack([y, jnp.ones_like(w)]) * w[None], blocks[1])
+    return matmul(r * w[None], blocks[0]) + stretch * (sums[:-1] - x * sums[-1:])
+
+
 def drift_block(kernel: Kernel, a: Side, b: Side) -> tuple[Array, Array]:
     """Σ_j w_j [k(x_i, y_j) s(y_j) + ∇y k(x_i, y_j)] for a's points x, and likewise for b's."""
     (x, s), (y, r), v, w = a.features, b.features, a.weights, b.weights
-    if is_stationary(kernel):
-        block, pull_back = jax.vjp(partial(gram_block, kernel), x, y)
-        push_a, push_b = (-push for push in pull_back(v[:, None] * w[None, :]))
-        push_a, push_b = push_a / jnp.where(v, v, 1)[None], push_b / jnp.where(w, w, 1)[None]
-    else:
-        block = gram_block(kernel, x, y)
-        in_x, in_y = _each_pair(jax.grad(kernel.__call__, (0, 1)), (x,), (y,))
-        push_a, push_b = matmul(in_y, w), matmul(v, in_x)
-    return matmul(r * w[None], block.T) + push_a, matmul(s * v[None], block) + push_b
+    groups, others = _split(kernel, len(x))
+    left = right = jnp.zeros(())
+    for group in groups:
+        (t,) = separations(x, y, 1 / group.lengths, exact=group.has_kink)
+        blocks = (group.profile(t),) + (
+            () if type(kernel) is Gaussian else (_slope(group.profile)(t),)
+        )
+        left += _radial_drift(group, x, y, r, w, tuple(block.T for block in blocks))
+        right += _radial_drift(group, y, x, s, v, blocks)
+    for weight, term in others:
+        block = gram_block(term, x, y)
+        if _is_linear(term):
+            push_a, push_b = x * w.sum(), y * v.sum()
+        else:
+            in_x, in_y = _each_pair(jax.grad(term.__call__, (0, 1)), (x,), (y,))
+            push_a, push_b = matmul(in_y, w), matmul(v, in_x)
+        left += weight * (matmul(r * w[None], block.T) + push_a)
+        right += weight * (matmul(s * v[None], block) + push_b)
+    return left, right

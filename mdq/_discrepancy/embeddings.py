@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 
 from mdq._checks import Array, call_traced, matmul
 from mdq._discrepancy import closed_forms
@@ -72,8 +73,8 @@ def _expect(kernel: Kernel, p: Any, q: Any, form: str) -> Array:
         return call_traced(registered, form, kernel, q, *(() if form == "total" else (p,)))
     between = f" in a mixture with this {type(p).__name__}" if form == "cross" else ""
     raise ValueError(
-        f"kernel: {type(kernel).__name__} has no closed form with this {type(q).__name__}{between}. "
-        "Use mdq.Empirical(draws from the target) as the target, or mdq.register_embedding"
+        f"kernel: {type(kernel).__name__} has no closed form with this {type(q).__name__}"
+        f"{between}. Use mdq.Empirical(draws from the target), or mdq.register_embedding"
     )
 
 
@@ -100,7 +101,7 @@ def sample_sum(kernel: Kernel, x: Array, weights: Array, target: Any, mesh: Mesh
         if q is not None and not isinstance(q, Empirical):
             return matmul(weights, mean_at(kernel, x, q, mesh))
         rows, plan = Side(x.T, weights), tiling(kernel, x.shape[1], mesh)
-        return pair_sum(partial(gram_block, kernel), rows, q and _side(q), plan)
+        return pair_sum(Partial(gram_block, kernel), rows, q and _side(q), plan)
 
     return sum(share * under(part) for share, part in components(target))
 

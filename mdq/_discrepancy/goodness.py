@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from scipy import fft
 
 from mdq._checks import Array, as_count, as_generator, is_traced, warn
+from mdq._discrepancy.diagnosis import explain_nan
 from mdq._discrepancy.measure import stein_problem
-from mdq._discrepancy.problem import explain_nan, pose
+from mdq._discrepancy.problem import pose
 from mdq._discrepancy.zero_mean import ZeroMean
 
 
@@ -39,8 +39,8 @@ def _statistics(k0: ZeroMean, z: Array, scores: Array, signs: Array) -> Array:
 def _memory(series: np.ndarray) -> float:
     """The longest autocorrelation time of any column, summed up to the first negative lag."""
     series = series - series.mean(axis=0)
-    power = abs(fft.rfft(series, 2 * len(series), axis=0)) ** 2
-    covariances = fft.irfft(power, axis=0)[: len(series)]
+    power = abs(np.fft.rfft(series, 2 * len(series), axis=0)) ** 2
+    covariances = np.fft.irfft(power, axis=0)[: len(series)]
     correlations = covariances / np.where(covariances[0] > 0, covariances[0], 1)
     positive = np.cumprod(correlations > 0, axis=0)
     return max(1.0, 2 * (correlations * positive).sum(axis=0).max() - 1)

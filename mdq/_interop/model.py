@@ -66,7 +66,7 @@ def as_density(
     space = Space(
         position=position, constrain=flat_constrain, unconstrain=flat_unconstrain, named=True
     )
-    return Density.transformed(flat_log_p, space)
+    return Density(flat_log_p, space)
 
 
 def _finite_start(log_p: Callable[[Array], Array], origin: np.ndarray) -> np.ndarray:

@@ -8,14 +8,15 @@ from mdq._checks import Array, is_traced, warn
 from mdq._discrepancy.zero_mean import Stein, ZeroMean
 from mdq._methods.defaults import scores_of
 from mdq._methods.whitening import subsample
+from mdq._pairwise.devices import gather
 
 # The gap between two clusters' means, in their standard deviations. A normal cut in two gives 2.7.
 DISTINCT, FAR_APART = 3.8, 5.5
 
 
 def _best_split(x: np.ndarray) -> tuple[float, np.ndarray, float]:
-    """Over axes and principal axes, the widest gap of a two-means split; its direction and place."""
-    n, d = x.shape
+    """The widest two-means split along any axis or principal axis: gap, direction and place."""
+    n = len(x)
     scale = x.std(axis=0) + 1e-300
     u, centre = x - x.mean(axis=0), x.mean(axis=0)
     leading = [np.linalg.eigh(v.T @ v)[1][:, -2:] for v in (u, u / scale)]
@@ -42,7 +43,7 @@ def check_modes(k0: ZeroMean, given: Array, scores: Any, x: Array, weights: Arra
     if not isinstance(k0, Stein) or is_traced(k0, given, scores, x, weights):
         return
     some = subsample(len(given), 500)
-    sample = np.asarray(given[some], float)
+    sample = np.asarray(gather(given, some), float)
     _, distinct = np.unique(sample[:, 0], return_index=True)
     if len(distinct) < 20:
         return
@@ -52,11 +53,12 @@ def check_modes(k0: ZeroMean, given: Array, scores: Any, x: Array, weights: Arra
     if gap < DISTINCT or (gap < FAR_APART and abs(share - above.mean()) < 0.15):
         return
     # Scores in a mode point both ways; those in a tail or a burn-in all point back to the mass.
-    slopes = np.asarray(scores_of(k0.target, sample) if scores is None else scores[some])
+    slopes = np.asarray(scores_of(k0.target, sample) if scores is None else gather(scores, some))
     slopes = slopes @ (sample[above].mean(axis=0) - sample[~above].mean(axis=0))
     if all(abs(part.mean()) < 0.8 * part.std() for part in (slopes[above], slopes[~above])):
         warn(
-            f"the target has separate modes, and KSD cannot see their shares: one holds {share:.0%} "
-            f"of the result's weight, and {above.mean():.0%} of the draws behind it. If you have draws "
-            "with the right shares, use MMD, as in thin(draws, n); or treat each mode on its own"
+            "the target has separate modes, and KSD cannot see their shares: one holds "
+            f"{share:.0%} of the result's weight, and {above.mean():.0%} of the draws behind it. "
+            "If your draws have the right shares, thin them by MMD, with no scores or log-density; "
+            "or treat each mode on its own"
         )

@@ -10,6 +10,7 @@ from mdq._discrepancy.problem import Problem
 from mdq._methods import whitening
 from mdq._methods.sampler import explore
 from mdq._pairwise.batches import map_rows
+from mdq._pairwise.devices import gather
 from mdq._targets.density import Density, value_and_score
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
 from mdq._targets.points import first_equal
@@ -23,7 +24,8 @@ def _moving_kernel(d: int) -> Kernel:
     in high dimensions the linear one, which sees the covariance, has to help it.
     """
     typical, linear = np.sqrt(2 * d), Polynomial(1, offset=0.0)
-    return IMQ(typical / 2) + 36 * IMQ(3 * typical) + min(d / 500, 5 / d) * linear
+    narrow = typical / 2 * min(1, d / 4)  # On a line or a plane, points stand much closer.
+    return IMQ(narrow) + 36 * IMQ(3 * typical) + min(d / 500, 5 / d) * linear
 
 
 def _picking_kernel(d: int, one_mode: bool = True) -> Kernel:
@@ -120,8 +122,10 @@ def for_picking(problem: Problem, *, free: bool = False) -> tuple[Kernel, float]
             kernel = Whitened(IMQ(np.sqrt(d)), kernel.mean, kernel.factor)
         return kernel, np.inf
     some = whitening.subsample(n, 2000 + 20 * d)
-    x = problem.x[some]
-    scores = scores_of(problem.target, x) if problem.scores is None else problem.scores[some]
+    x = gather(problem.x, some)
+    scores = (
+        scores_of(problem.target, x) if problem.scores is None else gather(problem.scores, some)
+    )
     _require_concrete(x, scores)
     x, scores = np.asarray(x, float), np.asarray(scores, float)
     good = np.isfinite(scores).all(axis=1)  # The method itself names any row that is not.

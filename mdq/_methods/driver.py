@@ -87,7 +87,7 @@ class Step(eqx.Module):
     Optax's own line search.
     """
 
-    objective: Callable
+    objective: Any  # A function of the params; None if a subclass has its own evaluate.
     optimiser: Any  # None for L-BFGS.
     tolerance: Array
 

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdq._checks import Array, as_count, is_traced, matmul
-from mdq._discrepancy.problem import enter, explain_nan, pose
+from mdq._discrepancy.assembly import enter
+from mdq._discrepancy.diagnosis import explain_nan
+from mdq._discrepancy.problem import pose
 from mdq._discrepancy.zero_mean import Features, ZeroMean, root
 from mdq._methods.driver import RUNNING, Step, run
 from mdq._methods.placement import Box, place

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
 from mdq._checks import Array, matmul
-from mdq._discrepancy.zero_mean import Features, Stein, ZeroMean
+from mdq._discrepancy.zero_mean import Features, ZeroMean
 from mdq._methods.driver import FAILED, RUNNING
 from mdq._pairwise.batches import map_rows
 from mdq._pairwise.devices import AXIS, ROWS, WHOLE, on_each_device, pad_rows
@@ -39,7 +39,7 @@ def _argmin(values: Array) -> Array:
     return (block * BLOCK + jnp.argmin(blocks[block])).astype(jnp.int32)
 
 
-def _penalties(k0: Stein, z: Array, n: int) -> tuple[Array, Array]:
+def _penalties(k0: Any, z: Array, n: int) -> tuple[Array, Array]:
     """Σ_j (∂²_j log p)⁺ and log p / n, both times k(x, x) so as to be on k₀'s scale."""
 
     def at(z: Array) -> tuple[Array, Array]:
@@ -103,7 +103,7 @@ class AmongAll(eqx.Module):
         mesh = self.picker.k0.mesh
         if mesh is None:
             return self._step(self.candidates, state)
-        specs = Picks(WHOLE, WHOLE, WHOLE, WHOLE, ROWS)
+        specs = Picks._make([WHOLE, WHOLE, WHOLE, WHOLE, ROWS])
         sharded = on_each_device(self._step, mesh, (_by_point(self.candidates), specs), specs)
         return sharded(self.candidates, state)
 
@@ -125,8 +125,8 @@ class AmongAll(eqx.Module):
         if k0.mesh:
             offers = jax.lax.all_gather(winner, AXIS)
             winner = jax.tree.map(lambda leaf: leaf[jnp.argmin(offers[0])], offers)
-        state = picker.put(state, *winner, sums)
-        return state._replace(sums=sums + k0.block(winner[2], candidates.features)[0])
+        least, index, new = winner
+        return picker.put(state, least, index, new, sums + k0.block(new, candidates.features)[0])
 
 
 def _by_point(tree: Any) -> Any:
@@ -140,7 +140,8 @@ def begin_among_all(
     """Rows are padded to whole blocks on each device; allowed is as long as the padded rows."""
 
     def offer(z: Array, local: Array, allowed: Array) -> Candidates:
-        return picker.offer(*jax.tree.map(lambda a: pad_rows(a, BLOCK), (z, local)), allowed)
+        z, local = jax.tree.map(lambda rows: pad_rows(rows, BLOCK), (z, local))
+        return picker.offer(z, local, allowed)
 
     mesh = picker.k0.mesh
     if mesh is not None:

@@ -1,20 +1,23 @@
 """What quantise, svgd and greedy share: setting out, staying in a box, and handing back."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mdq._checks import Array, as_count, as_generator, is_traced, namespace, precision, require
-from mdq._discrepancy.problem import Problem, enter, explain_nan, has_cube, zero_mean
-from mdq._discrepancy.zero_mean import Centred, ZeroMean, discrepancy
+from mdq._discrepancy.assembly import enter, has_cube, zero_mean
+from mdq._discrepancy.diagnosis import explain_nan
+from mdq._discrepancy.problem import Problem
+from mdq._discrepancy.zero_mean import Centred, Stein, ZeroMean, discrepancy
 from mdq._methods import defaults
 from mdq._methods.clusters import check_modes
 from mdq._methods.result import PointSet, point_set
 from mdq._targets.known import Uniform, components, is_made_of
 from mdq._targets.points import first_equal
+from mdq.kernels._radial import RadialKernel
 
 
 class Box(eqx.Module):
@@ -25,12 +28,15 @@ class Box(eqx.Module):
 
     def fold(self, z: Array) -> Array:
         xp = namespace(z, self)
-        low, width = (
-            xp.broadcast_to(self.low, z.shape),
-            xp.broadcast_to(self.high - self.low, z.shape),
-        )
+        low, high = xp.broadcast_to(self.low, z.shape), xp.broadcast_to(self.high, z.shape)
+        width = high - low
         phase = (z - low) % (2 * width)
         return low + xp.where(phase <= width, phase, 2 * width - phase)
+
+    def holds(self, x: Array) -> Array:
+        """Which coordinates are inside, to within float32's rounding."""
+        low, high = self.low - 1e-6 * abs(self.low), self.high + 1e-6 * abs(self.high)
+        return (x >= low[None]) & (x <= high[None])
 
 
 def _box_of(target: Any) -> Box | None:
@@ -54,15 +60,12 @@ class Placement(NamedTuple):
         z = enter(self.k0, self.problem, "init")[0]
         xp = namespace(z)
         repeated = first_equal(self.problem.x) != xp.arange(len(z))
-        lengths = [
-            jnp.min(k.lengthscale) if is_traced(k) else np.min(k.lengthscale)
-            for k in self.k0.kernel._parts()
-            if hasattr(k, "lengthscale")
-        ]
-        size = 0.01 * (lengths[0] if lengths else 1.0) + 16 * float(precision().eps) * abs(z)
-        return z + xp.where(
-            repeated[:, None], size * np.random.default_rng(0).normal(size=z.shape), 0
-        )
+        part = self.k0.kernel._parts()[0]
+        length = part._lengths(z.shape[1]) if isinstance(part, RadialKernel) else 1.0
+        size = 0.01 * namespace(length).reshape(length, (1, -1))
+        size = size + 16 * float(precision().eps) * abs(z)
+        nudges = size * np.random.default_rng(0).normal(size=z.shape)
+        return z + nudges * repeated[:, None]
 
     def restore(self, z: Array) -> Array:
         """Flat coordinates from the frame's; on the host if they are concrete."""
@@ -71,13 +74,17 @@ class Placement(NamedTuple):
         box = _box_of(self.problem.target)
         return namespace(x, box).clip(x, box.low[None], box.high[None]) if box else x
 
-    def finish(self, x: Array, weights: Array, history: Array, converged: Any) -> PointSet:
+    def finish(
+        self, x: Array, weights: Array, history: Array, converged: Any, value: Array = None
+    ) -> PointSet:
         """The result for flat coordinates x. A history that starts with NaN means a bad start."""
         if not is_traced(history) and np.isnan(history[0]):
             explain_nan(history, self.k0, self.start(), None, "init")
         x = _cast(x, _box_of(self.problem.target))
         z = self.k0.frame.whiten(x if is_traced(x) else np.asarray(x, float))
-        value = discrepancy(self.k0, z, weights, None, False)
+        # Measuring again costs a compilation, but rounding to float32 may have moved the points.
+        if value is None or precision().bits == 32 or not isinstance(self.k0, Stein):
+            value = discrepancy(self.k0, z, weights, None, False)
         explain_nan(value, self.k0, z, None, "the result")
         check_modes(self.k0, x if self.draws is None else self.draws, None, x, weights)
         value = value + 0 * history[0] if is_traced(history) else value
@@ -99,29 +106,23 @@ def _cast(x: Array, box: Box | None) -> Array:
     return jax.device_put(cast)
 
 
-_ready = eqx.filter_jit(lambda k0: k0.ready().total)
+_total = eqx.filter_jit(lambda k0: k0.ready().total)
 
 
 def ready(k0: ZeroMean) -> ZeroMean:
     """k0.ready(), leaving its host arrays on the host."""
-    return (
-        eqx.tree_at(lambda k: k.total, k0, _ready(k0), is_leaf=lambda x: x is None)
-        if isinstance(k0, Centred)
-        else k0
-    )
+    return dataclasses.replace(k0, total=_total(k0)) if isinstance(k0, Centred) else k0
 
 
 def count_points(problem: Problem, n: Any) -> int:
     """The number of points to move, from n or from init."""
-    if n is None and problem.x is None:
-        raise ValueError("n and init are both missing; pass a number of points, or starting points")
-    if n is not None:
-        n = as_count(n, "n")
-        if problem.x is not None and len(problem.x) != n:
-            raise ValueError(
-                f"n is {n} but init has {len(problem.x)} points; drop n, or make them equal"
-            )
-    return n or len(problem.x)
+    if problem.x is None:
+        if n is None:
+            raise ValueError("n and init are both missing; pass a number, or starting points")
+        return as_count(n, "n")
+    if n is not None and as_count(n, "n") != len(problem.x):
+        raise ValueError(f"n is {n} but init has {len(problem.x)} points; drop n, or make it equal")
+    return len(problem.x)
 
 
 def place(
@@ -143,12 +144,10 @@ def place(
             problem.target, count, as_generator(key), stein=stein, one_by_one=pool
         )
         kernel = default if kernel is None else kernel
-    if problem.x is None:
-        problem = problem._replace(x=draws[:count])
-    elif box := _box_of(problem.target):
-        inside = (problem.x >= box.low[None] - 1e-6 * abs(box.low[None])) & (
-            problem.x <= box.high[None] + 1e-6 * abs(box.high[None])
-        )
+        if problem.x is None:
+            problem = problem._replace(x=draws[:count])
+    if box := _box_of(problem.target):
+        inside = box.holds(problem.x)
         problem = problem._replace(x=require(inside, problem.x, "init", "inside the target's box"))
     k0 = ready(zero_mean(problem, kernel, mesh, stein=stein))
     box = _box_of(k0.target) or (Box(np.zeros(()), np.ones(())) if has_cube(k0.kernel) else None)

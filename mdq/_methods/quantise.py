@@ -10,6 +10,7 @@ import numpy as np
 from mdq._checks import Array, as_count, as_finite, as_generator, is_traced, require
 from mdq._discrepancy.problem import pose
 from mdq._discrepancy.zero_mean import ZeroMean, root
+from mdq._methods.cube_search import search
 from mdq._methods.driver import CONVERGED, Step, as_optimiser, run
 from mdq._methods.placement import Box, Placement, count_points, place
 from mdq._methods.result import PointSet
@@ -30,13 +31,17 @@ class _Objective(eqx.Module):
         return self.k0.squared(self.box.fold(z) if self.box else z, jax.nn.softmax(logits))
 
 
-def _fills_the_cube(placement: Placement) -> bool:
-    """Whether the problem is a classical L2 discrepancy, which has a search of its own."""
-    k0 = placement.k0
-    if is_traced(k0, placement.problem.x) or not isinstance(k0.target, Uniform):
-        return False
-    whole = np.allclose(k0.target.low, 0, atol=1e-9) and np.allclose(k0.target.high, 1, atol=1e-9)
-    return whole and isinstance(k0.kernel, CubeKernel) and k0.mesh is None
+def _search_cube(placement: Placement, z: Array, key: Any) -> tuple | None:
+    """The global search, if the problem is a classical L2 discrepancy. z is None with no init."""
+    k0, box = placement.k0, placement.k0.target
+    if is_traced(k0, z) or k0.mesh or not isinstance(box, Uniform):
+        return None
+    whole = np.allclose([box.low, box.high - 1], 0, atol=1e-9)
+    if not whole or not isinstance(k0.kernel, CubeKernel):
+        return None
+    n, d = placement.problem.x.shape
+    init = None if z is None else np.clip(z, 0, 1)
+    return search(k0.kernel._coefficients, n, d, as_generator(key), init)
 
 
 def quantise(
@@ -92,14 +97,9 @@ def quantise(
     placement = place(problem, n, kernel, key, mesh)
     z, weights = placement.start(), np.full(n, 1 / n)
 
-    if optimiser is None and steps is None and _fills_the_cube(placement):
-        from mdq._methods.cube_search import search
-
-        factor, given = (
-            placement.k0.kernel._coefficients,
-            None if init is None else placement.box.fold(z),
-        )
-        z, history, converged = search(factor, *z.shape, as_generator(key), given)
+    searching = optimiser is None and steps is None
+    if searching and (found := _search_cube(placement, None if init is None else z, key)):
+        z, history, converged = found
         if not weighted:
             return placement.finish(placement.restore(z), weights, history, converged)
 
@@ -111,7 +111,8 @@ def quantise(
     else:
         history = np.sqrt(np.maximum(np.asarray(end.history)[: int(end.count)], 0))
         converged = int(end.status) == CONVERGED
-    return placement.finish(placement.restore(z), weights, history, converged)
+    known = history[-1] if not is_traced(end) and history[-1] > 0 else None
+    return placement.finish(placement.restore(z), weights, history, converged, known)
 
 
 quantize = quantise

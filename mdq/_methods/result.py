@@ -83,8 +83,9 @@ class PointSet(eqx.Module):
             return eqx.tree_pformat(self)
         weighted = "equal" if np.ptp(np.asarray(self.weights)) == 0 else "unequal"
         return (
-            f"PointSet(n={len(self.weights)}, d={len(column_names(self.points))}, {weighted} weights, "
-            f"discrepancy={float(self.discrepancy):.4g}, converged={bool(self.converged)})"
+            f"PointSet(n={len(self.weights)}, d={len(column_names(self.points))}, "
+            f"{weighted} weights, discrepancy={float(self.discrepancy):.4g}, "
+            f"converged={bool(self.converged)})"
         )
 
     def _repr_html_(self) -> str | None:
@@ -127,8 +128,9 @@ def point_set(
     indices: Array = None,
 ) -> PointSet:
     """A PointSet whose numbers are JAX arrays. A failure under jit cannot raise, so it is NaN."""
-    weights, value, history, converged, indices = jax.device_put(
-        (weights, value, history, converged, indices)
+    weights, value, history, converged, indices = jax.tree.map(
+        lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf),
+        (weights, value, history, converged, indices),
     )
     result = PointSet(points, weights, value, kernel, history, converged, indices)
     return spoil(result) if is_traced(value) else result

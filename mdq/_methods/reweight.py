@@ -7,7 +7,9 @@ import jax
 import numpy as np
 
 from mdq._checks import Array, is_traced, precision, warn
-from mdq._discrepancy.problem import enter, explain_nan, needs_unit_sum, pose, zero_mean
+from mdq._discrepancy.assembly import enter, needs_unit_sum, zero_mean
+from mdq._discrepancy.diagnosis import explain_nan
+from mdq._discrepancy.problem import pose
 from mdq._discrepancy.zero_mean import Centred, Features, ZeroMean, discrepancy
 from mdq._methods import defaults, solvers
 from mdq._methods.clusters import check_modes
@@ -118,15 +120,15 @@ def reweight(
         weights, after = equal, before
     if n > 1 and found.ridge @ found.x**2 > 0.25 * float(after) ** 2:
         warn(
-            "the kernel matrix is singular to working precision, so the weights were regularised and "
-            "the discrepancy is at its rounding floor; to go lower use "
+            "the kernel matrix is singular to working precision, so the weights were regularised "
+            "and the discrepancy is at its rounding floor; to go lower use "
             + ("float64, " if precision().bits == 32 else "")
             + "a shorter lengthscale or a rougher kernel"
         )
     elif (gain := abs(weights).sum()) > 100:
         warn(
-            f"the weights have large values of both signs, and magnify any noise in f up to {gain:.0f} "
-            'times; if f is noisy or not smooth, use constraint="simplex"'
+            "the weights have large values of both signs, and magnify any noise in f up to "
+            f'{gain:.0f} times; if f is noisy or not smooth, use constraint="simplex"'
         )
     check_modes(k0, problem.x, problem.scores, problem.x, weights)
     return point_set(

@@ -1,7 +1,7 @@
 """The automatic start for a Density: short parallel HMC chains around each mode."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,7 +19,7 @@ FEWEST_ROUNDS, MOST_ROUNDS = 16, 80
 
 
 class Survey(NamedTuple):
-    """Draws, of which any first few are a fair sample, and the centre and shape of a typical mode."""
+    """Draws, of which any first few are a fair sample; their centre; and a typical shape."""
 
     draws: np.ndarray
     mean: np.ndarray
@@ -29,33 +29,37 @@ class Survey(NamedTuple):
 
 
 @eqx.filter_jit
-def _round(target: Density, x: Array, factor: Array, size: Array, seed: Array) -> tuple:
-    """A few transitions of each chain, with a step size that adapts after each."""
-    from blackjax.mcmc import hmc
+def _round(target: Density, x: Array, factor: Array, size: Array, noise: tuple) -> tuple:
+    """A few transitions of each chain, with a step size that adapts after each.
 
-    # Each chain moves in whitened offsets from where it stands, so the mass matrix is the identity.
-    def transition(x: Array, state: hmc.HMCState, key: Array, size: Array, length: Array) -> tuple:
-        def log_p(z: Array) -> Array:
-            return target._log_p(x + matmul(factor, z))
+    Each chain moves in whitened offsets from where it stands. The random numbers come from the
+    host, because JAX's generator would take longer to compile than all the rest.
+    """
+    from blackjax.mcmc import integrators
 
-        state, info = hmc.build_kernel()(key, state, log_p, size, jnp.ones(len(x)), length)
-        return state, info.acceptance_rate
+    def kinetic(momentum: Any, position: Any = None) -> Array:
+        return jnp.sum(momentum**2) / 2
 
-    def step(carry: tuple, key: Array) -> tuple:
-        states, size = carry
-        keys = jax.random.split(key, len(x))
+    def transition(x: Array, start: Any, luck: Array, size: Array, length: Array) -> tuple:
+        leap = integrators.velocity_verlet(lambda z: target._log_p(x + matmul(factor, z)), kinetic)
+        end = jax.lax.fori_loop(0, length, lambda _, state: leap(state, size), start)
+        gain = end.logdensity - start.logdensity + kinetic(start.momentum) - kinetic(end.momentum)
+        rate = jnp.where(jnp.isfinite(gain), jnp.exp(jnp.minimum(gain, 0)), 0)
+        return jax.tree.map(lambda new, old: jnp.where(luck < rate, new, old), end, start), rate
+
+    def step(carry: tuple, noise: tuple) -> tuple:
+        (states, size), (momenta, luck, jitter) = carry, noise
         # Varied sizes break resonances, and free a chain that sits where the density is narrow.
-        sizes = size * jnp.exp(0.3 - 1.5 * jax.random.uniform(key, (len(x),)) ** 2)
+        sizes = size * jnp.exp(0.3 - 1.5 * jitter**2)
         length = jnp.clip(jnp.ceil(1.6 / size), 2, 32).astype(int)
-        states, rates = jax.vmap(transition, (0, 0, 0, 0, None))(x, states, keys, sizes, length)
+        each = jax.vmap(transition, (0, 0, 0, 0, None))
+        states, rates = each(x, states._replace(momentum=momenta), luck, sizes, length)
         return (states, jnp.minimum(size * jnp.exp(1.5 * (rates.mean() - 0.8)), 2.0)), states
 
     values, scores = jax.vmap(lambda x: value_and_score(target._log_p, x))(x)
-    start = hmc.HMCState(jnp.zeros_like(x), values, matmul(scores, factor))
-    (_, size), path = jax.lax.scan(
-        step, (start, size), jax.random.split(jax.random.key(seed), TRANSITIONS)
-    )
-    return *path, size
+    start = integrators.IntegratorState(0 * x, 0 * x, values, matmul(scores, factor))
+    (_, size), path = jax.lax.scan(step, (start, size), noise)
+    return path.position, path.logdensity, path.logdensity_grad, size
 
 
 def _scatter(evaluate: Callable, mode: modes.Mode, rng: np.random.Generator) -> np.ndarray:
@@ -69,10 +73,10 @@ def _scatter(evaluate: Callable, mode: modes.Mode, rng: np.random.Generator) -> 
 
 
 def _faults(x: np.ndarray, scores: np.ndarray) -> tuple[float, float]:
-    """For draws of shape (steps, chains, d): how far they are from mixed, and from Stein's identity.
+    """How far draws of shape (steps, chains, d) are from mixed, and from Stein's identity.
 
     The first is the largest share of a coordinate's variance that lies between chains. The second
-    is 0 if E s = 0 and E (x − m)·s = −1 along each principal axis, as for any smooth, proper density.
+    is 0 if E s = 0 and E (x − m)·s = −1 on each principal axis, as for a smooth, proper density.
     """
     flat = x.reshape(-1, x.shape[-1])
     ranks = flat.argsort(axis=0).argsort(axis=0).reshape(x.shape)
@@ -97,7 +101,8 @@ def _sample(
     rounds, needed = [], max(FEWEST_ROUNDS, 2 * -(-count // (CHAINS * TRANSITIONS)))
     with progress(None, "start") as bar:
         while True:
-            results = _round(target, x, factor, size, rng.integers(2**31, size=(), dtype=np.int32))
+            noise = rng.normal(size=(TRANSITIONS, *x.shape)), *rng.random((2, TRANSITIONS, CHAINS))
+            results = _round(target, x, factor, size, noise)
             z, values, scores, size = (np.asarray(result, float) for result in results)
             rounds.append((x + z @ factor.T, scores @ np.linalg.inv(factor)))
             x = rounds[-1][0][-1].copy()
@@ -120,7 +125,8 @@ def _sample(
         warn(
             "short chains did not settle on logdensity, so the points may be wrong. It may be "
             "improper (give each parameter a proper prior), end at an edge (give the Density its "
-            "bounds), or be a hard shape such as a funnel (reparameterise it, or thin a long MCMC run)"
+            "bounds), or be a hard shape such as a funnel (reparameterise it, or thin a long "
+            "MCMC run)"
         )
     mean, spread = whitening.of_sample(flat)
     draws = rng.permutation(flat)
@@ -160,5 +166,6 @@ def explore(target: Density, count: int, rng: np.random.Generator) -> Survey:
     # Interleave the modes as seats are shared among parties, by Sainte-Laguë's rule.
     turns = [(np.arange(len(some)) + 0.5) / w for some, w in zip(draws, shares, strict=True)]
     draws = np.concatenate(draws)[np.argsort(np.concatenate(turns))][: min(map(len, draws))]
-    covariances = (np.einsum("m,mik,mjk->ij", shares, f, f) for f in (spreads, cores))
-    return Survey(draws, draws.mean(axis=0), *map(np.linalg.cholesky, covariances), len(found))
+    covariances = [np.einsum("m,mik,mjk->ij", shares, f, f) for f in (spreads, cores)]
+    spread, core = np.linalg.cholesky(np.stack(covariances))
+    return Survey(draws, draws.mean(axis=0), spread, core, len(found))

@@ -1,7 +1,7 @@
 """Minimising wᵀ(K + ridge) w − 2 bᵀw on the host: dense, sparse, or without holding K."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -70,16 +70,17 @@ def _dense(k0: ZeroMean, a: Features, ridge: np.ndarray, b: np.ndarray, positive
     upper, ridge = _factor((matrix + matrix.T) / 2, ridge)
     if not positive:
         return Solution(linalg.cho_solve((upper, False), b), ridge, True)
-    target = linalg.solve_triangular(upper, b, trans="T")
+    target = linalg.solve_triangular(upper.T, b, lower=True)
     return Solution(optimize.nnls(upper, target, maxiter=50 * len(b))[0], ridge, True)
 
 
 def _sparse_matrix(k0: ZeroMean, a: Features) -> sparse.csc_array | None:
     """K, if the kernel has compact support and few enough pairs lie within it."""
-    if not all(isinstance(part, Wendland) for part in k0.kernel._parts()):
+    parts: list[Any] = k0.kernel._parts()
+    if not all(isinstance(part, Wendland) for part in parts):
         return None
     d, n = a.points.shape
-    reach = np.max([np.broadcast_to(part._lengths(d), d) for part in k0.kernel._parts()], axis=0)
+    reach = np.max([np.broadcast_to(part._lengths(d), d) for part in parts], axis=0)
     tree = KDTree(a.points.T / reach)
     if tree.count_neighbors(tree, 1.0) > min(SPARSE_LIMIT, n * n / 4):
         return None
@@ -96,14 +97,13 @@ def _nystrom(k0: ZeroMean, a: Features, ridge: np.ndarray, diagonal: np.ndarray)
     landmarks = subsample(len(ridge), min(RANK, 2**26 // len(ridge) + 50))
     columns = _matrix(k0, a, take(a, landmarks))
     upper, _ = _factor(columns[landmarks], 100 * ridge[landmarks])
-    low = linalg.solve_triangular(upper, columns.T, trans="T", overwrite_b=True).T
+    low = linalg.solve_triangular(upper.T, columns.T, lower=True, overwrite_b=True).T
     return low, np.maximum(diagonal - np.einsum("ij,ij->i", low, low), 0) + ridge
 
 
 def _conjugate_gradients(times: Callable, inverse: Callable, b: np.ndarray, steps: int) -> tuple:
-    operator, preconditioner = (
-        sparse_linalg.LinearOperator((len(b),) * 2, f, dtype=float) for f in (times, inverse)
-    )
+    wrap: Any = sparse_linalg.LinearOperator
+    operator, preconditioner = (wrap((len(b),) * 2, f, dtype=float) for f in (times, inverse))
     found = [
         sparse_linalg.cg(operator, v, rtol=1e-6, maxiter=steps, M=preconditioner)
         for v in b.reshape(len(b), -1).T

@@ -24,11 +24,14 @@ _ADAM = optax.adam(0.05)
 
 
 def _median_length(z: Array) -> Array:
-    """The median distance over √(log n), from at most 512 pairs: sorting all would cost far more."""
+    """The median distance over √(log n), from about 1,000 pairs: sorting all would be slow."""
     n = len(z)
-    left, right = (
-        np.triu_indices(n, 1) if n <= 32 else np.random.default_rng(0).integers(n, size=(2, 512))
-    )
+    if n <= 45:
+        left, right = np.triu_indices(n, 1)
+    else:  # Using each point equally often makes the estimate much steadier.
+        rng, places = np.random.default_rng(0), np.arange(1024)
+        order = rng.permutation(n)
+        left, right = order[places % n], order[(places + 1 + places // n) % n]
     squares = jnp.sum((z[left] - z[right]) ** 2, axis=1)
     middle = jnp.sort(squares)[len(squares) // 2] if n > 1 else 0.0
     return jnp.sqrt(jnp.where(middle > 0, middle, 1) / math.log(max(n, 2)))

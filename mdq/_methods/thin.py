@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdq._checks import Array, as_count, as_generator, is_traced, namespace, warn
-from mdq._discrepancy.problem import Problem, enter, explain_nan, pose, zero_mean
+from mdq._discrepancy.assembly import enter, zero_mean
+from mdq._discrepancy.diagnosis import explain_nan
+from mdq._discrepancy.problem import Problem, pose
 from mdq._discrepancy.zero_mean import Centred, ZeroMean, root
 from mdq._methods import defaults
 from mdq._methods.clusters import check_modes
@@ -17,12 +19,12 @@ from mdq._methods.picking import BLOCK, AmongAll, AmongSome, Picker, Picks, begi
 from mdq._methods.placement import ready
 from mdq._methods.result import PointSet, point_set
 from mdq._methods.whitening import subsample
-from mdq._pairwise.devices import scatter
+from mdq._pairwise.devices import gather, scatter
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical
 from mdq._targets.points import first_equal
 
-# Herding toward the sample itself is exact up to the first number of rows, and past it uses the second.
+# Herding toward the sample itself is exact up to so many rows, and past that uses a subsample.
 EXACT_ROWS, REFERENCE_ROWS = 50_000, 16_384
 
 
@@ -34,8 +36,8 @@ def _toward_itself(problem: Problem) -> Problem:
             f"those of {REFERENCE_ROWS:,} of them, evenly spread; for all rows, at a cost of N² "
             "kernel values, pass target=mdq.Empirical(points)"
         )
-        x = x[subsample(len(x), REFERENCE_ROWS)]
-    return problem._replace(target=Empirical(x))
+        return problem._replace(target=Empirical(gather(x, subsample(len(x), REFERENCE_ROWS))))
+    return problem._replace(target=Empirical(gather(x, np.arange(len(x)))))
 
 
 def _allowed(x: Array, n: int, unique: bool, length: int) -> Array:
@@ -141,7 +143,7 @@ def thin(
             _allowed(problem.x, n, unique, len(z)),
             as_generator(key).integers(2**31, size=()),
         )
-        step = AmongSome(picker, *jax.device_put(arrays), as_count(batch, "batch"))
+        step = AmongSome(picker, *jax.device_put(arrays), batch=as_count(batch, "batch"))
         state = step.begin()
     state = run(step, state, n * (1 + refine), "thin")
 
@@ -157,9 +159,7 @@ def thin(
     explain_nan(value, k0, z, local)
     indices = state.indices if is_traced(value) else np.asarray(state.indices)
     weights = np.full(n, 1 / n)
-    rows = jax.tree.map(
-        lambda leaf: (jnp.asarray(leaf) if is_traced(value) else leaf)[indices], problem.rows
-    )
+    rows = jax.tree.map(lambda leaf: gather(leaf, indices), problem.rows)
     if not is_traced(value):
-        check_modes(k0, problem.x, problem.scores, problem.x[indices], weights)
+        check_modes(k0, problem.x, problem.scores, gather(problem.x, indices), weights)
     return point_set(rows, weights, value, kernel, history, True, indices)

@@ -1,5 +1,6 @@
 """Spreading work over the devices of a mesh."""
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -36,14 +37,39 @@ def pad_rows(rows: Array, multiple: int) -> Array:
     return xp.concatenate([rows, xp.repeat(rows[-1:], extra, axis=0)]) if extra else rows
 
 
+def _is_spread(array: Array) -> bool:
+    return isinstance(array, jax.Array) and not is_traced(array) and len(array.devices()) > 1
+
+
+def with_automatic_sharding(array: Array) -> Array:
+    """The same shards, without the explicit sharding types that `jax.make_mesh` gives them."""
+    if not _is_spread(array) or not isinstance(sharding := array.sharding, NamedSharding):
+        return array
+    mesh = Mesh(sharding.mesh.devices, sharding.mesh.axis_names)  # pyright: ignore
+    return jax.device_put(array, NamedSharding(mesh, sharding.spec))
+
+
 def scatter(rows: Array, mesh: Mesh | None, multiple: int) -> Array:
-    """Give each device an equal share of the rows, padded, without gathering them anywhere."""
+    """Give each device an equal share of the rows, padded to a multiple."""
     if mesh is None or rows is None:
         return rows
-    rows, sharding = pad_rows(rows, multiple), NamedSharding(mesh, ROWS)
-    if isinstance(rows, np.ndarray):
-        return jax.make_array_from_callback(rows.shape, sharding, lambda index: rows[index])
-    return rows if is_traced(rows) else jax.device_put(rows, sharding)
+    sharding = NamedSharding(mesh, ROWS)
+    if _is_spread(rows):
+        return jax.jit(pad_rows, static_argnums=1, out_shardings=sharding)(rows, multiple)
+    if is_traced(rows):
+        return pad_rows(rows, multiple)
+    rows = pad_rows(np.asarray(rows), multiple)
+    return jax.make_array_from_callback(rows.shape, sharding, lambda index: rows[index])
+
+
+def gather(array: Array, rows: Array) -> Array:
+    """array[rows]; of a sharded array, on the host of every process."""
+    if is_traced(rows):
+        return jnp.asarray(array)[rows]
+    if not _is_spread(array):
+        return array[rows]
+    whole = NamedSharding(array.sharding.mesh, WHOLE)
+    return np.asarray(jax.jit(operator.getitem, out_shardings=whole)(array, rows))
 
 
 def by_platform(*, cpu: int, accelerator: int) -> int:

@@ -97,7 +97,8 @@ def _smooth_jvp(primals: tuple, tangents: tuple) -> tuple:
     # A derivative loses only eps·|z|, so it can always use products; their transposes, which give
     # the gradient, are products too.
     def by_products(x: Array, y: Array, scale: Array, scores: tuple) -> tuple:
-        return _from_products(*_products(*_centre(x, y, scale), scores))
+        a, b = _centre(x, y, scale)
+        return _from_products(*_products(a, b, scores))
 
     return _smooth(*primals), jax.jvp(by_products, primals, tangents)[1]
 

@@ -139,8 +139,12 @@ def times_weights(tile: Callable, rows: Side, columns: Side | None, tiling: Tili
 def pair_sum(tile: Callable, rows: Side, columns: Side | None, tiling: Tiling) -> Array:
     """vᵀ K w, where tile gives blocks of K. Its value and gradient take one pass together."""
     rows, columns = _cut(rows, tiling.size), columns and _cut(columns, tiling.size)
-    examples = jax.tree.map(lambda leaf: leaf[0], (rows.features, (columns or rows).features))
-    return _pair_sum(eqx.filter_closure_convert(tile, *examples), rows, columns, mesh=tiling.mesh)
+    # The rule must see what a user's function closes over. A trace from here is not valid inside
+    # shard_map, so on a mesh only the arrays in the pytree `tile` can be differentiated.
+    if tiling.mesh is None:
+        examples = jax.tree.map(lambda leaf: leaf[0], (rows.features, (columns or rows).features))
+        tile = eqx.filter_closure_convert(tile, *examples)
+    return _pair_sum(tile, rows, columns, mesh=tiling.mesh)
 
 
 @eqx.filter_custom_jvp

@@ -33,17 +33,13 @@ class Density(eqx.Module):
 
     def __init__(self, logdensity: Any, position: Any, *, bounds: Any = None) -> None:
         self._logdensity = as_function(logdensity, "logdensity")
-        if isinstance(position, Space):
+        if isinstance(position, Space):  # From an importer, with a log-density of flat coordinates.
             self._space = position
         else:
             position = as_position(position)
             self._space = Space(
                 position, bounds=None if bounds is None else Bounds(bounds, position)
             )
-
-    @classmethod
-    def transformed(cls, log_p: Any, space: Space) -> "Density":
-        return cls(log_p, space)
 
     @property
     def position(self) -> Any:

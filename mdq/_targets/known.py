@@ -54,9 +54,8 @@ def _vectors(**arrays: Array) -> list[Array]:
 
 def _even_cube(n: int, d: int, rng: np.random.Generator) -> np.ndarray:
     """A Latin hypercube."""
-    return (
-        rng.permuted(np.tile(np.arange(n), (d, 1)), axis=1).T + rng.uniform(0.1, 0.9, (n, d))
-    ) / n
+    cells = rng.permuted(np.tile(np.arange(n), (d, 1)), axis=1).T
+    return (cells + rng.uniform(0.1, 0.9, (n, d))) / n
 
 
 def systematic(shares: Array, n: int, rng: np.random.Generator) -> np.ndarray:
@@ -100,7 +99,7 @@ class Normal(Known):
         )[0]
         if not is_traced(least) and least < 1e-15 * len(cov):
             raise ValueError(
-                f"cov must be positive definite, but its correlations have the eigenvalue {least:.3g}"
+                f"cov must be positive definite, but scaled it has the eigenvalue {least:.3g}"
             )
         self.mean, self.cov = _vectors(mean=mean, cov=sd)[0], require(least > 0, cov, "cov", "")
         self._independent = len(cov) == 1 or bool(xp is np and np.count_nonzero(cov) == len(cov))
@@ -300,6 +299,6 @@ def components(target: Any) -> list[tuple[Array, Any]]:
     return [(target.weights[i] * w, inner) for i, part in parts for w, inner in components(part)]
 
 
-def is_made_of(target: Any, kind: type) -> bool:
+def is_made_of(target: Any, kind: Any) -> bool:
     """Whether a target is of one kind, or a mixture of that kind."""
     return all(isinstance(part, kind) for _, part in components(target))

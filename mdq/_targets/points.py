@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from mdq._checks import Array, as_finite, as_floats, namespace
+from mdq._pairwise.devices import with_automatic_sharding
 
 
 def _is_array(node: Any) -> bool:
@@ -78,7 +79,7 @@ def _as_leaf(leaf: Any, name: str) -> Array:
     """An array of real numbers that keeps its own type where it has one."""
     if type(leaf) is np.ndarray and leaf.dtype.kind in "biuf":
         return leaf
-    return leaf if isinstance(leaf, jax.Array) else as_floats(leaf, name)
+    return with_automatic_sharding(leaf) if isinstance(leaf, jax.Array) else as_floats(leaf, name)
 
 
 def _select(points: Any, position: Any, name: str) -> Any:

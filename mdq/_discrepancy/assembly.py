@@ -1,0 +1,91 @@
+"""From a problem and a kernel to a k₀, and to points in its frame."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from mdq._checks import Array, is_traced, precision, require
+from mdq._discrepancy.diagnosis import probe
+from mdq._discrepancy.problem import Problem
+from mdq._discrepancy.zero_mean import Centred, Stein, ZeroMean
+from mdq._frame import Frame
+from mdq._pairwise.devices import as_mesh
+from mdq._targets.density import Density
+from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
+from mdq.kernels import Energy, Kernel, Whitened
+from mdq.kernels import Stein as SteinKernel
+from mdq.kernels._base import as_kernel
+from mdq.kernels._cube import CubeKernel
+from mdq.kernels._radial import is_stationary
+from mdq.kernels._wrappers import require_differentiable
+
+
+def _host_centre(problem: Problem, kernel: Kernel) -> Array:
+    """An origin that saves the digits of data far from zero from the cast to float32."""
+    x, target = problem.x, problem.target
+    known = isinstance(target, Density | None) or is_made_of(target, Normal | Uniform | Empirical)
+    movable = known and is_stationary(kernel)
+    if precision().bits == 64 or not movable or not isinstance(x, np.ndarray):
+        return np.zeros(())
+    some = np.sort(x[:: 1 + len(x) // 64], axis=0)
+    low, middle, high = (some[int(share * len(some))] for share in (0.25, 0.5, 0.75))
+    return np.where(abs(middle) > 16 * (high - low), middle, 0).astype(np.float32).astype(float)
+
+
+def zero_mean(problem: Problem, kernel: Any, mesh: Any = None, *, stein: bool = False) -> ZeroMean:
+    """The problem's k₀: by Stein's operator if it has a score or stein is set, else by centring."""
+    kernel, target, mesh = as_kernel(kernel), problem.target, as_mesh(mesh)
+    d = problem.x.shape[1]
+    if isinstance(kernel, Whitened):
+        kernel, frame = kernel.base, kernel._frame(d)
+    else:
+        frame = Frame(_host_centre(problem, kernel), np.ones(()), d)
+    if stein or problem.is_stein:
+        if any(isinstance(part, SteinKernel) for part in kernel._parts()):
+            raise ValueError("kernel is already a Stein kernel; pass its base kernel")
+        require_differentiable(kernel)
+        k0 = Stein(kernel, target, frame, mesh)
+    else:
+        moved = is_traced(frame) or frame.origin.any() or (frame.factor != 1).any()
+        if moved and not is_made_of(target, Known):
+            raise ValueError("a Whitened kernel needs a built-in target; rescale yours yourself")
+        target = target._whiten(frame) if moved else target
+        k0 = Centred(kernel, _inside_cube(kernel, target), frame, mesh)
+    probe(k0, problem.x)
+    return k0
+
+
+def has_cube(kernel: Kernel) -> bool:
+    """Whether the kernel is defined on the unit cube alone."""
+    return any(isinstance(part, CubeKernel) for part in kernel._parts())
+
+
+def _require_cube(z: Array, name: str) -> Array:
+    rule = "in the unit cube (for another box, use Whitened(kernel, low, high − low))"
+    return require((z >= -1e-6) & (z <= 1 + 1e-6), z, name, rule)
+
+
+def _inside_cube(kernel: Kernel, target: Any) -> Any:
+    if not has_cube(kernel):
+        return target
+
+    def check(part: Any) -> Any:
+        fields = {Uniform: ("low", "high"), Empirical: ("points",)}.get(type(part), ())
+        checked = {f: _require_cube(getattr(part, f), f"the target's {f}") for f in fields}
+        return part._with(**checked) if checked else part
+
+    parts = [part for _, part in components(target)]
+    return jax.tree.map(check, target, is_leaf=lambda node: any(node is part for part in parts))
+
+
+def enter(k0: ZeroMean, problem: Problem, name: str = "points") -> tuple[Array, Array]:
+    """The problem's points and scores, in k₀'s frame."""
+    z = k0.frame.whiten(problem.x)
+    scores = None if problem.scores is None else k0.frame.whiten_scores(problem.scores)
+    return _require_cube(z, name) if has_cube(k0.kernel) else z, scores
+
+
+def needs_unit_sum(kernel: Kernel) -> bool:
+    """Whether the kernel is positive definite only for weights that sum to one."""
+    return any(isinstance(part, Energy) for part in kernel._parts())
