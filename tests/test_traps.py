@@ -105,7 +105,7 @@ def test_degenerate_sample_gets_a_usable_default(x, tolerance):
         assert np.isfinite(result.discrepancy) and result.weights.sum() == pytest.approx(
             1, abs=1e-4
         )
-        assert 1e-4 < np.linalg.svd(result.kernel.factor, compute_uv=False).min()
+        assert np.linalg.svd(result.kernel.factor, compute_uv=False).min() > 1e-4
     assert mdq.mmd(x, x) < 2e-3
 
 

@@ -181,7 +181,7 @@ def test_points_stay_inside_the_box(tolerance):
     points = mdq.quantise(
         target, 20, kernel=K.Gaussian(0.1), optimiser=optax.adam(0.5), steps=30
     ).points
-    assert 0.1 <= float(points.min()) and float(points.max()) <= 0.3
+    assert float(points.min()) >= 0.1 and float(points.max()) <= 0.3
     with pytest.raises(ValueError, match="init must be inside the target's box, but row 1"):
         mdq.quantise(target, init=[[0.2, 0.2], [0.2, 0.4]])
 

@@ -47,10 +47,12 @@ def test_summary_is_short_and_names_stay_text():
 def test_long_run_shows_a_bar_in_a_terminal_and_stops_on_ctrl_c():
     import termios
 
-    script = (
-        "import mdq, numpy, optax, signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
-        "signal.alarm(120); mdq.quantise(mdq.Normal(0, 1), 500, optimiser=optax.sgd(1e-6), steps=10**6)"
-    )
+    script = """
+import mdq, optax, signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+signal.alarm(120)
+mdq.quantise(mdq.Normal(0, 1), 500, optimiser=optax.sgd(1e-6), steps=10**6)
+"""
     reader, terminal = os.openpty()
     termios.tcsetwinsize(terminal, (24, 80))
     process = subprocess.Popen([sys.executable, "-c", script], stderr=terminal)

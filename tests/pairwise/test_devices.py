@@ -65,7 +65,13 @@ def test_it_lowers_for_accelerators_in_full_precision_with_no_host_calls(f, floa
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     export = jax.export.export(jax.jit(lambda x: jax.tree.leaves(f(x))), platforms=["cuda", "tpu"])
     text = export(jax.ShapeDtypeStruct((9000, 8), jnp.float32)).mlir_module()
-    products = re.findall(r".*stablehlo\.dot_general.*", text)
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST, HIGHEST" in line for line in products)
     assert not re.search("callback|infeed|outfeed|stablehlo.send", text)
-    assert "x3000xf32" in text  # Three tiles, each of an accelerator's size.
+
+
+@pytest.mark.parametrize(("backend", "tile"), [("cpu", "376x376"), ("tpu", "3000x3000")])
+def test_tiles_are_sized_by_platform(backend, tile, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    f = jax.jit(lambda x: mdq.ksd(x, lambda x: standard(x)))
+    assert tile in f.lower(jnp.zeros((9000, 8))).as_text()
