@@ -45,9 +45,10 @@ def quantising():
     print("|---" * 7 + "|")
     others = posteriors.normal_50, posteriors.banana, posteriors.two_modes, posteriors.student_t
     for make in (*posteriors.REAL, *others):
-        log_p, reference = make()
+        reference = make()[1]
         judge, d = Judge(reference), reference.shape[1]
         for bits in (64, 32):
+            log_p = make()[0]  # JAX remembers the precision of the NumPy data that it has seen.
             with jax.enable_x64(bits == 64):
                 result = mdq.quantise(mdq.Density(log_p, np.zeros(d)), 100)
             x = np.asarray(result.points, float)

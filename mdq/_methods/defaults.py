@@ -1,6 +1,6 @@
 """The kernels and starting points that the Build functions choose. These may improve."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -28,7 +28,7 @@ def _moving_kernel(d: int) -> Kernel:
     return IMQ(narrow) + 36 * IMQ(3 * typical) + min(d / 500, 5 / d) * linear
 
 
-def _picking_kernel(d: int, one_mode: bool = True) -> Kernel:
+def _picking_kernel(d: int, one_mode: Any) -> Kernel:
     """Among fixed points a wide term would favour outliers, which an IMQ kernel barely sees.
 
     The linear term sees them at any distance, and holds the spread too; but it would shun any mode
@@ -97,30 +97,41 @@ def scores_of(target: Any, x: Array) -> Array:
     return map_rows(lambda x: value_and_score(target._log_p, x)[1], x)
 
 
-def _for_draws(x: np.ndarray, scores: np.ndarray) -> tuple[Kernel, float]:
+class Outskirts(NamedTuple):
+    """The rows beyond a whitened radius, and the share of picks that they get; None is no picks.
+
+    KSD cannot be left to judge them. It does not see the share of a far mode, and far out in a
+    heavy tail a point costs almost nothing.
+    """
+
+    radius: Array
+    share: Array = None
+
+
+def _for_draws(x: np.ndarray, scores: np.ndarray) -> tuple[Kernel, Outskirts]:
     distinct = first_equal(x) == np.arange(len(x))
     x, scores = x[distinct], scores[distinct]
     inside = whitening.bulk(x, scores)
     mean, factor = whitening.of_target(x[inside], scores[inside])
+    radii = np.linalg.norm(np.linalg.solve(factor, (x - mean).T), axis=0)
+    edge = np.maximum(radii[inside].max(), np.sqrt(len(mean)))
     # In a tail or a burn-in the scores all point back to the bulk; in another mode, half do not.
-    if np.mean(~inside & (np.sum((x - mean) * scores, axis=1) > 0)) > 0.025:
-        return Whitened(_picking_kernel(len(mean), one_mode=False), mean, factor), np.inf
-    edge = np.linalg.norm(np.linalg.solve(factor, (x[inside] - mean).T), axis=0).max()
-    return Whitened(_picking_kernel(len(mean)), mean, factor), 2.5 * max(edge, np.sqrt(len(mean)))
+    outward = np.mean((radii > edge) & (np.sum((x - mean) * scores, axis=1) > 0))
+    kernel = Whitened(_picking_kernel(len(mean), one_mode=outward <= 0.025), mean, factor)
+    if outward <= 0.025:
+        return kernel, Outskirts(2.5 * edge)
+    beyond = np.minimum(np.mean(radii > edge), 2.5 * outward)
+    return kernel, Outskirts(edge, beyond / (beyond + np.mean(radii <= edge)))
 
 
-def for_picking(problem: Problem, *, free: bool = False) -> tuple[Kernel, float]:
-    """A kernel for choosing among the problem's points, or for weights, whose sum may be free.
-
-    Also the whitened distance past which a point is an outlier. KSD cannot be left to judge those:
-    far out in a heavy tail, a point costs almost nothing.
-    """
+def for_picking(problem: Problem, *, free: bool = False) -> tuple[Kernel, Outskirts | None]:
+    """A kernel for choosing among the problem's points, or for weights, whose sum may be free."""
     n, d = problem.x.shape
     if not problem.is_stein:
         kernel = _for_mmd(problem.target)
         if free and isinstance(kernel.base, Energy):
             kernel = Whitened(IMQ(np.sqrt(d)), kernel.mean, kernel.factor)
-        return kernel, np.inf
+        return kernel, None
     some = whitening.subsample(n, 2000 + 20 * d)
     x = gather(problem.x, some)
     scores = (
@@ -129,4 +140,4 @@ def for_picking(problem: Problem, *, free: bool = False) -> tuple[Kernel, float]
     _require_concrete(x, scores)
     x, scores = np.asarray(x, float), np.asarray(scores, float)
     good = np.isfinite(scores).all(axis=1)  # The method itself names any row that is not.
-    return _for_draws(x[good], scores[good]) if good.any() else (IMQ(1.0), np.inf)
+    return _for_draws(x[good], scores[good]) if good.any() else (IMQ(1.0), None)

@@ -9,19 +9,21 @@ from jax.sharding import PartitionSpec
 
 from mdq._checks import Array, matmul
 from mdq._discrepancy.zero_mean import Features, ZeroMean
+from mdq._methods.defaults import Outskirts
 from mdq._methods.driver import FAILED, RUNNING
 from mdq._pairwise.batches import map_rows
 from mdq._pairwise.devices import AXIS, ROWS, WHOLE, on_each_device, pad_rows
 from mdq._pairwise.geometry import coordinate_sum
 from mdq._pairwise.tiles import take
 
-BLOCK = 256
+BLOCK, LAST_RESORT = 256, 1e15
 
 
 class Candidates(NamedTuple):
     features: Features
     own_cost: Array  # k₀(x, x), with any penalty; infinite for a row that may not be picked.
     reward: Array  # Subtracted once for each pick so far; None unless regularised.
+    far: Array  # Whether the row is in the outskirts; None if there are none.
 
 
 class Picks(NamedTuple):
@@ -53,7 +55,7 @@ class Picker(eqx.Module):
     """Step t fills slot t mod n with the candidate that lowers the discrepancy most."""
 
     k0: ZeroMean
-    reach: Array  # Points further than this from the origin are picked only as a last resort.
+    outskirts: Outskirts | None
     n: int = eqx.field(static=True)
     unique: bool = eqx.field(static=True)
     refining: bool = eqx.field(static=True)
@@ -62,16 +64,15 @@ class Picker(eqx.Module):
     def offer(self, z: Array, local: Array, allowed: Array) -> Candidates:
         k0 = self.k0.on_one_device()
         features = k0.features(z, local)
-        cost, reward = k0.diagonal(features), None
-        cost += jnp.where(coordinate_sum(z.T**2) > self.reach**2, 1e15, 0)
+        cost, reward, far = k0.diagonal(features), None, None
+        if self.outskirts is not None:
+            far = coordinate_sum(z.T**2) > self.outskirts.radius**2
+            cost += far * (LAST_RESORT if self.outskirts.share is None else 0.0)
         if self.regularise:
             penalty, reward = _penalties(k0, z, self.n)
             cost += penalty
-        return Candidates(
-            features,
-            jnp.where(jnp.isfinite(cost), jnp.where(allowed, cost, jnp.inf), jnp.nan),
-            reward,
-        )
+        cost = jnp.where(jnp.isfinite(cost), jnp.where(allowed, cost, jnp.inf), jnp.nan)
+        return Candidates(features, cost, reward, far)
 
     def nothing_picked(self, like: Features, sums: Array, good: Array) -> Picks:
         status = jnp.where(good, RUNNING, FAILED).astype(jnp.int32)
@@ -80,6 +81,9 @@ class Picker(eqx.Module):
 
     def cost(self, candidates: Candidates, sums: Array, count: Array) -> Array:
         cost = candidates.own_cost + 2 * sums
+        if self.outskirts is not None and self.outskirts.share is not None:
+            before, after = (jnp.round(self.outskirts.share * (count % self.n + k)) for k in (0, 1))
+            cost += (candidates.far != (after > before)) * LAST_RESORT
         return (
             cost - jnp.minimum(count + 1, self.n) * candidates.reward if self.regularise else cost
         )

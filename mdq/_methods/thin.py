@@ -92,7 +92,8 @@ def thin(
         target: A `Density`, a bare log-density, any other target, or None.
         scores: ∇ log p at each point, in place of a target.
         kernel: The default is fitted to the bulk of the points, and is returned in the result. With
-            it, Stein thinning also passes over rows that lie far outside the bulk.
+            it, Stein thinning also passes over far outliers, and gives far modes their share of the
+            rows.
         unique: Never pick a point twice, nor two equal rows.
         refine: Sweeps that swap each pick for the best candidate. They never raise the objective.
         batch: For huge N, choose each pick among this many random rows.
@@ -120,7 +121,7 @@ def thin(
         raise ValueError("batch and mesh were both given; a batch needs only one device")
     if own := target is None and scores is None:
         problem = _toward_itself(problem)
-    kernel, reach = defaults.for_picking(problem) if kernel is None else (kernel, np.inf)
+    kernel, outskirts = defaults.for_picking(problem) if kernel is None else (kernel, None)
     k0 = zero_mean(problem, kernel, mesh)
     z, local = enter(k0, problem)
     if own and len(z) <= EXACT_ROWS and isinstance(k0, Centred):
@@ -128,7 +129,7 @@ def thin(
     else:
         k0 = ready(k0)
 
-    picker = Picker(k0, np.asarray(reach), n, bool(unique), refine > 0, bool(regularise))
+    picker = Picker(k0, outskirts, n, bool(unique), refine > 0, bool(regularise))
     if batch is None:
         unit = BLOCK * (k0.mesh.size if k0.mesh else 1)
         allowed = _allowed(problem.x, n, unique, len(z) + -len(z) % unit)

@@ -63,20 +63,33 @@ def of_sample(x: Array) -> tuple[np.ndarray, np.ndarray]:
 
 
 def bulk(x: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """The rows that are not burn-in: find the densest third, then grow it while it stays dense."""
-    u = _standardise(x)[0]
-    n, d = u.shape
+    """The rows that are not burn-in: find a dense core, then grow it while it stays dense.
+
+    A burn-in may be just as dense, so the core must also be a place where the scores cancel.
+    """
+    n, d = x.shape
     if n < 10 * (d + 2):
         return np.ones(n, bool)
-    distances = np.sum(u**2, axis=1) + np.sum(
-        (scores / (np.median(abs(scores), axis=0) + 1e-300)) ** 2, axis=1
-    )
-    keep = distances <= np.quantile(distances, 1 / 3)
-    for stage in range(12):
-        mean = u[keep].mean(axis=0)
-        distances = _distances(u - mean, _covariance(u[keep] - mean))
-        limit = np.quantile(distances, 1 / 3) if stage < 4 else _far(d) * np.median(distances[keep])
-        keep = distances <= limit
+    u, size = _standardise(x)[0], max(n // 8, 5 * (d + 2))
+
+    def nearest(distances: np.ndarray) -> np.ndarray:
+        return np.argpartition(distances, size)[:size]
+
+    def around(rows: np.ndarray) -> np.ndarray:
+        mean = u[rows].mean(axis=0)
+        return _distances(u - mean, _covariance(u[rows] - mean))
+
+    def drift(rows: np.ndarray) -> float:
+        return np.sum(
+            scores[rows].mean(axis=0) ** 2 / (np.mean(scores[rows] ** 2, axis=0) + 1e-300)
+        )
+
+    seeds = np.argsort(np.sum(u**2, axis=1))[subsample(n, 32)]
+    rows = min((nearest(np.sum((u - u[seed]) ** 2, axis=1)) for seed in seeds), key=drift)
+    keep = np.isin(np.arange(n), nearest(around(nearest(around(rows)))))
+    for _ in range(8):
+        distances = around(keep)
+        keep = distances <= _far(d) * np.median(distances[keep])
     return keep
 
 

@@ -119,7 +119,7 @@ def test_separate_modes_are_reported_and_mmd_keeps_their_shares():
     log_p, reference = posteriors.two_modes()
     with pytest.warns(mdq.AccuracyWarning, match=r"separate modes.*by MMD"):
         points = mdq.thin(reference[:2000], 50, log_p).points
-    assert 0.2 < np.mean(points[:, 0] > 0) < 0.8
+    assert np.mean(points[:, 0] > 0) == pytest.approx(0.7, abs=0.04)
     assert np.mean(mdq.thin(reference[:2000], 50).points[:, 0] > 0) == pytest.approx(0.7, abs=0.03)
 
 
