@@ -130,12 +130,11 @@ class Centred(ZeroMean):
     def local(self, z: Array) -> Array:
         return embeddings.mean_at(self.kernel, z, self.target, self.mesh) - self.total / 2
 
-    def of_own_sample(self) -> tuple[Self, Array]:
-        """ready(), and local() of an Empirical target's own points, in half of one pass."""
+    def of_own_sample(self) -> Array:
+        """local() of an Empirical target's own points, in half of one pass and with no ready()."""
         side = Side(self.target.points.T, self.target.weights)
         means = times_weights(partial(gram_block, self.kernel), side, None, self.tiling)
-        total = matmul(side.weights, means)
-        return dataclasses.replace(self, total=total), means - total / 2
+        return means - matmul(side.weights, means) / 2
 
     def block(self, a: Features, b: Features) -> Array:
         return gram_block(self.kernel, a.points, b.points) - a.local[:, None] - b.local[None, :]

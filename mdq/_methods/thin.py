@@ -53,14 +53,13 @@ def _allowed(x: Array, n: int, unique: bool, length: int) -> Array:
     return xp.pad(first, (0, length - len(x)))
 
 
-_of_own_sample = eqx.filter_jit(lambda k0: k0.of_own_sample()[1])
+_of_own_sample = eqx.filter_jit(Centred.of_own_sample)
 
 
 @eqx.filter_jit
 def _history(k0: ZeroMean, state: Picks) -> tuple[Array, Array]:
-    history = root(k0.on_one_device().running(state.chosen)) * jnp.where(
-        state.status == FAILED, jnp.nan, 1
-    )
+    history = root(k0.on_one_device().running(state.chosen))
+    history = jnp.where(state.status == FAILED, jnp.nan, history)
     return history, history[-1]
 
 
@@ -138,24 +137,15 @@ def thin(
         )
         step = AmongAll(picker, candidates)
     else:
-        arrays = (
-            z,
-            local,
-            _allowed(problem.x, n, unique, len(z)),
-            as_generator(key).integers(2**31, size=()),
-        )
+        seed = as_generator(key).integers(2**31, size=())
+        arrays = z, local, _allowed(problem.x, n, unique, len(z)), seed
         step = AmongSome(picker, *jax.device_put(arrays), batch=as_count(batch, "batch"))
         state = step.begin()
     state = run(step, state, n * (1 + refine), "thin")
 
     history, value = _history(k0, state)
-    if (
-        batch is not None
-        and unique
-        and not is_traced(value)
-        and np.isnan(value)
-        and np.isfinite(state.chosen.local).all()
-    ):
+    failed = not is_traced(value) and np.isnan(value)
+    if failed and batch and unique and np.isfinite(state.chosen.local).all():
         raise ValueError("batch is too small: one held no row that was still free; raise it")
     explain_nan(value, k0, z, local)
     indices = state.indices if is_traced(value) else np.asarray(state.indices)

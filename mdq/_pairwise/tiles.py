@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -155,20 +154,26 @@ def _pair_sum(tile: Callable, rows: Side, columns: Side | None, *, mesh: Mesh | 
     return _sweep(visit, rows, columns, mesh)[0] * (1 if columns else 2)
 
 
-def _visit_with_gradient(tile: Callable, a: Side, b: Side) -> tuple:
-    block, pull_back = eqx.filter_vjp(lambda f, *xs: f(*xs), tile, a.features, b.features)
-    of_tile, of_a, of_b = pull_back(a.weights[:, None] * b.weights[None, :])
-    left, right = matmul(block, b.weights), matmul(a.weights, block)
-    return (matmul(a.weights, left), of_tile), Side(of_a, left), Side(of_b, right)
-
-
 @_pair_sum.def_jvp
 def _pair_sum_jvp(primals: tuple, tangents: tuple, *, mesh: Mesh | None) -> tuple:
     tile, rows, columns = primals
-    (value, of_tile), left, right = _sweep(partial(_visit_with_gradient, tile), rows, columns, mesh)
-    gradients = (of_tile, left, right), (*tangents[:2], tangents[2] if columns else tangents[1])
-    # An input that does not move has no tangent, and XLA then drops the work for its gradient.
-    leaves = (jax.tree.leaves(tree, is_leaf=lambda leaf: leaf is None) for tree in gradients)
-    pairs = [(g, t) for g, t in zip(*leaves, strict=True) if g is not None and t is not None]
+    tangents = *tangents[:2], tangents[2] if columns else tangents[1]
+    # An input that does not move has the tangent None. Its gradient must be dropped here, because
+    # XLA does not see that it is unused once it is carried through a loop.
+    moves = [jax.tree.leaves(tree, is_leaf=lambda leaf: leaf is None) for tree in tangents]
+
+    def wanted(gradient: Any, changes: list) -> list:
+        leaves = jax.tree.leaves(gradient, is_leaf=lambda leaf: leaf is None)
+        return [g for g, change in zip(leaves, changes, strict=True) if change is not None]
+
+    def visit(a: Side, b: Side) -> tuple:
+        block, pull_back = eqx.filter_vjp(lambda f, *xs: f(*xs), tile, a.features, b.features)
+        of_tile, of_a, of_b = pull_back(a.weights[:, None] * b.weights[None, :])
+        left, right = matmul(block, b.weights), matmul(a.weights, block)
+        of_tile, *sides = map(wanted, (of_tile, Side(of_a, left), Side(of_b, right)), moves)
+        return (matmul(a.weights, left), of_tile), *sides
+
+    (value, of_tile), left, right = _sweep(visit, rows, columns, mesh)
+    pairs = zip(of_tile + left + right, jax.tree.leaves(tangents), strict=True)
     change = sum((jnp.sum(g * t) for g, t in pairs), jnp.zeros_like(value))
     return (value, change) if columns else (2 * value, 2 * change)
