@@ -75,7 +75,7 @@ def tiling(kernel: Kernel, d: int, mesh: Mesh | None) -> Tiling:
     if all(isinstance(term, RadialKernel) or _is_linear(term) for _, term in kernel._terms()):
         return Tiling(size, mesh)
     # Autodiff holds up to d² numbers for each pair.
-    return Tiling(max(8, min(size, 3 * size // d)), mesh)
+    return Tiling(max(8, min(size, 2 * size // d)), mesh)
 
 
 def gram_block(kernel: Kernel, x: Array, y: Array) -> Array:

@@ -65,12 +65,12 @@ def _for_mmd(target: Any) -> Whitened:
     factor = _pooled_factor(target, mean) if is_made_of(target, Normal) else np.sqrt(variances)
     # Gaussians, from below the narrowest component's scale to above the whole target's. With
     # multipliers in step with their lengthscales they resemble the Energy kernel; more of the
-    # widest holds the spread.
+    # widest holds a single component's spread, but would drown a mixture's narrow ones.
     parts = [part for _, part in components(target) if not isinstance(part, Empirical)]
     narrowest = min(np.min(part._moments()[1] / variances) for part in parts)
     lengths = np.geomspace(0.2 * np.sqrt(narrowest), 2.0, 3 if len(parts) == 1 else 5)
     *narrow, widest = (length * Gaussian(length * np.sqrt(len(mean))) for length in lengths)
-    return Whitened(sum(narrow, 8 * widest), mean, factor)
+    return Whitened(sum(narrow, (8 if len(parts) == 1 else 1) * widest), mean, factor)
 
 
 def for_placing(

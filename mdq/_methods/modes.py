@@ -136,6 +136,15 @@ def _separated(evaluate: Callable, x: np.ndarray, height: float, mode: Mode) -> 
     return any(between < min(height, mode.height) - 1 for between in heights)
 
 
+def _require_falling(evaluate: Callable, peak: Mode) -> None:
+    """Refuse a plateau, which bends like a peak at its edge but never falls on its other side."""
+    for j, step in enumerate(np.diag(peak.widths)):
+        for sign in (1, -1):
+            heights = (evaluate(peak.centre + sign * far * step)[0] for far in (5, 100, 10_000))
+            if all(height > peak.height - 0.1 for height in heights):
+                raise ValueError(IMPROPER.format(f"along coordinate {j}"))
+
+
 def find(evaluate: Callable, position: np.ndarray, rng: np.random.Generator) -> list[Mode]:
     """The modes with a share worth sampling that some scattered ascents reach, largest first."""
     if not np.isfinite(evaluate(position)[0]):
@@ -144,6 +153,8 @@ def find(evaluate: Callable, position: np.ndarray, rng: np.random.Generator) -> 
             "density is positive and smooth, and give the Density its bounds"
         )
     first, is_peak = _climb(evaluate, position, np.ones(len(position)))
+    if is_peak:
+        _require_falling(evaluate, first)
     modes = [first]
     radii = (3, -3, 6, -6, 12, -12, 24, -24) if is_peak else ()
     direction = position - first.centre

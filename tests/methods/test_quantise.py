@@ -23,6 +23,7 @@ def normal_density(mean, factor):
     return mdq.Density(Partial(normal, mean, np.linalg.inv(factor)), np.zeros(len(mean)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("posterior", posteriors.REAL)
 def test_defaults_match_a_real_posterior(posterior, data):
     log_p, reference = posterior(data)

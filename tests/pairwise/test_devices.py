@@ -13,6 +13,7 @@ import mdq
 from mdq import kernels as K
 from tests.reference import standard
 
+pytestmark = pytest.mark.slow
 JOB = [sys.executable, str(Path(__file__).with_name("devices_job.py"))]
 
 
