@@ -7,20 +7,20 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from mdq import cube, kernels, plot
-    from mdq._checks import AccuracyWarning
     from mdq._discrepancy.embeddings import register_embedding
     from mdq._discrepancy.goodness import KSDTest, ksd_test
     from mdq._discrepancy.measure import ksd, mmd, running_ksd, witness
-    from mdq._interop.arviz import to_arviz
-    from mdq._interop.draws import Draws, read_draws
-    from mdq._interop.numpyro import from_numpyro
-    from mdq._interop.pymc import from_pymc
+    from mdq._files.draws import Draws, read_draws
+    from mdq._inputs.checks import AccuracyWarning
     from mdq._methods.greedy import greedy
     from mdq._methods.quantise import quantise, quantize
     from mdq._methods.result import PointSet
     from mdq._methods.reweight import reweight
     from mdq._methods.svgd import svgd
     from mdq._methods.thin import thin
+    from mdq._models.arviz import to_arviz
+    from mdq._models.numpyro import from_numpyro
+    from mdq._models.pymc import from_pymc
     from mdq._targets.density import Density
     from mdq._targets.known import Empirical, Mixture, Normal, Uniform
     from mdq.cube import star_discrepancy
@@ -28,14 +28,14 @@ if TYPE_CHECKING:
 # Names are imported on first use, so that the command line can answer --help without JAX.
 _SUBMODULES = ("cube", "kernels", "plot")
 _NAMES = {
-    "_checks": "AccuracyWarning",
+    "_inputs.checks": "AccuracyWarning",
     "_discrepancy.embeddings": "register_embedding",
     "_discrepancy.goodness": "KSDTest ksd_test",
     "_discrepancy.measure": "ksd mmd running_ksd witness",
-    "_interop.arviz": "to_arviz",
-    "_interop.draws": "Draws read_draws",
-    "_interop.numpyro": "from_numpyro",
-    "_interop.pymc": "from_pymc",
+    "_models.arviz": "to_arviz",
+    "_files.draws": "Draws read_draws",
+    "_models.numpyro": "from_numpyro",
+    "_models.pymc": "from_pymc",
     "_methods.greedy": "greedy",
     "_methods.quantise": "quantise quantize",
     "_methods.result": "PointSet",

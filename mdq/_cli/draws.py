@@ -10,12 +10,12 @@ from itertools import accumulate
 import numpy as np
 
 import mdq
-from mdq._checks import warn
 from mdq._cli.output import say, write_csv
-from mdq._interop import stan
-from mdq._interop.columns import ROW, WEIGHT, listed
-from mdq._interop.draws import Draws, Reader, check_rows, gather, stack
-from mdq._interop.table import Table
+from mdq._files import stan
+from mdq._files.columns import ROW, WEIGHT, listed
+from mdq._files.draws import Draws, Reader, check_rows, gather, stack
+from mdq._files.table import Table
+from mdq._inputs.checks import warn
 
 
 def thin(args: Namespace) -> None:

@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from mdq._checks import Array, is_traced, precision, require
 from mdq._discrepancy.diagnosis import probe
 from mdq._discrepancy.problem import Problem
 from mdq._discrepancy.zero_mean import Centred, Stein, ZeroMean
-from mdq._frame import Frame
+from mdq._inputs.checks import Array, is_traced, precision, require
+from mdq._inputs.frame import Frame
 from mdq._pairwise.devices import as_mesh
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from mdq._checks import Array, matmul
+from mdq._inputs.checks import Array, matmul
 from mdq._pairwise.devices import by_platform
 from mdq._pairwise.geometry import coordinate_sum, inner, separations
 from mdq._pairwise.tiles import Side, Tiling

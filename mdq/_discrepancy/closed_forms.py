@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.scipy.special import erf
 from numpy.polynomial import Polynomial as Series
 
-from mdq._checks import Array, matmul
+from mdq._inputs.checks import Array, matmul
 from mdq._targets.known import Normal, Uniform
 from mdq.kernels import Energy, Gaussian, Matern, Polynomial, Wendland, _profiles
 from mdq.kernels._cube import CubeKernel

@@ -3,9 +3,9 @@
 import equinox as eqx
 import numpy as np
 
-from mdq._checks import Array, is_traced, namespace, precision
 from mdq._discrepancy.blocks import gram_block
 from mdq._discrepancy.zero_mean import Stein, ZeroMean
+from mdq._inputs.checks import Array, is_traced, namespace, precision
 from mdq.kernels import Energy, Kernel, Polynomial, Radial
 from mdq.kernels._cube import CubeKernel
 from mdq.kernels._radial import RadialKernel

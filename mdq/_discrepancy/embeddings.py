@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jax.tree_util import Partial
 
-from mdq._checks import Array, call_traced, matmul
 from mdq._discrepancy import closed_forms
 from mdq._discrepancy.blocks import gram_block, tiling
+from mdq._inputs.checks import Array, call_traced, matmul
 from mdq._pairwise.batches import map_rows
 from mdq._pairwise.tiles import Side, pair_sum, times_weights
 from mdq._targets.known import Empirical, components

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from mdq._checks import Array, as_count, as_generator, is_traced, warn
 from mdq._discrepancy.diagnosis import explain_nan
 from mdq._discrepancy.measure import stein_problem
 from mdq._discrepancy.problem import pose
 from mdq._discrepancy.zero_mean import ZeroMean
+from mdq._inputs.checks import Array, as_count, as_generator, is_traced, warn
 
 
 class KSDTest(NamedTuple):

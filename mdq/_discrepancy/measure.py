@@ -6,12 +6,12 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from mdq._checks import Array, as_weights, namespace, require
 from mdq._discrepancy.assembly import enter, needs_unit_sum, zero_mean
 from mdq._discrepancy.diagnosis import explain_nan
 from mdq._discrepancy.embeddings import mean_at
 from mdq._discrepancy.problem import Problem, pose, require_score
 from mdq._discrepancy.zero_mean import ZeroMean, discrepancy, root
+from mdq._inputs.checks import Array, as_weights, namespace, require
 from mdq._targets.known import Empirical, Known
 from mdq.kernels import IMQ, Gaussian
 

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdq._checks import Array
 from mdq._discrepancy.embeddings import is_registered
+from mdq._inputs.checks import Array
+from mdq._inputs.points import Layout, as_rows, flatten
+from mdq._inputs.space import Space
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical, Known, Normal, is_made_of
-from mdq._targets.points import Layout, as_rows, flatten
-from mdq._targets.space import Space
 
 
 class Problem(NamedTuple):

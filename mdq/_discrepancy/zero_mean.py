@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from mdq._checks import Array, matmul, precision
 from mdq._discrepancy import embeddings
 from mdq._discrepancy.blocks import gram_block, stein_block, tiling
-from mdq._frame import Frame
+from mdq._inputs.checks import Array, matmul, precision
+from mdq._inputs.frame import Frame
 from mdq._pairwise.batches import map_rows
 from mdq._pairwise.tiles import Side, Tiling, pair_sum, times_weights
 from mdq._targets.density import value_and_score

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdq._checks import Array, as_count, is_traced, matmul
+from mdq._defaults.placement import Box, place
 from mdq._discrepancy.assembly import enter
 from mdq._discrepancy.diagnosis import explain_nan
 from mdq._discrepancy.problem import pose
 from mdq._discrepancy.zero_mean import Features, ZeroMean, root
-from mdq._methods.driver import RUNNING, Step, run
-from mdq._methods.placement import Box, place
+from mdq._inputs.checks import Array, as_count, is_traced, matmul
 from mdq._methods.result import PointSet
 from mdq._pairwise.tiles import Side, times_weights
+from mdq._solvers.driver import RUNNING, Step, run
 
 CANDIDATES, POLISHING_STEPS = 2048, 12
 

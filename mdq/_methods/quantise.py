@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdq._checks import Array, as_count, as_finite, as_generator, is_traced, require
+from mdq._defaults.placement import Box, Placement, count_points, place
 from mdq._discrepancy.problem import pose
 from mdq._discrepancy.zero_mean import ZeroMean, root
-from mdq._methods.cube_search import search
-from mdq._methods.driver import CONVERGED, Step, as_optimiser, run
-from mdq._methods.placement import Box, Placement, count_points, place
+from mdq._inputs.checks import Array, as_count, as_finite, as_generator, is_traced, require
 from mdq._methods.result import PointSet
+from mdq._solvers.driver import CONVERGED, Step, as_optimiser, run
 from mdq._targets.known import Uniform
+from mdq.cube._search import search
 from mdq.kernels._cube import CubeKernel
 
 STEPS = 1000

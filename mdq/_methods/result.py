@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdq._checks import Array, is_traced, matmul, namespace
-from mdq._targets.points import column_names
+from mdq._inputs.checks import Array, is_traced, matmul, namespace
+from mdq._inputs.points import column_names
 
 
 class PointSet(eqx.Module):

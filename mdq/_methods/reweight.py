@@ -6,17 +6,18 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from mdq._checks import Array, is_traced, precision, warn
+from mdq._defaults import kernels as defaults
+from mdq._defaults.clusters import check_modes
+from mdq._defaults.placement import ready
 from mdq._discrepancy.assembly import enter, needs_unit_sum, zero_mean
 from mdq._discrepancy.diagnosis import explain_nan
 from mdq._discrepancy.problem import pose
 from mdq._discrepancy.zero_mean import Centred, Features, ZeroMean, discrepancy
-from mdq._methods import defaults, solvers
-from mdq._methods.clusters import check_modes
-from mdq._methods.placement import ready
+from mdq._inputs.checks import Array, is_traced, precision, warn
+from mdq._inputs.points import first_equal
 from mdq._methods.result import PointSet, point_set
 from mdq._pairwise.tiles import take
-from mdq._targets.points import first_equal
+from mdq._solvers import weights as solvers
 
 
 @eqx.filter_jit

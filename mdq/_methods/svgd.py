@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from mdq._checks import Array, as_count, is_traced
+from mdq._defaults.placement import count_points, place
 from mdq._discrepancy.blocks import drift_block
 from mdq._discrepancy.problem import pose, require_score
 from mdq._discrepancy.zero_mean import ZeroMean, root
-from mdq._methods.driver import CONVERGED, Descent, Step, as_optimiser, run
-from mdq._methods.placement import count_points, place
+from mdq._inputs.checks import Array, as_count, is_traced
 from mdq._methods.result import PointSet
 from mdq._pairwise.tiles import Side, row_sums
+from mdq._solvers.driver import CONVERGED, Descent, Step, as_optimiser, run
 
 STEPS, RECORD_EVERY = 1000, 50
 _ADAM = optax.adam(0.05)

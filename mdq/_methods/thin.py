@@ -7,22 +7,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdq._checks import Array, as_count, as_generator, is_traced, namespace, warn
+from mdq._defaults import kernels as defaults
+from mdq._defaults.clusters import check_modes
+from mdq._defaults.placement import ready
 from mdq._discrepancy.assembly import enter, zero_mean
 from mdq._discrepancy.diagnosis import explain_nan
 from mdq._discrepancy.problem import Problem, pose
 from mdq._discrepancy.zero_mean import Centred, ZeroMean, root
-from mdq._methods import defaults
-from mdq._methods.clusters import check_modes
-from mdq._methods.driver import FAILED, run
-from mdq._methods.picking import BLOCK, AmongAll, AmongSome, Picker, Picks, begin_among_all
-from mdq._methods.placement import ready
+from mdq._inputs.checks import Array, as_count, as_generator, is_traced, namespace, warn
+from mdq._inputs.points import first_equal
 from mdq._methods.result import PointSet, point_set
-from mdq._methods.whitening import subsample
 from mdq._pairwise.devices import gather, scatter
+from mdq._sampling.whitening import subsample
+from mdq._solvers.driver import FAILED, run
+from mdq._solvers.picking import BLOCK, AmongAll, AmongSome, Picker, Picks, begin_among_all
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical
-from mdq._targets.points import first_equal
 
 # Herding toward the sample itself is exact up to so many rows, and past that uses a subsample.
 EXACT_ROWS, REFERENCE_ROWS = 50_000, 16_384

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
-from mdq._checks import Array
+from mdq._inputs.checks import Array
 from mdq._pairwise.devices import ROWS, by_platform, on_each_device, pad_rows
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from mdq._checks import Array, is_traced
+from mdq._inputs.checks import Array, is_traced
 
 AXIS = "points"
 WHOLE, ROWS = PartitionSpec(), PartitionSpec(AXIS)

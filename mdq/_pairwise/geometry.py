@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from mdq._checks import Array, matmul
+from mdq._inputs.checks import Array, matmul
 
 DIRECT_DIMENSIONS = 5
 # The most that a squared distance, in lengthscales, may lose; by bytes in a number.

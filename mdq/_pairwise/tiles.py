@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from mdq._checks import Array, matmul
+from mdq._inputs.checks import Array, matmul
 from mdq._pairwise.devices import AXIS, WHOLE, on_each_device
 
 

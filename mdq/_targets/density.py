@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from mdq._checks import Array, as_function, call_traced
-from mdq._targets.points import as_position
-from mdq._targets.space import Bounds, Space
+from mdq._inputs.checks import Array, as_function, call_traced
+from mdq._inputs.points import as_position
+from mdq._inputs.space import Bounds, Space
 
 
 class Density(eqx.Module):

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
-from mdq._checks import Array, as_finite, as_shares, is_traced, matmul, namespace, require
-from mdq._frame import Frame
-from mdq._targets.points import Layout, as_rows, flatten
+from mdq._inputs.checks import Array, as_finite, as_shares, is_traced, matmul, namespace, require
+from mdq._inputs.frame import Frame
+from mdq._inputs.points import Layout, as_rows, flatten
 
 
 class Known(eqx.Module):

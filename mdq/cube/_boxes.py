@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mdq._checks import Array, as_floats
+from mdq._inputs.checks import Array, as_floats
 from mdq.cube._inputs import in_cube, weighted
 
 MAX_BOXES = 4.1e9

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mdq._checks import warn
+from mdq._inputs.checks import warn
 from mdq.cube._inputs import in_cube
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mdq._checks import Array, as_matrix, as_weights, is_traced, require
+from mdq._inputs.checks import Array, as_matrix, as_weights, is_traced, require
 
 
 def in_cube(points: Any, name: str = "points") -> Array:

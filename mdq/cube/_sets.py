@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mdq._checks import Array, as_count, as_finite, as_generator
+from mdq._inputs.checks import Array, as_count, as_finite, as_generator
 
 
 def sobol(n: int, d: int, *, scramble: bool = True, key: Any = None) -> Array:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdq._checks import Array, as_count, as_generator
-from mdq._progress import progress
+from mdq._inputs.checks import Array, as_count, as_generator
+from mdq._inputs.progress import progress
 from mdq.cube._boxes import cumulate, local_discrepancy, volumes
 from mdq.cube._inputs import weighted
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdq._checks import Array, as_count, warn
+from mdq._inputs.checks import Array, as_count, warn
 
 MAX_NODES = 2**26
 

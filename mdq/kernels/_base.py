@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from mdq._checks import (
+from mdq._inputs.checks import (
     Array,
     as_count,
     as_finite,

@@ -4,7 +4,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from mdq._checks import Array
+from mdq._inputs.checks import Array
 from mdq.kernels._base import Kernel, as_vectors
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mdq._checks import Array
+from mdq._inputs.checks import Array
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdq._checks import Array, as_function, as_positive, call_traced, is_traced
+from mdq._inputs.checks import Array, as_function, as_positive, call_traced, is_traced
 from mdq.kernels import _profiles
 from mdq.kernels._base import Kernel, as_vectors
 from mdq.kernels._profiles import derivative

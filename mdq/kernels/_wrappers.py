@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from mdq._checks import Array, as_finite, as_function, call_traced, is_traced, require
-from mdq._frame import Frame
+from mdq._inputs.checks import Array, as_finite, as_function, call_traced, is_traced, require
+from mdq._inputs.frame import Frame
 from mdq.kernels._base import Kernel, as_kernel, as_vectors
 
 

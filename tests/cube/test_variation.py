@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mdq import cube
-from mdq._checks import AccuracyWarning
+from mdq._inputs.checks import AccuracyWarning
 
 
 @pytest.mark.parametrize(

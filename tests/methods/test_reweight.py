@@ -4,7 +4,7 @@ from scipy.spatial.distance import cdist
 
 import mdq
 from mdq import kernels as K
-from mdq._methods import solvers
+from mdq._solvers import weights as solvers
 from tests.reference import draws, imq_stein
 
 quiet = pytest.mark.filterwarnings("ignore::mdq.AccuracyWarning")

@@ -1,0 +1,64 @@
+"""A warning for what KSD cannot see: the shares of well-separated modes."""
+
+from typing import Any
+
+import numpy as np
+
+from mdq._defaults.kernels import scores_of
+from mdq._discrepancy.zero_mean import Stein, ZeroMean
+from mdq._inputs.checks import Array, is_traced, warn
+from mdq._pairwise.devices import gather
+from mdq._sampling.whitening import subsample
+
+# The gap between two clusters' means, in their standard deviations. A normal cut in two gives 2.7.
+DISTINCT, FAR_APART = 3.8, 5.5
+
+
+def _best_split(x: np.ndarray) -> tuple[float, np.ndarray, float]:
+    """The widest two-means split along any axis or principal axis: gap, direction and place."""
+    n = len(x)
+    scale = x.std(axis=0) + 1e-300
+    u, centre = x - x.mean(axis=0), x.mean(axis=0)
+    leading = [np.linalg.eigh(v.T @ v)[1][:, -2:] for v in (u, u / scale)]
+    directions = np.hstack([np.diag(1 / scale), leading[0], leading[1] / scale[:, None]])
+    t = np.sort(directions.T @ u.T, axis=1)
+    counts, fewest = np.arange(1, n), max(3, n // 50)
+    sums, squares = np.cumsum(t, axis=1), np.cumsum(t * t, axis=1)
+    between = sums[:, :-1] ** 2 / (counts * (n - counts))
+    k = between[:, fewest - 1 : n - fewest].argmax(axis=1) + fewest
+    rows = np.arange(len(t))
+    low, high = sums[rows, k - 1] / k, -sums[rows, k - 1] / (n - k)
+    moments = squares[rows, k - 1] / k, (squares[:, -1] - squares[rows, k - 1]) / (n - k)
+    spread = np.sqrt(abs(moments[0] - low**2)) + np.sqrt(abs(moments[1] - high**2))
+    gaps = np.where(
+        t[:, -1] - t[:, 0] > 1e-9 * abs(t).max(), 2 * (high - low) / (spread + 1e-300), 0
+    )
+    j = gaps.argmax()
+    cut = (t[j, k[j] - 1] + t[j, k[j]]) / 2 + centre @ directions[:, j]
+    return gaps[j], directions[:, j], cut
+
+
+def check_modes(k0: ZeroMean, given: Array, scores: Any, x: Array, weights: Array) -> None:
+    """Warn if the given draws lie in separate modes, whose shares in the result x may be wrong."""
+    if not isinstance(k0, Stein) or is_traced(k0, given, scores, x, weights):
+        return
+    some = subsample(len(given), 500)
+    sample = np.asarray(gather(given, some), float)
+    _, distinct = np.unique(sample[:, 0], return_index=True)
+    if len(distinct) < 20:
+        return
+    gap, direction, cut = _best_split(sample[distinct])
+    above = sample @ direction > cut
+    share = float(np.asarray(weights) @ (np.asarray(x) @ direction > cut))
+    if gap < DISTINCT or (gap < FAR_APART and abs(share - above.mean()) < 0.15):
+        return
+    # Scores in a mode point both ways; those in a tail or a burn-in all point back to the mass.
+    slopes = np.asarray(scores_of(k0.target, sample) if scores is None else gather(scores, some))
+    slopes = slopes @ (sample[above].mean(axis=0) - sample[~above].mean(axis=0))
+    if all(abs(part.mean()) < 0.8 * part.std() for part in (slopes[above], slopes[~above])):
+        warn(
+            "the target has separate modes, and KSD cannot see their shares: one holds "
+            f"{share:.0%} of the result's weight, and {above.mean():.0%} of the draws behind it. "
+            "If your draws have the right shares, thin them by MMD, with no scores or log-density; "
+            "or treat each mode on its own"
+        )

@@ -1,0 +1,143 @@
+"""The kernels and starting points that the Build functions choose. These may improve."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from mdq._discrepancy.problem import Problem
+from mdq._inputs.checks import Array, is_traced
+from mdq._inputs.points import first_equal
+from mdq._pairwise.batches import map_rows
+from mdq._pairwise.devices import gather
+from mdq._sampling import whitening
+from mdq._sampling.sampler import explore
+from mdq._targets.density import Density, value_and_score
+from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
+from mdq.kernels import IMQ, CentredL2, Energy, Gaussian, Kernel, Polynomial, Whitened
+
+
+def _moving_kernel(d: int) -> Kernel:
+    """For KSD in whitened coordinates, where two draws are about √(2d) apart.
+
+    The narrow term spaces the points. The wide one holds their spread, which otherwise collapses;
+    in high dimensions the linear one, which sees the covariance, has to help it.
+    """
+    typical, linear = np.sqrt(2 * d), Polynomial(1, offset=0.0)
+    narrow = typical / 2 * min(1, d / 4)  # On a line or a plane, points stand much closer.
+    return IMQ(narrow) + 36 * IMQ(3 * typical) + min(d / 500, 5 / d) * linear
+
+
+def _picking_kernel(d: int, one_mode: Any) -> Kernel:
+    """Among fixed points a wide term would favour outliers, which an IMQ kernel barely sees.
+
+    The linear term sees them at any distance, and holds the spread too; but it would shun any mode
+    that lies far from the centre.
+    """
+    narrow = IMQ(0.6 * np.sqrt(2 * d) * d / (d + 1))
+    return narrow + 1.5 * d / (d + 4) ** 2 * Polynomial(1, offset=0.0) if one_mode else narrow
+
+
+def _require_concrete(*trees: Any) -> None:
+    if is_traced(trees):
+        raise TypeError("defaults cannot be chosen under jit or vmap; pass init and kernel")
+
+
+def _pooled_factor(target: Any, centre: Array = None) -> np.ndarray:
+    """The Cholesky factor of Normals' mean covariance, about their own means or about a centre."""
+    cov = 0
+    for share, part in components(target):
+        offset = part.mean - (part.mean if centre is None else centre)
+        cov = cov + share * (part._matrix() + np.outer(offset, offset))
+    return np.linalg.cholesky(cov)
+
+
+def _for_mmd(target: Any) -> Whitened:
+    _require_concrete(target)
+    if not isinstance(target, Known):
+        raise TypeError("a target of your own has no defaults; pass kernel, and init if any")
+    if isinstance(target, Uniform):
+        return Whitened(CentredL2(), target.low, target.high - target.low)
+    if is_made_of(target, Empirical):
+        sample = target._sample(4096, np.random.default_rng(0))
+        return Whitened(Energy(), *whitening.of_sample(sample))
+    mean, variances = map(np.asarray, target._moments())
+    factor = _pooled_factor(target, mean) if is_made_of(target, Normal) else np.sqrt(variances)
+    # Gaussians, from below the narrowest component's scale to above the whole target's. With
+    # multipliers in step with their lengthscales they resemble the Energy kernel; more of the
+    # widest holds a single component's spread, but would drown a mixture's narrow ones.
+    parts = [part for _, part in components(target) if not isinstance(part, Empirical)]
+    narrowest = min(np.min(part._moments()[1] / variances) for part in parts)
+    lengths = np.geomspace(0.2 * np.sqrt(narrowest), 2.0, 3 if len(parts) == 1 else 5)
+    *narrow, widest = (length * Gaussian(length * np.sqrt(len(mean))) for length in lengths)
+    return Whitened(sum(narrow, (8 if len(parts) == 1 else 1) * widest), mean, factor)
+
+
+def for_placing(
+    target: Any, count: int, rng: np.random.Generator, *, stein: bool, one_by_one: bool
+) -> tuple[Array, Kernel]:
+    """At least count draws from the target, and a kernel for placing points freely."""
+    _require_concrete(target)
+    if isinstance(target, Density):
+        draws, mean, spread, core, modes = explore(target, count, rng)
+        if one_by_one:
+            return draws, Whitened(_picking_kernel(len(mean), modes == 1), mean, core)
+        return draws, Whitened(_moving_kernel(len(mean)), mean, spread)
+    if stein:
+        mean = target._moments()[0]
+        kernel = Whitened(_moving_kernel(len(mean)), mean, _pooled_factor(target))
+    else:
+        kernel = _for_mmd(target)
+    return target._sample(count, rng), kernel
+
+
+@eqx.filter_jit
+def scores_of(target: Any, x: Array) -> Array:
+    """∇ log p at each row."""
+    return map_rows(lambda x: value_and_score(target._log_p, x)[1], x)
+
+
+class Outskirts(NamedTuple):
+    """The rows beyond a whitened radius, and the share of picks that they get; None is no picks.
+
+    KSD cannot be left to judge them. It does not see the share of a far mode, and far out in a
+    heavy tail a point costs almost nothing.
+    """
+
+    radius: Array
+    share: Array = None
+
+
+def _for_draws(x: np.ndarray, scores: np.ndarray) -> tuple[Kernel, Outskirts]:
+    distinct = first_equal(x) == np.arange(len(x))
+    x, scores = x[distinct], scores[distinct]
+    inside = whitening.bulk(x, scores)
+    mean, factor = whitening.of_target(x[inside], scores[inside])
+    radii = np.linalg.norm(np.linalg.solve(factor, (x - mean).T), axis=0)
+    edge = np.maximum(radii[inside].max(), np.sqrt(len(mean)))
+    # In a tail or a burn-in the scores all point back to the bulk; in another mode, half do not.
+    outward = np.mean((radii > edge) & (np.sum((x - mean) * scores, axis=1) > 0))
+    kernel = Whitened(_picking_kernel(len(mean), one_mode=outward <= 0.025), mean, factor)
+    if outward <= 0.025:
+        return kernel, Outskirts(2.5 * edge)
+    beyond = np.minimum(np.mean(radii > edge), 2.5 * outward)
+    return kernel, Outskirts(edge, beyond / (beyond + np.mean(radii <= edge)))
+
+
+def for_picking(problem: Problem, *, free: bool = False) -> tuple[Kernel, Outskirts | None]:
+    """A kernel for choosing among the problem's points, or for weights, whose sum may be free."""
+    n, d = problem.x.shape
+    if not problem.is_stein:
+        kernel = _for_mmd(problem.target)
+        if free and isinstance(kernel.base, Energy):
+            kernel = Whitened(IMQ(np.sqrt(d)), kernel.mean, kernel.factor)
+        return kernel, None
+    some = whitening.subsample(n, 2000 + 20 * d)
+    x = gather(problem.x, some)
+    scores = (
+        scores_of(problem.target, x) if problem.scores is None else gather(problem.scores, some)
+    )
+    _require_concrete(x, scores)
+    x, scores = np.asarray(x, float), np.asarray(scores, float)
+    good = np.isfinite(scores).all(axis=1)  # The method itself names any row that is not.
+    return _for_draws(x[good], scores[good]) if good.any() else (IMQ(1.0), None)

@@ -1,0 +1,178 @@
+"""Work out from a text table's first lines how it is laid out."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator
+from statistics import mode
+
+from mdq._inputs.checks import warn
+
+_NUMBER = re.compile(
+    r"[-+−]?(?:(?:\d+(?:\.\d*|,\d+)?|[.,]\d+)(?:e[-+−]?\d+)?|inf|infinity|nan)", re.I | re.A
+)
+_MISSING = re.compile(r"NA|#?N/A|NULL|None|#[A-Z/0]+[!?]", re.I)
+_WHOLE = re.compile(r"[-+]?\d+")
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number, with a decimal point or a decimal comma."""
+    return bool(_NUMBER.fullmatch(cell.strip()))
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell is what R or a spreadsheet writes in place of a number."""
+    return bool(_MISSING.fullmatch(cell.strip()))
+
+
+def is_word(cell: str) -> bool:
+    """Whether a cell begins with a letter, and is not inf or nan."""
+    return cell[:1].isalpha() and not is_number(cell)
+
+
+def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+    """Split lines into cells. A space as the delimiter stands for any run of blanks."""
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+
+
+def trim(cells: list[str]) -> list[str]:
+    """Strip each cell, and drop the empty ones that spreadsheets leave at the end of a row."""
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def find_delimiter(lines: list[str], path: str, decimal: str | None) -> str:
+    """The delimiter that leaves the most text in cells that are numbers."""
+    body = [line.strip(" \n") for line in lines[len(lines) // 2 :]]
+
+    def digits(delimiter: str) -> int:
+        total = 0
+        for line in body:
+            try:
+                total += sum(len(c.strip()) for c in next(split([line], delimiter)) if is_number(c))
+            except csv.Error:
+                continue
+        return total
+
+    candidates = [mark for mark in ";\t|" if any(mark in line for line in body)]
+    # Where tabs part the cells, a space is inside one, as in 1 234.
+    if any(" " in line for line in body) and not ("\t" in candidates and digits("\t")):
+        candidates.append(" ")
+    delimiter = max([",", *candidates], key=digits)
+    return ";" if delimiter == "," and _is_one_column(lines, path, decimal) else delimiter
+
+
+def _is_one_column(lines: list[str], path: str, decimal: str | None) -> bool:
+    """Whether lines such as 1,5 are one number each, and not two."""
+    lines = [line.strip() for line in lines]
+    first = next((i for i, line in enumerate(lines) if is_number(line)), len(lines))
+    body = lines[first:]
+    if not any("," in line for line in body) or any("." in x or not is_number(x) for x in body):
+        return False
+    if decimal:
+        return decimal == ","
+    if first:
+        return "," not in re.sub(r"\[.*?\]", "", lines[first - 1])  # z[1,2] is one name
+    if any(re.search(r",0\d|^[-−]0,", line) for line in body):
+        return True
+    warn(
+        f"{path}: lines such as {body[0]!r} were read as two whole numbers; "
+        'say so with decimal=".", or pass decimal="," if each is one number'
+    )
+    return False
+
+
+def find_header(
+    rows: list[list[str]], path: str, header: bool | None
+) -> tuple[int, list[str] | None]:
+    """The index of the first row of data, and the names above it if there are any."""
+    body = [row for row in rows if any(map(is_number, row))]
+    if not body:
+        raise ValueError(f"{path} has no rows of numbers in its first {len(rows)} line(s) of text")
+    width = mode(map(len, reversed(body)))  # in a tie the later row wins, as titles come first
+    start = _find_start(rows, width, max(sum(map(is_number, r)) for r in body if len(r) == width))
+    if header is False:
+        return start, None
+    above = rows[start - 1] if start else []
+    if len(above) >= width and (header or not any(map(is_number, above))):
+        if start > 1 and len(rows[start - 2]) == len(above) > 2:
+            warn(f"{path} seems to have two rows of names; the lower, {above[0]!r}, …, was used")
+        return start, above
+    if above and len(above) == width - 1 and _has_row_names(rows[start:]):
+        return start, ["", *above]  # R's write.table gives the row names no heading
+    if header or _is_numbered(rows[start:], path):
+        return start + 1, rows[start]
+    if len(above) >= width:
+        return start - 1, None
+    if len(above) > 1:
+        raise ValueError(
+            f"{path}: the header that begins {above[0]!r} has {len(above)} names, but the rows "
+            f"have {width} cells; name every column, or pass header=False to skip that line"
+        )
+    return start, None
+
+
+def _find_start(rows: list[list[str]], width: int, numbers: int) -> int:
+    """The first row of data, given how many cells and numbers a whole row has."""
+    counts = [sum(is_number(cell) or is_missing(cell) for cell in row) for row in rows]
+    whole = next(i for i, row in enumerate(rows) if len(row) >= width and counts[i] >= numbers)
+    above = rows[whole - 1] if whole else []
+    if (
+        len(above) >= width - 1
+        and not all(map(is_missing, above))
+        and not any(map(is_number, above))
+    ):
+        return whole
+    # A damaged first row must be an error, and not pass for a title.
+    for i, row in enumerate(rows[:whole]):
+        if (
+            counts[i] == len(row)
+            or is_number(row[0])
+            or (len(row) >= width and 2 * counts[i] >= numbers)
+        ):
+            return i
+    return whole
+
+
+def _has_row_names(rows: list[list[str]]) -> bool:
+    labels = [row[0] for row in rows]
+    distinct = len(set(labels)) == len(labels)
+    return distinct and all(label.isdigit() or not is_number(label) for label in labels)
+
+
+def _is_numbered(rows: list[list[str]], path: str) -> bool:
+    """Whether the first row is 0, 1, 2, …, as pandas heads columns that have no names."""
+    indexed = rows[0][0] == ""
+    names = rows[0][indexed:]
+    if len(rows) < 2 or names != [str(j) for j in range(len(names))]:
+        return False
+    if indexed:
+        return rows[1][0] != ""
+    if any(all(map(_WHOLE.fullmatch, row)) for row in rows[1:]):
+        return False
+    warn(
+        f"{path}: the first row counts 0, 1, … and was taken as a header; "
+        "say so with header=True, or pass header=False if it is a draw"
+    )
+    return True
+
+
+def find_decimal(cells: Iterable[str], path: str, delimiter: str) -> str:
+    """The decimal mark of the first cell in which it cannot be a mark of thousands."""
+    doubtful = {}
+    for cell in cells:
+        mark = "," if "," in cell else "."
+        if mark in cell and is_number(cell):
+            if not re.fullmatch(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}", cell.strip()):
+                return mark
+            doubtful.setdefault(mark, cell.strip())
+    usual, unusual = ",." if delimiter == ";" else ".,"
+    if unusual in doubtful:
+        raise ValueError(
+            f"{path}: the {unusual!r} in {doubtful[unusual]!r} may mark decimals or thousands; "
+            f'pass decimal="{unusual}" if decimals, or save the file without marks of thousands'
+        )
+    return usual

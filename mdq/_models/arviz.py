@@ -1,0 +1,67 @@
+"""Results as ArviZ's data object."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from mdq._inputs.checks import warn
+from mdq._inputs.extras import import_extra
+from mdq._methods.result import PointSet
+
+
+def to_arviz(
+    result: PointSet,
+    *,
+    coords: Mapping[str, Any] | None = None,
+    dims: Mapping[str, Sequence[str]] | None = None,
+) -> Any:
+    """A result as an `InferenceData`, or as a `DataTree` under ArviZ 1.
+
+    The points are the draws of one chain in `posterior`; a plain array is named "x". The weights
+    are `sample_stats["weight"]`. ArviZ ignores them, so unequal weights give an
+    `AccuracyWarning`. Effective sample sizes and R-hat mean nothing for these points.
+
+    Args:
+        result: What `quantise`, `thin` or another building function returned.
+        coords: The labels along each named dimension, as ArviZ takes them.
+        dims: The names of each variable's dimensions, as ArviZ takes them.
+
+    Returns:
+        ArviZ's data object, with the groups `posterior` and `sample_stats`.
+
+    Example:
+        >>> import numpy as np
+        >>> import mdq
+        >>> draws = {"mu": np.random.default_rng(0).normal(size=200)}
+        >>> mdq.to_arviz(mdq.thin(draws, 10)).posterior["mu"].shape
+        (1, 10)
+    """
+    arviz = import_extra("arviz")
+    if not isinstance(result, PointSet):
+        raise TypeError(f"result must be a PointSet; got {type(result).__name__}")
+    weights = np.asarray(result.weights)
+    if weights.ndim != 1:
+        raise ValueError(
+            f"result holds a batch of sets, of shape {weights.shape}; pass one of them"
+        )
+    leaves = jax.tree.leaves_with_path(result.points)
+    names = [jax.tree_util.keystr(path, simple=True, separator=".") or "x" for path, _ in leaves]
+    if clashes := [n for n in names if n in ("chain", "draw") or names.count(n) > 1]:
+        raise ValueError(f"result has a variable {clashes[0]!r}, a name that is taken; rename it")
+    if np.ptp(weights) > 1e-6 * np.abs(weights).max():
+        warn(
+            "the weights are unequal, and ArviZ's summaries and plots ignore them; "
+            'use sample_stats["weight"] or result.expect for expectations'
+        )
+    groups = {
+        "posterior": {
+            name: np.asarray(x)[None] for name, (_, x) in zip(names, leaves, strict=True)
+        },
+        "sample_stats": {"weight": weights[None]},
+    }
+    labels = {"coords": dict(coords or {}), "dims": {k: list(v) for k, v in (dims or {}).items()}}
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups, **labels)
+    return arviz.from_dict(groups, sample_dims=["chain", "draw"], **labels)

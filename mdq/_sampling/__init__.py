@@ -1,0 +1,1 @@
+"""Draws from a Density: chains, modes and their shares, whitening and diagnostics."""

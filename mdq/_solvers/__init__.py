@@ -1,0 +1,1 @@
+"""The driver loop, greedy picking, and solves for weights."""

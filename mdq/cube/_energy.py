@@ -1,0 +1,122 @@
+"""The squared discrepancy of a cube kernel, and the gradient of a smoothed form of it.
+
+The general sums would give the same numbers, but the search needs tens of thousands of gradients
+and these are written for that. Coordinates are stored as (d, n).
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mdq._inputs.checks import Array, namespace
+
+# float32 halves the time and is enough for a direction, until products outgrow its range.
+SINGLE_UP_TO = 20
+
+
+class Factor(NamedTuple):
+    """constant + slope·(x+y) + bend·(|x−½| + |y−½|) − kink·|x−y| + curve·(x−y)²."""
+
+    constant: float
+    slope: float
+    bend: float
+    kink: float
+    curve: float
+
+    @property
+    def mean(self) -> float:
+        """The integral over both arguments."""
+        return self.constant + self.slope + self.bend / 2 - self.kink / 3 + self.curve / 6
+
+    @property
+    def periodic(self) -> bool:
+        """Whether the factor depends only on the distance round a circle."""
+        return self.slope == self.bend == 0 and self.curve == self.kink
+
+    def pair(self, x: Array, y: Array, width: Array) -> tuple[Array, Array]:
+        """The factor with its kinks rounded over a width, and its derivative in x."""
+        gap = x - y
+        if self.periodic:
+            gap = gap - namespace(gap).rint(gap)
+        size, sign = _rounded(gap, width)
+        value = self.constant + self.slope * (x + y) - self.kink * size
+        derivative = self.slope - self.kink * sign
+        if self.curve:
+            value, derivative = value + self.curve * gap**2, derivative + 2 * self.curve * gap
+        if self.bend:
+            size, sign = _rounded(x - 0.5, width)
+            value = value + self.bend * (size + _rounded(y - 0.5, width)[0])
+            derivative = derivative + self.bend * sign
+        return value, derivative
+
+    def embedding(self, x: Array, width: float) -> tuple[Array, Array]:
+        """The integrals of `pair` over y in [0, 1]."""
+        if self.periodic:
+            mean = self.constant + self.curve / 12 - 2 * self.kink * _area(0.5, width)
+            return np.full_like(x, mean), np.zeros_like(x)
+        value = self.constant + self.slope * (x + 0.5) + self.curve * (x * x - x + 1 / 3)
+        value -= self.kink * (_area(x, width) + _area(1 - x, width))
+        derivative = self.slope + self.curve * (2 * x - 1)
+        derivative -= self.kink * (_rounded(x, width)[0] - _rounded(1 - x, width)[0])
+        if self.bend:
+            size, sign = _rounded(x - 0.5, width)
+            value += self.bend * (size + 2 * _area(0.5, width))
+            derivative += self.bend * sign
+        return value, derivative
+
+
+def squared_discrepancy(factor: Factor, x: Array) -> float:
+    """D² of equally weighted points, in float64 and without smoothing."""
+    sharp = 1e-30
+    pairs = np.asarray(_pair_means(factor, x, sharp))
+    means = factor.embedding(x, sharp)[0].prod(axis=0)
+    return max(float(np.mean(pairs - 2 * means + factor.mean ** len(x))), 0.0)
+
+
+def gradient(factor: Factor, x: Array, width: float) -> tuple[Array, Array]:
+    """The gradient of n·D²/2 with rounded kinks, and a rough curvature for each entry."""
+    d, n = x.shape
+    pairs = np.asarray(
+        _pair_slopes(factor, x.astype(np.float32 if d <= SINGLE_UP_TO else float), width)
+    )
+    mean, slope = factor.embedding(x, width)
+    others = mean.prod(axis=0) / mean
+    # In high dimension a point's term with itself outweighs the rest. The floor holds back points
+    # near a face where the kernel vanishes.
+    own = factor.pair(x, x, width)[0]
+    curvature = others + own.prod(axis=0) / own / n + 0.2 * factor.mean ** (d - 1)
+    return pairs - others * slope, 2 * factor.kink * curvature
+
+
+def _rounded(t: Array, width: Array) -> tuple[Array, Array]:
+    """Huber's function, a parabola within the width and |t| − width/2 beyond, and its slope."""
+    sign = (t * (1 / width)).clip(-1, 1)
+    return sign * (t - width / 2 * sign), sign
+
+
+def _area(t: Array, width: float) -> Array:
+    """The integral of Huber's function from 0 to t ≥ 0."""
+    inner = np.minimum(t, width)
+    return inner * inner * inner / (6 * width) + t * (t - inner) / 2
+
+
+# Both sums add one point's terms to all n totals at a time. That needs O(n d) memory, and XLA
+# vectorises it far better than a reduction over a tile.
+@functools.partial(jax.jit, static_argnums=0)
+def _pair_means(factor: Factor, x: Array, width: Array) -> Array:
+    def add(total: Array, y: Array) -> tuple[Array, None]:
+        return total + factor.pair(x, y[:, None], width)[0].prod(axis=0), None
+
+    return jax.lax.scan(add, jnp.zeros_like(x[0]), x.T)[0] / x.shape[1]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _pair_slopes(factor: Factor, x: Array, width: Array) -> Array:
+    def add(total: Array, y: Array) -> tuple[Array, None]:
+        values, slopes = factor.pair(x, y[:, None], width)
+        return total + values.prod(axis=0) / values * slopes, None
+
+    return jax.lax.scan(add, jnp.zeros_like(x), x.T)[0] / x.shape[1]
