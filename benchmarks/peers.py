@@ -22,6 +22,7 @@ PACKAGES = {
     "goodpoints": ["goodpoints==0.6.3", "qpsolvers", *JAX],
     "stein_thinning": ["stein-thinning==0.2.0"],
     "blackjax": ["blackjax==1.7.1", *JAX],
+    "twinning": ["twinning==1.0.1"],
     "torch": ["torch==2.13.0", "pykeops==2.3", "ksddescent", "scipy", "matplotlib"],
 }
 # The job, its sizes (n, d, picks), the peers, and how far answers may differ.
