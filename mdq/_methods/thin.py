@@ -14,7 +14,7 @@ from mdq._discrepancy.assembly import enter, zero_mean
 from mdq._discrepancy.diagnosis import explain_nan
 from mdq._discrepancy.problem import Problem, pose
 from mdq._discrepancy.zero_mean import Centred, ZeroMean, root
-from mdq._inputs.checks import Array, as_count, as_generator, is_traced, namespace, warn
+from mdq._inputs.checks import Array, as_count, as_generator, as_shares, is_traced, namespace, warn
 from mdq._inputs.points import first_equal
 from mdq._methods.result import PointSet, point_set
 from mdq._pairwise.devices import gather, scatter
@@ -28,24 +28,25 @@ from mdq._targets.known import Empirical
 EXACT_ROWS, REFERENCE_ROWS = 50_000, 16_384
 
 
-def _toward_itself(problem: Problem) -> Problem:
+def _toward_itself(problem: Problem, weights: Array) -> Problem:
     x = problem.x
-    if len(x) > EXACT_ROWS:
+    if len(x) > EXACT_ROWS and weights is None:
         warn(
             f"points has over {EXACT_ROWS:,} rows, so the target and the reported discrepancy are "
             f"those of {REFERENCE_ROWS:,} of them, evenly spread; for all rows, at a cost of N² "
             "kernel values, pass target=mdq.Empirical(points)"
         )
         return problem._replace(target=Empirical(gather(x, subsample(len(x), REFERENCE_ROWS))))
-    return problem._replace(target=Empirical(gather(x, np.arange(len(x)))))
+    return problem._replace(target=Empirical(gather(x, np.arange(len(x))), weights))
 
 
-def _allowed(x: Array, n: int, unique: bool, length: int) -> Array:
-    """Which rows may be picked: not padding, and with unique, not repeats."""
+def _allowed(x: Array, weights: Array, n: int, unique: bool, length: int) -> Array:
+    """Which rows may be picked: not padding, of some weight, and with unique, not repeats."""
+    xp = namespace(x, weights)
+    held = np.ones(len(x), bool) if weights is None else weights > 0
     if not unique:
-        return np.arange(length) < len(x)
-    xp = namespace(x)
-    first = first_equal(x) == xp.arange(len(x))
+        return namespace(held).pad(held, (0, length - len(x)))
+    first = held & (first_equal(xp.column_stack([x, held])) == xp.arange(len(x)))
     if (distinct := len(x) if is_traced(first) else int(first.sum())) < n:
         raise ValueError(
             f"n is {n} but points has only {distinct} distinct rows; lower n, or drop unique"
@@ -69,6 +70,7 @@ def thin(
     target: Any = None,
     *,
     scores: Any = None,
+    weights: Any = None,
     kernel: Any = None,
     unique: bool = False,
     refine: int = 0,
@@ -90,6 +92,8 @@ def thin(
         n: The number of picks.
         target: A `Density`, a bare log-density, any other target, or None.
         scores: ∇ log p at each point, in place of a target.
+        weights: Zero or more for each point, as from importance sampling. The picks are equally
+            weighted, and a point of weight zero is never picked.
         kernel: The default is fitted to the bulk of the points, and is returned in the result. With
             it, Stein thinning also passes over far outliers, and gives far modes their share of the
             rows.
@@ -118,8 +122,11 @@ def thin(
         raise ValueError("regularise needs log p; pass a Density or a log-density as the target")
     if batch is not None and mesh is not None:
         raise ValueError("batch and mesh were both given; a batch needs only one device")
+    if chains and np.ndim(weights) == 2:
+        weights = np.reshape(weights, -1)
+    shares = None if weights is None else as_shares(weights, len(problem.x))
     if own := target is None and scores is None:
-        problem = _toward_itself(problem)
+        problem = _toward_itself(problem, shares)
     kernel, outskirts = defaults.for_picking(problem) if kernel is None else (kernel, None)
     k0 = zero_mean(problem, kernel, mesh)
     z, local = enter(k0, problem)
@@ -131,14 +138,14 @@ def thin(
     picker = Picker(k0, outskirts, n, bool(unique), refine > 0, bool(regularise))
     if batch is None:
         unit = BLOCK * (k0.mesh.size if k0.mesh else 1)
-        allowed = _allowed(problem.x, n, unique, len(z) + -len(z) % unit)
+        allowed = _allowed(problem.x, shares, n, unique, len(z) + -len(z) % unit)
         candidates, state = begin_among_all(
             picker, *(scatter(a, k0.mesh, unit) for a in (z, local, allowed))
         )
         step = AmongAll(picker, candidates)
     else:
         seed = as_generator(key).integers(2**31, size=())
-        arrays = z, local, _allowed(problem.x, n, unique, len(z)), seed
+        arrays = z, local, _allowed(problem.x, shares, n, unique, len(z)), seed
         step = AmongSome(picker, *jax.device_put(arrays), batch=as_count(batch, "batch"))
         state = step.begin()
     state = run(step, state, n * (1 + refine), "thin")

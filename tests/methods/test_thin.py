@@ -128,3 +128,13 @@ def test_new_draws_do_not_compile_again():
     with compilations() as seen:
         mdq.thin(2 * X + 1, 7, scores=-X)
     assert not seen
+
+
+def test_weighted_herding_equals_the_dense_rule():
+    w = np.exp(X[:, 0]) * (X[:, 1] < 1)
+    gram, shares = np.exp(-cdist(X, X, "sqeuclidean") / 2), w / w.sum()
+    centred = gram - gram @ shares - (gram @ shares)[:, None] + shares @ gram @ shares
+    result = mdq.thin(X, 30, weights=w, kernel=K.Gaussian(1.0))
+    barred = np.where(w > 0, 0, np.inf)
+    np.testing.assert_array_equal(result.indices, pick(centred, 30, extra=lambda t: barred))
+    np.testing.assert_allclose(result.weights, 1 / 30)
