@@ -13,6 +13,16 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    """Quick tests spend their time compiling, so they do without LLVM's optimiser."""
+    if config.getoption("markexpr") == "slow":
+        return
+    flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+    if jax.__version__.startswith("0.10."):  # XLA aborts on a flag that it no longer has.
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
+
+
 @pytest.fixture(params=["float32", "float64"])
 def tolerance(request):
     """Run the test in each precision, and give it a relative tolerance to match."""
