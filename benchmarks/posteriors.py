@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import logit
+from scipy.special import logit, ndtri
 
 
-def _load(name, folder):
+def load(name, folder):
     folder = Path(folder or os.environ["MDQ_DATA"]) / "posteriordb" / name
     with zipfile.ZipFile(folder / "draws.json.zip") as archive:
         chains = json.loads(archive.read(archive.namelist()[0]))
@@ -25,46 +25,46 @@ def _load(name, folder):
     return {key: np.asarray(value, float) for key, value in data.items()}, draws
 
 
-def _stack(draws, prefix):
+def stack(draws, prefix):
     return np.column_stack([value for key, value in draws.items() if key.startswith(prefix)])
 
 
-def _normal(y, mean, log_sd):
+def normal(y, mean, log_sd):
     return jnp.sum(-0.5 * ((y - mean) * jnp.exp(-log_sd)) ** 2 - log_sd)
 
 
-def _half_cauchy(log_value, scale):
+def half_cauchy(log_value, scale):
     return log_value - jnp.log1p((jnp.exp(log_value) / scale) ** 2)
 
 
 def _regression(design, y, prior):
     def log_p(x):
-        return _normal(y, jnp.matmul(design, x[:-1], precision="highest"), x[-1]) + prior(x)
+        return normal(y, jnp.matmul(design, x[:-1], precision="highest"), x[-1]) + prior(x)
 
     return log_p
 
 
 def eight_schools(folder=None):
-    data, draws = _load("eight_schools-eight_schools_noncentered", folder)
+    data, draws = load("eight_schools-eight_schools_noncentered", folder)
 
     def log_p(x):
         z, mu, log_tau = x[:8], x[8], x[9]
-        prior = -0.5 * jnp.sum(z**2) - 0.5 * (mu / 5) ** 2 + _half_cauchy(log_tau, 5)
-        return prior + _normal(data["y"], mu + jnp.exp(log_tau) * z, np.log(data["sigma"]))
+        prior = -0.5 * jnp.sum(z**2) - 0.5 * (mu / 5) ** 2 + half_cauchy(log_tau, 5)
+        return prior + normal(data["y"], mu + jnp.exp(log_tau) * z, np.log(data["sigma"]))
 
-    z = (_stack(draws, "theta[") - draws["mu"][:, None]) / draws["tau"][:, None]
+    z = (stack(draws, "theta[") - draws["mu"][:, None]) / draws["tau"][:, None]
     return log_p, np.column_stack([z, draws["mu"], np.log(draws["tau"])])
 
 
 def kidiq(folder=None):
-    data, draws = _load("kidiq-kidscore_momiq", folder)
+    data, draws = load("kidiq-kidscore_momiq", folder)
     design = np.column_stack([np.ones_like(data["mom_iq"]), data["mom_iq"]])
-    log_p = _regression(design, data["kid_score"], lambda x: _half_cauchy(x[-1], 2.5))
-    return log_p, np.column_stack([_stack(draws, "beta"), np.log(draws["sigma"])])
+    log_p = _regression(design, data["kid_score"], lambda x: half_cauchy(x[-1], 2.5))
+    return log_p, np.column_stack([stack(draws, "beta"), np.log(draws["sigma"])])
 
 
 def garch11(folder=None):
-    data, draws = _load("garch-garch11", folder)
+    data, draws = load("garch-garch11", folder)
     y = data["y"]
 
     def log_p(x):
@@ -77,7 +77,7 @@ def garch11(folder=None):
         _, variances = jax.lax.scan(step, jnp.asarray(data["sigma1"] ** 2), y)
         slopes = jax.nn.log_sigmoid(x[2:]) + jax.nn.log_sigmoid(-x[2:])
         jacobian = x[1] + slopes.sum() + jax.nn.log_sigmoid(-x[2])
-        return _normal(y, mu, jnp.log(variances) / 2) + jacobian
+        return normal(y, mu, jnp.log(variances) / 2) + jacobian
 
     share = draws["beta1"] / (1 - draws["alpha1"])
     columns = draws["mu"], np.log(draws["alpha0"]), logit(draws["alpha1"]), logit(share)
@@ -85,25 +85,25 @@ def garch11(folder=None):
 
 
 def ark(folder=None):
-    data, draws = _load("arK-arK", folder)
+    data, draws = load("arK-arK", folder)
     y, k = data["y"], int(data["K"])
     design = np.column_stack([np.ones(len(y) - k), *(y[k - j : -j] for j in range(1, k + 1))])
 
     def prior(x):
-        return -0.5 * jnp.sum((x[:-1] / 10) ** 2) + _half_cauchy(x[-1], 2.5)
+        return -0.5 * jnp.sum((x[:-1] / 10) ** 2) + half_cauchy(x[-1], 2.5)
 
-    columns = draws["alpha"], _stack(draws, "beta"), np.log(draws["sigma"])
+    columns = draws["alpha"], stack(draws, "beta"), np.log(draws["sigma"])
     return _regression(design, y[k:], prior), np.column_stack(columns)
 
 
 def logmesquite(folder=None):
-    data, draws = _load("mesquite-logmesquite", folder)
+    data, draws = load("mesquite-logmesquite", folder)
     sizes = [
         np.log(data[k]) for k in ("diam1", "diam2", "canopy_height", "total_height", "density")
     ]
     design = np.column_stack([np.ones_like(data["group"]), *sizes, data["group"]])
     log_p = _regression(design, np.log(data["weight"]), lambda x: x[-1])
-    return log_p, np.column_stack([_stack(draws, "beta"), np.log(draws["sigma"])])
+    return log_p, np.column_stack([stack(draws, "beta"), np.log(draws["sigma"])])
 
 
 def _noise(d):
@@ -147,8 +147,11 @@ class Judge:
         self.mean, self.sd = reference.mean(axis=0), reference.std(axis=0)
         self.inverse = np.linalg.inv(np.linalg.cholesky(np.cov(reference.T)))
         self.y = self._whiten(reference)
-        parts = np.array_split(self.y, 20)
-        self.within = sum(cdist(part, self.y).sum() for part in parts) / len(self.y) ** 2
+        squares, total = np.sum(self.y**2, axis=1), 0.0
+        for rows in np.array_split(np.arange(len(self.y)), 100):
+            gaps = squares[rows, None] + squares - 2 * self.y[rows] @ self.y.T
+            total += np.sqrt(np.maximum(gaps, 0)).sum()
+        self.within = total / len(self.y) ** 2
 
     def _whiten(self, x):
         return (np.asarray(x, float) - self.mean) @ self.inverse.T
@@ -166,3 +169,22 @@ class Judge:
         return (
             (2 * cdist(x, self.y).mean() - cdist(x, x).mean() - self.within) * len(x) / self.within
         )
+
+
+class RankJudge(Judge):
+    """The same in normal scores: each coordinate through the reference's CDF, and then Φ⁻¹."""
+
+    def __init__(self, reference):
+        self.ordered = np.sort(reference, axis=0)
+        super().__init__(self.scores(reference))
+
+    def scores(self, x):
+        levels = (np.arange(len(self.ordered)) + 0.5) / len(self.ordered)
+        pairs = zip(np.asarray(x, float).T, self.ordered.T, strict=True)
+        return ndtri(np.column_stack([np.interp(a, known, levels) for a, known in pairs]))
+
+    def errors(self, x):
+        """The mean error, the worst single mean's error, the sd error and the energy."""
+        z = self.scores(x)
+        worst = abs((z.mean(axis=0) - self.mean) / self.sd).max()
+        return self.mean_error(z), worst, abs(self.sd_ratios(z) - 1).max(), self.energy(z)
