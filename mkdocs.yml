@@ -23,5 +23,9 @@ plugins:
         python:
           options:
             docstring_options: { warn_missing_types: false }
+            filters:  # What the package's rooms ask of each other's objects is not public.
+              - "!^_[^_]"
+              - "!^(log_p|space|moments|sample|whiten|example|replace|cov_matrix|independent)$"
+              - "!^(phi|lengths|has_kink|is_differentiable|coefficients|frame|must_be_outermost)$"
             show_root_heading: true
             show_source: false

@@ -3,7 +3,11 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from mdq._stored import put_up_signposts
+
 __version__ = "0.1.0"
+
+put_up_signposts()
 
 if TYPE_CHECKING:
     from mdq import cube, kernels, plot

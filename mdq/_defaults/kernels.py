@@ -48,7 +48,7 @@ def _pooled_factor(target: Any, centre: Array = None) -> np.ndarray:
     cov = 0
     for share, part in components(target):
         offset = part.mean - (part.mean if centre is None else centre)
-        cov = cov + share * (part._matrix() + np.outer(offset, offset))
+        cov = cov + share * (part.cov_matrix() + np.outer(offset, offset))
     return np.linalg.cholesky(cov)
 
 
@@ -59,15 +59,15 @@ def _for_mmd(target: Any) -> Whitened:
     if isinstance(target, Uniform):
         return Whitened(CentredL2(), target.low, target.high - target.low)
     if is_made_of(target, Empirical):
-        sample = target._sample(4096, np.random.default_rng(0))
+        sample = target.sample(4096, np.random.default_rng(0))
         return Whitened(Energy(), *whitening.of_sample(sample))
-    mean, variances = map(np.asarray, target._moments())
+    mean, variances = map(np.asarray, target.moments())
     factor = _pooled_factor(target, mean) if is_made_of(target, Normal) else np.sqrt(variances)
     # Gaussians, from below the narrowest component's scale to above the whole target's. With
     # multipliers in step with their lengthscales they resemble the Energy kernel; more of the
     # widest holds a single component's spread, but would drown a mixture's narrow ones.
     parts = [part for _, part in components(target) if not isinstance(part, Empirical)]
-    narrowest = min(np.min(part._moments()[1] / variances) for part in parts)
+    narrowest = min(np.min(part.moments()[1] / variances) for part in parts)
     lengths = np.geomspace(0.2 * np.sqrt(narrowest), 2.0, 3 if len(parts) == 1 else 5)
     *narrow, widest = (length * Gaussian(length * np.sqrt(len(mean))) for length in lengths)
     return Whitened(sum(narrow, (8 if len(parts) == 1 else 1) * widest), mean, factor)
@@ -84,17 +84,17 @@ def for_placing(
             return draws, Whitened(_picking_kernel(len(mean), modes == 1), mean, core)
         return draws, Whitened(_moving_kernel(len(mean)), mean, spread)
     if stein:
-        mean = target._moments()[0]
+        mean = target.moments()[0]
         kernel = Whitened(_moving_kernel(len(mean)), mean, _pooled_factor(target))
     else:
         kernel = _for_mmd(target)
-    return target._sample(count, rng), kernel
+    return target.sample(count, rng), kernel
 
 
 @eqx.filter_jit
 def scores_of(target: Any, x: Array) -> Array:
     """∇ log p at each row."""
-    return map_rows(lambda x: value_and_score(target._log_p, x)[1], x)
+    return map_rows(lambda x: value_and_score(target.log_p, x)[1], x)
 
 
 class Outskirts(NamedTuple):

@@ -25,6 +25,7 @@ from mdq._inputs.checks import (
 from mdq._inputs.points import first_equal
 from mdq._methods.result import PointSet, point_set
 from mdq._targets.known import Uniform, components, is_made_of
+from mdq.kernels._base import parts_of
 from mdq.kernels._radial import RadialKernel
 
 
@@ -68,8 +69,8 @@ class Placement(NamedTuple):
         z = enter(self.k0, self.problem, "init")[0]
         xp = namespace(z)
         repeated = first_equal(self.problem.x) != xp.arange(len(z))
-        part = self.k0.kernel._parts()[0]
-        length = part._lengths(z.shape[1]) if isinstance(part, RadialKernel) else 1.0
+        part = parts_of(self.k0.kernel)[0]
+        length = part.lengths(z.shape[1]) if isinstance(part, RadialKernel) else 1.0
         size = 0.01 * namespace(length).reshape(length, (1, -1))
         size = size + 16 * float(precision().eps) * abs(z)
         nudges = size * np.random.default_rng(0).normal(size=z.shape)

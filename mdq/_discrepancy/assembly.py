@@ -15,7 +15,7 @@ from mdq._targets.density import Density
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
 from mdq.kernels import Energy, Kernel, Whitened
 from mdq.kernels import Stein as SteinKernel
-from mdq.kernels._base import as_kernel
+from mdq.kernels._base import as_kernel, parts_of
 from mdq.kernels._cube import CubeKernel
 from mdq.kernels._radial import is_stationary
 from mdq.kernels._wrappers import require_differentiable
@@ -38,11 +38,11 @@ def zero_mean(problem: Problem, kernel: Any, mesh: Any = None, *, stein: bool = 
     kernel, target, mesh = as_kernel(kernel), problem.target, as_mesh(mesh)
     d = problem.x.shape[1]
     if isinstance(kernel, Whitened):
-        kernel, frame = kernel.base, kernel._frame(d)
+        kernel, frame = kernel.base, kernel.frame(d)
     else:
         frame = Frame(_host_centre(problem, kernel), np.ones(()), d)
     if stein or problem.is_stein:
-        if any(isinstance(part, SteinKernel) for part in kernel._parts()):
+        if any(isinstance(part, SteinKernel) for part in parts_of(kernel)):
             raise ValueError("kernel is already a Stein kernel; pass its base kernel")
         require_differentiable(kernel)
         k0 = Stein(kernel, target, frame, mesh)
@@ -50,7 +50,7 @@ def zero_mean(problem: Problem, kernel: Any, mesh: Any = None, *, stein: bool = 
         moved = is_traced(frame) or frame.origin.any() or (frame.factor != 1).any()
         if moved and not is_made_of(target, Known):
             raise ValueError("a Whitened kernel needs a built-in target; rescale yours yourself")
-        target = target._whiten(frame) if moved else target
+        target = target.whiten(frame) if moved else target
         k0 = Centred(kernel, _inside_cube(kernel, target), frame, mesh)
     probe(k0, problem.x)
     return k0
@@ -58,7 +58,7 @@ def zero_mean(problem: Problem, kernel: Any, mesh: Any = None, *, stein: bool = 
 
 def has_cube(kernel: Kernel) -> bool:
     """Whether the kernel is defined on the unit cube alone."""
-    return any(isinstance(part, CubeKernel) for part in kernel._parts())
+    return any(isinstance(part, CubeKernel) for part in parts_of(kernel))
 
 
 def _require_cube(z: Array, name: str) -> Array:
@@ -73,7 +73,7 @@ def _inside_cube(kernel: Kernel, target: Any) -> Any:
     def check(part: Any) -> Any:
         fields = {Uniform: ("low", "high"), Empirical: ("points",)}.get(type(part), ())
         checked = {f: _require_cube(getattr(part, f), f"the target's {f}") for f in fields}
-        return part._with(**checked) if checked else part
+        return part.replace(**checked) if checked else part
 
     parts = [part for _, part in components(target)]
     return jax.tree.map(check, target, is_leaf=lambda node: any(node is part for part in parts))
@@ -88,4 +88,4 @@ def enter(k0: ZeroMean, problem: Problem, name: str = "points") -> tuple[Array, 
 
 def needs_unit_sum(kernel: Kernel) -> bool:
     """Whether the kernel is positive definite only for weights that sum to one."""
-    return any(isinstance(part, Energy) for part in kernel._parts())
+    return any(isinstance(part, Energy) for part in parts_of(kernel))

@@ -16,7 +16,7 @@ from mdq._inputs.checks import Array, matmul
 from mdq._pairwise.devices import by_platform
 from mdq._pairwise.geometry import coordinate_sum, inner, separations
 from mdq._pairwise.tiles import Side, Tiling
-from mdq.kernels._base import Kernel, Polynomial
+from mdq.kernels._base import Kernel, Polynomial, terms_of
 from mdq.kernels._radial import Gaussian, RadialKernel
 from mdq.kernels._wrappers import stein_pair
 
@@ -32,24 +32,24 @@ class _Group(NamedTuple):
 def _split(kernel: Kernel, d: int) -> tuple[list[_Group], list]:
     """The radial groups of a kernel, and its other terms."""
     groups, isotropic, others = [], [], []
-    for weight, term in kernel._terms():
+    for weight, term in terms_of(kernel):
         if not isinstance(term, RadialKernel):
             others.append((weight, term))
-        elif jnp.ndim(lengths := term._lengths(d)) == 0:
+        elif jnp.ndim(lengths := term.lengths(d)) == 0:
             isotropic.append((weight, term))
         else:
             profile = partial(_scaled_profile, [(weight, term, 1.0)], d)
-            groups.append(_Group(profile, lengths, term._has_kink()))
+            groups.append(_Group(profile, lengths, term.has_kink()))
     if isotropic:
         unit = jax.lax.stop_gradient(reduce(jnp.minimum, [k.lengthscale for _, k in isotropic]))
         terms = [(weight, k, (unit / k.lengthscale) ** 2) for weight, k in isotropic]
-        kink = any(k._has_kink() for _, k in isotropic)
+        kink = any(k.has_kink() for _, k in isotropic)
         groups.append(_Group(partial(_scaled_profile, terms, d), unit, kink))
     return groups, others
 
 
 def _scaled_profile(terms: list, d: int, t: Array) -> Array:
-    return sum(weight * kernel._profile(t * ratio, d) for weight, kernel, ratio in terms)
+    return sum(weight * kernel.phi(t * ratio, d) for weight, kernel, ratio in terms)
 
 
 def _slope(f: Callable) -> Callable:
@@ -72,7 +72,7 @@ def _is_linear(term: Kernel) -> bool:
 def tiling(kernel: Kernel, d: int, mesh: Mesh | None) -> Tiling:
     """Tiles that stay in a CPU's cache, or fill an accelerator."""
     size = by_platform(cpu=384, accelerator=4096)
-    if all(isinstance(term, RadialKernel) or _is_linear(term) for _, term in kernel._terms()):
+    if all(isinstance(term, RadialKernel) or _is_linear(term) for _, term in terms_of(kernel)):
         return Tiling(size, mesh)
     # Autodiff holds up to d² numbers for each pair.
     return Tiling(max(8, min(size, 2 * size // d)), mesh)

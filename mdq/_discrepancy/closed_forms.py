@@ -20,7 +20,7 @@ from mdq.kernels._cube import CubeKernel
 
 def _location(p: Any) -> tuple[Array, Array]:
     """The mean and variances of an operand; a point has no variance."""
-    return p._moments() if isinstance(p, Normal | Uniform) else (p, jnp.zeros_like(p))
+    return p.moments() if isinstance(p, Normal | Uniform) else (p, jnp.zeros_like(p))
 
 
 def _over_box(once: Callable, twice: Callable, p: Any, box: Uniform) -> Array:
@@ -35,7 +35,7 @@ def _over_box(once: Callable, twice: Callable, p: Any, box: Uniform) -> Array:
 
 
 def _gaussian_normal(kernel: Gaussian, p: Any, q: Normal) -> Array:
-    lengths = jnp.broadcast_to(kernel._lengths(len(q.mean)), q.mean.shape)
+    lengths = jnp.broadcast_to(kernel.lengths(len(q.mean)), q.mean.shape)
     gap = (_location(p)[0] - q.mean) / lengths
     normals = [r for r in (p, q) if isinstance(r, Normal)]
     if all(r.cov.ndim == 1 for r in normals):
@@ -43,16 +43,16 @@ def _gaussian_normal(kernel: Gaussian, p: Any, q: Normal) -> Array:
         return jnp.exp(-0.5 * jnp.sum(gap**2 / spread + jnp.log(spread)))
     eye = jnp.eye(len(gap))
     factor = jnp.linalg.cholesky(
-        eye + sum(r._matrix() for r in normals) / jnp.outer(lengths, lengths)
+        eye + sum(r.cov_matrix() for r in normals) / jnp.outer(lengths, lengths)
     )
     z = matmul(jax.scipy.linalg.solve_triangular(factor, eye, lower=True), gap)
     return jnp.exp(-0.5 * jnp.sum(z**2) - jnp.log(factor.diagonal()).sum())
 
 
 def _gaussian_uniform(kernel: Gaussian, p: Any, q: Uniform) -> Array:
-    lengths = width = kernel._lengths(len(q.low))
+    lengths = width = kernel.lengths(len(q.low))
     if isinstance(p, Normal):  # Smoothing a Gaussian by a normal gives a wider, lower Gaussian.
-        p, width = p.mean, jnp.sqrt(lengths**2 + p._moments()[1])
+        p, width = p.mean, jnp.sqrt(lengths**2 + p.moments()[1])
 
     def once(u: Array) -> Array:
         return math.sqrt(math.pi / 2) * lengths * erf(u / (math.sqrt(2) * width))
@@ -79,7 +79,7 @@ def _moment(form: _profiles.InRoot, m: int, r: Array) -> Array:
 
 def _profile_uniform(kernel: Matern | Wendland, p: Any, q: Uniform) -> Array:
     """On a line, where the profile's first two moments give both antiderivatives."""
-    length = jnp.reshape(kernel._lengths(1), ())
+    length = jnp.reshape(kernel.lengths(1), ())
     if isinstance(kernel, Matern):
         length, form = length / math.sqrt(2 * kernel.nu), _profiles.matern(kernel.nu)
     else:
@@ -109,7 +109,7 @@ def _cube_uniform(kernel: CubeKernel, p: Any, q: Uniform) -> Array:
     (a, u), (b, v) = _location(p), _location(q)
     off_centre = _mean_gap(0.5, p) if isinstance(p, Uniform) else abs(p - 0.5)
     off_centre += _mean_gap(0.5, q)
-    return kernel._coefficients.combine(a + b, off_centre, _mean_gap(p, q), (a - b) ** 2 + u + v)
+    return kernel.coefficients.combine(a + b, off_centre, _mean_gap(p, q), (a - b) ** 2 + u + v)
 
 
 def _raw_moment(p: Any, k: int) -> Array:
@@ -135,14 +135,14 @@ def find(kernel: Any, p: Any, q: Any) -> Callable | None:
     """The closed form for E k(X, Y) with X ~ p and Y ~ q, if there is one in this order."""
     if not isinstance(q, Normal | Uniform) or not isinstance(p, Normal | Uniform | jax.Array):
         return None
-    on_a_line = len(q._position()) == 1
+    on_a_line = len(q.example()) == 1
     if type(kernel) is Polynomial and on_a_line:
         return _polynomial
     if isinstance(q, Normal):
         forms = {Gaussian: _gaussian_normal, Energy: _energy_normal if on_a_line else None}
         return None if isinstance(p, Uniform) else forms.get(type(kernel))
     if isinstance(p, Normal):
-        return _gaussian_uniform if type(kernel) is Gaussian and p._independent else None
+        return _gaussian_uniform if type(kernel) is Gaussian and p.independent else None
     if isinstance(kernel, CubeKernel):
         return _cube_uniform
     if type(kernel) is Energy and on_a_line:

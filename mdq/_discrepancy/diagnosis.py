@@ -7,6 +7,7 @@ from mdq._discrepancy.blocks import gram_block
 from mdq._discrepancy.zero_mean import Stein, ZeroMean
 from mdq._inputs.checks import Array, is_traced, namespace, precision
 from mdq.kernels import Energy, Kernel, Polynomial, Radial
+from mdq.kernels._base import parts_of, terms_of
 from mdq.kernels._cube import CubeKernel
 from mdq.kernels._radial import RadialKernel
 
@@ -15,7 +16,7 @@ _gram = eqx.filter_jit(gram_block)
 
 def _is_trusted(term: Kernel) -> bool:
     """Whether a term is known to be positive definite. Energy is not, inside a product."""
-    parts = term._parts()
+    parts = parts_of(term)
     doubtful = Radial if len(parts) == 1 else Radial | Energy
     known = RadialKernel | CubeKernel | Polynomial
     return all(isinstance(part, known) and not isinstance(part, doubtful) for part in parts)
@@ -23,7 +24,7 @@ def _is_trusted(term: Kernel) -> bool:
 
 def probe(k0: ZeroMean, x: Array) -> None:
     """Refuse a user's kernel that some of the points show not to be positive definite."""
-    trusted = all(_is_trusted(term) for _, term in k0.kernel._terms())
+    trusted = all(_is_trusted(term) for _, term in terms_of(k0.kernel))
     if trusted or is_traced(k0.kernel, k0.frame) or not isinstance(x, np.ndarray):
         return
     z = k0.frame.whiten(x[:: 1 + len(x) // 64]).T

@@ -15,7 +15,7 @@ from mdq._inputs.checks import Array, call_traced, matmul
 from mdq._pairwise.batches import map_rows
 from mdq._pairwise.tiles import Side, pair_sum, times_weights
 from mdq._targets.known import Empirical, components
-from mdq.kernels._base import Function, Kernel
+from mdq.kernels._base import Function, Kernel, terms_of
 
 _REGISTERED: dict[tuple, dict[str, Callable | None]] = {}
 
@@ -89,7 +89,7 @@ def mean_at(kernel: Kernel, x: Array, target: Any, mesh: Mesh | None) -> Array:
         if isinstance(q, Empirical):
             rows, plan = Side(x.T, jnp.ones(len(x))), tiling(kernel, x.shape[1], mesh)
             return times_weights(partial(gram_block, kernel), rows, _side(q), plan)
-        return map_rows(lambda y: sum(w * _expect(k, y, q, "mean") for w, k in kernel._terms()), x)
+        return map_rows(lambda y: sum(w * _expect(k, y, q, "mean") for w, k in terms_of(kernel)), x)
 
     return sum(share * under(part) for share, part in components(target))
 
@@ -113,7 +113,7 @@ def total(kernel: Kernel, target: Any, mesh: Mesh | None) -> Array:
         p, q = (q, p) if isinstance(q, Empirical) else (p, q)
         if isinstance(p, Empirical):
             return sample_sum(kernel, p.points, p.weights, None if same else q, mesh)
-        return sum(w * _expect(k, p, q, "total" if same else "cross") for w, k in kernel._terms())
+        return sum(w * _expect(k, p, q, "total" if same else "cross") for w, k in terms_of(kernel))
 
     parts = list(enumerate(components(target)))
     return sum(

@@ -33,7 +33,7 @@ def _mmd_problem(problem: Problem, kernel: Any, weights: Any, mesh: Any) -> tupl
     if kernel is None:
         if not isinstance(target, Known):
             raise TypeError("kernel has no default for a target of your own; pass one")
-        variances = target._moments()[1]
+        variances = target.moments()[1]
         xp = namespace(variances)
         kernel = Gaussian(xp.sqrt(len(variances) * xp.where(variances == 0, 1, variances)))
     k0, weights = zero_mean(problem, kernel, mesh), as_weights(weights, len(problem.x))
@@ -141,7 +141,7 @@ def witness(points: Any, target: Any, *, kernel: Any = None, weights: Any = None
     """
     problem = pose(points, target)
     k0, z, weights = _mmd_problem(problem, kernel, weights, None)
-    sample = Empirical(z)._with(weights=weights)
+    sample = Empirical(z).replace(weights=weights)
 
     def f(points: Any) -> jax.Array:
         at = enter(k0, pose(points, problem.target))[0]

@@ -37,14 +37,12 @@ def _as_target(target: Any) -> Any:
 
 
 def _space_of(target: Any) -> Space:
-    if isinstance(target, Density):
-        return target._space
-    if not isinstance(target, Known):
+    if not isinstance(target, Density | Known):
         raise TypeError(
             "target does not show the shape of a point; pass mdq.Density(logdensity, position), "
             "another mdq target, or starting points as init"
         )
-    return Space(target._position())
+    return target.space
 
 
 def _as_scores(scores: Any, rows: Any, x: Array, chains: bool) -> Array:
@@ -82,7 +80,7 @@ def pose(
     if points is None and name == "init":
         return Problem(target, _space_of(target))
     if isinstance(target, Density):
-        space = target._space
+        space = target.space
         labelled = isinstance(space.position, Mapping) and hasattr(points, "posterior")
         named = space.named or labelled
         rows, coordinates = as_rows(points, name, space.position, named=named)

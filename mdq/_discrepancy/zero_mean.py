@@ -98,11 +98,11 @@ class Stein(ZeroMean):
     """k₀ by Stein's operator. The target is in its own coordinates, or None if scores are given."""
 
     def log_p(self, z: Array) -> Array:
-        return self.target._log_p(self.frame.restore(z))
+        return self.target.log_p(self.frame.restore(z))
 
     def local(self, z: Array) -> Array:
         x = self.frame.restore(z)
-        scores = map_rows(lambda x: value_and_score(self.target._log_p, x)[1], x, self.mesh)
+        scores = map_rows(lambda x: value_and_score(self.target.log_p, x)[1], x, self.mesh)
         return self.frame.whiten_scores(scores)
 
     def block(self, a: Features, b: Features) -> Array:

@@ -14,7 +14,10 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-# A NumPy array on the host, or a JAX array or tracer. The two libraries' types do not unify.
+from mdq._pairwise.arrays import is_traced as is_traced
+from mdq._pairwise.arrays import matmul as matmul
+from mdq._pairwise.arrays import precision as precision
+
 Array: TypeAlias = Any
 
 
@@ -30,24 +33,9 @@ def warn(message: str) -> None:
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
-def is_traced(*trees: Any) -> bool:
-    """Whether any leaf is a tracer, whose values cannot be read."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
 def namespace(*trees: Any) -> Any:
     """NumPy if all leaves are on the host, and jax.numpy otherwise."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
-
-
-def matmul(a: Array, b: Array) -> Array:
-    """a @ b in full precision, which is not the default on a GPU or TPU."""
-    return jnp.matmul(a, b, precision="highest") if namespace(a, b) is jnp else a @ b
-
-
-def precision() -> Any:
-    """The limits of the floating-point type that JAX is set to."""
-    return np.finfo(jax.dtypes.canonicalize_dtype(float))
 
 
 def as_floats(value: Any, name: str) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from mdq._inputs.checks import Array, as_finite, as_floats, namespace
 from mdq._pairwise.devices import with_automatic_sharding
+from mdq._stored import Stored
 
 
 def _is_array(node: Any) -> bool:
@@ -34,7 +35,7 @@ def as_position(position: Any) -> Any:
     return position
 
 
-class Layout(eqx.Module):
+class Layout(eqx.Module, Stored):
     """The structure of one point. Leaves are flattened in the order of `ravel_pytree`."""
 
     structure: Any = eqx.field(static=True)

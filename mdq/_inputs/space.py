@@ -10,9 +10,10 @@ import numpy as np
 from mdq._inputs.checks import Array, as_floats, is_traced, namespace, require
 from mdq._inputs.points import Layout, flatten
 from mdq._pairwise.batches import map_rows
+from mdq._stored import Stored
 
 
-class Bounds(eqx.Module):
+class Bounds(eqx.Module, Stored):
     """Log and logit transforms for the coordinates that have one bound or two."""
 
     low: Array
@@ -75,7 +76,7 @@ def _each(f: Any, rows: Array, layout: Layout | None = None) -> Any:
     return map_rows(lambda row: f(row if layout is None else layout.unflatten(row)), rows)
 
 
-class Space(eqx.Module):
+class Space(eqx.Module, Stored):
     """Where points live: freely, inside bounds, or behind an imported model's own transforms.
 
     Attributes:

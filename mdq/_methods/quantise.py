@@ -41,7 +41,7 @@ def _search_cube(placement: Placement, z: Array, key: Any) -> tuple | None:
         return None
     n, d = placement.problem.x.shape
     init = None if z is None else np.clip(z, 0, 1)
-    return search(k0.kernel._coefficients, n, d, as_generator(key), init)
+    return search(k0.kernel.coefficients, n, d, as_generator(key), init)
 
 
 def quantise(

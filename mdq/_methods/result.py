@@ -11,9 +11,10 @@ import numpy as np
 
 from mdq._inputs.checks import Array, is_traced, matmul, namespace
 from mdq._inputs.points import column_names
+from mdq._stored import Stored
 
 
-class PointSet(eqx.Module):
+class PointSet(eqx.Module, Stored):
     """Weighted points that stand for a distribution. It is a pytree.
 
     Attributes:
@@ -25,6 +26,7 @@ class PointSet(eqx.Module):
         history: The discrepancy as the method went on; each method says at which steps.
         converged: Whether the method met its stopping rule.
         indices: From `thin`, the rows of the input in the order picked; otherwise None.
+        check: How the points compare with draws from the target; None if there were none.
     """
 
     points: Any
@@ -34,6 +36,7 @@ class PointSet(eqx.Module):
     history: Array
     converged: Array
     indices: Array = None
+    check: Any = None
 
     def expect(self, f: Callable, *, vectorise: bool = False) -> Any:
         """Σ w_i f(x_i), the estimate of E f.

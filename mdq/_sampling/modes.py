@@ -40,7 +40,7 @@ class Mode(NamedTuple):
 def _value_and_score(static: Any, leaves: list, x: Array) -> tuple[Array, Array]:
     structure, others = static
     leaves = [other if leaf is None else leaf for leaf, other in zip(leaves, others, strict=True)]
-    return value_and_score(jax.tree.unflatten(structure, leaves)._log_p, x)
+    return value_and_score(jax.tree.unflatten(structure, leaves).log_p, x)
 
 
 def on_host(target: Density) -> Callable:

@@ -41,7 +41,7 @@ def _round(target: Density, x: Array, factor: Array, size: Array, noise: tuple) 
         return jnp.sum(momentum**2) / 2
 
     def transition(x: Array, start: Any, luck: Array, size: Array, length: Array) -> tuple:
-        leap = integrators.velocity_verlet(lambda z: target._log_p(x + matmul(factor, z)), kinetic)
+        leap = integrators.velocity_verlet(lambda z: target.log_p(x + matmul(factor, z)), kinetic)
         end = jax.lax.fori_loop(0, length, lambda _, state: leap(state, size), start)
         gain = end.logdensity - start.logdensity + kinetic(start.momentum) - kinetic(end.momentum)
         rate = jnp.where(jnp.isfinite(gain), jnp.exp(jnp.minimum(gain, 0)), 0)
@@ -56,7 +56,7 @@ def _round(target: Density, x: Array, factor: Array, size: Array, noise: tuple) 
         states, rates = each(x, states._replace(momentum=momenta), luck, sizes, length)
         return (states, jnp.minimum(size * jnp.exp(1.5 * (rates.mean() - 0.8)), 2.0)), states
 
-    values, scores = jax.vmap(lambda x: value_and_score(target._log_p, x))(x)
+    values, scores = jax.vmap(lambda x: value_and_score(target.log_p, x))(x)
     start = integrators.IntegratorState(0 * x, 0 * x, values, matmul(scores, factor))
     (_, size), path = jax.lax.scan(step, (start, size), noise)
     return path.position, path.logdensity, path.logdensity_grad, size
@@ -156,7 +156,7 @@ def explore(target: Density, count: int, rng: np.random.Generator) -> Survey:
     """At least count draws, of which any first few hold each mode in about its share."""
     evaluate = modes.on_host(target)
     with np.errstate(all="ignore"):  # The search tries places where anything may overflow.
-        found = modes.find(evaluate, np.asarray(target._space.origin(), float), rng)
+        found = modes.find(evaluate, np.asarray(target.space.origin(), float), rng)
         surveys = [_sample(target, evaluate, mode, count, rng) for mode in found]
     if len(surveys) == 1:
         return surveys[0]

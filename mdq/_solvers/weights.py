@@ -16,6 +16,7 @@ from mdq._pairwise.batches import map_rows
 from mdq._pairwise.tiles import take
 from mdq._sampling.whitening import subsample
 from mdq.kernels import Wendland
+from mdq.kernels._base import parts_of
 
 DENSE_LIMIT, SPARSE_LIMIT = 5000, 20_000_000  # Points; and entries that are not zero.
 RANK, PRODUCTS = (
@@ -76,11 +77,11 @@ def _dense(k0: ZeroMean, a: Features, ridge: np.ndarray, b: np.ndarray, positive
 
 def _sparse_matrix(k0: ZeroMean, a: Features) -> sparse.csc_array | None:
     """K, if the kernel has compact support and few enough pairs lie within it."""
-    parts: list[Any] = k0.kernel._parts()
+    parts: list[Any] = parts_of(k0.kernel)
     if not all(isinstance(part, Wendland) for part in parts):
         return None
     d, n = a.points.shape
-    reach = np.max([np.broadcast_to(part._lengths(d), d) for part in parts], axis=0)
+    reach = np.max([np.broadcast_to(part.lengths(d), d) for part in parts], axis=0)
     tree = KDTree(a.points.T / reach)
     if tree.count_neighbors(tree, 1.0) > min(SPARSE_LIMIT, n * n / 4):
         return None

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from mdq._inputs.checks import Array, as_function, call_traced
 from mdq._inputs.points import as_position
 from mdq._inputs.space import Bounds, Space
+from mdq._stored import Stored
 
 
-class Density(eqx.Module):
+class Density(eqx.Module, Stored):
     """A distribution known by its log-density, up to a constant. It is measured by KSD.
 
     Args:
@@ -28,31 +29,31 @@ class Density(eqx.Module):
         3.0
     """
 
-    _logdensity: Any
-    _space: Space
+    logdensity: Any
+    space: Space
 
     def __init__(self, logdensity: Any, position: Any, *, bounds: Any = None) -> None:
-        self._logdensity = as_function(logdensity, "logdensity")
+        self.logdensity = as_function(logdensity, "logdensity")
         if isinstance(position, Space):  # From an importer, with a log-density of flat coordinates.
-            self._space = position
+            self.space = position
         else:
             position = as_position(position)
-            self._space = Space(
+            self.space = Space(
                 position, bounds=None if bounds is None else Bounds(bounds, position)
             )
 
     @property
     def position(self) -> Any:
         """The example point."""
-        return self._space.position
+        return self.space.position
 
-    def _log_p(self, z: Array) -> Array:
+    def log_p(self, z: Array) -> Array:
         """The log-density of flat, unconstrained coordinates. An imported model has its own."""
-        space = self._space
+        space = self.space
         if space.constrain is not None:
-            return call_traced(self._logdensity, "logdensity", z)
+            return call_traced(self.logdensity, "logdensity", z)
         x, log_jacobian = space.bounds.constrain(z) if space.bounds else (z, 0.0)
-        return call_traced(self._logdensity, "logdensity", space.layout.unflatten(x)) + log_jacobian
+        return call_traced(self.logdensity, "logdensity", space.layout.unflatten(x)) + log_jacobian
 
 
 def value_and_score(log_p: Any, x: Array) -> tuple[Array, Array]:

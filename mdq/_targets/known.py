@@ -13,28 +13,34 @@ from scipy.special import ndtri
 from mdq._inputs.checks import Array, as_finite, as_shares, is_traced, matmul, namespace, require
 from mdq._inputs.frame import Frame
 from mdq._inputs.points import Layout, as_rows, flatten
+from mdq._inputs.space import Space
+from mdq._stored import Stored
 
 
-class Known(eqx.Module):
+class Known(eqx.Module, Stored):
     """A distribution on ℝ^d whose moments are known, and which can be sampled."""
 
     @abc.abstractmethod
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         """The mean and the variance of each coordinate."""
 
     @abc.abstractmethod
-    def _sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """n draws, spread more evenly than independent ones."""
 
     @abc.abstractmethod
-    def _whiten(self, frame: Frame) -> Self:
+    def whiten(self, frame: Frame) -> Self:
         """The distribution in the frame's coordinates."""
 
     @abc.abstractmethod
-    def _position(self) -> Any:
+    def example(self) -> Any:
         """One example point."""
 
-    def _with(self, **fields: Any) -> Self:
+    @property
+    def space(self) -> Space:
+        return Space(self.example())
+
+    def replace(self, **fields: Any) -> Self:
         """A copy with some fields replaced by values that need no checks."""
         other = copy.copy(self)
         for name, value in fields.items():
@@ -78,13 +84,13 @@ class Normal(Known):
 
     mean: Array
     cov: Array
-    _independent: bool = eqx.field(static=True, repr=False)
+    independent: bool = eqx.field(static=True, repr=False)
 
     def __init__(self, mean: Any, cov: Any) -> None:
         mean, cov = as_finite(mean, "mean"), as_finite(cov, "cov")
         if cov.ndim < 2:
             self.mean, self.cov = _vectors(mean=mean, cov=require(cov > 0, cov, "cov", "positive"))
-            self._independent = True
+            self.independent = True
             return
         if cov.shape != cov.shape[:1] * 2 or mean.shape not in ((), cov.shape[:1]):
             raise ValueError(
@@ -102,32 +108,34 @@ class Normal(Known):
                 f"cov must be positive definite, but scaled it has the eigenvalue {least:.3g}"
             )
         self.mean, self.cov = _vectors(mean=mean, cov=sd)[0], require(least > 0, cov, "cov", "")
-        self._independent = len(cov) == 1 or bool(xp is np and np.count_nonzero(cov) == len(cov))
+        self.independent = len(cov) == 1 or bool(xp is np and np.count_nonzero(cov) == len(cov))
 
-    def _matrix(self) -> Array:
+    def cov_matrix(self) -> Array:
         return self.cov if self.cov.ndim == 2 else namespace(self.cov).diag(self.cov)
 
-    def _log_p(self, x: Array) -> Array:
+    def log_p(self, x: Array) -> Array:
         if self.cov.ndim == 1:
             return jax.scipy.stats.norm.logpdf(x, self.mean, jnp.sqrt(self.cov)).sum()
         factor = jnp.linalg.cholesky(self.cov)
         z = matmul(Frame(self.mean, factor, len(x)).inverse.reshape(factor.shape), x - self.mean)
         return jax.scipy.stats.norm.logpdf(z).sum() - jnp.log(factor.diagonal()).sum()
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         return self.mean, self.cov.diagonal() if self.cov.ndim == 2 else self.cov
 
-    def _sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
         z = ndtri(_even_cube(n, len(self.mean), rng))
-        return np.asarray(self.mean) + z @ np.linalg.cholesky(np.asarray(self._matrix(), float)).T
-
-    def _whiten(self, frame: Frame) -> Self:
-        mean, cov = frame.whiten(self.mean), frame.whiten_covariance(self.cov)
-        return self._with(
-            mean=mean, cov=cov, _independent=self._independent and frame.factor.ndim == 1
+        return (
+            np.asarray(self.mean) + z @ np.linalg.cholesky(np.asarray(self.cov_matrix(), float)).T
         )
 
-    def _position(self) -> Array:
+    def whiten(self, frame: Frame) -> Self:
+        mean, cov = frame.whiten(self.mean), frame.whiten_covariance(self.cov)
+        return self.replace(
+            mean=mean, cov=cov, independent=self.independent and frame.factor.ndim == 1
+        )
+
+    def example(self) -> Array:
         return self.mean
 
 
@@ -150,14 +158,14 @@ class Uniform(Known):
         self.low, high = _vectors(low=as_finite(low, "low"), high=as_finite(high, "high"))
         self.high = require(high > self.low, high, "high", "above low")
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         return (self.low + self.high) / 2, (self.high - self.low) ** 2 / 12
 
-    def _sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
         low, high = np.asarray(self.low), np.asarray(self.high)
         return low + (high - low) * _even_cube(n, len(low), rng)
 
-    def _whiten(self, frame: Frame) -> Self:
+    def whiten(self, frame: Frame) -> Self:
         if frame.factor.ndim == 2:
             raise ValueError(
                 "a Uniform has no closed form under a Whitened kernel with a full factor; pass a "
@@ -165,9 +173,9 @@ class Uniform(Known):
             )
         low, high = frame.whiten(self.low), frame.whiten(self.high)
         xp = namespace(low, high)
-        return self._with(low=xp.minimum(low, high), high=xp.maximum(low, high))
+        return self.replace(low=xp.minimum(low, high), high=xp.maximum(low, high))
 
-    def _position(self) -> Array:
+    def example(self) -> Array:
         return self.low
 
 
@@ -222,20 +230,20 @@ class Empirical(Known):
         row, column = np.nonzero(ink)
         return cls(np.column_stack([column + 0.5, len(ink) - row - 0.5]), ink[row, column])
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         # Measuring from a row gives a constant column a variance of exactly zero.
         offsets = self.points - self.points[:1]
         shift = matmul(self.weights, offsets)
         return self.points[0] + shift, matmul(self.weights, (offsets - shift[None]) ** 2)
 
-    def _sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
         order = rng.permutation(len(self.points))
         return np.asarray(self.points)[order[systematic(np.asarray(self.weights)[order], n, rng)]]
 
-    def _whiten(self, frame: Frame) -> Self:
-        return self._with(points=frame.whiten(self.points))
+    def whiten(self, frame: Frame) -> Self:
+        return self.replace(points=frame.whiten(self.points))
 
-    def _position(self) -> Any:
+    def example(self) -> Any:
         return self._layout.unflatten(self.points[0])
 
 
@@ -264,31 +272,31 @@ class Mixture(Known):
                     "components must be Normal, Uniform, Empirical or Mixture targets, "
                     f"but row {row} is of type {type(component).__name__}"
                 )
-        sizes = [Layout(component._position()).size for component in components]
+        sizes = [Layout(component.example()).size for component in components]
         if len(set(sizes)) > 1:
             raise ValueError(f"components have dimensions {sizes}; make them equal")
         self.components, self.weights = tuple(components), as_shares(weights, len(components))
 
-    def _log_p(self, x: Array) -> Array:
-        values = jnp.stack([component._log_p(x) for component in self.components])
+    def log_p(self, x: Array) -> Array:
+        values = jnp.stack([component.log_p(x) for component in self.components])
         return jax.nn.logsumexp(values, b=self.weights)
 
-    def _moments(self) -> tuple[Array, Array]:
-        moments = [component._moments() for component in self.components]
+    def moments(self) -> tuple[Array, Array]:
+        moments = [component.moments() for component in self.components]
         means, variances = map(namespace(moments).stack, zip(*moments, strict=True))
         mean = matmul(self.weights, means)
         return mean, matmul(self.weights, variances + (means - mean[None]) ** 2)
 
-    def _sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
         counts = np.bincount(systematic(self.weights, n, rng), minlength=len(self.components))
         parts = zip(self.components, counts, strict=True)
-        return np.vstack([component._sample(count, rng) for component, count in parts if count])
+        return np.vstack([component.sample(count, rng) for component, count in parts if count])
 
-    def _whiten(self, frame: Frame) -> Self:
-        return self._with(components=tuple(part._whiten(frame) for part in self.components))
+    def whiten(self, frame: Frame) -> Self:
+        return self.replace(components=tuple(part.whiten(frame) for part in self.components))
 
-    def _position(self) -> Any:
-        return self.components[0]._position()
+    def example(self) -> Any:
+        return self.components[0].example()
 
 
 def components(target: Any) -> list[tuple[Array, Any]]:

@@ -1,7 +1,7 @@
 """What a kernel is, and how kernels combine."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -17,9 +17,11 @@ from mdq._inputs.checks import (
     namespace,
     require,
 )
+from mdq._pairwise.arrays import Numbers
+from mdq._stored import Stored
 
 
-class Kernel(eqx.Module):
+class Kernel(eqx.Module, Stored):
     """The base class. Subclass it, with a `__call__`, for a kernel that has parameters.
 
     Example:
@@ -33,6 +35,7 @@ class Kernel(eqx.Module):
 
     # Makes NumPy hand `np.float64(2) * kernel` to __rmul__.
     __array_ufunc__ = None
+    must_be_outermost: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self, x: Any, y: Any) -> Array:
@@ -41,28 +44,16 @@ class Kernel(eqx.Module):
     def __add__(self, other: Any) -> "Kernel":
         if isinstance(other, int) and other == 0:  # The start of the built-in sum().
             return self
-        return Sum(self._as_part(), as_kernel(other)._as_part())
+        return Sum(as_part(self), as_part(other))
 
     def __mul__(self, other: Any) -> "Kernel":
         if callable(other):
-            return Product(self._as_part(), as_kernel(other)._as_part())
-        return Multiple(as_positive(other, "a kernel's multiplier"), self._as_part())
+            return Product(as_part(self), as_part(other))
+        return Multiple(as_positive(other, "a kernel's multiplier"), as_part(self))
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def _as_part(self) -> "Kernel":
-        """This kernel, if it may stand inside another."""
-        return self
-
-    def _terms(self) -> list[tuple[Array, "Kernel"]]:
-        """The kernel as a sum of multiples of others."""
-        return [(1.0, self)]
-
-    def _parts(self) -> list["Kernel"]:
-        """The kernels that remain when all sums, multiples and products are taken apart."""
-        return [self]
-
-    def _is_differentiable(self) -> bool:
+    def is_differentiable(self) -> bool:
         """Whether the mixed second derivative may exist at equal points."""
         return True
 
@@ -74,12 +65,6 @@ class Sum(Kernel):
     def __call__(self, x: Any, y: Any) -> Array:
         return self.left(x, y) + self.right(x, y)
 
-    def _terms(self) -> list[tuple[Array, Kernel]]:
-        return self.left._terms() + self.right._terms()
-
-    def _parts(self) -> list[Kernel]:
-        return self.left._parts() + self.right._parts()
-
 
 class Product(Kernel):
     left: Kernel
@@ -88,9 +73,6 @@ class Product(Kernel):
     def __call__(self, x: Any, y: Any) -> Array:
         return self.left(x, y) * self.right(x, y)
 
-    def _parts(self) -> list[Kernel]:
-        return self.left._parts() + self.right._parts()
-
 
 class Multiple(Kernel):
     multiplier: Array
@@ -98,12 +80,6 @@ class Multiple(Kernel):
 
     def __call__(self, x: Any, y: Any) -> Array:
         return self.multiplier * self.base(x, y)
-
-    def _terms(self) -> list[tuple[Array, Kernel]]:
-        return [(self.multiplier * weight, term) for weight, term in self.base._terms()]
-
-    def _parts(self) -> list[Kernel]:
-        return self.base._parts()
 
 
 class Function(Kernel):
@@ -147,6 +123,32 @@ def as_kernel(kernel: Any) -> Kernel:
     if isinstance(kernel, type):
         raise TypeError(f"kernel is the class {kernel.__name__}; call it to make a kernel")
     return kernel if isinstance(kernel, Kernel) else Function(as_function(kernel, "kernel"))
+
+
+def as_part(kernel: Any) -> Kernel:
+    """A Kernel that may stand inside another."""
+    if (kernel := as_kernel(kernel)).must_be_outermost:
+        raise ValueError(
+            "a Whitened kernel must be outermost; combine the bases first, "
+            "as in Whitened(k1 + k2, mean, factor)"
+        )
+    return kernel
+
+
+def terms_of(kernel: Kernel) -> list[tuple[Numbers | float, Kernel]]:
+    """The kernel as a sum of multiples of others."""
+    if isinstance(kernel, Sum):
+        return terms_of(kernel.left) + terms_of(kernel.right)
+    if isinstance(kernel, Multiple):
+        return [(kernel.multiplier * weight, term) for weight, term in terms_of(kernel.base)]
+    return [(1.0, kernel)]
+
+
+def parts_of(kernel: Kernel) -> list[Kernel]:
+    """The kernels that remain when all sums, multiples and products are taken apart."""
+    if isinstance(kernel, Sum | Product):
+        return parts_of(kernel.left) + parts_of(kernel.right)
+    return parts_of(kernel.base) if isinstance(kernel, Multiple) else [kernel]
 
 
 def as_vectors(x: Any, y: Any) -> tuple[Array, Array]:

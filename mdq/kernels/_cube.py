@@ -26,21 +26,21 @@ class Coefficients(NamedTuple):
 class CubeKernel(Kernel):
     """A product over coordinates of one factor, positive definite on [0, 1]."""
 
-    _coefficients: ClassVar[Coefficients]
+    coefficients: ClassVar[Coefficients]
 
     def __call__(self, x: Any, y: Any) -> Array:
         x, y = as_vectors(x, y)
         gap = (x - y) * jnp.sign(x - y)  # Unlike abs, it has slope zero at equal points.
-        return self._coefficients.combine(x + y, abs(x - 0.5) + abs(y - 0.5), gap, gap * gap)
+        return self.coefficients.combine(x + y, abs(x - 0.5) + abs(y - 0.5), gap, gap * gap)
 
-    def _is_differentiable(self) -> bool:
+    def is_differentiable(self) -> bool:
         return False
 
 
 class Anchored(CubeKernel):
     """Π (1 + min(1 − x, 1 − y)): the L2-star discrepancies of all projections together."""
 
-    _coefficients = Coefficients(2.0, -0.5, 0.0, 0.5, 0.0)
+    coefficients = Coefficients(2.0, -0.5, 0.0, 0.5, 0.0)
 
 
 class L2Star(CubeKernel):
@@ -52,22 +52,22 @@ class L2Star(CubeKernel):
         12
     """
 
-    _coefficients = Coefficients(1.0, -0.5, 0.0, 0.5, 0.0)
+    coefficients = Coefficients(1.0, -0.5, 0.0, 0.5, 0.0)
 
 
 class CentredL2(CubeKernel):
     """Π (1 + |x − ½|/2 + |y − ½|/2 − |x − y|/2), which treats all corners alike."""
 
-    _coefficients = Coefficients(1.0, 0.0, 0.5, 0.5, 0.0)
+    coefficients = Coefficients(1.0, 0.0, 0.5, 0.5, 0.0)
 
 
 class WrapAround(CubeKernel):
     """Π (3/2 − |x − y| (1 − |x − y|)), which is unchanged by shifts modulo one."""
 
-    _coefficients = Coefficients(1.5, 0.0, 0.0, 1.0, 1.0)
+    coefficients = Coefficients(1.5, 0.0, 0.0, 1.0, 1.0)
 
 
 class Periodic(CubeKernel):
     """Π (1/3 + B₂(|x − y|)), with B₂(t) = t² − t + 1/6: the periodic L2 discrepancy."""
 
-    _coefficients = Coefficients(0.5, 0.0, 0.0, 1.0, 1.0)
+    coefficients = Coefficients(0.5, 0.0, 0.0, 1.0, 1.0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from mdq._inputs.checks import Array, as_function, as_positive, call_traced, is_traced
 from mdq.kernels import _profiles
-from mdq.kernels._base import Kernel, as_vectors
+from mdq.kernels._base import Kernel, as_vectors, parts_of
 from mdq.kernels._profiles import derivative
 
 
@@ -21,9 +21,9 @@ class RadialKernel(Kernel):
 
     def __call__(self, x: Any, y: Any) -> Array:
         x, y = as_vectors(x, y)
-        return self._profile(jnp.sum(((x - y) / self._lengths(len(x))) ** 2), len(x))
+        return self.phi(jnp.sum(((x - y) / self.lengths(len(x))) ** 2), len(x))
 
-    def _lengths(self, d: int) -> Array:
+    def lengths(self, d: int) -> Array:
         """The lengthscale, once it is known to fit d coordinates."""
         if np.shape(self.lengthscale) not in ((), (d,)):
             raise ValueError(
@@ -33,10 +33,10 @@ class RadialKernel(Kernel):
         return self.lengthscale
 
     @abc.abstractmethod
-    def _profile(self, t: Array, d: int) -> Array:
+    def phi(self, t: Array, d: int) -> Array:
         """φ at each squared distance t, in d dimensions."""
 
-    def _has_kink(self) -> bool:
+    def has_kink(self) -> bool:
         """Whether φ has odd powers of r, which magnify any error in a small r²."""
         return False
 
@@ -58,7 +58,7 @@ class Gaussian(RadialKernel):
 
     lengthscale: Array = eqx.field(converter=_as_lengthscale)
 
-    def _profile(self, t: Array, d: int) -> Array:
+    def phi(self, t: Array, d: int) -> Array:
         return jnp.exp(-0.5 * t)
 
 
@@ -82,7 +82,7 @@ class IMQ(RadialKernel):
         # A Python float is not traced, which lets the default compile to a reciprocal root.
         self.beta = beta if type(beta) is float and beta == 0.5 else as_positive(beta, "beta")
 
-    def _profile(self, t: Array, d: int) -> Array:
+    def phi(self, t: Array, d: int) -> Array:
         if type(self.beta) is float and self.beta == 0.5:
             return derivative(_profiles.inverse_root, 0, t)
         return jnp.exp(-self.beta * jnp.log1p(t))
@@ -108,13 +108,13 @@ class Matern(RadialKernel):
             raise ValueError(f"nu must be 0.5, 1.5, 2.5 or 3.5, and not traced; got {nu!r}")
         self.lengthscale, self.nu = _as_lengthscale(lengthscale), float(nu)
 
-    def _profile(self, t: Array, d: int) -> Array:
+    def phi(self, t: Array, d: int) -> Array:
         return derivative(_profiles.matern(self.nu), 0, 2 * self.nu * t)
 
-    def _has_kink(self) -> bool:
+    def has_kink(self) -> bool:
         return True
 
-    def _is_differentiable(self) -> bool:
+    def is_differentiable(self) -> bool:
         return self.nu > 1
 
 
@@ -141,13 +141,13 @@ class Wendland(RadialKernel):
             raise ValueError(f"smoothness must be 1, 2 or 3, and not traced; got {smoothness!r}")
         self.lengthscale, self.smoothness = _as_lengthscale(lengthscale), int(smoothness)
 
-    def _profile(self, t: Array, d: int) -> Array:
+    def phi(self, t: Array, d: int) -> Array:
         return derivative(_profiles.wendland(self.smoothness, d), 0, t)
 
-    def _has_kink(self) -> bool:
+    def has_kink(self) -> bool:
         return True
 
-    def _is_differentiable(self) -> bool:
+    def is_differentiable(self) -> bool:
         return self.smoothness > 1
 
 
@@ -166,13 +166,13 @@ class Energy(RadialKernel):
     def lengthscale(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
         return 1.0
 
-    def _profile(self, t: Array, d: int) -> Array:
+    def phi(self, t: Array, d: int) -> Array:
         return derivative(_profiles.InRoot((0, -1)), 0, t)
 
-    def _has_kink(self) -> bool:
+    def has_kink(self) -> bool:
         return True
 
-    def _is_differentiable(self) -> bool:
+    def is_differentiable(self) -> bool:
         return False
 
 
@@ -201,19 +201,19 @@ class Radial(RadialKernel):
             slopes = jax.value_and_grad(jax.grad(lambda t: call_traced(profile, "profile", t)))(0.0)
         self._smooth = None if is_traced(slopes) else bool(np.isfinite(slopes).all())
 
-    def _profile(self, t: Array, d: int) -> Array:
+    def phi(self, t: Array, d: int) -> Array:
         at = jnp.vectorize(lambda t: call_traced(self.profile, "profile", t))
         if self._smooth is False:
             return jnp.where(t == 0, at(jnp.zeros((), t.dtype)), at(jnp.where(t == 0, 1, t)))
         return at(t)
 
-    def _has_kink(self) -> bool:
+    def has_kink(self) -> bool:
         return not self._smooth
 
-    def _is_differentiable(self) -> bool:
+    def is_differentiable(self) -> bool:
         return self._smooth is not False
 
 
 def is_stationary(kernel: Kernel) -> bool:
     """Whether the kernel is known to depend on x − y alone."""
-    return all(isinstance(part, RadialKernel) for part in kernel._parts())
+    return all(isinstance(part, RadialKernel) for part in parts_of(kernel))

@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from mdq._inputs.checks import Array, as_finite, as_function, call_traced, is_traced, require
 from mdq._inputs.frame import Frame
-from mdq.kernels._base import Kernel, as_kernel, as_vectors
+from mdq.kernels._base import Kernel, as_kernel, as_part, as_vectors, parts_of
 
 
 class Whitened(Kernel):
@@ -33,9 +33,10 @@ class Whitened(Kernel):
     base: Kernel
     mean: Array
     factor: Array
+    must_be_outermost = True
 
     def __init__(self, base: Any, mean: Any, factor: Any) -> None:
-        self.base = as_kernel(base)._as_part()
+        self.base = as_part(base)
         self.mean, factor = as_finite(mean, "mean"), as_finite(factor, "factor")
         if self.mean.ndim > 1 or factor.ndim > 2 or len({*self.mean.shape, *factor.shape}) > 1:
             raise ValueError(
@@ -52,10 +53,10 @@ class Whitened(Kernel):
 
     def __call__(self, x: Any, y: Any) -> Array:
         x, y = as_vectors(x, y)
-        frame = self._frame(len(x))
+        frame = self.frame(len(x))
         return self.base(frame.whiten(x), frame.whiten(y))
 
-    def _frame(self, d: int) -> Frame:
+    def frame(self, d: int) -> Frame:
         factor = self.factor
         if sizes := {*np.shape(self.mean), *np.shape(factor)} - {d}:
             raise ValueError(
@@ -67,12 +68,6 @@ class Whitened(Kernel):
         if on_host and np.array_equal(factor, np.diag(abs(factor.diagonal()))):
             factor = factor.diagonal()
         return Frame(self.mean, factor, d)
-
-    def _as_part(self) -> Kernel:
-        raise ValueError(
-            "a Whitened kernel must be outermost; combine the bases first, "
-            "as in Whitened(k1 + k2, mean, factor)"
-        )
 
 
 class Stein(Kernel):
@@ -102,7 +97,7 @@ class Stein(Kernel):
         base, s, r = self.base, self._score(x), self._score(y)
         x, y = as_vectors(x, y)
         if isinstance(base, Whitened):
-            base, frame = base.base, base._frame(len(x))
+            base, frame = base.base, base.frame(len(x))
             x, y = frame.whiten(x), frame.whiten(y)
             s, r = frame.whiten_scores(s), frame.whiten_scores(r)
         return stein_pair(base, x, s, y, r)
@@ -117,8 +112,8 @@ class Stein(Kernel):
 
 def require_differentiable(kernel: Kernel) -> None:
     """Refuse a kernel that has no Stein kernel."""
-    for part in kernel._parts():
-        if not part._is_differentiable():
+    for part in parts_of(kernel):
+        if not part.is_differentiable():
             raise ValueError(
                 f"kernel: this {type(part).__name__} is not differentiable at equal points, so it "
                 "has no Stein kernel; use IMQ, Matern with nu ≥ 1.5 or Wendland with smoothness ≥ 2"

@@ -414,7 +414,7 @@ def _histogram(ax: Axes, x: Array, weights: Array, colour: Any) -> None:
 def _has_contours(scene: _Scene, columns: list[int]) -> bool:
     target = scene.target
     if isinstance(target, Density):
-        free = len(target._space.origin())
+        free = len(target.space.origin())
         return free == len(scene.own) <= 2 and set(columns) <= set(scene.own)
     return all(isinstance(part, Normal | Uniform | Empirical) for _, part in components(target))
 
@@ -464,7 +464,7 @@ def _marginal(ax: Axes, scene: _Scene, columns: list[int]) -> tuple[list[Array],
     """A grid for each column, and the target's density there, up to a constant."""
     target = scene.target
     if isinstance(target, Known):
-        moments = [map(np.asarray, part._moments()) for _, part in components(target)]
+        moments = [map(np.asarray, part.moments()) for _, part in components(target)]
         seen = [mean + sign * 3 * np.sqrt(var) for mean, var in moments for sign in (-1, 1)]
         return _survey(lambda grids: _known(target, columns, grids), np.array(seen)[:, columns])
 
@@ -480,7 +480,7 @@ def _marginal(ax: Axes, scene: _Scene, columns: list[int]) -> tuple[list[Array],
     seen = np.vstack([seen[:1], seen[:1], seen])
     for place, (free, limits) in zip(places, fixed, strict=False):
         seen[:2, place] = seen[0, place] if free else limits
-    bounds = target._space.bounds
+    bounds = target.space.bounds
     grids, p = _survey(density, seen, *((bounds.low, bounds.high) if bounds else ()))
     return [grids[place] for place in places], np.einsum(p, list(range(p.ndim)), places)
 
@@ -513,13 +513,13 @@ def _survey(
 @eqx.filter_jit
 def _log_densities(target: Density, x: Array) -> Array:
     """log p in the user's coordinates, and NaN outside the support."""
-    space = target._space
+    space = target.space
 
     def free(point: Array) -> Array:
         return space.encode(space.layout.unflatten(point[None]), "points")[0]
 
     def log_p(point: Array) -> Array:
-        return target._log_p(free(point)) + jnp.linalg.slogdet(jax.jacfwd(free)(point))[1]
+        return target.log_p(free(point)) + jnp.linalg.slogdet(jax.jacfwd(free)(point))[1]
 
     return map_rows(log_p, x)
 
@@ -531,7 +531,7 @@ def _known(target: Any, columns: list[int], grids: list[Array]) -> Array:
     for share, part in components(jax.tree.map(np.asarray, target)):
         if isinstance(part, Normal):
             # Widening by part of a cell keeps a narrow component from falling between nodes.
-            cov = part._matrix()[np.ix_(columns, columns)] + np.diag(step**2 / 4)
+            cov = part.cov_matrix()[np.ix_(columns, columns)] + np.diag(step**2 / 4)
             z = np.linalg.solve(np.linalg.cholesky(cov), (cells - part.mean[columns]).T)
             p = np.exp(-(z**2).sum(axis=0) / 2) / np.sqrt(np.linalg.det(2 * np.pi * cov))
         elif isinstance(part, Uniform):

@@ -40,7 +40,7 @@ def discrepancy(kernel, x):
 
 
 def search(kernel, n, d, init=None, seed=0):
-    return cube_search.search(kernel._coefficients, n, d, np.random.default_rng(seed), init)
+    return cube_search.search(kernel.coefficients, n, d, np.random.default_rng(seed), init)
 
 
 @pytest.fixture
@@ -54,13 +54,13 @@ def test_the_gradient_agrees_with_differences(kernel):
     expected = optimize.approx_fprime(
         x.ravel(), lambda flat: 10 * discrepancy(kernel, flat.reshape(20, 3)) ** 2
     )
-    found, _ = gradient(Factor(*kernel._coefficients), x.T, 1e-6)
+    found, _ = gradient(Factor(*kernel.coefficients), x.T, 1e-6)
     np.testing.assert_allclose(found.T.ravel(), np.asarray(expected), atol=1e-5)
 
 
 @every_kernel
 def test_the_rounded_embedding_is_the_integral_of_the_rounded_factor(kernel):
-    factor, x = Factor(*kernel._coefficients), np.array([0, 0.03, 0.45, 0.8, 1])
+    factor, x = Factor(*kernel.coefficients), np.array([0, 0.03, 0.45, 0.8, 1])
     expected = np.mean(factor.pair(x[:, None], (np.arange(10**4) + 0.5) / 10**4, 0.1), axis=-1)
     np.testing.assert_allclose(factor.embedding(x, 0.1), expected, atol=1e-7)
 

@@ -116,7 +116,7 @@ NORMALS = [mdq.Normal([0, 1], [[0.5, 0.2], [0.2, 0.3]]), mdq.Normal([1, 0], [0.2
     ],
 )
 def test_closed_forms_equal_quadrature(kernel, target):
-    d = len(target._moments()[0])
+    d = len(target.moments()[0])
     x = np.random.default_rng(0).random((3, d))
     y, w = nodes(target, np.linspace(-3, 4, 141) if d == 1 else [], 12 if d == 1 else 36)
     gram = jax.jit(jax.vmap(jax.vmap(kernel.__call__, (None, 0)), (0, None)))

@@ -156,7 +156,7 @@ def test_jit_and_vmap_over_data_sets_with_one_bad():
 
 @pytest.mark.parametrize("target", [mdq.Normal([5, -3], COV), mdq.Empirical(draws(500, 2) @ COV)])
 def test_known_target_gets_its_moments(target):
-    result, (mean, variances) = mdq.quantise(target, 40), target._moments()
+    result, (mean, variances) = mdq.quantise(target, 40), target.moments()
     assert (abs(result.points.mean(axis=0) - mean) < 0.01 * np.sqrt(variances)).all()
     np.testing.assert_allclose(result.points.var(axis=0), variances, rtol=0.1)
     assert mdq.mmd(result.points, target, kernel=result.kernel) == pytest.approx(

@@ -1,0 +1,42 @@
+"""What all compiled code is written with: its types, its precision and its way to be compiled."""
+
+from collections.abc import Callable
+from typing import TypeAlias, TypeVar
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+Scalar: TypeAlias = Float[Array, ""]
+Points: TypeAlias = Float[Array, "n d"]
+Columns: TypeAlias = Float[Array, "d n"]  # Points on the last axis, as tiles hold them.
+Weights: TypeAlias = Float[Array, " n"]
+Block: TypeAlias = Float[Array, "n m"]  # A number for each pair.
+# What the door holds: float64 on the host, unless the user's array is traced or sharded.
+Numbers: TypeAlias = np.ndarray | Array
+
+Result = TypeVar("Result")
+
+
+def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
+    """A way into the core. Arrays of either kind become JAX's, and all else is static."""
+    return eqx.filter_jit(function)
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Whether any leaf is a tracer, whose values cannot be read. Only the door asks."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def matmul(a: Numbers, b: Numbers) -> Array:
+    """a @ b in full precision, which is not the default on a GPU or TPU. NumPy stays NumPy."""
+    on_host = not isinstance(a, jax.Array) and not isinstance(b, jax.Array)
+    return a @ b if on_host else jnp.matmul(a, b, precision="highest")  # pyright: ignore
+
+
+def precision() -> np.finfo:
+    """The limits of the floating-point type that JAX is set to."""
+    return np.finfo(jax.dtypes.canonicalize_dtype(float))
