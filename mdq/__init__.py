@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from mdq._discrepancy.measure import ksd, mmd, running_ksd, witness
     from mdq._files.draws import Draws, read_draws
     from mdq._inputs.checks import AccuracyWarning
+    from mdq._methods.estimate import Estimate, estimate
     from mdq._methods.greedy import greedy
     from mdq._methods.quantise import quantise, quantize
     from mdq._methods.result import PointSet
@@ -40,6 +41,7 @@ _NAMES = {
     "_files.draws": "Draws read_draws",
     "_models.numpyro": "from_numpyro",
     "_models.pymc": "from_pymc",
+    "_methods.estimate": "Estimate estimate",
     "_methods.greedy": "greedy",
     "_methods.quantise": "quantise quantize",
     "_methods.result": "PointSet",
@@ -57,12 +59,14 @@ __all__ = [
     "Density",
     "Draws",
     "Empirical",
+    "Estimate",
     "KSDTest",
     "Mixture",
     "Normal",
     "PointSet",
     "Uniform",
     "cube",
+    "estimate",
     "from_numpyro",
     "from_pymc",
     "greedy",
