@@ -24,9 +24,16 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         import jax
 
+        from mdq._cli.cache import start_cache
+        from mdq._files.write import format_of
+
+        if args.command != "stipple":
+            format_of(given.get("output"))
         jax.config.update("jax_enable_x64", True)
         module = importlib.import_module(f"mdq._cli.{args.module}")
         with warnings.catch_warnings():
+            if argv is None:  # otherwise the process is another program's
+                start_cache(args.cache)
             warnings.showwarning = lambda message, *_, **__: say(f"mdq: warning: {message}")
             getattr(module, args.command)(args)
         sys.stdout.flush()

@@ -5,7 +5,7 @@ from argparse import Namespace
 import numpy as np
 
 import mdq
-from mdq._cli.output import say, write_csv
+from mdq._cli.output import say, write_table
 from mdq._cli.parser import CUBE_KERNELS
 
 
@@ -15,5 +15,5 @@ def cube(args: Namespace) -> None:
     kernel = getattr(mdq.kernels, CUBE_KERNELS[args.kernel])()
     result = mdq.quantise(target, args.n, kernel=kernel, key=args.seed)
     points = np.asarray(result.points).reshape(args.n, args.d)
-    write_csv(args.output, [f"x{j + 1}" for j in range(args.d)], points.tolist())
+    write_table(args.output, [f"x{j + 1}" for j in range(args.d)], points.tolist())
     say(f"{args.n} points in [0, 1]^{args.d}; {args.kernel} discrepancy {result.discrepancy:.4g}.")

@@ -10,24 +10,34 @@ from itertools import accumulate
 import numpy as np
 
 import mdq
-from mdq._cli.output import say, write_csv
+from mdq._cli.output import say, write_table
 from mdq._files import stan
-from mdq._files.columns import ROW, WEIGHT, listed
-from mdq._files.draws import Draws, Reader, check_rows, gather, stack
+from mdq._files.draws import Draws, Reader, check_rows, gather, stack, weight_column
 from mdq._files.table import Table
+from mdq._inputs.bookkeeping import LOG_WEIGHT, ROW, WEIGHT
 from mdq._inputs.checks import warn
+from mdq._inputs.names import listed
 
 
 def thin(args: Namespace) -> None:
     """Write the chosen rows, in the order picked."""
     draws, tables, summary = _read(args, needs_scores=False)
+    weights = draws.weights
+    if weights is not None and weights.min() < 0:
+        warn(
+            f"{args.files[0]}: the column {WEIGHT!r} is not used, as some weights are negative, so "
+            'all rows count equally; make them with constraint="simplex"'
+        )
+        weights = None
     if draws.scores is None:
         summary.append("There are no scores, so the draws were thinned by MMD, toward themselves.")
     options = {"unique": args.unique, "refine": args.refine, "key": args.seed}
-    result = mdq.thin(draws.points, args.n, scores=draws.scores, **options)
+    result = mdq.thin(draws.points, args.n, scores=draws.scores, weights=weights, **options)
     rows = np.asarray(result.indices).tolist()
     added = {ROW: [row + 1 for row in rows]} if args.row_numbers else {}
     _write_rows(args.output, tables, rows, added)
+    if column := weight_column(tables[0]):
+        summary.append(f"The picks count equally, so {column} is not written.")
     measure = "MMD" if draws.scores is None else "KSD"
     say(
         *summary,
@@ -38,17 +48,10 @@ def thin(args: Namespace) -> None:
 def ksd(args: Namespace) -> None:
     """Print the discrepancy alone on standard output."""
     draws, tables, summary = _read(args, needs_scores=True)
-    weights = None
-    if WEIGHT in tables[0].names:
-        weights = stack(tables, [WEIGHT], strict=True)[:, 0]
-        if abs(weights.sum() - 1) > 1e-4:
-            raise ValueError(
-                f"{tables[0].path}: the column {WEIGHT} sums to {weights.sum():.6g}; "
-                "make it sum to one, or remove it"
-            )
     kernel = mdq.kernels.IMQ(args.lengthscale)
-    value = mdq.ksd(draws.points, scores=draws.scores, kernel=kernel, weights=weights)
-    weighted = "equal weights" if weights is None else f"the weights in {WEIGHT}"
+    value = mdq.ksd(draws.points, scores=draws.scores, kernel=kernel, weights=draws.weights)
+    column = weight_column(tables[0])
+    weighted = f"the weights in {column}" if column else "equal weights"
     say(*summary, f"KSD, with the IMQ kernel of lengthscale {args.lengthscale:g} and {weighted}:")
     print(float(value))
 
@@ -60,6 +63,8 @@ def reweight(args: Namespace) -> None:
     before = mdq.ksd(draws.points, scores=draws.scores, kernel=result.kernel)
     weights = np.asarray(result.weights)
     _write_rows(args.output, tables, range(len(weights)), {WEIGHT: weights.tolist()})
+    if column := weight_column(tables[0]):
+        summary.append(f"The new weights come from the scores alone, and replace {column}.")
     say(
         *summary,
         f"KSD {result.discrepancy:.4g}, from {before:.4g} with equal weights; "
@@ -80,15 +85,14 @@ def _read(args: Namespace, needs_scores: bool) -> tuple[Draws, list[Table], list
             f"{tables[0].path} has no scores, and {args.command} needs the log-density's gradient "
             "at each draw; pass --scores FILE, or a CmdStan diagnostic file"
         )
-    used = {WEIGHT} if args.command == "ksd" else set()
-    for name in {WEIGHT, ".log_weight"}.intersection(tables[0].names) - used:
-        warn(f"{tables[0].path}: the column {name!r} is not used; all rows count equally")
     notes = list(draws.notes)
     if getattr(args, "rows_from", None):
         tables = _matching(tables, reader.read(args.rows_from, "--rows-from"))
         notes += [f"{table.path}: {note}" for table in tables for note in table.notes]
+        if draws.weights is None and (column := weight_column(tables[0])):
+            warn(f"{tables[0].path}: the column {column!r} is not used; put it beside the draws")
     elif args.command != "ksd" and stan.diagnostic_parameters(tables[0]):
-        notes.append("To write rows on the constrained scale, add --rows-from OUTPUT.csv.")
+        notes.append("For values on the constrained scale, add --rows-from OUTPUT.csv.")
     n, d = draws.points.shape
     return draws, tables, [f"Read {n} draws of {d} coordinate(s): {listed(draws.names)}.", *notes]
 
@@ -129,11 +133,11 @@ def _locate(tables: list[Table], rows: Sequence[int]) -> list[tuple[Table, int]]
 def _write_rows(
     path: str | None, tables: list[Table], rows: Sequence[int], added: dict[str, list]
 ) -> None:
-    """Write rows in the first table's order of columns. Added columns replace older ones."""
+    """Write rows in the first table's order of columns. Old weights would be stale, so they go."""
     first = tables[0]
-    names = [name for name in first.names if name not in added]
+    names = [name for name in first.names if name not in (*added, WEIGHT, LOG_WEIGHT)]
     lines = []
     for i, (table, row) in enumerate(_locate(tables, rows)):
         cells = table.cells(row)
         lines.append([cells[j] for j in table.positions(names)] + [c[i] for c in added.values()])
-    write_csv(path, [*names, *added] if first.header or added else None, lines)
+    write_table(path, [*names, *added] if first.header or added else None, lines)

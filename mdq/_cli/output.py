@@ -1,7 +1,5 @@
 """Write results whole or not at all, and messages as single lines."""
 
-import csv
-import io
 import os
 import re
 import shutil
@@ -42,7 +40,8 @@ def check_destination(path: str | None, inputs: Sequence[str]) -> None:
     if target.is_dir() or path.endswith(("/", os.sep)):
         raise ValueError(f"the output {path!r} is a folder; give a file's name")
     if os.path.exists(path):
-        if any(os.path.exists(other) and os.path.samefile(path, other) for other in inputs):
+        sources = ("/dev/stdin" if other == "-" else other for other in inputs)
+        if any(os.path.isfile(other) and os.path.samefile(path, other) for other in sources):
             raise ValueError(f"the output {path} is also an input; choose another name")
         if not os.access(path, os.W_OK):
             raise ValueError(f"the output {path} is read-only; choose another name")
@@ -72,23 +71,10 @@ def write(path: str | None, content: bytes) -> None:
             raise OSError(error.errno, error.strerror, path) from error
 
 
-def write_csv(
+def write_table(
     path: str | None, header: Sequence[str] | None, rows: Iterable[Sequence[str | float]]
 ) -> None:
-    """Write CSV in UTF-8, in which no text is a spreadsheet's formula."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    if header is not None:
-        writer.writerow(map(_as_text, header))
-    writer.writerows(map(_as_text, row) for row in rows)
-    write(path, text.getvalue().encode())
+    """Write rows in the format that the path's suffix names; standard output gets CSV."""
+    from mdq._files.write import encode  # it needs NumPy, which --help does without
 
-
-def _as_text(cell: str | float) -> str | float:
-    # A leading # would make the row a comment when the file is read again.
-    if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@", "#")):
-        try:
-            float(cell)
-        except ValueError:
-            return f"'{cell}"
-    return cell
+    write(path, encode(path, header, rows))

@@ -58,7 +58,10 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"mdq {__version__}")
     seed: dict[str, Any] = {"type": _whole(0), "help": "seed for random choices (default: 0)"}
+    cache: dict[str, Any] = {"action": "store_false", "dest": "cache"}
+    cache["help"] = "keep no compiled programs in the cache folder"
     parser.add_argument("--seed", default=0, **seed)
+    parser.add_argument("--no-cache", **cache)
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
 
     def command(name: str, module: str, summary: str, details: str) -> argparse.ArgumentParser:
@@ -69,6 +72,7 @@ def build_parser() -> argparse.ArgumentParser:
             epilog=_epilog(_EXAMPLES[name].split("\n")[1:]),
         )
         sub.add_argument("--seed", default=argparse.SUPPRESS, **seed)
+        sub.add_argument("--no-cache", default=argparse.SUPPRESS, **cache)
         sub.set_defaults(module=module)
         return sub
 
@@ -77,7 +81,8 @@ def build_parser() -> argparse.ArgumentParser:
         "draws",
         "pick the n draws that best stand for the target",
         "With scores, it minimises the kernel Stein discrepancy (KSD) from the target; without, "
-        "the maximum mean discrepancy (MMD) from all the draws. The rows are written as CSV.",
+        "the maximum mean discrepancy (MMD) from all the draws. A column .weight or "
+        ".log_weight weighs the draws; the picks count equally.",
     )
     _add_count(thin)
     thin.add_argument("--unique", action="store_true", help="pick no row twice")
@@ -94,7 +99,7 @@ def build_parser() -> argparse.ArgumentParser:
         "draws",
         "measure how far draws are from the target",
         "Prints the kernel Stein discrepancy with the IMQ kernel; lower is better. It needs "
-        "scores. A column .weight, as mdq reweight writes it, gives the weights.",
+        "scores. A column .weight or .log_weight gives the weights.",
     )
     ksd.add_argument("--lengthscale", type=_positive, default=1.0, help="default: 1")
     _add_draws(ksd, writes=False)
@@ -103,7 +108,7 @@ def build_parser() -> argparse.ArgumentParser:
         "reweight",
         "draws",
         "give each draw the weight that best corrects the sample",
-        "Writes every row as CSV, with a column .weight. It needs scores.",
+        "Writes every row, with a column .weight. It needs scores.",
     )
     reweight.add_argument(
         "--constraint",
@@ -143,7 +148,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _add_draws(parser: argparse.ArgumentParser, writes: bool) -> None:
     add = parser.add_argument
-    add("files", nargs="+", metavar="FILE", help="CmdStan, CSV, TSV, .npy or .npz; up to 8 GiB")
+    kinds = "CmdStan, CSV, TSV, NumPy, Parquet or NetCDF, up to 8 GiB; - is standard input"
+    add("files", nargs="+", metavar="FILE", help=kinds)
     many: dict[str, Any] = {"nargs": "+", "action": "extend"}
     add("--scores", **many, metavar="FILE", help="the log-density's gradient at each draw")
     add("--columns", **many, metavar="NAME", help="the coordinates; theta means theta.1, ...")
@@ -161,7 +167,8 @@ def _add_count(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-n", type=_whole(1), required=True, help="the number of points")
 
 
-def _add_output(parser: argparse.ArgumentParser, text: str = "default: standard output") -> None:
+def _add_output(parser: argparse.ArgumentParser, text: str | None = None) -> None:
+    text = text or "a .csv, .tsv, .npy, .npz or .parquet file (default: CSV on standard output)"
     parser.add_argument(
         "-o", "--output", type=lambda path: None if path == "-" else path, metavar="OUT", help=text
     )

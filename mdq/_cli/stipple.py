@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageOps
 
 import mdq
-from mdq._cli.output import say, write, write_csv
+from mdq._cli.output import say, write, write_table
 
 # Pillow opens some other formats by running outside programs.
 _FORMATS = ["PNG", "JPEG", "GIF", "TIFF", "BMP", "WEBP", "PPM"]
@@ -34,7 +34,7 @@ def stipple(args: Namespace) -> None:
     # Together the dots hold as much ink as the picture does.
     radius = args.radius or math.sqrt((1 - grey.mean()) * math.prod(size) / (math.pi * args.n))
     if kind == ".csv":
-        write_csv(args.output, ["x", "y"], dots.tolist())
+        write_table(args.output, ["x", "y"], dots.tolist())
     else:
         from_top = np.column_stack([dots[:, 0], size[1] - dots[:, 1]])
         write(args.output, (_svg if kind == ".svg" else _png)(from_top, radius, size))

@@ -3,49 +3,56 @@
 import re
 from collections.abc import Sequence
 
-from mdq._files import stan
-from mdq._files.table import Table
+import numpy as np
+
+from mdq._files import layout, stan
+from mdq._files.table import Table, unescape
+from mdq._inputs.bookkeeping import bookkeeping, doubts, is_reserved
 from mdq._inputs.checks import warn
+from mdq._inputs.names import listed
 
-WEIGHT, ROW = ".weight", ".row"
-_RESERVED = {".chain", ".iteration", ".draw", ".log_weight", WEIGHT, ROW}
-_LABEL = re.compile(r"|unnamed: \d+|\.\.\.1|chain|draw|iteration", re.IGNORECASE)
-_COUNTER = re.compile(r"X|(?i:index|id|row|iter|sample)")
-
-
-def listed(names: Sequence[str]) -> str:
-    """A few names, for a message."""
-    more = f" and {len(names) - 8} more" if len(names) > 8 else ""
-    return ", ".join(map(repr, names[:8])) + more
+# What follows a variable's name in the names of its elements: z.1.2, z[1,2], z.real, t:1, and
+# z.1.2. once R has mended the brackets.
+_ELEMENT = r"(\.\d+|:\d+|\.real|\.imag|\[.*\])+\.?"
+# Enough rows to see what a column holds.
+_SAMPLE = 200
 
 
 def coordinates(table: Table) -> list[str]:
-    """All the columns but the sampler's own and those that label the rows."""
-    labels = table.word_columns().union(filter(_LABEL.fullmatch, table.names))
-    names = [name for name in table.names if not _is_reserved(name) and name not in labels]
-    names = stan.diagnostic_parameters(table) or names
-    if len(names) > 1 and names[0] == table.names[0] and _counts_rows(table):
-        if _COUNTER.fullmatch(names[0]):
-            return names[1:]
-        if len(table) >= 10:
-            warn(
-                f"{table.path}: column 1 seems to count the rows, but is used as a coordinate; "
-                "name the coordinates with columns=[...]"
-            )
-    if not names:
+    """All the columns but the sampler's own, those that label the rows, and those of words."""
+
+    def start_of(name: str) -> np.ndarray:
+        cells = table.column(name, _SAMPLE)
+        return np.array([float(cell) if layout.is_number(cell) else np.nan for cell in cells])
+
+    if names := stan.diagnostic_parameters(table):
+        return names
+    words = table.word_columns()
+    names = [name for name in table.names if name not in words]
+    known = bookkeeping(names, start_of, by_stan=bool(table.settings))
+    if not (names := [name for name in names if name not in known]):
         raise ValueError(f"{table.path} has no coordinates, only {listed(table.names)}")
     return names
 
 
+def question(table: Table, names: list[str], values: np.ndarray) -> None:
+    """Warn of each coordinate that looks like bookkeeping."""
+    for j, role in doubts(names, values, by_stan="lp__" in table.names):
+        warn(
+            f"{table.path}: {table.column_name(names[j])} seems to {role}, but is used as a "
+            "coordinate; name the coordinates with columns=[...]"
+        )
+
+
 def choose(table: Table, wanted: Sequence[str]) -> list[str]:
     """The columns that the user names: one by one, by their array's name, or by number from 1."""
-    allowed = stan.diagnostic_parameters(table) or [n for n in table.names if not _is_reserved(n)]
-    by_name, chosen = {_dotted(name): name for name in table.names}, []
+    allowed = stan.diagnostic_parameters(table) or [n for n in table.names if not is_reserved(n)]
+    by_name, chosen = {_key(name): name for name in table.names}, []
     for want in wanted:
-        found = [by_name[_dotted(want)]] if _dotted(want) in by_name else []
+        found = [by_name[_key(want)]] if _key(want) in by_name else []
         if not found and want.isdecimal() and 1 <= int(want) <= len(table.names):
             found = [table.names[int(want) - 1]]
-        pattern = re.compile(re.escape(want) + r"(\.\d+)+|" + re.escape(want) + r"\[.*\]")
+        pattern = re.compile(re.escape(unescape(want)) + _ELEMENT)
         found = found or [name for name in table.names if pattern.fullmatch(name)]
         if not found or not set(found) <= set(allowed):
             fault = f"{want!r} is the sampler's column" if found else f"there is no column {want!r}"
@@ -61,22 +68,14 @@ def match_scores(scores: Table, draws: Table, names: list[str]) -> list[str]:
             f"{scores.path} is a diagnostic file, whose gradients belong to its own unconstrained "
             f"columns and not to {draws.path}; read it in place of that file"
         )
-    if scores.header and draws.header:
-        by_name = {_dotted(name): name for name in scores.names}
-        first = _dotted(names[0])
-        # The same names, or all with one addition, as in grad_mu and grad_tau.
-        affixes = [("", first, ""), *(name.rpartition(first) for name in by_name if first in name)]
-        for before, _, after in affixes:
-            keys = [before + _dotted(name) + after for name in names]
-            if not after[:1].isdigit() and all(key in by_name for key in keys):
-                return [by_name[key] for key in keys]
-        if missing := [name for name in names if _dotted(name) not in by_name]:
-            shared = set(map(_dotted, coordinates(draws))) & by_name.keys()
-            if shared:
-                raise ValueError(
-                    f"{scores.path} has no score for {listed(missing)}; add them, or choose the "
-                    "coordinates with columns=[...]"
-                )
+    if scores.header and draws.header and (found := _by_name(scores, draws, names)):
+        if "lp__" in draws.names and _key(found[0]) == f"g_{_key(names[0])}":
+            warn(
+                f"{scores.path} has columns such as {found[0]!r}; if Stan computed them, they are "
+                f"on the unconstrained scale and are not the scores of {draws.path}; read Stan's "
+                "diagnostic file instead, or rename them if they are your own"
+            )
+        return found
     available, every = coordinates(scores), coordinates(draws)
     if scores.header:
         scores.notes.append("matched its columns to the coordinates by position, not by name")
@@ -91,15 +90,24 @@ def match_scores(scores: Table, draws: Table, names: list[str]) -> list[str]:
     return available
 
 
-def _is_reserved(name: str) -> bool:
-    return name.endswith("__") or name in _RESERVED
+def _by_name(scores: Table, draws: Table, names: list[str]) -> list[str]:
+    """The columns of the same names, or all with one addition as in grad_mu; else none."""
+    by_name, first = {_key(name): name for name in scores.names}, _key(names[0])
+    affixes = [("", first, ""), *(name.rpartition(first) for name in by_name if first in name)]
+    for before, _, after in affixes:
+        keys = [before + _key(name) + after for name in names]
+        if not after[:1].isdigit() and all(key in by_name for key in keys):
+            return [by_name[key] for key in keys]
+    if by_name.keys() & map(_key, coordinates(draws)):
+        missing = [name for name in names if _key(name) not in by_name]
+        raise ValueError(
+            f"{scores.path} has no score for {listed(missing)}; add them, or choose the "
+            "coordinates with columns=[...]"
+        )
+    return []
 
 
-def _dotted(name: str) -> str:
-    """Stan's files write z.1.2 for what its users call z[1,2]."""
-    return re.sub(r"\[([\d, ]+)\]$", lambda m: "." + m[1].replace(" ", "").replace(",", "."), name)
-
-
-def _counts_rows(table: Table) -> bool:
-    labels = [table.cells(row)[0] for row in range(min(len(table), 20))]
-    return any(labels == [str(first + i) for i in range(len(labels))] for first in (0, 1))
+def _key(name: str) -> str:
+    """Stan's files write z.1.2, and R writes z.1.2., for what users call z[1,2]."""
+    dotted = re.sub(r"\[([\d, ]+)\]$", lambda m: "." + re.sub(", *", ".", m[1].strip()), name)
+    return unescape(re.sub(r"(?<=\d)\.$", "", dotted))

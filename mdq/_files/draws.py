@@ -7,13 +7,15 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mdq._files import arrays, stan
-from mdq._files.columns import WEIGHT, choose, coordinates, listed, match_scores
-from mdq._files.lines import check_size, read_lines
+from mdq._files import stan
+from mdq._files.columns import choose, coordinates, match_scores, question
+from mdq._files.formats import read_table
+from mdq._files.long import widen
 from mdq._files.table import Table
 from mdq._files.text import TextTable
+from mdq._inputs.bookkeeping import LOG_WEIGHT, WEIGHT
 from mdq._inputs.checks import warn
-from mdq._inputs.progress import progress
+from mdq._inputs.names import listed
 
 Paths: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -27,16 +29,19 @@ class Draws:
         scores: The gradient of the log-density at each draw, of the same shape; or None.
         names: The name of each coordinate. A file without a header gets x1, x2, ….
         notes: What was left out, such as warm-up, a title or the sampler's columns.
+        weights: From a column `.weight` or `.log_weight`, scaled to sum to one; or None.
     """
 
     points: np.ndarray
     scores: np.ndarray | None
     names: tuple[str, ...]
     notes: tuple[str, ...]
+    weights: np.ndarray | None = None
 
     def __repr__(self) -> str:
         scores = "without" if self.scores is None else "with"
-        summary = f"{len(self.points)} draws of {listed(self.names)}, {scores} scores"
+        kind = "draws" if self.weights is None else "weighted draws"
+        summary = f"{len(self.points)} {kind} of {listed(self.names)}, {scores} scores"
         return "\n  ".join([summary, *self.notes])
 
 
@@ -50,14 +55,16 @@ def read_draws(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Draws:
-    """Read draws from CmdStan's files, from CSV or TSV, or from .npy or .npz.
+    """Read draws from CmdStan's files, CSV, TSV, NumPy's files, Parquet, Feather or NetCDF.
 
     A CmdStan diagnostic file brings its own scores; its draws are on the unconstrained scale.
-    The sampler's columns and row labels are not coordinates. A file may hold up to 8 GiB, and
-    takes about twice its size in memory while it is read.
+    The sampler's columns and row labels are not coordinates, and long format is pivoted. A file
+    may be compressed. It may hold up to 8 GiB, and takes about twice that in memory while it is
+    read.
 
     Args:
-        paths: A file, or several with the same columns, such as one for each chain.
+        paths: A file, or several with the same columns, such as one for each chain. "-" is
+            standard input.
         scores: A file or files with the gradient of the log-density at each draw. Columns are
             matched by name where the files share names, and otherwise by position.
         columns: The coordinates, by name. "theta" stands for theta.1, theta.2, … or theta[1], ….
@@ -68,7 +75,7 @@ def read_draws(
             else is read as Windows-1252, with a warning.
 
     Returns:
-        The points, their scores if known, their names, and notes on what was left out.
+        The points, their scores and weights if known, their names, and notes on what was left out.
 
     Raises:
         ValueError: If a cell is empty or not a number, or the layout is ambiguous. The message
@@ -87,12 +94,16 @@ def read_draws(
     reader = Reader(warmup, header, decimal, encoding)
     tables = reader.read(paths, "paths")
     score_tables = [] if scores is None else reader.read(scores, "scores")
-    if weights := {WEIGHT, ".log_weight"} & set(tables[0].names):
-        warn(f"{tables[0].path}: the column {min(weights)!r} is not used; all rows count equally")
-    return gather(tables, score_tables, columns, strict=False)
+    draws = gather(tables, score_tables, columns, strict=False)
+    if draws.weights is not None:
+        warn(
+            f"{tables[0].path}: the column {weight_column(tables[0])!r} is not used unless you "
+            "pass it on; with draws.points, pass weights=draws.weights"
+        )
+    return draws
 
 
-@dataclass(frozen=True)
+@dataclass
 class Reader:
     """Reads files into tables, with the options of `read_draws`."""
 
@@ -100,6 +111,7 @@ class Reader:
     header: bool | None
     decimal: str | None
     encoding: str | None
+    _piped: bool = False
 
     def read(self, paths: Paths, name: str) -> list[Table]:
         """Read files that all have the same columns."""
@@ -114,7 +126,7 @@ class Reader:
             raise TypeError(f"{name} must be a path or a list of paths; got {type(paths).__name__}")
         if not files:
             raise ValueError(f"{name} is empty; pass at least one file")
-        tables = [self._read_one(os.fspath(path)) for path in files]
+        tables = [self._read_one(path) for path in files]
         for table in tables[1:]:
             if differing := sorted(set(table.names) ^ set(tables[0].names)):
                 raise ValueError(
@@ -123,18 +135,18 @@ class Reader:
                 )
         return tables
 
-    def _read_one(self, path: str) -> Table:
-        with open(path, "rb") as file:
-            check_size(path, size := os.fstat(file.fileno()).st_size)
-            if arrays.is_array_file(file):
-                return arrays.read_arrays(file, path)
-            with progress(size or None, "reading") as bar:
-                lines = read_lines(file, path, self.encoding, bar)
-                table = TextTable(lines, path, self.header, self.decimal)
-        stan.keep_draws(table, self.warmup)
+    def _read_one(self, path: str | os.PathLike[str]) -> Table:
+        if path == "-" and self._piped:
+            raise ValueError("standard input, -, can be read only once; name a file for the other")
+        self._piped |= path == "-"
+        source = None if path == "-" else os.fspath(path)
+        table = read_table(source, self.header, self.decimal, self.encoding)
+        if isinstance(table, TextTable):
+            stan.keep_draws(table, self.warmup)
+        stan.refuse_log_prob(table)
         if not len(table):
-            raise ValueError(f"{path} has a header but no draws")
-        return table
+            raise ValueError(f"{table.path} has a header but no draws")
+        return widen(table)
 
 
 def gather(
@@ -148,7 +160,10 @@ def gather(
     names = coordinates(first) if columns is None else choose(first, _as_names(columns))
     points = stack(tables, names, strict)
     diagnostic = stan.diagnostic_parameters(first)
-    saved = [t.scores for t in tables if isinstance(t, arrays.ArrayTable) and t.scores]
+    if columns is None and not diagnostic:
+        question(first, names, points)
+    weights = _weights(tables, strict)
+    saved = [table.scores for table in tables if table.scores]
     if score_tables and (diagnostic or saved):
         raise ValueError(f"{first.path} holds its own scores; pass no file of scores with it")
     score_tables, scores = score_tables or saved, None
@@ -162,9 +177,47 @@ def gather(
     if columns is None and not diagnostic and len(names) < len(first.names):
         unused = set(first.names) - set(names)
         left = [name or "row names" for name in first.names if name in unused]
-        first.notes.append(f"not coordinates: {listed(left)}")
+        first.notes.append(f"not coordinates: {listed(left, most=40)}")
     notes = [f"{table.path}: {note}" for table in tables + score_tables for note in table.notes]
-    return Draws(points, scores, tuple(names), tuple(notes))
+    return Draws(points, scores, tuple(names), tuple(notes), weights)
+
+
+def weight_column(table: Table) -> str | None:
+    """The column that weighs the rows. A .weight is the later, as `mdq reweight` writes it."""
+    return next((name for name in (WEIGHT, LOG_WEIGHT) if name in table.names), None)
+
+
+def _weights(tables: list[Table], strict: bool) -> np.ndarray | None:
+    first = tables[0]
+    if not (name := weight_column(first)):
+        return None
+    try:
+        weights = np.concatenate([_read_weights(table, name) for table in tables])
+        if name == LOG_WEIGHT:
+            weights = np.exp(weights - weights.max(initial=np.finfo(float).min))
+        total = weights.sum()
+        if not total > 0 or (weights.min() < 0 and abs(total - 1) > 1e-4):
+            raise ValueError(
+                f"{first.path}: the weights in {name} sum to {total:.6g}; "
+                "make them sum to one, or remove the column"
+            )
+    except ValueError as error:
+        if strict:
+            raise
+        warn(f"{first.path}: the column {name!r} is not used, as it is faulty: {error}")
+        return None
+    scaled = name == WEIGHT and abs(total - 1) > 1e-4
+    first.notes.append(f"weights from {name}" + (f", which sums to {total:.6g}" if scaled else ""))
+    return weights / total
+
+
+def _read_weights(table: Table, name: str) -> np.ndarray:
+    values = table.numbers([name])[:, 0]
+    good = values < np.inf if name == LOG_WEIGHT else np.isfinite(values)  # log 0 is a weight
+    if not good.all():
+        row = int(good.argmin())
+        raise ValueError(f"{table.place(row, name)} holds {values[row]}; mend or remove the row")
+    return values
 
 
 def check_rows(tables: list[Table], others: list[Table]) -> None:

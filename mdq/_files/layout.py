@@ -85,6 +85,19 @@ def _is_one_column(lines: list[str], path: str, decimal: str | None) -> bool:
     return False
 
 
+def is_title(cells: list[str]) -> bool:
+    """Whether a row reads more like a title, perhaps with commas in it, than like names."""
+    return len(cells) == 1 or any(" " in cell for cell in cells)
+
+
+def warn_two_rows(path: str, lower: list[str], fate: str) -> None:
+    """Say what was done with the lower of two rows that could each be the header."""
+    warn(
+        f"{path} seems to have two rows of names; the lower, {lower[0]!r}, …, was {fate}; "
+        "remove the row that does not name the columns"
+    )
+
+
 def find_header(
     rows: list[list[str]], path: str, header: bool | None
 ) -> tuple[int, list[str] | None]:
@@ -98,8 +111,10 @@ def find_header(
         return start, None
     above = rows[start - 1] if start else []
     if len(above) >= width and (header or not any(map(is_number, above))):
-        if start > 1 and len(rows[start - 2]) == len(above) > 2:
-            warn(f"{path} seems to have two rows of names; the lower, {above[0]!r}, …, was used")
+        upper = rows[start - 2] if start > 1 else []
+        plain = not is_title(upper) and not any(map(is_number, upper))
+        if len(upper) == len(above) and (len(above) > 2 or plain):
+            warn_two_rows(path, above, "used")
         return start, above
     if above and len(above) == width - 1 and _has_row_names(rows[start:]):
         return start, ["", *above]  # R's write.table gives the row names no heading

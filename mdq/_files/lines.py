@@ -3,8 +3,7 @@
 import codecs
 import io
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 from mdq._inputs.checks import warn
 
@@ -19,12 +18,6 @@ _SIGNATURES = {
     rb"(?:..){0,30}?(?:[\t-~]\0){3}": "utf-16-le",
     rb"(?:..){0,30}?(?:\0[\t-~]){3}": "utf-16-be",
 }
-_NOT_TEXT = {
-    b"\x1f\x8b": "is compressed with gzip; unpack it first",
-    b"\x89HDF": "is NetCDF or HDF5; open it with ArviZ in Python, or export it as CSV",
-    b"\xd0\xcf\x11\xe0": "is a spreadsheet; save it as CSV",
-    b"PAR1": "is a Parquet file; export it as CSV",
-}
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 
@@ -37,25 +30,22 @@ def check_size(path: str, size: int) -> None:
         )
 
 
-def read_lines(file: io.BufferedReader, path: str, encoding: str | None, bar: Any) -> Iterator[str]:
+def read_lines(
+    file: io.BufferedReader, path: str, encoding: str | None, advance: Callable[[int], object]
+) -> Iterator[str]:
     """Decode the lines of a file. Each ends in a line feed, unless the file ends without one."""
     start = file.peek(128)
-    for signature, fault in _NOT_TEXT.items():
-        if start.startswith(signature):
-            raise ValueError(f"{path} {fault}")
     marked = (name for mark, name in _SIGNATURES.items() if re.match(mark, start, re.DOTALL))
     known = _codec(encoding) if encoding else next(marked, None)
-    size, doubted = 0, False
+    doubted = False
     with io.TextIOWrapper(file, known or "utf-8", "strict" if known else "surrogateescape") as text:
         try:
             for number, line in enumerate(iter(lambda: text.readline(MAX_LINE), ""), 1):
-                # A pipe has no size to check beforehand.
-                check_size(path, size := size + len(line))
-                bar.update(len(line))
+                advance(len(line))
                 line = line.removesuffix("\x1a")  # the end-of-file mark of DOS
                 if not line[:-1].isprintable() and _CONTROL.search(line):
                     raise ValueError(
-                        f"{path}, line {number} holds binary data; pass CSV, TSV, .npy or .npz"
+                        f"{path}, line {number} holds binary data; save the draws as CSV"
                     )
                 if len(line) >= MAX_LINE:
                     raise ValueError(f"{path}, line {number} is longer than the limit of 64 MiB")

@@ -6,15 +6,20 @@ from bisect import bisect
 from mdq._files.table import Table
 from mdq._files.text import TextTable
 
+# The sampler's columns, for a header that has lost its underscores.
+_SAMPLER = re.compile(r"(lp|accept_stat|stepsize|treedepth|n_leapfrog|divergent|energy)_?")
+
 
 def keep_draws(table: TextTable, warmup: bool) -> None:
     """Leave out the rows that are not draws. A table that Stan did not write keeps them all."""
     found = (re.match(r'"?#\s*(\w+)\s*=\s*(\w+)', line) for line in table.comments.values())
     settings = {match[1]: match[2] for match in found if match}
-    if "lp__" not in table.names or not settings:
+    bare = table.names[0] == "lp" and bool(settings.keys() & {"method", "stan_version_major"})
+    if not settings or not (bare or "lp__" in table.names):
         if among := [n for n in table.comments if len(table) and n > table.lines[0]]:
             table.notes.append(f"skipped {len(among)} comment line(s), from line {among[0]}")
         return
+    table.settings = settings
     table.drop_unended_row()
     if settings.get("method") == "optimize":
         raise ValueError(f"{table.path} comes from Stan's optimiser, so it holds no draws")
@@ -44,9 +49,29 @@ def _count_warmup(table: TextTable, settings: dict[str, str]) -> int:
         ) from None
 
 
+def _own_columns(table: Table) -> list[str]:
+    """The columns that are not the sampler's, if Stan's log-density is among them; else none."""
+    names = [name for name in table.names if name and name[0] != "."]
+    if "lp__" in names:
+        return [name for name in names if not name.endswith("__")]
+    return [name for name in names if not _SAMPLER.fullmatch(name)] if "lp" in names else []
+
+
 def diagnostic_parameters(table: Table) -> list[str]:
     """The parameters of a diagnostic file, each of which has a p_ and a g_ column; else none."""
-    names = [name for name in table.names if name and not name.endswith("__") and name[0] != "."]
+    names = _own_columns(table)
     parameters = names[: len(names) // 3]
     expected = [prefix + name for prefix in ("", "p_", "g_") for name in parameters]
-    return parameters if "lp__" in table.names and names == expected else []
+    return parameters if names == expected else []
+
+
+def refuse_log_prob(table: Table) -> None:
+    """Refuse what method=log_prob writes, which is lp__ and then a g_ column for each gradient."""
+    first, *rest = [name for name in table.names if name not in ("", "X", "Unnamed: 0")] or [""]
+    looks_so = first in ("lp__", "lp") and rest and all(name.startswith("g_") for name in rest)
+    if looks_so or table.settings.get("method") == "log_prob":
+        raise ValueError(
+            f"{table.path} comes from CmdStan's method=log_prob, whose gradients are on the "
+            "unconstrained scale, so they are not the scores of draws on the constrained scale; "
+            "sample with diagnostic_file=diagnostic.csv, and read that file, which holds both"
+        )

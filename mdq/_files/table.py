@@ -1,10 +1,21 @@
 """What every kind of file is read into."""
 
+import re
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
+
+from mdq._files import layout
+
+# A spreadsheet takes text that begins so for a formula, and a reader takes # for a comment.
+FORMULA = r"\s*[-=+@#]"
+
+
+def unescape(name: str) -> str:
+    """A name without the apostrophe that kept it from being a formula."""
+    return re.sub(f"^'(?={FORMULA})", "", name)
 
 
 class Table(ABC):
@@ -15,17 +26,23 @@ class Table(ABC):
         header: The names as the file has them, or None if it has none.
         names: A distinct name for each column; x1, x2, … stand in for missing ones.
         notes: What was left out or assumed, for the user to read.
+        settings: How Stan was run, if its comments are in the file.
+        scores: The table of scores that was saved in the same file, if any.
     """
 
     def __init__(self, path: str, header: list[str] | None, width: int) -> None:
         self.path, self.header = path, header
         self.names = [name or f"x{j + 1}" for j, name in enumerate(header or [""] * width)]
         self.notes: list[str] = []
+        self.settings: dict[str, str] = {}
+        self.scores: Table | None = None
         if header and not header[0] and width > 1:
             self.names[0] = ""  # R and pandas leave the column of row names without a name
         name, count = Counter(self.names).most_common(1)[0]
         if count > 1:
             raise ValueError(f"{path} has {count} columns named {name!r}; rename them")
+        if len(set(plain := list(map(unescape, self.names)))) == width:
+            self.names = plain
         self._positions = {name: j for j, name in enumerate(self.names)}
 
     def positions(self, names: Sequence[str]) -> list[int]:
@@ -34,19 +51,22 @@ class Table(ABC):
 
     def place(self, row: int, name: str) -> str:
         """A cell's address, for a message."""
-        column = f"{self._positions[name] + 1}" + (f" ({name!r})" if self.header else "")
-        return f"{self.path}, {self.row_name(row)}, column {column}"
+        return f"{self.path}, {self.row_name(row)}, {self.column_name(name)}"
+
+    def column_name(self, name: str) -> str:
+        """A column as the user would count it."""
+        return f"column {self._positions[name] + 1}" + (f" ({name!r})" if self.header else "")
 
     def row_name(self, row: int) -> str:
         """A row as the user would count it."""
         return f"row {row + 1}"
 
-    def word_columns(self) -> set[str]:
-        """The columns that hold words, such as remarks, and never a number."""
-        return set()
-
     @abstractmethod
     def __len__(self) -> int: ...
+
+    @abstractmethod
+    def word_columns(self) -> set[str]:
+        """The columns that hold words, such as remarks, and never a number."""
 
     @abstractmethod
     def numbers(self, names: Sequence[str]) -> np.ndarray:
@@ -55,3 +75,48 @@ class Table(ABC):
     @abstractmethod
     def cells(self, row: int) -> list[str]:
         """One row as text, with every digit that the file has and with decimal points."""
+
+    @abstractmethod
+    def column(self, name: str, rows: int | None = None) -> list[str]:
+        """The first rows of one column, or all, as `cells` gives them."""
+
+
+class ColumnTable(Table):
+    """A table whose columns are arrays, of numbers or of text."""
+
+    def __init__(self, path: str, header: list[str] | None, columns: list[np.ndarray]) -> None:
+        if not columns or not len(columns[0]):
+            raise ValueError(f"{path} has no rows; save one for each draw")
+        super().__init__(path, header, len(columns))
+        self._columns = dict(zip(self.names, columns, strict=True))
+
+    def __len__(self) -> int:
+        return len(self._columns[self.names[0]])
+
+    def word_columns(self) -> set[str]:
+        texts = (name for name, column in self._columns.items() if column.dtype.kind == "U")
+        return {name for name in texts if not any(map(layout.is_number, self.column(name)))}
+
+    def numbers(self, names: Sequence[str]) -> np.ndarray:
+        values = np.empty((len(self), len(names)))
+        for j, name in enumerate(names):
+            try:
+                values[:, j] = self._columns[name]
+            except ValueError:
+                cells = self.column(name)
+                row = np.argmin([layout.is_number(cell) and "," not in cell for cell in cells])
+                raise ValueError(
+                    f"{self.place(int(row), name)} holds {cells[row][:40]!r}, which is not a "
+                    "number; mend it, or leave the column out of columns=[...]"
+                ) from None
+        return values
+
+    def cells(self, row: int) -> list[str]:
+        return [_text(column[row].item()) for column in self._columns.values()]
+
+    def column(self, name: str, rows: int | None = None) -> list[str]:
+        return list(map(_text, self._columns[name][:rows].tolist()))
+
+
+def _text(value: str | float) -> str:
+    return value if isinstance(value, str) else str(value + 0)  # True + 0 is 1

@@ -11,6 +11,7 @@ import numpy as np
 
 from mdq._files import layout
 from mdq._files.table import Table
+from mdq._files.units import find_units
 from mdq._inputs.checks import warn
 from mdq._inputs.progress import progress
 
@@ -47,6 +48,9 @@ class TextTable(Table):
         records = self._records(chain(first, content))
         sample = _take_sample(records)
         rows = [layout.trim(cells) for _, cells in sample]
+        skipped = []
+        if header is not False and (at := find_units(rows, path)):
+            skipped.append(f"skipped line {sample.pop(at)[0]}, the units: {rows.pop(at)[:8]}")
         start, names = layout.find_header(rows, path, header)
         titles = sample[: start - (names is not None)]
         width = len(names or max(rows[start:][:2], key=len))
@@ -55,7 +59,7 @@ class TextTable(Table):
         super().__init__(path, names, width)
         self.notes += [
             f"skipped line {n}, a title: {' '.join(c).strip()[:60]!r}" for n, c in titles
-        ]
+        ] + skipped
         self._store(chain(sample[start:], records))
         if self._blanks:
             self.notes.append(f"skipped {self._blanks} blank line(s)")
@@ -95,8 +99,10 @@ class TextTable(Table):
 
     def _commented_header(self, first_line: int, width: int) -> list[str] | None:
         """The names in a comment just above the data, where numpy.savetxt puts them."""
-        names = self.comments.get(first_line - 1, "#")[1:].replace('"', "")
-        names = layout.trim(next(layout.split([names], self._delimiter)))
+        above = [self.comments.get(first_line - i, "#")[1:].replace('"', "") for i in (2, 1)]
+        upper, lower = map(layout.trim, layout.split(above, self._delimiter))
+        has_units = len(upper) == width and find_units([upper, lower, ["0"] * width], self.path)
+        names = upper if has_units else lower
         fits = len(set(names)) == len(names) == width > 1
         return names if fits and not any(map(layout.is_number, names)) else None
 
@@ -153,10 +159,18 @@ class TextTable(Table):
         return {self.names[j] for j in seen.intersection(candidates)}
 
     def cells(self, row: int) -> list[str]:
-        cells = [cell.strip() for cell in self._rows[row].split(_JOIN)]
-        if self._decimal == ".":
-            return [c.replace("−", "-") if "−" in c and layout.is_number(c) else c for c in cells]
-        return [c.replace(",", ".").replace("−", "-") if layout.is_number(c) else c for c in cells]
+        return list(map(self._plain, self._rows[row].split(_JOIN)))
+
+    def column(self, name: str, rows: int | None = None) -> list[str]:
+        (j,) = self.positions([name])
+        return [self._plain(row.split(_JOIN, j + 1)[j]) for row in self._rows[:rows]]
+
+    def _plain(self, cell: str) -> str:
+        """A cell without padding, in which a number has a decimal point and a plain minus."""
+        cell = cell.strip()
+        if ("−" in cell or ("," in cell and self._decimal != ".")) and layout.is_number(cell):
+            return cell.replace(",", ".").replace("−", "-")
+        return cell
 
     def numbers(self, names: Sequence[str]) -> np.ndarray:
         columns = self.positions(names)

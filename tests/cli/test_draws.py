@@ -1,9 +1,12 @@
 """mdq thin, ksd and reweight."""
 
+import io
 from pathlib import Path
 
 import numpy as np
 import pytest
+
+import mdq
 
 X = np.random.default_rng(0).normal(0.5, 1, size=(60, 2))
 
@@ -101,4 +104,60 @@ def test_reweight_adds_weights_that_ksd_reads(run, files):
     assert np.abs(weights @ X).max() < 0.15
     found = float(run("ksd weighted.csv --scores scores.csv").out)
     assert found == pytest.approx(textbook_ksd(weights))
-    assert "'.weight' is not used" in run("thin weighted.csv -n 10").err
+    header, *rows = run("thin weighted.csv -n 10").rows
+    assert header == ["a", "b"]
+    assert np.abs(np.array(rows, float).mean(axis=0) - weights @ X).max() < 0.15
+
+
+def test_an_escaped_name_still_matches(run):
+    np.savetxt("draws.csv", X, "%.17g", ",", header="=mu,@b", comments="")
+    np.savetxt("scores.csv", -X[:, ::-1], "%.17g", ",", header="@b,=mu", comments="")
+    run("reweight draws.csv --scores scores.csv -o weighted.csv")
+    weights = np.loadtxt("weighted.csv", delimiter=",", skiprows=1)[:, 2]
+    assert weights.min() < 0
+    for columns in ("", "--columns =mu '@b"):
+        found = float(run(f"ksd weighted.csv --scores scores.csv {columns}").out)
+        assert found == pytest.approx(textbook_ksd(weights))
+    done = run("thin weighted.csv -n 10")
+    assert done.rows[0] == ["'=mu", "'@b"] and "'.weight' is not used" in done.err
+
+
+def test_log_weights_are_used_and_never_copied(run, files):
+    logs = -X.sum(axis=1) / 2 - 5000  # from N(0.5, 1) to N(0, 1)
+    weights = np.exp(logs + 5000) / np.exp(logs + 5000).sum()
+    table = np.column_stack([X, logs])
+    np.savetxt("draws.csv", table, "%.17g", ",", header="a,b,.log_weight", comments="")
+    header, *rows = run("thin draws.csv -n 10").rows
+    assert header == ["a", "b"]
+    assert np.abs(np.array(rows, float).mean(axis=0) - weights @ X).max() < 0.15
+    assert float(run(f"ksd {files}").out) == pytest.approx(textbook_ksd(weights))
+    assert run(f"reweight {files}").rows[0] == ["a", "b", ".weight"]
+
+
+def test_the_suffix_chooses_the_format(run, files):
+    pandas = pytest.importorskip("pandas")
+    expected = np.array(run(f"thin {files} -n 10").rows[1:], float)
+    readers = {
+        "out.TSV": lambda path: pandas.read_csv(path, sep="\t"),
+        "out.tsv.xz": lambda path: pandas.read_csv(path, sep="\t"),
+        **dict.fromkeys(["out.csv.gz", "out.bz2", "out.txt"], pandas.read_csv),
+        "out.npy": np.load,
+        "out.npz": lambda path: np.load(io.BytesIO(Path(path).read_bytes()))["points"],
+        "out.parquet": pandas.read_parquet,
+        "out.feather": pandas.read_feather,
+    }
+    for path, read in readers.items():
+        run(f"thin {files} -n 10 -o {path}")
+        np.testing.assert_allclose(read(path), expected, rtol=1e-12)
+        np.testing.assert_array_equal(mdq.read_draws(path).points, expected)
+
+
+@pytest.mark.parametrize("path", ["out.npy", "out.npz", "out.parquet"])
+def test_bookkeeping_keeps_its_name_in_any_format(run, path):
+    rows = [f"r{i},{i},-1.5,{a},{b},ok\n" for i, (a, b) in enumerate(X)]
+    Path("draws.csv").write_text("".join([",iter,lp__,a,b,remark\n", *rows]))
+    picks = [int(row[1]) for row in run("thin draws.csv -n 10").rows[1:]]
+    run(f"thin draws.csv -n 10 -o {path}")
+    draws = mdq.read_draws(path)
+    assert draws.names == ("a", "b") and "'iter', 'lp__', 'remark'" in repr(draws)
+    np.testing.assert_array_equal(draws.points, X[picks])

@@ -1,5 +1,6 @@
 """Help, errors and the writing of files."""
 
+import gzip
 import os
 import subprocess
 import sys
@@ -34,6 +35,9 @@ def test_the_version_is_the_packages(run):
         ("reweight good.csv", 1, "pass --scores"),
         ("thin good.csv -n 1 -o absent/out.csv", 1, "folder is missing"),
         ("thin good.csv -n 1 -o .", 1, "is a folder"),
+        ("thin absent.csv -n 1 -o out.xlsx", 1, ".xlsx is not among the formats"),
+        ("thin absent.csv -n 1 -o out.json.gz", 1, ".json is not among the formats"),
+        ("cube -n 4 -d 2 -o out.png", 1, ".png is not among the formats"),
         ("stipple good.csv -n 5", 1, "good.csv is not an image"),
         ("stipple good.csv -n 5 -o out.pdf", 1, "must end in .svg"),
         ("thin good.csv", 2, "required: -n"),
@@ -76,6 +80,31 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(run):
     run("thin a.csv -n 10 -o out.csv")
     assert len(Path("out.csv").read_text().splitlines()) == 11
     assert os.stat("out.csv").st_mode & 0o777 == 0o640
+
+
+@pytest.mark.slow
+def test_a_run_fills_the_users_cache_unless_told_not_to(tmp_path):
+    (tmp_path / "scores.csv").write_text("-0.5\n1.5\n")
+    home = tmp_path / "home"
+    env = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XDG_", "MDQ_"))}
+    env |= {"HOME": str(home), "PYTHONPATH": str(Path(mdq.__file__).parents[1])}
+
+    def ksd(*options, **settings):
+        words = [sys.executable, "-m", "mdq", "ksd", "-", "--scores", "scores.csv", *options]
+        pipe = {"input": gzip.compress(b"0.5\n-1.5\n"), "capture_output": True}
+        done = subprocess.run(words, cwd=tmp_path, env=env | settings, check=True, **pipe)
+        return done.stdout, done.stderr
+
+    plain = ksd("--no-cache")
+    assert ksd(MDQ_NO_CACHE="1") == plain and not home.exists()
+    assert ksd() == plain
+    entries = list(home.rglob("mdq/*"))
+    assert entries and ksd() == plain
+    assert b"cache hit" in ksd(JAX_LOGGING_LEVEL="DEBUG")[1]
+    for entry in entries:
+        entry.write_bytes(b"cut")
+    assert ksd() == plain
+    assert ksd(HOME=str(tmp_path / "scores.csv")) == plain  # no folder can be made there
 
 
 def test_the_demo_beats_as_many_nuts_draws(run):

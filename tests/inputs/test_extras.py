@@ -21,5 +21,5 @@ def test_no_extra_is_imported_until_it_is_used():
 def test_a_missing_extra_says_how_to_get_it(monkeypatch, function):
     extra = function.split("_")[1]
     monkeypatch.setitem(sys.modules, extra, None)  # Python's own way to make an import fail
-    with pytest.raises(ImportError, match=rf'pip install "mdq-jax\[{extra}\]"'):
+    with pytest.raises(ImportError, match=f"pip install {extra}$"):
         getattr(mdq, function)(None)

@@ -1,0 +1,44 @@
+"""Read the NetCDF files of ArviZ and xarray."""
+
+from typing import IO
+
+import numpy as np
+
+from mdq._files.table import ColumnTable
+from mdq._inputs.bookkeeping import WEIGHT
+from mdq._inputs.extras import import_extra
+from mdq._inputs.labelled import draw_axes, read_variables
+
+
+def read_netcdf(file: IO[bytes], path: str) -> ColumnTable:
+    """The posterior group, or a bare dataset of draws, with columns named as in ArviZ's summary."""
+    classic = file.read(3) == b"CDF"
+    file.seek(0)
+    xarray = import_extra("xarray") if classic else import_extra("xarray", "h5netcdf", "h5py")
+    groups = {}
+    try:
+        if classic:
+            groups["/"] = xarray.open_dataset(file, engine="scipy")
+        else:
+            groups = xarray.open_groups(file, engine="h5netcdf", phony_dims="access")
+        draws = groups.get("/posterior", groups["/"])
+        if not draws.data_vars:
+            raise ValueError(f"it has no posterior group, only {sorted(groups)}")
+        axes = draw_axes(draws, "it")
+        # Dotted names cannot be taken for parameters.
+        grid = np.meshgrid(*(draws[axis].values for axis in axes), indexing="ij")
+        names = [".chain", ".iteration"] if len(axes) == 2 else [".draw"]
+        columns = [c.ravel() if c.dtype.kind in "iuf" else c.ravel().astype(str) for c in grid]
+        for variable in read_variables(draws, "it").values():
+            names += variable.names
+            columns += list(variable.values.reshape(len(columns[0]), -1).T)
+        if (weights := groups.get("/sample_stats", {}).get("weight")) is not None:
+            weights = weights.transpose(*axes).values.ravel()
+            if np.ptp(weights):
+                names, columns = [*names, WEIGHT], [*columns, weights]
+    except (OSError, ValueError, TypeError, KeyError, IndexError) as error:
+        raise ValueError(f"{path} cannot be read as NetCDF draws: {error}") from error
+    finally:
+        for group in groups.values():
+            group.close()
+    return ColumnTable(path, names, columns)

@@ -1,0 +1,137 @@
+"""Tell a table's coordinates from the columns that a sampler or a program keeps for itself.
+
+A name alone seldom settles it: a model may have a parameter called `draw`, `state` or `energy`.
+"""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+WEIGHT, LOG_WEIGHT, ROW = ".weight", ".log_weight", ".row"
+_RESERVED = {".chain", ".iteration", ".draw", WEIGHT, LOG_WEIGHT, ROW}
+
+ROW_NAMES = re.compile(r"|unnamed: \d+|\.\.\.1", re.I)
+# These label the rows, unless they hold fractions.
+CHAIN = re.compile(r"\.?(chain|walker)([_. ]?(id|idx|index|num|number))?(__)?", re.I)
+DRAW = re.compile(r"\.?(draw|iter|iteration)([_. ]?(id|idx|index|num|number))?(__)?", re.I)
+# These do so only if they count.
+COUNTER = re.compile(
+    r"X(\.\d)?|(?i:index|idx|id|rows?|row_?(id|n|names?|num|number)|samples?|sample_?id|state|step"
+    r"|gen|generation|draws|iterations|level_0)"
+)
+# Statistics of samplers, in lower case and without underscores. First, those that no model uses.
+_STATISTIC = re.compile(
+    r"lp|(log|ln)(prob|post|posterior|joint|prior|likelihood)|acceptstat|nleapfrog|nsteps|treedepth"
+    r"|diverging|isaccept|nomstepsize|(max)?hamiltonianenergy(error)?"
+)
+# Then those that give themselves away by coming together.
+_FAMILIES = {
+    "Stan": "lp acceptstat stepsize treedepth nleapfrog divergent energy inttime logp logg",
+    "Turing": "lp logjoint nsteps isaccept acceptancerate logdensity hamiltonianenergy treedepth "
+    "numericalerror stepsize",
+    "ArviZ": "lp acceptancerate stepsize stepsizebar treedepth nsteps diverging divergences energy "
+    "energyerror maxenergyerror reachedmaxtreedepth indexintrajectory processtimediff "
+    "perfcounterdiff perfcounterstart largesteigval smallesteigval",
+    "NumPyro": "potentialenergy numsteps acceptprob meanacceptprob diverging energy",
+    "BEAST and RevBayes": "posterior joint prior likelihood",
+    "MrBayes": "lnl lnpr",
+}
+_PERHAPS_STATISTIC = re.compile(
+    r"deviance|logdensity|loglike?|(minus|neg)log(post|prob|like?|likelihood)|potentialenergy"
+    r"|acceptancerate|acceptprob|numsteps|divergent"
+)
+_PERHAPS_WEIGHT = re.compile(r"(importance)?(w|wt|weights?)")
+_PERHAPS_LOG_WEIGHT = re.compile(r"(log|ln)(importance)?(w|wt|weights?)")
+# Fewer whole numbers than this may fall in order by chance.
+_MANY = 10
+
+
+def is_reserved(name: str) -> bool:
+    """Whether a name is kept for Stan's sampler, for R's posterior package or for mdq."""
+    return name.endswith("__") or name in _RESERVED
+
+
+def bookkeeping(
+    names: Sequence[str], start_of: Callable[[str], np.ndarray], by_stan: bool = False
+) -> set[str]:
+    """The columns that are known not to be coordinates.
+
+    Args:
+        names: The columns of numbers, in order.
+        start_of: The first rows of a column, with NaN for whatever is not a number.
+        by_stan: Whether Stan wrote the file, so that every plain name is the model's.
+    """
+    found = {name for name in names if is_reserved(name) or ROW_NAMES.fullmatch(name)}
+    for name in names:
+        if CHAIN.fullmatch(name) or DRAW.fullmatch(name):
+            values = start_of(name)
+            taken = by_stan or f".{name}" in names
+            if _counts(values) if taken else not (values[:20] % 1 > 0).any():
+                found.add(name)
+    rest = [name for name in names if name not in found]
+    counters = [name for name in rest if COUNTER.fullmatch(name) and not by_stan]
+    for name in counters:
+        values = start_of(name)
+        first = name == names[0] and any(
+            np.array_equal(values[:20], start + np.arange(len(values[:20]))) for start in (0, 1)
+        )
+        # Where all the columns are whole, X may be an axis of a grid.
+        if first or (_counts(values) and any((start_of(n) % 1 > 0).any() for n in rest)):
+            found.add(name)
+    if not any(name.endswith("__") for name in names):
+        found |= _statistics(rest, counted=bool(found))
+    if found.issuperset(rest) and len(rest) == 1:  # one series, saved on its own
+        found -= set(rest)
+    return found
+
+
+def _statistics(names: Sequence[str], counted: bool) -> set[str]:
+    found = {name for name in names if _STATISTIC.fullmatch(_bare(name))}
+    for family in _FAMILIES.values():
+        members = {name for name in names if _bare(name) in family.split()}
+        if len(members) > 1 or (counted and "posterior" in map(_bare, members)):
+            found |= members
+    return found
+
+
+def doubts(names: Sequence[str], values: np.ndarray, by_stan: bool) -> Iterator[tuple[int, str]]:
+    """The coordinates that look like bookkeeping, each with what it seems to do."""
+    if len(names) < 2:
+        return
+    whole = [j for j in np.flatnonzero(_is_whole(values[:_MANY])) if _is_whole(values[:, j])]
+    for j, name in enumerate(names):
+        column, bare = values[:, j], "" if by_stan else _bare(name)
+        if j in whole and len(values) >= _MANY:
+            steps = np.diff(column)
+            # A counter is out of order once its rows have been thinned or shuffled.
+            shuffled = COUNTER.fullmatch(name) and 2 * len(np.unique(column)) > len(column)
+            ordered = _counts(column) or (steps > 0).all() or (steps < 0).all()
+            if ordered or (shuffled and len(whole) < len(names)):
+                yield j, "count the rows"
+        if _PERHAPS_STATISTIC.fullmatch(bare):
+            yield j, "be the sampler's"
+        elif _PERHAPS_LOG_WEIGHT.fullmatch(bare):
+            yield j, f"hold log weights (if so, name it {LOG_WEIGHT})"
+        elif _PERHAPS_WEIGHT.fullmatch(bare) and column.min() >= 0 and abs(column.sum() - 1) < 1e-3:
+            yield j, f"hold weights (if so, name it {WEIGHT})"
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"[_. ]", "", name.lower())
+
+
+def _is_whole(values: np.ndarray) -> np.ndarray:
+    return (np.isfinite(values) & (values == np.round(values))).all(axis=0)
+
+
+def _counts(values: np.ndarray) -> bool:
+    """Whether whole numbers rise by one step, as 0 5 10, as 1 1 2 2, or as 1 2 3 1 2 3."""
+    if len(values) < 3 or not _is_whole(values):
+        return False
+    starts = np.flatnonzero(np.diff(values, prepend=np.nan))
+    if len(starts) < 2 or np.ptp(np.diff(starts, append=len(values))):
+        return False
+    runs = values[starts]
+    step = runs[1] - runs[0]
+    return bool(step > 0 and ((np.diff(runs) == step) | (runs[1:] == runs[0])).all())
