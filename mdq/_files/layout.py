@@ -11,12 +11,19 @@ _NUMBER = re.compile(
     r"[-+−]?(?:(?:\d+(?:\.\d*|,\d+)?|[.,]\d+)(?:e[-+−]?\d+)?|inf|infinity|nan)", re.I | re.A
 )
 _MISSING = re.compile(r"NA|#?N/A|NULL|None|#[A-Z/0]+[!?]", re.I)
+# Accountants' negative numbers, (1.5) and 1.5-, are refused; but a row of them is no title.
+_ACCOUNTING = re.compile(r"\(\d*[.,]\d+\)|\d*[.,]\d+-")
 _WHOLE = re.compile(r"[-+]?\d+")
 
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number, with a decimal point or a decimal comma."""
     return bool(_NUMBER.fullmatch(cell.strip()))
+
+
+def is_figure(cell: str) -> bool:
+    """Whether a cell is meant as a number, even if it cannot be read as one."""
+    return is_number(cell) or bool(_ACCOUNTING.fullmatch(cell))
 
 
 def is_missing(cell: str) -> bool:
@@ -132,13 +139,13 @@ def find_header(
 
 def _find_start(rows: list[list[str]], width: int, numbers: int) -> int:
     """The first row of data, given how many cells and numbers a whole row has."""
-    counts = [sum(is_number(cell) or is_missing(cell) for cell in row) for row in rows]
+    counts = [sum(is_figure(cell) or is_missing(cell) for cell in row) for row in rows]
     whole = next(i for i, row in enumerate(rows) if len(row) >= width and counts[i] >= numbers)
     above = rows[whole - 1] if whole else []
     if (
         len(above) >= width - 1
         and not all(map(is_missing, above))
-        and not any(map(is_number, above))
+        and not any(map(is_figure, above))
     ):
         return whole
     # A damaged first row must be an error, and not pass for a title.

@@ -18,7 +18,11 @@ _VALUE = re.compile(r"\.?(values?|val)", re.I)
 
 def widen(table: Table) -> Table:
     """The table pivoted, if it is in long format; otherwise as it is."""
-    if not table.header or not (words := table.word_columns()):
+    words = table.word_columns() if table.header else set()
+    for name in filter(_NAME.fullmatch, table.names):
+        if not any(map(layout.is_number, table.column(name, 100))):
+            words.add(name)  # (Intercept) is a name too
+    if not words:
         return table
     labels = [name for name in table.names if CHAIN.fullmatch(name) or DRAW.fullmatch(name)]
     rest = [name for name in table.names if name not in labels and not ROW_NAMES.fullmatch(name)]

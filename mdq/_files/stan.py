@@ -5,6 +5,7 @@ from bisect import bisect
 
 from mdq._files.table import Table
 from mdq._files.text import TextTable
+from mdq._inputs.bookkeeping import CHAIN, COUNTER, DRAW, ROW_NAMES
 
 # The sampler's columns, for a header that has lost its underscores.
 _SAMPLER = re.compile(r"(lp|accept_stat|stepsize|treedepth|n_leapfrog|divergent|energy)_?")
@@ -60,9 +61,12 @@ def _own_columns(table: Table) -> list[str]:
 def diagnostic_parameters(table: Table) -> list[str]:
     """The parameters of a diagnostic file, each of which has a p_ and a g_ column; else none."""
     names = _own_columns(table)
-    parameters = names[: len(names) // 3]
-    expected = [prefix + name for prefix in ("", "p_", "g_") for name in parameters]
-    return parameters if names == expected else []
+    present = set(names)
+    parameters = [name for name in names if {f"p_{name}", f"g_{name}"} <= present]
+    rest = present - {prefix + name for prefix in ("", "p_", "g_") for name in parameters}
+    # Labels and remarks may have been added since; any other column shows a model's own names.
+    rest = {n for n in rest if not any(p.fullmatch(n) for p in (CHAIN, DRAW, COUNTER, ROW_NAMES))}
+    return parameters if parameters and (not rest or rest <= table.word_columns()) else []
 
 
 def refuse_log_prob(table: Table) -> None:

@@ -2,7 +2,7 @@
 
 import re
 
-from mdq._files.layout import is_missing, is_number, is_title, warn_two_rows
+from mdq._files.layout import is_figure, is_missing, is_number, is_title, warn_two_rows
 
 # No column would be named so: [m], (kg), <dbl>, a dash or nothing, %, °C.
 _SIGN = re.compile(r"[\[(<{].*[\])>}]|[-–—]*|[%‰$€£]|°.?")
@@ -34,12 +34,12 @@ def find_units(rows: list[list[str]], path: str) -> int | None:
 def _are_units(names: list[str], units: list[str], data: list[str], path: str) -> bool:
     # A first row of data with gaps in it must stay, and be an error.
     words = [u for u, cell in zip(units, data, strict=False) if is_number(cell) and u != "1"]
-    if any(map(is_number, words)) or all(is_missing(u) or u in ("", "-") for u in words):
-        return set(units) == {"-"}
+    if any(map(is_figure, words)) or all(is_missing(u) or u in ("", "-") for u in words):
+        return set(units) - {""} == {"-"}
     units = units + [""] * (len(names) - len(units))
     known = [unit for unit in units if _SIGN.fullmatch(unit) or _is_unit(unit)]
     if len(known) < len(units):
-        if is_title(names) or 2 * len(known) < len(units):
+        if is_title(names) or "1" in units or 2 * len(known) < len(units):
             return False
     elif len(set(units)) < len(units) or not all(unit.isalnum() for unit in units):
         return True

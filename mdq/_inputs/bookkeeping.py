@@ -67,7 +67,7 @@ def bookkeeping(
         if CHAIN.fullmatch(name) or DRAW.fullmatch(name):
             values = start_of(name)
             taken = by_stan or f".{name}" in names
-            if _counts(values) if taken else not (values[:20] % 1 > 0).any():
+            if _counts(values) if taken else not _has_fractions(values[:20]):
                 found.add(name)
     rest = [name for name in names if name not in found]
     counters = [name for name in rest if COUNTER.fullmatch(name) and not by_stan]
@@ -77,7 +77,7 @@ def bookkeeping(
             np.array_equal(values[:20], start + np.arange(len(values[:20]))) for start in (0, 1)
         )
         # Where all the columns are whole, X may be an axis of a grid.
-        if first or (_counts(values) and any((start_of(n) % 1 > 0).any() for n in rest)):
+        if first or (_counts(values) and any(_has_fractions(start_of(n)) for n in rest)):
             found.add(name)
     if not any(name.endswith("__") for name in names):
         found |= _statistics(rest, counted=bool(found))
@@ -119,6 +119,10 @@ def doubts(names: Sequence[str], values: np.ndarray, by_stan: bool) -> Iterator[
 
 def _bare(name: str) -> str:
     return re.sub(r"[_. ]", "", name.lower())
+
+
+def _has_fractions(values: np.ndarray) -> bool:
+    return bool((values > np.floor(values)).any())
 
 
 def _is_whole(values: np.ndarray) -> np.ndarray:

@@ -195,6 +195,17 @@ def test_tidybayes_subscripts_name_the_elements(save):
     assert draws.points.tolist() == [[0.5, 1.5, 2], [3, 4, 5]]
 
 
+def test_a_long_tables_names_need_not_be_words(save):
+    path = save(LONG | {"Parameter": np.repeat(["(Intercept)", "'=b"], N)})
+    assert read_draws(path).names == ("(Intercept)", "=b")
+
+
+def test_a_diagnostic_file_may_be_rearranged(save):
+    columns = {"chain": I // 6, "g_a": X[:, 1], "a": X[:, 0], "remark": ["ok"] * N}
+    draws = read_draws(save(columns | noise("p_a lp__")))
+    np.testing.assert_array_equal(np.hstack([draws.points, -draws.scores]), X)
+
+
 def test_a_faulty_long_table_is_refused(save):
     with pytest.raises(ValueError, match="draw at line 13 has no value of 'b'"):
         read_draws(save({name: values[:-1] for name, values in LONG.items()}))

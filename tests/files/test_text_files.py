@@ -127,6 +127,7 @@ def test_a_doubtful_reading_warns(save, content, message, values):
         ("a,b\nNA,\n1.5,2\n2.5,3\n", "line 2, column 1 .* missing value"),
         ("a,b,c\n1.5,x\n1.5,2,3\n", "line 2 has 2 cell"),
         ("1.5,oops\n2.5,3\n4.5,5\n", "line 1, column 2 holds 'oops'"),
+        ("a,b\n1.5,(2.5)\n(1.5),(2.5)\n3.5,4\n", "line 2, column 2 .* not a number"),
         ("a,b\n1.5,12%\n2.5,13%\n", "line 2, column 2 .* not a number"),
         ("a,b\n1.5,2\n1_000,2\n", "line 3, column 1 .* not a number"),
         ("a,b\n1.5,2\n3.5\n4.5,5\n", "line 3 has 1 cell"),
