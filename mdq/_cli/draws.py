@@ -1,4 +1,4 @@
-"""The commands that work on files of draws: thin, ksd and reweight."""
+"""The commands that work on files of draws: thin, ksd, reweight and estimate."""
 
 import os
 import re
@@ -12,6 +12,7 @@ import numpy as np
 import mdq
 from mdq._cli.output import say, write_table
 from mdq._files import stan
+from mdq._files.columns import choose, coordinates
 from mdq._files.draws import Draws, Reader, check_rows, gather, stack, weight_column
 from mdq._files.table import Table
 from mdq._inputs.bookkeeping import LOG_WEIGHT, ROW, WEIGHT
@@ -70,6 +71,28 @@ def reweight(args: Namespace) -> None:
         f"KSD {result.discrepancy:.4g}, from {before:.4g} with equal weights; "
         f"{(weights < 0).sum()} of the weights are negative.",
     )
+
+
+def estimate(args: Namespace) -> None:
+    """Write a row for each column whose expectation is wanted."""
+    draws, tables, summary = _read(args, needs_scores=True)
+    wanted = _columns(args.values, tables[0])
+    try:
+        names = choose(tables[0], wanted) if wanted else coordinates(tables[0])
+        values = stack(tables, names, strict=True)
+    except ValueError as error:
+        raise ValueError(str(error).replace("columns=[...]", "--values")) from error
+    if draws.weights is not None:
+        warn(
+            f"{args.files[0]}: the column {weight_column(tables[0]) or WEIGHT!r} is not used, so "
+            "the rows must be draws from the target itself; if they are not, thin them first"
+        )
+    found = mdq.estimate(values, draws.points, scores=draws.scores, order=args.order)
+    columns = found.value.tolist(), found.error.tolist(), values.mean(axis=0).tolist()
+    write_table(
+        args.output, ["name", "estimate", "error", "mean"], zip(names, *columns, strict=True)
+    )
+    say(*summary, f"Estimated {len(names)} mean(s); the truth should lie within two errors.")
 
 
 def _read(args: Namespace, needs_scores: bool) -> tuple[Draws, list[Table], list[str]]:

@@ -28,6 +28,9 @@ _EXAMPLES = {
     "reweight": """
         mdq reweight draws.csv --scores gradients.csv -o weighted.csv
         mdq reweight diagnostic.csv --rows-from output.csv --constraint simplex""",
+    "estimate": """
+        mdq estimate diagnostic.csv --rows-from output.csv
+        mdq estimate draws.csv --scores gradients.csv --values mu tau -o means.csv""",
     "cube": """
         mdq cube -n 256 -d 3 -o design.csv
         mdq cube -n 64 -d 2 --kernel wrap-around --seed 1""",
@@ -118,6 +121,21 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_draws(reweight, writes=True)
 
+    estimate = command(
+        "estimate",
+        "draws",
+        "estimate the mean of each column, with a standard error",
+        "The scores make it closer than the plain mean. Writes the columns name, estimate, error "
+        "and mean, which is the plain one.",
+    )
+    estimate.add_argument(
+        "--values", nargs="+", action="extend", metavar="NAME", help="the columns (default: all)"
+    )
+    estimate.add_argument(
+        "--order", type=_whole(0), default=2, help="the highest degree of polynomials (default: 2)"
+    )
+    _add_draws(estimate, writes=True)
+
     cube = command("cube", "cube", "spread n points evenly over the unit cube", "Writes CSV.")
     _add_count(cube)
     cube.add_argument("-d", type=_whole(1), required=True, help="the number of dimensions")
@@ -154,7 +172,7 @@ def _add_draws(parser: argparse.ArgumentParser, writes: bool) -> None:
     add("--scores", **many, metavar="FILE", help="the log-density's gradient at each draw")
     add("--columns", **many, metavar="NAME", help="the coordinates; theta means theta.1, ...")
     if writes:
-        add("--rows-from", **many, metavar="FILE", help="write this file's matching rows instead")
+        add("--rows-from", **many, metavar="FILE", help="use the matching rows of this file")
         _add_output(parser)
     add = parser.add_argument_group("reading files").add_argument
     add("--warmup", action="store_true", help="keep the warm-up that Stan saved")

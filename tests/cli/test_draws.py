@@ -161,3 +161,23 @@ def test_bookkeeping_keeps_its_name_in_any_format(run, path):
     draws = mdq.read_draws(path)
     assert draws.names == ("a", "b") and "'iter', 'lp__', 'remark'" in repr(draws)
     np.testing.assert_array_equal(draws.points, X[picks])
+
+
+def test_estimate_gives_the_means_of_stans_constrained_columns(run):
+    """sigma = exp(u) with u ~ N(0, 1/4), so that E sigma = exp(1/8) and E u² = 1/4."""
+    u = np.random.default_rng(0).normal(0, 0.5, 200)
+    lp = -2 * u**2
+    for name, header, columns in [
+        ("diagnostic", "lp__,sigma,p_sigma,g_sigma", [lp, u, 0 * u, 4 * u]),
+        ("output", "lp__,sigma,square,bad", [lp, np.exp(u), u**2, np.nan * u]),
+    ]:
+        np.savetxt(f"{name}.csv", np.transpose(columns), "%.17g", ",", header=header, comments="")
+    words = "estimate diagnostic.csv --rows-from output.csv"
+    assert "out of --values" in run(words, status=1).err
+    header, sigma, square = run(f"{words} --values sigma,square").rows
+    assert header == ["name", "estimate", "error", "mean"] and sigma[0] == "sigma"
+    value, error, mean = map(float, sigma[1:])
+    assert abs(value - np.exp(1 / 8)) < 3 * error < abs(mean - np.exp(1 / 8))
+    assert mean == pytest.approx(np.exp(u).mean())
+    assert float(square[1]) == pytest.approx(0.25)
+    assert "add --rows-from" in run("estimate diagnostic.csv").err

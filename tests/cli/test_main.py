@@ -11,7 +11,9 @@ import pytest
 import mdq
 
 
-@pytest.mark.parametrize("command", ["", "thin", "ksd", "reweight", "cube", "stipple", "demo"])
+@pytest.mark.parametrize(
+    "command", ["", "thin", "ksd", "reweight", "estimate", "cube", "stipple", "demo"]
+)
 def test_help_has_examples_and_loads_no_jax(command):
     words = [sys.executable, "-X", "importtime", "-m", "mdq", *command.split(), "--help"]
     done = subprocess.run(words, capture_output=True, text=True, check=True)
