@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from mdq._defaults.kernels import scores_of
 from mdq._discrepancy.zero_mean import Stein, ZeroMean
 from mdq._inputs.checks import Array, is_traced, warn
-from mdq._pairwise.devices import gather
+from mdq._inputs.sharding import gather
 from mdq._sampling.whitening import subsample
+from mdq._targets.density import scores_of
 
 # The gap between two clusters' means, in their standard deviations. A normal cut in two gives 2.7.
 DISTINCT, FAR_APART = 3.8, 5.5

@@ -1,18 +1,19 @@
 """The kernels and starting points that the Build functions choose. These may improve."""
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
+from jaxtyping import PyTree
 
 from mdq._discrepancy.problem import Problem
-from mdq._inputs.checks import Array, is_traced
+from mdq._inputs.checks import require_concrete
 from mdq._inputs.points import first_equal
-from mdq._pairwise.batches import map_rows
-from mdq._pairwise.devices import gather
+from mdq._inputs.sharding import gather
+from mdq._pairwise.arrays import Numbers
 from mdq._sampling import whitening
 from mdq._sampling.sampler import explore
-from mdq._targets.density import Density, value_and_score
+from mdq._targets.density import Density, scores_of
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
 from mdq.kernels import IMQ, CentredL2, Energy, Gaussian, Kernel, Polynomial, Whitened
 
@@ -28,7 +29,7 @@ def _moving_kernel(d: int) -> Kernel:
     return IMQ(narrow) + 36 * IMQ(3 * typical) + min(d / 500, 5 / d) * linear
 
 
-def _picking_kernel(d: int, one_mode: Any) -> Kernel:
+def _picking_kernel(d: int, one_mode: bool | np.bool) -> Kernel:
     """Among fixed points a wide term would favour outliers, which an IMQ kernel barely sees.
 
     The linear term sees them at any distance, and holds the spread too; but it would shun any mode
@@ -38,12 +39,12 @@ def _picking_kernel(d: int, one_mode: Any) -> Kernel:
     return narrow + 1.5 * d / (d + 4) ** 2 * Polynomial(1, offset=0.0) if one_mode else narrow
 
 
-def _require_concrete(*trees: Any) -> None:
-    if is_traced(trees):
-        raise TypeError("defaults cannot be chosen under jit or vmap; pass init and kernel")
+_require_concrete = partial(
+    require_concrete, "defaults cannot be chosen under jit or vmap; pass init and kernel"
+)
 
 
-def _pooled_factor(target: Any, centre: Array = None) -> np.ndarray:
+def _pooled_factor(target: PyTree, centre: Numbers | None = None) -> np.ndarray:
     """The Cholesky factor of Normals' mean covariance, about their own means or about a centre."""
     cov = 0
     for share, part in components(target):
@@ -52,7 +53,7 @@ def _pooled_factor(target: Any, centre: Array = None) -> np.ndarray:
     return np.linalg.cholesky(cov)
 
 
-def _for_mmd(target: Any) -> Whitened:
+def _for_mmd(target: PyTree) -> Whitened:
     _require_concrete(target)
     if not isinstance(target, Known):
         raise TypeError("a target of your own has no defaults; pass kernel, and init if any")
@@ -74,8 +75,8 @@ def _for_mmd(target: Any) -> Whitened:
 
 
 def for_placing(
-    target: Any, count: int, rng: np.random.Generator, *, stein: bool, one_by_one: bool
-) -> tuple[Array, Kernel]:
+    target: PyTree, count: int, rng: np.random.Generator, *, stein: bool, one_by_one: bool
+) -> tuple[Numbers, Kernel]:
     """At least count draws from the target, and a kernel for placing points freely."""
     _require_concrete(target)
     if isinstance(target, Density):
@@ -91,12 +92,6 @@ def for_placing(
     return target.sample(count, rng), kernel
 
 
-@eqx.filter_jit
-def scores_of(target: Any, x: Array) -> Array:
-    """∇ log p at each row."""
-    return map_rows(lambda x: value_and_score(target.log_p, x)[1], x)
-
-
 class Outskirts(NamedTuple):
     """The rows beyond a whitened radius, and the share of picks that they get; None is no picks.
 
@@ -104,8 +99,8 @@ class Outskirts(NamedTuple):
     heavy tail a point costs almost nothing.
     """
 
-    radius: Array
-    share: Array = None
+    radius: Numbers
+    share: Numbers | None = None
 
 
 def _for_draws(x: np.ndarray, scores: np.ndarray) -> tuple[Kernel, Outskirts]:

@@ -1,16 +1,20 @@
-"""From a problem and a kernel to a k₀, and to points in its frame."""
+"""The way in, continued: from a problem and a kernel to a k₀, and to points in its frame."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from mdq._defaults import constants
 from mdq._discrepancy.diagnosis import probe
 from mdq._discrepancy.problem import Problem
 from mdq._discrepancy.zero_mean import Centred, Stein, ZeroMean
-from mdq._inputs.checks import Array, is_traced, precision, require
+from mdq._inputs.checks import require, warn
 from mdq._inputs.frame import Frame
-from mdq._pairwise.devices import as_mesh
+from mdq._inputs.sharding import as_mesh
+from mdq._pairwise.arrays import Numbers, compiled, precision
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
 from mdq.kernels import Energy, Kernel, Whitened
@@ -21,16 +25,17 @@ from mdq.kernels._radial import is_stationary
 from mdq.kernels._wrappers import require_differentiable
 
 
-def _host_centre(problem: Problem, kernel: Kernel) -> Array:
+def _host_centre(problem: Problem, kernel: Kernel) -> Numbers:
     """An origin that saves the digits of data far from zero from the cast to float32."""
     x, target = problem.x, problem.target
     known = isinstance(target, Density | None) or is_made_of(target, Normal | Uniform | Empirical)
     movable = known and is_stationary(kernel)
     if precision().bits == 64 or not movable or not isinstance(x, np.ndarray):
         return np.zeros(())
-    some = np.sort(x[:: 1 + len(x) // 64], axis=0)
+    some = np.sort(x[:: 1 + len(x) // constants.PROBED_ROWS], axis=0)
     low, middle, high = (some[int(share * len(some))] for share in (0.25, 0.5, 0.75))
-    return np.where(abs(middle) > 16 * (high - low), middle, 0).astype(np.float32).astype(float)
+    far = abs(middle) > constants.FAR_FROM_ZERO * (high - low)
+    return np.where(far, middle, 0).astype(np.float32).astype(float)
 
 
 def zero_mean(problem: Problem, kernel: Any, mesh: Any = None, *, stein: bool = False) -> ZeroMean:
@@ -47,13 +52,32 @@ def zero_mean(problem: Problem, kernel: Any, mesh: Any = None, *, stein: bool = 
         require_differentiable(kernel)
         k0 = Stein(kernel, target, frame, mesh)
     else:
-        moved = is_traced(frame) or frame.origin.any() or (frame.factor != 1).any()
-        if moved and not is_made_of(target, Known):
+        if not frame.is_identity and not is_made_of(target, Known):
             raise ValueError("a Whitened kernel needs a built-in target; rescale yours yourself")
-        target = target.whiten(frame) if moved else target
+        target = target if frame.is_identity else target.whiten(frame)
         k0 = Centred(kernel, _inside_cube(kernel, target), frame, mesh)
     probe(k0, problem.x)
     return k0
+
+
+_constant = compiled(Centred.constant)
+
+
+def ready(k0: ZeroMean) -> ZeroMean:
+    """k0.ready() for a Build method, leaving its host arrays on the host."""
+    warn_of_range(k0)
+    return dataclasses.replace(k0, total=_constant(k0)) if isinstance(k0, Centred) else k0
+
+
+def warn_of_range(k0: ZeroMean) -> None:
+    """Warn if a cube kernel's typical value, a product over coordinates, cannot be held."""
+    d, limits = len(k0.frame.origin), precision()
+    cubes = [part for part in parts_of(k0.kernel) if isinstance(part, CubeKernel)]
+    if any(d * abs(np.log(k.coefficients.mean)) > np.log(limits.eps / limits.tiny) for k in cubes):
+        warn(
+            f"the kernel's values in {d} dimensions leave the range of float{limits.bits}, so "
+            "the result may be wrong; use float64, or a kernel such as CentredL2"
+        )
 
 
 def has_cube(kernel: Kernel) -> bool:
@@ -61,16 +85,16 @@ def has_cube(kernel: Kernel) -> bool:
     return any(isinstance(part, CubeKernel) for part in parts_of(kernel))
 
 
-def _require_cube(z: Array, name: str) -> Array:
+def _require_cube(z: Numbers, name: str) -> Numbers:
     rule = "in the unit cube (for another box, use Whitened(kernel, low, high − low))"
-    return require((z >= -1e-6) & (z <= 1 + 1e-6), z, name, rule)
+    return require((z >= -constants.CUBE_SLACK) & (z <= 1 + constants.CUBE_SLACK), z, name, rule)
 
 
-def _inside_cube(kernel: Kernel, target: Any) -> Any:
+def _inside_cube(kernel: Kernel, target: PyTree) -> PyTree:
     if not has_cube(kernel):
         return target
 
-    def check(part: Any) -> Any:
+    def check(part: Known) -> Known:
         fields = {Uniform: ("low", "high"), Empirical: ("points",)}.get(type(part), ())
         checked = {f: _require_cube(getattr(part, f), f"the target's {f}") for f in fields}
         return part.replace(**checked) if checked else part
@@ -79,7 +103,7 @@ def _inside_cube(kernel: Kernel, target: Any) -> Any:
     return jax.tree.map(check, target, is_leaf=lambda node: any(node is part for part in parts))
 
 
-def enter(k0: ZeroMean, problem: Problem, name: str = "points") -> tuple[Array, Array]:
+def enter(k0: ZeroMean, problem: Problem, name: str = "points") -> tuple[Numbers, Numbers | None]:
     """The problem's points and scores, in k₀'s frame."""
     z = k0.frame.whiten(problem.x)
     scores = None if problem.scores is None else k0.frame.whiten_scores(problem.scores)

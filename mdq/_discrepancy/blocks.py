@@ -6,13 +6,15 @@ So does the linear kernel. Any other term is evaluated pair by pair, with autodi
 
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
+from jaxtyping import Array
 
-from mdq._inputs.checks import Array, matmul
+from mdq._defaults import constants
+from mdq._pairwise.arrays import Block, Columns, Weights, add_up, matmul
 from mdq._pairwise.devices import by_platform
 from mdq._pairwise.geometry import coordinate_sum, inner, separations
 from mdq._pairwise.tiles import Side, Tiling
@@ -39,7 +41,7 @@ def _split(kernel: Kernel, d: int) -> tuple[list[_Group], list]:
             isotropic.append((weight, term))
         else:
             profile = partial(_scaled_profile, [(weight, term, 1.0)], d)
-            groups.append(_Group(profile, lengths, term.has_kink()))
+            groups.append(_Group(profile, jnp.asarray(lengths), term.has_kink()))
     if isotropic:
         unit = jax.lax.stop_gradient(reduce(jnp.minimum, [k.lengthscale for _, k in isotropic]))
         terms = [(weight, k, (unit / k.lengthscale) ** 2) for weight, k in isotropic]
@@ -49,7 +51,7 @@ def _split(kernel: Kernel, d: int) -> tuple[list[_Group], list]:
 
 
 def _scaled_profile(terms: list, d: int, t: Array) -> Array:
-    return sum(weight * kernel.phi(t * ratio, d) for weight, kernel, ratio in terms)
+    return add_up(weight * kernel.phi(t * ratio, d) for weight, kernel, ratio in terms)
 
 
 def _slope(f: Callable) -> Callable:
@@ -65,30 +67,30 @@ def _each_pair(f: Callable, left: tuple, right: tuple) -> Array:
     return jax.vmap(row, -1, -2)(*left)
 
 
-def _is_linear(term: Kernel) -> bool:
+def _is_linear(term: Kernel) -> TypeGuard[Polynomial]:
     return isinstance(term, Polynomial) and term.degree == 1
 
 
 def tiling(kernel: Kernel, d: int, mesh: Mesh | None) -> Tiling:
     """Tiles that stay in a CPU's cache, or fill an accelerator."""
-    size = by_platform(cpu=384, accelerator=4096)
+    size = by_platform(constants.TILE)
     if all(isinstance(term, RadialKernel) or _is_linear(term) for _, term in terms_of(kernel)):
         return Tiling(size, mesh)
     # Autodiff holds up to d² numbers for each pair.
     return Tiling(max(8, min(size, 2 * size // d)), mesh)
 
 
-def gram_block(kernel: Kernel, x: Array, y: Array) -> Array:
+def gram_block(kernel: Kernel, x: Columns, y: Columns) -> Block:
     """k(x_i, y_j)."""
     groups, others = _split(kernel, len(x))
     blocks = [g.profile(*separations(x, y, 1 / g.lengths, exact=g.has_kink)) for g in groups]
     for weight, term in others:
-        block = term.offset + inner(x, y) if _is_linear(term) else _each_pair(term, (x,), (y,))
+        block = inner(x, y) + term.offset if _is_linear(term) else _each_pair(term, (x,), (y,))
         blocks.append(weight * block)
-    return reduce(jnp.add, blocks)
+    return add_up(blocks)
 
 
-def _radial_stein(group: _Group, x: Array, s: Array, y: Array, r: Array) -> Array:
+def _radial_stein(group: _Group, x: Columns, s: Columns, y: Columns, r: Columns) -> Block:
     """φ s·r − 2φ′ [(s − r)·Λ²(x − y) + tr Λ²] − 4φ″ |Λ²(x − y)|², with Λ = 1 / lengths."""
     unit = jnp.min(group.lengths)
     ratios = jnp.broadcast_to(unit / group.lengths, x.shape[:1])
@@ -107,22 +109,24 @@ def _radial_stein(group: _Group, x: Array, s: Array, y: Array, r: Array) -> Arra
     return k0 * (1 / unit**2)
 
 
-def _other_stein(term: Any, x: Array, s: Array, y: Array, r: Array) -> Array:
+def _other_stein(term: Kernel, x: Columns, s: Columns, y: Columns, r: Columns) -> Block:
     if not _is_linear(term):
         return _each_pair(partial(stein_pair, term), (x, s), (y, r))
     own = coordinate_sum(x * s)[:, None] + coordinate_sum(y * r)[None, :]
-    return (term.offset + inner(x, y)) * inner(s, r) + own + len(x)
+    return (inner(x, y) + term.offset) * inner(s, r) + own + len(x)
 
 
-def stein_block(kernel: Kernel, x: Array, s: Array, y: Array, r: Array) -> Array:
+def stein_block(kernel: Kernel, x: Columns, s: Columns, y: Columns, r: Columns) -> Block:
     """k₀(x_i, y_j), for scores s and r."""
     groups, others = _split(kernel, len(x))
     blocks = [_radial_stein(group, x, s, y, r) for group in groups]
     blocks += [weight * _other_stein(term, x, s, y, r) for weight, term in others]
-    return reduce(jnp.add, blocks)
+    return add_up(blocks)
 
 
-def _radial_drift(group: _Group, x: Array, y: Array, r: Array, w: Array, blocks: tuple) -> Array:
+def _radial_drift(
+    group: _Group, x: Columns, y: Columns, r: Columns, w: Weights, blocks: tuple
+) -> Array:
     """Σ_j w_j [φ r_j + 2φ′ Λ²(y_j − x_i)], from blocks of φ and φ′ whose rows are y's."""
     stretch = jnp.broadcast_to(2 / group.lengths**2, x.shape[:1])[:, None]
     x, y = x - y[:, :1], y - y[:, :1]
@@ -133,7 +137,7 @@ def _radial_drift(group: _Group, x: Array, y: Array, r: Array, w: Array, blocks:
     return matmul(r * w[None], blocks[0]) + stretch * (sums[:-1] - x * sums[-1:])
 
 
-def drift_block(kernel: Kernel, a: Side, b: Side) -> tuple[Array, Array]:
+def drift_block(kernel: Kernel, a: Side, b: Side) -> tuple[Columns, Columns]:
     """Σ_j w_j [k(x_i, y_j) s(y_j) + ∇y k(x_i, y_j)] for a's points x, and likewise for b's."""
     (x, s), (y, r), v, w = a.features, b.features, a.weights, b.weights
     groups, others = _split(kernel, len(x))

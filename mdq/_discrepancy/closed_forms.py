@@ -5,25 +5,28 @@ Each function takes a kernel and two independent operands: a point, a Normal or 
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import erf
+from jax.lax import erf
+from jaxtyping import Array, PyTree
 from numpy.polynomial import Polynomial as Series
 
-from mdq._inputs.checks import Array, matmul
+from mdq._pairwise.arrays import Numbers, Scalar, add_up, matmul
 from mdq._targets.known import Normal, Uniform
-from mdq.kernels import Energy, Gaussian, Matern, Polynomial, Wendland, _profiles
+from mdq.kernels import Energy, Gaussian, Kernel, Matern, Polynomial, Wendland, _profiles
 from mdq.kernels._cube import CubeKernel
 
+Operand: TypeAlias = PyTree  # Each form takes only some of: a point, a Normal, a Uniform.
 
-def _location(p: Any) -> tuple[Array, Array]:
+
+def _location(p: Operand) -> tuple[Numbers, Numbers]:
     """The mean and variances of an operand; a point has no variance."""
     return p.moments() if isinstance(p, Normal | Uniform) else (p, jnp.zeros_like(p))
 
 
-def _over_box(once: Callable, twice: Callable, p: Any, box: Uniform) -> Array:
+def _over_box(once: Callable, twice: Callable, p: Operand, box: Uniform) -> Array:
     """E f(X − Y) for each coordinate, for an even f, from its first two antiderivatives."""
     width = box.high - box.low
     if not isinstance(p, Uniform):
@@ -34,7 +37,7 @@ def _over_box(once: Callable, twice: Callable, p: Any, box: Uniform) -> Array:
     )
 
 
-def _gaussian_normal(kernel: Gaussian, p: Any, q: Normal) -> Array:
+def _gaussian_normal(kernel: Gaussian, p: Operand, q: Normal) -> Scalar:
     lengths = jnp.broadcast_to(kernel.lengths(len(q.mean)), q.mean.shape)
     gap = (_location(p)[0] - q.mean) / lengths
     normals = [r for r in (p, q) if isinstance(r, Normal)]
@@ -49,13 +52,13 @@ def _gaussian_normal(kernel: Gaussian, p: Any, q: Normal) -> Array:
     return jnp.exp(-0.5 * jnp.sum(z**2) - jnp.log(factor.diagonal()).sum())
 
 
-def _gaussian_uniform(kernel: Gaussian, p: Any, q: Uniform) -> Array:
+def _gaussian_uniform(kernel: Gaussian, p: Operand, q: Uniform) -> Scalar:
     lengths = width = kernel.lengths(len(q.low))
     if isinstance(p, Normal):  # Smoothing a Gaussian by a normal gives a wider, lower Gaussian.
         p, width = p.mean, jnp.sqrt(lengths**2 + p.moments()[1])
 
     def once(u: Array) -> Array:
-        return math.sqrt(math.pi / 2) * lengths * erf(u / (math.sqrt(2) * width))
+        return erf(u / (math.sqrt(2) * width)) * lengths * math.sqrt(math.pi / 2)
 
     def twice(u: Array) -> Array:
         return u * once(u) + lengths * width * jnp.expm1(-0.5 * (u / width) ** 2)
@@ -77,7 +80,7 @@ def _moment(form: _profiles.InRoot, m: int, r: Array) -> Array:
     return jnp.where(r < 1, at((terms * decay).integ(), near), tail(0) - at(tail, r) * jnp.exp(-r))
 
 
-def _profile_uniform(kernel: Matern | Wendland, p: Any, q: Uniform) -> Array:
+def _profile_uniform(kernel: Matern | Wendland, p: Operand, q: Uniform) -> Scalar:
     """On a line, where the profile's first two moments give both antiderivatives."""
     length = jnp.reshape(kernel.lengths(1), ())
     if isinstance(kernel, Matern):
@@ -94,25 +97,25 @@ def _profile_uniform(kernel: Matern | Wendland, p: Any, q: Uniform) -> Array:
     return _over_box(once, twice, p, q)[0]
 
 
-def _mean_gap(p: Any, q: Uniform) -> Array:
+def _mean_gap(p: Operand, q: Uniform) -> Array:
     """E |X − Y| for each coordinate."""
     return _over_box(lambda u: u * abs(u) / 2, lambda u: abs(u) ** 3 / 6, p, q)
 
 
-def _energy_normal(kernel: Energy, p: Any, q: Normal) -> Array:
+def _energy_normal(kernel: Energy, p: Operand, q: Normal) -> Scalar:
     (a, u), (b, v) = _location(p), _location(q)
     gap, width = (a - b)[0], jnp.sqrt(2 * (u + v))[0]
     return -gap * erf(gap / width) - width * jnp.exp(-((gap / width) ** 2)) / math.sqrt(math.pi)
 
 
-def _cube_uniform(kernel: CubeKernel, p: Any, q: Uniform) -> Array:
+def _cube_uniform(kernel: CubeKernel, p: Operand, q: Uniform) -> Scalar:
     (a, u), (b, v) = _location(p), _location(q)
     off_centre = _mean_gap(0.5, p) if isinstance(p, Uniform) else abs(p - 0.5)
     off_centre += _mean_gap(0.5, q)
     return kernel.coefficients.combine(a + b, off_centre, _mean_gap(p, q), (a - b) ** 2 + u + v)
 
 
-def _raw_moment(p: Any, k: int) -> Array:
+def _raw_moment(p: Operand, k: int) -> Array:
     """E Xᵏ on a line, from the even central moments."""
     mean, variance = (value[0] for value in _location(p))
 
@@ -120,18 +123,18 @@ def _raw_moment(p: Any, k: int) -> Array:
         ratio = 3 ** (j // 2) / (j + 1) if isinstance(p, Uniform) else math.prod(range(1, j, 2))
         return float(ratio) * variance ** (j // 2)
 
-    return sum(float(math.comb(k, j)) * central(j) * mean ** (k - j) for j in range(0, k + 1, 2))
+    return add_up(float(math.comb(k, j)) * central(j) * mean ** (k - j) for j in range(0, k + 1, 2))
 
 
-def _polynomial(kernel: Polynomial, p: Any, q: Any) -> Array:
+def _polynomial(kernel: Polynomial, p: Operand, q: Operand) -> Scalar:
     n, offset = kernel.degree, kernel.offset
-    return sum(
+    return add_up(
         float(math.comb(n, k)) * offset ** (n - k) * _raw_moment(p, k) * _raw_moment(q, k)
         for k in range(n + 1)
     )
 
 
-def find(kernel: Any, p: Any, q: Any) -> Callable | None:
+def find(kernel: Kernel, p: object, q: object) -> Callable | None:
     """The closed form for E k(X, Y) with X ~ p and Y ~ q, if there is one in this order."""
     if not isinstance(q, Normal | Uniform) or not isinstance(p, Normal | Uniform | jax.Array):
         return None

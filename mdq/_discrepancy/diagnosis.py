@@ -1,17 +1,19 @@
-"""Finding and naming what is wrong with a kernel or a row, outside jit."""
+"""The way out: finding and naming what is wrong with a kernel or a row, outside jit."""
 
-import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from mdq._defaults import constants
 from mdq._discrepancy.blocks import gram_block
 from mdq._discrepancy.zero_mean import Stein, ZeroMean
-from mdq._inputs.checks import Array, is_traced, namespace, precision
+from mdq._pairwise.arrays import Numbers, Points, compiled, is_traced, precision
 from mdq.kernels import Energy, Kernel, Polynomial, Radial
 from mdq.kernels._base import parts_of, terms_of
 from mdq.kernels._cube import CubeKernel
 from mdq.kernels._radial import RadialKernel
 
-_gram = eqx.filter_jit(gram_block)
+_gram = compiled(gram_block)
 
 
 def _is_trusted(term: Kernel) -> bool:
@@ -22,12 +24,12 @@ def _is_trusted(term: Kernel) -> bool:
     return all(isinstance(part, known) and not isinstance(part, doubtful) for part in parts)
 
 
-def probe(k0: ZeroMean, x: Array) -> None:
+def probe(k0: ZeroMean, x: Numbers) -> None:
     """Refuse a user's kernel that some of the points show not to be positive definite."""
     trusted = all(_is_trusted(term) for _, term in terms_of(k0.kernel))
-    if trusted or is_traced(k0.kernel, k0.frame) or not isinstance(x, np.ndarray):
+    if trusted or not isinstance(x, np.ndarray):
         return
-    z = k0.frame.whiten(x[:: 1 + len(x) // 64]).T
+    z = k0.frame.whiten(x[:: 1 + len(x) // constants.PROBED_ROWS]).T
     gram = _gram(k0.kernel, z, z)
     if is_traced(gram) or not np.isfinite(gram := np.asarray(gram, float)).all():
         return
@@ -42,15 +44,17 @@ def probe(k0: ZeroMean, x: Array) -> None:
         )
 
 
-@eqx.filter_jit
-def _finite_parts(k0: ZeroMean, z: Array, local: Array) -> tuple[Array, Array]:
+@compiled
+def _finite_parts(k0: ZeroMean, z: Points, local: Array | None) -> tuple[Array, Array]:
     k0 = k0.ready()
     features = k0.features(z, local)
-    finite = namespace(z).isfinite
-    return finite(features.local).reshape(-1, len(z)).all(axis=0), finite(k0.diagonal(features))
+    local = jnp.isfinite(features.local).reshape(-1, len(z)).all(axis=0)
+    return local, jnp.isfinite(k0.diagonal(features))
 
 
-def explain_nan(value: Array, k0: ZeroMean, z: Array, scores: Array, name: str = "points") -> None:
+def explain_nan(
+    value: Numbers, k0: ZeroMean, z: Numbers, scores: Numbers | None, name: str = "points"
+) -> None:
     """If a concrete result is not finite, find the cause and raise."""
     if is_traced(value) or np.isfinite(value).all():
         return
@@ -67,5 +71,6 @@ def explain_nan(value: Array, k0: ZeroMean, z: Array, scores: Array, name: str =
         )
     raise ValueError(
         f"the discrepancy of {name} is negative or not finite; check that the kernel is positive "
-        "definite and has a finite gradient at equal points, and use float64 if values are huge"
+        "definite and has a finite gradient at equal points, and use float64 if values are huge "
+        "or tiny"
     )

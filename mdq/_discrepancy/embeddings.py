@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jax.tree_util import Partial
+from jaxtyping import Array, Float, PyTree
 
 from mdq._discrepancy import closed_forms
 from mdq._discrepancy.blocks import gram_block, tiling
-from mdq._inputs.checks import Array, call_traced, matmul
+from mdq._inputs.checks import call_traced
+from mdq._pairwise.arrays import Points, Scalar, Weights, add_up, matmul
 from mdq._pairwise.batches import map_rows
 from mdq._pairwise.tiles import Side, pair_sum, times_weights
 from mdq._targets.known import Empirical, components
@@ -56,12 +58,12 @@ def register_embedding(
     _REGISTERED[kernel, target] = {"mean": mean, "total": total, "cross": cross}
 
 
-def is_registered(target: Any) -> bool:
+def is_registered(target: object) -> bool:
     """Whether a user has registered any closed form for this kind of target."""
     return any(type(target) is kind for _, kind in _REGISTERED)
 
 
-def _expect(kernel: Kernel, p: Any, q: Any, form: str) -> Array:
+def _expect(kernel: Kernel, p: PyTree, q: PyTree, form: str) -> Scalar:
     """E k(X, Y) for one term of a kernel. For the form "mean", p is a point."""
     if closed := closed_forms.find(kernel, p, q):
         return closed(kernel, p, q)
@@ -79,44 +81,49 @@ def _expect(kernel: Kernel, p: Any, q: Any, form: str) -> Array:
 
 
 def _side(sample: Empirical) -> Side:
-    return Side(sample.points.T, sample.weights)
+    return Side(sample.points.T, jnp.asarray(sample.weights))
 
 
-def mean_at(kernel: Kernel, x: Array, target: Any, mesh: Mesh | None) -> Array:
+def mean_at(kernel: Kernel, x: Points, target: PyTree, mesh: Mesh | None) -> Float[Array, " n"]:
     """μ at each row of x."""
 
-    def under(q: Any) -> Array:
+    def under(q: PyTree) -> Array:
         if isinstance(q, Empirical):
             rows, plan = Side(x.T, jnp.ones(len(x))), tiling(kernel, x.shape[1], mesh)
             return times_weights(partial(gram_block, kernel), rows, _side(q), plan)
         return map_rows(lambda y: sum(w * _expect(k, y, q, "mean") for w, k in terms_of(kernel)), x)
 
-    return sum(share * under(part) for share, part in components(target))
+    return add_up(share * under(part) for share, part in components(target))
 
 
-def sample_sum(kernel: Kernel, x: Array, weights: Array, target: Any, mesh: Mesh | None) -> Array:
+def sample_sum(
+    kernel: Kernel, x: Points, weights: Weights, target: PyTree, mesh: Mesh | None
+) -> Scalar:
     """Σ w_i μ(x_i); or Σ w_i w_j k(x_i, x_j) with no target. The gradient takes the same pass."""
 
-    def under(q: Any) -> Array:
+    def under(q: PyTree) -> Array:
         if q is not None and not isinstance(q, Empirical):
             return matmul(weights, mean_at(kernel, x, q, mesh))
         rows, plan = Side(x.T, weights), tiling(kernel, x.shape[1], mesh)
         return pair_sum(Partial(gram_block, kernel), rows, q and _side(q), plan)
 
-    return sum(share * under(part) for share, part in components(target))
+    return add_up(share * under(part) for share, part in components(target))
 
 
-def total(kernel: Kernel, target: Any, mesh: Mesh | None) -> Array:
+def total(kernel: Kernel, target: PyTree, mesh: Mesh | None) -> Scalar:
     """c = E k(Y, Y′)."""
 
-    def between(p: Any, q: Any, same: bool) -> Array:
+    def between(p: PyTree, q: PyTree, same: bool) -> Scalar:
         p, q = (q, p) if isinstance(q, Empirical) else (p, q)
         if isinstance(p, Empirical):
-            return sample_sum(kernel, p.points, p.weights, None if same else q, mesh)
-        return sum(w * _expect(k, p, q, "total" if same else "cross") for w, k in terms_of(kernel))
+            x, weights = jnp.asarray(p.points), jnp.asarray(p.weights)
+            return sample_sum(kernel, x, weights, None if same else q, mesh)
+        return add_up(
+            w * _expect(k, p, q, "total" if same else "cross") for w, k in terms_of(kernel)
+        )
 
     parts = list(enumerate(components(target)))
-    return sum(
+    return add_up(
         (1 if i == j else 2) * a * b * between(p, q, i == j)
         for i, (a, p) in parts
         for j, (b, q) in parts[i:]

@@ -2,15 +2,18 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Int
 
+from mdq._defaults import constants
 from mdq._discrepancy.diagnosis import explain_nan
 from mdq._discrepancy.measure import stein_problem
 from mdq._discrepancy.problem import pose
 from mdq._discrepancy.zero_mean import ZeroMean
-from mdq._inputs.checks import Array, as_count, as_generator, is_traced, warn
+from mdq._inputs.checks import as_count, as_generator, require_concrete, warn
+from mdq._pairwise.arrays import Points, compiled
+from mdq._targets.density import scores_of
 
 
 class KSDTest(NamedTuple):
@@ -25,13 +28,8 @@ class KSDTest(NamedTuple):
     p_value: float
 
 
-@eqx.filter_jit
-def _scores(k0: ZeroMean, z: Array) -> Array:
-    return k0.local(z)
-
-
-@eqx.filter_jit
-def _statistics(k0: ZeroMean, z: Array, scores: Array, signs: Array) -> Array:
+@compiled
+def _statistics(k0: ZeroMean, z: Points, scores: Points, signs: Int[Array, "resamples n"]) -> Array:
     signs = signs.astype(float)
     return jnp.sum(signs * k0.times(k0.features(z, scores), signs), axis=1) / len(z)
 
@@ -76,16 +74,16 @@ def ksd_test(
     """
     problem = pose(points, target, scores, chains=chains)
     k0, z, scores = stein_problem(problem, kernel, mesh, "ksd_test")
-    if is_traced(k0, z, scores):
-        raise TypeError("ksd_test needs concrete points and parameters; call it outside jit")
+    require_concrete("ksd_test needs concrete input; call it outside jit", k0, z, scores)
     n, resamples, rng = len(z), as_count(resamples, "resamples"), as_generator(key)
-    local = np.asarray(_scores(k0, z) if scores is None else scores)
+    given = scores_of(k0.target, problem.x, k0.mesh) if scores is None else problem.scores
+    local = k0.frame.whiten_scores(np.asarray(given))
     explain_nan(local, k0, z, scores)
     flip = 0.5
     if correlated:
         memory = _memory(np.hstack([np.asarray(z), local]))
-        flip = min(0.5, 1 / (4 * memory ** (2 / 3) * n ** (1 / 3)))
-        if n < 50 * memory:
+        flip = min(0.5, 1 / (constants.RUN_LENGTH * memory ** (2 / 3) * n ** (1 / 3)))
+        if n < constants.FEW_INDEPENDENT * memory:
             warn(
                 f"the chain holds only about {n / memory:.0f} independent draws, so the p-value "
                 "is rough; run the chain for longer"

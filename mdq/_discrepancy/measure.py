@@ -3,17 +3,19 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
+from jaxtyping import Array, Float
 
-from mdq._discrepancy.assembly import enter, needs_unit_sum, zero_mean
+from mdq._discrepancy.assembly import enter, needs_unit_sum, warn_of_range, zero_mean
 from mdq._discrepancy.diagnosis import explain_nan
 from mdq._discrepancy.embeddings import mean_at
 from mdq._discrepancy.problem import Problem, pose, require_score
 from mdq._discrepancy.zero_mean import ZeroMean, discrepancy, root
-from mdq._inputs.checks import Array, as_weights, namespace, require
+from mdq._inputs.checks import as_weights, unless
+from mdq._pairwise.arrays import Points, compiled
 from mdq._targets.known import Empirical, Known
 from mdq.kernels import IMQ, Gaussian
+from mdq.kernels._cube import CubeKernel
 
 
 def stein_problem(problem: Problem, kernel: Any, mesh: Any, method: str) -> tuple:
@@ -34,13 +36,12 @@ def _mmd_problem(problem: Problem, kernel: Any, weights: Any, mesh: Any) -> tupl
         if not isinstance(target, Known):
             raise TypeError("kernel has no default for a target of your own; pass one")
         variances = target.moments()[1]
-        xp = namespace(variances)
-        kernel = Gaussian(xp.sqrt(len(variances) * xp.where(variances == 0, 1, variances)))
+        kernel = Gaussian((len(variances) * (variances + 1.0 * (variances == 0))) ** 0.5)
     k0, weights = zero_mean(problem, kernel, mesh), as_weights(weights, len(problem.x))
     if needs_unit_sum(k0.kernel):
-        total = weights.sum()
-        close = abs(total - 1) < 1e-5 * abs(weights).sum()
-        weights = weights * (require(close, total, "the sum of weights", "1 for Energy") * 0 + 1)
+        total, rule = weights.sum(), "the sum of weights must be 1 for Energy"
+        wrong = abs(total - 1) >= 1e-5 * abs(weights).sum()
+        weights = unless(wrong, weights, lambda: f"{rule}; got {total}")
     return k0, enter(k0, problem)[0], weights
 
 
@@ -115,13 +116,15 @@ def mmd(
         0.209
     """
     k0, z, weights = _mmd_problem(pose(points, target, chains=chains), kernel, weights, mesh)
+    if not isinstance(k0.kernel, CubeKernel):  # On its own, a cube kernel is rescaled.
+        warn_of_range(k0)
     value = discrepancy(k0, z, weights, None, bool(squared))
     explain_nan(value, k0, z, None)
     return value
 
 
-@eqx.filter_jit
-def _witness(k0: ZeroMean, sample: Empirical, at: Array) -> Array:
+@compiled
+def _witness(k0: ZeroMean, sample: Empirical, at: Points) -> Float[Array, " n"]:
     return mean_at(k0.kernel, at, sample, None) - mean_at(k0.kernel, at, k0.target, None)
 
 
@@ -141,6 +144,7 @@ def witness(points: Any, target: Any, *, kernel: Any = None, weights: Any = None
     """
     problem = pose(points, target)
     k0, z, weights = _mmd_problem(problem, kernel, weights, None)
+    warn_of_range(k0)
     sample = Empirical(z).replace(weights=weights)
 
     def f(points: Any) -> jax.Array:
@@ -152,8 +156,8 @@ def witness(points: Any, target: Any, *, kernel: Any = None, weights: Any = None
     return f
 
 
-@eqx.filter_jit
-def _running(k0: ZeroMean, z: Array, scores: Array) -> Array:
+@compiled
+def _running(k0: ZeroMean, z: Points, scores: Points | None) -> Float[Array, " n"]:
     return root(k0.running(k0.features(z, scores)))
 
 

@@ -2,28 +2,40 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
+from jaxtyping import Array, Float, PyTree
 
+from mdq._defaults import constants
 from mdq._discrepancy import embeddings
 from mdq._discrepancy.blocks import gram_block, stein_block, tiling
-from mdq._inputs.checks import Array, matmul, precision
 from mdq._inputs.frame import Frame
-from mdq._pairwise.batches import map_rows
+from mdq._pairwise.arrays import (
+    Block,
+    Columns,
+    Points,
+    Scalar,
+    Weights,
+    compiled,
+    matmul,
+    precision,
+)
 from mdq._pairwise.tiles import Side, Tiling, pair_sum, times_weights
-from mdq._targets.density import value_and_score
+from mdq._targets.density import scores_of
 from mdq.kernels._base import Kernel
+from mdq.kernels._cube import CubeKernel, Rescaled
 
 
 class Features(NamedTuple):
     """What k₀ needs of each point, computed once. Points lie on the last axis."""
 
-    points: Array
+    points: Columns
     local: Array  # The score for Stein's operator, and μ − c/2 for centring.
 
 
@@ -31,24 +43,24 @@ class ZeroMean(eqx.Module):
     """k₀ for a base kernel and a target, on points z in the kernel's frame."""
 
     kernel: Kernel
-    target: Any
+    target: PyTree
     frame: Frame
     mesh: Mesh | None = eqx.field(static=True)
 
     @abc.abstractmethod
-    def local(self, z: Array) -> Array:
+    def local(self, z: Points) -> Array:
         """The per-point part of k₀, for rows z."""
 
     @abc.abstractmethod
-    def block(self, a: Features, b: Features) -> Array:
+    def block(self, a: Features, b: Features) -> Block:
         """k₀ for each pair of points."""
 
     @abc.abstractmethod
-    def squared(self, z: Array, weights: Array, local: Array = None) -> Array:
+    def squared(self, z: Points, weights: Weights, local: Array | None = None) -> Scalar:
         """D², which rounding may leave just below zero."""
 
     @abc.abstractmethod
-    def magnitudes(self, a: Features) -> Array:
+    def magnitudes(self, a: Features) -> Float[Array, " n"]:
         """For each point, the size of the terms that cancel in k₀, which sets its rounding."""
 
     def ready(self) -> Self:
@@ -62,18 +74,18 @@ class ZeroMean(eqx.Module):
     def tiling(self) -> Tiling:
         return tiling(self.kernel, len(self.frame.origin), self.mesh)
 
-    def features(self, z: Array, local: Array = None) -> Features:
+    def features(self, z: Points, local: Array | None = None) -> Features:
         return Features(z.T, (self.local(z) if local is None else local).T)
 
-    def diagonal(self, a: Features) -> Array:
+    def diagonal(self, a: Features) -> Float[Array, " n"]:
         """k₀(x, x) for each point."""
         return _on_diagonal(self.block, a)
 
-    def times(self, a: Features, weights: Array) -> Array:
+    def times(self, a: Features, weights: Weights) -> Array:
         """K₀ w, for one vector of weights or a stack of them."""
         return times_weights(self.block, Side(a, weights), None, self.tiling)
 
-    def running(self, a: Features) -> Array:
+    def running(self, a: Features) -> Float[Array, " n"]:
         """D² of the first 1, 2, …, n points, with equal weights."""
 
         def before(a: tuple, b: tuple) -> Array:
@@ -86,8 +98,8 @@ class ZeroMean(eqx.Module):
         return sums / jnp.arange(1.0, n + 1) ** 2
 
 
-def _on_diagonal(block: Any, a: Any) -> Array:
-    def one(point: Any) -> Array:
+def _on_diagonal(block: Callable, a: PyTree) -> Array:
+    def one(point: PyTree) -> Array:
         point = jax.tree.map(lambda leaf: leaf[..., None], point)
         return block(point, point)[0, 0]
 
@@ -97,38 +109,38 @@ def _on_diagonal(block: Any, a: Any) -> Array:
 class Stein(ZeroMean):
     """k₀ by Stein's operator. The target is in its own coordinates, or None if scores are given."""
 
-    def log_p(self, z: Array) -> Array:
+    def log_p(self, z: Float[Array, " d"]) -> Scalar:
         return self.target.log_p(self.frame.restore(z))
 
-    def local(self, z: Array) -> Array:
-        x = self.frame.restore(z)
-        scores = map_rows(lambda x: value_and_score(self.target.log_p, x)[1], x, self.mesh)
-        return self.frame.whiten_scores(scores)
+    def local(self, z: Points) -> Array:
+        return self.frame.whiten_scores(scores_of(self.target, self.frame.restore(z), self.mesh))
 
-    def block(self, a: Features, b: Features) -> Array:
+    def block(self, a: Features, b: Features) -> Block:
         return stein_block(self.kernel, *a, *b)
 
-    def squared(self, z: Array, weights: Array, local: Array = None) -> Array:
+    def squared(self, z: Points, weights: Weights, local: Array | None = None) -> Scalar:
         return pair_sum(self.block, Side(self.features(z, local), weights), None, self.tiling)
 
-    def magnitudes(self, a: Features) -> Array:
+    def magnitudes(self, a: Features) -> Float[Array, " n"]:
         return abs(self.diagonal(a))
 
 
 class Centred(ZeroMean):
     """k₀ = k − μ(x) − μ(y) + c. The target is in the frame's coordinates."""
 
-    total: Array = None
+    total: Scalar | None = None
 
     def ready(self) -> Self:
-        if self.total is not None:
-            return self
-        return dataclasses.replace(
-            self, total=embeddings.total(self.kernel, self.target, self.mesh)
-        )
+        return dataclasses.replace(self, total=self.constant())
 
-    def local(self, z: Array) -> Array:
-        return embeddings.mean_at(self.kernel, z, self.target, self.mesh) - self.total / 2
+    def constant(self) -> Scalar:
+        """c = E k(Y, Y′)."""
+        if self.total is not None:
+            return self.total
+        return embeddings.total(self.kernel, self.target, self.mesh)
+
+    def local(self, z: Points) -> Array:
+        return embeddings.mean_at(self.kernel, z, self.target, self.mesh) - self.constant() / 2
 
     def of_own_sample(self) -> Array:
         """local() of an Empirical target's own points, in half of one pass and with no ready()."""
@@ -136,16 +148,16 @@ class Centred(ZeroMean):
         means = times_weights(partial(gram_block, self.kernel), side, None, self.tiling)
         return means - matmul(side.weights, means) / 2
 
-    def block(self, a: Features, b: Features) -> Array:
+    def block(self, a: Features, b: Features) -> Block:
         return gram_block(self.kernel, a.points, b.points) - a.local[:, None] - b.local[None, :]
 
-    def squared(self, z: Array, weights: Array, local: Array = None) -> Array:
+    def squared(self, z: Points, weights: Weights, local: Array | None = None) -> Scalar:
         against = partial(embeddings.sample_sum, self.kernel, z, weights, mesh=self.mesh)
-        return against(None) - 2 * against(self.target) + self.total
+        return against(None) - 2 * against(self.target) + self.constant()
 
-    def magnitudes(self, a: Features) -> Array:
+    def magnitudes(self, a: Features) -> Float[Array, " n"]:
         own = _on_diagonal(partial(gram_block, self.kernel), a.points)
-        return abs(own) + 2 * abs(a.local) + abs(self.total)
+        return abs(own) + 2 * abs(a.local) + abs(self.constant())
 
 
 def root(squared: Array) -> Array:
@@ -154,9 +166,27 @@ def root(squared: Array) -> Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, squared)))
 
 
-@eqx.filter_jit
-def discrepancy(k0: ZeroMean, z: Array, weights: Array, scores: Array, squared: bool) -> Array:
-    """D or D². It is NaN if D² is infinite, or further below zero than rounding can take it."""
+def _in_range(k0: ZeroMean, z: Points) -> tuple[ZeroMean, Scalar | None]:
+    """k₀ over a unit that keeps a long product from under- or overflowing, and the unit's log."""
+    kernel, d = k0.kernel, z.shape[1]
+    if (
+        d <= constants.LONG_PRODUCT
+        or not isinstance(k0, Centred)
+        or not isinstance(kernel, CubeKernel)
+    ):
+        return k0, None
+    own = jnp.log(jax.vmap(jax.vmap(lambda x: kernel(x, x)))(jax.lax.stop_gradient(z))).sum(axis=1)
+    log_unit = jnp.maximum(own.max(), d * jnp.log(kernel.coefficients.mean))
+    kernel = Rescaled(kernel, jnp.exp(-log_unit / d))
+    return dataclasses.replace(k0, kernel=kernel, total=None), -d * jnp.log(kernel.gain)
+
+
+@compiled
+def discrepancy(
+    k0: ZeroMean, z: Points, weights: Weights, scores: Points | None, squared: bool
+) -> Scalar:
+    """D or D². It is NaN if out of range, or further below zero than rounding can take D²."""
+    k0, log_unit = _in_range(k0, z)
     k0 = k0.ready()
     if isinstance(k0, Centred):
         features = Features(z.T, jnp.zeros(len(z)))  # μ is not worth a second pass here.
@@ -167,4 +197,8 @@ def discrepancy(k0: ZeroMean, z: Array, weights: Array, scores: Array, squared: 
     slack = float(precision().eps) ** 0.5 * matmul(abs(weights), sizes) * abs(weights).sum()
     wrong = (value < -slack) & (slack > 0) | ~jnp.isfinite(value)
     value = jnp.where(value < 0, value - jax.lax.stop_gradient(value), value)
-    return (value if squared else root(value)) * jnp.where(wrong, jnp.nan, 1)
+    value = value if squared else root(value)
+    if log_unit is not None:
+        positive, value = value > 0, value * jnp.exp(log_unit if squared else log_unit / 2)
+        wrong |= positive & (value == 0) | ~jnp.isfinite(value)
+    return value * jnp.where(wrong, jnp.nan, 1)

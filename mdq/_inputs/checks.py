@@ -7,14 +7,18 @@ for centring, and spares the compilation of small operations.
 import operator
 import sys
 import warnings
+from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeAlias
 
+import chex
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
-from mdq._pairwise.arrays import is_traced as is_traced
+from mdq._pairwise.arrays import Numbers, Scalar, is_traced
 from mdq._pairwise.arrays import matmul as matmul
 from mdq._pairwise.arrays import precision as precision
 
@@ -33,14 +37,25 @@ def warn(message: str) -> None:
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: PyTree) -> ModuleType:
     """NumPy if all leaves are on the host, and jax.numpy otherwise."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
-def as_floats(value: Any, name: str) -> Array:
+def is_spread(value: object) -> bool:
+    """Whether a value is an array whose parts lie on several devices."""
+    return isinstance(value, jax.Array) and not is_traced(value) and len(value.devices()) > 1
+
+
+def require_concrete(message: str, *trees: PyTree) -> None:
+    """Refuse tracers, for work that must read values."""
+    if is_traced(trees):
+        raise TypeError(message)
+
+
+def as_floats(value: Any, name: str) -> Numbers:
     """Real numbers, in NumPy unless they are traced or spread over several devices."""
-    if is_traced(value) or (isinstance(value, jax.Array) and len(value.devices()) > 1):
+    if is_traced(value) or is_spread(value):
         array = jnp.asarray(value)
     else:
         if np.ma.is_masked(value):
@@ -55,25 +70,33 @@ def as_floats(value: Any, name: str) -> Array:
     return array.astype(float, copy=False)
 
 
-def require(good: Array, values: Array, name: str, rule: str) -> Array:
-    """Return values if good holds throughout; raise if not, or give NaN while tracing."""
-    if is_traced(good):
-        return values * jnp.where(jnp.all(good), 1.0, jnp.nan)
-    if np.ndim(good) == 0 and not good:
-        raise ValueError(f"{name} must be {rule}; got {values}")
-    if not good.all():
-        index = np.unravel_index(int(good.argmin()), good.shape)
-        raise ValueError(f"{name} must be {rule}, but row {index[0]} holds {values[index]}")
+def unless(fault: Numbers | np.bool, values: Numbers, message: str | Callable[[], str]) -> Numbers:
+    """Return values, unless there is a fault: then raise, or give NaN while tracing."""
+    if is_traced(fault):
+        return values * jnp.where(fault, jnp.nan, 1.0)
+    if fault:
+        raise ValueError(message() if callable(message) else message)
     return values
 
 
-def as_finite(value: Any, name: str) -> Array:
+def require(good: Numbers | np.bool, values: Numbers, name: str, rule: str) -> Numbers:
+    """Return values, unless one of them is not good; the error names its row."""
+
+    def message() -> str:
+        index = np.unravel_index(int(good.argmin()), good.shape)
+        found = f", but row {index[0]} holds {values[index]}" if index else f"; got {values}"
+        return f"{name} must be {rule}{found}"
+
+    return unless(~good.all(), values, message)
+
+
+def as_finite(value: Any, name: str) -> Numbers:
     """Finite real numbers of any shape."""
     array = as_floats(value, name)
     return require(namespace(array).isfinite(array), array, name, "finite")
 
 
-def as_positive(value: Any, name: str, *, max_ndim: int = 0) -> Array:
+def as_positive(value: Any, name: str, *, max_ndim: int = 0) -> Numbers:
     """A positive, finite scalar, or a vector of them if max_ndim is 1."""
     array = as_floats(value, name)
     if array.ndim > max_ndim or array.size == 0:
@@ -84,8 +107,7 @@ def as_positive(value: Any, name: str, *, max_ndim: int = 0) -> Array:
 
 def as_count(value: Any, name: str, *, least: int = 1) -> int:
     """A whole number that fixes a shape."""
-    if is_traced(value):
-        raise TypeError(f"{name} fixes a shape, so it cannot be traced; make it a static argument")
+    require_concrete(f"{name} fixes a shape, so it cannot be traced; make it static", value)
     if isinstance(value, bool) or not hasattr(value, "__index__") or np.ndim(value):
         raise TypeError(f"{name} must be a whole number; got {value!r}")
     if value < least:
@@ -93,7 +115,15 @@ def as_count(value: Any, name: str, *, least: int = 1) -> int:
     return operator.index(value)
 
 
-def as_matrix(points: Any, name: str = "points") -> Array:
+def as_choice(value: Any, name: str, choices: tuple) -> Any:
+    """One of a few numbers, each of which has its own formula."""
+    if is_traced(value) or np.ndim(value) or value not in choices:
+        listed = f"{', '.join(map(str, choices[:-1]))} or {choices[-1]}"
+        raise ValueError(f"{name} must be {listed}, and not traced; got {value!r}")
+    return choices[choices.index(value)]
+
+
+def as_matrix(points: Any, name: str = "points") -> Numbers:
     """Finite points of shape (n, d); (n,) is n points on a line."""
     array = as_floats(points, name)
     if array.ndim not in (1, 2):
@@ -103,7 +133,7 @@ def as_matrix(points: Any, name: str = "points") -> Array:
     return as_finite(array.reshape(len(array), -1), name)
 
 
-def as_weights(weights: Any, n: int) -> Array:
+def as_weights(weights: Any, n: int) -> Numbers:
     """One finite weight for each of n points, as given; None means 1/n each."""
     if weights is None:
         return np.full(n, 1 / n)
@@ -113,12 +143,10 @@ def as_weights(weights: Any, n: int) -> Array:
             f"weights has shape {array.shape} but there are {n} points; "
             "pass one weight for each point"
         )
-    if not is_traced(array) and not array.any():
-        raise ValueError("weights are all zero; give at least one point a weight")
-    return require((array != 0).any(), array, "weights", "not all zero")
+    return unless((array == 0).all(), array, "weights are all zero; give some point a weight")
 
 
-def as_shares(weights: Any, n: int) -> Array:
+def as_shares(weights: Any, n: int) -> Numbers:
     """Weights that are not negative, normalised to sum to one."""
     array = as_weights(weights, n)
     array = require(array >= 0, array, "weights", "zero or more")
@@ -127,8 +155,7 @@ def as_shares(weights: Any, n: int) -> Array:
 
 def as_generator(key: Any) -> np.random.Generator:
     """A NumPy generator seeded by a JAX key or a whole number; None is the seed 0."""
-    if is_traced(key):
-        raise TypeError("key is traced, but random choices are made outside jit; pass init instead")
+    require_concrete("key is traced, but random choices are made outside jit; pass init", key)
     if key is None or isinstance(key, int | np.integer):
         return np.random.default_rng([0, as_count(key or 0, "key", least=0)])
     try:
@@ -137,7 +164,7 @@ def as_generator(key: Any) -> np.random.Generator:
         raise TypeError(f"key must be jax.random.key(seed) or a seed; got {key!r}") from error
 
 
-def as_function(function: Any, name: str) -> Any:
+def as_function(function: Any, name: str) -> Callable:
     """A callable pytree: a plain function becomes static, and the floats in a pytree are traced."""
     if not callable(function):
         raise TypeError(f"{name} must be a function; got {type(function).__name__}")
@@ -148,7 +175,7 @@ def as_function(function: Any, name: str) -> Any:
     return function
 
 
-def call_traced(function: Any, name: str, *points: Any) -> Array:
+def call_traced(function: Callable, name: str, *points: PyTree) -> Scalar:
     """Call a user's scalar function, and explain the usual ways in which that fails."""
     try:
         value = function(*points)
@@ -159,9 +186,11 @@ def call_traced(function: Any, name: str, *points: Any) -> Array:
         ) from error
     if not isinstance(value, jax.Array | np.ndarray | np.number | float | int):
         raise TypeError(f"{name} must return a scalar; got {type(value).__name__}")
-    if np.size(value) != 1:
-        raise ValueError(
-            f"{name} must return a scalar; got shape {np.shape(value)}. It is called on one point "
-            "at a time, so sum over coordinates and data"
-        )
+    advice = (
+        f"{name} must return a scalar; got shape {np.shape(value)}. It is called on one point "
+        "at a time, so sum over coordinates and data"
+    )
+    chex.assert_size(
+        value, 1, custom_message=advice, include_default_message=False, exception_type=ValueError
+    )
     return jnp.reshape(value, ()).astype(float)

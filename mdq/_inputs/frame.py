@@ -1,17 +1,23 @@
 """Affine changes of variables."""
 
+from typing import TypeVar
+
 import equinox as eqx
+import jax
 import numpy as np
 
-from mdq._inputs.checks import Array, is_traced, matmul, namespace
+from mdq._inputs.checks import namespace
+from mdq._pairwise.arrays import Numbers, matmul
+
+Rows = TypeVar("Rows", np.ndarray, jax.Array, Numbers)  # Shape (n, d) or (d,).
 
 
-def _apply(factor: Array, rows: Array) -> Array:
-    if factor.ndim == 2:
-        return matmul(rows, factor.T)
-    if not is_traced(factor) and (factor == 1).all():
-        return rows
-    return rows * namespace(factor).broadcast_to(factor, rows.shape)
+def _like(vector: Numbers, rows: Numbers) -> Numbers:
+    return vector[None] if rows.ndim == 2 else vector
+
+
+def _apply(factor: Numbers, rows: Rows) -> Rows:
+    return matmul(rows, factor.T) if factor.ndim == 2 else rows * _like(factor, rows)  # pyright: ignore
 
 
 class Frame(eqx.Module):
@@ -20,38 +26,37 @@ class Frame(eqx.Module):
     NumPy input is transformed in NumPy, so float64 data is centred before any cast to float32.
     """
 
-    origin: Array
-    factor: Array
-    inverse: Array
+    origin: Numbers
+    factor: Numbers
+    inverse: Numbers
+    is_identity: bool = eqx.field(static=True)  # Then rows are not even copied.
 
-    def __init__(self, origin: Array, factor: Array, d: int) -> None:
-        xp = namespace(origin, factor)
-        self.origin = xp.broadcast_to(origin, (d,))
-        if np.ndim(factor) == 2 and d > 1:
+    def __init__(self, origin: Numbers, factor: Numbers, d: int) -> None:
+        self.origin, xp = origin + np.zeros(d), namespace(origin, factor)
+        if factor.ndim == 2 and d > 1:
             # Rows are equilibrated because coordinates may differ in scale by many decades.
             size = abs(factor).max(axis=1)
             self.factor, self.inverse = factor, xp.linalg.inv(factor / size[:, None]) / size[None]
         else:
-            self.factor = xp.broadcast_to(xp.ravel(factor), (d,))
+            self.factor = factor.ravel() + np.zeros(d)
             self.inverse = 1 / self.factor
+        self.is_identity = bool(xp is np and not np.any(origin) and np.all(factor == 1))
 
-    def whiten(self, x: Array) -> Array:
+    def whiten(self, x: Rows) -> Rows:
         """From rows of x to rows of z."""
-        if is_traced(self.origin) or self.origin.any():
-            x = x - namespace(self.origin).broadcast_to(self.origin, x.shape)
-        return _apply(self.inverse, x)
+        return x if self.is_identity else _apply(self.inverse, x - _like(self.origin, x))  # pyright: ignore
 
-    def restore(self, z: Array) -> Array:
+    def restore(self, z: Rows) -> Rows:
         """From rows of z to rows of x."""
-        return _apply(self.factor, z) + namespace(self.origin).broadcast_to(self.origin, z.shape)
+        return z if self.is_identity else _apply(self.factor, z) + _like(self.origin, z)  # pyright: ignore
 
-    def whiten_scores(self, scores: Array) -> Array:
+    def whiten_scores(self, scores: Rows) -> Rows:
         """From gradients in x to gradients in z."""
-        return _apply(self.factor.T, scores)
+        return scores if self.is_identity else _apply(self.factor.T, scores)
 
-    def whiten_covariance(self, cov: Array) -> Array:
+    def whiten_covariance(self, cov: Numbers) -> Numbers:
         """From a covariance of x, or its diagonal as a vector, to that of z."""
         if cov.ndim == self.inverse.ndim == 1:
             return cov * self.inverse**2
-        cov = cov if cov.ndim == 2 else namespace(cov).diag(cov)
+        cov = cov if cov.ndim == 2 else cov[None] * np.eye(len(cov))
         return _apply(self.inverse, _apply(self.inverse, cov).T)

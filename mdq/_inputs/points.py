@@ -7,13 +7,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from mdq._inputs.checks import Array, as_finite, as_floats, namespace
-from mdq._pairwise.devices import with_automatic_sharding
+from mdq._inputs.checks import as_finite, as_floats, namespace
+from mdq._inputs.sharding import with_automatic_sharding
+from mdq._pairwise.arrays import Numbers
 from mdq._stored import Stored
 
 
-def _is_array(node: Any) -> bool:
+def _is_array(node: PyTree) -> bool:
     """Lists of numbers or of equal arrays, and tuples of numbers, are arrays and not pytrees."""
     if type(node) not in (list, tuple):
         return False
@@ -23,10 +25,10 @@ def _is_array(node: Any) -> bool:
     return type(node) is list and None not in shapes and len(shapes) == 1
 
 
-def as_position(position: Any) -> Any:
+def as_position(position: Any) -> PyTree:
     """One example point, with finite arrays as leaves."""
 
-    def is_numbers(node: Any) -> bool:
+    def is_numbers(node: PyTree) -> bool:
         return type(node) is list and all(np.isscalar(x) or is_numbers(x) for x in node)
 
     position = jax.tree.map(lambda x: as_finite(x, "position"), position, is_leaf=is_numbers)
@@ -38,10 +40,10 @@ def as_position(position: Any) -> Any:
 class Layout(eqx.Module, Stored):
     """The structure of one point. Leaves are flattened in the order of `ravel_pytree`."""
 
-    structure: Any = eqx.field(static=True)
+    structure: PyTree = eqx.field(static=True)
     shapes: tuple = eqx.field(static=True)
 
-    def __init__(self, point: Any, batch_axes: int = 0) -> None:
+    def __init__(self, point: PyTree, batch_axes: int = 0) -> None:
         leaves, self.structure = jax.tree.flatten(point)
         self.shapes = tuple(np.shape(leaf)[batch_axes:] for leaf in leaves)
 
@@ -49,7 +51,7 @@ class Layout(eqx.Module, Stored):
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
-    def unflatten(self, flat: Array) -> Any:
+    def unflatten(self, flat: Numbers) -> PyTree:
         """Points in this structure, from coordinates on the last axis."""
         leaves, start = [], 0
         for shape in self.shapes:
@@ -76,14 +78,14 @@ def _from_arviz(points: Any) -> dict | None:
     return variables
 
 
-def _as_leaf(leaf: Any, name: str) -> Array:
+def _as_leaf(leaf: Any, name: str) -> Numbers:
     """An array of real numbers that keeps its own type where it has one."""
     if type(leaf) is np.ndarray and leaf.dtype.kind in "biuf":
         return leaf
     return with_automatic_sharding(leaf) if isinstance(leaf, jax.Array) else as_floats(leaf, name)
 
 
-def _select(points: Any, position: Any, name: str) -> Any:
+def _select(points: Any, position: PyTree, name: str) -> dict:
     """The entries of a dict of draws that a model's position has."""
     if not isinstance(points, Mapping):
         raise TypeError(f"{name} must be a dict of draws by name, with {sorted(position)}")
@@ -92,7 +94,7 @@ def _select(points: Any, position: Any, name: str) -> Any:
     return {key: points[key] for key in position}
 
 
-def _batch_shape(points: Any, position: Any, name: str) -> tuple:
+def _batch_shape(points: PyTree, position: PyTree, name: str) -> tuple:
     """The axes that stand before one point's shape, which must be the same on every leaf."""
     if jax.tree.structure(points) != jax.tree.structure(position):
         raise ValueError(
@@ -119,7 +121,7 @@ def _batch_shape(points: Any, position: Any, name: str) -> tuple:
     return batch[:1] if on_a_line else batch
 
 
-def _leading_shape(points: Any, chains: bool, name: str) -> tuple:
+def _leading_shape(points: PyTree, chains: bool, name: str) -> tuple:
     """The batch axes of points that come with no example."""
     axes, leaves = 1 + chains, jax.tree.leaves(points)
     batches = {leaf.shape[:axes] for leaf in leaves}
@@ -135,8 +137,8 @@ def _leading_shape(points: Any, chains: bool, name: str) -> tuple:
 
 
 def as_rows(
-    points: Any, name: str, position: Any = None, *, chains: bool = False, named: bool = False
-) -> tuple[Any, Any]:
+    points: Any, name: str, position: PyTree = None, *, chains: bool = False, named: bool = False
+) -> tuple[PyTree, PyTree]:
     """The user's points with one batch axis; and the part of them that holds coordinates."""
     if hasattr(points, "discrepancy"):
         raise TypeError(f"{name} is a PointSet; pass its .points, and its .weights as weights")
@@ -144,7 +146,7 @@ def as_rows(
         points, chains, named = variables, False, isinstance(position, Mapping)
     if position is not None and not named and jax.tree.structure(position).num_nodes > 1:
         # The position decides whether a list is an array or a part of the structure.
-        def is_leaf(node: Any) -> bool:
+        def is_leaf(node: PyTree) -> bool:
             return _is_array(node) and node is not points and not hasattr(node[0], "shape")
     else:
         is_leaf = _is_array
@@ -156,7 +158,7 @@ def as_rows(
     if not (n := math.prod(batch)) or not sum(leaf.size for leaf in jax.tree.leaves(points)):
         raise ValueError(f"{name} is empty; pass at least one point with at least one coordinate")
 
-    def merge(leaf: Array) -> Array:
+    def merge(leaf: Numbers) -> Numbers:
         if leaf.shape[: len(batch)] != batch:
             raise ValueError(f"{name} has an entry of shape {leaf.shape} among {batch} points")
         return leaf if len(batch) == 1 else leaf.reshape(n, *leaf.shape[len(batch) :])
@@ -165,7 +167,7 @@ def as_rows(
     return rows, _select(rows, position, name) if named else rows
 
 
-def flatten(rows: Any, name: str) -> Array:
+def flatten(rows: PyTree, name: str) -> Numbers:
     """Rows as a finite (n, d) matrix."""
     columns = [
         as_finite(leaf, name + jax.tree_util.keystr(path)).reshape(
@@ -176,7 +178,27 @@ def flatten(rows: Any, name: str) -> Array:
     return columns[0] if len(columns) == 1 else namespace(columns).concatenate(columns, axis=1)
 
 
-def column_names(rows: Any) -> list[str]:
+def conform(rows: PyTree, name: str, like: Layout, other: str) -> Numbers:
+    """Rows as a matrix whose columns mean what those of another layout do.
+
+    Here two things that the user gave meet. A flat array may stand for a pytree of its size; two
+    pytrees must match.
+    """
+    x, mine = flatten(rows, name), Layout(rows, 1)
+    if mine.size != like.size:
+        raise ValueError(
+            f"{name} has {mine.size} coordinates but {other} has {like.size}; "
+            "pass shape (n, d), with one row for each point"
+        )
+    if mine != like and min(mine.structure.num_nodes, like.structure.num_nodes) > 1:
+        raise ValueError(
+            f"{name} has the form {mine.structure} with shapes {mine.shapes}, but {other} has "
+            f"{like.structure} with {like.shapes}; pass them in the same form"
+        )
+    return x
+
+
+def column_names(rows: PyTree) -> list[str]:
     """A name for each flat coordinate, such as "mu" or "theta[2]"."""
     return [
         (jax.tree_util.keystr(path, simple=True, separator=".") or "x")
@@ -186,7 +208,7 @@ def column_names(rows: Any) -> list[str]:
     ]
 
 
-def first_equal(x: Array) -> Array:
+def first_equal(x: Numbers) -> Numbers:
     """For each row, the index of the first row that equals it."""
     xp = namespace(x)
     order = xp.lexsort(x.T)

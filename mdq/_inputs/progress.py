@@ -1,10 +1,13 @@
 """Progress bars, drawn in a terminal or a notebook and nowhere else."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 
-def progress(total: float | None, label: str) -> Any:
+def progress(total: float | None, label: str) -> "tqdm":
     """A tqdm bar that appears once a run has lasted a second, and leaves nothing behind."""
     from tqdm import tqdm
 

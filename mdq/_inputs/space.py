@@ -1,14 +1,18 @@
 """The map between a model's own points and flat, unconstrained coordinates."""
 
+from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, PyTree
 
-from mdq._inputs.checks import Array, as_floats, is_traced, namespace, require
+from mdq._inputs.checks import as_floats, namespace, require, unless
 from mdq._inputs.points import Layout, flatten
+from mdq._pairwise.arrays import Numbers, Points, Scalar, compiled
 from mdq._pairwise.batches import map_rows
 from mdq._stored import Stored
 
@@ -16,22 +20,22 @@ from mdq._stored import Stored
 class Bounds(eqx.Module, Stored):
     """Log and logit transforms for the coordinates that have one bound or two."""
 
-    low: Array
-    high: Array
+    low: Numbers
+    high: Numbers
 
-    def __init__(self, bounds: Any, position: Any) -> None:
+    def __init__(self, bounds: Any, position: PyTree) -> None:
         if not isinstance(bounds, tuple | list) or len(bounds) != 2:
             raise TypeError("bounds must be (low, high), each a scalar or shaped like position")
         low, self.high = (_flat_bound(bound, position) for bound in bounds)
         self.low = require(low < self.high, low, "bounds", "(low, high) with low below high")
 
-    def _ends(self, shape: tuple, xp: Any) -> tuple:
+    def _ends(self, shape: tuple, xp: ModuleType) -> tuple:
         """Which bounds exist, and the bounds with harmless numbers in place of infinities."""
         low, high = xp.broadcast_to(self.low, shape), xp.broadcast_to(self.high, shape)
         below, above = ~xp.isinf(low), ~xp.isinf(high)
         return below, above, xp.where(below, low, 0), xp.where(above, high, 0)
 
-    def unconstrain(self, x: Array, name: str) -> Array:
+    def unconstrain(self, x: Numbers, name: str) -> Numbers:
         xp = namespace(x, self)
         inside = (x > self.low[None]) & (x < self.high[None])
         x = require(inside, x, name, "strictly inside the bounds")
@@ -39,7 +43,7 @@ class Bounds(eqx.Module, Stored):
         z = xp.log(xp.where(below, x - low, 1)) - xp.log(xp.where(above, high - x, 1))
         return xp.where(below | above, z, x)
 
-    def constrain(self, z: Array) -> tuple[Array, Array]:
+    def constrain(self, z: Float[Array, " d"]) -> tuple[Float[Array, " d"], Scalar]:
         """The point, and the log of the Jacobian's determinant."""
         below, above, low, high = self._ends(z.shape, jnp)
         both, width = below & above, jnp.where(below & above, high - low, 1)
@@ -54,8 +58,8 @@ class Bounds(eqx.Module, Stored):
         return x, jnp.where(both, log_slope, log_gap).sum()
 
 
-def _flat_bound(bound: Any, position: Any) -> Array:
-    def spread(value: Any, part: Any) -> list:
+def _flat_bound(bound: Any, position: PyTree) -> Numbers:
+    def spread(value: Any, part: PyTree) -> list:
         value = as_floats(value, "bounds")
         xp = namespace(value)
         return [xp.broadcast_to(value, leaf.shape).ravel() for leaf in jax.tree.leaves(part)]
@@ -71,8 +75,8 @@ def _flat_bound(bound: Any, position: Any) -> Array:
     return namespace(pieces).concatenate(pieces)
 
 
-@eqx.filter_jit
-def _each(f: Any, rows: Array, layout: Layout | None = None) -> Any:
+@compiled
+def _each(f: Callable, rows: Points, layout: Layout | None = None) -> PyTree:
     return map_rows(lambda row: f(row if layout is None else layout.unflatten(row)), rows)
 
 
@@ -87,9 +91,9 @@ class Space(eqx.Module, Stored):
         bounds: The bounds of a plain density.
     """
 
-    position: Any
-    constrain: Any = None
-    unconstrain: Any = None
+    position: PyTree
+    constrain: Callable | None = None
+    unconstrain: Callable | None = None
     named: bool = eqx.field(default=False, static=True)
     bounds: Bounds | None = None
 
@@ -97,26 +101,25 @@ class Space(eqx.Module, Stored):
     def layout(self) -> Layout:
         return Layout(self.position)
 
-    def encode(self, rows: Any, name: str) -> Array:
+    def encode(self, rows: PyTree, name: str) -> Numbers:
         """Unconstrained coordinates, of shape (n, d)."""
         x = flatten(rows, name)
         if self.unconstrain is None:
             return self.bounds.unconstrain(x, name) if self.bounds else x
         z = as_floats(_each(self.unconstrain, x, self.layout), name)
-        if not is_traced(z) and not (good := np.isfinite(z).all(axis=1)).all():
-            raise ValueError(
-                f"{name} must be strictly inside the model's support, but row {good.argmin()} "
-                "is on its edge or outside it"
-            )
-        return z
+        good = (abs(z) < np.inf).all(axis=1)
+        rule = f"{name} must be strictly inside the model's support"
+        return unless(
+            ~good.all(), z, lambda: f"{rule}, but row {good.argmin()} is on its edge or outside it"
+        )
 
-    def origin(self) -> Array:
+    def origin(self) -> Numbers:
         """The position's unconstrained coordinates."""
         return self.encode(
             jax.tree.map(lambda x: as_floats(x, "position")[None], self.position), "position"
         )[0]
 
-    def decode(self, z: Array) -> Any:
+    def decode(self, z: Numbers) -> PyTree:
         """Points as the user sees them."""
         if self.constrain is not None:
             return _each(self.constrain, z)

@@ -8,12 +8,12 @@ import numpy as np
 
 from mdq._defaults import estimates
 from mdq._defaults.estimates import Sample
-from mdq._defaults.kernels import scores_of
 from mdq._discrepancy.assembly import zero_mean
 from mdq._discrepancy.problem import Problem, pose, require_score
 from mdq._inputs.checks import as_count, is_traced, warn
 from mdq._inputs.points import Layout, first_equal, flatten
 from mdq._methods.result import PointSet
+from mdq._targets.density import scores_of
 
 
 class Estimate(NamedTuple):

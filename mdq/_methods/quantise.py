@@ -7,17 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdq._defaults import constants
 from mdq._defaults.placement import Box, Placement, count_points, place
 from mdq._discrepancy.problem import pose
-from mdq._discrepancy.zero_mean import ZeroMean, root
-from mdq._inputs.checks import Array, as_count, as_finite, as_generator, is_traced, require
+from mdq._discrepancy.zero_mean import ZeroMean
+from mdq._inputs.checks import as_count, as_finite, as_generator, require
+from mdq._inputs.optimisers import as_optimiser
+from mdq._methods.finish import finish
 from mdq._methods.result import PointSet
-from mdq._solvers.driver import CONVERGED, Step, as_optimiser, run
+from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights, is_traced
+from mdq._solvers.driver import minimise
 from mdq._targets.known import Uniform
 from mdq.cube._search import search
 from mdq.kernels._cube import CubeKernel
-
-STEPS = 1000
 
 
 class _Objective(eqx.Module):
@@ -26,12 +28,12 @@ class _Objective(eqx.Module):
     k0: ZeroMean
     box: Box | None
 
-    def __call__(self, params: Any) -> Array:
+    def __call__(self, params: Points | tuple[Points, Weights]) -> Scalar:
         z, logits = params if isinstance(params, tuple) else (params, jnp.zeros(len(params)))
         return self.k0.squared(self.box.fold(z) if self.box else z, jax.nn.softmax(logits))
 
 
-def _search_cube(placement: Placement, z: Array, key: Any) -> tuple | None:
+def _search_cube(placement: Placement, z: Numbers | None, key: Any) -> tuple | None:
     """The global search, if the problem is a classical L2 discrepancy. z is None with no init."""
     k0, box = placement.k0, placement.k0.target
     if is_traced(k0, z) or k0.mesh or not isinstance(box, Uniform):
@@ -91,9 +93,9 @@ def quantise(
     """
     problem = pose(init, target, name="init")
     n, optimiser = count_points(problem, n), as_optimiser(optimiser)
-    limit = STEPS if steps is None else as_count(steps, "steps", least=0)
-    tolerance = as_finite(tolerance, "tolerance")
-    tolerance = require(tolerance >= 0, tolerance, "tolerance", "zero or more")
+    limit = constants.STEPS if steps is None else as_count(steps, "steps", least=0)
+    share = as_finite(tolerance, "tolerance")
+    share = require(share >= 0, share, "tolerance", "zero or more")
     placement = place(problem, n, kernel, key, mesh)
     z, weights = placement.start(), np.full(n, 1 / n)
 
@@ -101,18 +103,15 @@ def quantise(
     if searching and (found := _search_cube(placement, None if init is None else z, key)):
         z, history, converged = found
         if not weighted:
-            return placement.finish(placement.restore(z), weights, history, converged)
+            return finish(placement, placement.restore(z), weights, history, converged)
 
-    step = Step(_Objective(placement.k0, placement.box), optimiser, tolerance)
-    end = run(step, step.start((z, np.zeros(n)) if weighted else z, limit), limit + 1, "quantise")
-    z, weights = (end.best[0], jax.nn.softmax(end.best[1])) if weighted else (end.best, weights)
-    if is_traced(end):
-        history, converged = root(jax.lax.cummin(end.history[: limit + 1])), end.status == CONVERGED
-    else:
-        history = np.sqrt(np.maximum(np.asarray(end.history)[: int(end.count)], 0))
-        converged = int(end.status) == CONVERGED
-    known = history[-1] if not is_traced(end) and history[-1] > 0 else None
-    return placement.finish(placement.restore(z), weights, history, converged, known)
+    objective, start = _Objective(placement.k0, placement.box), (z, np.zeros(n)) if weighted else z
+    end = minimise(objective, start, limit, "quantise", optimiser, share)
+    z, weights = (
+        (end.params[0], jax.nn.softmax(end.params[1])) if weighted else (end.params, weights)
+    )
+    x = placement.restore(z)
+    return finish(placement, x, weights, end.history, end.converged, measured=True)
 
 
 quantize = quantise

@@ -1,5 +1,6 @@
 """What every Build function returns."""
 
+import dataclasses
 import html
 from collections.abc import Callable
 from typing import Any
@@ -8,9 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
-from mdq._inputs.checks import Array, is_traced, matmul, namespace
+from mdq._inputs.checks import namespace
 from mdq._inputs.points import column_names
+from mdq._pairwise.arrays import Numbers, compiled, is_traced, matmul
 from mdq._stored import Stored
 
 
@@ -29,13 +32,13 @@ class PointSet(eqx.Module, Stored):
         check: How the points compare with draws from the target; None if there were none.
     """
 
-    points: Any
-    weights: Array
-    discrepancy: Array
-    kernel: Any
-    history: Array
-    converged: Array
-    indices: Array = None
+    points: PyTree
+    weights: Numbers
+    discrepancy: Numbers
+    kernel: Callable
+    history: Numbers
+    converged: Numbers
+    indices: Numbers | None = None
     check: Any = None
 
     def expect(self, f: Callable, *, vectorise: bool = False) -> Any:
@@ -66,7 +69,7 @@ class PointSet(eqx.Module, Stored):
             xp = namespace(each)
             values = jax.tree.map(lambda *leaves: xp.stack(leaves), *each)
 
-        def average(leaf: Array) -> Array:
+        def average(leaf: Numbers) -> Numbers:
             flat = leaf.reshape(len(rows), -1) * 1.0
             if not is_traced(flat) and not (good := np.isfinite(flat).all(axis=1)).all():
                 raise ValueError(f"f is not finite at row {rows[good.argmin()]} of the points")
@@ -109,7 +112,7 @@ class PointSet(eqx.Module, Stored):
         return f"<p>{html.escape(repr(self))}</p><table><tr>{head}</tr>{''.join(rows)}</table>"
 
 
-@eqx.filter_jit
+@compiled
 def spoil(result: PointSet) -> PointSet:
     """The result as it is, or marked as failed throughout if its discrepancy is NaN."""
     bad = jnp.isnan(result.discrepancy)
@@ -117,23 +120,23 @@ def spoil(result: PointSet) -> PointSet:
         lambda leaf: jnp.where(bad, jnp.nan, leaf), (result.points, result.weights, result.history)
     )
     indices = None if result.indices is None else jnp.where(bad, -1, result.indices)
-    converged = result.converged & ~bad
-    return PointSet(points, weights, result.discrepancy, result.kernel, history, converged, indices)
+    failed = {"history": history, "indices": indices, "converged": result.converged & ~bad}
+    return dataclasses.replace(result, points=points, weights=weights, **failed)
 
 
 def point_set(
-    points: Any,
-    weights: Array,
-    value: Array,
-    kernel: Any,
-    history: Array,
-    converged: Any,
-    indices: Array = None,
+    points: PyTree,
+    weights: Numbers,
+    value: Numbers,
+    kernel: Callable,
+    history: Numbers,
+    converged: Numbers | bool,
+    indices: Numbers | None = None,
 ) -> PointSet:
     """A PointSet whose numbers are JAX arrays. A failure under jit cannot raise, so it is NaN."""
-    weights, value, history, converged, indices = jax.tree.map(
+    weights, value, history, ended, indices = jax.tree.map(
         lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf),
         (weights, value, history, converged, indices),
     )
-    result = PointSet(points, weights, value, kernel, history, converged, indices)
+    result = PointSet(points, weights, value, kernel, history, ended, indices)
     return spoil(result) if is_traced(value) else result

@@ -8,8 +8,7 @@ import numpy as np
 
 from mdq._defaults import kernels as defaults
 from mdq._defaults.clusters import check_modes
-from mdq._defaults.placement import ready
-from mdq._discrepancy.assembly import enter, needs_unit_sum, zero_mean
+from mdq._discrepancy.assembly import enter, needs_unit_sum, ready, zero_mean
 from mdq._discrepancy.diagnosis import explain_nan
 from mdq._discrepancy.problem import pose
 from mdq._discrepancy.zero_mean import Centred, Features, ZeroMean, discrepancy

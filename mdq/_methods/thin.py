@@ -9,17 +9,17 @@ import numpy as np
 
 from mdq._defaults import kernels as defaults
 from mdq._defaults.clusters import check_modes
-from mdq._defaults.placement import ready
-from mdq._discrepancy.assembly import enter, zero_mean
+from mdq._discrepancy.assembly import enter, ready, zero_mean
 from mdq._discrepancy.diagnosis import explain_nan
 from mdq._discrepancy.problem import Problem, pose
 from mdq._discrepancy.zero_mean import Centred, ZeroMean, root
 from mdq._inputs.checks import Array, as_count, as_generator, as_shares, is_traced, namespace, warn
 from mdq._inputs.points import first_equal
+from mdq._inputs.sharding import gather, scatter
 from mdq._methods.result import PointSet, point_set
-from mdq._pairwise.devices import gather, scatter
 from mdq._sampling.whitening import subsample
-from mdq._solvers.driver import FAILED, run
+from mdq._solvers.descent import FAILED
+from mdq._solvers.driver import run
 from mdq._solvers.picking import BLOCK, AmongAll, AmongSome, Picker, Picks, begin_among_all
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical

@@ -1,6 +1,8 @@
 """What all compiled code is written with: its types, its precision and its way to be compiled."""
 
-from collections.abc import Callable
+import functools
+import operator
+from collections.abc import Callable, Iterable
 from typing import TypeAlias, TypeVar
 
 import equinox as eqx
@@ -35,6 +37,11 @@ def matmul(a: Numbers, b: Numbers) -> Array:
     """a @ b in full precision, which is not the default on a GPU or TPU. NumPy stays NumPy."""
     on_host = not isinstance(a, jax.Array) and not isinstance(b, jax.Array)
     return a @ b if on_host else jnp.matmul(a, b, precision="highest")  # pyright: ignore
+
+
+def add_up(terms: Iterable[Numbers]) -> Array:
+    """The sum of one or more arrays."""
+    return jnp.asarray(functools.reduce(operator.add, terms))
 
 
 def precision() -> np.finfo:

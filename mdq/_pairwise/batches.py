@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr
 from jax.sharding import Mesh
+from jaxtyping import PyTree
 
-from mdq._inputs.checks import Array
+from mdq._defaults import constants
+from mdq._pairwise.arrays import Numbers
 from mdq._pairwise.devices import ROWS, by_platform, on_each_device, pad_rows
 
 
-def _footprint(jaxpr: Any) -> int:
+def _footprint(jaxpr: Jaxpr) -> int:
     """How many numbers a traced computation makes, with those of nested computations."""
     count = 0
     for equation in jaxpr.eqns:
@@ -21,16 +24,17 @@ def _footprint(jaxpr: Any) -> int:
     return count
 
 
-def map_rows(f: Callable, rows: Array, mesh: Mesh | None = None) -> Any:
+def map_rows(f: Callable, rows: Numbers, mesh: Mesh | None = None) -> PyTree:
     """Like vmap(f)(rows), in batches sized by the memory that f needs for one row."""
-    n = len(rows)
+    n, rows = len(rows), jnp.asarray(rows)
     if mesh is not None:
         local = on_each_device(lambda part: map_rows(f, part), mesh, ROWS, ROWS)
         return jax.tree.map(lambda leaf: leaf[:n], local(pad_rows(rows, mesh.size)))
 
     f = jax.jit(f)  # So that measuring f and mapping it share one trace.
-    budget = by_platform(cpu=2**24, accelerator=2**27)
-    batches = math.ceil(n * _footprint(jax.make_jaxpr(f)(rows[0])) / budget)
+    batches = math.ceil(
+        n * _footprint(jax.make_jaxpr(f)(rows[0]).jaxpr) / by_platform(constants.BATCH)
+    )
     if batches <= 1:
         return jax.vmap(f)(rows)
     size = math.ceil(n / batches)

@@ -8,40 +8,48 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
 
-from mdq._inputs.checks import Array, matmul
+from mdq._defaults.constants import (
+    DIRECT_DIMENSIONS,
+    DISTANCE_LOSS,
+    UNROLL_COLUMN,
+    UNROLL_LOOP,
+    UNROLL_TILE,
+)
+from mdq._pairwise.arrays import Block, Columns, matmul
 
-DIRECT_DIMENSIONS = 5
-# The most that a squared distance, in lengthscales, may lose; by bytes in a number.
-TOLERANCE = {4: 1e-4, 8: 1e-10}
 
-
-def inner(x: Array, y: Array) -> Array:
+def inner(x: Columns, y: Columns) -> Block:
     """x_i · y_j."""
     if min(x.shape[1], y.shape[1]) == 1:
-        return _sum_coordinates(lambda x, y: x[:, None] * y[None, :], (x, y), 64)
+        return _sum_coordinates(lambda x, y: x[:, None] * y[None, :], (x, y), UNROLL_COLUMN)
     return matmul(x.T, y)
 
 
-def coordinate_sum(x: Array) -> Array:
+def coordinate_sum(x: Columns) -> Float[Array, " n"]:
     """x.sum(axis=0), in a form that XLA fuses with what follows."""
-    return _sum_coordinates(lambda x: x, (x,), 64)
+    return _sum_coordinates(lambda x: x, (x,), UNROLL_COLUMN)
 
 
-def _sum_coordinates(term: Callable, arrays: tuple, unroll: int) -> Array:
+def _sum_coordinates(term: Callable, arrays: tuple, unroll: int) -> PyTree:
     def add(total: tuple, coordinate: tuple) -> tuple:
         return jax.tree.map(jnp.add, total, term(*coordinate)), None
 
     first, rest = jax.tree.map(lambda a: a[0], arrays), jax.tree.map(lambda a: a[1:], arrays)
     if len(arrays[0]) > unroll:
-        return jax.lax.scan(jax.checkpoint(add), term(*first), rest, unroll=min(unroll, 8))[0]
+        return jax.lax.scan(
+            jax.checkpoint(add), term(*first), rest, unroll=min(unroll, UNROLL_LOOP)
+        )[0]
     total = term(*first)
     for k in range(len(arrays[0]) - 1):
         total, _ = add(total, jax.tree.map(lambda a, k=k: a[k], rest))
     return total
 
 
-def _direct(x: Array, y: Array, scale: Array, scores: tuple, unroll: int = 16) -> tuple:
+def _direct(
+    x: Columns, y: Columns, scale: Array, scores: tuple, unroll: int = UNROLL_TILE
+) -> tuple:
     def term(x: Array, y: Array, scale: Array, scores: tuple) -> tuple:
         gap = (x[:, None] - y[None, :]) * scale
         if not scores:
@@ -52,12 +60,12 @@ def _direct(x: Array, y: Array, scale: Array, scores: tuple, unroll: int = 16) -
     return _sum_coordinates(term, (x, y, scale, scores), unroll)
 
 
-def _centre(x: Array, y: Array, scale: Array) -> tuple:
+def _centre(x: Columns, y: Columns, scale: Array) -> tuple:
     centre = jax.lax.stop_gradient(y.mean(axis=1, keepdims=True))
     return (x - centre) * scale[:, None], (y - centre) * scale[:, None]
 
 
-def _products(x: Array, y: Array, scores: tuple) -> tuple:
+def _products(x: Columns, y: Columns, scores: tuple) -> tuple:
     """|x − y|², s·r and h = (x − y)·(s − r) + |x − y|²/2 − s·r, by one matrix product each."""
 
     def form(a: Array, b: Array, left: Array, right: Array) -> Array:
@@ -77,7 +85,7 @@ def _from_products(t: Array, *others: Array) -> tuple:
 
 
 @jax.custom_jvp
-def _smooth(x: Array, y: Array, scale: Array, scores: tuple) -> tuple:
+def _smooth(x: Columns, y: Columns, scale: Array, scores: tuple) -> tuple:
     if len(x) <= DIRECT_DIMENSIONS:
         return _direct(x, y, scale, scores)
 
@@ -87,7 +95,7 @@ def _smooth(x: Array, y: Array, scale: Array, scores: tuple) -> tuple:
 
     a, b = _centre(x, y, scale)
     reach = jnp.maximum(jnp.sum(a * a, axis=0).max(), jnp.sum(b * b, axis=0).max())
-    safe = reach * jnp.finfo(a.dtype).eps <= TOLERANCE[a.dtype.itemsize]
+    safe = reach * jnp.finfo(a.dtype).eps <= DISTANCE_LOSS[a.dtype.itemsize]
     t, *others = _from_products(*jax.lax.cond(safe, lambda: _products(a, b, scores), carefully))
     return jnp.maximum(t, 0), *others
 
@@ -96,19 +104,19 @@ def _smooth(x: Array, y: Array, scale: Array, scores: tuple) -> tuple:
 def _smooth_jvp(primals: tuple, tangents: tuple) -> tuple:
     # A derivative loses only eps·|z|, so it can always use products; their transposes, which give
     # the gradient, are products too.
-    def by_products(x: Array, y: Array, scale: Array, scores: tuple) -> tuple:
+    def by_products(x: Columns, y: Columns, scale: Array, scores: tuple) -> tuple:
         a, b = _centre(x, y, scale)
         return _from_products(*_products(a, b, scores))
 
     return _smooth(*primals), jax.jvp(by_products, primals, tangents)[1]
 
 
-def separations(x: Array, y: Array, scale: Array, scores: tuple = (), *, exact: bool) -> tuple:
+def separations(x: Columns, y: Columns, scale: Array, scores: tuple = (), *, exact: bool) -> tuple:
     """With Δ = scale·(x_i − y_j): |Δ|², and for scores (s, r) also s_i·r_j and Δ·(s_i − r_j).
 
     A function with a kink at Δ = 0 magnifies the smallest loss, and should ask to be exact.
     """
     scale = jnp.broadcast_to(scale, x.shape[:1]).astype(x.dtype)
     if min(x.shape[1], y.shape[1]) == 1:
-        return _direct(x, y, scale, scores, unroll=64)
+        return _direct(x, y, scale, scores, unroll=UNROLL_COLUMN)
     return _direct(x, y, scale, scores) if exact else _smooth(x, y, scale, scores)

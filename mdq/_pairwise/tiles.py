@@ -2,22 +2,23 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int, PyTree
 
-from mdq._inputs.checks import Array, matmul
+from mdq._pairwise.arrays import Numbers, Scalar, matmul
 from mdq._pairwise.devices import AXIS, WHOLE, on_each_device
 
 
 class Side(NamedTuple):
     """The rows, or the columns, of a matrix of pairs. Padding has weight zero."""
 
-    features: Any
-    weights: Array
+    features: PyTree
+    weights: Float[Array, "*stack n"]
 
 
 class Tiling(NamedTuple):
@@ -27,7 +28,7 @@ class Tiling(NamedTuple):
     mesh: Mesh | None = None
 
 
-def take(features: Any, indices: Array) -> Any:
+def take(features: PyTree, indices: Numbers) -> PyTree:
     """The features of some of the points."""
     return jax.tree.map(lambda leaf: leaf[..., indices], features)
 
@@ -45,11 +46,11 @@ def _cut(side: Side, size: int) -> Side:
     return Side(jax.tree.map(cut, side.features), cut(side.weights, "constant"))
 
 
-def _tile(stack: Side, index: Array) -> Side:
+def _tile(stack: Side, index: Int[Array, ""]) -> Side:
     return jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, 0, False), stack)
 
 
-def _add_at(stack: Any, index: Array, part: Any) -> Any:
+def _add_at(stack: PyTree, index: Int[Array, ""], part: PyTree) -> PyTree:
     def add(whole: Array, piece: Array) -> Array:
         piece += jax.lax.dynamic_index_in_dim(whole, index, 0, False)
         return jax.lax.dynamic_update_index_in_dim(whole, piece, index, 0)
@@ -57,7 +58,7 @@ def _add_at(stack: Any, index: Array, part: Any) -> Any:
     return jax.tree.map(add, stack, part)
 
 
-def _add_exactly(total: Any, lost: Any, part: Any) -> tuple[Any, Any]:
+def _add_exactly(total: PyTree, lost: PyTree, part: PyTree) -> tuple[PyTree, PyTree]:
     """Kahan's summation: float32 would otherwise drift over a million tiles."""
     part = jax.tree.map(jnp.add, part, lost)
     result = jax.tree.map(jnp.add, total, part)
@@ -75,13 +76,13 @@ def _sweep(visit: Callable, rows: Side, columns: Side | None, mesh: Mesh | None)
     pairs, devices = m * (m + 1) // 2 if symmetric else m * k, mesh.size if mesh else 1
     visit = jax.jit(visit)  # So that finding its shapes and looping over it share one trace.
 
-    def locate(pair: Array) -> tuple:
+    def locate(pair: Int[Array, ""]) -> tuple:
         i, j = pair % m, pair // m
         share = jnp.where(symmetric & (j == 0), 0.5, 1.0) * (pair < pairs)
         return i, (i + j) % k if symmetric else j % k, share
 
     def run(rows: Side, columns: Side) -> tuple:
-        def fetch(pair: Array) -> tuple:
+        def fetch(pair: Int[Array, ""]) -> tuple:
             i, j, _ = locate(pair)
             return _tile(rows, i), _tile(columns, j)
 
@@ -114,7 +115,9 @@ def _sweep(visit: Callable, rows: Side, columns: Side | None, mesh: Mesh | None)
     return total, *jax.tree.map(lambda part: part[None], sides)
 
 
-def row_sums(visit: Callable, rows: Side, columns: Side | None, tiling: Tiling) -> Array:
+def row_sums(
+    visit: Callable, rows: Side, columns: Side | None, tiling: Tiling
+) -> Float[Array, "*stack n"]:
     """For each row, the sum over tiles of visit(a, b) = (a part for a's points, one for b's).
 
     The second part is used only with no columns, where it stands for the mirrored tile.
@@ -125,7 +128,9 @@ def row_sums(visit: Callable, rows: Side, columns: Side | None, tiling: Tiling) 
     return sums.reshape(*sums.shape[:-2], -1)[..., : rows.weights.shape[-1]]
 
 
-def times_weights(tile: Callable, rows: Side, columns: Side | None, tiling: Tiling) -> Array:
+def times_weights(
+    tile: Callable, rows: Side, columns: Side | None, tiling: Tiling
+) -> Float[Array, "*stack n"]:
     """K w, where tile gives blocks of K and w is the columns' weights, or a stack of them."""
 
     def visit(a: Side, b: Side) -> tuple:
@@ -135,7 +140,7 @@ def times_weights(tile: Callable, rows: Side, columns: Side | None, tiling: Tili
     return row_sums(visit, rows, columns, tiling)
 
 
-def pair_sum(tile: Callable, rows: Side, columns: Side | None, tiling: Tiling) -> Array:
+def pair_sum(tile: Callable, rows: Side, columns: Side | None, tiling: Tiling) -> Scalar:
     """vᵀ K w, where tile gives blocks of K. Its value and gradient take one pass together."""
     rows, columns = _cut(rows, tiling.size), columns and _cut(columns, tiling.size)
     # The rule must see what a user's function closes over. A trace from here is not valid inside
@@ -147,7 +152,7 @@ def pair_sum(tile: Callable, rows: Side, columns: Side | None, tiling: Tiling) -
 
 
 @eqx.filter_custom_jvp
-def _pair_sum(tile: Callable, rows: Side, columns: Side | None, *, mesh: Mesh | None) -> Array:
+def _pair_sum(tile: Callable, rows: Side, columns: Side | None, *, mesh: Mesh | None) -> Scalar:
     def visit(a: Side, b: Side) -> tuple:
         return matmul(a.weights, matmul(tile(a.features, b.features), b.weights)), None, None
 
@@ -162,7 +167,7 @@ def _pair_sum_jvp(primals: tuple, tangents: tuple, *, mesh: Mesh | None) -> tupl
     # XLA does not see that it is unused once it is carried through a loop.
     moves = [jax.tree.leaves(tree, is_leaf=lambda leaf: leaf is None) for tree in tangents]
 
-    def wanted(gradient: Any, changes: list) -> list:
+    def wanted(gradient: PyTree, changes: list) -> list:
         leaves = jax.tree.leaves(gradient, is_leaf=lambda leaf: leaf is None)
         return [g for g, change in zip(leaves, changes, strict=True) if change is not None]
 

@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.special import chdtri
 
-from mdq._inputs.checks import Array
+from mdq._defaults import constants
 from mdq._inputs.points import first_equal
+from mdq._pairwise.arrays import Numbers
 
 
 def subsample(n: int, most: int) -> np.ndarray:
@@ -23,7 +24,7 @@ def _covariance(u: np.ndarray) -> np.ndarray:
     """Of centred rows of about unit scale; it tends to a diagonal as rows become too few."""
     n, d = u.shape
     cov = u.T @ u / n
-    shrink = np.clip((d / n) ** 2, 1e-9, 1)
+    shrink = np.clip((d / n) ** 2, constants.LEAST_SHRINKAGE, 1)
     return (1 - shrink) * cov + np.diag(
         np.where(cov.diagonal() > 1e-24, shrink * cov.diagonal(), 1)
     )
@@ -37,23 +38,23 @@ def _standardise(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Rows, their median and their typical distance from it, which is 1 for a constant column."""
     centre = np.median(x, axis=0)
     gaps = abs(x - centre)
-    scale = np.maximum(np.median(gaps, axis=0), 1e-3 * gaps.mean(axis=0))
+    scale = np.maximum(np.median(gaps, axis=0), constants.LEAST_SCALE * gaps.mean(axis=0))
     scale = np.where(scale > 0, scale, 1)
     return (x - centre) / scale, centre, scale
 
 
 def _far(d: int) -> float:
     """How many times the median squared distance a normal draw almost never exceeds."""
-    return float(chdtri(d, 1e-4) / chdtri(d, 0.5))
+    return float(chdtri(d, constants.OUTLIER_CHANCE) / chdtri(d, 0.5))
 
 
-def of_sample(x: Array) -> tuple[np.ndarray, np.ndarray]:
+def of_sample(x: Numbers) -> tuple[np.ndarray, np.ndarray]:
     """The mean and a Cholesky factor of the covariance, with far outliers pulled in."""
     x = np.asarray(x, float)
     u, centre, scale = _standardise(x)
     distinct, pull = first_equal(x) == np.arange(len(x)), np.ones((len(x), 1))
     mean = cov = np.zeros(())
-    for _ in range(6):
+    for _ in range(constants.PULLS):
         mean = (pull * u).sum(axis=0) / pull.sum()
         cov = _covariance(pull * (u - mean))
         distances = _distances(u - mean, cov) + 1e-300
@@ -68,9 +69,10 @@ def bulk(x: np.ndarray, scores: np.ndarray) -> np.ndarray:
     A burn-in may be just as dense, so the core must also be a place where the scores cancel.
     """
     n, d = x.shape
-    if n < 10 * (d + 2):
+    fewest = constants.CORE_ROWS * (d + 2)
+    if n < 2 * fewest:
         return np.ones(n, bool)
-    u, size = _standardise(x)[0], max(n // 8, 5 * (d + 2))
+    u, size = _standardise(x)[0], max(n // constants.CORE_SHARE, fewest)
 
     def nearest(distances: np.ndarray) -> np.ndarray:
         return np.argpartition(distances, size)[:size]
@@ -84,10 +86,10 @@ def bulk(x: np.ndarray, scores: np.ndarray) -> np.ndarray:
             scores[rows].mean(axis=0) ** 2 / (np.mean(scores[rows] ** 2, axis=0) + 1e-300)
         )
 
-    seeds = np.argsort(np.sum(u**2, axis=1))[subsample(n, 32)]
+    seeds = np.argsort(np.sum(u**2, axis=1))[subsample(n, constants.CORE_SEEDS)]
     rows = min((nearest(np.sum((u - u[seed]) ** 2, axis=1)) for seed in seeds), key=drift)
     keep = np.isin(np.arange(n), nearest(around(nearest(around(rows)))))
-    for _ in range(8):
+    for _ in range(constants.GROWTHS):
         distances = around(keep)
         keep = distances <= _far(d) * np.median(distances[keep])
     return keep

@@ -14,7 +14,7 @@ from mdq._pairwise.batches import map_rows
 from mdq._pairwise.devices import AXIS, ROWS, WHOLE, on_each_device, pad_rows
 from mdq._pairwise.geometry import coordinate_sum
 from mdq._pairwise.tiles import take
-from mdq._solvers.driver import FAILED, RUNNING
+from mdq._solvers.descent import FAILED, RUNNING
 
 BLOCK, LAST_RESORT = 256, 1e15
 

@@ -1,1 +1,1 @@
-"""What is approximated, and the forms in which users hold points."""
+"""What is approximated: distributions known in full, or by a log-density."""

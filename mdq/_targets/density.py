@@ -1,15 +1,26 @@
 """Targets that are known by an unnormalised log-density."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PyTree
 
-from mdq._inputs.checks import Array, as_function, call_traced
+from mdq._inputs.checks import as_function, call_traced
 from mdq._inputs.points import as_position
 from mdq._inputs.space import Bounds, Space
+from mdq._pairwise.arrays import Points, Scalar, compiled
+from mdq._pairwise.batches import map_rows
 from mdq._stored import Stored
+
+
+class Smooth(Protocol):
+    """A target that Stein's operator can use."""
+
+    def log_p(self, z: Float[Array, " d"], /) -> Scalar: ...
 
 
 class Density(eqx.Module, Stored):
@@ -29,7 +40,7 @@ class Density(eqx.Module, Stored):
         3.0
     """
 
-    logdensity: Any
+    logdensity: Callable
     space: Space
 
     def __init__(self, logdensity: Any, position: Any, *, bounds: Any = None) -> None:
@@ -43,11 +54,11 @@ class Density(eqx.Module, Stored):
             )
 
     @property
-    def position(self) -> Any:
+    def position(self) -> PyTree:
         """The example point."""
         return self.space.position
 
-    def log_p(self, z: Array) -> Array:
+    def log_p(self, z: Float[Array, " d"]) -> Scalar:
         """The log-density of flat, unconstrained coordinates. An imported model has its own."""
         space = self.space
         if space.constrain is not None:
@@ -56,7 +67,13 @@ class Density(eqx.Module, Stored):
         return call_traced(self.logdensity, "logdensity", space.layout.unflatten(x)) + log_jacobian
 
 
-def value_and_score(log_p: Any, x: Array) -> tuple[Array, Array]:
+def value_and_score(log_p: Callable, x: Float[Array, " d"]) -> tuple[Scalar, Float[Array, " d"]]:
     """log p and its gradient. Where p is zero the gradient means nothing, and is NaN."""
     value, score = jax.value_and_grad(log_p)(x)
     return value, jnp.where(jnp.isfinite(value), score, jnp.nan)
+
+
+@compiled
+def scores_of(target: Smooth, x: Points, mesh: Mesh | None = None) -> Points:
+    """∇ log p at each row."""
+    return map_rows(lambda row: value_and_score(target.log_p, row)[1], x, mesh)

@@ -2,18 +2,20 @@
 
 import abc
 import copy
+from types import UnionType
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import ndtri
+from jaxtyping import Array, Float, PyTree
 
-from mdq._inputs.checks import Array, as_finite, as_shares, is_traced, matmul, namespace, require
+from mdq._inputs.checks import as_finite, as_shares, namespace, require, unless
 from mdq._inputs.frame import Frame
 from mdq._inputs.points import Layout, as_rows, flatten
 from mdq._inputs.space import Space
+from mdq._pairwise.arrays import Numbers, Scalar, matmul
 from mdq._stored import Stored
 
 
@@ -21,7 +23,7 @@ class Known(eqx.Module, Stored):
     """A distribution on ℝ^d whose moments are known, and which can be sampled."""
 
     @abc.abstractmethod
-    def moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Numbers, Numbers]:
         """The mean and the variance of each coordinate."""
 
     @abc.abstractmethod
@@ -33,29 +35,28 @@ class Known(eqx.Module, Stored):
         """The distribution in the frame's coordinates."""
 
     @abc.abstractmethod
-    def example(self) -> Any:
+    def example(self) -> PyTree:
         """One example point."""
 
     @property
     def space(self) -> Space:
         return Space(self.example())
 
-    def replace(self, **fields: Any) -> Self:
+    def replace(self, **fields: object) -> Self:
         """A copy with some fields replaced by values that need no checks."""
         other = copy.copy(self)
-        for name, value in fields.items():
-            object.__setattr__(other, name, value)
+        vars(other).update(fields)
         return other
 
 
-def _vectors(**arrays: Array) -> list[Array]:
+def _vectors(**arrays: Numbers) -> list[Numbers]:
     """Scalars and vectors at one length."""
     shapes = {array.shape for array in arrays.values()} - {()}
-    if len(shapes) > 1 or any(len(shape) > 1 or not shape[0] for shape in shapes):
+    if len(shapes) > 1 or any(len(shape) > 1 or 0 in shape for shape in shapes):
         found = " and ".join(f"{name} has shape {a.shape}" for name, a in arrays.items())
         raise ValueError(f"{found}; pass scalars or vectors of one length")
     shape = shapes.pop() if shapes else (1,)
-    return [namespace(array).broadcast_to(array, shape) for array in arrays.values()]
+    return [array + np.zeros(shape) for array in arrays.values()]
 
 
 def _even_cube(n: int, d: int, rng: np.random.Generator) -> np.ndarray:
@@ -64,7 +65,7 @@ def _even_cube(n: int, d: int, rng: np.random.Generator) -> np.ndarray:
     return (cells + rng.uniform(0.1, 0.9, (n, d))) / n
 
 
-def systematic(shares: Array, n: int, rng: np.random.Generator) -> np.ndarray:
+def systematic(shares: Numbers, n: int, rng: np.random.Generator) -> np.ndarray:
     """n indices, each as often as its share says, to within one."""
     edges = np.cumsum(np.asarray(shares, float))
     return np.searchsorted(edges / edges[-1], (np.arange(n) + rng.uniform()) / n, side="right")
@@ -82,8 +83,8 @@ class Normal(Known):
         (10, 2)
     """
 
-    mean: Array
-    cov: Array
+    mean: Numbers
+    cov: Numbers
     independent: bool = eqx.field(static=True, repr=False)
 
     def __init__(self, mean: Any, cov: Any) -> None:
@@ -100,30 +101,32 @@ class Normal(Known):
         sd = xp.sqrt(require(variances > 0, variances, "the diagonal of cov", "positive"))
         correlation = cov / xp.outer(sd, sd)
         cov = require(abs(correlation - correlation.T) < 1e-5, cov, "cov", "symmetric")
-        least = xp.linalg.eigvalsh(
-            jax.lax.stop_gradient(correlation) if xp is jnp else correlation
-        )[0]
-        if not is_traced(least) and least < 1e-15 * len(cov):
-            raise ValueError(
-                f"cov must be positive definite, but scaled it has the eigenvalue {least:.3g}"
-            )
-        self.mean, self.cov = _vectors(mean=mean, cov=sd)[0], require(least > 0, cov, "cov", "")
+        fixed = jax.lax.stop_gradient(correlation) if xp is jnp else correlation
+        least, rule = xp.linalg.eigvalsh(fixed)[0], "cov must be positive definite"
+        self.mean = _vectors(mean=mean, cov=sd)[0]
+        self.cov = unless(
+            least < 1e-15 * len(cov),
+            cov,
+            lambda: f"{rule}, but scaled it has the eigenvalue {least:.3g}",
+        )
         self.independent = len(cov) == 1 or bool(xp is np and np.count_nonzero(cov) == len(cov))
 
-    def cov_matrix(self) -> Array:
-        return self.cov if self.cov.ndim == 2 else namespace(self.cov).diag(self.cov)
+    def cov_matrix(self) -> Numbers:
+        return self.cov if self.cov.ndim == 2 else self.cov[None] * np.eye(len(self.cov))
 
-    def log_p(self, x: Array) -> Array:
+    def log_p(self, x: Float[Array, " d"]) -> Scalar:
         if self.cov.ndim == 1:
             return jax.scipy.stats.norm.logpdf(x, self.mean, jnp.sqrt(self.cov)).sum()
         factor = jnp.linalg.cholesky(self.cov)
         z = matmul(Frame(self.mean, factor, len(x)).inverse.reshape(factor.shape), x - self.mean)
         return jax.scipy.stats.norm.logpdf(z).sum() - jnp.log(factor.diagonal()).sum()
 
-    def moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Numbers, Numbers]:
         return self.mean, self.cov.diagonal() if self.cov.ndim == 2 else self.cov
 
     def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        from scipy.special import ndtri  # It is slow to import, and measures do without it.
+
         z = ndtri(_even_cube(n, len(self.mean), rng))
         return (
             np.asarray(self.mean) + z @ np.linalg.cholesky(np.asarray(self.cov_matrix(), float)).T
@@ -135,7 +138,7 @@ class Normal(Known):
             mean=mean, cov=cov, independent=self.independent and frame.factor.ndim == 1
         )
 
-    def example(self) -> Array:
+    def example(self) -> Numbers:
         return self.mean
 
 
@@ -151,14 +154,14 @@ class Uniform(Known):
         array([1., 3., 5., 7.]...)
     """
 
-    low: Array
-    high: Array
+    low: Numbers
+    high: Numbers
 
     def __init__(self, low: Any, high: Any) -> None:
         self.low, high = _vectors(low=as_finite(low, "low"), high=as_finite(high, "high"))
         self.high = require(high > self.low, high, "high", "above low")
 
-    def moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Numbers, Numbers]:
         return (self.low + self.high) / 2, (self.high - self.low) ** 2 / 12
 
     def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
@@ -175,7 +178,7 @@ class Uniform(Known):
         xp = namespace(low, high)
         return self.replace(low=xp.minimum(low, high), high=xp.maximum(low, high))
 
-    def example(self) -> Array:
+    def example(self) -> Numbers:
         return self.low
 
 
@@ -196,8 +199,8 @@ class Empirical(Known):
         2.0
     """
 
-    points: Array
-    weights: Array
+    points: Numbers
+    weights: Numbers
     _layout: Layout = eqx.field(repr=False)
 
     def __init__(self, points: Any, weights: Any = None, *, chains: bool = False) -> None:
@@ -230,7 +233,7 @@ class Empirical(Known):
         row, column = np.nonzero(ink)
         return cls(np.column_stack([column + 0.5, len(ink) - row - 0.5]), ink[row, column])
 
-    def moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Numbers, Numbers]:
         # Measuring from a row gives a constant column a variance of exactly zero.
         offsets = self.points - self.points[:1]
         shift = matmul(self.weights, offsets)
@@ -243,7 +246,7 @@ class Empirical(Known):
     def whiten(self, frame: Frame) -> Self:
         return self.replace(points=frame.whiten(self.points))
 
-    def example(self) -> Any:
+    def example(self) -> PyTree:
         return self._layout.unflatten(self.points[0])
 
 
@@ -261,7 +264,7 @@ class Mixture(Known):
     """
 
     components: tuple
-    weights: Array
+    weights: Numbers
 
     def __init__(self, components: Any, weights: Any = None) -> None:
         if not isinstance(components, list | tuple) or not components:
@@ -277,11 +280,11 @@ class Mixture(Known):
             raise ValueError(f"components have dimensions {sizes}; make them equal")
         self.components, self.weights = tuple(components), as_shares(weights, len(components))
 
-    def log_p(self, x: Array) -> Array:
+    def log_p(self, x: Float[Array, " d"]) -> Scalar:
         values = jnp.stack([component.log_p(x) for component in self.components])
         return jax.nn.logsumexp(values, b=self.weights)
 
-    def moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Numbers, Numbers]:
         moments = [component.moments() for component in self.components]
         means, variances = map(namespace(moments).stack, zip(*moments, strict=True))
         mean = matmul(self.weights, means)
@@ -295,11 +298,11 @@ class Mixture(Known):
     def whiten(self, frame: Frame) -> Self:
         return self.replace(components=tuple(part.whiten(frame) for part in self.components))
 
-    def example(self) -> Any:
+    def example(self) -> PyTree:
         return self.components[0].example()
 
 
-def components(target: Any) -> list[tuple[Array, Any]]:
+def components(target: PyTree) -> list[tuple[Numbers | float, PyTree]]:
     """A target as shares of targets that are not mixtures."""
     if not isinstance(target, Mixture):
         return [(1.0, target)]
@@ -307,6 +310,6 @@ def components(target: Any) -> list[tuple[Array, Any]]:
     return [(target.weights[i] * w, inner) for i, part in parts for w, inner in components(part)]
 
 
-def is_made_of(target: Any, kind: Any) -> bool:
+def is_made_of(target: object, kind: type | UnionType) -> bool:
     """Whether a target is of one kind, or a mixture of that kind."""
     return all(isinstance(part, kind) for _, part in components(target))

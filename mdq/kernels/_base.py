@@ -1,14 +1,15 @@
 """What a kernel is, and how kernels combine."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
 
 from mdq._inputs.checks import (
-    Array,
     as_count,
     as_finite,
     as_function,
@@ -17,7 +18,7 @@ from mdq._inputs.checks import (
     namespace,
     require,
 )
-from mdq._pairwise.arrays import Numbers
+from mdq._pairwise.arrays import Numbers, Scalar
 from mdq._stored import Stored
 
 
@@ -38,7 +39,7 @@ class Kernel(eqx.Module, Stored):
     must_be_outermost: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def __call__(self, x: Any, y: Any) -> Array:
+    def __call__(self, x: PyTree, y: PyTree) -> Scalar:
         """The kernel's value at two points."""
 
     def __add__(self, other: Any) -> "Kernel":
@@ -62,7 +63,7 @@ class Sum(Kernel):
     left: Kernel
     right: Kernel
 
-    def __call__(self, x: Any, y: Any) -> Array:
+    def __call__(self, x: PyTree, y: PyTree) -> Scalar:
         return self.left(x, y) + self.right(x, y)
 
 
@@ -70,24 +71,24 @@ class Product(Kernel):
     left: Kernel
     right: Kernel
 
-    def __call__(self, x: Any, y: Any) -> Array:
+    def __call__(self, x: PyTree, y: PyTree) -> Scalar:
         return self.left(x, y) * self.right(x, y)
 
 
 class Multiple(Kernel):
-    multiplier: Array
+    multiplier: Numbers
     base: Kernel
 
-    def __call__(self, x: Any, y: Any) -> Array:
-        return self.multiplier * self.base(x, y)
+    def __call__(self, x: PyTree, y: PyTree) -> Scalar:
+        return self.base(x, y) * self.multiplier
 
 
 class Function(Kernel):
     """A user's plain function as a kernel."""
 
-    function: Any
+    function: Callable
 
-    def __call__(self, x: Any, y: Any) -> Array:
+    def __call__(self, x: PyTree, y: PyTree) -> Scalar:
         return call_traced(self.function, "kernel", x, y)
 
 
@@ -104,7 +105,7 @@ class Polynomial(Kernel):
     """
 
     degree: int = eqx.field(static=True)
-    offset: Array
+    offset: Numbers
 
     def __init__(self, degree: int, offset: Any = 1.0) -> None:
         self.degree = as_count(degree, "degree")
@@ -113,9 +114,9 @@ class Polynomial(Kernel):
             raise ValueError(f"offset must be a scalar; got shape {offset.shape}")
         self.offset = require(offset >= 0, offset, "offset", "zero or more")
 
-    def __call__(self, x: Any, y: Any) -> Array:
+    def __call__(self, x: PyTree, y: PyTree) -> Scalar:
         x, y = as_vectors(x, y)
-        return (self.offset + jnp.sum(x * y)) ** self.degree
+        return (jnp.sum(x * y) + self.offset) ** self.degree
 
 
 def as_kernel(kernel: Any) -> Kernel:
@@ -151,7 +152,7 @@ def parts_of(kernel: Kernel) -> list[Kernel]:
     return parts_of(kernel.base) if isinstance(kernel, Multiple) else [kernel]
 
 
-def as_vectors(x: Any, y: Any) -> tuple[Array, Array]:
+def as_vectors(x: PyTree, y: PyTree) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
     """Two points, which may be scalars, lists or pytrees, as vectors of one length."""
     xp = namespace(x, y)
     x, y = (xp.concatenate([xp.ravel(a) for a in jax.tree.leaves(p)]).astype(float) for p in (x, y))

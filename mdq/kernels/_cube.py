@@ -1,10 +1,11 @@
 """Kernels on the unit cube, whose MMDs are the classical L2 discrepancies."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
-from mdq._inputs.checks import Array
+from mdq._pairwise.arrays import Scalar
 from mdq.kernels._base import Kernel, as_vectors
 
 
@@ -17,10 +18,15 @@ class Coefficients(NamedTuple):
     kink: float
     curve: float
 
-    def combine(self, total: Array, off_centre: Array, gap: Array, square: Array) -> Array:
+    def combine(self, total: Array, off_centre: Array, gap: Array, square: Array) -> Scalar:
         """The product over coordinates, given the four terms or their expectations."""
         linear = self.constant + self.slope * total + self.bend * off_centre
         return jnp.prod(linear - self.kink * gap + self.curve * square)
+
+    @property
+    def mean(self) -> float:
+        """Of one factor, over two uniform coordinates."""
+        return self.constant + self.slope + self.bend / 2 - self.kink / 3 + self.curve / 6
 
 
 class CubeKernel(Kernel):
@@ -28,13 +34,24 @@ class CubeKernel(Kernel):
 
     coefficients: ClassVar[Coefficients]
 
-    def __call__(self, x: Any, y: Any) -> Array:
+    def __call__(self, x: PyTree, y: PyTree) -> Scalar:
         x, y = as_vectors(x, y)
         gap = (x - y) * jnp.sign(x - y)  # Unlike abs, it has slope zero at equal points.
         return self.coefficients.combine(x + y, abs(x - 0.5) + abs(y - 0.5), gap, gap * gap)
 
     def is_differentiable(self) -> bool:
         return False
+
+
+class Rescaled(CubeKernel):
+    """A cube kernel with each factor times a gain, which keeps a long product within range."""
+
+    base: CubeKernel
+    gain: Scalar
+
+    @property
+    def coefficients(self) -> Coefficients:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return Coefficients(*(self.gain * c for c in self.base.coefficients))  # pyright: ignore
 
 
 class Anchored(CubeKernel):

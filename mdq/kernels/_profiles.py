@@ -12,8 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-
-from mdq._inputs.checks import Array
+from jaxtyping import Array
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

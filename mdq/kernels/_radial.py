@@ -1,14 +1,17 @@
 """Kernels that depend on r = |(x − y) / lengthscale| alone."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
-from mdq._inputs.checks import Array, as_function, as_positive, call_traced, is_traced
+from mdq._inputs.checks import as_choice, as_function, as_positive, call_traced
+from mdq._pairwise.arrays import Numbers, Scalar, is_traced
 from mdq.kernels import _profiles
 from mdq.kernels._base import Kernel, as_vectors, parts_of
 from mdq.kernels._profiles import derivative
@@ -17,13 +20,13 @@ from mdq.kernels._profiles import derivative
 class RadialKernel(Kernel):
     """φ(r²) for some profile φ. These kernels, and their sums, take the fused path."""
 
-    lengthscale: eqx.AbstractVar[Array]
+    lengthscale: eqx.AbstractVar[Numbers]
 
-    def __call__(self, x: Any, y: Any) -> Array:
+    def __call__(self, x: PyTree, y: PyTree) -> Scalar:
         x, y = as_vectors(x, y)
         return self.phi(jnp.sum(((x - y) / self.lengths(len(x))) ** 2), len(x))
 
-    def lengths(self, d: int) -> Array:
+    def lengths(self, d: int) -> Numbers:
         """The lengthscale, once it is known to fit d coordinates."""
         if np.shape(self.lengthscale) not in ((), (d,)):
             raise ValueError(
@@ -41,7 +44,7 @@ class RadialKernel(Kernel):
         return False
 
 
-def _as_lengthscale(lengthscale: Any) -> Array:
+def _as_lengthscale(lengthscale: Any) -> Numbers:
     return as_positive(lengthscale, "lengthscale", max_ndim=1)
 
 
@@ -56,7 +59,7 @@ class Gaussian(RadialKernel):
         0.6065
     """
 
-    lengthscale: Array = eqx.field(converter=_as_lengthscale)
+    lengthscale: Numbers = eqx.field(converter=_as_lengthscale)
 
     def phi(self, t: Array, d: int) -> Array:
         return jnp.exp(-0.5 * t)
@@ -74,8 +77,8 @@ class IMQ(RadialKernel):
         0.5
     """
 
-    lengthscale: Array
-    beta: Array
+    lengthscale: Numbers
+    beta: Numbers | float
 
     def __init__(self, lengthscale: Any, beta: Any = 0.5) -> None:
         self.lengthscale = _as_lengthscale(lengthscale)
@@ -100,13 +103,12 @@ class Matern(RadialKernel):
         0.3679
     """
 
-    lengthscale: Array
+    lengthscale: Numbers
     nu: float = eqx.field(static=True)
 
     def __init__(self, lengthscale: Any, nu: float = 1.5) -> None:
-        if is_traced(nu) or np.ndim(nu) or nu not in (0.5, 1.5, 2.5, 3.5):
-            raise ValueError(f"nu must be 0.5, 1.5, 2.5 or 3.5, and not traced; got {nu!r}")
-        self.lengthscale, self.nu = _as_lengthscale(lengthscale), float(nu)
+        self.nu = as_choice(nu, "nu", (0.5, 1.5, 2.5, 3.5))
+        self.lengthscale = _as_lengthscale(lengthscale)
 
     def phi(self, t: Array, d: int) -> Array:
         return derivative(_profiles.matern(self.nu), 0, 2 * self.nu * t)
@@ -133,13 +135,12 @@ class Wendland(RadialKernel):
         0.3125
     """
 
-    lengthscale: Array
+    lengthscale: Numbers
     smoothness: int = eqx.field(static=True)
 
     def __init__(self, lengthscale: Any, smoothness: int = 1) -> None:
-        if is_traced(smoothness) or np.ndim(smoothness) or smoothness not in (1, 2, 3):
-            raise ValueError(f"smoothness must be 1, 2 or 3, and not traced; got {smoothness!r}")
-        self.lengthscale, self.smoothness = _as_lengthscale(lengthscale), int(smoothness)
+        self.smoothness = as_choice(smoothness, "smoothness", (1, 2, 3))
+        self.lengthscale = _as_lengthscale(lengthscale)
 
     def phi(self, t: Array, d: int) -> Array:
         return derivative(_profiles.wendland(self.smoothness, d), 0, t)
@@ -190,8 +191,8 @@ class Radial(RadialKernel):
         0.5
     """
 
-    profile: Any
-    lengthscale: Array
+    profile: Callable
+    lengthscale: Numbers
     _smooth: bool | None = eqx.field(static=True, repr=False)  # None if the profile is traced.
 
     def __init__(self, profile: Any, lengthscale: Any) -> None:

@@ -1,14 +1,17 @@
 """Kernels made from another kernel: by a change of variables, and by Stein's operator."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
 
-from mdq._inputs.checks import Array, as_finite, as_function, call_traced, is_traced, require
+from mdq._inputs.checks import as_finite, as_function, call_traced, require
 from mdq._inputs.frame import Frame
+from mdq._pairwise.arrays import Numbers, Scalar
 from mdq.kernels._base import Kernel, as_kernel, as_part, as_vectors, parts_of
 
 
@@ -31,8 +34,8 @@ class Whitened(Kernel):
     """
 
     base: Kernel
-    mean: Array
-    factor: Array
+    mean: Numbers
+    factor: Numbers
     must_be_outermost = True
 
     def __init__(self, base: Any, mean: Any, factor: Any) -> None:
@@ -45,13 +48,13 @@ class Whitened(Kernel):
             )
         if factor.ndim < 2:
             factor = require(factor > 0, factor, "factor", "positive")
-        elif not is_traced(factor):
+        elif isinstance(factor, np.ndarray):
             size = abs(factor).max(axis=1, keepdims=True)
             if not size.all() or np.linalg.matrix_rank(factor / size) < len(factor):
                 raise ValueError("factor is singular; pass an invertible matrix")
         self.factor = factor
 
-    def __call__(self, x: Any, y: Any) -> Array:
+    def __call__(self, x: PyTree, y: PyTree) -> Scalar:
         x, y = as_vectors(x, y)
         frame = self.frame(len(x))
         return self.base(frame.whiten(x), frame.whiten(y))
@@ -87,13 +90,13 @@ class Stein(Kernel):
     """
 
     base: Kernel
-    logdensity: Any
+    logdensity: Callable
 
     def __init__(self, base: Any, logdensity: Any) -> None:
         self.base, self.logdensity = as_kernel(base), as_function(logdensity, "logdensity")
         require_differentiable(self.base.base if isinstance(self.base, Whitened) else self.base)
 
-    def __call__(self, x: Any, y: Any) -> Array:
+    def __call__(self, x: PyTree, y: PyTree) -> Scalar:
         base, s, r = self.base, self._score(x), self._score(y)
         x, y = as_vectors(x, y)
         if isinstance(base, Whitened):
@@ -102,7 +105,7 @@ class Stein(Kernel):
             s, r = frame.whiten_scores(s), frame.whiten_scores(r)
         return stein_pair(base, x, s, y, r)
 
-    def _score(self, point: Any) -> Array:
+    def _score(self, point: PyTree) -> Float[Array, " d"]:
         point = jax.tree.map(
             lambda a: jnp.asarray(a, float), point, is_leaf=lambda a: isinstance(a, list)
         )
@@ -120,7 +123,7 @@ def require_differentiable(kernel: Kernel) -> None:
             )
 
 
-def stein_pair(kernel: Kernel, x: Array, s: Array, y: Array, r: Array) -> Array:
+def stein_pair(kernel: Kernel, x: Array, s: Array, y: Array, r: Array) -> Scalar:
     """k₀ at two points with scores s and r, by autodiff."""
 
     def applied_in_x(y: Array) -> Array:

@@ -211,3 +211,13 @@ def test_mmd_bounds_the_error_and_the_witness_attains_it():
         assert abs(error) <= bound * np.sqrt(c @ gram(centres, centres) @ c)
         f = mdq.witness(x, target, kernel=kernel, weights=w)
         assert w @ f(x) - v @ f(y) == pytest.approx(float(bound) ** 2, rel=1e-6)
+
+
+def test_long_products_stay_within_float32(float32):
+    x, cube = np.random.default_rng(0).random((40, 110)), mdq.Uniform(np.zeros(110), 1)
+    expected = qmc.discrepancy(x, method="L2-star")
+    assert mdq.mmd(x, cube, kernel=K.L2Star()) / expected == pytest.approx(1, rel=1e-3)
+    with pytest.raises(ValueError, match="float64"):  # Its square is below float32's least number.
+        mdq.mmd(x, cube, kernel=K.L2Star(), squared=True)
+    with pytest.warns(mdq.AccuracyWarning, match="range of float32"):
+        mdq.witness(x, cube, kernel=K.L2Star())

@@ -57,3 +57,48 @@ def test_line_search_and_targets_without_a_score_are_refused():
         mdq.svgd(mdq.Normal(0, 1), 5, optimiser=optax.lbfgs())
     with pytest.raises(TypeError, match="needs a score"):
         mdq.svgd(mdq.Uniform(0, 1), 5)
+
+
+WIDE = mdq.Normal(np.ones(3), 4.0)
+
+
+@pytest.mark.parametrize(("centre", "width"), [(-4, 0), (-4, 1e-5), (-20, 0)])
+def test_clump_far_from_the_target_opens_out(centre, width, float32):
+    result = mdq.svgd(WIDE, init=centre + width * draws(60, 3))
+    assert result.converged and result.history[-1] == result.discrepancy
+    np.testing.assert_allclose(result.points.mean(axis=0), 1, atol=0.02)
+    np.testing.assert_allclose(result.points.std(axis=0), 2, atol=0.1)
+
+
+def test_runs_that_go_astray_warn():
+    with pytest.warns(mdq.AccuracyWarning, match="diverged"):
+        assert not mdq.svgd(WIDE, 60, optimiser=optax.noisy_sgd(0.1, key=0)).converged
+    with pytest.warns(mdq.AccuracyWarning, match="clump"):
+        mdq.svgd(standard, init=1e-9 * draws(10, 2), kernel=K.IMQ(1.0), optimiser=optax.sgd(1e-3))
+
+
+def test_history_ends_on_the_last_points_whatever_the_step_limit():
+    x = draws(10, 2) + 3
+    for steps, records in [(0, 1), (7, 2), (50, 2), (51, 3)]:
+        result = mdq.svgd(standard, init=x, kernel=K.IMQ(1.0), steps=steps)
+        end = np.asarray(result.points)
+        assert len(result.history) == records
+        assert result.history[-1] == pytest.approx(np.sqrt(imq_stein(end, -end).mean()))
+
+
+def test_optimisers_own_type_error_is_not_disguised():
+    def update(*_):
+        raise TypeError("a fault of its own")
+
+    broken = optax.GradientTransformation(lambda _: (), update)
+    with pytest.raises(TypeError, match="a fault of its own"):
+        mdq.svgd(standard, init=draws(10, 2), kernel=K.IMQ(1.0), optimiser=broken)
+
+
+@pytest.mark.parametrize("chained", [False, True])
+def test_lookahead_pulls_back_to_its_slow_copy(chained):
+    x, optimiser = draws(10, 2), optax.lookahead(optax.sgd(1.0), 2, 0.25)
+    optimiser = optax.chain(optax.identity(), optimiser) if chained else optimiser
+    result = mdq.svgd(standard, init=x, kernel=K.Gaussian(1.5), optimiser=optimiser, steps=2)
+    fast = x + field(x, 1.5)
+    np.testing.assert_allclose(result.points, x + 0.25 * (fast + field(fast, 1.5) - x), atol=1e-10)

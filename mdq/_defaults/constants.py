@@ -1,0 +1,70 @@
+"""The fitted constants of the engine and the descents. This module imports nothing."""
+
+# Tiles and batches
+
+# A tile's edge: small enough for a CPU's cache, and large enough to fill an accelerator.
+TILE = {"cpu": 384, "accelerator": 4096}
+# The numbers that one batch of a user's function may make: 128 MiB or 1 GiB in float64.
+BATCH = {"cpu": 2**24, "accelerator": 2**27}
+# Up to so many coordinates, differences are faster than matrix products.
+DIRECT_DIMENSIONS = 5
+# The most that a squared distance, in lengthscales, may lose to products; by bytes in a number.
+DISTANCE_LOSS = {4: 1e-4, 8: 1e-10}
+# Sums over coordinates are written out up to so many, past which compiling takes too long.
+UNROLL_COLUMN, UNROLL_TILE, UNROLL_LOOP = 64, 16, 8
+
+# The door
+
+PROBED_ROWS = 64  # Enough to find the bulk of the data, or to catch an indefinite kernel.
+FAR_FROM_ZERO = 16  # In interquartile ranges: further out, float32 loses four bits to the offset.
+CUBE_SLACK = 1e-6  # A point on a face may be rounded this far outside it.
+# Past so many coordinates a product over them nears float32's limits, and is rescaled.
+LONG_PRODUCT = 32
+# Rounding to float32 may move the returned points by this share of their range, and no more.
+ROUNDING_SHARE = 1e-3
+
+# Descents
+
+STEPS = 1000
+CHUNK_SECONDS = 0.3  # How long compiled code runs between chances for Ctrl-C and the progress bar.
+SHARED_CHUNK = 50  # In steps, for processes that share a mesh and so cannot time their own.
+HISTORY_ROOM = 1024  # Room is rounded up from here, so that a new step limit seldom compiles.
+LBFGS_MEMORY = 10
+ARMIJO, CURVATURE = 1e-4, 0.9  # The usual constants of the weak Wolfe conditions.
+STRETCH, SHRINK = 4.0, 0.3  # A trial step grows fourfold, or moves this far into its bracket.
+TRIALS = 24  # Enough to shrink a step by 1e-12. After half of them, any decrease will do.
+FIRST_MOVE = 0.02  # In whitened units: well below the spacing of points, as the search can stretch.
+PATIENCE = {"L-BFGS": 10, "Optax": 50}  # The steps over which progress is judged.
+FLAT_GRADIENT = 1e-4  # Of the first squared gradient. Above it, slow progress may be a small rate.
+
+# svgd
+
+FLOW_RATE = 0.05  # Adam's, in whitened units.
+RECORD_EVERY = 50  # The KSD costs about two steps, so this keeps it to a few per cent of the time.
+STEADY = 0.01  # The share by which the KSD and the spread may change between records, at the end.
+FADED_FIELD = 1e-2  # Of the first squared field.
+MEDIAN_PAIRS = 1024  # They give the median distance to about 2%; sorting all pairs would be slow.
+# The default kernel's field is of this size near the target. Adam remembers a larger one for a
+# thousand steps, and points that came from afar would then barely move; so it is clipped.
+FIELD_LIMIT = 1.0
+CLUMP = 0.01  # In whitened units: a narrower start is jittered by this much, to let it open out.
+COLLAPSED = 0.01  # Of the target's variance. SVGD itself narrows it to about n/d, seldom this far.
+RELAPSE = 3.0  # A sound run's KSD, or its spread past 1, does not grow by this factor.
+
+# greedy
+
+CANDIDATES, POLISHING_STEPS = 2048, 12  # More of either barely lowers the discrepancy.
+
+# ksd_test
+
+FEW_INDEPENDENT = 50  # With fewer autocorrelation times than this, the p-value is rough.
+RUN_LENGTH = 4  # Signs last this × memory^⅔ × n^⅓ draws: the block bootstrap's rate.
+
+# Whitening
+
+OUTLIER_CHANCE = 1e-4  # A normal draw is called far this seldom.
+PULLS, GROWTHS = 6, 8  # Rounds of pulling outliers in, and of growing the bulk; both settle sooner.
+LEAST_SCALE = 1e-3  # Of the mean deviation, for a column in which most rows are equal.
+LEAST_SHRINKAGE = 1e-9  # Keeps the covariance of collinear columns invertible.
+CORE_SHARE, CORE_ROWS = 8, 5  # The core is an eighth of the rows, and five for each dimension.
+CORE_SEEDS = 32  # Places at which a core is tried.

@@ -1,0 +1,108 @@
+"""The shape of the package, as docs/architecture.md describes it."""
+
+import ast
+from pathlib import Path
+
+import chex
+import jax
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+
+import mdq
+from tests.reference import compiled_programs, draws, imq_stein, standard
+
+ROOT = Path(mdq.__file__).parent
+FLOORS = [
+    "_stored",
+    "_pairwise",
+    "_inputs",
+    "_targets kernels cube",
+    "_sampling",
+    "_discrepancy",
+    "_solvers",
+    "_defaults",
+    "_methods",
+    "_models _files",
+    "_cli plot",
+    "__init__ __main__",
+]
+FLOOR = {room: level for level, rooms in enumerate(FLOORS) for room in rooms.split()}
+CORE = """
+    _pairwise.batches _pairwise.devices _pairwise.geometry _pairwise.tiles
+    _discrepancy.blocks _discrepancy.closed_forms _discrepancy.embeddings _discrepancy.zero_mean
+    _solvers.descent _solvers.flow _solvers.growing
+""".split()  # noqa: SIM905
+TREES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
+    for path in ROOT.rglob("*.py")
+}
+
+
+def imports(module):
+    """The modules of the package that a module imports, or takes names from."""
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("mdq."):
+            source = node.module.removeprefix("mdq.")
+            for name in node.names:
+                yield inner if (inner := f"{source}.{name.name}") in TREES else source
+
+
+def floor(module):
+    """A file of constants, which imports nothing of the package, lies below everything."""
+    room = module.partition(".")[0]
+    return -1 if room == "_defaults" and not any(imports(module)) else FLOOR[room]
+
+
+def test_imports_run_downward():
+    assert not [(a, b) for a in TREES for b in imports(a) if floor(b) > floor(a)]
+
+
+def test_each_room_states_its_job():
+    assert all(ast.get_docstring(tree) for name, tree in TREES.items() if "__init__" in name)
+
+
+def test_core_never_asks_whether_it_is_traced_and_never_warns():
+    for module in CORE:
+        names = {node.id for node in ast.walk(TREES[module]) if isinstance(node, ast.Name)}
+        assert not names & {"is_traced", "namespace", "warn"}, module
+
+
+def test_no_module_uses_another_objects_underscore_names():
+    standard_library = {"_replace", "_make", "_asdict", "_fields", "_getframe"}
+    found = [
+        f"{module}: {ast.unparse(node)}"
+        for module, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute)
+        and node.attr.startswith("_")
+        and not (node.attr.startswith("__") or node.attr in standard_library)
+        and ast.unparse(node.value) not in ("self", "cls")
+    ]
+    assert not found
+
+
+class TestTheCoreIsTheSameTracedOrNot(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True, with_device=True)
+    def test_ksd(self):
+        x = draws(10, 2)
+        value = self.variant(lambda x: mdq.ksd(x, standard, squared=True))(x)
+        chex.assert_trees_all_close(value, imq_stein(x, -x).mean(), rtol=1e-9)
+
+
+@pytest.mark.parametrize("method", [mdq.quantise, mdq.svgd])
+def test_new_data_parameters_and_step_limits_are_not_traced_again(method):
+    chex.clear_trace_counter()
+
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def shifted(centre, x):
+        return standard(x - centre)
+
+    compilations = []
+    for centre, steps in ((0.0, 2), (1.0, 3)):
+        target, kernel = Partial(shifted, np.full(2, centre)), mdq.kernels.IMQ(1 + centre)
+        with compiled_programs() as names:
+            method(target, init=draws(10, 2), kernel=kernel, steps=steps)
+        compilations.append(len(names))
+    assert 0 < compilations[0] <= 2 and compilations[1] == 0
