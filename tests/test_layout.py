@@ -10,7 +10,7 @@ import pytest
 from jax.tree_util import Partial
 
 import mdq
-from tests.reference import compiled_programs, draws, imq_stein, standard
+from tests.reference import compilations, draws, imq_stein, standard
 
 ROOT = Path(mdq.__file__).parent
 FLOORS = [
@@ -99,10 +99,10 @@ def test_new_data_parameters_and_step_limits_are_not_traced_again(method):
     def shifted(centre, x):
         return standard(x - centre)
 
-    compilations = []
+    counts = []
     for centre, steps in ((0.0, 2), (1.0, 3)):
         target, kernel = Partial(shifted, np.full(2, centre)), mdq.kernels.IMQ(1 + centre)
-        with compiled_programs() as names:
+        with compilations() as names:
             method(target, init=draws(10, 2), kernel=kernel, steps=steps)
-        compilations.append(len(names))
-    assert 0 < compilations[0] <= 2 and compilations[1] == 0
+        counts.append(len(names))
+    assert 0 < counts[0] <= 2 and counts[1] == 0

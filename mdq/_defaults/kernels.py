@@ -1,7 +1,6 @@
 """The kernels and starting points that the Build functions choose. These may improve."""
 
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import PyTree
@@ -13,6 +12,7 @@ from mdq._inputs.sharding import gather
 from mdq._pairwise.arrays import Numbers
 from mdq._sampling import whitening
 from mdq._sampling.sampler import explore
+from mdq._solvers.picking import Outskirts
 from mdq._targets.density import Density, scores_of
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
 from mdq.kernels import IMQ, CentredL2, Energy, Gaussian, Kernel, Polynomial, Whitened
@@ -90,17 +90,6 @@ def for_placing(
     else:
         kernel = _for_mmd(target)
     return target.sample(count, rng), kernel
-
-
-class Outskirts(NamedTuple):
-    """The rows beyond a whitened radius, and the share of picks that they get; None is no picks.
-
-    KSD cannot be left to judge them. It does not see the share of a far mode, and far out in a
-    heavy tail a point costs almost nothing.
-    """
-
-    radius: Numbers
-    share: Numbers | None = None
 
 
 def _for_draws(x: np.ndarray, scores: np.ndarray) -> tuple[Kernel, Outskirts]:

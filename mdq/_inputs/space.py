@@ -121,6 +121,9 @@ class Space(eqx.Module, Stored):
 
     def decode(self, z: Numbers) -> PyTree:
         """Points as the user sees them."""
-        if self.constrain is not None:
-            return _each(self.constrain, z)
-        return self.layout.unflatten(_each(self.bounds.constrain, z)[0] if self.bounds else z)
+        if self.constrain is None and self.bounds is None:
+            return self.layout.unflatten(z)
+        return _each(self.constrain or self._bounded, z)
+
+    def _bounded(self, z: Float[Array, " d"]) -> PyTree:
+        return self.layout.unflatten(self.bounds.constrain(z)[0] if self.bounds else z)

@@ -12,8 +12,8 @@ from mdq._methods.result import PointSet, point_set
 from mdq._pairwise.arrays import Numbers, is_traced, precision
 
 
-def _cast(x: np.ndarray, box: Box | None) -> Numbers:
-    """As a JAX array; unless float32 cannot hold points so far from zero, which stay float64."""
+def _cast(x: np.ndarray, box: Box | None) -> np.ndarray:
+    """In JAX's precision; unless float32 cannot hold points so far from zero."""
     cast, spread = x.astype(precision().dtype), np.ptp(x, axis=0)
     allowed = constants.ROUNDING_SHARE * np.where(spread > 0, spread, np.inf)
     if (abs(cast - x).max(axis=0) > allowed).any():
@@ -21,7 +21,7 @@ def _cast(x: np.ndarray, box: Box | None) -> Numbers:
     if box:  # Rounding must not carry a point over a face.
         cast = np.where(cast < box.low, np.nextafter(cast, np.inf), cast)
         cast = np.where(cast > box.high, np.nextafter(cast, -np.inf), cast)
-    return jax.device_put(cast)
+    return cast
 
 
 def finish(
@@ -50,4 +50,5 @@ def finish(
         explain_nan(value, k0, z, None, "the result")
         check_modes(k0, x if placement.draws is None else placement.draws, None, x, weights)
     points = placement.problem.space.decode(x)
+    points = jax.device_put(points) if x.dtype == precision().dtype else points
     return point_set(points, weights, value, placement.kernel, history, converged)

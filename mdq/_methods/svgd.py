@@ -1,5 +1,6 @@
 """Stein variational gradient descent."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -10,13 +11,13 @@ import optax
 from mdq._defaults import constants
 from mdq._defaults.placement import count_points, place
 from mdq._discrepancy.problem import pose, require_score
-from mdq._inputs.checks import as_count
+from mdq._inputs.checks import as_count, warn
 from mdq._inputs.optimisers import as_optimiser
 from mdq._methods.finish import finish
 from mdq._methods.result import PointSet
 from mdq._pairwise.arrays import Numbers, is_traced
 from mdq._solvers.descent import Step
-from mdq._solvers.driver import descend
+from mdq._solvers.driver import Outcome, descend
 from mdq._solvers.flow import Flow
 
 _ADAM = optax.adam(constants.FLOW_RATE)

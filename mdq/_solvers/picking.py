@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
-from mdq._defaults.kernels import Outskirts
 from mdq._discrepancy.zero_mean import Features, ZeroMean
 from mdq._inputs.checks import Array, matmul
 from mdq._pairwise.batches import map_rows
@@ -17,6 +16,17 @@ from mdq._pairwise.tiles import take
 from mdq._solvers.descent import FAILED, RUNNING
 
 BLOCK, LAST_RESORT = 256, 1e15
+
+
+class Outskirts(NamedTuple):
+    """The rows beyond a whitened radius, and the share of picks that they get; None is no picks.
+
+    KSD cannot be left to judge them. It does not see the share of a far mode, and far out in a
+    heavy tail a point costs almost nothing.
+    """
+
+    radius: Array
+    share: Array = None
 
 
 class Candidates(NamedTuple):

@@ -28,10 +28,14 @@ def _derivative_jvp(formula: Callable, order: int, primals: tuple, tangents: tup
 
 
 def inverse_root(order: int, t: Array) -> Array:
-    """Derivatives of (1 + t)^(−1/2), with one root and no division."""
-    value = root = jax.lax.rsqrt(1 + t)
+    """Derivatives of (1 + t)^(−1/2). In float64 a CPU's reciprocal root is not vectorised."""
+    if t.dtype.itemsize == 8:
+        value = jnp.sqrt(inverse := 1 / (1 + t))
+    else:
+        value = jax.lax.rsqrt(1 + t)
+        inverse = value * value
     for k in range(order):
-        value = -(k + 0.5) * value * (root * root)
+        value = -(k + 0.5) * value * inverse
     return value
 
 
