@@ -12,6 +12,7 @@ MOVED = {
     "mdq._checks": {"AccuracyWarning": "mdq._inputs.checks"},
     "mdq._interop": {},
     "mdq._interop.draws": {"Draws": "mdq._files.draws"},
+    "mdq._interop.pymc": {"_any_precision": "mdq._models.graphs"},
     "mdq._targets.points": {"Layout": "mdq._inputs.points"},
     "mdq._targets.space": {"Bounds": "mdq._inputs.space", "Space": "mdq._inputs.space"},
 }
@@ -23,7 +24,7 @@ class _Signpost(ModuleType):
     def __getattr__(self, name: str) -> Any:
         if name not in MOVED[self.__name__]:
             raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
-        return getattr(importlib.import_module(MOVED[self.__name__][name]), name)
+        return getattr(importlib.import_module(MOVED[self.__name__][name]), name.lstrip("_"))
 
 
 def put_up_signposts() -> None:

@@ -55,13 +55,17 @@ def to_arviz(
             "the weights are unequal, and ArviZ's summaries and plots ignore them; "
             'use sample_stats["weight"] or result.expect for expectations'
         )
-    groups = {
-        "posterior": {
-            name: np.asarray(x)[None] for name, (_, x) in zip(names, leaves, strict=True)
-        },
-        "sample_stats": {"weight": weights[None]},
-    }
+    posterior = {name: np.asarray(x)[None] for name, (_, x) in zip(names, leaves, strict=True)}
     labels = {"coords": dict(coords or {}), "dims": {k: list(v) for k, v in (dims or {}).items()}}
-    if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**groups, **labels)
-    return arviz.from_dict(groups, sample_dims=["chain", "draw"], **labels)
+    old = arviz.__version__.startswith("0.")
+    axes = {} if old else {"sample_dims": ["chain", "draw"]}
+    # `from_dict` would apply `dims` to both groups, and a variable may be named "weight" too.
+    groups = {
+        "posterior": arviz.dict_to_dataset(posterior, **labels, **axes),
+        "sample_stats": arviz.dict_to_dataset({"weight": weights[None]}, coords=coords, **axes),
+    }
+    if lost := [name for name in names if name not in groups["posterior"].data_vars]:
+        raise ValueError(f"result's variable {lost[0]!r} has the name of a dimension; rename one")
+    return (
+        arviz.InferenceData(**groups) if old else import_extra("xarray").DataTree.from_dict(groups)
+    )

@@ -1,18 +1,48 @@
-"""What the importers of models share: from functions of named sites to a Density."""
+"""What the importers share: from functions of named sites to a checked Density."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
 
-from mdq._inputs.checks import Array
+from mdq._defaults.models import (
+    CONSTRAINT_TOLERANCE,
+    PROBE_SPREAD,
+    PROBES,
+    RESOLVED_STEPS,
+    ROUND_TRIP_TOLERANCE,
+    START_RANGE,
+    START_TRIES,
+)
+from mdq._inputs.points import Layout
 from mdq._inputs.space import Space
+from mdq._models.order import OrderedSpace
+from mdq._models.program import Program
+from mdq._pairwise.arrays import compiled
 from mdq._targets.density import Density
 
 Sites: TypeAlias = dict[str, Any]
+
+
+class Model(NamedTuple):
+    """A model as functions of dicts by site name.
+
+    Attributes:
+        log_p: The log-density of unconstrained values, with the Jacobian.
+        constrain: From unconstrained values to those of the latent and deterministic sites.
+        unconstrain: From the latent sites' values to unconstrained ones.
+        start: An unconstrained value for each latent site.
+        backward: The latent sites that the model's own sampler may return in reverse order.
+    """
+
+    log_p: Callable[[Sites], Float[Array, ""]]
+    constrain: Callable[[Sites], Sites]
+    unconstrain: Callable[[Sites], Sites]
+    start: dict[str, np.ndarray]
+    backward: tuple[str, ...] = ()
 
 
 def refuse_discrete(names: list[str]) -> None:
@@ -24,60 +54,96 @@ def refuse_discrete(names: list[str]) -> None:
         )
 
 
-def as_density(
-    log_p: Callable[[Sites], Array],
-    constrain: Callable[[Sites], Sites],
-    unconstrain: Callable[[Sites], Sites],
-    start: Sites,
-) -> Density:
-    """Flatten a model's coordinates.
+def with_constraints_checked(model: Model) -> Model:
+    """A transform that drops coordinates would project a value onto its support: give NaN."""
 
-    Args:
-        log_p: The log-density of unconstrained values, with the Jacobian.
-        constrain: From unconstrained values to those of the latent and deterministic sites.
-        unconstrain: From the latent sites' values to unconstrained ones.
-        start: An unconstrained value for each latent site.
-    """
-    origin, unravel = ravel_pytree({name: jnp.asarray(z, float) for name, z in start.items()})
-    if origin.size == 0:
+    def unconstrain(point: Sites) -> Sites:
+        free = model.unconstrain(point)
+        tied = [name for name in free if jnp.size(free[name]) < jnp.size(point[name])]
+        back = model.constrain(free) if tied else {}
+        for name in tied:
+            error = jnp.abs(back[name] - point[name]).max()
+            close = error <= CONSTRAINT_TOLERANCE * jnp.abs(point[name]).max()
+            free[name] = jnp.where(close, free[name], jnp.nan)
+        return free
+
+    return model._replace(unconstrain=unconstrain)
+
+
+def as_density(model: Model) -> Density:
+    """Flatten a model's coordinates, find a start, and verify its transforms there."""
+    layout, names = Layout(model.start), list(model.start)
+    if layout.size == 0:
         raise ValueError("model has no latent sites, so there is nothing to place points in")
 
-    # Running a model is slow, and under jit it is traced once however often it is called.
-    @jax.jit
-    def flat_log_p(z: Array) -> Array:
-        return log_p(unravel(z))
+    def flatten(free: Sites) -> Float[Array, " d"]:
+        return jnp.concatenate([jnp.ravel(free[name]) for name in sorted(names)]).astype(float)
 
-    @jax.jit
-    def flat_constrain(z: Array) -> Sites:
-        return constrain(unravel(z))
+    def latent(point: Sites) -> Sites:
+        return {name: jnp.asarray(point[name], float) for name in names}
 
-    def flat_unconstrain(point: Sites) -> Array:
-        free = unconstrain({name: point[name] for name in start})
-        # A transform that drops coordinates would silently project a value onto its support.
-        tied = [name for name in start if jnp.size(free[name]) < jnp.size(point[name])]
-        back = constrain(free) if tied else {}
-        for name in tied:
-            close = jnp.abs(back[name] - point[name]) <= 1e-3 * jnp.abs(point[name]).max()
-            free[name] = jnp.where(close.all(), free[name], jnp.nan)
-        return ravel_pytree(free)[0]
+    origin = np.concatenate([np.ravel(model.start[name]) for name in sorted(names)]).astype(float)
+    log_p = Program(lambda z: model.log_p(layout.unflatten(z)), origin)
+    constrain = Program(lambda z: model.constrain(layout.unflatten(z)), origin)
+    example = jax.eval_shape(lambda z: latent(constrain(z)), origin)
+    unconstrain = Program(lambda point: flatten(model.unconstrain(point)), example)
 
-    point = flat_constrain(_finite_start(flat_log_p, np.asarray(origin)))
-    position = {name: point[name] for name in start}
-    space = Space(
-        position=position, constrain=flat_constrain, unconstrain=flat_unconstrain, named=True
-    )
-    return Density(flat_log_p, space)
+    def probe(z: np.ndarray) -> _Probe:
+        return jax.device_get(_probe(log_p, constrain, unconstrain, names, z))
+
+    start = _finite_start(probe, origin)
+    _verify_round_trip(probe, start, layout)
+    maps = start.point, constrain, unconstrain
+    if model.backward:
+        return Density(log_p, OrderedSpace(*maps, named=True, log_p=log_p, backward=model.backward))
+    return Density(log_p, Space(*maps, named=True))
 
 
-def _finite_start(log_p: Callable[[Array], Array], origin: np.ndarray) -> np.ndarray:
+class _Probe(NamedTuple):
+    """Coordinates, whether the density and score are finite there, their point, and its own."""
+
+    z: Any
+    finite: Any
+    point: Sites
+    back: Any
+
+
+@compiled
+def _probe(
+    log_p: Program, constrain: Program, unconstrain: Program, names: list[str], z: Any
+) -> _Probe:
+    value, score = jax.value_and_grad(log_p)(z)
+    sites = constrain(z)
+    point = {name: jnp.asarray(sites[name], float) for name in names}
+    return _Probe(z, jnp.isfinite(value) & jnp.isfinite(score).all(), point, unconstrain(point))
+
+
+def _finite_start(probe: Callable[[np.ndarray], _Probe], origin: np.ndarray) -> _Probe:
     """The origin, or a point near it at which the density and its score are finite."""
-    evaluate = jax.jit(jax.value_and_grad(log_p))
-    shifts = np.random.default_rng(0).uniform(-2, 2, (100, origin.size)).astype(origin.dtype)
+    shifts = np.random.default_rng(0).uniform(-START_RANGE, START_RANGE, (START_TRIES, origin.size))
     for z in (origin, *(origin + shifts)):
-        value, score = evaluate(z)
-        if np.isfinite(value) and np.isfinite(score).all():
-            return z
+        if (found := probe(z)).finite:
+            return found
     raise ValueError(
-        "model's log-density or its gradient is not finite at any of 101 starting points; "
-        "check that the data have no NaN and lie in the support of their distributions"
+        f"model's log-density or its gradient is not finite at any of {START_TRIES + 1} starting "
+        "points; check that the data have no NaN and lie in the support of their distributions"
     )
+
+
+def _verify_round_trip(
+    probe: Callable[[np.ndarray], _Probe], start: _Probe, layout: Layout
+) -> None:
+    """Require that unconstraining undoes constraining, at some points near the start."""
+    shifts = np.random.default_rng(0).normal(0, PROBE_SPREAD, (PROBES, start.z.size))
+    for found in map(probe, start.z + shifts):
+        errors = layout.unflatten(np.abs(found.back - found.z) / np.maximum(1, np.abs(found.z)))
+        for name, error in errors.items():
+            x = found.point[name]
+            moved = np.abs(x - start.point[name]).max(initial=0)
+            rounding = moved < RESOLVED_STEPS * np.spacing(np.abs(x).max(initial=0))
+            if found.finite and not rounding and not (error <= ROUND_TRIP_TOLERANCE).all():
+                raise ValueError(
+                    f"model's site {name!r} does not survive the round trip from unconstrained "
+                    "values to constrained ones and back, so its points would be wrong; give it a "
+                    "one-to-one transform, or write the log-density by hand for mdq.Density"
+                )

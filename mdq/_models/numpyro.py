@@ -1,13 +1,12 @@
 """NumPyro models as targets."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
-import jax
-import numpy as np
-
 from mdq._inputs.extras import import_extra
-from mdq._models.model import Sites, as_density, refuse_discrete
+from mdq._models.model import as_density
 from mdq._targets.density import Density
 
 
@@ -27,7 +26,8 @@ def from_numpyro(
         kwargs: The model's keyword arguments.
 
     Returns:
-        The posterior density. It holds the data as they are now.
+        The posterior density. It holds a copy of the data. Importing the model again with new
+        data of the same shapes compiles nothing.
 
     Example:
         >>> import jax.numpy as jnp, numpyro, numpyro.distributions as dist
@@ -40,50 +40,21 @@ def from_numpyro(
         >>> round(float(rates.mean()), 1)  # the exact mean is 16 / 4
         4.0
     """
-    numpyro = import_extra("numpyro")
-    handlers, util = numpyro.handlers, numpyro.infer.util
+    import_extra("numpyro")
+    from mdq._models.traces import read_model
+
     if not callable(model):
         raise TypeError(f"model must be a NumPyro model function; got {type(model).__name__}")
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, such as (data,); got {type(args).__name__}")
     if not isinstance(kwargs, Mapping | None):
         raise TypeError(f"kwargs must be a dict; got {type(kwargs).__name__}")
-    args, kwargs = tuple(args), dict(kwargs or {})
-
-    def run() -> Any:
-        # The seed is for the first values of `param` sites. A handler used twice would advance it.
-        return handlers.seed(model, 0)(*args, **kwargs)
-
-    def unconstrain(point: Sites) -> Sites:
-        # The model is run at the point, since one site's support may depend on another's value.
-        trace = handlers.trace(handlers.substitute(run, data=point)).get_trace()
-        to_support = numpyro.distributions.biject_to
-        return {name: to_support(trace[name]["fn"].support).inv(point[name]) for name in point}
-
-    # The sites are set, not drawn: an improper prior cannot be drawn from.
-    feasible = handlers.substitute(run, substitute_fn=numpyro.infer.init_to_feasible)
-    shapes = jax.eval_shape(
-        lambda: unconstrain(_latent_sites(handlers.trace(feasible).get_trace()))
-    )
-    return as_density(
-        lambda free: -util.potential_energy(run, (), {}, free),
-        lambda free: util.constrain_fn(run, (), {}, free, return_deterministic=True),
-        unconstrain,
-        start={name: np.zeros(z.shape) for name, z in shapes.items()},
-    )
+    args, kwargs = tuple(map(_copied, args)), {k: _copied(v) for k, v in (kwargs or {}).items()}
+    return as_density(read_model(lambda: model(*args, **kwargs)))
 
 
-def _latent_sites(trace: dict[str, Any]) -> Sites:
-    """The value of each latent site, unless the model has no smooth, fixed density."""
-    for name, site in trace.items():
-        if site["type"] == "plate" and len(site["value"]) < site["args"][0]:
-            raise ValueError(
-                f"model's plate {name!r} takes a subsample, so its density is random; "
-                "remove subsample_size"
-            )
-    latent = {n: s for n, s in trace.items() if s["type"] == "sample" and not s["is_observed"]}
-    for name, site in latent.items():
-        if type(site["fn"]).__name__ == "Delta":
-            raise ValueError(f"model's site {name!r} is a Delta; make it numpyro.deterministic")
-    refuse_discrete([name for name, site in latent.items() if site["fn"].support.is_discrete])
-    return {name: site["value"] for name, site in latent.items()}
+def _copied(value: Any) -> Any:
+    """The model is run again if the target is pickled, or JAX's precision is changed."""
+    with suppress(TypeError):  # Such as a module, or an open file.
+        return copy.deepcopy(value)
+    return value

@@ -1,16 +1,10 @@
 """PyMC models as targets."""
 
-import os
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-
 from mdq._inputs.extras import import_extra
-from mdq._models.model import Sites, as_density, refuse_discrete
+from mdq._models.graphs import to_jax, uncompiled
+from mdq._models.model import Model, as_density, refuse_discrete, with_constraints_checked
 from mdq._targets.density import Density
 
 
@@ -40,28 +34,27 @@ def from_pymc(model: Any) -> Density:
         4.0
     """
     pm = import_extra("pymc")
-    from pytensor.configdefaults import config
-
     if not isinstance(model, pm.Model):
         raise TypeError(f"model must be a pymc.Model; got {type(model).__name__}")
     _check_variables(model)
-    # PyTensor would spend seconds on compiling constants and the start, which it evaluates once.
-    with config.change_flags(cxx="", mode="FAST_COMPILE"):
-        return _convert(model)
+    with uncompiled():
+        return as_density(with_constraints_checked(_read_model(model)))
 
 
-def _convert(model: Any) -> Density:
+def _read_model(model: Any) -> Model:
     from pymc.logprob.utils import replace_rvs_by_values
-    from pytensor.graph.replace import clone_replace
     from pytensor.graph.rewriting.utils import rewrite_graph
 
-    free = {rv.name: model.rvs_to_values[rv] for rv in model.free_RVs}
+    from mdq._models.links import with_exact_logarithms
 
+    free = {rv.name: model.rvs_to_values[rv] for rv in model.free_RVs}
+    shown = [*model.free_RVs, *model.deterministics]
+    values = dict(zip([x.name for x in shown], model.replace_rvs_by_values(shown), strict=True))
+    log_p = model.logp()
+    _refuse_random(model, log_p, values)
     # PyMC's JAX backend drops the checks on parameters; its other backends turn them into −∞.
     rewrites = ["canonicalize", "local_check_parameter_to_ninf_switch"]
-    log_p = rewrite_graph(clone_replace(model.logp()), include=rewrites)
-    shown = [*model.free_RVs, *model.deterministics]
-    values = model.replace_rvs_by_values(shown)
+    log_p = rewrite_graph(with_exact_logarithms(log_p), include=rewrites)
 
     # A transform takes the distribution's inputs, since a support may depend on other variables.
     given = {rv: rv.type(name=rv.name) for rv in model.free_RVs}
@@ -73,12 +66,12 @@ def _convert(model: Any) -> Density:
     observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
     inverses = replace_rvs_by_values(inverses, rvs_to_values=given | observed)
 
-    named_log_p = _to_jax(free, {"log_p": log_p})
+    named_log_p = to_jax(free, {"log_p": log_p})
     start = model.initial_point(random_seed=0)
-    return as_density(
+    return Model(
         lambda point: named_log_p(point)["log_p"],
-        _to_jax(free, {rv.name: value for rv, value in zip(shown, values, strict=True)}),
-        _to_jax({rv.name: x for rv, x in given.items()}, dict(zip(free, inverses, strict=True))),
+        to_jax(free, values),
+        to_jax({rv.name: x for rv, x in given.items()}, dict(zip(free, inverses, strict=True))),
         start={name: start[value.name] for name, value in free.items()},
     )
 
@@ -103,41 +96,23 @@ def _check_variables(model: Any) -> None:
             )
 
 
-def _to_jax(inputs: Sites, outputs: Sites) -> Callable[[Sites], Sites]:
-    """A JAX function from named inputs of a PyTensor graph to named outputs."""
-    with _settings_kept():
-        from pymc.sampling.jax import get_jaxified_graph
+def _refuse_random(model: Any, log_p: Any, values: dict[str, Any]) -> None:
+    """Require that nothing be drawn when the density or a deterministic variable is computed."""
+    from pytensor.graph.traversal import graph_inputs
+    from pytensor.tensor.random.type import RandomType
 
-    try:
-        with _any_precision():
-            graph: Any = get_jaxified_graph(list(inputs.values()), list(outputs.values()))
-    except NotImplementedError as error:
-        raise ValueError(f"model uses an operation that has no JAX version: {error}") from error
+    def draws(x: Any) -> bool:
+        return any(isinstance(leaf.type, RandomType) for leaf in graph_inputs([x]))
 
-    def function(point: Sites) -> Sites:
-        with _any_precision():
-            values = graph(*(jnp.asarray(point[name]) for name in inputs))
-        return dict(zip(outputs, values, strict=True))
-
-    return function
-
-
-@contextmanager
-def _settings_kept() -> Iterator[None]:
-    """Undo what importing PyMC's JAX module does: it asks for 100 devices and sets x64."""
-    flags, x64 = os.environ.get("XLA_FLAGS"), jax.enable_x64.get_global()
-    try:
-        yield
-    finally:
-        jax.config.update("jax_enable_x64", x64)
-        os.environ.pop("XLA_FLAGS", None)
-        if flags is not None:
-            os.environ["XLA_FLAGS"] = flags
-
-
-@contextmanager
-def _any_precision() -> Iterator[None]:
-    """PyTensor asks for 64 bits by name, and JAX in float32 would warn at each operation."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Explicitly requested dtype")
-        yield
+    if draws(log_p):
+        terms = [*model.basic_RVs, *model.potentials]
+        names = [term.name for term in terms if draws(model.logp([term]))]
+        raise ValueError(
+            f"model's density is random at {', '.join(map(repr, names))}, as with pm.Minibatch or "
+            "pm.Simulator; pass the whole data, without total_size, and a likelihood"
+        )
+    if names := [name for name, value in values.items() if draws(value)]:
+        raise ValueError(
+            f"model's deterministic variable {names[0]!r} draws random numbers; remove it, and "
+            "compute it afterwards with pm.sample_posterior_predictive"
+        )

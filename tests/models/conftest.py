@@ -4,8 +4,11 @@ import json
 import warnings
 import zipfile
 
+import jax
 import numpy as np
 import pytest
+
+import mdq
 
 
 def quiet_import(name):
@@ -44,5 +47,29 @@ def check_schools(data):
         # 100 independent draws would miss each mean by 0.1 sd.
         np.testing.assert_allclose((points.mean(0) - reference.mean(0)) / sd, 0, atol=0.08)
         np.testing.assert_allclose(points.std(axis=0), sd, rtol=0.2)
+
+    return check
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry whenever JAX lowers a program, cached on disk or not."""
+    seen = []
+
+    def listen(event, _, **details):
+        if event == "/jax/core/compile/jaxpr_to_mlir_module_duration":
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def check_scores():
+    """Compare a target's KSD with that of hand-made unconstrained points and their scores."""
+
+    def check(target, points, z, scores, rtol=1e-8):
+        np.testing.assert_allclose(mdq.ksd(points, target), mdq.ksd(z, scores=scores), rtol=rtol)
 
     return check

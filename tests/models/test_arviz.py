@@ -43,3 +43,14 @@ def test_what_arviz_cannot_hold_is_refused():
         mdq.to_arviz(X)
     with pytest.raises(ValueError, match="'draw', a name that is taken"):
         mdq.to_arviz(mdq.thin({"draw": X[:, 0], "b": X}, 5))
+    with pytest.raises(ValueError, match="'a'"):
+        mdq.to_arviz(mdq.thin({"a": X[:, 0], "b": X}, 5), dims={"b": ["a"]})
+
+
+@pytest.mark.usefixtures("az")
+def test_a_variable_named_weight_is_apart_from_the_weights():
+    result = mdq.thin({"a": X[:, 0], "weight": X}, 5)
+    trace = mdq.to_arviz(result, coords={"side": ["left", "right"]}, dims={"weight": ["side"]})
+    right = trace.posterior["weight"].sel(chain=0, side="right")
+    np.testing.assert_array_equal(right, X[result.indices, 1])
+    np.testing.assert_allclose(trace.sample_stats["weight"], np.full((1, 5), 0.2))

@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.special import logit
+from scipy.special import i0, i1, logit
 
 import mdq
 
 numpyro = pytest.importorskip("numpyro")
 dist = numpyro.distributions
+scan = pytest.importorskip("numpyro.contrib.control_flow").scan
 
 
 def eight_schools(sigma, y=None):
@@ -88,8 +89,6 @@ def test_a_cholesky_factor_of_four_values_has_one_coordinate():
 
 
 def test_improper_priors_parameters_factors_and_scans_are_part_of_the_density():
-    from numpyro.contrib.control_flow import scan
-
     def model():
         def step(last, _):
             return numpyro.sample("walk", dist.Normal(last, 1.0)), None
@@ -113,6 +112,93 @@ def test_a_point_off_the_simplex_is_refused_by_row(bad):
         mdq.ksd({"p": np.array([[0.2, 0.3, 0.5], bad])}, target)
 
 
+def test_a_reversed_scan_keeps_the_order_of_its_data(check_scores):
+    def model(rates):
+        def step(last, rate):
+            top = numpyro.sample("top", dist.Exponential(rate))
+            return top, numpyro.sample("part", dist.Uniform(0.0, last))
+
+        scan(step, 1.0, rates, reverse=True)
+
+    rates, rng = np.array([1.0, 5.0, 25.0]), np.random.default_rng(0)
+    top, share = rng.exponential(1 / rates, (30, 3)), rng.uniform(size=(30, 3))
+    points = {"top": top, "part": share * np.c_[top[:, 1:], np.ones(30)]}
+    target = mdq.from_numpyro(model, (rates,))
+    z, scores = np.c_[logit(share), np.log(top)], np.c_[1 - 2 * share, 1 - rates * top]
+    check_scores(target, points, z, scores)
+    np.testing.assert_allclose(target.space.decode(z)["part"], points["part"])
+
+
+def test_draws_of_a_reversed_scan_that_are_backwards_are_noticed():
+    def model(means):
+        scan(lambda _, m: (None, numpyro.sample("x", dist.Normal(m))), None, means, reverse=True)
+
+    x = np.random.default_rng(0).normal(np.arange(6.0), size=(30, 6))
+    target = mdq.from_numpyro(model, (np.arange(6.0),))
+    mdq.ksd({"x": x}, target)
+    with pytest.warns(mdq.AccuracyWarning, match=r"better with \['x'\] reversed"):
+        mdq.ksd({"x": x[:, ::-1]}, target)
+
+
+@pytest.mark.slow
+def test_a_circular_reparameterisation_has_the_von_mises_moments():
+    centre = 3.1  # A cut at π would part the mode.
+
+    @numpyro.handlers.reparam(config={"angle": numpyro.infer.reparam.CircularReparam()})
+    def model():
+        numpyro.sample("angle", dist.VonMises(centre, 8.0))
+
+    target = mdq.from_numpyro(model)
+    points = mdq.quantise(target, 100).points
+    mean = np.exp(1j * points["angle"]).mean()
+    assert abs(mean - np.exp(1j * centre) * i1(8) / i0(8)) < 0.005
+    turned = {"angle_unwrapped": points["angle_unwrapped"] + 2 * np.pi * np.arange(100)}
+    assert mdq.ksd(turned, target) == pytest.approx(mdq.ksd(points, target))
+
+
+def test_only_the_missing_entries_of_masked_data_are_coordinates(check_scores):
+    def model(y):
+        rate = numpyro.sample("rate", dist.Gamma(2.0, 1.0))
+        with numpyro.plate("rows", 3):
+            numpyro.sample("y", dist.Exponential(rate), obs=y, obs_mask=~jnp.isnan(y))
+
+    rate, missing = np.random.default_rng(0).gamma(2.0, size=(2, 30))
+    # A sampler leaves anything in the entries that were observed.
+    points = {"rate": rate, "y_unobserved": np.c_[np.zeros(30), missing, np.full(30, 1e30)]}
+    scores = np.c_[5 - rate * (1 + 0.5 + 2 + missing), 1 - rate * missing]
+    target = mdq.from_numpyro(model, (np.array([0.5, np.nan, 2.0]),))
+    check_scores(target, points, np.log(np.c_[rate, missing]), scores)
+
+
+def test_a_simplex_keeps_its_smallest_entries(float32, check_scores):
+    shares, later = np.random.default_rng(0).uniform(0.95, 0.99, (30, 6)), np.arange(6, 0, -1)
+    p = np.c_[shares, np.ones(30)] * np.c_[np.ones(30), np.cumprod(1 - shares, axis=1)]
+    target = mdq.from_numpyro(lambda: numpyro.sample("p", dist.Dirichlet(jnp.ones(7))))
+    # By hand: each entry's share of what is left is Beta(1, the number of later entries).
+    check_scores(target, {"p": p}, logit(shares) + np.log(later), 1 - (1 + later) * shares, 1e-4)
+
+
+class Folded(dist.transforms.ExpTransform):
+    def __call__(self, x):
+        return jnp.exp(jnp.abs(x))
+
+
+class Support(type(dist.constraints.positive)):
+    pass
+
+
+dist.biject_to.register(Support, lambda _: Folded())
+
+
+def folded():
+    numpyro.sample("x", dist.ImproperUniform(Support(), (), (4,)))
+
+
+def deltas():
+    with numpyro.plate("rows", 3):
+        numpyro.sample("many", dist.Delta(1.0))
+
+
 def subsampled():
     with numpyro.plate("rows", 10, subsample_size=3):
         numpyro.sample("x", dist.Normal())
@@ -123,7 +209,11 @@ def subsampled():
     [
         (lambda: numpyro.sample("coin", dist.Bernoulli(0.5)), "discrete .* 'coin'"),
         (lambda: numpyro.sample("one", dist.Delta(1.0)), "'one' is a Delta"),
+        (deltas, "'many' is a Delta"),
+        (lambda: numpyro.sample("row", dist.Delta(jnp.ones(2)).to_event(1)), "'row' is a Delta"),
+        (folded, "'x' does not survive the round trip"),
         (subsampled, "'rows' takes a subsample"),
+        (lambda: scan(lambda *_: (None, subsampled()), None, None, 2), "'rows' takes a subsample"),
         (lambda: None, "no latent sites"),
         (lambda: numpyro.factor("f", numpyro.sample("x", dist.Normal()) * np.nan), "not finite"),
     ],

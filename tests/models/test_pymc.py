@@ -1,12 +1,15 @@
 """PyMC models as targets."""
 
+import pickle
 import subprocess
 import sys
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.special import logit
+from scipy import stats
+from scipy.special import expit, log_expit, log_ndtr, log_softmax, logit
 
 import mdq
 
@@ -79,12 +82,134 @@ def test_a_parameter_that_pymc_rejects_has_no_density(pm):
         mdq.ksd({"rate": np.array([1.0, -1.0])}, mdq.from_pymc(model))
 
 
+X = np.array([-2.0, -1, 0, 1, 2, 16])
+TRIALS, HITS = np.array([200, 200, 200, 200, 200, 1]), np.array([20, 48, 100, 152, 180, 0])
+
+
+@pytest.mark.slow
+def test_an_outlier_of_a_logistic_regression_is_no_wall_in_float32(pm, float32):
+    with pm.Model() as model:
+        pm.Binomial("y", TRIALS, logit_p=pm.Normal("a", 0, 5) * X, observed=HITS)
+    a = mdq.quantise(mdq.from_pymc(model), 100).points["a"]
+    np.testing.assert_allclose([a.mean(), a.std()], [1.048, 0.066], atol=0.003)  # By quadrature.
+
+
+def binomial(log_cdf, eta):
+    return HITS * log_cdf(eta) + (TRIALS - HITS) * log_cdf(-eta)
+
+
+def truncated(a, low, high):
+    return stats.truncnorm.logpdf(0.5, low - 12 * a, high - 12 * a, loc=12 * a)
+
+
+# Each case is a likelihood of a in PyMC, and its logarithm by SciPy or by hand.
+LIKELIHOODS = {
+    "logit": (
+        lambda pm, a: pm.Binomial("y", TRIALS, logit_p=a * X, observed=HITS),
+        lambda a: binomial(log_expit, a * X),
+    ),
+    "indexed logit": (
+        lambda pm, a: pm.Bernoulli(
+            "y", pm.Deterministic("p", pm.math.invlogit(4 * a * X))[[5, 5, 0]], observed=[0, 1, 1]
+        ),
+        lambda a: log_expit(a * np.array([-64, 64, -8])),
+    ),
+    "probit": (
+        lambda pm, a: pm.Binomial("y", TRIALS, pm.math.invprobit(a * X), observed=HITS),
+        lambda a: binomial(log_ndtr, a * X),
+    ),
+    "cloglog": (
+        lambda pm, a: pm.Bernoulli("y", 1 - pm.math.exp(-pm.math.exp(2 * a)), observed=[0, 1]),
+        lambda a: np.log(-np.expm1(-np.exp(2 * a))) - np.exp(2 * a),
+    ),
+    "softmax": (
+        lambda pm, a: pm.Categorical("y", logit_p=4 * a * X, observed=[0, 5]),
+        lambda a: log_softmax(4 * a * X)[[0, 5]],
+    ),
+    "ordinal": (
+        lambda pm, a: pm.OrderedLogistic("y", 16 * a, np.array([0.0, 1]), observed=[0, 1, 2]),
+        lambda a: 2 * log_expit(-16 * a) + 2 * log_expit(16 * a - 1),
+    ),
+    "no exposure": (
+        lambda pm, a: pm.Poisson("y", pm.math.exp(a) * np.array([0.0, 2]), observed=[0, 3]),
+        lambda a: stats.poisson.logpmf(3, 2 * np.exp(a)),
+    ),
+    "triangle with its peak at an end": (
+        lambda pm, a: pm.Triangular("y", lower=a - 9, c=a - 9, upper=a + 9, observed=0.0),
+        lambda a: stats.triang.logpdf(0, 0, a - 9, 18),
+    ),
+    "truncated below": (
+        lambda pm, a: pm.TruncatedNormal("y", 12 * a, 1, lower=0, observed=0.5),
+        lambda a: truncated(a, 0, np.inf),
+    ),
+    "truncated twice": (
+        lambda pm, a: pm.TruncatedNormal("y", 12 * a, 1, lower=0, upper=2, observed=0.5),
+        lambda a: truncated(a, 0, 2),
+    ),
+    "censored": (
+        lambda pm, a: pm.Censored("y", pm.Normal.dist(20 * a), -1, 1, observed=[-1, 0.5, 1]),
+        lambda a: log_ndtr(-1 - 20 * a) + stats.norm.logpdf(0.5, 20 * a) + log_ndtr(20 * a - 1),
+    ),
+    "hurdle": (
+        lambda pm, a: pm.HurdleLogNormal("y", 0.5, a, 1.0, observed=[0.0, 2.0]),
+        lambda a: stats.norm.logpdf(np.log(2), a),
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        name if name in ("logit", "no exposure") else pytest.param(name, marks=pytest.mark.slow)
+        for name in LIKELIHOODS
+    ],
+)
+def test_scores_are_right_far_into_the_tails_in_float32(pm, float32, case):
+    build, log_likelihood = LIKELIHOODS[case]
+    with pm.Model() as model:
+        build(pm, pm.Flat("a"))
+    a, target = np.linspace(-2.2, 2.2, 201), mdq.from_pymc(model)
+    steps = np.array([np.sum(log_likelihood(x + 1e-5) - log_likelihood(x - 1e-5)) for x in a])
+    # Moving points takes second derivatives.
+    derivatives = jax.value_and_grad(jax.grad(lambda x: target.log_p(x[None])))
+    scores, slopes = jax.jit(jax.vmap(derivatives))(a)
+    np.testing.assert_allclose(scores, steps / 2e-5, rtol=1e-4, atol=1e-3)
+    assert np.isfinite(slopes).all()
+
+
+def test_a_triangle_may_have_its_peak_at_an_end(pm, check_scores):
+    with pm.Model() as model:
+        pm.Triangular("x", lower=0.0, c=0.0, upper=1.0)
+    z = np.linspace(-3, 3, 30)
+    check_scores(mdq.from_pymc(model), {"x": expit(z)}, z, 1 - 3 * expit(z))  # It is Beta(1, 2).
+
+
+def test_data_are_copied_and_new_data_compile_nothing(pm, compilations, check_scores):
+    y, mu = np.arange(3.0), np.linspace(-1, 2, 30)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu"), observed=pm.Data("data", y))
+    old = mdq.from_pymc(model)
+    pm.set_data({"data": 10 * y}, model)
+    check_scores(old, {"mu": mu}, mu, 3 - 4 * mu)
+    compilations.clear()
+    check_scores(mdq.from_pymc(model), {"mu": mu}, mu, 30 - 4 * mu)
+    assert not compilations
+    copy = pickle.loads(pytest.importorskip("cloudpickle").dumps(old))
+    check_scores(copy, {"mu": mu}, mu, 3 - 4 * mu)
+
+
+def minibatch(pm):
+    pm.Normal("y", pm.Normal("mu"), observed=pm.Minibatch(X, batch_size=2), total_size=6)
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [
         (lambda pm: pm.Bernoulli("coin", 0.5), "discrete .* 'coin'"),
         (lambda pm: pm.HalfNormal("s", default_transform=None), "'s' is bounded"),
         (lambda pm: pm.VonMises("angle", 0.0, 1.0), "'angle' is circular"),
+        (minibatch, "random at 'y', as with pm.Minibatch"),
+        (lambda pm: pm.Deterministic("d", pm.Normal.dist(pm.Normal("x"))), "'d' draws random"),
         (lambda pm: None, "no latent sites"),
     ],
 )
@@ -107,3 +232,8 @@ def test_jax_keeps_its_precision_and_its_devices():
         assert jax.device_count() < 100
     """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_the_function_that_older_pickled_models_name_still_hides_a_warning(float32):
+    with pickle.loads(b"cmdq._interop.pymc\n_any_precision\n.")():
+        assert jnp.zeros(1, "float64").dtype == "float32"

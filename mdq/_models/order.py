@@ -1,0 +1,46 @@
+"""Notice draws of a reversed scan that are stored back to front.
+
+NumPyro's `MCMC` returns such a site in the order of the scan's data if the model has a
+deterministic site or a support that varies, and in the opposite order if not.
+"""
+
+from contextlib import suppress
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from mdq._defaults.models import REVERSED_GAIN, REVERSED_SHARE
+from mdq._inputs.checks import warn
+from mdq._inputs.space import Space
+from mdq._models.program import Program
+from mdq._pairwise.arrays import Numbers, Points, compiled, is_traced
+from mdq._pairwise.batches import map_rows
+
+
+class OrderedSpace(Space):
+    """A model's space, which warns of draws that are likelier with some sites reversed."""
+
+    log_p: Program = eqx.field(kw_only=True)
+    backward: tuple[str, ...] = eqx.field(kw_only=True, static=True)
+
+    def encode(self, rows: PyTree, name: str) -> Numbers:
+        z = super().encode(rows, name)
+        if is_traced(z) or len(z) == 1:
+            return z
+        flipped = rows | {site: rows[site][:, ::-1] for site in self.backward}
+        with suppress(ValueError):  # Reversed, they are outside the support.
+            gain = np.asarray(_gain(self.log_p, z, super().encode(flipped, name)))
+            if np.mean(gain > 0) > REVERSED_SHARE and np.median(gain) > REVERSED_GAIN:
+                warn(
+                    f"{name} would fit the model better with {list(self.backward)} reversed, and "
+                    "NumPyro's MCMC may return the sites of scan(reverse=True) backwards; pass "
+                    "them in the order of the scan's data, as in draws[site][:, ::-1]"
+                )
+        return z
+
+
+@compiled
+def _gain(log_p: Program, old: Points, new: Points) -> Float[Array, " n"]:
+    return map_rows(lambda pair: log_p(pair[1]) - log_p(pair[0]), jnp.stack([old, new], axis=1))

@@ -1,0 +1,108 @@
+"""Read a NumPyro model's density and transforms from its traces. This imports NumPyro."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpyro import distributions, handlers
+from numpyro.infer import init_to_feasible, util
+from numpyro.primitives import Messenger
+
+from mdq._models.model import Model, Sites, refuse_discrete, with_constraints_checked
+from mdq._models.sites import with_angles_cut, without_observed_entries
+
+
+def read_model(model: Callable[[], Any]) -> Model:
+    """The functions of a model that takes no arguments, unless it has no smooth, fixed density."""
+
+    def run() -> Any:
+        # The seed is for the first values of `param` sites. A handler used twice would advance it.
+        return _Inspector(handlers.seed(model, 0))()
+
+    def trace(**values: Any) -> dict[str, Any]:
+        return handlers.trace(handlers.substitute(run, **values)).get_trace()
+
+    def flip(values: Sites) -> Sites:
+        """A reversed scan records its sites in the order of its data, but sets them backwards."""
+        return {name: x[::-1] if name in backward else x for name, x in values.items()}
+
+    def unconstrain(point: Sites) -> Sites:
+        # The model is run at the point, since one site's support may depend on another's value.
+        sites = trace(data=flip(point))
+        return {name: _unconstrain(sites[name]["fn"].support, point[name]) for name in point}
+
+    def survey() -> Sites:
+        # The sites are set, not drawn: an improper prior cannot be drawn from.
+        sites = trace(substitute_fn=init_to_feasible)
+        for name, site in (latent := _latent_sites(sites)).items():
+            if site["infer"].get("backward"):
+                backward.add(name)
+            # The names are those that `CircularReparam` and `obs_mask` give to their sites.
+            if name.endswith("_unwrapped") and name.replace("_unwrapped", "_factor") in sites:
+                angles.append(name)
+            stem = name.removesuffix("_unobserved")
+            if stem != name and {stem, f"{stem}_observed"} <= set(sites):
+                masked[name] = stem, site["fn"].event_dim
+        return unconstrain({name: site["value"] for name, site in latent.items()})
+
+    backward, angles, masked = set(), [], {}
+    start = {name: np.zeros(z.shape) for name, z in jax.eval_shape(survey).items()}
+    plain = Model(
+        lambda free: -jnp.asarray(util.potential_energy(run, (), {}, flip(free))),
+        lambda free: util.constrain_fn(run, (), {}, flip(free), return_deterministic=True),
+        unconstrain,
+        start,
+        tuple(sorted(backward)),
+    )
+    return without_observed_entries(
+        with_angles_cut(with_constraints_checked(plain), angles), masked
+    )
+
+
+class _Inspector(Messenger):
+    """Refuse subsamples and mark the sites of reversed scans, which a trace alone does not show."""
+
+    def __init__(self, fn: Callable, backward: bool = False) -> None:
+        super().__init__(fn)
+        self.backward = backward
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "control_flow" and msg["fn"].__name__ == "scan_wrapper":
+            body, init, xs, length, reverse = msg["args"]
+            msg["args"] = _Inspector(body, reverse), init, xs, length, reverse
+        elif msg["type"] == "sample" and self.backward:
+            msg["infer"] = msg["infer"] | {"backward": True}
+
+    def postprocess_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "plate" and len(msg["value"]) < msg["args"][0]:
+            raise ValueError(
+                f"model's plate {msg['name']!r} takes a subsample, so its density is random; "
+                "remove subsample_size"
+            )
+
+
+def _latent_sites(trace: dict[str, Any]) -> dict[str, Any]:
+    """The latent sites, if each has a density."""
+    latent = {n: s for n, s in trace.items() if s["type"] == "sample" and not s["is_observed"]}
+    for name, site in latent.items():
+        law = site["fn"]
+        while hasattr(law, "base_dist"):  # Plates, masks, `to_event` and transforms wrap it.
+            law = law.base_dist
+        if isinstance(law, distributions.Delta):
+            raise ValueError(f"model's site {name!r} is a Delta; make it numpyro.deterministic")
+    refuse_discrete([name for name, site in latent.items() if site["fn"].support.is_discrete])
+    return latent
+
+
+def _unconstrain(support: Any, x: Float[Array, "..."]) -> Float[Array, "..."]:
+    while isinstance(support, distributions.constraints.independent):
+        support = support.base_constraint
+    if not isinstance(support, type(distributions.constraints.simplex)):
+        return distributions.biject_to(support).inv(x)
+    # NumPyro takes what is left of the stick from 1, which loses it once it is small.
+    left = jax.lax.cumsum(x, axis=x.ndim - 1, reverse=True)[..., 1:]
+    z = jnp.log(x[..., :-1]) - jnp.log(left) + np.log(np.arange(x.shape[-1] - 1, 0, -1))
+    return jnp.where(x[..., -1:] > 0, z, jnp.nan)
