@@ -72,7 +72,7 @@ def ksd_test(
         >>> mdq.ksd_test(draws, mdq.Normal(0, 1)).p_value
         0.001
     """
-    problem = pose(points, target, scores, chains=chains)
+    problem = pose(points, target, scores, chains=chains, ordered=True)
     k0, z, scores = stein_problem(problem, kernel, mesh, "ksd_test")
     require_concrete("ksd_test needs concrete input; call it outside jit", k0, z, scores)
     n, resamples, rng = len(z), as_count(resamples, "resamples"), as_generator(key)

@@ -12,6 +12,7 @@ from mdq._discrepancy.embeddings import mean_at
 from mdq._discrepancy.problem import Problem, pose, require_score
 from mdq._discrepancy.zero_mean import ZeroMean, discrepancy, root
 from mdq._inputs.checks import as_weights, unless
+from mdq._inputs.names import has_names
 from mdq._pairwise.arrays import Points, compiled
 from mdq._targets.known import Empirical, Known
 from mdq.kernels import IMQ, Gaussian
@@ -25,7 +26,7 @@ def stein_problem(problem: Problem, kernel: Any, mesh: Any, method: str) -> tupl
     return k0, *enter(k0, problem)
 
 
-def _mmd_problem(problem: Problem, kernel: Any, weights: Any, mesh: Any) -> tuple:
+def _mmd_problem(problem: Problem, kernel: Any, mesh: Any) -> tuple:
     target = problem.target
     if problem.is_stein or target is None:
         raise TypeError(
@@ -37,7 +38,7 @@ def _mmd_problem(problem: Problem, kernel: Any, weights: Any, mesh: Any) -> tupl
             raise TypeError("kernel has no default for a target of your own; pass one")
         variances = target.moments()[1]
         kernel = Gaussian((len(variances) * (variances + 1.0 * (variances == 0))) ** 0.5)
-    k0, weights = zero_mean(problem, kernel, mesh), as_weights(weights, len(problem.x))
+    k0, weights = zero_mean(problem, kernel, mesh), as_weights(problem.weights, len(problem.x))
     if needs_unit_sum(k0.kernel):
         total, rule = weights.sum(), "the sum of weights must be 1 for Energy"
         wrong = abs(total - 1) >= 1e-5 * abs(weights).sum()
@@ -77,8 +78,9 @@ def ksd(
         >>> float(mdq.ksd([0.0], lambda x: -(x**2) / 2))
         1.0
     """
-    k0, z, scores = stein_problem(pose(points, target, scores, chains=chains), kernel, mesh, "ksd")
-    value = discrepancy(k0, z, as_weights(weights, len(z)), scores, bool(squared))
+    problem = pose(points, target, scores, chains=chains, weights=weights)
+    k0, z, scores = stein_problem(problem, kernel, mesh, "ksd")
+    value = discrepancy(k0, z, as_weights(problem.weights, len(z)), scores, bool(squared))
     explain_nan(value, k0, z, scores)
     return value
 
@@ -115,7 +117,8 @@ def mmd(
         >>> round(float(mdq.mmd([-1.0, 1.0], mdq.Normal(0, 1))), 3)
         0.209
     """
-    k0, z, weights = _mmd_problem(pose(points, target, chains=chains), kernel, weights, mesh)
+    problem = pose(points, target, chains=chains, weights=weights)
+    k0, z, weights = _mmd_problem(problem, kernel, mesh)
     if not isinstance(k0.kernel, CubeKernel):  # On its own, a cube kernel is rescaled.
         warn_of_range(k0)
     value = discrepancy(k0, z, weights, None, bool(squared))
@@ -142,13 +145,15 @@ def witness(points: Any, target: Any, *, kernel: Any = None, weights: Any = None
         >>> np.sign(f([0.0, 3.0])).tolist()
         [1.0, -1.0]
     """
-    problem = pose(points, target)
-    k0, z, weights = _mmd_problem(problem, kernel, weights, None)
+    problem = pose(points, target, weights=weights)
+    k0, z, weights = _mmd_problem(problem, kernel, None)
     warn_of_range(k0)
-    sample = Empirical(z).replace(weights=weights)
+    sample, named = Empirical(z).replace(weights=weights), problem.target
+    if isinstance(named, Known) and not has_names(named.example()):
+        named = named.replace(labels=problem.labels)
 
     def f(points: Any) -> jax.Array:
-        at = enter(k0, pose(points, problem.target))[0]
+        at = enter(k0, pose(points, named, weights=None))[0]
         values = _witness(k0, sample, at)
         explain_nan(values, k0, at, None)
         return values
@@ -182,7 +187,7 @@ def running_ksd(
         >>> mdq.running_ksd([1.0, -1.0], mdq.Normal(0, 1)).shape
         (2,)
     """
-    problem = pose(points, target, scores, chains=chains)
+    problem = pose(points, target, scores, chains=chains, ordered=True)
     k0, z, scores = stein_problem(problem, kernel, mesh, "running_ksd")
     values = _running(k0, z, scores)
     explain_nan(values, k0, z, scores)

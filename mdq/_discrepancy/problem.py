@@ -1,47 +1,88 @@
 """The door: from a user's points, target and scores to flat, checked arrays."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from mdq._defaults.containers import MOST_CHAINS
 from mdq._discrepancy.embeddings import is_registered
-from mdq._inputs.points import Layout, as_rows, conform
+from mdq._inputs.checks import warn
+from mdq._inputs.containers import (
+    Given,
+    flat_weights,
+    is_list_of_chains,
+    is_result,
+    own_weights,
+    read_model_points,
+    read_points,
+    read_scores,
+)
+from mdq._inputs.names import Labels, labels_of, unlabelled
+from mdq._inputs.points import as_arrays, flatten
 from mdq._inputs.space import Space
-from mdq._pairwise.arrays import Numbers
-from mdq._targets.density import Density
+from mdq._pairwise.arrays import Numbers, is_traced
+from mdq._targets.density import Density, scores_of
 from mdq._targets.known import Empirical, Known, Normal, is_made_of
+
+_UNWEIGHTED: Any = object()
 
 
 class Problem(NamedTuple):
-    """A target, or scores, and perhaps points: as the user's rows, and as flat coordinates x."""
+    """A target, or scores, and perhaps points: as the user's rows, and as flat coordinates x.
+
+    Attributes:
+        weights: One for each row: those passed, or else the container's own, or else None.
+        chains: How many chains of one length the rows are, one after another; 1 if unknown.
+        labels: What the user called the coordinates, where the form of a point does not show it.
+    """
 
     target: PyTree
     space: Space
     rows: PyTree = None
     x: Numbers = None  # pyright: ignore  # None only where init is, until a start is chosen.
     scores: Numbers | None = None
+    weights: Numbers | None = None
+    chains: int = 1
+    labels: Labels = ()
 
     @property
     def is_stein(self) -> bool:
         return self.scores is not None or isinstance(self.target, Density)
+
+    @property
+    def names(self) -> list[str]:
+        """A name for each coordinate of a point, before any transform, such as "alpha[3]"."""
+        labels = labels_of(self.space.position, self.space.labels or self.labels, batch_axes=0)
+        return [label.name for label in labels]
 
 
 def _as_target(target: Any) -> PyTree:
     """A target, from a target or a sample. Functions and None are left as they are."""
     if target is None or isinstance(target, Density | Known) or is_registered(target):
         return target
-    if hasattr(target, "discrepancy"):
-        return Empirical(target.points, target.weights)
+    if is_result(target):
+        labels = Space.of_rows(target.points, target.labels).labels
+        return Empirical(target.points, target.weights).replace(labels=labels)
     return target if callable(target) else Empirical(target)
 
 
 def pose(
-    points: Any, target: Any, scores: Any = None, *, chains: bool = False, name: str = "points"
+    points: Any,
+    target: Any,
+    scores: Any = None,
+    *,
+    chains: bool = False,
+    name: str = "points",
+    weights: Any = _UNWEIGHTED,
+    ordered: bool = False,
 ) -> Problem:
-    """Check and flatten what the user gave. Only `init` may be None."""
+    """Check and flatten what the user gave. Only `init` may be None.
+
+    A verb that can use weights passes the user's, or None. One that depends on the order of the
+    rows says so.
+    """
     if target is not None and scores is not None:
         raise ValueError("target and scores were both given; pass one of them")
     target = _as_target(target)
@@ -51,29 +92,73 @@ def pose(
                 "target does not show the shape of a point; pass mdq.Density(logdensity, position),"
                 " another mdq target, or starting points as init"
             )
-        return Problem(target, target.space)
+        return Problem(target, target.space, labels=target.space.labels)
+    bare = callable(target) and not isinstance(target, Known) and not is_registered(target)
+    if bare and not chains:
+        target = _density_of_list(target, points, name) or target
     if isinstance(target, Density):
-        space = target.space
-        labelled = isinstance(space.position, Mapping) and hasattr(points, "posterior")
-        named = space.named or labelled
-        rows, coordinates = as_rows(points, name, space.position, named=named)
-        return Problem(target, space, rows, space.encode(coordinates, name))
-    rows, _ = as_rows(points, name, chains=chains)
-    layout = Layout(rows, 1)
-    x = conform(
-        rows, name, target.space.layout if isinstance(target, Known) else layout, "the target"
-    )
-    if callable(target) and not isinstance(target, Known) and not is_registered(target):
-        target = Density(target, Space(layout.unflatten(x[0])))
-    if scores is not None:
-        scores, _ = as_rows(scores, "scores", chains=chains)
-        if (count := len(jax.tree.leaves(scores)[0])) != len(x):
-            raise ValueError(
-                f"scores has {count} rows but points has {len(x)}; pass one score for each point"
+        given, problem = _pose_for_density(points, target, name)
+    else:
+        given, problem = _pose_freely(points, target, scores, chains, name)
+        if bare:
+            density = Density(target, Space(problem.space.layout.unflatten(problem.x[0])))
+            problem = problem._replace(target=density)
+
+    count, length = given.batch if len(given.batch) == 2 else (1, given.n)
+    if ordered and not given.whole_run and count > max(length, MOST_CHAINS) and length > 1:
+        warn(
+            f"{name} was read as {count:,} chains of {length} draws; if its axes are (draws, "
+            "chains), as emcee stores them, swap them with numpy.swapaxes(x, 0, 1)"
+        )
+    if weights is None or weights is _UNWEIGHTED:
+        own = own_weights(given, name)
+        if weights is _UNWEIGHTED and own is not None and name != "init":
+            warn(
+                f"{name} has weights, which are not used here; thin the points first, or drop them"
             )
-        scores = conform(scores, "scores", layout, "points")
-    space = Space(layout.unflatten(np.zeros(layout.size)))
-    return Problem(target, space, rows, x, scores)
+        return problem._replace(weights=own if weights is None else None, chains=count)
+    return problem._replace(weights=flat_weights(weights, given.batch), chains=count)
+
+
+def _pose_for_density(points: Any, target: Density, name: str) -> tuple[Given, Problem]:
+    space = target.space
+    given, coordinates = read_model_points(points, name, space)
+    problem = Problem(target, space, given.rows, labels=space.labels or given.labels)
+    if not space.blurs(coordinates, name):
+        return given, problem._replace(x=space.encode(coordinates, name))
+    # In float32 these points would fall on a bound, so they are transformed and scored in float64.
+    with jax.enable_x64(True):
+        x = space.encode(coordinates, name)
+        scores = None if name == "init" else scores_of(target, x)
+    return given, problem._replace(
+        x=x, scores=scores if scores is None or is_traced(scores) else np.asarray(scores)
+    )
+
+
+def _pose_freely(
+    points: Any, target: PyTree, scores: Any, chains: bool, name: str
+) -> tuple[Given, Problem]:
+    theirs = target.space if isinstance(target, Known) else None
+    given = read_points(points, name, chains=chains, size=theirs.layout.size if theirs else 0)
+    x, rows, space = flatten(given.rows, name), unlabelled(given.rows), Space.of_rows(given.rows)
+    if theirs and (order := theirs.order_of(given.rows, name, "the target")):
+        # The user's rows keep their names, so that they can be matched with the target again.
+        x, rows, space = x[:, order], given.rows, theirs
+    scores = None if scores is None else read_scores(scores, given, space, chains)
+    labels = space.labels or (theirs.labels if theirs else ())
+    return given, Problem(target, space, rows, x, scores, labels=labels)
+
+
+def _density_of_list(function: Any, points: Any, name: str) -> Density | None:
+    """A list of dicts is one point's own form, and not chains, if the log-density takes it."""
+    if not is_list_of_chains(points, False) or not isinstance(points[0], dict | tuple):
+        return None
+    try:
+        position = jax.tree.map(lambda leaf: leaf[0].astype(float), as_arrays(points, name))
+        jax.eval_shape(function, position)
+    except (TypeError, ValueError, LookupError, AttributeError):
+        return None
+    return Density(function, Space(position))
 
 
 def require_score(problem: Problem, method: str) -> None:

@@ -5,24 +5,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mdq._defaults.containers import COLUMN_SAMPLE
 from mdq._files import layout, stan
 from mdq._files.table import Table, unescape
 from mdq._inputs.bookkeeping import bookkeeping, doubts, is_reserved
 from mdq._inputs.checks import warn
-from mdq._inputs.names import listed
+from mdq._inputs.names import listed, without_affix
 
 # What follows a variable's name in the names of its elements: z.1.2, z[1,2], z.real, t:1, and
 # z.1.2. once R has mended the brackets.
 _ELEMENT = r"(\.\d+|:\d+|\.real|\.imag|\[.*\])+\.?"
-# Enough rows to see what a column holds.
-_SAMPLE = 200
 
 
 def coordinates(table: Table) -> list[str]:
     """All the columns but the sampler's own, those that label the rows, and those of words."""
 
     def start_of(name: str) -> np.ndarray:
-        cells = table.column(name, _SAMPLE)
+        cells = table.column(name, COLUMN_SAMPLE)
         return np.array([float(cell) if layout.is_number(cell) else np.nan for cell in cells])
 
     if names := stan.diagnostic_parameters(table):
@@ -92,12 +91,9 @@ def match_scores(scores: Table, draws: Table, names: list[str]) -> list[str]:
 
 def _by_name(scores: Table, draws: Table, names: list[str]) -> list[str]:
     """The columns of the same names, or all with one addition as in grad_mu; else none."""
-    by_name, first = {_key(name): name for name in scores.names}, _key(names[0])
-    affixes = [("", first, ""), *(name.rpartition(first) for name in by_name if first in name)]
-    for before, _, after in affixes:
-        keys = [before + _key(name) + after for name in names]
-        if not after[:1].isdigit() and all(key in by_name for key in keys):
-            return [by_name[key] for key in keys]
+    by_name = {_key(name): name for name in scores.names}
+    if keys := without_affix(list(by_name), list(map(_key, names))):
+        return [by_name[key] for key in keys]
     if by_name.keys() & map(_key, coordinates(draws)):
         missing = [name for name in names if _key(name) not in by_name]
         raise ValueError(

@@ -24,14 +24,15 @@ def read_netcdf(file: IO[bytes], path: str) -> ColumnTable:
         draws = groups.get("/posterior", groups["/"])
         if not draws.data_vars:
             raise ValueError(f"it has no posterior group, only {sorted(groups)}")
-        axes = draw_axes(draws, "it")
+        variables, _ = read_variables(draws.data_vars, "it")
+        axes = draw_axes(next(iter(draws.data_vars.values())))
         # Dotted names cannot be taken for parameters.
         grid = np.meshgrid(*(draws[axis].values for axis in axes), indexing="ij")
         names = [".chain", ".iteration"] if len(axes) == 2 else [".draw"]
         columns = [c.ravel() if c.dtype.kind in "iuf" else c.ravel().astype(str) for c in grid]
-        for variable in read_variables(draws, "it").values():
-            names += variable.names
-            columns += list(variable.values.reshape(len(columns[0]), -1).T)
+        for rows in variables.values():
+            names += [label.name for label in rows.labels]
+            columns += list(np.asarray(rows).reshape(len(rows), -1).T)
         if (weights := groups.get("/sample_stats", {}).get("weight")) is not None:
             weights = weights.transpose(*axes).values.ravel()
             if np.ptp(weights):

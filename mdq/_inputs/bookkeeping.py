@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from mdq._defaults.containers import FEWEST_COUNTED
+
 WEIGHT, LOG_WEIGHT, ROW = ".weight", ".log_weight", ".row"
 _RESERVED = {".chain", ".iteration", ".draw", WEIGHT, LOG_WEIGHT, ROW}
 
@@ -43,8 +45,6 @@ _PERHAPS_STATISTIC = re.compile(
 )
 _PERHAPS_WEIGHT = re.compile(r"(importance)?(w|wt|weights?)")
 _PERHAPS_LOG_WEIGHT = re.compile(r"(log|ln)(importance)?(w|wt|weights?)")
-# Fewer whole numbers than this may fall in order by chance.
-_MANY = 10
 
 
 def is_reserved(name: str) -> bool:
@@ -99,10 +99,12 @@ def doubts(names: Sequence[str], values: np.ndarray, by_stan: bool) -> Iterator[
     """The coordinates that look like bookkeeping, each with what it seems to do."""
     if len(names) < 2:
         return
-    whole = [j for j in np.flatnonzero(_is_whole(values[:_MANY])) if _is_whole(values[:, j])]
+    whole = [
+        j for j in np.flatnonzero(_is_whole(values[:FEWEST_COUNTED])) if _is_whole(values[:, j])
+    ]
     for j, name in enumerate(names):
         column, bare = values[:, j], "" if by_stan else _bare(name)
-        if j in whole and len(values) >= _MANY:
+        if j in whole and len(values) >= FEWEST_COUNTED:
             steps = np.diff(column)
             # A counter is out of order once its rows have been thinned or shuffled.
             shuffled = COUNTER.fullmatch(name) and 2 * len(np.unique(column)) > len(column)

@@ -53,12 +53,16 @@ def require_concrete(message: str, *trees: PyTree) -> None:
         raise TypeError(message)
 
 
+def _is_masked(value: object) -> bool:
+    return isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)
+
+
 def as_floats(value: Any, name: str) -> Numbers:
     """Real numbers, in NumPy unless they are traced or spread over several devices."""
     if is_traced(value) or is_spread(value):
         array = jnp.asarray(value)
     else:
-        if np.ma.is_masked(value):
+        if any(map(_is_masked, jax.tree.leaves(value))):
             raise ValueError(f"{name} has masked entries; fill them or drop their rows")
         try:
             array = np.asarray(value)

@@ -1,45 +1,78 @@
 """ArviZ's and xarray's objects, whose axes have names and whose elements have labels."""
 
 import itertools
-from typing import Any, NamedTuple
+import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-
-class Variable(NamedTuple):
-    """A variable's draws on one leading axis, and a name for each element, as in theta[Choate]."""
-
-    values: np.ndarray
-    names: list[str]
+from mdq._inputs.names import Labelled, element_label, labelled
 
 
-def draw_axes(dataset: Any, name: str) -> list[str]:
-    """The dimensions that count draws. Beside `draw`, one called `sample` is the model's own."""
-    if "draw" in dataset.dims:
-        return ["chain", "draw"] if "chain" in dataset.dims else ["draw"]
-    for axis in ("sample", "__sample__"):
-        if axis in dataset.dims:
-            return ["chain", axis] if "chain" in dataset.dims else [axis]
-    if "chain" in dataset.dims:
-        return ["chain"]
-    raise ValueError(
-        f"{name} has no chain, draw or sample dimension, only {list(dataset.dims)}; "
-        'rename the one that counts the draws to "draw"'
+def is_xarray(value: object, *kinds: str) -> bool:
+    """Whether a value is of one of these classes of xarray or ArviZ, without importing them."""
+    return any(
+        kind.__name__ in kinds and kind.__module__.startswith(("xarray", "arviz"))
+        for kind in type(value).__mro__
     )
 
 
-def read_variables(dataset: Any, name: str) -> dict[str, Variable]:
-    """Each variable of a dataset, chain by chain."""
-    axes, variables = draw_axes(dataset, name), {}
-    for key, variable in dataset.data_vars.items():
-        if missing := [axis for axis in axes if axis not in variable.dims]:
-            raise ValueError(f"{name} holds {key!r}, which has no {missing[0]} dimension; drop it")
-        variable = variable.transpose(*axes, ...)
-        values = np.asarray(variable)
-        if values.dtype.kind not in "biuf":
-            raise TypeError(f"{name} must hold real numbers, but {key!r} is {values.dtype}")
-        labels = [map(str, variable[axis].values) for axis in variable.dims[len(axes) :]]
-        names = [f"{key}[{','.join(i)}]" if i else str(key) for i in itertools.product(*labels)]
-        rows = np.prod(values.shape[: len(axes)])
-        variables[key] = Variable(values.reshape(rows, *values.shape[len(axes) :]), names)
-    return variables
+def posterior_of(value: Any, name: str) -> Mapping[str, Any] | None:
+    """The variables of an ArviZ object, a dataset or a dict of draws in xarray; else None."""
+    if is_xarray(value, "InferenceData", "DataTree", "Dataset"):
+        grouped = not is_xarray(value, "Dataset") and "posterior" in value
+        variables = getattr(value["posterior"] if grouped else value, "data_vars", None)
+        if not variables:
+            raise ValueError(
+                f"{name} has no posterior group or no variables; pass the draws' dataset"
+            )
+        return variables
+    arrays = value.values() if isinstance(value, dict) else ()
+    drawn = [is_xarray(array, "DataArray") and "draw" in array.dims for array in arrays]
+    return value if drawn and all(drawn) else None
+
+
+def weights_of(value: Any) -> Any:
+    """The weights that `to_arviz` puts beside the posterior; or None."""
+    if is_xarray(value, "InferenceData", "DataTree") and "sample_stats" in value:
+        return value["sample_stats"].data_vars.get("weight")
+    return None
+
+
+def draw_axes(array: Any) -> list[str]:
+    """The dimensions that count draws. Beside `draw`, one called `sample` is the model's own."""
+    chain = ["chain"] if "chain" in array.dims else []
+    if "draw" in array.dims:
+        return [*chain, "draw"]
+    if chain and "draw" in array.coords:  # one draw of each chain
+        return chain
+    return chain + [axis for axis in ("sample", "__sample__") if axis in array.dims][:1]
+
+
+def read_variables(variables: Mapping[str, Any], name: str) -> tuple[dict[str, Labelled], tuple]:
+    """Each variable's rows, chain by chain, and the shape of the axes that count them."""
+    rows, batches = {}, set()
+    for key, array in variables.items():
+        if not (axes := draw_axes(array)):
+            raise ValueError(f"{name}: {key} has no chain, draw or sample dimension; drop it")
+        rows[key] = read_array(array, axes, str(key), name)
+        batches.add(tuple(array.sizes[axis] for axis in axes))
+    if len(batches) > 1:
+        raise ValueError(f"{name} has variables with different numbers of draws: {sorted(batches)}")
+    return rows, batches.pop()
+
+
+def read_array(array: Any, axes: list[str], variable: str, name: str) -> Labelled:
+    """One variable's rows, with elements named as in ArviZ's summary: theta[Choate]."""
+    array = array.transpose(*axes, ...)
+    values, own = np.asarray(array), array.dims[len(axes) :]
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, but {variable} is of type {values.dtype}")
+    counting = [[str(i) for i in range(array.sizes[axis])] for axis in own]
+    given = [[str(label) for label in array[axis].values] for axis in own]
+    given = [g if len(set(g)) == len(g) else c for g, c in zip(given, counting, strict=True)]
+    source = "place" if given == counting else "labels"
+    labels = (element_label(variable, i, source, own) for i in itertools.product(*given))
+    shape = math.prod(values.shape[: len(axes)]), *values.shape[len(axes) :]
+    return labelled(values.reshape(shape), tuple(labels))

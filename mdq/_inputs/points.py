@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mdq._inputs.checks import as_finite, as_floats, namespace
+from mdq._inputs.names import Labelled, Labels, labels_of
 from mdq._inputs.sharding import with_automatic_sharding
 from mdq._pairwise.arrays import Numbers
 from mdq._stored import Stored
@@ -51,6 +52,14 @@ class Layout(eqx.Module, Stored):
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
+    @property
+    def is_array(self) -> bool:
+        return self.structure.num_nodes == 1
+
+    @property
+    def is_flat(self) -> bool:
+        return self.is_array and len(self.shapes[0]) < 2
+
     def unflatten(self, flat: Numbers) -> PyTree:
         """Points in this structure, from coordinates on the last axis."""
         leaves, start = [], 0
@@ -61,28 +70,16 @@ class Layout(eqx.Module, Stored):
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def _from_arviz(points: Any) -> dict | None:
-    """The variables of an ArviZ or xarray object, with chain and draw as one axis."""
-    dataset = getattr(points, "posterior", points)
-    if type(dataset).__module__.split(".")[0] not in ("xarray", "arviz"):
-        return None
-    if not getattr(dataset, "data_vars", None):
-        raise ValueError("points has no posterior group or no variables; pass the draws' dataset")
-    variables = {}
-    for name, variable in dataset.data_vars.items():
-        axes = [axis for axis in ("chain", "draw", "sample") if axis in variable.dims]
-        if not axes:
-            raise ValueError(f"points: {name} has no chain, draw or sample dimension; drop it")
-        values = np.asarray(variable.transpose(*axes, ...))
-        variables[name] = values.reshape(-1, *values.shape[len(axes) :])
-    return variables
-
-
 def _as_leaf(leaf: Any, name: str) -> Numbers:
     """An array of real numbers that keeps its own type where it has one."""
-    if type(leaf) is np.ndarray and leaf.dtype.kind in "biuf":
+    if type(leaf) in (np.ndarray, Labelled) and leaf.dtype.kind in "biuf":
         return leaf
     return with_automatic_sharding(leaf) if isinstance(leaf, jax.Array) else as_floats(leaf, name)
+
+
+def as_arrays(points: Any, name: str) -> PyTree:
+    """A pytree whose leaves are arrays of real numbers."""
+    return jax.tree.map(lambda leaf: _as_leaf(leaf, name), points, is_leaf=_is_array)
 
 
 def _select(points: Any, position: PyTree, name: str) -> dict:
@@ -127,7 +124,9 @@ def _leading_shape(points: PyTree, chains: bool, name: str) -> tuple:
     batches = {leaf.shape[:axes] for leaf in leaves}
     if len(batches) != 1 or any(leaf.ndim < axes for leaf in leaves):
         wanted = "(chains, draws, …)" if chains else "(n, …), with one n throughout"
-        raise ValueError(f"{name} must have shape {wanted}; got {[x.shape for x in leaves]}")
+        found = f"got {[x.shape for x in leaves]}"
+        listed = type(points) is list and ". If each item is a chain, pass chains=True"
+        raise ValueError(f"{name} must have shape {wanted}; {found}{listed or ''}")
     if leaves[0] is points and points.ndim > axes + 1:
         raise ValueError(
             f"{name} must have shape (n, d) or (n,); got {points.shape}. Pass chains=True for "
@@ -138,12 +137,8 @@ def _leading_shape(points: PyTree, chains: bool, name: str) -> tuple:
 
 def as_rows(
     points: Any, name: str, position: PyTree = None, *, chains: bool = False, named: bool = False
-) -> tuple[PyTree, PyTree]:
-    """The user's points with one batch axis; and the part of them that holds coordinates."""
-    if hasattr(points, "discrepancy"):
-        raise TypeError(f"{name} is a PointSet; pass its .points, and its .weights as weights")
-    if (variables := _from_arviz(points)) is not None:
-        points, chains, named = variables, False, isinstance(position, Mapping)
+) -> tuple[PyTree, tuple[int, ...]]:
+    """A pytree of points with one batch axis; and the shape of the batch axes that it had."""
     if position is not None and not named and jax.tree.structure(position).num_nodes > 1:
         # The position decides whether a list is an array or a part of the structure.
         def is_leaf(node: PyTree) -> bool:
@@ -163,8 +158,7 @@ def as_rows(
             raise ValueError(f"{name} has an entry of shape {leaf.shape} among {batch} points")
         return leaf if len(batch) == 1 else leaf.reshape(n, *leaf.shape[len(batch) :])
 
-    rows = jax.tree.map(merge, points)
-    return rows, _select(rows, position, name) if named else rows
+    return jax.tree.map(merge, points), batch
 
 
 def flatten(rows: PyTree, name: str) -> Numbers:
@@ -178,34 +172,9 @@ def flatten(rows: PyTree, name: str) -> Numbers:
     return columns[0] if len(columns) == 1 else namespace(columns).concatenate(columns, axis=1)
 
 
-def conform(rows: PyTree, name: str, like: Layout, other: str) -> Numbers:
-    """Rows as a matrix whose columns mean what those of another layout do.
-
-    Here two things that the user gave meet. A flat array may stand for a pytree of its size; two
-    pytrees must match.
-    """
-    x, mine = flatten(rows, name), Layout(rows, 1)
-    if mine.size != like.size:
-        raise ValueError(
-            f"{name} has {mine.size} coordinates but {other} has {like.size}; "
-            "pass shape (n, d), with one row for each point"
-        )
-    if mine != like and min(mine.structure.num_nodes, like.structure.num_nodes) > 1:
-        raise ValueError(
-            f"{name} has the form {mine.structure} with shapes {mine.shapes}, but {other} has "
-            f"{like.structure} with {like.shapes}; pass them in the same form"
-        )
-    return x
-
-
-def column_names(rows: PyTree) -> list[str]:
+def column_names(rows: PyTree, known: Labels = ()) -> list[str]:
     """A name for each flat coordinate, such as "mu" or "theta[2]"."""
-    return [
-        (jax.tree_util.keystr(path, simple=True, separator=".") or "x")
-        + (f"[{','.join(map(str, index))}]" if index else "")
-        for path, leaf in jax.tree.leaves_with_path(rows)
-        for index in np.ndindex(np.shape(leaf)[1:])
-    ]
+    return [label.name for label in labels_of(rows, known)]
 
 
 def first_equal(x: Numbers) -> Numbers:

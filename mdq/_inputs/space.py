@@ -10,9 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from mdq._defaults.containers import BLUR
 from mdq._inputs.checks import as_floats, namespace, require, unless
-from mdq._inputs.points import Layout, flatten
-from mdq._pairwise.arrays import Numbers, Points, Scalar, compiled
+from mdq._inputs.names import Labels, has_names, is_labelled, labels_of, match
+from mdq._inputs.points import Layout, as_position, flatten
+from mdq._inputs.tables import align_series
+from mdq._pairwise.arrays import Numbers, Points, Scalar, compiled, is_traced, precision
 from mdq._pairwise.batches import map_rows
 from mdq._stored import Stored
 
@@ -89,6 +92,7 @@ class Space(eqx.Module, Stored):
         unconstrain: Its inverse.
         named: Whether points are dicts that may hold more entries than the position does.
         bounds: The bounds of a plain density.
+        labels: What the user called each flat coordinate, if the position does not show it.
     """
 
     position: PyTree
@@ -96,10 +100,88 @@ class Space(eqx.Module, Stored):
     unconstrain: Callable | None = None
     named: bool = eqx.field(default=False, static=True)
     bounds: Bounds | None = None
+    labels: Labels = eqx.field(default=(), static=True, repr=False)
+
+    @classmethod
+    def of_position(cls, position: Any, bounds: Any = None) -> "Space":
+        """The space of a user's example point, which may be a pandas Series."""
+        pair = isinstance(bounds, tuple | list) and len(bounds) == 2
+        ends = dict(zip(("low", "high"), bounds, strict=True)) if pair else {}
+        labels, (position, *ends) = align_series(position=position, **ends)
+        bounds = ends if pair else bounds
+        position = as_position(position)
+        return cls(
+            position, bounds=None if bounds is None else Bounds(bounds, position), labels=labels
+        )
+
+    @classmethod
+    def of_rows(cls, rows: PyTree, known: Labels = ()) -> "Space":
+        """The free space of points that are like these rows, whose labels may be known."""
+        layout = Layout(rows, 1)
+        labels = labels_of(rows, known) if known or is_labelled(rows) else ()
+        return cls(layout.unflatten(np.zeros(layout.size)), labels=labels)
 
     @property
     def layout(self) -> Layout:
         return Layout(self.position)
+
+    def order_of(
+        self, rows: PyTree, name: str, other: str, extra: bool = False
+    ) -> list[int] | None:
+        """Which of the rows' flat columns are this space's coordinates; None if they are in order.
+
+        Here two things that the user gave meet. If both have names, these must match, though with
+        extra the rows may have more. A flat array may stand for a pytree of its size.
+        """
+        mine, like = Layout(rows, 1), self.layout
+        if mine == like and not (self.labels or is_labelled(rows)):
+            return None
+        if has_names(rows) and (self.labels or has_names(self.position)):
+            own, theirs = labels_of(rows), self.labels or labels_of(self.position, batch_axes=0)
+            if (
+                mine.is_array
+                and like.is_array
+                and "column" not in (own[0].source, theirs[0].source)
+            ):
+                # The names of two lone xarray arrays do not matter, though their labels do.
+                own = tuple(label._replace(variable=theirs[0].variable) for label in own)
+            if (order := match(own, theirs, name, other, extra)) is not None:
+                return None if order == list(range(mine.size)) else order
+        if mine.size != like.size:
+            raise ValueError(
+                f"{name} has {mine.size} coordinates but {other} has {like.size}; "
+                "pass shape (n, d), with one row for each point"
+            )
+        if mine != like and not (mine.is_flat or like.is_flat):
+            raise ValueError(
+                f"{name} has the form {mine.structure} with shapes {mine.shapes}, but {other} has "
+                f"{like.structure} with {like.shapes}; pass them in the same form"
+            )
+        return None
+
+    def conform(self, rows: PyTree, name: str, other: str) -> Numbers:
+        """Rows as a matrix whose columns are in this space's order."""
+        x, order = flatten(rows, name), self.order_of(rows, name, other)
+        return x if order is None else x[:, order]
+
+    def blurs(self, rows: PyTree, name: str) -> bool:
+        """Whether JAX's float32 would lose how far some float64 row is from a bound."""
+        free = self.unconstrain is None and self.bounds is None
+        exact = all(x.dtype.itemsize < 8 for x in jax.tree.leaves(rows))
+        if free or exact or precision().bits == 64 or is_traced(self) or namespace(rows) is not np:
+            return False
+        x = flatten(rows, name)
+        if self.bounds:
+            ends = np.array([x.min(axis=0), x.max(axis=0)])
+            gaps = np.minimum(ends - self.bounds.low, self.bounds.high - ends)
+            return bool((BLUR * gaps < abs(np.spacing(ends.astype(np.float32)))).any())
+        near = x.astype(np.float32)
+        far = np.where(
+            x == near, near, np.nextafter(near, np.copysign(np.inf, x - near, dtype="f"))
+        )
+        a, b = (_each(self.unconstrain, side, self.layout) for side in (near, far))
+        with np.errstate(invalid="ignore"):
+            return not is_traced(a) and not (abs(np.asarray(a) - np.asarray(b)) < BLUR).all()
 
     def encode(self, rows: PyTree, name: str) -> Numbers:
         """Unconstrained coordinates, of shape (n, d)."""

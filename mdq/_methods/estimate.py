@@ -132,7 +132,7 @@ def estimate(
         as_count(order, "order", least=0),
     )
     points = points if made is None else made.points
-    problem = pose(points, target, scores, chains=chains and made is None)
+    problem = pose(points, target, scores, chains=chains and made is None, ordered=True)
     require_score(problem, "estimate")
     if is_traced(values, problem, kernel):
         raise TypeError("estimate cannot run under jit, grad or vmap; call it outside")

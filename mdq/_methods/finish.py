@@ -51,4 +51,12 @@ def finish(
         check_modes(k0, x if placement.draws is None else placement.draws, None, x, weights)
     points = placement.problem.space.decode(x)
     points = jax.device_put(points) if x.dtype == precision().dtype else points
-    return point_set(points, weights, value, placement.kernel, history, converged)
+    return point_set(
+        points,
+        weights,
+        value,
+        placement.kernel,
+        history,
+        converged,
+        labels=placement.problem.labels,
+    )

@@ -12,7 +12,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mdq._inputs.checks import namespace
+from mdq._inputs.names import Labels
 from mdq._inputs.points import column_names
+from mdq._inputs.tables import to_frame
 from mdq._pairwise.arrays import Numbers, compiled, is_traced, matmul
 from mdq._stored import Stored
 
@@ -40,6 +42,7 @@ class PointSet(eqx.Module, Stored):
     converged: Numbers
     indices: Numbers | None = None
     check: Any = None
+    labels: Labels = eqx.field(default=(), static=True, repr=False)
 
     def expect(self, f: Callable, *, vectorise: bool = False) -> Any:
         """Σ w_i f(x_i), the estimate of E f.
@@ -77,6 +80,18 @@ class PointSet(eqx.Module, Stored):
 
         return jax.tree.map(average, values)
 
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with one named column for each coordinate, and the column ".weight".
+
+        Example:
+            >>> draws = {"mu": np.arange(9.0), "z": np.ones((9, 2))}
+            >>> list(mdq.thin(draws, 3).to_frame().columns)
+            ['mu', 'z[0]', 'z[1]', '.weight']
+        """
+        if not self._is_plain():
+            raise ValueError("to_frame needs one set of points, not a batch; call it outside jit")
+        return to_frame(self.points, np.asarray(self.weights), self.labels)
+
     def _is_plain(self) -> bool:
         """False for a traced or batched result, or one whose leaves were mapped to other things."""
         arrays = all(
@@ -97,7 +112,7 @@ class PointSet(eqx.Module, Stored):
     def _repr_html_(self) -> str | None:
         if not self._is_plain():
             return None
-        weights, names = np.asarray(self.weights), column_names(self.points)
+        weights, names = np.asarray(self.weights), column_names(self.points, self.labels)
         x = np.hstack([np.reshape(a, (len(weights), -1)) for a in jax.tree.leaves(self.points)])
         mean = weights @ x
         with np.errstate(invalid="ignore"):  # Negative weights can give a negative variance.
@@ -132,11 +147,12 @@ def point_set(
     history: Numbers,
     converged: Numbers | bool,
     indices: Numbers | None = None,
+    labels: Labels = (),
 ) -> PointSet:
     """A PointSet whose numbers are JAX arrays. A failure under jit cannot raise, so it is NaN."""
     weights, value, history, ended, indices = jax.tree.map(
         lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf),
         (weights, value, history, converged, indices),
     )
-    result = PointSet(points, weights, value, kernel, history, ended, indices)
+    result = PointSet(points, weights, value, kernel, history, ended, indices, labels=labels)
     return spoil(result) if is_traced(value) else result

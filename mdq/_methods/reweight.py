@@ -132,5 +132,11 @@ def reweight(
         )
     check_modes(k0, problem.x, problem.scores, problem.x, weights)
     return point_set(
-        problem.rows, weights, after, kernel, np.array([before, after]), found.converged
+        problem.rows,
+        weights,
+        after,
+        kernel,
+        np.array([before, after]),
+        found.converged,
+        labels=problem.labels,
     )

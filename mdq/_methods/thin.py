@@ -116,15 +116,13 @@ def thin(
         >>> bool((result.points == draws[result.indices]).all())
         True
     """
-    problem = pose(points, target, scores, chains=chains)
+    problem = pose(points, target, scores, chains=chains, weights=weights)
     n, refine = as_count(n, "n"), as_count(refine, "refine", least=0)
     if regularise and not isinstance(problem.target, Density):
         raise ValueError("regularise needs log p; pass a Density or a log-density as the target")
     if batch is not None and mesh is not None:
         raise ValueError("batch and mesh were both given; a batch needs only one device")
-    if chains and np.ndim(weights) == 2:
-        weights = np.reshape(weights, -1)
-    shares = None if weights is None else as_shares(weights, len(problem.x))
+    shares = None if problem.weights is None else as_shares(problem.weights, len(problem.x))
     if own := target is None and scores is None:
         problem = _toward_itself(problem, shares)
     kernel, outskirts = defaults.for_picking(problem) if kernel is None else (kernel, None)
@@ -160,4 +158,4 @@ def thin(
     rows = jax.tree.map(lambda leaf: gather(leaf, indices), problem.rows)
     if not is_traced(value):
         check_modes(k0, problem.x, problem.scores, gather(problem.x, indices), weights)
-    return point_set(rows, weights, value, kernel, history, True, indices)
+    return point_set(rows, weights, value, kernel, history, True, indices, problem.labels)

@@ -10,8 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
 from mdq._inputs.checks import as_function, call_traced
-from mdq._inputs.points import as_position
-from mdq._inputs.space import Bounds, Space
+from mdq._inputs.space import Space
 from mdq._pairwise.arrays import Points, Scalar, compiled
 from mdq._pairwise.batches import map_rows
 from mdq._stored import Stored
@@ -45,13 +44,10 @@ class Density(eqx.Module, Stored):
 
     def __init__(self, logdensity: Any, position: Any, *, bounds: Any = None) -> None:
         self.logdensity = as_function(logdensity, "logdensity")
-        if isinstance(position, Space):  # From an importer, with a log-density of flat coordinates.
-            self.space = position
-        else:
-            position = as_position(position)
-            self.space = Space(
-                position, bounds=None if bounds is None else Bounds(bounds, position)
-            )
+        # A Space comes from an importer, with a log-density of flat coordinates.
+        self.space = (
+            position if isinstance(position, Space) else Space.of_position(position, bounds)
+        )
 
     @property
     def position(self) -> PyTree:

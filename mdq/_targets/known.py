@@ -12,15 +12,20 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from mdq._inputs.checks import as_finite, as_shares, namespace, require, unless
+from mdq._inputs.containers import flat_weights, own_weights, read_points
 from mdq._inputs.frame import Frame
-from mdq._inputs.points import Layout, as_rows, flatten
+from mdq._inputs.names import Labels, has_names, labels_of, match
+from mdq._inputs.points import Layout, flatten
 from mdq._inputs.space import Space
+from mdq._inputs.tables import align_series
 from mdq._pairwise.arrays import Numbers, Scalar, matmul
 from mdq._stored import Stored
 
 
 class Known(eqx.Module, Stored):
     """A distribution on ℝ^d whose moments are known, and which can be sampled."""
+
+    labels: Labels = eqx.field(default=(), static=True, repr=False, kw_only=True)
 
     @abc.abstractmethod
     def moments(self) -> tuple[Numbers, Numbers]:
@@ -40,7 +45,7 @@ class Known(eqx.Module, Stored):
 
     @property
     def space(self) -> Space:
-        return Space(self.example())
+        return Space(self.example(), labels=self.labels)
 
     def replace(self, **fields: object) -> Self:
         """A copy with some fields replaced by values that need no checks."""
@@ -88,6 +93,7 @@ class Normal(Known):
     independent: bool = eqx.field(static=True, repr=False)
 
     def __init__(self, mean: Any, cov: Any) -> None:
+        self.labels, (mean, cov) = align_series(mean=mean, cov=cov)
         mean, cov = as_finite(mean, "mean"), as_finite(cov, "cov")
         if cov.ndim < 2:
             self.mean, self.cov = _vectors(mean=mean, cov=require(cov > 0, cov, "cov", "positive"))
@@ -158,6 +164,7 @@ class Uniform(Known):
     high: Numbers
 
     def __init__(self, low: Any, high: Any) -> None:
+        self.labels, (low, high) = align_series(low=low, high=high)
         self.low, high = _vectors(low=as_finite(low, "low"), high=as_finite(high, "high"))
         self.high = require(high > self.low, high, "high", "above low")
 
@@ -204,9 +211,17 @@ class Empirical(Known):
     _layout: Layout = eqx.field(repr=False)
 
     def __init__(self, points: Any, weights: Any = None, *, chains: bool = False) -> None:
-        rows, _ = as_rows(points, "the target's points", chains=chains)
-        self.points, self._layout = flatten(rows, "the target's points"), Layout(rows, 1)
-        self.weights = as_shares(weights, len(self.points))
+        given = read_points(points, name := "the target's points", chains=chains)
+        space = Space.of_rows(given.rows)
+        self.points, self._layout, self.labels = (
+            flatten(given.rows, name),
+            space.layout,
+            space.labels,
+        )
+        weights = (
+            own_weights(given, name) if weights is None else flat_weights(weights, given.batch)
+        )
+        self.weights = as_shares(weights, given.n)
 
     @classmethod
     def from_image(cls, grey: Any) -> "Empirical":
@@ -278,7 +293,13 @@ class Mixture(Known):
         sizes = [Layout(component.example()).size for component in components]
         if len(set(sizes)) > 1:
             raise ValueError(f"components have dimensions {sizes}; make them equal")
-        self.components, self.weights = tuple(components), as_shares(weights, len(components))
+        spaces = [component.space for component in components]
+        like = next((s for s in spaces if s.labels or has_names(s.position)), spaces[0])
+        self.labels = like.labels or (
+            labels_of(like.position, batch_axes=0) if like is not spaces[0] else ()
+        )
+        self.components = tuple(_in_order(part, like, row) for row, part in enumerate(components))
+        self.weights = as_shares(weights, len(components))
 
     def log_p(self, x: Float[Array, " d"]) -> Scalar:
         values = jnp.stack([component.log_p(x) for component in self.components])
@@ -300,6 +321,28 @@ class Mixture(Known):
 
     def example(self) -> PyTree:
         return self.components[0].example()
+
+
+def _in_order(part: Known, like: Space, row: int) -> Known:
+    """A component of a mixture, with its coordinates in the order that the others' names have."""
+    space = part.space
+    if not (space.labels or has_names(space.position)):
+        return part
+    own, theirs = (s.labels or labels_of(s.position, batch_axes=0) for s in (space, like))
+    order = match(own, theirs, f"components[{row}]", "the first with names")
+    if order is None or order == sorted(order):
+        return part
+
+    def permute(part: Known) -> Known:
+        if isinstance(part, Mixture):
+            return part.replace(components=tuple(map(permute, part.components)), labels=theirs)
+        vectors = vars(part).keys() & {"mean", "cov", "low", "high", "points"}
+        fields = {name: getattr(part, name)[..., order] for name in vectors}
+        if np.ndim(fields.get("cov", 0)) == 2:
+            fields["cov"] = fields["cov"][order, :]
+        return part.replace(**fields, labels=theirs)
+
+    return permute(part)
 
 
 def components(target: PyTree) -> list[tuple[Numbers | float, PyTree]]:

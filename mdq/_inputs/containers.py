@@ -1,0 +1,266 @@
+"""Whatever holds a user's points (tables, ArviZ objects, lists of chains, pytrees) as rows."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from mdq._defaults.containers import FEWEST_DRAWS, MOST_CHAINS
+from mdq._inputs import labelled as xr
+from mdq._inputs.checks import as_floats, namespace, warn
+from mdq._inputs.names import (
+    Labelled,
+    Labels,
+    column_label,
+    is_labelled,
+    labelled,
+    labels_of,
+    unlabelled,
+    without_affix,
+)
+from mdq._inputs.points import Layout, as_arrays, as_rows, column_names, flatten
+from mdq._inputs.space import Space
+from mdq._inputs.tables import columns_of, read_table
+from mdq._pairwise.arrays import Numbers
+
+
+class Given(NamedTuple):
+    """Points with one batch axis, and what their container said about them.
+
+    Attributes:
+        rows: A pytree of arrays, which are `Labelled` if the container named their elements.
+        batch: (n,), or (chains, draws) if the chains are known and of one length.
+        weights: The container's own, such as a column .weight.
+        whole_run: Whether it is a sampler's whole output, which holds more than a model's point.
+        labels: What the container called its coordinates.
+    """
+
+    rows: PyTree
+    batch: tuple[int, ...]
+    weights: Numbers | None = None
+    whole_run: bool = False
+    labels: Labels = ()
+
+    @property
+    def n(self) -> int:
+        return len(jax.tree.leaves(self.rows)[0])
+
+
+def is_result(value: object) -> bool:
+    """Whether a value is a PointSet, which is defined on a higher floor."""
+    return isinstance(value, eqx.Module) and hasattr(value, "discrepancy")
+
+
+def read_points(points: Any, name: str, *, chains: bool = False, size: int = 0) -> Given:
+    """Points that come with no example. The number of coordinates, if known, settles doubts."""
+    if given := _named(points, name, 1 + chains):
+        return given
+    if is_list_of_chains(points, chains):
+        return _join(list(points), name, None)
+    if not chains:
+        _doubt_chains(points, name, size)
+    return Given(*as_rows(points, name, chains=chains))
+
+
+def read_model_points(points: Any, name: str, space: Space) -> tuple[Given, PyTree]:
+    """Points of a Density: the rows to give back, and their coordinates in the position's form."""
+    position, layout = space.position, space.layout
+    lone = xr.is_xarray(points, "DataArray") and layout.is_array
+    given = _named(points, name, max(1, points.ndim - np.ndim(position)) if lone else 1)
+    if not given and not isinstance(position, list | tuple) and is_list_of_chains(points, True):
+        given = _join(list(points), name, position)
+    points = given.rows if given else points
+    if isinstance(points, Labelled) or _is_dict_of_columns(points, space):
+        return _fit(given or read_points(points, name), name, space)
+    named = space.named or bool(given and given.whole_run and isinstance(position, Mapping))
+    rows, batch = as_rows(points, name, position, named=named)
+    given = given._replace(rows=rows) if given and len(batch) == 1 else Given(rows, batch)
+    coordinates = {key: rows[key] for key in position} if named else rows
+    if space.labels and (order := space.order_of(coordinates, name, "the target")):
+        return given, layout.unflatten(flatten(coordinates, name)[:, order])
+    labels = labels_of(rows) if is_labelled(rows) else ()
+    return given._replace(rows=unlabelled(rows), labels=labels), unlabelled(coordinates)
+
+
+def _is_dict_of_columns(points: Any, space: Space) -> bool:
+    """Whether a dict is not in the position's form, but its names may show how it fits."""
+    if not isinstance(points, Mapping):
+        return False
+    if space.layout.is_array:
+        return bool(space.labels) or (len(points) == 1 and is_labelled(points))
+    lacking = isinstance(space.position, Mapping) and space.position.keys() - points.keys()
+    return bool(lacking and lacking & {column_label(str(key)).variable for key in points})
+
+
+def _fit(given: Given, name: str, space: Space) -> tuple[Given, PyTree]:
+    """Named columns in the form of a model's point, which is then that of the rows too."""
+    x, layout = flatten(given.rows, name), space.layout
+    order = space.order_of(given.rows, name, "the target", extra=space.named or given.whole_run)
+    rows = coordinates = layout.unflatten(x[:, order] if order else x)
+    if layout.is_array:
+        rows = given.rows if order else unlabelled(given.rows)
+    elif order and space.named:  # the model's other sites are passed along
+        names, used = column_names(given.rows), set(order)
+        rows = {key: x[:, j] for j, key in enumerate(names) if j not in used} | rows
+    labels = labels_of(given.rows)
+    return given._replace(
+        rows=rows, labels=tuple(labels[j] for j in order) if order else labels
+    ), coordinates
+
+
+def read_scores(scores: Any, points: Given, space: Space, chains: bool) -> Numbers:
+    """Scores as a matrix whose rows and columns are those of the points."""
+    given = read_points(scores, "scores", chains=chains, size=space.layout.size)
+    if given.n != points.n:
+        raise ValueError(
+            f"scores has {given.n} rows but points has {points.n}; pass one score for each point"
+        )
+    if len(given.batch) == len(points.batch) and given.batch != points.batch:
+        raise ValueError(
+            f"scores has (chains, draws) = {given.batch} but points has {points.batch}; "
+            "put their axes in the same order"
+        )
+    rows = given.rows
+    if isinstance(rows, Labelled) and rows.labels[0].source == "column":
+        names, own = column_names(points.rows), column_names(rows)
+        if len(names) == len(own) and (found := without_affix(own, names)):
+            return flatten(rows, "scores")[:, [own.index(name) for name in found]]
+    return space.conform(rows, "scores", "points")
+
+
+def _named(points: Any, name: str, axes: int) -> Given | None:
+    """The rows of a container that has names; else None. A bare DataArray has so many axes."""
+    if is_result(points):
+        raise TypeError(f"{name} is a PointSet; pass its .points, and its .weights as weights")
+    if type(points).__name__ == "Draws" and type(points).__module__.startswith("mdq."):
+        unnamed = points.names == tuple(f"x{j + 1}" for j in range(len(points.names)))
+        labels = map(column_label, points.names)
+        rows = points.points if unnamed else labelled(points.points, tuple(labels))
+        return Given(rows, (len(rows),), points.weights, whole_run=True)
+    if (variables := xr.posterior_of(points, name)) is not None:
+        rows, batch = xr.read_variables(variables, name)
+        weights = xr.weights_of(points)
+        return Given(rows, batch, None if weights is None else flat_weights(weights, batch), True)
+    if xr.is_xarray(points, "DataArray") and (xr.draw_axes(points) or 0 < points.ndim <= axes + 1):
+        found = xr.draw_axes(points) or list(points.dims[:axes])
+        rows = xr.read_array(points, found, str(points.name or "x"), name)
+        return Given(rows, tuple(points.sizes[axis] for axis in found))
+    if (columns := columns_of(points)) is not None:
+        rows, weights = read_table(columns, name)
+        return Given(rows, (len(rows),), weights)
+    return None
+
+
+def is_list_of_chains(points: Any, ragged: bool) -> bool:
+    """Whether each item of a list is a chain, or one draw, in the same form as the others."""
+    if type(points) not in (list, tuple) or not points:
+        return False
+    first = points[0]
+    if isinstance(first, Mapping) or xr.is_xarray(first, "DataTree", "InferenceData"):
+        if not all(type(item) is type(first) for item in points):
+            return False
+        return not isinstance(first, dict) or len(set(map(_form, points))) == 1
+    if hasattr(type(first), "columns") or type(first).__name__ == "Draws":
+        return True
+    if xr.is_xarray(first, "DataArray"):
+        return all(xr.is_xarray(item, "DataArray") and xr.draw_axes(item) for item in points)
+    if isinstance(first, tuple) and hasattr(first, "_fields") and type(points) is list:
+        return len(set(map(_form, points))) == 1
+    shapes = [getattr(item, "shape", ()) for item in points]
+    uneven = all(shapes) and len({s[1:] for s in shapes}) == 1 and len(set(shapes)) > 1
+    return uneven and type(points) is list and (ragged or len(shapes[0]) > 1)
+
+
+def _form(chain: Any) -> tuple:
+    layout = Layout(as_arrays(chain, "points"), 1)
+    return layout.structure, layout.shapes
+
+
+def _join(items: list, name: str, position: PyTree) -> Given:
+    """One chain after another. Items that are single draws are one chain."""
+    parts = []
+    for i, item in enumerate(items):
+        if not (part := _named(item, f"{name}[{i}]", 1)):
+            item = as_arrays(item, f"{name}[{i}]")
+            if _is_one_draw(item, position):
+                item = jax.tree.map(lambda leaf: leaf[None], item)
+            part = Given(*as_rows(item, f"{name}[{i}]"))
+        if part.weights is not None and np.ptp(part.weights):
+            raise ValueError(f"{name} is a list of weighted chains; join them, and their weights")
+        parts.append(part)
+    first = parts[0].rows
+    like, blocks = Space.of_rows(first), []
+    for i, part in enumerate(parts):
+        rows = part.rows
+        if (order := like.order_of(rows, f"{name}[{i}]", f"{name}[0]")) is not None:
+            rows = like.layout.unflatten(flatten(rows, f"{name}[{i}]")[:, order])
+        blocks.append(jax.tree.leaves(unlabelled(rows)))
+    leaves = [namespace(each).concatenate(each) for each in zip(*blocks, strict=True)]
+    leaves = [
+        labelled(leaf, own.labels) if isinstance(own, Labelled) else leaf
+        for leaf, own in zip(leaves, jax.tree.leaves(first), strict=True)
+    ]
+    rows, lengths = jax.tree.unflatten(like.layout.structure, leaves), {part.n for part in parts}
+    even = len(lengths) == 1 and lengths != {1} and all(len(p.batch) == 1 for p in parts)
+    batch = (len(parts), parts[0].n) if even else (len(leaves[0]),)
+    if position is None and even and len(parts) > max(parts[0].n, MOST_CHAINS):
+        warn(
+            f"{name} was read as {len(parts)} chains of {parts[0].n} draws; if each item is "
+            "one draw, stack them into one dict of arrays"
+        )
+    return Given(rows, batch, whole_run=parts[0].whole_run)
+
+
+def _is_one_draw(item: PyTree, position: PyTree) -> bool:
+    if isinstance(position, Mapping) and isinstance(item, Mapping):
+        item = {key: item[key] for key in position if key in item}
+    return any(leaf.ndim == 0 for leaf in jax.tree.leaves(item)) or (
+        position is not None and Layout(item) == Layout(position)
+    )
+
+
+def _doubt_chains(points: Any, name: str, size: int) -> None:
+    """A few very long points are far more likely to be chains."""
+
+    def are_chains(count: int, length: int) -> bool:
+        few = 1 < count <= MOST_CHAINS
+        return few and length >= max(FEWEST_DRAWS, 4 * count) and length != size
+
+    advice = "pass chains=True if they are chains"
+    parts = list(points.values()) if isinstance(points, dict) else [points]
+    for part in parts:
+        shapes = {getattr(x, "shape", ()) for x in part} if type(part) is list else set()
+        if len(shapes) == 1 and len(shape := shapes.pop()) == 1 and are_chains(len(part), *shape):
+            raise ValueError(
+                f"{name} holds a list of {len(part)} arrays of length {shape[0]}; {advice}, or "
+                "numpy.stack them if each is one point"
+            )
+    starts = {getattr(part, "shape", ())[:2] for part in parts}
+    start = starts.pop() if len(starts) == 1 < len(parts) and not size else ()
+    if len(start) == 2 and are_chains(*start):
+        warn(f"{name} was read as only {start[0]} points, as each entry begins {start}; {advice}")
+
+
+def flat_weights(weights: Any, batch: tuple[int, ...]) -> Numbers:
+    """Weights in the order of the rows, from a vector or from the shape (chains, draws)."""
+    if xr.is_xarray(weights, "DataArray") and (axes := xr.draw_axes(weights)):
+        weights = weights.transpose(*axes, ...)
+    weights = as_floats(weights, "weights")
+    return (
+        weights.reshape(-1) if weights.shape == batch or weights.shape == (1, *batch) else weights
+    )
+
+
+def own_weights(given: Given, name: str) -> Numbers | None:
+    """The container's weights, scaled to sum to one; None if it has none, or equal ones."""
+    weights = given.weights
+    if weights is None or not np.ptp(weights):
+        return None
+    if weights.shape != (given.n,) or not 0 < weights.sum() < np.inf:
+        raise ValueError(
+            f"{name} holds weights that are not one for each point, with a positive sum"
+        )
+    return weights / weights.sum()

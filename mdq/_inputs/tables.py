@@ -1,0 +1,134 @@
+"""Tables of pandas, Polars and Arrow, to and from rows."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from mdq._defaults.containers import COLUMN_SAMPLE
+from mdq._inputs.bookkeeping import LOG_WEIGHT, WEIGHT, bookkeeping, doubts
+from mdq._inputs.checks import as_floats, warn
+from mdq._inputs.extras import import_extra
+from mdq._inputs.labelled import is_xarray
+from mdq._inputs.names import Labelled, Labels, column_label, labelled, labels_of, listed, match
+
+
+def columns_of(value: Any) -> dict[str, Any] | None:
+    """The columns of a table or a structured array; None for anything else."""
+    if type(value) in (np.ndarray, np.recarray) and value.dtype.names and value.ndim == 1:
+        return {name: value[name] for name in value.dtype.names}
+    if not hasattr(type(value), "columns"):
+        return None
+    import narwhals.stable.v2 as nw
+
+    try:
+        table = nw.from_native(value, pass_through=True)
+    except nw.exceptions.DuplicateError:
+        return None  # names that repeat say nothing, so the table is an array
+    if table is value and hasattr(value, "column_names"):  # Arrow's RecordBatch
+        table = nw.from_arrow(value, backend="pyarrow")
+    if isinstance(table, nw.LazyFrame):
+        table = table.collect()
+    if not isinstance(table, nw.DataFrame):
+        return None
+    return {str(column.name): _values(column) for column in table.iter_columns()}
+
+
+def _values(column: Any) -> np.ndarray:
+    """A narwhals column in NumPy, with NaN in each gap."""
+    import narwhals.stable.v2 as nw
+
+    if column.dtype.is_numeric() or column.dtype == nw.Boolean:
+        return column.cast(nw.Float64).to_numpy()
+    return np.fromiter(column.to_list(), object, len(column))
+
+
+def read_table(columns: dict[str, Any], name: str) -> tuple[Labelled, np.ndarray | None]:
+    """The coordinates as a matrix, and the weights if the table has a column of them."""
+    if not columns or not len(next(iter(columns.values()))):
+        raise ValueError(f"{name} is empty; pass at least one point with at least one coordinate")
+
+    def start_of(key: str) -> np.ndarray:
+        start = columns[key][:COLUMN_SAMPLE]
+        return start if start.dtype.kind in "iuf" and start.ndim == 1 else np.full(1, np.nan)
+
+    known = bookkeeping(list(columns), start_of)
+    if left := [key for key in columns if key in known and key not in (WEIGHT, LOG_WEIGHT)]:
+        warn(
+            f"{name}: the column(s) {listed(left)} were taken for a sampler's bookkeeping, and "
+            "left out; drop them, or rename any that is a coordinate"
+        )
+    blocks = {key: _numbers(columns[key], key, name) for key in columns if key not in known}
+    if not blocks:
+        raise ValueError(f"{name} has no coordinates, only {listed(list(columns))}")
+    x = np.column_stack([block.reshape(len(block), -1) for block in blocks.values()])
+    labels = tuple(label for key, block in blocks.items() for label in labels_of({key: block}))
+    for j, role in doubts([label.name for label in labels], x, by_stan="lp__" in columns):
+        if not labels[j].name.isdigit():
+            warn(
+                f"{name}: the column {labels[j].name!r} seems to {role}, but is used as a "
+                "coordinate; drop it, or pass a plain array if it is one"
+            )
+    weights = None
+    if WEIGHT in columns:
+        weights = _numbers(columns[WEIGHT], WEIGHT, name)
+    elif LOG_WEIGHT in columns:
+        logs = np.asarray(as_floats(columns[LOG_WEIGHT].tolist(), f"{name}[{LOG_WEIGHT!r}]"))
+        logs = _numbers(logs.clip(np.finfo(float).min / 2), LOG_WEIGHT, name)  # log 0 is a weight
+        weights = np.exp(logs - logs.max())
+    return labelled(x, labels), weights
+
+
+def _numbers(column: np.ndarray, key: str, name: str) -> np.ndarray:
+    """A column of numbers, or of equal lists of them."""
+    if column.dtype == object:
+        column = [np.nan if cell is None else cell for cell in column]  # pyright: ignore
+    values = np.asarray(as_floats(column, f"{name}[{key!r}]"))
+    if not (good := np.isfinite(values).reshape(len(values), -1).all(axis=1)).all():
+        raise ValueError(
+            f"{name}[{key!r}] must be finite, but row {good.argmin()} is missing or holds "
+            f"{values[good.argmin()]}; fill it, or drop the row"
+        )
+    return values
+
+
+def align_series(**values: Any) -> tuple[Labels, list]:
+    """The names that vectors and square tables over the coordinates have; and all in one order."""
+    labels, first, aligned = (), "", []
+    for name, value in values.items():
+        for axis, own in enumerate(_axis_labels(value)):
+            labels, first = labels or own, first or name
+            if (order := match(own, labels, name, first)) is not None:
+                value = np.take(np.asarray(value), order, axis)
+        aligned.append(value)
+    return labels, aligned
+
+
+def _axis_labels(value: Any) -> list[Labels]:
+    """The labels along each axis of a pandas or xarray object, if all have distinct ones."""
+    if is_xarray(value, "DataArray"):
+        axes = [value.indexes.get(axis, ()) for axis in value.dims]
+    else:
+        axes = (
+            value.axes
+            if type(value).__module__.startswith("pandas") and hasattr(value, "axes")
+            else []
+        )
+    if not all(0 < len(set(axis)) == len(axis) for axis in axes):
+        return []
+    if len(axes) == 2 and set(axes[0]) != set(axes[1]):  # rows that are only numbered
+        axes = [axes[1], axes[1]]
+    return [tuple(column_label(str(name)) for name in axis) for axis in axes]
+
+
+def to_frame(points: PyTree, weights: np.ndarray, labels: Labels) -> Any:
+    """A pandas table with a column for each coordinate, and the weights."""
+    pandas = import_extra("pandas")
+    names = [label.name for label in labels_of(points, labels)] + [WEIGHT]
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise ValueError(f"the table would have two columns named {twice!r}; rename a variable")
+    blocks = [np.asarray(leaf).reshape(len(weights), -1) for leaf in jax.tree.leaves(points)]
+    columns = [column for block in blocks for column in block.T] + [weights]
+    return pandas.DataFrame(dict(zip(names, columns, strict=True)))
