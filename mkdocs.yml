@@ -5,6 +5,7 @@ nav:
   - index.md
   - kernels.md
   - models.md
+  - tables.md
   - files.md
   - command-line.md
   - cube.md

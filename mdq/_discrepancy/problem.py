@@ -12,6 +12,7 @@ from mdq._inputs.checks import warn
 from mdq._inputs.containers import (
     Given,
     flat_weights,
+    in_step,
     is_list_of_chains,
     is_result,
     own_weights,
@@ -86,6 +87,7 @@ def pose(
     if target is not None and scores is not None:
         raise ValueError("target and scores were both given; pass one of them")
     target = _as_target(target)
+    scores, weights = in_step(scores, points, "scores"), in_step(weights, points, "weights")
     if points is None and name == "init":
         if not isinstance(target, Density | Known):
             raise TypeError(

@@ -23,7 +23,7 @@ from mdq._inputs.names import (
 )
 from mdq._inputs.points import Layout, as_arrays, as_rows, column_names, flatten
 from mdq._inputs.space import Space
-from mdq._inputs.tables import columns_of, read_table
+from mdq._inputs.tables import columns_of, is_pandas, read_column, read_table
 from mdq._pairwise.arrays import Numbers
 
 
@@ -73,10 +73,15 @@ def read_model_points(points: Any, name: str, space: Space) -> tuple[Given, PyTr
     if not given and not isinstance(position, list | tuple) and is_list_of_chains(points, True):
         given = _join(list(points), name, position)
     points = given.rows if given else points
-    if isinstance(points, Labelled) or _is_dict_of_columns(points, space):
+    if (isinstance(points, Labelled) and points.labels) or _is_dict_of_columns(points, space):
         return _fit(given or read_points(points, name), name, space)
     named = space.named or bool(given and given.whole_run and isinstance(position, Mapping))
     rows, batch = as_rows(points, name, position, named=named)
+    if len(batch) > 1 and is_labelled(points):
+        raise ValueError(
+            f"{name} has draws of shape {batch[1:]} where the target has one value; "
+            "select one along that dimension, or give the Density a position of that shape"
+        )
     given = given._replace(rows=rows) if given and len(batch) == 1 else Given(rows, batch)
     coordinates = {key: rows[key] for key in position} if named else rows
     if space.labels and (order := space.order_of(coordinates, name, "the target")):
@@ -106,9 +111,8 @@ def _fit(given: Given, name: str, space: Space) -> tuple[Given, PyTree]:
         names, used = column_names(given.rows), set(order)
         rows = {key: x[:, j] for j, key in enumerate(names) if j not in used} | rows
     labels = labels_of(given.rows)
-    return given._replace(
-        rows=rows, labels=tuple(labels[j] for j in order) if order else labels
-    ), coordinates
+    labels = tuple(labels[j] for j in order) if order else labels
+    return given._replace(rows=rows, labels=labels), coordinates
 
 
 def read_scores(scores: Any, points: Given, space: Space, chains: bool) -> Numbers:
@@ -124,11 +128,54 @@ def read_scores(scores: Any, points: Given, space: Space, chains: bool) -> Numbe
             "put their axes in the same order"
         )
     rows = given.rows
-    if isinstance(rows, Labelled) and rows.labels[0].source == "column":
+    if isinstance(rows, Labelled) and rows.labels and rows.labels[0].source == "column":
         names, own = column_names(points.rows), column_names(rows)
         if len(names) == len(own) and (found := without_affix(own, names)):
             return flatten(rows, "scores")[:, [own.index(name) for name in found]]
     return space.conform(rows, "scores", "points")
+
+
+def read_values(values: Any, n: int, chains: int) -> PyTree:
+    """Integrands as one row for each of n points. All the columns of a table count."""
+    if (columns := columns_of(values)) is not None:
+        values = np.column_stack([read_column(columns[key], key, "values") for key in columns])
+    elif given := _named(values, "values", 1):
+        values = unlabelled(given.rows)
+    elif is_list_of_chains(values, True):
+        values = unlabelled(_join(list(values), "values", None).rows)
+
+    def merge(leaf: Numbers) -> Numbers:
+        if leaf.shape[:1] == (n,):
+            return leaf
+        if leaf.shape[:2] == (chains, n // chains):
+            return leaf.reshape(n, *leaf.shape[2:])
+        raise ValueError(
+            f"values has shape {leaf.shape} but there are {n} points; pass one value, or one row "
+            "of values, for each point"
+        )
+
+    return jax.tree.map(merge, as_arrays(values, "values"))
+
+
+def in_step(value: Any, points: Any, name: str) -> Any:
+    """Scores, weights or values, with their rows in the points' order where labels show it."""
+    theirs = xr.draws_of(points)
+    if theirs is not None and (own := xr.draws_of(value)) is not None:
+        shared = {"chain", "draw"} & {*own.indexes} & {*theirs.indexes} & {*own.dims}
+        moved = [axis for axis in shared if _is_shuffled(own.indexes[axis], theirs.indexes[axis])]
+        return own.sel({axis: theirs[axis].values for axis in moved}) if moved else value
+    # A table that was built from bare values has a new index, so there is no knowing.
+    if is_pandas(value) and is_pandas(points) and _is_shuffled(value.index, points.index):
+        warn(
+            f"{name} has the index of points in another order, but rows are matched by position; "
+            f"pass {name}.loc[points.index], or give both one index if their rows are in step"
+        )
+    return value
+
+
+def _is_shuffled(index: Any, other: Any) -> bool:
+    alike = len(index) == len(other) and not index.equals(other) and index.is_unique
+    return alike and index.isin(other).all()
 
 
 def _named(points: Any, name: str, axes: int) -> Given | None:

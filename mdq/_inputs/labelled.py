@@ -21,8 +21,7 @@ def is_xarray(value: object, *kinds: str) -> bool:
 def posterior_of(value: Any, name: str) -> Mapping[str, Any] | None:
     """The variables of an ArviZ object, a dataset or a dict of draws in xarray; else None."""
     if is_xarray(value, "InferenceData", "DataTree", "Dataset"):
-        grouped = not is_xarray(value, "Dataset") and "posterior" in value
-        variables = getattr(value["posterior"] if grouped else value, "data_vars", None)
+        variables = getattr(draws_of(value), "data_vars", None)
         if not variables:
             raise ValueError(
                 f"{name} has no posterior group or no variables; pass the draws' dataset"
@@ -31,6 +30,13 @@ def posterior_of(value: Any, name: str) -> Mapping[str, Any] | None:
     arrays = value.values() if isinstance(value, dict) else ()
     drawn = [is_xarray(array, "DataArray") and "draw" in array.dims for array in arrays]
     return value if drawn and all(drawn) else None
+
+
+def draws_of(value: Any) -> Any:
+    """The xarray object that holds the draws, if there is one; else None."""
+    if is_xarray(value, "InferenceData", "DataTree") and "posterior" in value:
+        return value["posterior"]
+    return value if is_xarray(value, "DataTree", "Dataset", "DataArray") else None
 
 
 def weights_of(value: Any) -> Any:

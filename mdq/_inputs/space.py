@@ -110,6 +110,7 @@ class Space(eqx.Module, Stored):
         labels, (position, *ends) = align_series(position=position, **ends)
         bounds = ends if pair else bounds
         position = as_position(position)
+        labels = labels if getattr(position, "shape", None) == (len(labels),) else ()
         return cls(
             position, bounds=None if bounds is None else Bounds(bounds, position), labels=labels
         )

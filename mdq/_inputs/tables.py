@@ -14,6 +14,11 @@ from mdq._inputs.labelled import is_xarray
 from mdq._inputs.names import Labelled, Labels, column_label, labelled, labels_of, listed, match
 
 
+def is_pandas(value: object) -> bool:
+    """Whether a value is a pandas DataFrame or Series."""
+    return type(value).__module__.startswith("pandas") and hasattr(value, "axes")
+
+
 def columns_of(value: Any) -> dict[str, Any] | None:
     """The columns of a table or a structured array; None for anything else."""
     if type(value) in (np.ndarray, np.recarray) and value.dtype.names and value.ndim == 1:
@@ -59,7 +64,7 @@ def read_table(columns: dict[str, Any], name: str) -> tuple[Labelled, np.ndarray
             f"{name}: the column(s) {listed(left)} were taken for a sampler's bookkeeping, and "
             "left out; drop them, or rename any that is a coordinate"
         )
-    blocks = {key: _numbers(columns[key], key, name) for key in columns if key not in known}
+    blocks = {key: read_column(columns[key], key, name) for key in columns if key not in known}
     if not blocks:
         raise ValueError(f"{name} has no coordinates, only {listed(list(columns))}")
     x = np.column_stack([block.reshape(len(block), -1) for block in blocks.values()])
@@ -72,15 +77,17 @@ def read_table(columns: dict[str, Any], name: str) -> tuple[Labelled, np.ndarray
             )
     weights = None
     if WEIGHT in columns:
-        weights = _numbers(columns[WEIGHT], WEIGHT, name)
+        weights = read_column(columns[WEIGHT], WEIGHT, name)
     elif LOG_WEIGHT in columns:
         logs = np.asarray(as_floats(columns[LOG_WEIGHT].tolist(), f"{name}[{LOG_WEIGHT!r}]"))
-        logs = _numbers(logs.clip(np.finfo(float).min / 2), LOG_WEIGHT, name)  # log 0 is a weight
+        logs = read_column(
+            logs.clip(np.finfo(float).min / 2), LOG_WEIGHT, name
+        )  # log 0 is a weight
         weights = np.exp(logs - logs.max())
     return labelled(x, labels), weights
 
 
-def _numbers(column: np.ndarray, key: str, name: str) -> np.ndarray:
+def read_column(column: np.ndarray, key: str, name: str) -> np.ndarray:
     """A column of numbers, or of equal lists of them."""
     if column.dtype == object:
         column = [np.nan if cell is None else cell for cell in column]  # pyright: ignore
@@ -107,15 +114,10 @@ def align_series(**values: Any) -> tuple[Labels, list]:
 
 def _axis_labels(value: Any) -> list[Labels]:
     """The labels along each axis of a pandas or xarray object, if all have distinct ones."""
+    axes = value.axes if is_pandas(value) else []
     if is_xarray(value, "DataArray"):
         axes = [value.indexes.get(axis, ()) for axis in value.dims]
-    else:
-        axes = (
-            value.axes
-            if type(value).__module__.startswith("pandas") and hasattr(value, "axes")
-            else []
-        )
-    if not all(0 < len(set(axis)) == len(axis) for axis in axes):
+    if not all(0 < len(set(axis)) == len(axis) == len(axes[0]) for axis in axes):
         return []
     if len(axes) == 2 and set(axes[0]) != set(axes[1]):  # rows that are only numbered
         axes = [axes[1], axes[1]]

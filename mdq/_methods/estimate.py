@@ -1,6 +1,5 @@
 """Expectations with error bars, by semi-exact control functionals."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from mdq._defaults.estimates import Sample
 from mdq._discrepancy.assembly import zero_mean
 from mdq._discrepancy.problem import Problem, pose, require_score
 from mdq._inputs.checks import as_count, is_traced, warn
+from mdq._inputs.containers import in_step, read_values
 from mdq._inputs.points import Layout, first_equal, flatten
 from mdq._methods.result import PointSet
 from mdq._targets.density import scores_of
@@ -28,24 +28,11 @@ class Estimate(NamedTuple):
     error: Any
 
 
-def _as_values(values: Any, points: Any, n: int) -> tuple[np.ndarray, Layout]:
+def _as_values(values: Any, points: Any, problem: Problem) -> tuple[np.ndarray, Layout]:
     """Integrands as an (n, m) matrix, and the form of one row."""
     if callable(values):
         raise TypeError("values is a function; pass its values, as in jax.vmap(f)(points)")
-    values = jax.tree.map(np.asarray, values, is_leaf=lambda node: isinstance(node, list))
-    batch = next((np.shape(leaf)[:2] for leaf in jax.tree.leaves(points)), ())
-
-    def merge(leaf: np.ndarray) -> np.ndarray:
-        if leaf.shape[:1] == (n,):
-            return leaf
-        if leaf.ndim > 1 and math.prod(leaf.shape[:2]) == n and batch in (leaf.shape[:2], ()):
-            return leaf.reshape(n, *leaf.shape[2:])
-        raise ValueError(
-            f"values has shape {leaf.shape} but there are {n} points; pass one value, or one row "
-            "of values, for each point"
-        )
-
-    rows = jax.tree.map(merge, values)
+    rows = read_values(in_step(values, points, "values"), len(problem.x), problem.chains)
     if not sum(leaf.size for leaf in jax.tree.leaves(rows)):
         raise ValueError("values is empty; pass one value, or one row of values, for each point")
     return np.asarray(flatten(rows, "values"), float), Layout(rows, 1)
@@ -137,7 +124,7 @@ def estimate(
     if is_traced(values, problem, kernel):
         raise TypeError("estimate cannot run under jit, grad or vmap; call it outside")
     k0 = None if kernel is None else zero_mean(problem, kernel, stein=True)
-    values, layout = _as_values(values, points, len(problem.x))
+    values, layout = _as_values(values, points, problem)
     centre, size = np.median(values, axis=0), abs(values).max(axis=0) + np.finfo(float).tiny
     sample = _as_sample(problem, (values - centre) / size, made)
 

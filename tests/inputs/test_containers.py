@@ -319,3 +319,24 @@ def test_float64_draws_near_a_bound_survive_float32(float32, kind):
     assert mdq.ksd({"p": p}, target) == pytest.approx(float(mdq.ksd(z, scores=scores)), rel=1e-4)
     result = mdq.thin({"p": p}, 10, target)
     np.testing.assert_array_equal(result.points["p"], p[np.asarray(result.indices)])
+
+
+def test_rows_are_matched_by_chain_and_draw(ksd):
+    points, scores = (dataset(x).assign_coords(chain=[0, 1], draw=range(60)) for x in (X, SCORES))
+    assert mdq.ksd(points, scores=scores.sel(chain=[1, 0], draw=slice(None, None, -1))) == ksd
+    with pytest.warns(AccuracyWarning, match="index of points in another order"):
+        mdq.ksd(FRAME, scores=pd.DataFrame(SCORES, columns=list("abc"))[::-1])
+
+
+def test_a_models_own_dimension_is_never_taken_for_draws():
+    with pytest.raises(ValueError, match=r"draws of shape \(2,\)"):
+        mdq.ksd(dataset(), mdq.Density(lambda p: -(p["theta"] ** 2), {"theta": 0.0}))
+
+
+def test_estimates_values_come_in_the_same_containers():
+    """Linear functions are exact under a normal target."""
+    for values in (dataset().transpose(), split(SITES, 50)):
+        found = mdq.estimate(values, dataset(), DENSITY).value
+        np.testing.assert_allclose([found["mu"], *found["theta"]], [0, 5, 0], atol=1e-6)
+    table = pl.DataFrame({"lp": X[:, 1], "on": X[:, 0] < 99})
+    np.testing.assert_allclose(mdq.estimate(table, FRAME, scores=SCORES).value, [5, 1], atol=1e-6)
