@@ -158,6 +158,46 @@ def test_the_diagonal_of_a_density_is_its_marginal():
         np.testing.assert_allclose(p, stats.norm(0, sd).pdf(at), rtol=0.01)
 
 
+def test_contours_of_draws_keep_within_their_support():
+    draws = np.random.default_rng(0).dirichlet([1, 1, 3], 5000)[:, :2]
+    axes = plot.pairs(draws[:100], draws)
+    corners = np.vstack([path.vertices for path in bands(axes[1, 0])])
+    assert corners.min() >= 0 and corners.sum(axis=1).max() <= 1
+    np.testing.assert_allclose(shares_inside(axes[1, 0], draws), MASSES, atol=0.04)
+    at, p = axes[0, 0].lines[0].get_data()
+    assert at.min() >= 0
+    np.testing.assert_allclose(p, stats.beta(1, 4).pdf(at), atol=0.35)  # Its peak is 4, at 0.
+
+
+def test_pairs_have_one_key_and_dots_as_large_as_any():
+    axes = plot.pairs(X, NORMAL, label="first")
+    plot.pairs(U, label="second", color="red", axes=axes)
+    shares = [f"{share}% of the target" for share in (25, 50, 75, 90, 99)]
+    assert [t.get_text() for t in axes[0, 0].get_legend().get_texts()] == [
+        "first",
+        "second",
+        *shares,
+    ]
+    assert markers(axes[1, 0])[0].get_sizes()[0] == markers(plot.points(X))[0].get_sizes()[0]
+
+
+@pytest.mark.slow
+def test_pairs_sample_a_density_of_five_coordinates():
+    rng = np.random.default_rng(0)
+    target = mdq.Density(lambda x: jnp.sum(2 * jnp.log(x) - x), np.ones(5), bounds=(0, np.inf))
+    axes = plot.pairs(rng.uniform(1, 2, (12, 5)), target, coordinates=[4, 1])
+    draws = rng.gamma(3, size=(10_000, 2))
+    np.testing.assert_allclose(shares_inside(axes[1, 0], draws), MASSES, atol=0.06)
+    assert min(path.vertices.min() for path in bands(axes[1, 0])) > 0
+
+
+@pytest.mark.parametrize("draw", [plot.points, plot.pairs])
+def test_a_refusal_leaves_no_figure(draw):
+    with pytest.raises(ValueError, match="not finite anywhere"):
+        draw(X, lambda x: jnp.nan)
+    assert not plt.get_fignums()
+
+
 def test_names_stay_text():
     axes = plot.pairs({r"$\nonsense{$": X[:, 0], "a_b^$c$": X[:, 1]})
     axes[0, 0].figure.canvas.draw()
@@ -250,5 +290,5 @@ def test_bad_input_is_named(call, error, message):
 
 def test_a_missing_matplotlib_says_how_to_get_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(ImportError, match=r'pip install "mdq-jax\[plot\]"'):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         plot.points(X)
