@@ -19,9 +19,10 @@ def to_arviz(
 ) -> Any:
     """A result as an `InferenceData`, or as a `DataTree` under ArviZ 1.
 
-    The points are the draws of one chain in `posterior`; a plain array is named "x". The weights
-    are `sample_stats["weight"]`. ArviZ ignores them, so unequal weights give an
-    `AccuracyWarning`. Effective sample sizes and R-hat mean nothing for these points.
+    The points are the draws of one chain in `posterior`; a plain array is named "x", and a
+    table's column names label its entries. The weights are `sample_stats["weight"]`. ArviZ
+    ignores them, so unequal weights give an `AccuracyWarning`. Effective sample sizes and R-hat
+    mean nothing for these points.
 
     Args:
         result: What `quantise`, `thin` or another building function returned.
@@ -56,6 +57,8 @@ def to_arviz(
             'use sample_stats["weight"] or result.expect for expectations'
         )
     posterior = {name: np.asarray(x)[None] for name, (_, x) in zip(names, leaves, strict=True)}
+    if names == ["x"] and result.labels and np.ndim(result.points) == 2 and "x" not in (dims or {}):
+        coords = {"x_dim_0": [label.name for label in result.labels], **(coords or {})}
     labels = {"coords": dict(coords or {}), "dims": {k: list(v) for k, v in (dims or {}).items()}}
     old = arviz.__version__.startswith("0.")
     axes = {} if old else {"sample_dims": ["chain", "draw"]}

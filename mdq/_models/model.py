@@ -17,6 +17,7 @@ from mdq._defaults.models import (
     START_RANGE,
     START_TRIES,
 )
+from mdq._inputs.names import Labels
 from mdq._inputs.points import Layout
 from mdq._inputs.space import Space
 from mdq._models.order import OrderedSpace
@@ -70,8 +71,11 @@ def with_constraints_checked(model: Model) -> Model:
     return model._replace(unconstrain=unconstrain)
 
 
-def as_density(model: Model) -> Density:
-    """Flatten a model's coordinates, find a start, and verify its transforms there."""
+def as_density(model: Model, name_entries: Callable[[Sites], Labels] = lambda _: ()) -> Density:
+    """Flatten a model's coordinates, find a start, and verify its transforms there.
+
+    `name_entries` gives the labels of a point's flat entries, if the model has any of its own.
+    """
     layout, names = Layout(model.start), list(model.start)
     if layout.size == 0:
         raise ValueError("model has no latent sites, so there is nothing to place points in")
@@ -96,7 +100,7 @@ def as_density(model: Model) -> Density:
     maps = start.point, constrain, unconstrain
     if model.backward:
         return Density(log_p, OrderedSpace(*maps, named=True, log_p=log_p, backward=model.backward))
-    return Density(log_p, Space(*maps, named=True))
+    return Density(log_p, Space(*maps, named=True, labels=name_entries(start.point)))
 
 
 class _Probe(NamedTuple):

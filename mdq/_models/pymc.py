@@ -1,10 +1,13 @@
 """PyMC models as targets."""
 
+from functools import partial
 from typing import Any
 
 from mdq._inputs.extras import import_extra
+from mdq._inputs.labelled import read_array
+from mdq._inputs.names import Labels, labels_of
 from mdq._models.graphs import to_jax, uncompiled
-from mdq._models.model import Model, as_density, refuse_discrete, with_constraints_checked
+from mdq._models.model import Model, Sites, as_density, refuse_discrete, with_constraints_checked
 from mdq._targets.density import Density
 
 
@@ -38,7 +41,7 @@ def from_pymc(model: Any) -> Density:
         raise TypeError(f"model must be a pymc.Model; got {type(model).__name__}")
     _check_variables(model)
     with uncompiled():
-        return as_density(with_constraints_checked(_read_model(model)))
+        return as_density(with_constraints_checked(_read_model(model)), partial(_labels, model))
 
 
 def _read_model(model: Any) -> Model:
@@ -74,6 +77,25 @@ def _read_model(model: Any) -> Model:
         to_jax({rv.name: x for rv, x in given.items()}, dict(zip(free, inverses, strict=True))),
         start={name: start[value.name] for name, value in free.items()},
     )
+
+
+def _labels(model: Any, point: Sites) -> Labels:
+    """The entries' names in a trace of the model, so that one that was sorted is matched."""
+    from pymc.backends.arviz import coords_and_dims_for_inferencedata
+    from xarray import DataArray
+
+    coords, dims = coords_and_dims_for_inferencedata(model)
+    rows = {name: value[None] for name, value in point.items()}
+    for name, value in point.items():
+        axes = dims.get(name, [])
+        if (
+            len(set(axes)) == value.ndim > 0
+            and tuple(len(coords.get(axis, ())) for axis in axes) == value.shape
+        ):
+            array = DataArray(rows[name], {axis: coords[axis] for axis in axes}, ["draw", *axes])
+            rows[name] = read_array(array, ["draw"], name, "model")
+    labels = labels_of(rows)
+    return labels if any(label.source == "labels" for label in labels) else ()
 
 
 def _check_variables(model: Any) -> None:

@@ -68,7 +68,7 @@ def descent(
         values = [*(values or result.history[:1]), result.discrepancy]
         # For an imported model, the start and a result may hold different sites.
         scene, x, needed = read(result, target, None), first.x.copy(), first.own + columns
-        x[:, needed] = scene.x[:, [scene.names.index(first.names[i]) for i in needed]]
+        x[:, needed] = scene.x[:, [scene.places.index(first.places[i]) for i in needed]]
         scenes.append(first._replace(x=x, weights=scene.weights))
 
     whole = first._replace(x=np.vstack([scene.x for scene in scenes]))

@@ -113,7 +113,7 @@ def pairs(
             continue
         backdrop(ax, [scene.names[i] for i in panels[place]], grids[place])
         if len(panels[place]) == 1:
-            _histogram(ax, scene, *panels[place], style.get("color", INK))
+            _histogram(ax, scene, panels[place][0], style.get("color", INK))
         else:
             markers(ax, scene, plane(scene.x, panels[place]), style)
         ax.label_outer()

@@ -7,6 +7,7 @@ from jaxtyping import Float, PyTree
 
 from mdq._discrepancy.problem import pose
 from mdq._inputs.checks import as_weights, require_concrete
+from mdq._inputs.names import labelled, unlabelled
 from mdq._inputs.points import column_names, flatten
 from mdq._methods.quantise import quantise
 from mdq._methods.result import PointSet
@@ -19,34 +20,40 @@ class Scene(NamedTuple):
     x: Float[np.ndarray, "n d"]
     weights: Float[np.ndarray, " n"]
     names: list[str]
+    places: list[str]  # The names by position: theta[0] for theta[Choate].
     target: PyTree
     own: list[int]
 
 
 def read(points: Any, target: Any, weights: Any) -> Scene:
+    labels = ()
     if isinstance(points, PointSet):
-        points, weights = points.points, points.weights if weights is None else weights
+        labels, weights = points.labels, points.weights if weights is None else weights
+        points = points.points
     fault = "points, target or weights is traced; draw outside jit, grad and vmap"
     require_concrete(fault, points, target, weights)
-    problem = pose(points, target)
-    x, names = np.asarray(flatten(problem.rows, "points")), column_names(problem.rows)
-    own = list(range(len(names)))
-    if problem.space.named:  # A model's deterministic sites can be drawn, but are not coordinates.
-        latent = {name: problem.rows[name] for name in problem.space.position}
-        own = [names.index(name) for name in column_names(latent)]
-    return Scene(x, np.asarray(as_weights(weights, len(x))), names, problem.target, own)
+    if labels and isinstance(points, np.ndarray):  # A table's columns, to be matched by name.
+        points = labelled(points, labels)
+    problem = pose(points, target, weights=weights)
+    rows = problem.rows
+    x, names = np.asarray(flatten(rows, "points")), column_names(rows, problem.labels or labels)
+    # Columns may be in another order than the target's, and hold a model's deterministic sites.
+    own = problem.space.order_of(rows, "points", "the target", extra=True) or range(len(names))
+    weights = np.asarray(as_weights(problem.weights, len(x)))
+    return Scene(x, weights, names, column_names(unlabelled(rows)), problem.target, list(own))
 
 
 def choose(scene: Scene, coordinates: Any, most: int) -> list[int]:
     """The columns that the user named."""
     if coordinates is None:
-        return scene.own[:most]
+        return sorted(scene.own)[:most]
     names, columns = scene.names, []
     for wanted in [coordinates] if np.isscalar(coordinates) else coordinates:
         found = [
             i
             for i, name in enumerate(names)
-            if wanted in (i, i - len(names), name) or name.startswith((f"{wanted}[", f"{wanted}."))
+            if wanted in (i, i - len(names), name, scene.places[i])
+            or name.startswith((f"{wanted}[", f"{wanted}."))
         ]
         if not found:
             listed = ", ".join(names[:20]) + (", …" if len(names) > 20 else "")
@@ -61,9 +68,9 @@ def choose(scene: Scene, coordinates: Any, most: int) -> list[int]:
 def sampled(scene: Scene, columns: list[int]) -> Scene:
     """The scene with draws from its density, in those columns, as the target."""
     draws = read(quantise(scene.target, 256), scene.target, None)
-    known = dict(zip(draws.names, range(len(draws.names)), strict=True))
-    known |= {scene.names[mine]: theirs for mine, theirs in zip(scene.own, draws.own, strict=True)}
-    if unknown := [scene.names[i] for i in columns if scene.names[i] not in known]:
+    known = dict(zip(draws.places, range(len(draws.places)), strict=True))
+    known |= {scene.places[mine]: theirs for mine, theirs in zip(scene.own, draws.own, strict=True)}
+    if unknown := [scene.names[i] for i in columns if scene.places[i] not in known]:
         raise ValueError(f"target has no contours in {unknown}, which its model does not compute")
-    x = draws.x[:, [known[scene.names[i]] for i in columns]]
+    x = draws.x[:, [known[scene.places[i]] for i in columns]]
     return scene._replace(target=Empirical(x, draws.weights), own=columns)

@@ -54,3 +54,10 @@ def test_a_variable_named_weight_is_apart_from_the_weights():
     right = trace.posterior["weight"].sel(chain=0, side="right")
     np.testing.assert_array_equal(right, X[result.indices, 1])
     np.testing.assert_allclose(trace.sample_stats["weight"], np.full((1, 5), 0.2))
+
+
+@pytest.mark.usefixtures("az")
+def test_a_tables_columns_label_the_entries():
+    result = mdq.thin(pytest.importorskip("pandas").DataFrame(X, columns=["b", "a"]), 5)
+    found = mdq.to_arviz(result).posterior["x"].sel(chain=0, x_dim_0="a")
+    np.testing.assert_array_equal(found, X[result.indices, 1])

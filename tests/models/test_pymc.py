@@ -198,6 +198,16 @@ def test_data_are_copied_and_new_data_compile_nothing(pm, compilations, check_sc
     check_scores(copy, {"mu": mu}, mu, 3 - 4 * mu)
 
 
+def test_a_trace_is_matched_to_the_model_by_its_labels(pm, check_scores):
+    days = np.array(["2020-01-02", "2020-01-01"], "datetime64[ns]")
+    with pm.Model(coords={"day": days}) as model:
+        pm.Normal("x", [0.0, 5.0], dims="day")
+    x, target = np.random.default_rng(0).normal(size=(30, 2)), mdq.from_pymc(model)
+    trace = pytest.importorskip("xarray").Dataset({"x": (("draw", "day"), x)}, {"day": days})
+    for points in (trace, trace.sortby("day"), {"x": x}):
+        check_scores(target, points, x, [0, 5] - x)
+
+
 def minibatch(pm):
     pm.Normal("y", pm.Normal("mu"), observed=pm.Minibatch(X, batch_size=2), total_size=6)
 

@@ -198,6 +198,24 @@ def test_a_refusal_leaves_no_figure(draw):
     assert not plt.get_fignums()
 
 
+def test_a_table_is_drawn_by_its_names_and_weights():
+    frame = pytest.importorskip("pandas").DataFrame({"a": X[:, 0], "b": 100 + X[:, 1]})
+    turned = frame[["b", "a"]].assign(**{".weight": np.arange(1, 13) / 78})
+    for points in (turned, mdq.thin(frame[["b", "a"]], 3)):
+        ax = plot.points(points, frame)
+        assert (ax.get_xlabel(), ax.get_ylabel()) == ("b", "a")
+        assert bands(ax)[0].get_extents().x0 > 90
+    sizes = markers(plot.points(turned))[0].get_sizes()
+    np.testing.assert_allclose(sizes / sizes[0], np.arange(1, 13))
+
+
+def test_labelled_entries_may_still_be_chosen_by_place():
+    xarray = pytest.importorskip("xarray")
+    draws = xarray.Dataset({"theta": (("draw", "side"), X)}, {"side": ["left", "right"]})
+    ax = plot.points(draws, draws, coordinates=["theta[1]", "theta[left]"])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("theta[right]", "theta[left]")
+
+
 def test_names_stay_text():
     axes = plot.pairs({r"$\nonsense{$": X[:, 0], "a_b^$c$": X[:, 1]})
     axes[0, 0].figure.canvas.draw()
