@@ -12,7 +12,8 @@ from mdq._inputs.checks import warn
 from mdq._inputs.names import listed
 
 # As ggmcmc, tidybayes, tidyr, reshape2 and pandas name the two columns.
-_NAME = re.compile(r"\.?(parameters?|param|par|variable|var|var2|name|key|term|node)", re.I)
+_SURE_NAME = re.compile(r"\.?(parameters?|param|par|variable)", re.I)
+_NAME = re.compile(_SURE_NAME.pattern + "|var2?|name|key|term|node", re.I)
 _VALUE = re.compile(r"\.?(values?|val)", re.I)
 
 
@@ -39,7 +40,7 @@ def widen(table: Table) -> Table:
     numbered = not all(map(CHAIN.fullmatch, labels))
     if value and not subject and len(texts) == 1 and numbered and _varies(table, texts[0], labels):
         subject = texts[0]
-    if subject and value and 1 < len(set(table.column(subject))) < len(table):
+    if subject and value and _is_long(table, subject, value, labels, alone=len(numbers) == 1):
         others = [name for name in rest if name not in (subject, value, *labels)]
         return _pivot(table, subject, value, labels, others, numbered)
     if numbered and (len(numbers) == 1 or ".draw" in labels):
@@ -51,6 +52,15 @@ def widen(table: Table) -> Table:
                     "columns 'parameter' and 'value'"
                 )
     return table
+
+
+def _is_long(table: Table, subject: str, value: str, labels: list[str], alone: bool) -> bool:
+    """Whether the subject names parameters, and is no remark on the rows of a wide table."""
+    if not 1 < len(set(table.column(subject))) < len(table):
+        return False
+    if not all(map(CHAIN.fullmatch, labels)):
+        return _varies(table, subject, labels)
+    return bool(_SURE_NAME.fullmatch(subject) or (alone and _VALUE.fullmatch(value)))
 
 
 def _varies(table: Table, name: str, labels: list[str]) -> bool:

@@ -49,7 +49,7 @@ class TextTable(Table):
         sample = _take_sample(records)
         rows = [layout.trim(cells) for _, cells in sample]
         skipped = []
-        if header is not False and (at := find_units(rows, path)):
+        if header is not False and (at := find_units(rows, path, self._delimiter)):
             skipped.append(f"skipped line {sample.pop(at)[0]}, the units: {rows.pop(at)[:8]}")
         start, names = layout.find_header(rows, path, header)
         titles = sample[: start - (names is not None)]
@@ -101,7 +101,8 @@ class TextTable(Table):
         """The names in a comment just above the data, where numpy.savetxt puts them."""
         above = [self.comments.get(first_line - i, "#")[1:].replace('"', "") for i in (2, 1)]
         upper, lower = map(layout.trim, layout.split(above, self._delimiter))
-        has_units = len(upper) == width and find_units([upper, lower, ["0"] * width], self.path)
+        rows = [upper, lower, ["0"] * width]
+        has_units = width > 1 and find_units(rows, self.path, self._delimiter)
         names = upper if has_units else lower
         fits = len(set(names)) == len(names) == width > 1
         return names if fits and not any(map(layout.is_number, names)) else None

@@ -18,20 +18,21 @@ _WORD = re.compile(
 )
 
 
-def find_units(rows: list[list[str]], path: str) -> int | None:
+def find_units(rows: list[list[str]], path: str, delimiter: str) -> int | None:
     """The index of a row of units between the names and the data, if there is one."""
     for at in range(1, len(rows) - 1):
         names, units, data = rows[at - 1 : at + 2]
         if any(map(is_number, data)) and not any(map(is_number, names)):
-            fits = len(set(names)) == len(names) >= max(len(units), len(data))
-            if fits and _are_units(names, units, data, path):
+            fits = len(set(names)) == len(names) == max(len(units), len(data))
+            # Where spaces part the cells, any title of the right length looks like names.
+            if fits and _are_units(names, units, data, path, is_title(names) or delimiter == " "):
                 return at
         if any(map(is_number, units)) and any(map(is_number, data)):
             break
     return None
 
 
-def _are_units(names: list[str], units: list[str], data: list[str], path: str) -> bool:
+def _are_units(names: list[str], units: list[str], data: list[str], path: str, prose: bool) -> bool:
     # A first row of data with gaps in it must stay, and be an error.
     words = [u for u, cell in zip(units, data, strict=False) if is_number(cell) and u != "1"]
     if any(map(is_figure, words)) or all(is_missing(u) or u in ("", "-") for u in words):
@@ -39,11 +40,13 @@ def _are_units(names: list[str], units: list[str], data: list[str], path: str) -
     units = units + [""] * (len(names) - len(units))
     known = [unit for unit in units if _SIGN.fullmatch(unit) or _is_unit(unit)]
     if len(known) < len(units):
-        if is_title(names) or "1" in units or 2 * len(known) < len(units):
+        if prose or "1" in units or 2 * len(known) < len(units):
             return False
     elif len(set(units)) < len(units) or not all(unit.isalnum() for unit in units):
         return True
-    elif is_title(names) and all(len(unit) == 1 for unit in units):
+    elif len(units) == 1 and (" " in names[0] or not _SYMBOL.fullmatch(units[0])):
+        return False  # a title, and a name such as year
+    elif is_title(names) and len(units) > 1 and all(len(unit) == 1 for unit in units):
         if len(units) == 2:  # `find_header` warns of more
             warn_two_rows(path, units, "used")
         return False  # m and s are as likely to be names

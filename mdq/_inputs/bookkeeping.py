@@ -115,12 +115,16 @@ def doubts(names: Sequence[str], values: np.ndarray, by_stan: bool) -> Iterator[
             yield j, "be the sampler's"
         elif _PERHAPS_LOG_WEIGHT.fullmatch(bare):
             yield j, f"hold log weights (if so, name it {LOG_WEIGHT})"
-        elif _PERHAPS_WEIGHT.fullmatch(bare) and column.min() >= 0 and abs(column.sum() - 1) < 1e-3:
+        elif _PERHAPS_WEIGHT.fullmatch(bare) and _are_shares(column):
             yield j, f"hold weights (if so, name it {WEIGHT})"
 
 
 def _bare(name: str) -> str:
     return re.sub(r"[_. ]", "", name.lower())
+
+
+def _are_shares(values: np.ndarray) -> bool:
+    return bool(_has_fractions(values) and values.min() >= 0 and abs(values.sum() - 1) < 1e-3)
 
 
 def _has_fractions(values: np.ndarray) -> bool:
@@ -140,4 +144,5 @@ def _counts(values: np.ndarray) -> bool:
         return False
     runs = values[starts]
     step = runs[1] - runs[0]
-    return bool(step > 0 and ((np.diff(runs) == step) | (runs[1:] == runs[0])).all())
+    restarts = (runs[1:] == runs[0]) & (len(values) >= FEWEST_COUNTED)
+    return bool(step > 0 and ((np.diff(runs) == step) | restarts).all())

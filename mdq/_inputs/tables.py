@@ -80,9 +80,8 @@ def read_table(columns: dict[str, Any], name: str) -> tuple[Labelled, np.ndarray
         weights = read_column(columns[WEIGHT], WEIGHT, name)
     elif LOG_WEIGHT in columns:
         logs = np.asarray(as_floats(columns[LOG_WEIGHT].tolist(), f"{name}[{LOG_WEIGHT!r}]"))
-        logs = read_column(
-            logs.clip(np.finfo(float).min / 2), LOG_WEIGHT, name
-        )  # log 0 is a weight
+        # A weight may be zero, so −inf is no fault here.
+        logs = read_column(logs.clip(np.finfo(float).min / 2), LOG_WEIGHT, name)
         weights = np.exp(logs - logs.max())
     return labelled(x, labels), weights
 

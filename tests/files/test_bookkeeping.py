@@ -218,6 +218,13 @@ def test_a_faulty_long_table_is_refused(save):
 def test_labels_beside_one_column_are_not_long_format(save):
     assert read_draws(save("name,value\nann,0.5\nbob,1.5\n")).points.tolist() == [[0.5], [1.5]]
     assert read_draws(save("group,value\na,0.5\nb,1.5\na,2\nb,3\n")).points.shape == (4, 1)
+    assert read_draws(save("name,mu\na,0.5\nb,1.5\na,2\n")).points.shape == (3, 1)
+    assert read_draws(save("name,value,mu\na,0.5,1\nb,1.5,0\na,2,1\n")).points.shape == (3, 2)
+
+
+@pytest.mark.parametrize("top", ["Run 3\nyear\n", "Draws\nyear\n", "Draws, first run\nyear\n"])
+def test_one_column_under_a_title_keeps_its_name(save, top):
+    assert read_draws(save("0.5\n1.5\n2.5\n", top)).names == ("year",)
 
 
 @pytest.mark.parametrize(

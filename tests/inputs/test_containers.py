@@ -330,7 +330,7 @@ def test_rows_are_matched_by_chain_and_draw(ksd):
 
 def test_a_models_own_dimension_is_never_taken_for_draws():
     with pytest.raises(ValueError, match=r"draws of shape \(2,\)"):
-        mdq.ksd(dataset(), mdq.Density(lambda p: -(p["theta"] ** 2), {"theta": 0.0}))
+        mdq.ksd(dataset()[["theta"]], mdq.Density(lambda p: -(p["theta"] ** 2), {"theta": 0.0}))
 
 
 def test_estimates_values_come_in_the_same_containers():
