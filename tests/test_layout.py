@@ -31,7 +31,7 @@ FLOOR = {room: level for level, rooms in enumerate(FLOORS) for room in rooms.spl
 CORE = """
     _pairwise.batches _pairwise.devices _pairwise.geometry _pairwise.tiles
     _discrepancy.blocks _discrepancy.closed_forms _discrepancy.embeddings _discrepancy.zero_mean
-    _solvers.descent _solvers.flow _solvers.growing
+    _solvers.descent _solvers.flow _solvers.growing _solvers.picking
 """.split()  # noqa: SIM905
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))

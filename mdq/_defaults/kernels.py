@@ -12,7 +12,6 @@ from mdq._inputs.sharding import gather
 from mdq._pairwise.arrays import Numbers
 from mdq._sampling import whitening
 from mdq._sampling.sampler import explore
-from mdq._solvers.picking import Outskirts
 from mdq._targets.density import Density, scores_of
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
 from mdq.kernels import IMQ, CentredL2, Energy, Gaussian, Kernel, Polynomial, Whitened
@@ -92,7 +91,7 @@ def for_placing(
     return target.sample(count, rng), kernel
 
 
-def _for_draws(x: np.ndarray, scores: np.ndarray) -> tuple[Kernel, Outskirts]:
+def _for_draws(x: np.ndarray, scores: np.ndarray) -> Kernel:
     distinct = first_equal(x) == np.arange(len(x))
     x, scores = x[distinct], scores[distinct]
     inside = whitening.bulk(x, scores)
@@ -101,21 +100,17 @@ def _for_draws(x: np.ndarray, scores: np.ndarray) -> tuple[Kernel, Outskirts]:
     edge = np.maximum(radii[inside].max(), np.sqrt(len(mean)))
     # In a tail or a burn-in the scores all point back to the bulk; in another mode, half do not.
     outward = np.mean((radii > edge) & (np.sum((x - mean) * scores, axis=1) > 0))
-    kernel = Whitened(_picking_kernel(len(mean), one_mode=outward <= 0.025), mean, factor)
-    if outward <= 0.025:
-        return kernel, Outskirts(2.5 * edge)
-    beyond = np.minimum(np.mean(radii > edge), 2.5 * outward)
-    return kernel, Outskirts(edge, beyond / (beyond + np.mean(radii <= edge)))
+    return Whitened(_picking_kernel(len(mean), one_mode=outward <= 0.025), mean, factor)
 
 
-def for_picking(problem: Problem, *, free: bool = False) -> tuple[Kernel, Outskirts | None]:
+def for_picking(problem: Problem, *, free: bool = False) -> Kernel:
     """A kernel for choosing among the problem's points, or for weights, whose sum may be free."""
     n, d = problem.x.shape
     if not problem.is_stein:
         kernel = _for_mmd(problem.target)
         if free and isinstance(kernel.base, Energy):
             kernel = Whitened(IMQ(np.sqrt(d)), kernel.mean, kernel.factor)
-        return kernel, None
+        return kernel
     some = whitening.subsample(n, 2000 + 20 * d)
     x = gather(problem.x, some)
     scores = (
@@ -124,4 +119,4 @@ def for_picking(problem: Problem, *, free: bool = False) -> tuple[Kernel, Outski
     _require_concrete(x, scores)
     x, scores = np.asarray(x, float), np.asarray(scores, float)
     good = np.isfinite(scores).all(axis=1)  # The method itself names any row that is not.
-    return _for_draws(x[good], scores[good]) if good.any() else (IMQ(1.0), None)
+    return _for_draws(x[good], scores[good]) if good.any() else IMQ(1.0)

@@ -91,7 +91,7 @@ def reweight(
     problem = pose(points, target, scores, chains=chains)
     if constraint is None and problem.is_stein:
         raise ValueError('constraint=None makes every Stein weight zero; use "sum" or "simplex"')
-    kernel = defaults.for_picking(problem, free=constraint is None)[0] if kernel is None else kernel
+    kernel = defaults.for_picking(problem, free=constraint is None) if kernel is None else kernel
     k0 = ready(zero_mean(problem, kernel))
     if constraint is None and needs_unit_sum(k0.kernel):
         raise ValueError('constraint=None cannot be used with the Energy kernel; use "sum"')

@@ -1,60 +1,61 @@
 """The greedy step over given candidates, on one device or sharded over many."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import PartitionSpec
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from mdq._discrepancy.zero_mean import Features, ZeroMean
-from mdq._inputs.checks import Array, matmul
+from mdq._defaults.thinning import BLOCK, GUESSES, LAST_RESORT, SHORTLIST, STRIP
+from mdq._discrepancy.zero_mean import Features, Stein, ZeroMean
+from mdq._pairwise.arrays import Points, Scalar, compiled, matmul
 from mdq._pairwise.batches import map_rows
 from mdq._pairwise.devices import AXIS, ROWS, WHOLE, on_each_device, pad_rows
-from mdq._pairwise.geometry import coordinate_sum
 from mdq._pairwise.tiles import take
 from mdq._solvers.descent import FAILED, RUNNING
 
-BLOCK, LAST_RESORT = 256, 1e15
+Costs = Float[Array, " N"]
+Index = Int[Array, ""]
 
 
-class Outskirts(NamedTuple):
-    """The rows beyond a whitened radius, and the share of picks that they get; None is no picks.
+class Offers(NamedTuple):
+    """The rows to choose from, in k₀'s frame."""
 
-    KSD cannot be left to judge them. It does not see the share of a far mode, and far out in a
-    heavy tail a point costs almost nothing.
-    """
-
-    radius: Array
-    share: Array = None
+    z: Points
+    local: Array | None  # None if k₀ is to work it out.
+    allowed: Bool[Array, " N"]
+    groups: Int[Array, " N"] | None
 
 
 class Candidates(NamedTuple):
     features: Features
-    own_cost: Array  # k₀(x, x), with any penalty; infinite for a row that may not be picked.
-    reward: Array  # Subtracted once for each pick so far; None unless regularised.
-    far: Array  # Whether the row is in the outskirts; None if there are none.
+    own_cost: Costs  # k₀(x, x), with any penalty; infinite for a row that may not be picked.
+    reward: Costs | None  # When regularised, this is subtracted once for each pick so far.
+    groups: Int[Array, " N"] | None
 
 
 class Picks(NamedTuple):
-    count: Array
-    status: Array
-    indices: Array
+    count: Index  # pyright: ignore[reportIncompatibleMethodOverride]
+    status: Index
+    indices: Int[Array, " n"]
+    costs: Float[Array, " n"]  # What each pick added to the objective when it was made.
     chosen: Features
-    sums: Array  # For each candidate, Σ k₀(x_i, x) over the picks; None with mini-batches.
+    sums: Costs  # For each candidate, Σ k₀(x_i, x) over the picks; empty with batches.
 
 
-def _argmin(values: Array) -> Array:
+def _argmin(values: Costs) -> Index:
     """Block minima first: on a CPU that is several times faster than one long argmin."""
     blocks = values.reshape(-1, BLOCK)
     block = jnp.argmin(blocks.min(axis=1))
     return (block * BLOCK + jnp.argmin(blocks[block])).astype(jnp.int32)
 
 
-def _penalties(k0: Any, z: Array, n: int) -> tuple[Array, Array]:
+def _penalties(k0: Stein, z: Points, n: int) -> tuple[Costs, Costs]:
     """Σ_j (∂²_j log p)⁺ and log p / n, both times k(x, x) so as to be on k₀'s scale."""
 
-    def at(z: Array) -> tuple[Array, Array]:
+    def at(z: Float[Array, " d"]) -> tuple[Scalar, Scalar]:
         curvature = jnp.maximum(jax.hessian(k0.log_p)(z).diagonal(), 0).sum()
         return k0.kernel(z, z) * curvature, k0.kernel(z, z) * k0.log_p(z) / n
 
@@ -65,46 +66,51 @@ class Picker(eqx.Module):
     """Step t fills slot t mod n with the candidate that lowers the discrepancy most."""
 
     k0: ZeroMean
-    outskirts: Outskirts | None
+    turns: Int[Array, " n"] | None  # The group that is to fill each slot, if it can.
     n: int = eqx.field(static=True)
     unique: bool = eqx.field(static=True)
     refining: bool = eqx.field(static=True)
     regularise: bool = eqx.field(static=True)
 
-    def offer(self, z: Array, local: Array, allowed: Array) -> Candidates:
+    def describe(self, offers: Offers) -> Candidates:
         k0 = self.k0.on_one_device()
-        features = k0.features(z, local)
-        cost, reward, far = k0.diagonal(features), None, None
-        if self.outskirts is not None:
-            far = coordinate_sum(z.T**2) > self.outskirts.radius**2
-            cost += far * (LAST_RESORT if self.outskirts.share is None else 0.0)
-        if self.regularise:
-            penalty, reward = _penalties(k0, z, self.n)
+        features = k0.features(offers.z, offers.local)
+        cost, reward = k0.diagonal(features), None
+        if self.regularise and isinstance(k0, Stein):
+            penalty, reward = _penalties(k0, offers.z, self.n)
             cost += penalty
-        cost = jnp.where(jnp.isfinite(cost), jnp.where(allowed, cost, jnp.inf), jnp.nan)
-        return Candidates(features, cost, reward, far)
+        cost = jnp.where(jnp.isfinite(cost), jnp.where(offers.allowed, cost, jnp.inf), jnp.nan)
+        return Candidates(features, cost, reward, offers.groups)
 
-    def nothing_picked(self, like: Features, sums: Array, good: Array) -> Picks:
+    def nothing_picked(self, like: Features, sums: Costs, good: Array | bool) -> Picks:
         status = jnp.where(good, RUNNING, FAILED).astype(jnp.int32)
-        chosen = take(like, jnp.zeros(self.n, int))
-        return Picks(jnp.int32(0), status, jnp.full(self.n, -1, jnp.int32), chosen, sums)
+        chosen = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], self.n)), like)
+        indices = jnp.full(self.n, -1, jnp.int32)
+        return Picks(jnp.int32(0), status, indices, jnp.zeros(self.n), chosen, sums)
 
-    def cost(self, candidates: Candidates, sums: Array, count: Array) -> Array:
+    def cost(self, candidates: Candidates, sums: Costs, count: Index) -> Costs:
         cost = candidates.own_cost + 2 * sums
-        if self.outskirts is not None and self.outskirts.share is not None:
-            before, after = (jnp.round(self.outskirts.share * (count % self.n + k)) for k in (0, 1))
-            cost += (candidates.far != (after > before)) * LAST_RESORT
-        return (
-            cost - jnp.minimum(count + 1, self.n) * candidates.reward if self.regularise else cost
-        )
+        if self.turns is not None:
+            cost += (candidates.groups != self.turns[count % self.n]) * LAST_RESORT
+        if candidates.reward is not None:
+            cost -= jnp.minimum(count + 1, self.n) * candidates.reward
+        return cost
 
-    def put(self, state: Picks, least: Array, index: Array, new: Features, sums: Array) -> Picks:
+    def bar_picks(self, cost: Costs, state: Picks, offset: Index | int = 0) -> Costs:
+        """With unique, rule out the rows that hold the other slots."""
+        if not self.unique:
+            return cost
+        rows = state.indices.at[state.count % self.n].set(-1) - offset
+        return cost.at[jnp.where(rows < 0, len(cost), rows)].set(jnp.inf, mode="drop")
+
+    def put(self, state: Picks, least: Scalar, index: Index, new: Features, sums: Costs) -> Picks:
         slot = state.count % self.n
         chosen = jax.tree.map(
             lambda all, one: all.at[..., slot].set(one[..., 0]), state.chosen, new
         )
         status = jnp.where(jnp.isfinite(least), state.status, FAILED)
-        return Picks(state.count + 1, status, state.indices.at[slot].set(index), chosen, sums)
+        indices, costs = state.indices.at[slot].set(index), state.costs.at[slot].set(least)
+        return Picks(state.count + 1, status, indices, costs, chosen, sums)
 
 
 class AmongAll(eqx.Module):
@@ -117,23 +123,17 @@ class AmongAll(eqx.Module):
         mesh = self.picker.k0.mesh
         if mesh is None:
             return self._step(self.candidates, state)
-        specs = Picks._make([WHOLE, WHOLE, WHOLE, WHOLE, ROWS])
+        specs = Picks._make([WHOLE] * 5 + [ROWS])
         sharded = on_each_device(self._step, mesh, (_by_point(self.candidates), specs), specs)
         return sharded(self.candidates, state)
 
     def _step(self, candidates: Candidates, state: Picks) -> Picks:
         picker, k0, sums = self.picker, self.picker.k0, state.sums
-        slot, again = state.count % picker.n, state.count >= picker.n
         offset = jax.lax.axis_index(AXIS) * len(sums) if k0.mesh else 0
         if picker.refining:
-            old = take(state.chosen, slot[None])
-            sums = jax.lax.cond(
-                again, lambda: sums - k0.block(old, candidates.features)[0], lambda: sums
-            )
-        cost = picker.cost(candidates, sums, state.count)
-        if picker.unique:
-            rows = state.indices.at[slot].set(-1) - offset
-            cost = cost.at[jnp.where(rows < 0, len(cost), rows)].set(jnp.inf, mode="drop")
+            old = take(state.chosen, state.count[None] % picker.n)
+            sums -= jnp.where(state.count >= picker.n, k0.block(old, candidates.features)[0], 0)
+        cost = picker.bar_picks(picker.cost(candidates, sums, state.count), state, offset)
         best = _argmin(cost)
         winner = cost[best], best + offset, take(candidates.features, best[None])
         if k0.mesh:
@@ -143,57 +143,108 @@ class AmongAll(eqx.Module):
         return picker.put(state, least, index, new, sums + k0.block(new, candidates.features)[0])
 
 
-def _by_point(tree: Any) -> Any:
+class LookingAhead(eqx.Module):
+    """The same picks as `AmongAll`, many to each pass over the candidates. It does not refine.
+
+    A column of K₀ costs a read of all rows, and many columns cost little more. So the next picks
+    are guessed on a shortlist, and their columns serve until the true best row is not among them.
+    """
+
+    picker: Picker
+    candidates: Candidates
+
+    def _choose(self, state: Picks) -> tuple[Scalar, Index]:
+        cost = self.picker.cost(self.candidates, state.sums, state.count)
+        cost = self.picker.bar_picks(cost, state)
+        best = _argmin(cost)
+        return cost[best], best
+
+    def _guess(self, state: Picks, best: Index) -> Int[Array, " guesses"]:
+        picker, sums = self.picker, state.sums
+        cost = picker.bar_picks(picker.cost(self.candidates, sums, state.count), state)
+        # The best of every so many rows: rows that follow each other in a chain are alike.
+        rows = cost.reshape(-1, SHORTLIST).argmin(axis=0) * SHORTLIST + jnp.arange(SHORTLIST)
+        rows = rows.astype(jnp.int32).at[best % SHORTLIST].set(best)
+        features = take(self.candidates.features, rows)
+
+        def pick(carry: tuple[Costs, Index], _: None) -> tuple:
+            cost, last = carry
+            column = picker.k0.block(take(features, last[None]), features)[0]
+            cost = (cost + 2 * column).at[last].set(jnp.inf)
+            return (cost, _argmin(cost)), rows[last]
+
+        return jax.lax.scan(pick, (cost[rows], best % SHORTLIST), length=GUESSES)[1]
+
+    def __call__(self, state: Picks) -> Picks:
+        picker, features = self.picker, self.candidates.features
+        least, best = self._choose(state)
+        guesses = self._guess(state, best)
+        guessed = take(features, guesses)
+
+        def strip(start: Index) -> Float[Array, "guesses strip"]:
+            cut = jax.tree.map(
+                lambda a: jax.lax.dynamic_slice_in_dim(a, start, STRIP, -1), features
+            )
+            return picker.k0.block(guessed, cut)
+
+        columns = jax.lax.map(strip, jnp.arange(0, features.points.shape[1], STRIP))
+
+        def known(carry: tuple[Picks, Scalar, Index]) -> Bool[Array, ""]:
+            state, _, best = carry
+            return (guesses == best).any() & (state.count < picker.n) & (state.status == RUNNING)
+
+        def accept(carry: tuple[Picks, Scalar, Index]) -> tuple[Picks, Scalar, Index]:
+            state, least, best = carry
+            which = jnp.argmax(guesses == best)
+            sums = state.sums + columns[:, which].ravel()
+            state = picker.put(state, least, best, take(guessed, which[None]), sums)
+            return state, *self._choose(state)
+
+        return jax.lax.while_loop(known, accept, (state, least, best))[0]
+
+
+def _by_point(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: PartitionSpec(*[None] * (leaf.ndim - 1), AXIS), tree)
 
 
-@eqx.filter_jit
-def begin_among_all(
-    picker: Picker, z: Array, local: Array, allowed: Array
-) -> tuple[Candidates, Picks]:
-    """Rows are padded to whole blocks on each device; allowed is as long as the padded rows."""
+@compiled
+def begin_among_all(picker: Picker, offers: Offers) -> tuple[Candidates, Picks]:
+    """On each device, the other rows are padded to be as long as `allowed`."""
 
-    def offer(z: Array, local: Array, allowed: Array) -> Candidates:
-        z, local = jax.tree.map(lambda rows: pad_rows(rows, BLOCK), (z, local))
-        return picker.offer(z, local, allowed)
+    def describe(offers: Offers) -> Candidates:
+        return picker.describe(jax.tree.map(lambda a: pad_rows(a, len(offers.allowed)), offers))
 
     mesh = picker.k0.mesh
     if mesh is not None:
-        offer = on_each_device(
-            offer, mesh, ROWS, _by_point(jax.eval_shape(offer, z, local, allowed))
-        )
-    candidates = offer(z, local, allowed)
-    good = ~jnp.isnan(candidates.own_cost).any()
-    like = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], 1)), candidates.features)
-    return candidates, picker.nothing_picked(like, jnp.zeros_like(candidates.own_cost), good)
+        describe = on_each_device(describe, mesh, ROWS, _by_point(jax.eval_shape(describe, offers)))
+    candidates = describe(offers)
+    good, sums = ~jnp.isnan(candidates.own_cost).any(), jnp.zeros_like(candidates.own_cost)
+    return candidates, picker.nothing_picked(candidates.features, sums, good)
 
 
 class AmongSome(eqx.Module):
     """Each step looks at a random batch, so its cost does not depend on the number of rows."""
 
     picker: Picker
-    z: Array
-    local: Array
-    allowed: Array
-    seed: Array
+    offers: Offers
+    seed: Index
     batch: int = eqx.field(static=True)
 
-    def _offer(self, rows: Array) -> Candidates:
-        return self.picker.offer(
-            *jax.tree.map(lambda a: a[rows], (self.z, self.local, self.allowed))
-        )
+    def _describe(self, rows: Int[Array, " batch"]) -> Candidates:
+        return self.picker.describe(jax.tree.map(lambda a: a[rows], self.offers))
 
-    @eqx.filter_jit
     def begin(self) -> Picks:
-        return self.picker.nothing_picked(self._offer(jnp.zeros(1, int)).features, None, True)
+        like = self._describe(jnp.zeros(1, int)).features
+        state = self.picker.nothing_picked(like, jnp.zeros(0), True)
+        return state._replace(chosen=take(like, jnp.zeros(self.picker.n, int)))
 
     def __call__(self, state: Picks) -> Picks:
         picker, slot = self.picker, state.count % self.picker.n
         key = jax.random.fold_in(jax.random.key(self.seed), state.count)
-        rows = jax.random.randint(key, (self.batch,), 0, len(self.z), jnp.int32)
+        rows = jax.random.randint(key, (self.batch,), 0, len(self.offers.z), jnp.int32)
         # The slot's present pick always competes, so refining cannot make things worse.
         rows = jnp.append(jnp.where(state.indices[slot] < 0, rows[0], state.indices[slot]), rows)
-        candidates, others = self._offer(rows), state.indices.at[slot].set(-1)
+        candidates, others = self._describe(rows), state.indices.at[slot].set(-1)
         sums = matmul(
             picker.k0.block(candidates.features, state.chosen), (others >= 0).astype(float)
         )
@@ -202,5 +253,5 @@ class AmongSome(eqx.Module):
             cost = jnp.where(jnp.isin(rows, others), jnp.inf, cost)
         best = jnp.argmin(cost)
         return picker.put(
-            state, cost[best], rows[best], take(candidates.features, best[None]), None
+            state, cost[best], rows[best], take(candidates.features, best[None]), state.sums
         )

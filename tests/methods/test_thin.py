@@ -7,7 +7,8 @@ from scipy.spatial.distance import cdist
 import mdq
 from benchmarks import posteriors
 from mdq import kernels as K
-from mdq._methods import thin as thinning
+from mdq._defaults import thinning
+from mdq._solvers.summary import spread_rows
 from tests.reference import compilations, draws, imq_stein, standard
 
 X = 1.5 * draws(700, 3)
@@ -107,12 +108,43 @@ def test_rows_come_back_as_given_with_flat_indices(float32):
     np.testing.assert_array_equal(result.points["count"], result.indices)
 
 
-def test_large_sample_is_stood_in_for_with_a_warning(monkeypatch):
-    monkeypatch.setattr(thinning, "EXACT_ROWS", 500)
-    monkeypatch.setattr(thinning, "REFERENCE_ROWS", 300)
-    with pytest.warns(mdq.AccuracyWarning, match="300 of them"):
-        result = mdq.thin(X, 30)
-    assert abs(result.points.mean(axis=0) - X.mean(axis=0)).max() < 0.25
+@pytest.mark.parametrize("unique", [False, True])
+def test_looking_ahead_gives_the_same_picks_and_the_first_of_equal_rows(unique, monkeypatch):
+    monkeypatch.setattr(thinning, "AHEAD_ROWS", 0)
+    monkeypatch.setattr(thinning, "AHEAD_DIMENSIONS", 0)
+    x = np.tile(1.5 * draws(900, 7), (10, 1))
+    result = mdq.thin(x, 70, scores=-x, kernel=K.IMQ(1.0), unique=unique)
+    matrix = imq_stein(x[:900], -x[:900])
+    picks = pick(matrix, 70, unique)
+    np.testing.assert_array_equal(result.indices, picks)
+    assert result.discrepancy**2 == pytest.approx(matrix[np.ix_(picks, picks)].mean())
+
+
+@pytest.fixture
+def small_pool(monkeypatch):
+    for name, value in {"EXACT_ROWS": 700, "POOL_ROWS": 700, "LANDMARKS": 200}.items():
+        monkeypatch.setattr(thinning, name, value)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_long_sample_is_thinned_toward_all_its_rows(weighted, small_pool):
+    x = draws(6000, 3)
+    w = np.exp(x[:, 0] / 2) if weighted else np.ones(6000)
+    # The rows outside the pool are moved, so a summary that never read them would be far off.
+    outside = np.setdiff1d(np.arange(6000), spread_rows(w, 700))
+    x[outside] += [0.3, 0, -0.3]
+    result, w = mdq.thin(x, 30, weights=w), w / w.sum()
+    np.testing.assert_allclose(result.points.mean(axis=0), w @ x, atol=0.05)
+    z, p = (np.linalg.solve(result.kernel.factor, a.T).T for a in (x, result.points))
+    within = sum(w[rows] @ cdist(z[rows], z) @ w for rows in np.split(np.arange(6000), 6))
+    energy = 2 * (cdist(p, z) @ w).mean() - cdist(p, p).mean() - within
+    assert result.discrepancy == pytest.approx(energy**0.5, rel=0.06)
+
+
+def test_unique_finds_rows_that_the_pool_lacks(small_pool):
+    x = np.zeros((6000, 3))
+    x[::150] = X[:40]
+    assert len(np.unique(mdq.thin(x, 30, unique=True).points, axis=0)) == 30
 
 
 def test_separate_modes_are_reported_and_mmd_keeps_their_shares():
@@ -138,3 +170,65 @@ def test_weighted_herding_equals_the_dense_rule():
     barred = np.where(w > 0, 0, np.inf)
     np.testing.assert_array_equal(result.indices, pick(centred, 30, extra=lambda t: barred))
     np.testing.assert_allclose(result.weights, 1 / 30)
+
+
+@pytest.mark.parametrize("scores", [None, -X])
+def test_importance_weights_move_the_picks(scores):
+    x, w = X + 0.5, np.exp(np.sum(X**2 / 4.5 - (X + 0.5) ** 2 / 2, axis=1)) * (X[:, 0] < 2.5)
+    result = mdq.thin(x, 30, weights=w, scores=None if scores is None else -x)
+    mean = w @ x / w.sum() if scores is None else 0
+    np.testing.assert_allclose(result.points.mean(axis=0), mean, atol=0.06)
+    assert w[result.indices].min() > 0 and result.check.ok
+
+
+@pytest.mark.parametrize(
+    ("weights", "message"),
+    [
+        (-(X[:, 0] ** 2), "zero or more, but row 0"),
+        (X[1:, 0], "700 points"),
+        (0 * X[:, 0], "all zero"),
+    ],
+)
+def test_bad_weights_are_named(weights, message):
+    with pytest.raises(ValueError, match=message):
+        mdq.thin(X, 30, weights=weights)
+
+
+def test_scores_change_nothing_where_the_draws_are_right():
+    x = draws(700, 3)
+    np.testing.assert_array_equal(mdq.thin(x, 5, scores=-x).indices, mdq.thin(x, 5).indices)
+
+
+def test_scores_mend_bias_and_burn_in_and_the_discrepancy_is_the_ksd():
+    x = X + 0.5
+    x[:200] += np.geomspace(50, 5, 200)[:, None]
+    result = mdq.thin(x, 30, scores=-x)
+    np.testing.assert_allclose(result.points.mean(axis=0), 0, atol=0.06)
+    np.testing.assert_allclose(result.points.std(axis=0), 1, atol=0.1)
+    assert result.indices.min() >= 200 and result.check.ok
+    ksd = mdq.ksd(result.points, scores=-result.points, kernel=result.kernel)
+    assert result.discrepancy == pytest.approx(float(ksd))
+
+
+@pytest.mark.parametrize(("x", "scores"), [(X, X), (abs(X), -abs(X)), (X / 1.5 + 4, -X / 1.5 - 4)])
+def test_draws_that_cannot_be_mended_fail_the_check(x, scores):
+    with pytest.warns(mdq.AccuracyWarning, match="no weighting makes the draws agree"):
+        assert not mdq.thin(x, 30, scores=scores).check.ok
+
+
+def test_candidates_far_from_a_sample_fail_the_check():
+    with pytest.warns(mdq.AccuracyWarning, match="the means are off"):
+        assert not mdq.thin(X / 3 + 3, 30, X).check.ok
+
+
+@pytest.mark.parametrize(("width", "burn_in"), [(1, 0), (1.3, 0), (1, 100)])
+def test_each_of_four_modes_gets_its_share(width, burn_in):
+    centres, sds = np.array([[0, 0, 0], [12, 0, 0], [0, 30, 0], [-9, -9, 6]]), np.r_[1, 0.5, 2, 0.7]
+    mode = np.resize([0, 1, 2, 3, 0, 1, 2, 0, 1, 0], 700)
+    x = centres[mode] + width * sds[mode, None] * draws(700, 3)
+    x[:burn_in] -= np.geomspace(200, 60, burn_in)[:, None]
+    nearest = (cdist(x, centres) / sds).argmin(axis=1)
+    with pytest.warns(mdq.AccuracyWarning, match="4 separate modes"):
+        result = mdq.thin(x, 30, scores=(centres[nearest] - x) / sds[nearest, None] ** 2)
+    assert np.bincount(mode[result.indices]).tolist() == [12, 9, 6, 3]
+    assert result.indices.min() >= burn_in

@@ -1,0 +1,132 @@
+"""The way into and out of greedy picking: which rows may be picked, by which step."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mdq._defaults import thinning as fitted
+from mdq._discrepancy.diagnosis import explain_nan
+from mdq._discrepancy.zero_mean import Features, ZeroMean, root
+from mdq._inputs.checks import as_floats, namespace
+from mdq._inputs.points import first_equal
+from mdq._inputs.sharding import scatter
+from mdq._pairwise.arrays import Numbers, Weights, compiled, is_traced
+from mdq._solvers.descent import FAILED
+from mdq._solvers.driver import run
+from mdq._solvers.picking import AmongAll, AmongSome, LookingAhead, Offers, Picker, begin_among_all
+
+
+class Search(NamedTuple):
+    """What the user asked of the picks."""
+
+    n: int
+    unique: bool
+    sweeps: int
+    batch: int | None
+    seed: int
+    regularise: bool
+    mesh: Any
+
+    def with_sweeps(self, more: int) -> "Search":
+        return self._replace(sweeps=self.sweeps + more)
+
+
+class Quotas(NamedTuple):
+    """A group for each row, and the group that is to fill each slot."""
+
+    groups: np.ndarray
+    turns: np.ndarray
+
+
+def share_out(groups: np.ndarray, shares: np.ndarray, n: int) -> Quotas:
+    """Turns by Sainte-Laguë's rule, so that any first few picks are in proportion too."""
+    totals = np.bincount(groups[groups >= 0], shares[groups >= 0])
+    return Quotas(
+        groups, np.argsort(-totals / (np.arange(n)[:, None] + 0.5), None)[:n] % len(totals)
+    )
+
+
+def eligible(x: Numbers, shares: Numbers, search: Search) -> Numbers:
+    """Whether each row has weight and, with unique, is the first such among its equals."""
+    xp, held = namespace(x, shares), shares > 0
+    if not search.unique:
+        return held
+    return held & (first_equal(xp.column_stack([x, held])) == xp.arange(len(x)))
+
+
+@compiled
+def _running(k0: ZeroMean, chosen: Features) -> Weights:
+    return root(k0.on_one_device().running(chosen))
+
+
+def running(k0: ZeroMean, chosen: Features) -> Numbers:
+    """The discrepancy of the first 1, 2, …, n points."""
+    return as_floats(jax.device_get(_running(k0, chosen)), "points")
+
+
+_begin_among_some = compiled(AmongSome.begin)
+
+
+def _prepare(picker: Picker, offers: Offers, search: Search) -> tuple:
+    """The step that suits the problem, and its first state."""
+    if search.batch is not None:
+        offers, seed = jax.device_put((offers, np.asarray(search.seed)))
+        step = AmongSome(picker, offers, seed, search.batch)
+        return step, _begin_among_some(step)
+    (count, d), mesh = offers.z.shape, picker.k0.mesh
+    ahead = count >= fitted.AHEAD_ROWS and d >= fitted.AHEAD_DIMENSIONS
+    ahead = ahead and not picker.refining and mesh is None
+    unit = fitted.SHORTLIST if ahead else fitted.BLOCK * (mesh.size if mesh else 1)
+    offers = offers._replace(
+        allowed=namespace(offers.allowed).pad(offers.allowed, (0, -count % unit))
+    )
+    candidates, state = begin_among_all(
+        picker, Offers._make(scatter(a, mesh, unit) for a in offers)
+    )
+    return (LookingAhead if ahead else AmongAll)(picker, candidates), state
+
+
+def _first_copies(offers: Offers, indices: np.ndarray) -> np.ndarray:
+    """The first rows that equal the picks: in a matrix product, rounding may favour a later one."""
+    arrays = [a for a in offers if a is not None]
+    if not all(isinstance(a, np.ndarray) for a in (indices, *arrays)):
+        return indices
+    alike = np.flatnonzero(np.isin(offers.z[:, 0], offers.z[indices, 0]))
+    first = alike[first_equal(np.column_stack([a[alike] for a in arrays]))]
+    return first[np.searchsorted(alike, indices)]
+
+
+def pick(
+    k0: ZeroMean,
+    z: Numbers,
+    local: Numbers | None,
+    allowed: Numbers,
+    search: Search,
+    quotas: Quotas | None = None,
+) -> tuple[Numbers, Numbers]:
+    """The indices of the picks among the rows z; and the discrepancy of the first 1, 2, …, n."""
+    n, (groups, turns) = search.n, quotas or (None, None)
+    if search.unique and not is_traced(allowed) and (distinct := int(allowed.sum())) < n:
+        raise ValueError(
+            f"n is {n} but points has only {distinct} distinct rows; lower n, or drop unique"
+        )
+    picker = Picker(
+        k0, jax.device_put(turns), n, search.unique, search.sweeps > 0, search.regularise
+    )
+    offers = Offers(z, local, allowed, groups)  # pyright: ignore
+    step, state = _prepare(picker, offers, search)
+    state = run(step, state, n * (1 + search.sweeps), "thin")
+
+    indices, status, costs = jax.device_get((state.indices, state.status, state.costs))
+    xp = namespace(indices, status, costs)
+    if search.sweeps or search.regularise or quotas:
+        history = running(k0, state.chosen)
+    else:  # Each cost was the pick's whole part in n² D², which spares a compilation.
+        squares = costs.astype(float).cumsum() / np.arange(1.0, n + 1) ** 2
+        history = np.sqrt(np.maximum(squares, 0)) if xp is np else root(squares)
+    if search.batch and xp is np and np.isposinf(costs).any():
+        raise ValueError("batch is too small: one held no row that was still free; raise it")
+    history = xp.where(status == FAILED, np.nan, history)
+    explain_nan(history, k0, z, local)
+    return _first_copies(offers, indices) if isinstance(step, LookingAhead) else indices, history

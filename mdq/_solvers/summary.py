@@ -1,0 +1,103 @@
+"""A few rows, with weights, that stand for all rows of a long sample, in linear time.
+
+A spread subsample is far from the sample mostly in smooth functions. So the kernel mean of all
+rows is found at some landmarks, and the landmarks' weights are changed until the subsample has the
+same: the error that is left is a small part of the subsample's.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mdq._defaults import thinning as fitted
+from mdq._discrepancy.blocks import gram_block
+from mdq._discrepancy.zero_mean import ZeroMean
+from mdq._inputs.checks import as_floats, namespace
+from mdq._inputs.progress import progress
+from mdq._inputs.sharding import gather
+from mdq._pairwise.arrays import Numbers, Points, Weights, compiled, is_traced
+from mdq._pairwise.tiles import Side, times_weights
+from mdq._sampling.whitening import subsample
+from mdq._solvers.search import Search, eligible
+
+GOLDEN = (5**0.5 - 1) / 2
+
+
+def spread_rows(shares: Numbers, count: int) -> Numbers:
+    """So many indices, each about as often as its share says, with no period that chains share."""
+    xp, steps = namespace(shares), np.arange(count)
+    edges, places = xp.cumsum(shares), (steps + (0.25 + steps * GOLDEN) % 1) / count
+    last = xp.argmax(edges)  # Rounding must not carry a place on to a row of no weight.
+    return xp.minimum(xp.searchsorted(edges, places * edges[-1], side="right"), last)
+
+
+class Pool(NamedTuple):
+    """The rows to pick from: all, or of a long sample some."""
+
+    rows: Numbers
+    x: Numbers
+    weights: Numbers
+    allowed: Numbers
+    of_all: Numbers | None  # The shares of all rows, if the pool only stands for them.
+
+
+def pool_of(x: Numbers, shares: Numbers, search: Search) -> Pool:
+    """The pool for a search among rows x, on the host unless they are traced."""
+    size = max(fitted.POOL_ROWS, fitted.POOL_ROWS_PER_PICK * search.n)
+    if len(x) <= max(size, fitted.EXACT_ROWS):
+        rows = np.arange(len(x))
+        x = gather(x, rows)
+        return Pool(rows, x, shares, eligible(x, shares, search), None)
+    rows, weights = spread_rows(shares, size), np.full(size, 1 / size)
+    allowed = eligible(gather(x, rows), weights, search)
+    if not is_traced(allowed) and allowed.sum() < search.n:
+        # Copies of a few rows have crowded out the others, which unique picks will need.
+        spare = np.flatnonzero(eligible(x, shares, search))
+        spare = spare[subsample(len(spare), size)]
+        rows, weights = np.append(rows, spare), np.pad(weights, (0, len(spare)))
+        allowed = eligible(gather(x, rows), shares[rows], search)
+    return Pool(rows, gather(x, rows), weights, allowed, shares)
+
+
+@compiled
+def _mean_at(k0: ZeroMean, landmarks: Points, z: Points, shares: Weights) -> Weights:
+    rows = Side(landmarks.T, jnp.ones(len(landmarks)))
+    return times_weights(
+        lambda a, b: gram_block(k0.kernel, a, b), rows, Side(z.T, shares), k0.tiling
+    )
+
+
+@compiled
+def _interpolate(k0: ZeroMean, landmarks: Points, gaps: Weights) -> Float[Array, " n"]:
+    """Weights of sum zero whose kernel mean at the landmarks is gaps, but for a constant."""
+    gram = gram_block(k0.kernel, landmarks.T, landmarks.T)
+    rounding = jnp.finfo(gram.dtype).eps * len(gram) * abs(gram).max() + 1e-30
+    gram = gram - gram.mean(axis=0, keepdims=True)
+    gram = gram - gram.mean(axis=1, keepdims=True)
+    ridge = fitted.LANDMARK_RIDGE * gram.diagonal().mean() + rounding
+    weights = jnp.linalg.solve(gram + ridge * jnp.eye(len(gram)), gaps - gaps.mean())
+    return weights - weights.mean()
+
+
+def toward_all(k0: ZeroMean, x: Numbers, shares: Numbers, z: Numbers, weights: Numbers) -> Numbers:
+    """Weights, a few negative, under which the pool z, in k0's frame, stands for all rows x."""
+    size = len(z)
+    marks = spread_rows(weights, fitted.LANDMARKS)
+    landmarks = z[marks]
+    means = [_mean_at(k0, landmarks, z, -weights)]
+    # Rows on the host go in parts of the pool's size, which need no copy of all and no new program.
+    part = size if isinstance(x, np.ndarray) else len(x)
+    with progress(len(x), "summarise") as bar:
+        for start in range(0, len(x), part):
+            rows = np.arange(start, start + part)
+            rows, inside = np.minimum(rows, len(x) - 1), rows < len(x)
+            some = k0.frame.whiten(x if part == len(x) else x[rows])
+            means.append(_mean_at(k0, landmarks, some, shares[rows] * inside))
+            jax.block_until_ready(means[-2])
+            bar.update(part)
+    gaps = sum(as_floats(mean, "points") for mean in means)
+    change = as_floats(_interpolate(k0, landmarks, gaps), "points")
+    return weights + namespace(change).bincount(marks, change, minlength=size)
