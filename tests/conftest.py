@@ -7,6 +7,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from mdq._pairwise.arrays import HASTE
+
 jax.config.update("jax_enable_x64", True)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
@@ -17,9 +19,7 @@ def pytest_configure(config):
     """Quick tests spend their time compiling, so they do without LLVM's optimiser."""
     if config.getoption("markexpr") == "slow":
         return
-    flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
-    if jax.__version__.startswith("0.10."):  # XLA aborts on a flag that it no longer has.
-        flags.append("--xla_cpu_use_fusion_emitters=false")
+    flags = [f"--{name}={str(value).lower()}" for name, value in HASTE.items()]
     os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
 
 

@@ -106,3 +106,14 @@ def test_new_data_parameters_and_step_limits_are_not_traced_again(method):
             method(target, init=draws(10, 2), kernel=kernel, steps=steps)
         counts.append(len(names))
     assert 0 < counts[0] <= 2 and counts[1] == 0
+
+
+def test_a_measure_compiles_its_sum_once_for_all_targets():
+    x = draws(13, 2)
+    with compilations() as first:
+        mdq.ksd(x, lambda x: standard(x))
+    with compilations() as other_target:
+        mdq.ksd(x, lambda x: standard(x - 1))
+    with compilations() as two_samples:
+        mdq.mmd(x, x + 1)
+    assert (len(first), len(other_target), len(two_samples)) == (2, 1, 1)

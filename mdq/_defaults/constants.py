@@ -12,6 +12,12 @@ DIRECT_DIMENSIONS = 5
 DISTANCE_LOSS = {4: 1e-4, 8: 1e-10}
 # Sums over coordinates are written out up to so many, past which compiling takes too long.
 UNROLL_COLUMN, UNROLL_TILE, UNROLL_LOOP = 64, 16, 8
+# A sample up to so many times the points' number is pooled with them. A larger one is not, since a
+# gradient in the points would then be taken for all of its pairs too.
+POOLED = 2
+# Work of up to so many matrix entries is not optimised: it then runs for up to 50 ms in place of
+# 10, and compiles a second sooner. A descent, which is seldom repeated, may run for up to 0.3 s.
+SMALL_SUM, SMALL_DESCENT = 5e6, 3e7
 
 # The door
 

@@ -4,6 +4,7 @@ Radial terms take the fused path: a few inner products for each pair, then scala
 So does the linear kernel. Any other term is evaluated pair by pair, with autodiff.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import NamedTuple, TypeGuard
@@ -18,8 +19,9 @@ from mdq._pairwise.arrays import Block, Columns, Weights, add_up, matmul
 from mdq._pairwise.devices import by_platform
 from mdq._pairwise.geometry import coordinate_sum, inner, separations
 from mdq._pairwise.tiles import Side, Tiling
-from mdq.kernels._base import Kernel, Polynomial, terms_of
+from mdq.kernels._base import Kernel, Polynomial, parts_of, terms_of
 from mdq.kernels._radial import Gaussian, RadialKernel
+from mdq.kernels._trust import is_trusted
 from mdq.kernels._wrappers import stein_pair
 
 
@@ -69,6 +71,16 @@ def _each_pair(f: Callable, left: tuple, right: tuple) -> Array:
 
 def _is_linear(term: Kernel) -> TypeGuard[Polynomial]:
     return isinstance(term, Polynomial) and term.degree == 1
+
+
+def cost_of_pair(kernel: Kernel, d: int) -> float:
+    """Roughly, in entries of a matrix product; unknown, so infinite, for a user's own code."""
+    if not is_trusted(kernel):
+        return math.inf
+    parts = parts_of(kernel)
+    fast = [_is_linear(k) or (isinstance(k, RadialKernel) and not k.has_kink()) for k in parts]
+    fused = len(parts) == len(terms_of(kernel))
+    return sum(1 if by_products else d for by_products in fast) * (1 if fused else d)
 
 
 def tiling(kernel: Kernel, d: int, mesh: Mesh | None) -> Tiling:

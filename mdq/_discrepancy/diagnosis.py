@@ -8,26 +8,14 @@ from mdq._defaults import constants
 from mdq._discrepancy.blocks import gram_block
 from mdq._discrepancy.zero_mean import Stein, ZeroMean
 from mdq._pairwise.arrays import Numbers, Points, compiled, is_traced, precision
-from mdq.kernels import Energy, Kernel, Polynomial, Radial
-from mdq.kernels._base import parts_of, terms_of
-from mdq.kernels._cube import CubeKernel
-from mdq.kernels._radial import RadialKernel
+from mdq.kernels._trust import is_trusted
 
 _gram = compiled(gram_block)
 
 
-def _is_trusted(term: Kernel) -> bool:
-    """Whether a term is known to be positive definite. Energy is not, inside a product."""
-    parts = parts_of(term)
-    doubtful = Radial if len(parts) == 1 else Radial | Energy
-    known = RadialKernel | CubeKernel | Polynomial
-    return all(isinstance(part, known) and not isinstance(part, doubtful) for part in parts)
-
-
 def probe(k0: ZeroMean, x: Numbers) -> None:
     """Refuse a user's kernel that some of the points show not to be positive definite."""
-    trusted = all(_is_trusted(term) for _, term in terms_of(k0.kernel))
-    if trusted or not isinstance(x, np.ndarray):
+    if is_trusted(k0.kernel) or not isinstance(x, np.ndarray):
         return
     z = k0.frame.whiten(x[:: 1 + len(x) // constants.PROBED_ROWS]).T
     gram = _gram(k0.kernel, z, z)

@@ -14,22 +14,26 @@ from jaxtyping import Array, Float, PyTree
 
 from mdq._defaults import constants
 from mdq._discrepancy import embeddings
-from mdq._discrepancy.blocks import gram_block, stein_block, tiling
+from mdq._discrepancy.blocks import cost_of_pair, gram_block, stein_block, tiling
 from mdq._inputs.frame import Frame
 from mdq._pairwise.arrays import (
     Block,
     Columns,
+    Numbers,
     Points,
     Scalar,
     Weights,
     compiled,
+    compiled_hastily,
     matmul,
     precision,
 )
 from mdq._pairwise.tiles import Side, Tiling, pair_sum, times_weights
 from mdq._targets.density import scores_of
+from mdq._targets.known import Empirical, components
 from mdq.kernels._base import Kernel
 from mdq.kernels._cube import CubeKernel, Rescaled
+from mdq.kernels._trust import is_trusted
 
 
 class Features(NamedTuple):
@@ -152,6 +156,15 @@ class Centred(ZeroMean):
         return gram_block(self.kernel, a.points, b.points) - a.local[:, None] - b.local[None, :]
 
     def squared(self, z: Points, weights: Weights, local: Array | None = None) -> Scalar:
+        sample = self.target
+        if (
+            self.total is None
+            and isinstance(sample, Empirical)
+            and len(sample.points) <= constants.POOLED * len(z)
+        ):
+            # Two samples as one, with signed weights: one loop to compile in place of three.
+            z, weights = jnp.vstack([z, sample.points]), jnp.concatenate([weights, -sample.weights])
+            return embeddings.sample_sum(self.kernel, z, weights, None, self.mesh)
         against = partial(embeddings.sample_sum, self.kernel, z, weights, mesh=self.mesh)
         return against(None) - 2 * against(self.target) + self.constant()
 
@@ -181,24 +194,43 @@ def _in_range(k0: ZeroMean, z: Points) -> tuple[ZeroMean, Scalar | None]:
     return dataclasses.replace(k0, kernel=kernel, total=None), -d * jnp.log(kernel.gain)
 
 
-@compiled
-def discrepancy(
+def _discrepancy(
     k0: ZeroMean, z: Points, weights: Weights, scores: Points | None, squared: bool
 ) -> Scalar:
     """D or D². It is NaN if out of range, or further below zero than rounding can take D²."""
     k0, log_unit = _in_range(k0, z)
-    k0 = k0.ready()
-    if isinstance(k0, Centred):
-        features = Features(z.T, jnp.zeros(len(z)))  # μ is not worth a second pass here.
+    if is_trusted(k0.kernel) and (isinstance(k0, Stein) or isinstance(k0.target, Empirical)):
+        value = k0.squared(z, weights, scores)
+        wrong = ~jnp.isfinite(value)
     else:
-        features = k0.features(z, scores)
-    value = k0.squared(z, weights, features.local.T)
-    sizes = k0.magnitudes(features)
-    slack = float(precision().eps) ** 0.5 * matmul(abs(weights), sizes) * abs(weights).sum()
-    wrong = (value < -slack) & (slack > 0) | ~jnp.isfinite(value)
+        k0 = k0.ready()  # For centring, μ is not worth a second pass here.
+        features = k0.features(z, jnp.zeros(len(z)) if isinstance(k0, Centred) else scores)
+        value = k0.squared(z, weights, features.local.T)
+        size = matmul(abs(weights), k0.magnitudes(features)) * abs(weights).sum()
+        wrong = (value < -(float(precision().eps) ** 0.5) * size) & (size > 0) | ~jnp.isfinite(
+            value
+        )
     value = jnp.where(value < 0, value - jax.lax.stop_gradient(value), value)
     value = value if squared else root(value)
     if log_unit is not None:
         positive, value = value > 0, value * jnp.exp(log_unit if squared else log_unit / 2)
         wrong |= positive & (value == 0) | ~jnp.isfinite(value)
     return value * jnp.where(wrong, jnp.nan, 1)
+
+
+_local = compiled(Stein.local)
+_optimised, _hasty = compiled(_discrepancy), compiled_hastily(_discrepancy)
+
+
+def discrepancy(
+    k0: ZeroMean, z: Numbers, weights: Numbers, scores: Numbers | None, squared: bool
+) -> Scalar:
+    """D or D². The scores are a program of their own, so that all targets share the rest."""
+    n, d = z.shape
+    if type(k0) is Stein:
+        scores = _local(k0, z) if scores is None else scores
+        k0 = dataclasses.replace(k0, target=None)
+    n += sum(len(part.points) for _, part in components(k0.target) if isinstance(part, Empirical))
+    work = n * n / 2 * cost_of_pair(k0.kernel, d) * (3 if isinstance(k0, Stein) else 1)
+    small = work <= constants.SMALL_SUM and k0.mesh is None
+    return (_hasty if small else _optimised)(k0, z, weights, scores, squared)

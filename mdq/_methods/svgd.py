@@ -18,7 +18,7 @@ from mdq._methods.result import PointSet
 from mdq._pairwise.arrays import Numbers, is_traced
 from mdq._solvers.descent import Step
 from mdq._solvers.driver import Outcome, descend
-from mdq._solvers.flow import Flow
+from mdq._solvers.flow import Flow, is_small
 
 _ADAM = optax.adam(constants.FLOW_RATE)
 _CLIPPED_ADAM = optax.chain(optax.clip(constants.FIELD_LIMIT), _ADAM)
@@ -100,6 +100,7 @@ def svgd(
     z = placement.start() if kernel is not None else _loosen(placement.start())
     optimiser = optimiser or (_CLIPPED_ADAM if kernel is None else _ADAM)
     step = Step(Flow(placement.k0, np.asarray(steps), bool(median_rule)), optimiser)
-    end = descend(step, z, steps, 1 + math.ceil(steps / constants.RECORD_EVERY), "svgd")
+    records = 1 + math.ceil(steps / constants.RECORD_EVERY)
+    end = descend(step, z, steps, records, "svgd", small=is_small(placement.k0, n, steps))
     x, weights = placement.restore(end.params), np.full(n, 1 / n)
     return _review(end, finish(placement, x, weights, end.history, end.converged, measured=True))

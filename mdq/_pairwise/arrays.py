@@ -22,10 +22,30 @@ Numbers: TypeAlias = np.ndarray | Array
 
 Result = TypeVar("Result")
 
+HASTE = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+if jax.__version__.startswith("0.10."):  # Its older code generator, which later versions may drop.
+    HASTE["xla_cpu_use_fusion_emitters"] = False
+
 
 def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     """A way into the core. Arrays of either kind become JAX's, and all else is static."""
     return eqx.filter_jit(function)
+
+
+def compiled_hastily(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`compiled`, for so little work that optimising it would take far longer than doing it.
+
+    On a CPU it compiles about five times sooner, and runs about five times slower. Under a user's
+    jit it is part of their program, and is optimised with it.
+    """
+    plain = compiled(function)
+    hasty = eqx.filter_jit(function, compiler_options=HASTE)  # pyright: ignore
+
+    def call(*arguments: PyTree) -> Result:
+        nested = is_traced(arguments, jax.device_put(0))
+        return (plain if nested or jax.default_backend() != "cpu" else hasty)(*arguments)
+
+    return call
 
 
 def is_traced(*trees: PyTree) -> bool:

@@ -14,13 +14,14 @@ from mdq._pairwise.arrays import Numbers
 from mdq._pairwise.devices import ROWS, by_platform, on_each_device, pad_rows
 
 
-def _footprint(jaxpr: Jaxpr) -> int:
-    """How many numbers a traced computation makes, with those of nested computations."""
+def footprint(jaxpr: Jaxpr, looping: float = 1) -> float:
+    """How many numbers a traced computation makes. Those in a loop count `looping` times."""
     count = 0
     for equation in jaxpr.eqns:
         count += sum(math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars)
         inner = [value for value in jax.tree.leaves(equation.params) if hasattr(value, "eqns")]
-        count += sum(map(_footprint, inner))
+        turns = looping if equation.primitive.name in ("scan", "while") else 1
+        count += turns * sum(footprint(part, looping) for part in inner)
     return count
 
 
@@ -33,7 +34,7 @@ def map_rows(f: Callable, rows: Numbers, mesh: Mesh | None = None) -> PyTree:
 
     f = jax.jit(f)  # So that measuring f and mapping it share one trace.
     batches = math.ceil(
-        n * _footprint(jax.make_jaxpr(f)(rows[0]).jaxpr) / by_platform(constants.BATCH)
+        n * footprint(jax.make_jaxpr(f)(rows[0]).jaxpr) / by_platform(constants.BATCH)
     )
     if batches <= 1:
         return jax.vmap(f)(rows)

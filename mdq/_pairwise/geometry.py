@@ -17,7 +17,7 @@ from mdq._defaults.constants import (
     UNROLL_LOOP,
     UNROLL_TILE,
 )
-from mdq._pairwise.arrays import Block, Columns, matmul
+from mdq._pairwise.arrays import Block, Columns, Scalar, matmul
 
 
 def inner(x: Columns, y: Columns) -> Block:
@@ -47,17 +47,18 @@ def _sum_coordinates(term: Callable, arrays: tuple, unroll: int) -> PyTree:
     return total
 
 
+def _of_coordinate(x: Array, y: Array, scale: Scalar, scores: tuple) -> tuple:
+    gap = (x[:, None] - y[None, :]) * scale
+    if not scores:
+        return (gap * gap,)
+    s, r = scores[0][:, None], scores[1][None, :]
+    return gap * gap, s * r, gap * (s - r)
+
+
 def _direct(
     x: Columns, y: Columns, scale: Array, scores: tuple, unroll: int = UNROLL_TILE
 ) -> tuple:
-    def term(x: Array, y: Array, scale: Array, scores: tuple) -> tuple:
-        gap = (x[:, None] - y[None, :]) * scale
-        if not scores:
-            return (gap * gap,)
-        s, r = scores[0][:, None], scores[1][None, :]
-        return gap * gap, s * r, gap * (s - r)
-
-    return _sum_coordinates(term, (x, y, scale, scores), unroll)
+    return _sum_coordinates(_of_coordinate, (x, y, scale, scores), unroll)
 
 
 def _centre(x: Columns, y: Columns, scale: Array) -> tuple:
@@ -89,14 +90,18 @@ def _smooth(x: Columns, y: Columns, scale: Array, scores: tuple) -> tuple:
     if len(x) <= DIRECT_DIMENSIONS:
         return _direct(x, y, scale, scores)
 
-    def carefully() -> tuple:
-        t, *others = _direct(x, y, scale, scores, unroll=1)
-        return (t, others[0], others[1] - others[0] + t / 2) if others else (t,)
+    def carefully(k: Array, sums: tuple) -> tuple:
+        t, *others = _of_coordinate(*jax.tree.map(lambda a: a[k], (x, y, scale, scores)))
+        terms = (t, others[1] - others[0] + t / 2) if others else (t,)
+        return jax.tree.map(lambda total, term: jnp.where(k > 0, total, 0) + term, sums, terms)
 
     a, b = _centre(x, y, scale)
-    reach = jnp.maximum(jnp.sum(a * a, axis=0).max(), jnp.sum(b * b, axis=0).max())
+    t, *others = _products(a, b, scores)
+    reach = jnp.concatenate([jnp.sum(a * a, axis=0), jnp.sum(b * b, axis=0)]).max()
     safe = reach * jnp.finfo(a.dtype).eps <= DISTANCE_LOSS[a.dtype.itemsize]
-    t, *others = _from_products(*jax.lax.cond(safe, lambda: _products(a, b, scores), carefully))
+    # A loop that overwrites the products, or runs no turn, compiles sooner than a choice of two.
+    t, *mixed = jax.lax.fori_loop(0, jnp.where(safe, 0, len(x)), carefully, (t, *others[1:]))
+    t, *others = _from_products(t, *others[:1], *mixed)
     return jnp.maximum(t, 0), *others
 
 

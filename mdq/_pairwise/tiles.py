@@ -43,6 +43,8 @@ def _cut(side: Side, size: int) -> Side:
         leaf = jnp.pad(leaf, [(0, 0)] * (leaf.ndim - 1) + [(0, count * edge - n)], mode)
         return jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], count, edge), -2, 0)
 
+    if count == 1:
+        return jax.tree.map(lambda leaf: leaf[None], side)
     return Side(jax.tree.map(cut, side.features), cut(side.weights, "constant"))
 
 

@@ -14,11 +14,10 @@ from mdq._defaults import constants
 from mdq._discrepancy.zero_mean import root
 from mdq._inputs.checks import as_floats
 from mdq._inputs.progress import progress
-from mdq._pairwise.arrays import Numbers, Scalar, compiled, is_traced
+from mdq._pairwise.arrays import Numbers, Scalar, compiled, compiled_hastily, is_traced
 from mdq._solvers.descent import CONVERGED, FAILED, RUNNING, Minimum, Step
 
 
-@compiled
 def advance(step: Callable[[PyTree], PyTree], state: PyTree, stop: Int[Array, ""]) -> PyTree:
     """Apply step, a pytree, until state.count reaches stop or state.status says to stop."""
 
@@ -28,17 +27,27 @@ def advance(step: Callable[[PyTree], PyTree], state: PyTree, stop: Int[Array, ""
     return jax.lax.while_loop(going, lambda state: step(state), state)
 
 
-def run(step: Callable[[PyTree], PyTree], state: PyTree, steps: int, label: str) -> PyTree:
+_optimised, _hasty, _start = (
+    compiled(advance),
+    compiled_hastily(advance),
+    compiled_hastily(Step.start),
+)
+
+
+def run(
+    step: Callable[[PyTree], PyTree], state: PyTree, steps: int, label: str, *, small: bool = False
+) -> PyTree:
     """`advance`, returning to Python a few times a second for the progress bar and for Ctrl-C."""
+    onward = _hasty if small else _optimised
     if not is_traced(step, state):  # The first step compiles, which would spoil the bar's estimate.
-        state = advance(step, state, np.asarray(1))
+        state = onward(step, state, np.asarray(1))
     if is_traced(step, state):  # Also if the step turned out to close over a tracer.
-        return advance(step, state, np.asarray(steps))
+        return onward(step, state, np.asarray(steps))
     done, chunk = 1, 10
     with progress(steps, label) as bar:
         while done < steps and state.status.item() == RUNNING:
             began, stop = time.perf_counter(), min(steps, done + chunk)
-            state = jax.block_until_ready(advance(step, state, np.asarray(stop)))
+            state = jax.block_until_ready(onward(step, state, np.asarray(stop)))
             bar.update(stop - bar.n)
             timed = max(1, int(chunk * constants.CHUNK_SECONDS / (time.perf_counter() - began)))
             done, chunk = stop, timed if jax.process_count() == 1 else constants.SHARED_CHUNK
@@ -55,13 +64,12 @@ class Outcome(NamedTuple):
     notes: Numbers | None = None
 
 
-_start = compiled(Step.start)
-
-
-def descend(step: Step, params: PyTree, steps: int, records: int, label: str) -> Outcome:
+def descend(
+    step: Step, params: PyTree, steps: int, records: int, label: str, *, small: bool = False
+) -> Outcome:
     """Take at most so many steps, in which the goal makes at most so many records."""
     room = max(constants.HISTORY_ROOM, 1 << records.bit_length())
-    end = run(step, _start(step, params, room), steps + 1, label)
+    end = run(step, _start(step, params, room), steps + 1, label, small=small)
     if is_traced(end):
         status, log = end.status, end.log
         history = root(

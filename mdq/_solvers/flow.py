@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from mdq._defaults.constants import FADED_FIELD, MEDIAN_PAIRS, RECORD_EVERY, STEADY
-from mdq._discrepancy.blocks import drift_block
+from mdq._defaults.constants import FADED_FIELD, MEDIAN_PAIRS, RECORD_EVERY, SMALL_DESCENT, STEADY
+from mdq._discrepancy.blocks import cost_of_pair, drift_block
 from mdq._discrepancy.zero_mean import ZeroMean
 from mdq._pairwise.arrays import Numbers, Points, Scalar
+from mdq._pairwise.batches import footprint
 from mdq._pairwise.tiles import Side, row_sums
 from mdq._solvers.descent import RUNNING, Descent, Log
 
@@ -28,6 +29,16 @@ def _median_length(z: Points) -> Scalar:
     squares = jnp.sum((z[left] - z[right]) ** 2, axis=1)
     middle = jnp.sort(squares)[len(squares) // 2] if n > 1 else 0.0
     return jnp.sqrt(jnp.where(middle > 0, middle, 1) / math.log(max(n, 2)))
+
+
+def is_small(k0: ZeroMean, n: int, steps: int) -> bool:
+    """Whether a flow is too little work to be worth optimising."""
+    d = len(k0.frame.origin)
+    allowed = SMALL_DESCENT / ((steps + 1) * n) - 2 * n * cost_of_pair(k0.kernel, d)
+    if allowed < 0 or k0.mesh is not None:
+        return False
+    # A gradient makes about three times the numbers of its function.
+    return 3 * footprint(jax.make_jaxpr(k0.target.log_p)(np.zeros(d)).jaxpr, math.inf) <= allowed
 
 
 class Flow(eqx.Module):

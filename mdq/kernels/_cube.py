@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from mdq._pairwise.arrays import Scalar
+from mdq._pairwise.arrays import Numbers, Scalar
 from mdq.kernels._base import Kernel, as_vectors
 
 
@@ -18,7 +18,7 @@ class Coefficients(NamedTuple):
     kink: float
     curve: float
 
-    def combine(self, total: Array, off_centre: Array, gap: Array, square: Array) -> Scalar:
+    def combine(self, total: Numbers, off_centre: Array, gap: Array, square: Numbers) -> Scalar:
         """The product over coordinates, given the four terms or their expectations."""
         linear = self.constant + self.slope * total + self.bend * off_centre
         return jnp.prod(linear - self.kink * gap + self.curve * square)
