@@ -9,16 +9,15 @@ from jaxtyping import PyTree
 from mdq._defaults.containers import MOST_CHAINS
 from mdq._discrepancy.embeddings import is_registered
 from mdq._inputs.checks import warn
+from mdq._inputs.companions import in_step, read_scores
 from mdq._inputs.containers import (
     Given,
     flat_weights,
-    in_step,
     is_list_of_chains,
     is_result,
     own_weights,
     read_model_points,
     read_points,
-    read_scores,
 )
 from mdq._inputs.names import Labels, labels_of, unlabelled
 from mdq._inputs.points import as_arrays, flatten

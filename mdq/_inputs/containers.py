@@ -8,22 +8,24 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._defaults.containers import FEWEST_DRAWS, MOST_CHAINS
+from mdq._defaults.containers import COLUMN_SAMPLE, FEWEST_DRAWS, MOST_CHAINS
 from mdq._inputs import labelled as xr
+from mdq._inputs.bookkeeping import bookkeeping
 from mdq._inputs.checks import as_floats, namespace, warn
 from mdq._inputs.names import (
     Labelled,
     Labels,
     column_label,
+    element_label,
     is_labelled,
     labelled,
     labels_of,
+    listed,
     unlabelled,
-    without_affix,
 )
 from mdq._inputs.points import Layout, as_arrays, as_rows, column_names, flatten
 from mdq._inputs.space import Space
-from mdq._inputs.tables import columns_of, is_pandas, read_column, read_table
+from mdq._inputs.tables import columns_of, read_column, read_table, table_of_rows
 from mdq._pairwise.arrays import Numbers
 
 
@@ -62,6 +64,9 @@ def read_points(points: Any, name: str, *, chains: bool = False, size: int = 0) 
         return _join(list(points), name, None)
     if not chains:
         _doubt_chains(points, name, size)
+    _doubt_entries(points, name)
+    if type(points) is dict:
+        points = {key: _as_variable(value, key, name) for key, value in points.items()}
     return Given(*as_rows(points, name, chains=chains))
 
 
@@ -73,6 +78,7 @@ def read_model_points(points: Any, name: str, space: Space) -> tuple[Given, PyTr
     if not given and not isinstance(position, list | tuple) and is_list_of_chains(points, True):
         given = _join(list(points), name, position)
     points = given.rows if given else points
+    points = dict(points) if isinstance(points, Mapping) and type(position) is dict else points
     if (isinstance(points, Labelled) and points.labels) or _is_dict_of_columns(points, space):
         return _fit(given or read_points(points, name), name, space)
     named = space.named or bool(given and given.whole_run and isinstance(position, Mapping))
@@ -115,69 +121,6 @@ def _fit(given: Given, name: str, space: Space) -> tuple[Given, PyTree]:
     return given._replace(rows=rows, labels=labels), coordinates
 
 
-def read_scores(scores: Any, points: Given, space: Space, chains: bool) -> Numbers:
-    """Scores as a matrix whose rows and columns are those of the points."""
-    given = read_points(scores, "scores", chains=chains, size=space.layout.size)
-    if given.n != points.n:
-        raise ValueError(
-            f"scores has {given.n} rows but points has {points.n}; pass one score for each point"
-        )
-    if len(given.batch) == len(points.batch) and given.batch != points.batch:
-        raise ValueError(
-            f"scores has (chains, draws) = {given.batch} but points has {points.batch}; "
-            "put their axes in the same order"
-        )
-    rows = given.rows
-    if isinstance(rows, Labelled) and rows.labels and rows.labels[0].source == "column":
-        names, own = column_names(points.rows), column_names(rows)
-        if len(names) == len(own) and (found := without_affix(own, names)):
-            return flatten(rows, "scores")[:, [own.index(name) for name in found]]
-    return space.conform(rows, "scores", "points")
-
-
-def read_values(values: Any, n: int, chains: int) -> PyTree:
-    """Integrands as one row for each of n points. All the columns of a table count."""
-    if (columns := columns_of(values)) is not None:
-        values = np.column_stack([read_column(columns[key], key, "values") for key in columns])
-    elif given := _named(values, "values", 1):
-        values = unlabelled(given.rows)
-    elif is_list_of_chains(values, True):
-        values = unlabelled(_join(list(values), "values", None).rows)
-
-    def merge(leaf: Numbers) -> Numbers:
-        if leaf.shape[:1] == (n,):
-            return leaf
-        if leaf.shape[:2] == (chains, n // chains):
-            return leaf.reshape(n, *leaf.shape[2:])
-        raise ValueError(
-            f"values has shape {leaf.shape} but there are {n} points; pass one value, or one row "
-            "of values, for each point"
-        )
-
-    return jax.tree.map(merge, as_arrays(values, "values"))
-
-
-def in_step(value: Any, points: Any, name: str) -> Any:
-    """Scores, weights or values, with their rows in the points' order where labels show it."""
-    theirs = xr.draws_of(points)
-    if theirs is not None and (own := xr.draws_of(value)) is not None:
-        shared = {"chain", "draw"} & {*own.indexes} & {*theirs.indexes} & {*own.dims}
-        moved = [axis for axis in shared if _is_shuffled(own.indexes[axis], theirs.indexes[axis])]
-        return own.sel({axis: theirs[axis].values for axis in moved}) if moved else value
-    # A table that was built from bare values has a new index, so there is no knowing.
-    if is_pandas(value) and is_pandas(points) and _is_shuffled(value.index, points.index):
-        warn(
-            f"{name} has the index of points in another order, but rows are matched by position; "
-            f"pass {name}.loc[points.index], or give both one index if their rows are in step"
-        )
-    return value
-
-
-def _is_shuffled(index: Any, other: Any) -> bool:
-    alike = len(index) == len(other) and not index.equals(other) and index.is_unique
-    return alike and index.isin(other).all()
-
-
 def _named(points: Any, name: str, axes: int) -> Given | None:
     """The rows of a container that has names; else None. A bare DataArray has so many axes."""
     if is_result(points):
@@ -195,10 +138,18 @@ def _named(points: Any, name: str, axes: int) -> Given | None:
         found = xr.draw_axes(points) or list(points.dims[:axes])
         rows = xr.read_array(points, found, str(points.name or "x"), name)
         return Given(rows, tuple(points.sizes[axis] for axis in found))
-    if (columns := columns_of(points)) is not None:
+    if (columns := columns_of(table_of_rows(points))) is not None:
         rows, weights = read_table(columns, name)
         return Given(rows, (len(rows),), weights)
     return None
+
+
+def _as_variable(value: Any, key: Any, name: str) -> Any:
+    """An entry of a dict. If it is a table, its columns label the variable's elements."""
+    if (columns := columns_of(value)) is None or all(map(str.isdigit, columns)):
+        return value
+    rows = np.column_stack([read_column(columns[c], c, f"{name}[{key!r}]") for c in columns])
+    return labelled(rows, tuple(element_label(str(key), [c], "labels") for c in columns))
 
 
 def is_list_of_chains(points: Any, ragged: bool) -> bool:
@@ -289,6 +240,30 @@ def _doubt_chains(points: Any, name: str, size: int) -> None:
     start = starts.pop() if len(starts) == 1 < len(parts) and not size else ()
     if len(start) == 2 and are_chains(*start):
         warn(f"{name} was read as only {start[0]} points, as each entry begins {start}; {advice}")
+
+
+def _doubt_entries(points: Any, name: str) -> None:
+    """Every entry of a pytree is a coordinate, so say if some do not look like one."""
+    if type(points) is list and all(isinstance(item, dict) for item in points) and points:
+        keys = [set(item) for item in points]
+        if set.intersection(*keys) and (odd := set.union(*keys) - set.intersection(*keys)):
+            warn(
+                f"{name} was read as the parts of one point, as only some of its dicts have "
+                f"{listed(sorted(map(str, odd)))}; if they are chains, give them the same names"
+            )
+    entries = points if isinstance(points, dict) else {}
+    columns = {
+        key: value
+        for key, value in entries.items()
+        if isinstance(key, str) and isinstance(value, np.ndarray) and value.dtype.kind in "iuf"
+    }
+    found = bookkeeping(list(columns), lambda key: columns[key].flat[:COLUMN_SAMPLE])
+    found |= {"logdensity", "potential_energy"}.intersection(getattr(points, "_fields", ()))
+    if found:
+        warn(
+            f"{name}: {listed(sorted(found))} seems to be a sampler's bookkeeping, but is used as "
+            "a coordinate; pass the parameters alone"
+        )
 
 
 def flat_weights(weights: Any, batch: tuple[int, ...]) -> Numbers:

@@ -19,6 +19,14 @@ def is_pandas(value: object) -> bool:
     return type(value).__module__.startswith("pandas") and hasattr(value, "axes")
 
 
+def table_of_rows(value: Any) -> Any:
+    """A list of pandas rows, each indexed by name, as a table; anything else as it is."""
+    rows = type(value) is list and value and all(is_pandas(x) and x.ndim == 1 for x in value)
+    if not rows or not all(isinstance(name, str) for name in value[0].index):
+        return value
+    return import_extra("pandas").DataFrame(value)
+
+
 def columns_of(value: Any) -> dict[str, Any] | None:
     """The columns of a table or a structured array; None for anything else."""
     if type(value) in (np.ndarray, np.recarray) and value.dtype.names and value.ndim == 1:

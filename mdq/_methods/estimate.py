@@ -10,7 +10,7 @@ from mdq._defaults.estimates import Sample
 from mdq._discrepancy.assembly import zero_mean
 from mdq._discrepancy.problem import Problem, pose, require_score
 from mdq._inputs.checks import as_count, is_traced, warn
-from mdq._inputs.containers import in_step, read_values
+from mdq._inputs.companions import in_step, read_values
 from mdq._inputs.points import Layout, first_equal, flatten
 from mdq._methods.result import PointSet
 from mdq._targets.density import scores_of

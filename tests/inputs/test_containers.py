@@ -1,6 +1,7 @@
 """Tables, labelled arrays and lists of chains are read as they are meant."""
 
 import pickle
+from collections import OrderedDict, namedtuple
 
 import jax
 import jax.numpy as jnp
@@ -340,3 +341,21 @@ def test_estimates_values_come_in_the_same_containers():
         np.testing.assert_allclose([found["mu"], *found["theta"]], [0, 5, 0], atol=1e-6)
     table = pl.DataFrame({"lp": X[:, 1], "on": X[:, 0] < 99})
     np.testing.assert_allclose(mdq.estimate(table, FRAME, scores=SCORES).value, [5, 1], atol=1e-6)
+
+
+def test_names_inside_other_containers_are_matched_too(ksd):
+    scores = pd.DataFrame(columns(SCORES))
+    assert mdq.ksd({"z": FRAME}, scores={"z": scores}) == ksd
+    assert mdq.ksd([row for _, row in FRAME.iterrows()], scores=scores) == ksd
+    assert mdq.ksd(OrderedDict(reversed(SITES.items())), DENSITY) == ksd
+
+
+def test_entries_that_do_not_look_like_coordinates_are_mentioned():
+    state = namedtuple("State", "position logdensity")(X, W)
+    for points, message in [
+        (SITES | {"lp__": W}, "'lp__' seems to be a sampler's"),
+        (state, "'logdensity' seems to be a sampler's"),
+        ([SITES, {"mu": W}], "only some of its dicts have 'theta'"),
+    ]:
+        with pytest.warns(AccuracyWarning, match=message):
+            mdq.Empirical(points)
