@@ -34,8 +34,8 @@ CHANCE_MEMORY = 2.0
 FEWEST_DRAWS = 25
 # The least of many estimated errors is too low, and no held-out row shows what a fit does beyond
 # the last point. So the error includes this multiple of the disagreement among fits, each counted
-# by this power of its precision. They are the least that covered 90% on six test laws.
-DISAGREEMENT, PRECISION_POWER = 1.5, 4
+# by this power of its precision. Less fell below 90% coverage on skewed test laws.
+DISAGREEMENT, PRECISION_POWER = 2.0, 4
 # A plain fit that lies more than this many errors from a richer one is biased by the excess.
 CONSISTENT = 3.0
 # A PointSet's weights only say which rows count most in a fit, so none may be zero or less.
