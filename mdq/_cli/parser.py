@@ -33,6 +33,7 @@ _EXAMPLES = {
         mdq estimate draws.csv --scores gradients.csv --values mu tau -o means.csv""",
     "cube": """
         mdq cube -n 256 -d 3 -o design.csv
+        mdq cube -n 100 -d 2 --star
         mdq cube -n 64 -d 2 --kernel wrap-around --seed 1""",
     "stipple": """
         mdq stipple photo.jpg -n 5000 -o dots.svg""",
@@ -139,12 +140,13 @@ def build_parser() -> argparse.ArgumentParser:
     cube = command("cube", "cube", "spread n points evenly over the unit cube", "Writes CSV.")
     _add_count(cube)
     cube.add_argument("-d", type=_whole(1), required=True, help="the number of dimensions")
-    cube.add_argument(
+    aim = cube.add_mutually_exclusive_group()
+    aim.add_argument(
         "--kernel",
         choices=list(CUBE_KERNELS),
-        default="l2-star",
         help="the discrepancy to minimise (default: l2-star)",
     )
+    aim.add_argument("--star", action="store_true", help="minimise the star discrepancy instead")
     _add_output(cube)
 
     stipple = command(

@@ -5,11 +5,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
+from numpy import ndarray
 
-from mdq._inputs.checks import Array, as_floats
+from mdq._inputs.checks import as_floats
 from mdq.cube._inputs import in_cube, weighted
 
+# The exact extreme discrepancy visits this many boxes in a few seconds.
 MAX_BOXES = 4.1e9
+# Comparisons made at once, which bounds the memory.
+BATCH = 2**20
 
 
 def local_discrepancy(
@@ -36,7 +41,7 @@ def local_discrepancy(
     """
     points, weights = weighted(points, weights)
     d = points.shape[1]
-    corners = as_floats(corners, "corners")
+    corners = np.asarray(as_floats(corners, "corners"))
     if d == 1 and (corners.ndim < 2 or corners.shape[-1] != 1):
         corners = corners[..., None]
     if corners.shape[-1:] != (d,):
@@ -46,7 +51,7 @@ def local_discrepancy(
         )
     flat = in_cube(corners.reshape(-1, d), "corners")
     below = np.less_equal if closed else np.less
-    rows = max(1, 2**20 // points.size)
+    rows = max(1, BATCH // points.size)
     counts = [
         below(points.T, flat[i : i + rows, :, None]).all(axis=1) @ weights
         for i in range(0, len(flat), rows)
@@ -88,7 +93,9 @@ def extreme_discrepancy(points: Any, *, weights: Any = None) -> float:
     return _widest(local, axis=0)
 
 
-def cumulate(cells: Sequence[Array], weights: Array, shape: Sequence[int]) -> Array:
+def cumulate(
+    cells: Sequence[Int[ndarray, " n"]], weights: Float[ndarray, " n"], shape: Sequence[int]
+) -> Float[ndarray, "*grid"]:
     """The weight at or below each cell of a grid, from each point's index along each axis."""
     totals = np.zeros(shape)
     np.add.at(totals, tuple(cells), weights)
@@ -97,12 +104,12 @@ def cumulate(cells: Sequence[Array], weights: Array, shape: Sequence[int]) -> Ar
     return totals
 
 
-def volumes(sides: Sequence[Array]) -> Array:
+def volumes(sides: Sequence[Float[ndarray, " _"]]) -> Float[ndarray, "*grid"]:
     """The volume under each corner of a grid."""
-    return math.prod(np.ix_(*sides))
+    return np.asarray(math.prod(np.ix_(*sides)))
 
 
-def _widest(local: Array, axis: int) -> float:
+def _widest(local: Float[ndarray, "*grid"], axis: int) -> float:
     """Any box is a difference of anchored boxes along each axis; take the largest, from axis on."""
     if axis == local.ndim - 1:
         return float(np.ptp(local, axis=axis).max())

@@ -5,16 +5,24 @@ and these are written for that. Coordinates are stored as (d, n).
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
+from numpy import ndarray
 
-from mdq._inputs.checks import Array, namespace
+from mdq._pairwise.arrays import Columns, Scalar
 
 # float32 halves the time and is enough for a direction, until products outgrow its range.
 SINGLE_UP_TO = 20
+# A share of the mean curvature, which holds back points near a face where the kernel vanishes.
+LEAST_CURVATURE = 0.2
+
+Coordinates: TypeAlias = Float[ndarray, "d n"]
+Width: TypeAlias = Scalar | float
+Each = TypeVar("Each", ndarray, Array)  # The formulas serve the host and compiled sums alike.
 
 
 class Factor(NamedTuple):
@@ -36,11 +44,11 @@ class Factor(NamedTuple):
         """Whether the factor depends only on the distance round a circle."""
         return self.slope == self.bend == 0 and self.curve == self.kink
 
-    def pair(self, x: Array, y: Array, width: Array) -> tuple[Array, Array]:
+    def pair(self, x: Each, y: Each, width: Width) -> tuple[Each, Each]:
         """The factor with its kinks rounded over a width, and its derivative in x."""
         gap = x - y
         if self.periodic:
-            gap = gap - namespace(gap).rint(gap)
+            gap = gap - gap.round()
         size, sign = _rounded(gap, width)
         value = self.constant + self.slope * (x + y) - self.kink * size
         derivative = self.slope - self.kink * sign
@@ -52,7 +60,7 @@ class Factor(NamedTuple):
             derivative = derivative + self.bend * sign
         return value, derivative
 
-    def embedding(self, x: Array, width: float) -> tuple[Array, Array]:
+    def embedding(self, x: Coordinates, width: float) -> tuple[Coordinates, Coordinates]:
         """The integrals of `pair` over y in [0, 1]."""
         if self.periodic:
             mean = self.constant + self.curve / 12 - 2 * self.kink * _area(0.5, width)
@@ -68,7 +76,7 @@ class Factor(NamedTuple):
         return value, derivative
 
 
-def squared_discrepancy(factor: Factor, x: Array) -> float:
+def squared_discrepancy(factor: Factor, x: Coordinates) -> float:
     """D² of equally weighted points, in float64 and without smoothing."""
     sharp = 1e-30
     pairs = np.asarray(_pair_means(factor, x, sharp))
@@ -76,7 +84,7 @@ def squared_discrepancy(factor: Factor, x: Array) -> float:
     return max(float(np.mean(pairs - 2 * means + factor.mean ** len(x))), 0.0)
 
 
-def gradient(factor: Factor, x: Array, width: float) -> tuple[Array, Array]:
+def gradient(factor: Factor, x: Coordinates, width: float) -> tuple[Coordinates, Coordinates]:
     """The gradient of n·D²/2 with rounded kinks, and a rough curvature for each entry."""
     d, n = x.shape
     pairs = np.asarray(
@@ -84,20 +92,19 @@ def gradient(factor: Factor, x: Array, width: float) -> tuple[Array, Array]:
     )
     mean, slope = factor.embedding(x, width)
     others = mean.prod(axis=0) / mean
-    # In high dimension a point's term with itself outweighs the rest. The floor holds back points
-    # near a face where the kernel vanishes.
+    # In high dimension a point's term with itself outweighs the rest.
     own = factor.pair(x, x, width)[0]
-    curvature = others + own.prod(axis=0) / own / n + 0.2 * factor.mean ** (d - 1)
+    curvature = others + own.prod(axis=0) / own / n + LEAST_CURVATURE * factor.mean ** (d - 1)
     return pairs - others * slope, 2 * factor.kink * curvature
 
 
-def _rounded(t: Array, width: Array) -> tuple[Array, Array]:
+def _rounded(t: Each, width: Width) -> tuple[Each, Each]:
     """Huber's function, a parabola within the width and |t| − width/2 beyond, and its slope."""
     sign = (t * (1 / width)).clip(-1, 1)
     return sign * (t - width / 2 * sign), sign
 
 
-def _area(t: Array, width: float) -> Array:
+def _area(t: ndarray | float, width: float) -> ndarray:
     """The integral of Huber's function from 0 to t ≥ 0."""
     inner = np.minimum(t, width)
     return inner * inner * inner / (6 * width) + t * (t - inner) / 2
@@ -106,7 +113,7 @@ def _area(t: Array, width: float) -> Array:
 # Both sums add one point's terms to all n totals at a time. That needs O(n d) memory, and XLA
 # vectorises it far better than a reduction over a tile.
 @functools.partial(jax.jit, static_argnums=0)
-def _pair_means(factor: Factor, x: Array, width: Array) -> Array:
+def _pair_means(factor: Factor, x: Columns, width: Width) -> Float[Array, " n"]:
     def add(total: Array, y: Array) -> tuple[Array, None]:
         return total + factor.pair(x, y[:, None], width)[0].prod(axis=0), None
 
@@ -114,7 +121,7 @@ def _pair_means(factor: Factor, x: Array, width: Array) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _pair_slopes(factor: Factor, x: Array, width: Array) -> Array:
+def _pair_slopes(factor: Factor, x: Columns, width: Width) -> Columns:
     def add(total: Array, y: Array) -> tuple[Array, None]:
         values, slopes = factor.pair(x, y[:, None], width)
         return total + values.prod(axis=0) / values * slopes, None

@@ -7,6 +7,9 @@ import numpy as np
 from mdq._inputs.checks import warn
 from mdq.cube._inputs import in_cube
 
+# The search gives up when its cells hold so many numbers, and so many more for each of the points'.
+MOST_NUMBERS, MORE_FOR_EACH = 10**6, 16
+
 
 def fill_distance(points: Any) -> float:
     """h = max over y in [0, 1]ᵈ of minᵢ |y − xᵢ|, in Euclidean distance, to 12 digits.
@@ -39,7 +42,7 @@ def fill_distance(points: Any) -> float:
         centres = centres[bounds > found * (1 + 1e-12) + 1e-15]
         if not len(centres):
             return found
-        if centres.size > 10**6 + 16 * n * d:
+        if centres.size > MOST_NUMBERS + MORE_FOR_EACH * n * d:
             warn(
                 f"the fill distance in {d} dimensions is too costly to find exactly; read the "
                 f"result as a lower bound: it lies between {found:.6g} and {bounds.max():.6g}"

@@ -3,18 +3,22 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
+from numpy import ndarray
 
-from mdq._inputs.checks import Array, as_matrix, as_weights, is_traced, require
+from mdq._inputs.checks import as_matrix, as_weights, require
+from mdq._pairwise.arrays import is_traced
 
 
-def in_cube(points: Any, name: str = "points") -> Array:
+def in_cube(points: Any, name: str = "points") -> Float[ndarray, "n d"]:
     """Points of the closed unit cube, as a NumPy array of shape (n, d)."""
     _refuse_traced(points, name)
     array = np.asarray(as_matrix(points, name), dtype=float)
-    return require((array >= 0) & (array <= 1), array, name, "in the unit cube [0, 1]ᵈ")
+    require((array >= 0) & (array <= 1), array, name, "in the unit cube [0, 1]ᵈ")
+    return array
 
 
-def weighted(points: Any, weights: Any) -> tuple[Array, Array]:
+def weighted(points: Any, weights: Any) -> tuple[Float[ndarray, "n d"], Float[ndarray, " n"]]:
     """Points of the unit cube and their weights, as given."""
     array = in_cube(points)
     _refuse_traced(weights, "weights")

@@ -6,19 +6,19 @@ other, and noise lets them climb; both are then taken away slowly.
 """
 
 import heapq
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
+from numpy import ndarray
 
-from mdq._inputs.checks import Array
+from mdq._defaults.cube import Annealing
 from mdq._inputs.progress import progress
-from mdq.cube._energy import SINGLE_UP_TO, Factor, gradient, squared_discrepancy
+from mdq.cube._energy import SINGLE_UP_TO, Coordinates, Factor, gradient, squared_discrepancy
 from mdq.cube._sets import choose_generator, golden_steps, kronecker, lattice, sobol
 
-# Effort is counted in evaluations of the factor, not in seconds, so that a seed repeats exactly.
-WORK = 3.5e10
 # Every factor is positive below this, and the gradient divides by them.
 TOP = 1 - 1e-6
 
@@ -26,14 +26,19 @@ TOP = 1 - 1e-6
 class Round(NamedTuple):
     """One run of the dynamics."""
 
-    start: Array | None  # None is the best set so far.
-    widths: Array  # Of the rounded kinks, one for each step.
+    start: Coordinates | None  # None is the best set so far.
+    widths: Float[ndarray, " steps"]  # Of the rounded kinks, one for each step.
     heat: float  # The first temperature, in units of D²/d.
 
 
 def search(
-    factor: Sequence[float], n: int, d: int, rng: np.random.Generator, init: Array | None = None
-) -> tuple[Array, Array, bool]:
+    factor: Sequence[float],
+    n: int,
+    d: int,
+    rng: np.random.Generator,
+    init: Float[ndarray, "n d"] | None = None,
+    effort: float = 1.0,
+) -> tuple[Float[ndarray, "n d"], Float[ndarray, " rounds"], bool]:
     """Minimise the discrepancy of a product kernel over n points in [0, 1]ᵈ.
 
     A step costs O(n² d) time and O(n d) memory, and a large set gets fewer steps.
@@ -44,6 +49,7 @@ def search(
         d: The dimension.
         rng: The source of all random choices.
         init: Points of shape (n, d) to improve, in place of the lattices.
+        effort: The share of the usual steps to take.
 
     Returns:
         The best points met; the lowest discrepancy at the start and after each round; and whether
@@ -52,18 +58,20 @@ def search(
     # With a mean of one, products over many coordinates stay in range.
     scale = Factor(*factor).mean
     unit = Factor(*(float(coefficient / scale) for coefficient in factor))
-    steps = _steps(n, d)
+    steps = max(int(effort * _steps(n, d)), min(_steps(n, d), Annealing.FEWEST_STEPS))
     if init is None:
-        starts = (_on_midpoints(x.T, rng) for x in _classical_sets(unit, n, d, steps, rng))
+        starts = (on_midpoints(x.T, rng) for x in classical_sets(unit, n, d, steps, rng))
     else:
         given = np.array(init, dtype=float).T
-        starts = [given, _on_midpoints(given, rng)]
+        starts = [given, on_midpoints(given, rng)]
 
     # The steps are too short to gain from an accelerator, which may also lack float64.
     with jax.enable_x64(True), jax.default_device("cpu"):
         scored = ((squared_discrepancy(unit, x), x) for x in starts)
         kept = heapq.nsmallest(
-            np.clip(steps // (600 + 2 * n), 1, 12), scored, key=lambda pair: pair[0]
+            np.clip(steps // _linear(Annealing.STEPS_PER_START, n), 1, Annealing.MOST_STARTS),
+            scored,
+            key=lambda pair: pair[0],
         )
         lowest, best = kept[0]
         if not np.isfinite(lowest):
@@ -76,67 +84,91 @@ def search(
         with progress(sum(len(each.widths) for each in rounds), "quantise") as bar:
             for start, widths, heat in rounds:
                 x = best if start is None else start
-                x = _anneal(unit, x, widths, heat * lowest / d, rng, bar)
+                x = _anneal(unit, x, widths, heat * lowest / d, rng, bar.update)
                 value = squared_discrepancy(unit, x)
                 if value < lowest:
                     lowest, best = value, x
                 history.append(lowest)
-    converged = abs(value - history[-2]) <= 2e-3 * history[-2]
+    converged = abs(value - history[-2]) <= Annealing.SETTLED * history[-2]
     return best.T.copy(), np.sqrt(history) * scale ** (d / 2), converged
+
+
+def _linear(coefficients: tuple[int, int], n: int) -> int:
+    return coefficients[0] + coefficients[1] * n
 
 
 def _steps(n: int, d: int) -> int:
     """How many gradients to spend: fewer for a large set, and no more than a small one can use."""
     if d == 1:
         return 10  # On a line the midpoints are best, and one start is always on them.
-    cost = n * (n + 100) * d * (2 if d > SINGLE_UP_TO else 1)
-    return int(np.clip(WORK / cost, 30, min(16_000, 2000 + 200 * n)))
+    cost = n * (n + Annealing.OVERHEAD) * d * (2 if d > SINGLE_UP_TO else 1)
+    return int(
+        np.clip(
+            Annealing.WORK / cost,
+            Annealing.FEWEST_STEPS,
+            min(Annealing.MOST_STEPS, _linear(Annealing.USEFUL_STEPS, n)),
+        )
+    )
 
 
-def _classical_sets(
+def classical_sets(
     factor: Factor, n: int, d: int, steps: int, rng: np.random.Generator
-) -> Iterator[Array]:
+) -> Iterator[Float[ndarray, "n d"]]:
     """Sobol's points, then Kronecker sets and good lattices with random shifts."""
     yield sobol(n, d, key=rng.integers(2**31))
-    for _ in range(np.clip(steps // 80, 1, 50)):
+    for _ in range(np.clip(steps // Annealing.STEPS_PER_BATCH, 1, Annealing.MOST_BATCHES)):
         yield kronecker(n, d, generator=[1 / n, *golden_steps(d - 1)], shift=rng.random(d))
         # Averaged over all shifts, the factor is 1 + (2·kink − curve)·B₂(|x − y|).
-        generator = choose_generator(n, d, 2 * factor.kink - factor.curve, 64, rng)
-        for _ in range(3):
+        generator = choose_generator(
+            n, d, 2 * factor.kink - factor.curve, Annealing.GENERATORS, rng
+        )
+        for _ in range(Annealing.SHIFTS):
             yield lattice(n, d, generator=generator, shift=rng.random(d))
 
 
-def _on_midpoints(x: Array, rng: np.random.Generator) -> Array:
+def on_midpoints(x: Coordinates, rng: np.random.Generator) -> Coordinates:
     """Space each coordinate evenly, in the same order; ties are broken at random."""
     return (np.lexsort([rng.random(x.shape), x]).argsort() + 0.5) / x.shape[1]
 
 
-def _plan(starts: list[Array], n: int, steps: int) -> list[Round]:
+def _plan(starts: list[Coordinates], n: int, steps: int) -> list[Round]:
     """Descend from each start, anneal the best again and again, then polish it twice."""
 
-    def widths(length: int) -> Array:
-        # Points that pass many neighbours need many steps to settle again.
-        widest = min(np.sqrt(n) / 4, 1 + length / 50) / n
-        last = min(length // 3, 100)
-        slow = np.geomspace(widest, widest / 5, length - last)
-        return np.append(slow, np.geomspace(widest / 5, 0.01 / n, last))
+    def widths(length: int) -> Float[ndarray, " length"]:
+        widest = min(Annealing.WIDEST * np.sqrt(n), 1 + length / Annealing.STEPS_PER_GAP) / n
+        last = min(length // 3, Annealing.SHARPENING_STEPS)
+        slow = np.geomspace(widest, widest / Annealing.SHRINK, length - last)
+        return np.append(slow, np.geomspace(widest / Annealing.SHRINK, Annealing.SHARP / n, last))
 
     # A large set gains more from one slow cooling than from several quick ones.
-    coolings = np.clip(steps // (800 + 10 * n), 1, 8) if steps >= 1000 else 0
+    coolings = np.clip(steps // _linear(Annealing.STEPS_PER_COOLING, n), 1, Annealing.MOST_COOLINGS)
+    coolings = coolings if steps >= Annealing.FEWEST_TO_COOL else 0
     cold = steps // 4 if coolings else steps
     return [
         *(Round(x, widths(cold // len(starts)), 0) for x in starts),
         *(
             Round(None, widths((steps - cold) // coolings), heat)
-            for heat in np.geomspace(0.2, 0.05, coolings)
+            for heat in np.geomspace(*Annealing.HEATS, coolings)
         ),
-        *[Round(None, np.full(min(steps // 10, 300), 1e-3 / n), 0)] * 2,
+        *[
+            Round(
+                None,
+                np.full(min(steps // 10, Annealing.POLISH_STEPS), Annealing.POLISH_WIDTH / n),
+                0,
+            )
+        ]
+        * 2,
     ]
 
 
 def _anneal(
-    factor: Factor, x: Array, widths: Array, temperature: float, rng: np.random.Generator, bar: Any
-) -> Array:
+    factor: Factor,
+    x: Coordinates,
+    widths: Float[ndarray, " steps"],
+    temperature: float,
+    rng: np.random.Generator,
+    tick: Callable,
+) -> Coordinates:
     """Langevin dynamics on n·D²/2, one step for each width, cooling to zero on the way."""
     # Coordinates pull on each other through the per-point terms, which limits a stable step.
     coupling = (len(x) - 1) * (factor.slope**2 + factor.bend**2) / (2 * factor.kink)
@@ -144,11 +176,13 @@ def _anneal(
     x, velocity = np.ascontiguousarray(x.clip(0, TOP)), np.zeros(x.shape)
     for step, width in enumerate(widths.tolist()):
         left = len(widths) - step
-        momentum = min(0.97, max(0.5, 1 - 10 / left))
+        momentum = min(
+            Annealing.MOMENTA[1], max(Annealing.MOMENTA[0], 1 - 1 / (Annealing.MEMORY * left))
+        )
         slope, curvature = gradient(factor, x, width)
         rate = stride / curvature
         velocity = momentum * velocity - rate * slope
-        heat = temperature * (left / len(widths) - 0.1)
+        heat = temperature * (left / len(widths) - Annealing.COLD_SHARE)
         if heat > 0:
             velocity += np.sqrt(heat * rate * (1 - momentum**2)) * rng.standard_normal(x.shape)
         if factor.periodic:
@@ -156,5 +190,5 @@ def _anneal(
         else:
             moved = (x + velocity).clip(0, TOP)
             x, velocity = moved, moved - x
-        bar.update(1)
+        tick()
     return x

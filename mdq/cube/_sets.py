@@ -3,11 +3,18 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
+from numpy import ndarray
 
-from mdq._inputs.checks import Array, as_count, as_finite, as_generator
+from mdq._inputs.checks import as_count, as_finite, as_generator
+
+# The wrap-around kernel is a multiple of Π 1 + ¾ B₂(|x − y|).
+WRAP_AROUND = 3 / 4
+# For each coordinate of a lattice's generator; these are all that there are, up to 512 points.
+CANDIDATES = 512
 
 
-def sobol(n: int, d: int, *, scramble: bool = True, key: Any = None) -> Array:
+def sobol(n: int, d: int, *, scramble: bool = True, key: Any = None) -> Float[ndarray, "n d"]:
     """The first n points of Sobol's sequence, from SciPy. They are most even if n is a power of 2.
 
     Args:
@@ -33,7 +40,7 @@ def sobol(n: int, d: int, *, scramble: bool = True, key: Any = None) -> Array:
     return sequence.random_base2((n - 1).bit_length())[:n]
 
 
-def halton(n: int, d: int, *, scramble: bool = True, key: Any = None) -> Array:
+def halton(n: int, d: int, *, scramble: bool = True, key: Any = None) -> Float[ndarray, "n d"]:
     """The first n points of Halton's sequence, from SciPy.
 
     Coordinate j of point i is the digits of i in the j-th prime base, mirrored about the point.
@@ -58,7 +65,7 @@ def halton(n: int, d: int, *, scramble: bool = True, key: Any = None) -> Array:
     return qmc.Halton(d, scramble=scramble, rng=as_generator(key)).random(n)
 
 
-def hammersley(n: int, d: int) -> Array:
+def hammersley(n: int, d: int) -> Float[ndarray, "n d"]:
     """Hammersley's set: i/n, for i = 0, …, n − 1, beside Halton's points in d − 1 dimensions.
 
     Args:
@@ -77,7 +84,7 @@ def hammersley(n: int, d: int) -> Array:
     return np.column_stack([np.arange(n) / n, halton(n, d, scramble=False)[:, :-1]])
 
 
-def grid(n: int, d: int) -> Array:
+def grid(n: int, d: int) -> Float[ndarray, "n d"]:
     """The centres of n = mᵈ equal cubes. Their star discrepancy is 1 − (1 − 1/2m)ᵈ.
 
     Args:
@@ -103,7 +110,7 @@ def grid(n: int, d: int) -> Array:
     return (np.arange(n)[:, None] // side ** np.arange(d)[::-1] % side + 0.5) / side
 
 
-def lattice(n: int, d: int, *, generator: Any = None, shift: Any = None) -> Array:
+def lattice(n: int, d: int, *, generator: Any = None, shift: Any = None) -> Float[ndarray, "n d"]:
     """A rank-1 lattice: (i·generator/n + shift) mod 1, for i = 0, …, n − 1.
 
     Args:
@@ -124,14 +131,14 @@ def lattice(n: int, d: int, *, generator: Any = None, shift: Any = None) -> Arra
     n, d = as_count(n, "n"), as_count(d, "d")
     shift = _per_coordinate(0.5 / n if shift is None else shift, d, "shift")
     if generator is None:
-        generator = choose_generator(n, d, 3 / 4, 512, as_generator(None))
+        generator = choose_generator(n, d, WRAP_AROUND, CANDIDATES, as_generator(None))
     generator = _per_coordinate(generator, d, "generator", scalar=d == 1)
     if (generator % 1).any():
         raise ValueError(f"generator must hold whole numbers; got {generator}. See kronecker")
     return (np.outer(np.arange(n), (generator % n).astype(np.int64)) % n / n + shift % 1) % 1
 
 
-def kronecker(n: int, d: int, *, generator: Any = None, shift: Any = None) -> Array:
+def kronecker(n: int, d: int, *, generator: Any = None, shift: Any = None) -> Float[ndarray, "n d"]:
     """The first n points of a Kronecker sequence: (i·generator + shift) mod 1, from i = 0.
 
     Args:
@@ -156,7 +163,7 @@ def kronecker(n: int, d: int, *, generator: Any = None, shift: Any = None) -> Ar
     return (np.outer(np.arange(n), generator % 1) + shift % 1) % 1
 
 
-def golden_steps(d: int) -> Array:
+def golden_steps(d: int) -> Float[ndarray, " d"]:
     """The powers 1/g, …, 1/gᵈ of the positive root of gᵈ⁺¹ = g + 1."""
     root = 1.0
     for _ in range(64):
@@ -164,7 +171,9 @@ def golden_steps(d: int) -> Array:
     return root ** -np.arange(1.0, d + 1)
 
 
-def choose_generator(n: int, d: int, weight: float, tries: int, rng: np.random.Generator) -> Array:
+def choose_generator(
+    n: int, d: int, weight: float, tries: int, rng: np.random.Generator
+) -> Int[ndarray, " d"]:
     """A lattice generator, component by component, for the kernel Π 1 + weight·B₂(|x − y|).
 
     The differences of a lattice's points are the lattice again, so a candidate costs O(n).
@@ -183,7 +192,7 @@ def choose_generator(n: int, d: int, weight: float, tries: int, rng: np.random.G
     return np.array(generator)
 
 
-def _per_coordinate(value: Any, d: int, name: str, *, scalar: bool = True) -> Array:
+def _per_coordinate(value: Any, d: int, name: str, *, scalar: bool = True) -> Float[ndarray, " d"]:
     array = as_finite(value, name)
     if array.shape != (d,) and not (scalar and array.ndim == 0):
         raise ValueError(f"{name} has shape {array.shape} but d is {d}; pass {d} numbers")

@@ -4,8 +4,10 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
+from numpy import ndarray
 
-from mdq._inputs.checks import Array, as_count, as_generator
+from mdq._inputs.checks import as_count, as_generator
 from mdq._inputs.progress import progress
 from mdq.cube._boxes import cumulate, local_discrepancy, volumes
 from mdq.cube._inputs import weighted
@@ -13,12 +15,15 @@ from mdq.cube._inputs import weighted
 # The grid's cells set the time, and those of one slab across it set the memory.
 MAX_CELLS = 4 * 10**9
 MAX_SLAB = 2 * 10**7
+# Local searches for a bad box share about a second. A sweep visits each coordinate of each point,
+# with an overhead for each axis, and a search has nearly always settled within a few sweeps.
+CLIMB_WORK, CLIMB_OVERHEAD, MOST_CLIMBS, CLIMB_SWEEPS = 10**6, 200, 64, 8
 
 
 class Box(NamedTuple):
     """The box [0, corner] if closed, or else [0, corner), and its weight less its volume."""
 
-    corner: Array
+    corner: Float[ndarray, " d"]
     closed: bool
     value: float
 
@@ -98,7 +103,7 @@ def star_bounds(points: Any, *, weights: Any = None, cells: int = 10**8) -> tupl
         return exact, exact
     size = round(min(cells ** (1 / d), MAX_SLAB ** (1 / (d - 1))))
     side = size - 1 if _fits([size] * d, cells) else size - 2
-    tries = np.clip(10**6 // (points.size + 200 * d), 1, 64)
+    tries = np.clip(CLIMB_WORK // (points.size + CLIMB_OVERHEAD * d), 1, MOST_CLIMBS)
     # Large boxes hold most points, and are where the error is largest.
     starts = list(as_generator(None).random((tries, d)) ** (1 / d))
     upper = max(weights.clip(min=0).sum(), 1 - weights.clip(max=0).sum())
@@ -114,7 +119,7 @@ def star_bounds(points: Any, *, weights: Any = None, cells: int = 10**8) -> tupl
     return lower, max(lower, float(upper))
 
 
-def _sizes(points: Array) -> list[int]:
+def _sizes(points: Float[ndarray, "n d"]) -> list[int]:
     return [len(np.union1d(column, 0.0)) for column in points.T]
 
 
@@ -124,7 +129,7 @@ def _fits(sizes: list[int], cells: int) -> bool:
     return len(sizes) == 1 or (len(sizes) <= 32 and total <= min(cells, MAX_SLAB * sizes[0]))
 
 
-def _extremes(points: Array, weights: Array) -> tuple[Box, Box]:
+def _extremes(points: Float[ndarray, "n d"], weights: Float[ndarray, " n"]) -> tuple[Box, Box]:
     """The boxes whose weight most exceeds their volume, and most falls short of it.
 
     The points' coordinates cut the cube into cells. The weight in [0, a] is the same for every a
@@ -139,7 +144,7 @@ def _extremes(points: Array, weights: Array) -> tuple[Box, Box]:
     else:
         most, least = _sweep(cells, weights, lows, highs)
 
-    def corner(edges: list[Array], cell: list[int]) -> Array:
+    def corner(edges: list[ndarray], cell: list[int]) -> Float[ndarray, " d"]:
         return np.array([edge[i] for edge, i in zip(edges, cell, strict=True)])
 
     high, on_face = corner(highs, least[1]), corner(lows, least[1]) == 1
@@ -153,7 +158,10 @@ Peak = tuple[float, list[int]]
 
 
 def _sweep(
-    cells: Array, weights: Array, lows: list[Array], highs: list[Array]
+    cells: Int[ndarray, "d n"],
+    weights: Float[ndarray, " n"],
+    lows: list[ndarray],
+    highs: list[ndarray],
 ) -> tuple[Peak, Peak]:
     """Move a slab along the first axis, and look only at the part that each point changes."""
     inner, outer = volumes(lows[1:]), volumes(highs[1:])
@@ -177,18 +185,23 @@ def _sweep(
     return most, max(least, _peak(outer - held, [len(lows[0]) - 1] + [0] * held.ndim))
 
 
-def _peak(values: Array, origin: list[int]) -> Peak:
+def _peak(values: Float[ndarray, "*grid"], origin: list[int]) -> Peak:
     """The largest value and its cell, for values that start at origin and span its last axes."""
     index = np.unravel_index(values.argmax(), values.shape)
     offset = [0] * (len(origin) - values.ndim) + [int(i) for i in index]
     return float(values[index]), [a + b for a, b in zip(origin, offset, strict=True)]
 
 
-def _climb(points: Array, weights: Array, start: Array, sign: int) -> float:
+def _climb(
+    points: Float[ndarray, "n d"],
+    weights: Float[ndarray, " n"],
+    start: Float[ndarray, " d"],
+    sign: int,
+) -> float:
     """|Δ| after moving each side of a box in turn to where sign·Δ is largest."""
     corner, beyond = start.copy(), np.greater if sign > 0 else np.greater_equal
     misses = beyond(points, corner).sum(axis=1)
-    for _ in range(8):
+    for _ in range(CLIMB_SWEEPS):
         before = corner.copy()
         for axis, column in enumerate(points.T):
             misses -= beyond(column, corner[axis])

@@ -6,10 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int
+from numpy import ndarray
 
-from mdq._inputs.checks import Array, as_count, warn
+from mdq._inputs.checks import as_count, warn
 
-MAX_NODES = 2**26
+# Values of f: by default about 2²⁰, and never more than fill half a gigabyte.
+NODES, MAX_NODES = 2**20, 2**26
+# The variation has settled if a grid half as fine loses less than this share of it.
+SETTLED = 0.01
 
 
 def variation(f: Callable[[Array], Any], d: int, *, resolution: int | None = None) -> float:
@@ -35,7 +40,7 @@ def variation(f: Callable[[Array], Any], d: int, *, resolution: int | None = Non
         raise TypeError(f"f must be a function of one point; got {type(f).__name__}")
     d = as_count(d, "d")
     if resolution is None:
-        resolution = int(np.clip(2 ** (20 / d) // 2 * 2, 4, 2**16))
+        resolution = int(np.clip(2 ** (np.log2(NODES) / d) // 2 * 2, 4, 2**16))
     side = as_count(resolution, "resolution", least=2) + 1
     if side**d > MAX_NODES:
         raise ValueError(
@@ -46,7 +51,7 @@ def variation(f: Callable[[Array], Any], d: int, *, resolution: int | None = Non
     halved = [*range(0, side - 1, 2), side - 1]
     fine, coarse = _total(values), _total(values[np.ix_(*[halved] * d)])
     rounding = np.finfo(float).eps * values.size * np.abs(values).max()
-    if fine - coarse > 0.01 * fine + rounding:
+    if fine - coarse > SETTLED * fine + rounding:
         warn(
             f"the variation has not settled: it is {fine:.6g} at resolution {resolution} and "
             f"{coarse:.6g} at half that. Raise the resolution; if it keeps growing, it is infinite"
@@ -54,11 +59,11 @@ def variation(f: Callable[[Array], Any], d: int, *, resolution: int | None = Non
     return fine
 
 
-def _tabulate(f: Callable[[Array], Any], d: int, side: int) -> Array:
+def _tabulate(f: Callable[[Array], Any], d: int, side: int) -> Float[ndarray, "*grid"]:
     """The values of f on a grid that includes the faces."""
     shape = (side,) * d
 
-    def at(index: Array) -> Array:
+    def at(index: Int[Array, ""]) -> Array:
         value = jnp.asarray(f(jnp.stack(jnp.unravel_index(index, shape)) / (side - 1)))
         if value.size != 1 or jnp.iscomplexobj(value):
             raise ValueError(f"f must return one real number; got {value.dtype}{list(value.shape)}")
@@ -77,7 +82,7 @@ def _tabulate(f: Callable[[Array], Any], d: int, side: int) -> Array:
     return values
 
 
-def _total(values: Array) -> float:
+def _total(values: Float[ndarray, "*grid"]) -> float:
     # Keeping the last entry along each axis adds the faces at 1; the last of all is f(1, …, 1).
     for axis in range(values.ndim):
         values = np.diff(values, axis=axis, append=0)

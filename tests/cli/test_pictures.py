@@ -7,6 +7,8 @@ import pytest
 from PIL import Image
 from scipy.stats import qmc
 
+from mdq import star_discrepancy
+
 # A black block at the top left of a white page, 40 wide and 20 high.
 GREY = np.full((20, 40), 255, np.uint8)
 GREY[:10, :10] = 0
@@ -65,3 +67,8 @@ def test_drawings_are_upright_and_hold_the_pictures_ink(run):
 def test_a_white_picture_is_refused(run):
     Image.new("L", (4, 4), 255).save("in.png")
     assert "in.png is all white" in run("stipple in.png -n 5", status=1).err
+
+
+def test_the_star_flag_reaches_a_proven_optimum(run):
+    _, *rows = run("cube -n 4 -d 2 --star").rows
+    assert star_discrepancy(np.array(rows, float)) == pytest.approx(0.25)
