@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from mdq._defaults.sphere import check_shares
 from mdq._discrepancy.zero_mean import Stein, ZeroMean
 from mdq._inputs.checks import Array, is_traced, warn
 from mdq._inputs.sharding import gather
 from mdq._sampling.whitening import subsample
 from mdq._targets.density import scores_of
+from mdq._targets.sphere import Sphere
 
 # The gap between two clusters' means, in their standard deviations. A normal cut in two gives 2.7.
 DISTINCT, FAR_APART = 3.8, 5.5
@@ -42,6 +44,8 @@ def check_modes(k0: ZeroMean, given: Array, scores: Any, x: Array, weights: Arra
     """Warn if the given draws lie in separate modes, whose shares in the result x may be wrong."""
     if not isinstance(k0, Stein) or is_traced(k0, given, scores, x, weights):
         return
+    if isinstance(k0.target, Sphere):
+        return check_shares(k0.target, x, weights)
     some = subsample(len(given), 500)
     sample = np.asarray(gather(given, some), float)
     _, distinct = np.unique(sample[:, 0], return_index=True)

@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
 from mdq._discrepancy.blocks import stein_block, tiling
+from mdq._pairwise.arrays import compiled
 from mdq._sampling.whitening import of_sample, subsample
 from mdq._solvers import controls
 from mdq._solvers.controls import Fit, standard_error
@@ -114,7 +114,7 @@ def textbook_fit(sample: Sample, kernel: Kernel, order: int) -> Fit:
     return list(controls.kernel_fits(values, shares, columns, grams, (controls.EPS,), 1))[-1]
 
 
-_stein_block = eqx.filter_jit(stein_block)
+_stein_block = compiled(stein_block)
 
 
 def stein_gram(

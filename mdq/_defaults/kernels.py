@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 from jaxtyping import PyTree
 
+from mdq._defaults import sphere
 from mdq._discrepancy.problem import Problem
 from mdq._inputs.checks import require_concrete
 from mdq._inputs.points import first_equal
@@ -14,6 +15,7 @@ from mdq._sampling import whitening
 from mdq._sampling.sampler import explore
 from mdq._targets.density import Density, scores_of
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
+from mdq._targets.sphere import Sphere
 from mdq.kernels import IMQ, CentredL2, Energy, Gaussian, Kernel, Polynomial, Whitened
 
 
@@ -78,6 +80,8 @@ def for_placing(
 ) -> tuple[Numbers, Kernel]:
     """At least count draws from the target, and a kernel for placing points freely."""
     _require_concrete(target)
+    if isinstance(target, Sphere):
+        return sphere.for_placing(target, count, rng, one_by_one)
     if isinstance(target, Density):
         draws, mean, spread, core, modes = explore(target, count, rng)
         if one_by_one:
@@ -106,6 +110,9 @@ def _for_draws(x: np.ndarray, scores: np.ndarray) -> Kernel:
 def for_picking(problem: Problem, *, free: bool = False) -> Kernel:
     """A kernel for choosing among the problem's points, or for weights, whose sum may be free."""
     n, d = problem.x.shape
+    if isinstance(problem.target, Sphere):
+        _require_concrete(problem.target)
+        return sphere.for_picking(problem.target, free)
     if not problem.is_stein:
         kernel = _for_mmd(problem.target)
         if free and isinstance(kernel.base, Energy):

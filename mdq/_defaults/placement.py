@@ -15,6 +15,7 @@ from mdq._inputs.checks import as_count, as_generator, namespace, require
 from mdq._inputs.points import first_equal
 from mdq._pairwise.arrays import Numbers, is_traced, precision
 from mdq._targets.known import Uniform, components, is_made_of
+from mdq._targets.sphere import Sphere
 from mdq.kernels._base import parts_of
 from mdq.kernels._radial import RadialKernel
 
@@ -51,7 +52,7 @@ class Placement(NamedTuple):
     problem: Problem  # Its x is the start.
     kernel: Callable
     k0: ZeroMean
-    box: Box | None  # In k₀'s frame.
+    box: Box | Sphere | None  # In k₀'s frame.
     draws: Numbers | None  # From the target, if any were needed.
 
     def start(self) -> Numbers:
@@ -111,4 +112,5 @@ def place(
         problem = problem._replace(x=require(inside, problem.x, "init", "inside the target's box"))
     k0 = ready(zero_mean(problem, kernel, mesh, stein=stein))
     box = box_of(k0.target) or (Box(np.zeros(()), np.ones(())) if has_cube(k0.kernel) else None)
+    box = k0.target if isinstance(k0.target, Sphere) else box
     return Placement(problem, kernel, k0, box, draws)

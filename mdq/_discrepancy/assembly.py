@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 from mdq._defaults import constants
 from mdq._discrepancy.diagnosis import probe
 from mdq._discrepancy.problem import Problem
+from mdq._discrepancy.spherical import SphereStein
 from mdq._discrepancy.zero_mean import Centred, Stein, ZeroMean
 from mdq._inputs.checks import require, warn
 from mdq._inputs.frame import Frame
@@ -17,6 +18,7 @@ from mdq._inputs.sharding import as_mesh
 from mdq._pairwise.arrays import Numbers, compiled, precision
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
+from mdq._targets.sphere import Sphere
 from mdq.kernels import Energy, Kernel, Whitened
 from mdq.kernels import Stein as SteinKernel
 from mdq.kernels._base import as_kernel, parts_of
@@ -43,6 +45,8 @@ def zero_mean(problem: Problem, kernel: Any, mesh: Any = None, *, stein: bool = 
     kernel, target, mesh = as_kernel(kernel), problem.target, as_mesh(mesh)
     d = problem.x.shape[1]
     if isinstance(kernel, Whitened):
+        if isinstance(target, Sphere):
+            target.whiten(kernel.frame(d))  # It refuses.
         kernel, frame = kernel.base, kernel.frame(d)
     else:
         frame = Frame(_host_centre(problem, kernel), np.ones(()), d)
@@ -50,7 +54,7 @@ def zero_mean(problem: Problem, kernel: Any, mesh: Any = None, *, stein: bool = 
         if any(isinstance(part, SteinKernel) for part in parts_of(kernel)):
             raise ValueError("kernel is already a Stein kernel; pass its base kernel")
         require_differentiable(kernel)
-        k0 = Stein(kernel, target, frame, mesh)
+        k0 = (SphereStein if isinstance(target, Sphere) else Stein)(kernel, target, frame, mesh)
     else:
         if not frame.is_identity and not is_made_of(target, Known):
             raise ValueError("a Whitened kernel needs a built-in target; rescale yours yourself")

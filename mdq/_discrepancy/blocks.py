@@ -56,11 +56,11 @@ def _scaled_profile(terms: list, d: int, t: Array) -> Array:
     return add_up(weight * kernel.phi(t * ratio, d) for weight, kernel, ratio in terms)
 
 
-def _slope(f: Callable) -> Callable:
+def slope_of(f: Callable) -> Callable:
     return lambda t: jax.jvp(f, (t,), (jnp.ones_like(t),))[1]
 
 
-def _each_pair(f: Callable, left: tuple, right: tuple) -> Array:
+def each_pair(f: Callable, left: tuple, right: tuple) -> Array:
     """f(*left, *right) for each pair of points, on the last two axes of the result."""
 
     def row(*mine: Array) -> Array:
@@ -97,7 +97,7 @@ def gram_block(kernel: Kernel, x: Columns, y: Columns) -> Block:
     groups, others = _split(kernel, len(x))
     blocks = [g.profile(*separations(x, y, 1 / g.lengths, exact=g.has_kink)) for g in groups]
     for weight, term in others:
-        block = inner(x, y) + term.offset if _is_linear(term) else _each_pair(term, (x,), (y,))
+        block = inner(x, y) + term.offset if _is_linear(term) else each_pair(term, (x,), (y,))
         blocks.append(weight * block)
     return add_up(blocks)
 
@@ -116,14 +116,14 @@ def _radial_stein(group: _Group, x: Columns, s: Columns, y: Columns, r: Columns)
         )
         (stretched,) = measure(ratios / group.lengths)
         products, trace = inner(s * unit, r * unit), jnp.sum(ratios**2)
-    phi, slope = group.profile, _slope(group.profile)
-    k0 = phi(t) * products - 2 * slope(t) * (crossed + trace) - 4 * _slope(slope)(t) * stretched
+    phi, slope = group.profile, slope_of(group.profile)
+    k0 = phi(t) * products - 2 * slope(t) * (crossed + trace) - 4 * slope_of(slope)(t) * stretched
     return k0 * (1 / unit**2)
 
 
 def _other_stein(term: Kernel, x: Columns, s: Columns, y: Columns, r: Columns) -> Block:
     if not _is_linear(term):
-        return _each_pair(partial(stein_pair, term), (x, s), (y, r))
+        return each_pair(partial(stein_pair, term), (x, s), (y, r))
     own = coordinate_sum(x * s)[:, None] + coordinate_sum(y * r)[None, :]
     return (inner(x, y) + term.offset) * inner(s, r) + own + len(x)
 
@@ -157,7 +157,7 @@ def drift_block(kernel: Kernel, a: Side, b: Side) -> tuple[Columns, Columns]:
     for group in groups:
         (t,) = separations(x, y, 1 / group.lengths, exact=group.has_kink)
         blocks = (group.profile(t),) + (
-            () if type(kernel) is Gaussian else (_slope(group.profile)(t),)
+            () if type(kernel) is Gaussian else (slope_of(group.profile)(t),)
         )
         left += _radial_drift(group, x, y, r, w, tuple(block.T for block in blocks))
         right += _radial_drift(group, y, x, s, v, blocks)
@@ -166,7 +166,7 @@ def drift_block(kernel: Kernel, a: Side, b: Side) -> tuple[Columns, Columns]:
         if _is_linear(term):
             push_a, push_b = x * w.sum(), y * v.sum()
         else:
-            in_x, in_y = _each_pair(jax.grad(term.__call__, (0, 1)), (x,), (y,))
+            in_x, in_y = each_pair(jax.grad(term.__call__, (0, 1)), (x,), (y,))
             push_a, push_b = matmul(in_y, w), matmul(v, in_x)
         left += weight * (matmul(r * w[None], block.T) + push_a)
         right += weight * (matmul(s * v[None], block) + push_b)

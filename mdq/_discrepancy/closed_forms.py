@@ -9,14 +9,18 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import erf
 from jaxtyping import Array, PyTree
 from numpy.polynomial import Polynomial as Series
 
 from mdq._pairwise.arrays import Numbers, Scalar, add_up, matmul
 from mdq._targets.known import Normal, Uniform
+from mdq._targets.sphere import Sphere
 from mdq.kernels import Energy, Gaussian, Kernel, Matern, Polynomial, Wendland, _profiles
+from mdq.kernels._base import parts_of
 from mdq.kernels._cube import CubeKernel
+from mdq.kernels._radial import RadialKernel
 
 Operand: TypeAlias = PyTree  # Each form takes only some of: a point, a Normal, a Uniform.
 
@@ -112,7 +116,9 @@ def _cube_uniform(kernel: CubeKernel, p: Operand, q: Uniform) -> Scalar:
     (a, u), (b, v) = _location(p), _location(q)
     off_centre = _mean_gap(0.5, p) if isinstance(p, Uniform) else abs(p - 0.5)
     off_centre += _mean_gap(0.5, q)
-    return kernel.coefficients.combine(a + b, off_centre, _mean_gap(p, q), (a - b) ** 2 + u + v)
+    return kernel.coefficients.combine(
+        jnp.add(a, b), off_centre, _mean_gap(p, q), jnp.square(a - b) + u + v
+    )
 
 
 def _raw_moment(p: Operand, k: int) -> Array:
@@ -134,8 +140,42 @@ def _polynomial(kernel: Polynomial, p: Operand, q: Operand) -> Scalar:
     )
 
 
+def _turns_freely(part: Kernel) -> bool:
+    """Whether rotating both points leaves a kernel as it is."""
+    return type(part) is Polynomial or (
+        isinstance(part, RadialKernel) and not np.ndim(part.lengthscale)
+    )
+
+
+def _over_sphere(kernel: Kernel, p: Operand, q: Sphere) -> Scalar:
+    """The same for any p: an integral over the angle, which is smooth, and so exact to rounding.
+
+    Gauss's panels shrink toward zero, for narrow kernels, and stop where a Wendland kernel does.
+    """
+    edges = np.append(np.append(0, 2.0 ** np.arange(-30, -6)), np.linspace(0, 1, 65)[1:])
+    nodes, weights = np.polynomial.legendre.leggauss(12)
+    halves = np.diff(edges)[:, None] / 2
+    nodes, weights = (edges[:-1, None] + halves * (1 + nodes)).ravel(), (halves * weights).ravel()
+    end = jnp.pi
+    for part in parts_of(kernel):
+        if isinstance(part, Wendland):
+            short = part.lengthscale < 2
+            reach = 2 * jnp.arcsin(jnp.where(short, part.lengthscale / 2, 0))
+            end = jnp.minimum(end, jnp.where(short, reach, jnp.pi))
+    pole, across = np.eye(2, q.d)
+
+    def at(angle: Scalar) -> Scalar:
+        point = jnp.cos(angle) * pole + jnp.sin(angle) * across
+        return kernel(pole, point) * jnp.sin(angle) ** (q.d - 2)
+
+    area = math.exp(math.lgamma((q.d - 1) / 2) - math.lgamma(q.d / 2)) * math.sqrt(math.pi)
+    return end * matmul(weights, jax.vmap(at)(end * jnp.asarray(nodes))) / area
+
+
 def find(kernel: Kernel, p: object, q: object) -> Callable | None:
     """The closed form for E k(X, Y) with X ~ p and Y ~ q, if there is one in this order."""
+    if isinstance(q, Sphere):
+        return _over_sphere if all(map(_turns_freely, parts_of(kernel))) else None
     if not isinstance(q, Normal | Uniform) or not isinstance(p, Normal | Uniform | jax.Array):
         return None
     on_a_line = len(q.example()) == 1

@@ -15,6 +15,7 @@ from mdq._inputs.checks import as_weights, unless
 from mdq._inputs.names import has_names
 from mdq._pairwise.arrays import Points, compiled
 from mdq._targets.known import Empirical, Known
+from mdq._targets.sphere import Sphere
 from mdq.kernels import IMQ, Gaussian
 from mdq.kernels._cube import CubeKernel
 
@@ -33,7 +34,9 @@ def _mmd_problem(problem: Problem, kernel: Any, mesh: Any) -> tuple:
             "target must be a Normal, Uniform, Mixture, Empirical or a sample; "
             "measure against a log-density with ksd"
         )
-    if kernel is None:
+    if kernel is None and isinstance(target, Sphere):
+        kernel = Gaussian(1.0)  # The rule below, as one lengthscale.
+    elif kernel is None:
         if not isinstance(target, Known):
             raise TypeError("kernel has no default for a target of your own; pass one")
         variances = target.moments()[1]

@@ -25,6 +25,7 @@ from mdq._inputs.space import Space
 from mdq._pairwise.arrays import Numbers, is_traced
 from mdq._targets.density import Density, scores_of
 from mdq._targets.known import Empirical, Known, Normal, is_made_of
+from mdq._targets.sphere import Sphere
 
 _UNWEIGHTED: Any = object()
 
@@ -49,6 +50,8 @@ class Problem(NamedTuple):
 
     @property
     def is_stein(self) -> bool:
+        if isinstance(self.target, Sphere):
+            return self.target.logdensity is not None
         return self.scores is not None or isinstance(self.target, Density)
 
     @property
@@ -145,6 +148,7 @@ def _pose_freely(
     if theirs and (order := theirs.order_of(given.rows, name, "the target")):
         # The user's rows keep their names, so that they can be matched with the target again.
         x, rows, space = x[:, order], given.rows, theirs
+    x = target.admit(x, name) if isinstance(target, Sphere) else x
     scores = None if scores is None else read_scores(scores, given, space, chains)
     labels = space.labels or (theirs.labels if theirs else ())
     return given, Problem(target, space, rows, x, scores, labels=labels)
@@ -164,6 +168,10 @@ def _density_of_list(function: Any, points: Any, name: str) -> Density | None:
 
 def require_score(problem: Problem, method: str) -> None:
     """Refuse a target that Stein's operator cannot use."""
+    if isinstance(problem.target, Sphere):
+        if method in ("svgd", "estimate"):
+            raise TypeError(f"{method} does not work on a Sphere; use quantise or reweight")
+        return
     if not problem.is_stein and not is_made_of(problem.target, Normal):
         raise TypeError(
             f"{method} needs a score: as the target pass a log-density, a Density, a Normal or a "

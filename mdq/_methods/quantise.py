@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdq._defaults import constants
-from mdq._defaults.placement import Box, Placement, count_points, place
+from mdq._defaults import constants, sphere
+from mdq._defaults.placement import Placement, count_points, place
 from mdq._discrepancy.problem import pose
 from mdq._discrepancy.zero_mean import ZeroMean
 from mdq._inputs.checks import as_count, as_finite, as_generator, require
@@ -16,6 +16,7 @@ from mdq._inputs.optimisers import as_optimiser
 from mdq._methods.finish import finish
 from mdq._methods.result import PointSet
 from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights, is_traced
+from mdq._solvers.descent import Region
 from mdq._solvers.driver import minimise
 from mdq._targets.known import Uniform
 from mdq.cube._search import search
@@ -26,7 +27,7 @@ class _Objective(eqx.Module):
     """D² of points, or of (points, log-weights)."""
 
     k0: ZeroMean
-    box: Box | None
+    box: Region | None
 
     def __call__(self, params: Points | tuple[Points, Weights]) -> Scalar:
         z, logits = params if isinstance(params, tuple) else (params, jnp.zeros(len(params)))
@@ -95,7 +96,7 @@ def quantise(
     n, optimiser = count_points(problem, n), as_optimiser(optimiser)
     limit = constants.STEPS if steps is None else as_count(steps, "steps", least=0)
     share = as_finite(tolerance, "tolerance")
-    share = require(share >= 0, share, "tolerance", "zero or more")
+    share = sphere.tolerance(target, require(share >= 0, share, "tolerance", "zero or more"))
     placement = place(problem, n, kernel, key, mesh)
     z, weights = placement.start(), np.full(n, 1 / n)
 

@@ -9,6 +9,7 @@ import numpy as np
 from mdq._defaults import kernels as defaults
 from mdq._defaults import thinning as fitted
 from mdq._defaults.clusters import check_modes
+from mdq._defaults.directions import REFERENCE_DRAWS
 from mdq._defaults.herding import Witnesses, check_picks, for_herding
 from mdq._defaults.mending import mend
 from mdq._discrepancy.assembly import enter, ready, zero_mean
@@ -23,7 +24,8 @@ from mdq._solvers.search import Quotas, Search, eligible, pick, running, share_o
 from mdq._solvers.summary import Pool, pool_of, toward_all
 from mdq._targets.density import Density, scores_of
 from mdq._targets.known import Empirical
-from mdq.kernels import Kernel
+from mdq._targets.sphere import Sphere
+from mdq.kernels import Energy, Kernel
 
 _NO_DEFAULTS = "defaults cannot be chosen under jit or vmap; pass kernel"
 _of_own_sample = compiled(Centred.of_own_sample)
@@ -121,6 +123,20 @@ def _toward_mended(problem: Problem, shares: Numbers, kernel: Any, search: Searc
     return _Found(pool.rows[indices], history, kernel, Witnesses(*draws, mended.faults))
 
 
+def _toward_tempered(problem: Problem, shares: Numbers, kernel: Any, search: Search) -> _Found:
+    """On a sphere, herding toward draws of the target that keep its modes' shares; then KSD."""
+    require_concrete(_NO_DEFAULTS, problem.x, shares, problem.target)
+    draws = Empirical(problem.target.sample(REFERENCE_DRAWS, np.random.default_rng(0)))
+    search = search.with_sweeps(fitted.SWEEPS)
+    indices = _toward_target(problem._replace(target=draws), shares, Energy(), search).indices
+    x, kernel = gather(problem.x, indices), defaults.for_picking(problem)
+    k0 = zero_mean(problem, kernel)
+    check_modes(k0, problem.x, None, x, np.full(search.n, 1 / search.n))
+    return _Found(
+        indices, running(k0, Features._make([x.T, scores_of(problem.target, x).T])), kernel
+    )
+
+
 def _names(problem: Problem) -> list[str]:
     names, d = problem.names, problem.x.shape[1]
     return names if len(names) == d else [f"coordinate {j}" for j in range(d)]
@@ -192,7 +208,8 @@ def thin(
     shares = as_shares(problem.weights, len(problem.x))
 
     if problem.is_stein:
-        method = _toward_mended if kernel is None else _toward_target
+        default = _toward_tempered if isinstance(problem.target, Sphere) else _toward_mended
+        method = default if kernel is None else _toward_target
     else:
         method = _toward_itself if target is None else _toward_target
     indices, history, kernel, draws = method(problem, shares, kernel, search)

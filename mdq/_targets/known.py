@@ -3,7 +3,7 @@
 import abc
 import copy
 from types import UnionType
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -26,6 +26,7 @@ class Known(eqx.Module, Stored):
     """A distribution on ℝ^d whose moments are known, and which can be sampled."""
 
     labels: Labels = eqx.field(default=(), static=True, repr=False, kw_only=True)
+    mixes: ClassVar[bool] = True  # Whether it may be a Mixture's component.
 
     @abc.abstractmethod
     def moments(self) -> tuple[Numbers, Numbers]:
@@ -285,7 +286,7 @@ class Mixture(Known):
         if not isinstance(components, list | tuple) or not components:
             raise ValueError("components must be a list of one or more targets")
         for row, component in enumerate(components):
-            if not isinstance(component, Known):
+            if not isinstance(component, Known) or not component.mixes:
                 raise TypeError(
                     "components must be Normal, Uniform, Empirical or Mixture targets, "
                     f"but row {row} is of type {type(component).__name__}"
