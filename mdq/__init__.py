@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from mdq._discrepancy.embeddings import register_embedding
     from mdq._discrepancy.goodness import KSDTest, ksd_test
     from mdq._discrepancy.measure import ksd, mmd, running_ksd, witness
+    from mdq._discrepancy.two_sample import MMDTest, mmd_test
     from mdq._files.draws import Draws, read_draws
     from mdq._inputs.checks import AccuracyWarning
     from mdq._methods.estimate import Estimate, estimate
@@ -22,12 +23,14 @@ if TYPE_CHECKING:
     from mdq._methods.result import PointSet
     from mdq._methods.reweight import reweight
     from mdq._methods.svgd import svgd
+    from mdq._methods.symmetric import symmetric_rule
     from mdq._methods.thin import thin
     from mdq._models.arviz import to_arviz
     from mdq._models.numpyro import from_numpyro
     from mdq._models.pymc import from_pymc
     from mdq._targets.density import Density
     from mdq._targets.known import Empirical, Mixture, Normal, Uniform
+    from mdq._targets.sphere import Sphere
     from mdq.cube import star_discrepancy
 
 # Names are imported on first use, so that the command line can answer --help without JAX.
@@ -37,6 +40,7 @@ _NAMES = {
     "_discrepancy.embeddings": "register_embedding",
     "_discrepancy.goodness": "KSDTest ksd_test",
     "_discrepancy.measure": "ksd mmd running_ksd witness",
+    "_discrepancy.two_sample": "MMDTest mmd_test",
     "_models.arviz": "to_arviz",
     "_files.draws": "Draws read_draws",
     "_models.numpyro": "from_numpyro",
@@ -47,9 +51,11 @@ _NAMES = {
     "_methods.result": "PointSet",
     "_methods.reweight": "reweight",
     "_methods.svgd": "svgd",
+    "_methods.symmetric": "symmetric_rule",
     "_methods.thin": "thin",
     "_targets.density": "Density",
     "_targets.known": "Empirical Mixture Normal Uniform",
+    "_targets.sphere": "Sphere",
     "cube": "star_discrepancy",
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names.split()}
@@ -61,9 +67,11 @@ __all__ = [
     "Empirical",
     "Estimate",
     "KSDTest",
+    "MMDTest",
     "Mixture",
     "Normal",
     "PointSet",
+    "Sphere",
     "Uniform",
     "cube",
     "estimate",
@@ -74,6 +82,7 @@ __all__ = [
     "ksd",
     "ksd_test",
     "mmd",
+    "mmd_test",
     "plot",
     "quantise",
     "quantize",
@@ -83,6 +92,7 @@ __all__ = [
     "running_ksd",
     "star_discrepancy",
     "svgd",
+    "symmetric_rule",
     "thin",
     "to_arviz",
     "witness",

@@ -1,0 +1,151 @@
+"""Optimal weights for very many nodes, by symmetry."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from numpy import ndarray
+
+from mdq._discrepancy.assembly import enter, needs_unit_sum, ready, zero_mean
+from mdq._discrepancy.diagnosis import explain_nan
+from mdq._discrepancy.problem import Problem, pose
+from mdq._discrepancy.zero_mean import Centred, Features, ZeroMean
+from mdq._inputs.checks import as_matrix, require_concrete, warn
+from mdq._methods.result import PointSet, point_set
+from mdq._pairwise.arrays import Points, compiled, precision
+from mdq._solvers import symmetric
+from mdq._targets.known import Known
+from mdq._targets.sphere import Sphere
+from mdq.kernels import IMQ, Gaussian
+
+# The nodes' coordinates may fill a gigabyte; making and checking them takes a few times that.
+MOST_NUMBERS = 2**27
+# Kernel values at mirrored points may differ by this share: far more than float64's rounding.
+ASYMMETRY = 1e-9
+# Weights whose sizes add up to more than this lose over half of float32's digits.
+LARGE_GAIN = 1e4
+
+
+@compiled
+def _features(k0: ZeroMean, z: Points) -> Features:
+    return k0.features(z)
+
+
+def _as_generators(generators: Any) -> Float[ndarray, "J d"]:
+    """One generator for each distinct set, if all the sets fit in memory."""
+    given = abs(np.asarray(as_matrix(generators, "generators"), float))
+    rows = np.sort(np.unique(np.sort(given, axis=1), axis=0, return_index=True)[1])
+    sizes = [symmetric.set_size(generator) for generator in given[rows]]
+    if sum(sizes) > (most := MOST_NUMBERS // given.shape[1]):
+        row = sizes.index(max(sizes))
+        raise ValueError(
+            f"generators would make {sum(sizes):,} nodes, row {rows[row]} alone {sizes[row]:,}, "
+            f"but memory allows {most:,}; give generators more zeros, or more equal entries"
+        )
+    return given[rows]
+
+
+def _pose(nodes: Float[ndarray, "n d"], target: Any) -> Problem:
+    """Nodes are flat, whatever form the target's points have."""
+    layout = getattr(getattr(target, "space", None), "layout", None)
+    if layout is not None and layout.size != nodes.shape[1]:
+        raise ValueError(
+            f"generators has {nodes.shape[1]} coordinates but the target has {layout.size}; "
+            "pass shape (J, d), with one row for each generator"
+        )
+    return pose(layout.unflatten(nodes) if layout else nodes, target, name="generators' nodes")
+
+
+def _require_symmetry(k0: ZeroMean, problem: Problem, nodes: Float[ndarray, "n d"]) -> None:
+    """Try a swap, a cyclic shift and a change of sign, which generate all the other symmetries."""
+    rng, d, reach = np.random.default_rng(0), nodes.shape[1], abs(nodes).max() or 0.01
+    x = nodes[rng.integers(len(nodes), size=16)]
+    # Pairs at every distance are needed, since a narrow kernel is zero between the nodes.
+    x = np.vstack([x, rng.uniform(-1, 1, (48, d)) * np.geomspace(1e-4, 1, 48)[:, None] * reach])
+    if isinstance(problem.target, Sphere):
+        x = x / np.linalg.norm(x, axis=1, keepdims=True)
+    images = x, np.c_[x[:, 1::-1], x[:, 2:]], np.roll(x, 1, axis=1), np.c_[-x[:, :1], x[:, 1:]]
+    sides = [_features(k0, enter(k0, _pose(image, problem.target))[0]) for image in images]
+    for what, blank in (("kernel", 0), ("target", 1)):
+        blocks = [
+            np.asarray(symmetric.block(k0, *[a._replace(local=blank * np.asarray(a.local))] * 2))
+            for a in sides
+        ]
+        scale = np.sqrt(abs(blocks[0]).max(axis=0))
+        if (abs(np.array(blocks) - blocks[0]) > ASYMMETRY * np.outer(scale, scale)).any():
+            raise ValueError(
+                f"{what} is not fully symmetric: it changes when coordinates are swapped or change "
+                "sign. Use one lengthscale, and a target that is centred on zero and alike in "
+                "every coordinate; or use reweight"
+            )
+
+
+def _default_kernel(problem: Problem) -> Gaussian | IMQ:
+    if problem.is_stein:
+        return IMQ(np.sqrt(np.mean(np.sum(problem.x**2, axis=1))) or 1.0)
+    if not isinstance(problem.target, Known):
+        raise TypeError("kernel has no default for a target of your own; pass one")
+    return Gaussian(np.sqrt(np.sum(problem.target.moments()[1])) or 1.0)
+
+
+def symmetric_rule(generators: Any, target: Any, *, kernel: Any = None) -> PointSet:
+    """Optimal weights on all the permutations and changes of sign of some points.
+
+    If the kernel and the target have that symmetry too, the weights are constant on each
+    generator's set, so J sets of n nodes in all cost J n kernel values and a J × J solve
+    (Karvonen and Särkkä, 2018). For MMD they solve K w = μ, as in `reweight` with
+    `constraint=None`; for KSD, or with the Energy kernel, they sum to one. It works in float64,
+    and not under `jit`.
+
+    Args:
+        generators: Shape (J, d). One with k entries that are not zero makes up to 2ᵏ d!/(d − k)!
+            nodes. Two that make the same set count as one.
+        target: Any target that is centred on zero and alike in every coordinate.
+        kernel: The default is `Gaussian(√d · sd)`; for KSD it is `IMQ`, at the nodes' typical
+            distance from zero.
+
+    Returns:
+        The nodes, set by set. `history` is the discrepancy with equal weights, and with these.
+
+    Example:
+        >>> rule = mdq.symmetric_rule([[0, 0], [1.5, 0], [1.5, 1.5]], mdq.Normal([0, 0], 1.0))
+        >>> rule.points.shape
+        (9, 2)
+    """
+    fault = "symmetric_rule cannot run under jit, grad or vmap; call it outside"
+    require_concrete(fault, generators, target, kernel)
+    if target is None:
+        raise TypeError("target is None; pass a Density, a log-density or another target")
+    sets = [symmetric.symmetric_set(generator) for generator in _as_generators(generators)]
+    sizes, nodes, dtype = np.array([len(each) for each in sets]), np.vstack(sets), precision().dtype
+    del sets
+    with jax.enable_x64(True):
+        problem = _pose(nodes, target)
+        kernel = _default_kernel(problem) if kernel is None else kernel
+        k0 = ready(zero_mean(problem, kernel))
+        _require_symmetry(k0, problem, nodes)
+        z, means, total = np.asarray(enter(k0, problem)[0]), np.zeros(len(sizes)), 0.0
+        if isinstance(k0, Centred):  # The plain kernel, which needs μ only once for each set.
+            features, total = Features._make([z.T, np.zeros(len(z))]), float(k0.constant())
+            means = np.asarray(_features(k0, z[sizes.cumsum() - sizes]).local) + total / 2
+        else:
+            features = jax.tree.map(np.asarray, _features(k0, z))
+        matrix = symmetric.reduced_matrix(k0, features, sizes)
+        explain_nan(matrix + means, k0, z, None, "generators' nodes")
+
+    free = isinstance(k0, Centred) and not needs_unit_sum(k0.kernel)
+    # The ridge is the size of the rounding errors, which the weights must not fit.
+    ridge = np.finfo(float).eps * len(sizes) * abs(matrix.diagonal()) + np.finfo(float).tiny
+    centred = matrix - means - means[:, None] + total
+    shares = symmetric.solve(*((matrix, means) if free else (centred, None)), ridge)
+    weights = (shares / sizes).astype(dtype)
+    tried = np.array([sizes / sizes.sum(), weights * sizes])
+    history = np.sqrt((np.sum(tried @ matrix * tried, axis=1) - 2 * tried @ means + total).clip(0))
+    if (gain := abs(shares).sum()) > LARGE_GAIN:
+        warn(
+            "the weights have large values of both signs, and magnify any noise in f up to "
+            f"{gain:.0f} times; use a shorter lengthscale, or generators that differ more"
+        )
+    points = jax.device_put(problem.rows)
+    return point_set(points, np.repeat(weights, sizes), history[1], kernel, history, True)
