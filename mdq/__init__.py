@@ -13,10 +13,12 @@ if TYPE_CHECKING:
     from mdq import cube, kernels, plot
     from mdq._discrepancy.embeddings import register_embedding
     from mdq._discrepancy.goodness import KSDTest, ksd_test
+    from mdq._discrepancy.judging import Check
     from mdq._discrepancy.measure import ksd, mmd, running_ksd, witness
     from mdq._discrepancy.two_sample import MMDTest, mmd_test
     from mdq._files.draws import Draws, read_draws
     from mdq._inputs.checks import AccuracyWarning
+    from mdq._methods.check import check
     from mdq._methods.estimate import Estimate, estimate
     from mdq._methods.greedy import greedy
     from mdq._methods.quantise import quantise, quantize
@@ -46,6 +48,8 @@ _NAMES = {
     "_models.numpyro": "from_numpyro",
     "_models.pymc": "from_pymc",
     "_methods.estimate": "Estimate estimate",
+    "_discrepancy.judging": "Check",
+    "_methods.check": "check",
     "_methods.greedy": "greedy",
     "_methods.quantise": "quantise quantize",
     "_methods.result": "PointSet",
@@ -62,6 +66,7 @@ _HOMES = {name: module for module, names in _NAMES.items() for name in names.spl
 
 __all__ = [
     "AccuracyWarning",
+    "Check",
     "Density",
     "Draws",
     "Empirical",
@@ -73,6 +78,7 @@ __all__ = [
     "PointSet",
     "Sphere",
     "Uniform",
+    "check",
     "cube",
     "estimate",
     "from_numpyro",

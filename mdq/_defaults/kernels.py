@@ -6,14 +6,14 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mdq._defaults import sphere
+from mdq._defaults.survey import Survey
 from mdq._discrepancy.problem import Problem
 from mdq._inputs.checks import require_concrete
 from mdq._inputs.points import first_equal
 from mdq._inputs.sharding import gather
 from mdq._pairwise.arrays import Numbers
 from mdq._sampling import whitening
-from mdq._sampling.sampler import explore
-from mdq._targets.density import Density, scores_of
+from mdq._targets.density import scores_of
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
 from mdq._targets.sphere import Sphere
 from mdq.kernels import IMQ, CentredL2, Energy, Gaussian, Kernel, Polynomial, Whitened
@@ -75,18 +75,20 @@ def _for_mmd(target: PyTree) -> Whitened:
     return Whitened(sum(narrow, (8 if len(parts) == 1 else 1) * widest), mean, factor)
 
 
+def for_density(survey: Survey, *, one_by_one: bool) -> Kernel:
+    """A kernel for placing points freely, in the shape of the survey's draws."""
+    mean, factor = survey.shape(core=one_by_one)
+    d, one_mode = len(mean), len(survey.sample.strata) == 1
+    return Whitened(_picking_kernel(d, one_mode) if one_by_one else _moving_kernel(d), mean, factor)
+
+
 def for_placing(
     target: PyTree, count: int, rng: np.random.Generator, *, stein: bool, one_by_one: bool
 ) -> tuple[Numbers, Kernel]:
-    """At least count draws from the target, and a kernel for placing points freely."""
+    """So many draws from a known target, and a kernel for placing points freely."""
     _require_concrete(target)
     if isinstance(target, Sphere):
         return sphere.for_placing(target, count, rng, one_by_one)
-    if isinstance(target, Density):
-        draws, mean, spread, core, modes = explore(target, count, rng)
-        if one_by_one:
-            return draws, Whitened(_picking_kernel(len(mean), modes == 1), mean, core)
-        return draws, Whitened(_moving_kernel(len(mean)), mean, spread)
     if stein:
         mean = target.moments()[0]
         kernel = Whitened(_moving_kernel(len(mean)), mean, _pooled_factor(target))

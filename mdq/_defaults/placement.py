@@ -1,5 +1,6 @@
 """What quantise, svgd and greedy share: setting out, and staying in a box."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,12 +9,14 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from mdq._defaults import kernels as defaults
+from mdq._defaults.survey import Survey
 from mdq._discrepancy.assembly import enter, has_cube, ready, zero_mean
 from mdq._discrepancy.problem import Problem
 from mdq._discrepancy.zero_mean import ZeroMean
-from mdq._inputs.checks import as_count, as_generator, namespace, require
+from mdq._inputs.checks import as_count, as_generator, namespace, require, require_concrete
 from mdq._inputs.points import first_equal
 from mdq._pairwise.arrays import Numbers, is_traced, precision
+from mdq._targets.density import Density, twice_differentiable
 from mdq._targets.known import Uniform, components, is_made_of
 from mdq._targets.sphere import Sphere
 from mdq.kernels._base import parts_of
@@ -54,6 +57,14 @@ class Placement(NamedTuple):
     k0: ZeroMean
     box: Box | Sphere | None  # In k₀'s frame.
     draws: Numbers | None  # From the target, if any were needed.
+    survey: Survey | None = None  # Of a Density, if it was sampled or came with draws.
+
+    def for_descent(self) -> "Placement":
+        """With a k₀ that can be differentiated in the points, which takes a second derivative."""
+        if not isinstance(self.k0.target, Density):
+            return self
+        target = twice_differentiable(self.k0.target, self.problem.x.shape[1])
+        return self._replace(k0=dataclasses.replace(self.k0, target=target))
 
     def start(self) -> Numbers:
         """The starting points in k₀'s frame. Equal ones are nudged, or they would move as one."""
@@ -86,8 +97,27 @@ def count_points(problem: Problem, n: Any) -> int:
     return len(problem.x)
 
 
+def survey_for(
+    problem: Problem, n: int, kernel: Any, key: Any, draws: Any = None, budget: Any = None
+) -> Survey | None:
+    """Draws from a Density, unless init and kernel leave nothing to choose and none were given."""
+    if not isinstance(problem.target, Density):
+        if draws is not None or budget is not None:
+            raise TypeError("draws and budget are for a Density; leave them out for other targets")
+        return None
+    if problem.x is not None and kernel is not None and draws is None:
+        return None
+    require_concrete(
+        "defaults cannot be chosen under jit or vmap; pass init and kernel",
+        problem.target,
+        problem.x,
+    )
+    return Survey(problem.target, n, as_generator(key), draws, budget)
+
+
 def place(
     problem: Problem,
+    survey: Survey | None,
     count: int,
     kernel: Any,
     key: Any,
@@ -100,17 +130,19 @@ def place(
     if problem.target is None:
         raise TypeError("target is None; pass a Density, a log-density or another target")
     draws = None
-    if problem.x is None or kernel is None or pool:
+    if survey:
+        kernel = defaults.for_density(survey, one_by_one=pool) if kernel is None else kernel
+        draws = survey.pool(count) if pool else survey.start() if problem.x is None else None
+    elif problem.x is None or kernel is None or pool:
         draws, default = defaults.for_placing(
             problem.target, count, as_generator(key), stein=stein, one_by_one=pool
         )
         kernel = default if kernel is None else kernel
-        if problem.x is None:
-            problem = problem._replace(x=draws[:count])
+    problem = problem._replace(x=draws) if problem.x is None else problem
     if box := box_of(problem.target):
         inside = box.holds(problem.x)
         problem = problem._replace(x=require(inside, problem.x, "init", "inside the target's box"))
     k0 = ready(zero_mean(problem, kernel, mesh, stein=stein))
     box = box_of(k0.target) or (Box(np.zeros(()), np.ones(())) if has_cube(k0.kernel) else None)
     box = k0.target if isinstance(k0.target, Sphere) else box
-    return Placement(problem, kernel, k0, box, draws)
+    return Placement(problem, kernel, k0, box, draws, survey)

@@ -9,21 +9,11 @@ from jaxtyping import Float
 from scipy.linalg import solve_triangular
 from scipy.special import chdtri, ndtri
 
+from mdq._defaults import sampling
 from mdq._sampling.whitening import subsample
 
 Rows = Float[np.ndarray, "n d"]
 Vector = Float[np.ndarray, " n"]
-
-# In units of 1/√n, which is the error of a mean of n random draws. The worst of 150 such means
-# stays below the first, and their worst sd is typically below the second.
-SINGLE_MEAN, SD = 4.0, 2.5
-RARE = 1e-3  # How often the draws' own Monte Carlo error may fail points that are right.
-UNLUCKY = 0.02  # The share of random sets that a lenient check fails on each measure.
-R_HAT = 1.05  # Above this, chains disagree by more than a third of a standard deviation.
-DIVERGENT = (
-    0.01  # Divergences beyond this share of the draws suggest mass that chains cannot reach.
-)
-MOST_PAIRS = 3e8  # Distances that a check may compute: about half a second.
 
 
 class Check(eqx.Module):
@@ -120,12 +110,13 @@ def mean_distance(x: Rows, w: Vector, y: Rows, v: Vector) -> float:
 def _energy(x: Rows, w: Vector, y: Rows, v: Vector, n: float) -> float:
     """(2E|X−Y| − E|X−X′| − E|Y−Y′|) ÷ (E|Y−Y′|/n)."""
     between = mean_distance(x, w, y, v)
-    if len(y) ** 2 <= MOST_PAIRS:
+    if len(y) ** 2 <= sampling.PAIRS_PER_CHECK:
         within = mean_distance(y, v, y, v)
     else:
         # Pairs within random blocks: each draw still counts equally, so the error is far below 1/n.
         blocks = np.array_split(
-            np.random.default_rng(0).permutation(len(y)), int(len(y) ** 2 / MOST_PAIRS * 2) + 1
+            np.random.default_rng(0).permutation(len(y)),
+            int(len(y) ** 2 / sampling.PAIRS_PER_CHECK * 2) + 1,
         )
         sums = [
             (mean_distance(y[b], v[b], y[b], v[b]), v[b].sum() ** 2 - v[b] @ v[b]) for b in blocks
@@ -141,19 +132,22 @@ def _worst(badness: np.ndarray, values: np.ndarray, names: Sequence[str], form: 
     )
 
 
-def _faults_of_draws(evidence: Evidence, n: float, names: Sequence[str]) -> list[str]:
+def faults_of_draws(evidence: Evidence, n: float, names: Sequence[str]) -> list[str]:
+    """Why the draws cannot be relied on for n points."""
     faults, ess, r_hat = list(evidence.faults), evidence.ess, evidence.r_hat
-    if r_hat is not None and r_hat.max() > R_HAT:
+    if r_hat is not None and r_hat.max() > sampling.R_HAT:
         faults.append(
             f"the chains disagree: R-hat is high for {_worst(r_hat - 1, r_hat, names, '.2f')}"
         )
     # Draws must be worth enough that their own error seldom exceeds that of n random ones.
     if ess is not None:
-        needed = n * max(chdtri(len(ess), 0.01) / len(ess), 2.5)
+        needed = n * max(chdtri(len(ess), 0.01) / len(ess), sampling.LEAST_ESS)
         if needed * np.mean(1 / ess) > 1 or ess.min() < n:
             few = _worst(1 / ess, ess, names, ".0f")
             faults.append(f"the draws are too few for {n:.0f} points: ESS is low for {few}")
-    if evidence.divergences and evidence.divergences > DIVERGENT * (evidence.transitions or 0):
+    if evidence.divergences and evidence.divergences > sampling.DIVERGENT * (
+        evidence.transitions or 0
+    ):
         faults.append(
             f"{evidence.divergences} of {evidence.transitions} transitions diverged, as they do "
             "in a funnel, or at an edge that is missing from the Density's bounds"
@@ -180,22 +174,25 @@ def judge(
     shift = w @ z / np.where(varied, sds, 1)
     spread = np.sqrt(np.maximum(w @ (z - w @ z) ** 2, 0))
     stretch = np.where(varied, spread / np.where(varied, sds, 1) - 1, spread)
-    white, rows = whitener(y, v), subsample(len(y), int(max(MOST_PAIRS / n, 20_000)))
+    white, rows = whitener(y, v), subsample(len(y), int(max(sampling.PAIRS_PER_CHECK / n, 20_000)))
     energy = _energy(z @ white, w, y[rows] @ white, v[rows] / v[rows].sum(), n)
     mean_error, noise = np.sqrt(np.mean(shift**2)), 1 / np.minimum(worth, len(rows))
 
-    luck = chdtri(d, UNLUCKY) / d if lenient else 1.0
-    allowed = luck / n + chdtri(d, RARE) / d * noise.mean()
-    single = np.sqrt(SINGLE_MEAN**2 * (1 / n + noise))
+    luck = chdtri(d, sampling.UNLUCKY) / d if lenient else 1.0
+    allowed = luck / n + chdtri(d, sampling.RARE) / d * noise.mean()
+    single = np.sqrt(sampling.SINGLE_MEAN**2 * (1 / n + noise))
     faults = []
     if mean_error**2 > allowed or (abs(shift) > single).any():
         faults.append(f"the means are off, in sds, for {_worst(abs(shift), shift, names, '+.2f')}")
-    limit = np.sqrt(chdtri(1, UNLUCKY / d) / 2) if lenient else 0.0
-    if (abs(stretch) > np.sqrt(max(SD, limit) ** 2 / n + SINGLE_MEAN**2 * noise / 2)).any():
+    limit = np.sqrt(chdtri(1, sampling.UNLUCKY / d) / 2) if lenient else 0.0
+    if (
+        abs(stretch)
+        > np.sqrt(max(sampling.SD, limit) ** 2 / n + sampling.SINGLE_MEAN**2 * noise / 2)
+    ).any():
         faults.append(f"the sds are off for {_worst(abs(stretch), stretch, names, '+.0%')}")
     if energy > n * allowed:
         faults.append(f"the energy distance is {energy:.1f} times that of {n} random draws")
-    message = "; ".join([*_faults_of_draws(evidence, 0 if lenient else n, names), *faults])
+    message = "; ".join([*faults_of_draws(evidence, 0 if lenient else n, names), *faults])
     ess = None if evidence.ess is None else float(evidence.ess.min())
     r_hat = None if evidence.r_hat is None else float(evidence.r_hat.max())
     figures = float(mean_error), float(abs(stretch).max()), float(energy), ess, r_hat

@@ -1,5 +1,7 @@
 """The way out for points that were moved: back to the user's form, measured and checked."""
 
+import dataclasses
+
 import jax
 import numpy as np
 
@@ -7,7 +9,9 @@ from mdq._defaults import constants
 from mdq._defaults.clusters import check_modes
 from mdq._defaults.placement import Box, Placement, box_of
 from mdq._discrepancy.diagnosis import explain_nan
+from mdq._discrepancy.judging import Check
 from mdq._discrepancy.zero_mean import Stein, discrepancy
+from mdq._inputs.checks import warn
 from mdq._methods.result import PointSet, point_set
 from mdq._pairwise.arrays import Numbers, is_traced, precision
 
@@ -32,9 +36,15 @@ def finish(
     converged: Numbers | bool,
     *,
     measured: bool = False,
+    scores: Numbers | None = None,
+    verdict: tuple[Check, str] | None = None,
 ) -> PointSet:
-    """The result for flat coordinates x. With measured, the history ends on their discrepancy."""
-    k0 = placement.k0
+    """The result for flat coordinates x, checked against the survey's draws if there are any.
+
+    With measured, the history ends on their discrepancy. Scores and a verdict that the caller
+    already has are not found again.
+    """
+    k0, check = placement.k0, None
     if is_traced(x, history):  # A history that starts with NaN means a bad start.
         value = discrepancy(k0, k0.frame.whiten(x), weights, None, False) + 0 * history[0]
     else:
@@ -45,13 +55,22 @@ def finish(
         z, value = k0.frame.whiten(np.asarray(x, float)), history[-1]
         # Measuring again costs a compilation, but rounding to float32 may have moved the points.
         unmoved = precision().bits == 64 or k0.frame.is_identity
+        if scores is not None:  # With no target in it, one compiled program serves every model.
+            k0, scores = dataclasses.replace(k0, target=None), k0.frame.whiten_scores(scores)
         if not (measured and unmoved and isinstance(k0, Stein) and 0 < value < np.inf):
-            value = discrepancy(k0, z, weights, None, False)
-        explain_nan(value, k0, z, None, "the result")
-        check_modes(k0, x if placement.draws is None else placement.draws, None, x, weights)
+            value = discrepancy(k0, z, weights, scores, False)
+        explain_nan(value, k0, z, scores, "the result")
+        if placement.survey:
+            check, faults = verdict or placement.survey.check(
+                x.astype(float), np.asarray(weights, float)
+            )
+            if faults:
+                warn(faults)
+        else:
+            check_modes(k0, x if placement.draws is None else placement.draws, None, x, weights)
     points = placement.problem.space.decode(x)
     points = jax.device_put(points) if x.dtype == precision().dtype else points
-    return point_set(
+    result = point_set(
         points,
         weights,
         value,
@@ -60,3 +79,4 @@ def finish(
         converged,
         labels=placement.problem.labels,
     )
+    return dataclasses.replace(result, check=check)

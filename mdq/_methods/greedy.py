@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mdq._defaults.constants import CANDIDATES
-from mdq._defaults.placement import place
+from mdq._defaults.placement import place, survey_for
 from mdq._discrepancy.assembly import enter
 from mdq._discrepancy.diagnosis import explain_nan
 from mdq._discrepancy.problem import pose
@@ -43,7 +43,8 @@ def greedy(
     problem, n = pose(init, target, name="init"), as_count(n, "n")
     given = 0 if init is None else len(problem.x)
     count = max(CANDIDATES, 2 * (given + n))
-    placement = place(problem, count, kernel, key, None, pool=True)
+    survey = survey_for(problem, given + n, None, key)
+    placement = place(problem, survey, count, kernel, key, None, pool=True).for_descent()
     k0, pool = placement.k0, placement.k0.frame.whiten(np.asarray(placement.draws)[:count])
     z = enter(k0, placement.problem, "init")[0][:given]
     require_concrete("greedy cannot run under jit or vmap; call it outside", k0, z)

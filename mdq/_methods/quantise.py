@@ -1,15 +1,16 @@
-"""Moving all points at once, down the discrepancy."""
+"""Moving all points at once: toward a Density's draws, or down the discrepancy."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdq._defaults import constants, sphere
-from mdq._defaults.placement import Placement, count_points, place
-from mdq._discrepancy.problem import pose
+from mdq._defaults import constants, sampling, sphere
+from mdq._defaults.placement import Placement, count_points, place, survey_for
+from mdq._defaults.survey import Survey
+from mdq._discrepancy.problem import Problem, pose
 from mdq._discrepancy.zero_mean import ZeroMean
 from mdq._inputs.checks import as_count, as_finite, as_generator, require
 from mdq._inputs.optimisers import as_optimiser
@@ -18,6 +19,7 @@ from mdq._methods.result import PointSet
 from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights, is_traced
 from mdq._solvers.descent import Region
 from mdq._solvers.driver import minimise
+from mdq._targets.density import Density
 from mdq._targets.known import Uniform
 from mdq.cube._search import search
 from mdq.kernels._cube import CubeKernel
@@ -47,11 +49,53 @@ def _search_cube(placement: Placement, z: Numbers | None, key: Any) -> tuple | N
     return search(k0.kernel.coefficients, n, d, as_generator(key), init)
 
 
+class _Options(NamedTuple):
+    weighted: bool
+    steps: int
+    tolerance: Numbers
+
+
+def _descend(placement: Placement, z: Numbers, optimiser: Any, options: _Options) -> tuple:
+    """Points, weights, history and whether they converged, down the discrepancy from z."""
+    objective, n = _Objective(placement.for_descent().k0, placement.box), len(z)
+    start = (z, np.zeros(n)) if options.weighted else z
+    end = minimise(objective, start, options.steps, "quantise", optimiser, options.tolerance)
+    z, logits = end.params if options.weighted else (end.params, None)
+    weights = np.full(n, 1 / n) if logits is None else jax.nn.softmax(logits)
+    return placement.restore(z), weights, end.history, end.converged
+
+
+def _fit(problem: Problem, survey: Survey, mesh: Any, options: _Options) -> PointSet:
+    """The default for a Density: fit to its draws. Many points first try KSD, which is finer."""
+    if survey.n >= sampling.MANY_POINTS and survey.is_plain:
+        placement = place(problem, survey, survey.n, None, None, mesh)
+        x, weights, *rest = _descend(placement, placement.start(), None, options)
+        if np.isfinite(rest[0]).all() and (verdict := survey.check(x, np.asarray(weights)))[0].ok:
+            return finish(placement, x, weights, *rest, measured=True, verdict=verdict)
+    init = None if problem.x is None else np.asarray(problem.x, float)
+    fit, scores = survey.fit(init, **options._asdict())
+    placement = place(problem._replace(x=fit.x), survey, survey.n, None, None, mesh)
+    verdict = survey.check(fit.x, fit.weights)
+    converged = fit.converged and verdict[0].ok
+    return finish(placement, *fit[:3], converged, scores=scores, verdict=verdict)
+
+
+def _shaped_by(draws: Any, target: Any) -> Any:
+    """A bare log-density takes the form of its points from its draws."""
+    return (
+        target
+        if draws is None or isinstance(target, Density)
+        else pose(draws, target, name="draws").target
+    )
+
+
 def quantise(
     target: Any,
     n: int | None = None,
     *,
     init: Any = None,
+    draws: Any = None,
+    budget: int | None = None,
     kernel: Any = None,
     optimiser: Any = None,
     steps: int | None = None,
@@ -60,18 +104,23 @@ def quantise(
     tolerance: float = 3e-3,
     mesh: Any = None,
 ) -> PointSet:
-    """Place n points so as to minimise their discrepancy from the target.
+    """Place n points so that they stand for the target as closely as they can.
 
-    A `Density` is fitted by KSD, and any other target by MMD. Each step costs O(n² d), and for a
-    `Density` n gradients and Hessian-vector products. With `init`, `kernel` and `steps` given, it
-    works under `jit` and `vmap`.
+    A `Density` is sampled, the points are fitted to the draws, and draws that the fit never saw
+    check them: see `PointSet.check`. With a `kernel` or an `optimiser` the points descend its KSD
+    instead, and for any other target its MMD; each step then costs O(n² d), and for a `Density` n
+    gradients and Hessian-vector products. With `init`, `kernel` and `steps` given, it works under
+    `jit` and `vmap`.
 
     Args:
-        target: A `Density`, `Normal`, `Uniform`, `Mixture` or `Empirical`; or a bare log-density,
-            with `init`. Points stay inside a `Uniform`'s box.
+        target: A `Density`, `Normal`, `Uniform`, `Mixture`, `Empirical` or `Sphere`; or a bare
+            log-density, with `init` or `draws`. Points stay inside a `Uniform`'s box.
         n: The number of points, if there is no `init`.
-        init: Starting points. The default is draws from the target, by short MCMC chains for a
-            `Density`.
+        init: Starting points. The default is draws from the target.
+        draws: Your own run on a `Density`, used in place of sampling: a NumPyro `MCMC`, an ArviZ
+            object, a table, or arrays in the form of its position.
+        budget: The most gradient evaluations to spend on a `Density`. If they are too few, the
+            result comes with a warning. Scoring the result takes n, even from a smaller budget.
         kernel: The default is fitted to the target's shape, and is returned in the result.
         optimiser: Any Optax optimiser; it acts in the kernel's whitened coordinates. The default
             is L-BFGS.
@@ -84,7 +133,8 @@ def quantise(
         mesh: A `jax.sharding.Mesh`, or a list of devices, that shares the work.
 
     Returns:
-        The best points met. `history` is the least discrepancy at the start and after each step.
+        The best points met. `history` is the least value of what was minimised, at the start and
+        after each step: the discrepancy, or for a fit to draws the distance from them.
 
     Example:
         >>> target = mdq.Density(lambda x: -jnp.sum((x - 3) ** 2) / 8, jnp.zeros(2))
@@ -92,27 +142,27 @@ def quantise(
         >>> np.asarray(result.points.mean(axis=0)).round(1).tolist()
         [3.0, 3.0]
     """
-    problem = pose(init, target, name="init")
+    problem = pose(init, _shaped_by(draws, target) if init is None else target, name="init")
     n, optimiser = count_points(problem, n), as_optimiser(optimiser)
     limit = constants.STEPS if steps is None else as_count(steps, "steps", least=0)
     share = as_finite(tolerance, "tolerance")
     share = sphere.tolerance(target, require(share >= 0, share, "tolerance", "zero or more"))
-    placement = place(problem, n, kernel, key, mesh)
-    z, weights = placement.start(), np.full(n, 1 / n)
+    textbook = kernel is not None or optimiser is not None
+    if textbook and budget is not None:
+        raise ValueError("budget cannot cap a descent with your kernel or optimiser; limit steps")
+    survey = survey_for(problem, n, kernel, key, draws, budget)
+    options = _Options(bool(weighted), limit, share)
 
-    searching = optimiser is None and steps is None
-    if searching and (found := _search_cube(placement, None if init is None else z, key)):
+    if survey and not textbook:
+        return _fit(problem, survey, mesh, options)
+    placement = place(problem, survey, n, kernel, key, mesh)
+    z = None if init is None else placement.start()
+    if optimiser is None and steps is None and (found := _search_cube(placement, z, key)):
         z, history, converged = found
         if not weighted:
-            return finish(placement, placement.restore(z), weights, history, converged)
-
-    objective, start = _Objective(placement.k0, placement.box), (z, np.zeros(n)) if weighted else z
-    end = minimise(objective, start, limit, "quantise", optimiser, share)
-    z, weights = (
-        (end.params[0], jax.nn.softmax(end.params[1])) if weighted else (end.params, weights)
-    )
-    x = placement.restore(z)
-    return finish(placement, x, weights, end.history, end.converged, measured=True)
+            return finish(placement, placement.restore(z), np.full(n, 1 / n), history, converged)
+    z = placement.start() if z is None else z
+    return finish(placement, *_descend(placement, z, optimiser, options), measured=True)
 
 
 quantize = quantise

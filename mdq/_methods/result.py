@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from mdq._discrepancy.judging import Check
 from mdq._inputs.checks import namespace
 from mdq._inputs.names import Labels
 from mdq._inputs.points import column_names
@@ -41,7 +42,7 @@ class PointSet(eqx.Module, Stored):
     history: Numbers
     converged: Numbers
     indices: Numbers | None = None
-    check: Any = None
+    check: Check | None = None
     labels: Labels = eqx.field(default=(), static=True, repr=False)
 
     def expect(self, f: Callable, *, vectorise: bool = False) -> Any:
@@ -103,10 +104,11 @@ class PointSet(eqx.Module, Stored):
         if not self._is_plain():
             return eqx.tree_pformat(self)
         weighted = "equal" if np.ptp(np.asarray(self.weights)) == 0 else "unequal"
+        verdict = "" if self.check is None else f", check {'passed' if self.check.ok else 'FAILED'}"
         return (
             f"PointSet(n={len(self.weights)}, d={len(column_names(self.points))}, "
             f"{weighted} weights, discrepancy={float(self.discrepancy):.4g}, "
-            f"converged={bool(self.converged)})"
+            f"converged={bool(self.converged)}{verdict})"
         )
 
     def _repr_html_(self) -> str | None:
@@ -124,7 +126,8 @@ class PointSet(eqx.Module, Stored):
         if len(names) > 20:
             rows.append(f"<tr><td colspan='5'>and {len(names) - 20} more</td></tr>")
         head = "".join(f"<th>{name}</th>" for name in ("", "mean", "sd", "min", "max"))
-        return f"<p>{html.escape(repr(self))}</p><table><tr>{head}</tr>{''.join(rows)}</table>"
+        lines = "".join(f"<p>{html.escape(repr(part))}</p>" for part in (self, self.check) if part)
+        return f"{lines}<table><tr>{head}</tr>{''.join(rows)}</table>"
 
 
 @compiled

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from mdq._defaults import constants
-from mdq._defaults.placement import count_points, place
+from mdq._defaults.placement import count_points, place, survey_for
 from mdq._discrepancy.problem import pose, require_score
 from mdq._inputs.checks import as_count, warn
 from mdq._inputs.optimisers import as_optimiser
@@ -96,7 +96,9 @@ def svgd(
     require_score(problem, "svgd")
     n, optimiser = count_points(problem, n), as_optimiser(optimiser)
     steps = constants.STEPS if steps is None else as_count(steps, "steps", least=0)
-    placement = place(problem, n, kernel, key, mesh, stein=True)
+    placement = place(
+        problem, survey_for(problem, n, kernel, key), n, kernel, key, mesh, stein=True
+    )
     z = placement.start() if kernel is not None else _loosen(placement.start())
     optimiser = optimiser or (_CLIPPED_ADAM if kernel is None else _ADAM)
     step = Step(Flow(placement.k0, np.asarray(steps), bool(median_rule)), optimiser)

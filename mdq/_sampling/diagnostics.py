@@ -21,7 +21,7 @@ class Mixing(NamedTuple):
     """For each coordinate, the bulk effective sample size and the worse of the two R-hats."""
 
     ess: PerCoordinate
-    r_hat: PerCoordinate
+    r_hat: PerCoordinate | None
 
 
 def normal_scores(x: Float[np.ndarray, "... d"]) -> Float[np.ndarray, "... d"]:

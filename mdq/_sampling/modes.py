@@ -1,16 +1,14 @@
 """Finding where a density has its mass, from one position that may be far from it."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from contextlib import suppress
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy.optimize import minimize
 
-from mdq._inputs.checks import Array, is_traced, precision
-from mdq._targets.density import Density, value_and_score
+from mdq._defaults import sampling
+from mdq._sampling.evaluator import Evaluator, Rows, Spent, Values
 
 IMPROPER = (
     "logdensity seems to be improper: it does not fall off {}. Check its sign, give each parameter "
@@ -21,10 +19,11 @@ IMPROPER = (
 class Mode(NamedTuple):
     """A normal approximation around a point, and the log of the mass that it stands for."""
 
-    centre: np.ndarray
+    centre: Values
     height: float
-    widths: np.ndarray  # Conditional standard deviations.
-    factor: np.ndarray
+    widths: Values  # Conditional standard deviations.
+    factor: Float[np.ndarray, "d d"]  # Draws are centre + noise factor.
+    is_peak: bool = False
 
     @property
     def log_mass(self) -> float:
@@ -36,142 +35,216 @@ class Mode(NamedTuple):
         return self.height + np.log(self.widths).sum()
 
 
-@partial(jax.jit, static_argnums=0)
-def _value_and_score(static: Any, leaves: list, x: Array) -> tuple[Array, Array]:
-    structure, others = static
-    leaves = [other if leaf is None else leaf for leaf, other in zip(leaves, others, strict=True)]
-    return value_and_score(jax.tree.unflatten(structure, leaves).log_p, x)
-
-
-def on_host(target: Density) -> Callable:
-    """log p and its gradient in NumPy; −inf where either is not finite. It is quick to call."""
-    leaves, structure = jax.tree.flatten(target)
-    leaves, others = eqx.partition(leaves, eqx.is_array)
-    compiled = partial(_value_and_score, (structure, tuple(others)), jax.device_put(leaves))
-
-    def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, score = compiled(x)
-        if is_traced(value):
-            raise TypeError(
-                "the automatic start cannot run under jit or vmap; pass init and kernel"
-            )
-        score = np.asarray(score, float)
-        return float(value) if np.isfinite(score).all() else -np.inf, score
-
-    return evaluate
-
-
-def _width(evaluate: Callable, x: np.ndarray, j: int, h: float) -> tuple[float, np.ndarray]:
-    """The step along coordinate j over which log p bends by about one, and the Hessian's row."""
-    low, high, row = 0.0, np.inf, np.zeros(len(x))
-    axis, start = np.arange(len(x)) == j, h
+def _approximate(evaluate: Evaluator, x: Values, height: float, widths: Values) -> Mode:
+    """Find the step along each coordinate over which log p bends by about one, and the Hessian."""
+    d, h = len(x), widths.copy()
+    low, high, rows, todo = np.zeros(d), np.full(d, np.inf), np.zeros((d, d)), np.arange(d)
     for _ in range(40):
-        (left, before), (right, after) = evaluate(x - h * axis), evaluate(x + h * axis)
-        bend = np.inf
-        if np.isfinite(left + right):
-            row = (before - after) / (2 * h)
-            bend = max(row[j] * h * h, 1e-3)
-        low, high = (h, high) if bend < 1 else (low, h)
-        if 0.5 < bend < 2 or high < 1.5 * low:
+        steps = np.diag(h)[todo]
+        heights, scores = evaluate(np.vstack([x - steps, x + steps]))
+        finite = np.isfinite(heights.reshape(2, -1)).all(axis=0)
+        rows[todo[finite]] = (np.subtract(*np.split(scores, 2)) / (2 * h[todo, None]))[finite]
+        bend = np.ones(d)
+        bend[todo] = np.where(finite, np.maximum(rows[todo, todo] * h[todo] ** 2, 1e-3), np.inf)
+        low, high = np.where(bend < 1, h, low), np.where(bend > 1, h, high)
+        todo = np.flatnonzero((abs(np.log2(bend)) >= 1) & (high >= 1.5 * low))
+        if not len(todo):
             break
-        if h > 1e15 * max(start, 1):
-            raise ValueError(IMPROPER.format(f"along coordinate {j}"))
-        guess = h / np.sqrt(min(bend, 1e3))
-        h = guess if 1.2 * low < guess < high / 1.2 else np.sqrt(low * high)
-    return h, row
-
-
-def _approximate(evaluate: Callable, x: np.ndarray, height: float, widths: np.ndarray) -> Mode:
-    found = [_width(evaluate, x, j, h) for j, h in enumerate(widths)]
-    widths, rows = map(np.array, zip(*found, strict=True))
-    scaled = rows * np.outer(widths, widths)
+        if (far := h > 1e15 * np.maximum(widths, 1)).any():
+            raise ValueError(IMPROPER.format(f"along coordinate {far.argmax()}"))
+        guess = h / np.sqrt(np.minimum(bend, 1e3))
+        inside = (1.2 * low < guess) & (guess < high / 1.2)
+        h[todo] = np.where(inside, guess, np.sqrt(low * high))[todo]
+    scaled = np.nan_to_num(rows * np.outer(h, h)).clip(-1e6, 1e6)
     scaled = (scaled + scaled.T) / 2
     np.fill_diagonal(scaled, np.clip(scaled.diagonal(), 0.5, 2))
     values, vectors = np.linalg.eigh(scaled)
-    values = np.maximum(abs(values), precision().eps ** 0.7)
-    return Mode(x, height, widths, widths[:, None] * vectors / np.sqrt(values))
+    return Mode(x, height, h, (vectors / np.sqrt(np.maximum(abs(values), evaluate.eps**0.7))).T * h)
 
 
-def _ascend(evaluate: Callable, x: np.ndarray, factor: np.ndarray, steps: int) -> tuple:
-    """L-BFGS in coordinates scaled by factor: the end, its height, and whether it is a peak."""
-    base = evaluate(x)[0]
-    if not np.isfinite(base):
-        return x, base, False
+def _ascend(evaluate: Evaluator, mode: Mode, steps: int) -> tuple[Values, float, bool]:
+    """L-BFGS in the mode's widths: the end, its height, and whether it is a peak."""
 
-    def cost(z: np.ndarray) -> tuple:
-        value, score = evaluate(x + factor @ z)
+    def cost(z: Values) -> tuple:
+        (value,), (score,) = evaluate((mode.centre + mode.widths * z)[None])
         # SciPy gives up at an infinite value; a high, level one makes it shorten the step.
-        return (base - value, -score @ factor) if np.isfinite(value) else (1 + abs(base), 0 * z)
+        return min(mode.height - value, 1e4 + abs(mode.height)), -score * mode.widths
 
-    options = {"maxiter": steps, "maxls": 50, "gtol": 1e-3, "ftol": 10 * precision().eps}
-    end = minimize(cost, np.zeros(len(x)), jac=True, method="L-BFGS-B", options=options)
-    x = x + factor @ end.x
-    return x, evaluate(x)[0], end.nit < steps
+    options = {"maxiter": steps, "maxls": 50, "gtol": 1e-3, "ftol": 10 * evaluate.eps}
+    end = minimize(cost, 0 * mode.centre, jac=True, method="L-BFGS-B", options=options)
+    x = mode.centre + mode.widths * end.x
+    return x, evaluate(x[None])[0][0], end.nit < steps
 
 
-def _climb(evaluate: Callable, x: np.ndarray, widths: np.ndarray) -> tuple[Mode, bool]:
-    """The place with most mass on the way uphill, and whether that is the peak.
+def _climb(evaluate: Evaluator, x: Values, height: float, widths: Values) -> Mode:
+    """The place with most mass on the way uphill, or the best so far when the budget is spent.
 
-    It is not in a funnel, where the density rises as the volume shrinks faster.
+    It is not the peak in a funnel, where the density rises as the volume shrinks faster.
     """
-    best = mode = _approximate(evaluate, x, evaluate(x)[0], widths)
-    for steps in (2, 5, 15, 50, 150, 500, 500, 500):
-        x, height, ended = _ascend(evaluate, mode.centre, np.diag(mode.widths), steps)
-        if not abs(x).max() < 1e30 or not height < 1e30:
-            raise ValueError(IMPROPER.format("but rises without limit"))
-        if height - mode.height < 0.01 and ended:
-            break
-        mode = _approximate(evaluate, x, height, mode.widths)
-        best = max(best, mode, key=lambda m: m.rough_log_mass)
-        if mode.rough_log_mass < best.rough_log_mass - 30:
-            break
-    return (best, False) if best.rough_log_mass > mode.rough_log_mass + 3 else (mode, True)
+    best = mode = Mode(x, height, widths, np.diag(widths))
+    try:
+        best = mode = _approximate(evaluate, x, height, widths)
+        for steps in sampling.CLIMB:
+            x, height, ended = _ascend(evaluate, mode, steps)
+            if not abs(x).max() < 1e30 or not height < 1e30:
+                raise ValueError(IMPROPER.format("but rises without limit"))
+            if height - mode.height < 0.01 and ended:
+                break
+            mode = _approximate(evaluate, x, height, mode.widths)
+            best = max(best, mode, key=lambda m: m.rough_log_mass)
+            if mode.rough_log_mass < best.rough_log_mass - sampling.NEGLIGIBLE:
+                break
+    except Spent:
+        return best
+    return (
+        best
+        if best.rough_log_mass > mode.rough_log_mass + sampling.NECK
+        else mode._replace(is_peak=True)
+    )
 
 
-def _separated(evaluate: Callable, x: np.ndarray, height: float, mode: Mode) -> bool:
-    """Whether a valley lies on the line from x to a mode."""
-    if np.linalg.norm((x - mode.centre) / mode.widths) < 1:
-        return False
-    heights = (evaluate(x + t * (mode.centre - x))[0] for t in (0.5, 0.3, 0.7, 0.1, 0.9))
-    return any(between < min(height, mode.height) - 1 for between in heights)
+def separated(
+    evaluate: Evaluator, x: Rows, heights: Values, y: Rows, others: Values
+) -> Bool[np.ndarray, " n"]:
+    """Whether a valley lies on the line from each row of x to that of y."""
+    apart = np.zeros(len(x), bool)
+    for t in (0.5, 0.25, 0.75, 0.1, 0.9):
+        if not apart.all():
+            between = evaluate((x + t * (y - x))[~apart])[0]
+            apart[~apart] = between < np.minimum(heights, others)[~apart] - sampling.VALLEY
+    return apart
 
 
-def _require_falling(evaluate: Callable, peak: Mode) -> None:
+def _require_falling(evaluate: Evaluator, peak: Mode) -> None:
     """Refuse a plateau, which bends like a peak at its edge but never falls on its other side."""
-    for j, step in enumerate(np.diag(peak.widths)):
-        for sign in (1, -1):
-            heights = (evaluate(peak.centre + sign * far * step)[0] for far in (5, 100, 10_000))
-            if all(height > peak.height - 0.1 for height in heights):
-                raise ValueError(IMPROPER.format(f"along coordinate {j}"))
+    steps = np.vstack([np.diag(peak.widths), -np.diag(peak.widths)])
+    level = np.arange(len(steps))
+    for far in (5, 100, 10_000):
+        level = level[evaluate(peak.centre + far * steps[level])[0] > peak.height - 0.1]
+        if not len(level):
+            return
+    raise ValueError(IMPROPER.format(f"along coordinate {level[0] % len(peak.widths)}"))
 
 
-def find(evaluate: Callable, position: np.ndarray, rng: np.random.Generator) -> list[Mode]:
-    """The modes with a share worth sampling that some scattered ascents reach, largest first."""
-    if not np.isfinite(evaluate(position)[0]):
+def _require_consistent(evaluate: Evaluator, x: Values, height: float) -> None:
+    """Refuse a score that differences of log p contradict, at whatever size of step they show."""
+    for j, axis in enumerate(np.eye(len(x))):
+        wrong = None
+        for step in (1 + abs(x[j])) * np.logspace(-2, -10, 5):
+            heights, scores = evaluate(x + np.outer([step, 2 * step], axis))
+            rise, slope = np.diff(heights)[0], scores[:, j].mean()
+            if abs(rise - step * slope) <= 0.02 * abs(rise) < np.inf:
+                break
+            if not wrong and 1e-7 * (1 + abs(height)) < abs(rise - step * slope) < np.inf:
+                wrong = (
+                    f"{slope:.4g} for coordinate {j}, where logdensity's slope is {rise / step:.4g}"
+                )
+        else:
+            if wrong:
+                raise ValueError(
+                    f"score is not the gradient of logdensity: near position it gives {wrong}"
+                )
+
+
+def first(evaluate: Evaluator, position: Values) -> Mode:
+    """Climb from the user's position."""
+    if not np.isfinite(height := evaluate(position[None])[0][0]):
         raise ValueError(
             "position: the log-density or its gradient is not finite there; pass a point where the "
             "density is positive and smooth, and give the Density its bounds"
         )
-    first, is_peak = _climb(evaluate, position, np.ones(len(position)))
-    if is_peak:
-        _require_falling(evaluate, first)
-    modes = [first]
-    radii = (3, -3, 6, -6, 12, -12, 24, -24) if is_peak else ()
-    direction = position - first.centre
-    for radius in (2, *radii) if is_peak else ():
-        around = max(modes, key=lambda mode: mode.log_mass)
-        x, height, ended = _ascend(evaluate, around.centre + radius * direction, around.factor, 100)
-        if radius < 0 or radius == 2:
-            direction = rng.normal(size=len(x))
-            direction = around.factor @ (direction / np.sqrt(np.mean(direction**2)))
-        joined = [m for m in modes if ended and not _separated(evaluate, x, height, m)]
-        if (
-            ended
-            and height > around.height - 20 - 3 * len(x)
-            and all(height > m.height + 0.5 for m in joined)
-        ):
-            mode, is_new_peak = _climb(evaluate, x, around.widths)
-            if is_new_peak:  # It replaces a saddle or a shoulder that leads up to it.
-                modes = [m for m in modes if not any(m is other for other in joined)] + [mode]
+    with suppress(Spent):
+        if not evaluate.in_jax:
+            _require_consistent(evaluate, position, height)
+    mode = _climb(evaluate, position, height, np.ones(len(position)))
+    with suppress(Spent):
+        if mode.is_peak:
+            _require_falling(evaluate, mode)
+    return mode
+
+
+def _scout(evaluate: Evaluator, x: Rows, home: Mode) -> tuple[Rows, Values]:
+    """Barzilai–Borwein ascents in home's frame. Those that reach home, or nowhere, are dropped."""
+    inverse, (heights, scores) = np.linalg.inv(home.factor), evaluate(x)
+    z, g = (x - home.centre) @ inverse, scores @ home.factor.T
+    # First steps are short, so as to stay in the basin where they start.
+    reach = 0.1 * np.linalg.norm(z, axis=1)
+    sizes = np.minimum(0.5, reach / (np.linalg.norm(g, axis=1) + 1e-300))
+    for _ in range(sampling.SCOUT_STEPS):
+        away = np.isfinite(heights) & (np.sum(z**2, axis=1) > 1 + len(home.centre))
+        rows = np.flatnonzero(away & (sizes * np.sum(g**2, axis=1) > 1e-3))
+        if not len(rows):
+            break
+        step = sizes[rows, None] * g[rows]
+        higher, scores = evaluate(home.centre + (z[rows] + step) @ home.factor)
+        slope, better = scores @ home.factor.T, higher > heights[rows]
+        bend = np.sum(step * (g[rows] - slope), axis=1)
+        secant = np.where(bend > 0, np.sum(step**2, axis=1) / bend, np.inf)
+        sizes[rows] = np.where(better, np.minimum(secant, 4 * sizes[rows]), sizes[rows] / 4)
+        rows = rows[better]
+        z[rows], g[rows], heights[rows] = z[rows] + step[better], slope[better], higher[better]
+    away = np.sum(z**2, axis=1) > 1 + len(home.centre)
+    kept = away & (heights > home.height - 20 - 3 * len(home.centre))
+    return home.centre + z[kept] @ home.factor, heights[kept]
+
+
+def _starts(around: Mode, position: Values, count: int, rng: np.random.Generator) -> Rows:
+    """Near to far: around a mode, in its own widths, and around the position, in the user's."""
+    noise = rng.normal(size=(count, len(position)))
+    # In many dimensions a random direction leads nowhere, so try few axes, and all axes alike.
+    noise[::3] *= rng.random(noise[::3].shape) < 2 / len(position)
+    noise[1::6] = np.sign(noise[1::6, :1]) * (1 + 0.1 * noise[1::6])
+    starts = (
+        around.centre + np.geomspace(*sampling.NEAR_MODE, count)[:, None] * noise @ around.factor
+    )
+    starts[1::2] = (position + np.geomspace(*sampling.NEAR_POSITION, count)[:, None] * noise)[1::2]
+    starts[:2] = -around.centre, 2 * position - around.centre  # A sign is often not identified.
+    return starts
+
+
+def _beyond(evaluate: Evaluator, known: Mode, x: Rows, heights: Values) -> tuple[Rows, Values]:
+    """The rows that a valley parts from a mode, or that stand above its peak."""
+    apart = separated(evaluate, x, heights, known.centre[None], np.array([known.height]))
+    apart |= known.is_peak & (heights > known.height + 1)
+    return x[apart], heights[apart]
+
+
+def _admit(evaluate: Evaluator, modes: list[Mode], new: Mode) -> bool:
+    """Add a new peak, in place of any saddle or shoulder that leads up to it."""
+    centres, tops = np.array([m.centre for m in modes]), np.array([m.height for m in modes])
+    apart = separated(evaluate, centres, tops, new.centre[None], np.array([new.height]))
+    if is_new := new.is_peak and bool((apart | (new.height > tops + 0.5)).all()):
+        modes[:] = [*(mode for mode, stays in zip(modes, apart, strict=True) if stays), new]
+    return is_new
+
+
+def others(
+    evaluate: Evaluator, mode: Mode, position: Values, rng: np.random.Generator
+) -> tuple[list[Mode], bool]:
+    """The modes that scattered ascents reach, largest first; and whether the budget sufficed."""
+    modes, queue, rounds, misses, enough = [mode], [mode] * sampling.PARTIES, 0, 0, True
+    count = sampling.SCOUTS / np.sqrt(len(position)) / len(queue)
+    try:
+        while queue and len(modes) < sampling.MOST_MODES:
+            around = queue.pop(0)
+            starts = _starts(around, position, int(max(count / len(modes) ** 0.5, 16)), rng)
+            x, heights = _scout(evaluate, starts, around)
+            for known in modes:
+                x, heights = _beyond(evaluate, known, x, heights)
+            while (
+                len(x)
+                and misses < sampling.MOST_MISSES * len(modes)
+                and len(modes) < sampling.MOST_MODES
+            ):
+                best = heights.argmax()
+                new = _climb(evaluate, x[best], heights[best], around.widths)
+                if not _admit(evaluate, modes, new):
+                    misses += 1
+                elif new.log_mass > max(m.log_mass for m in modes) - sampling.NEGLIGIBLE:
+                    queue.append(new)
+                x, heights = _beyond(evaluate, new, np.delete(x, best, 0), np.delete(heights, best))
+            rounds += 1
+    except Spent:  # A first round that found nothing is some assurance.
+        enough = rounds > 0 and len(modes) == 1
     modes.sort(key=lambda mode: -mode.log_mass)
-    return [mode for mode in modes if mode.log_mass > modes[0].log_mass - 7]
+    return [m for m in modes if m.log_mass > modes[0].log_mass - sampling.NEGLIGIBLE], enough

@@ -1,171 +1,175 @@
-"""The automatic start for a Density: short parallel HMC chains around each mode."""
+"""Draws from a log-density: find its modes, run chains on each, and weigh them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from scipy.spatial.distance import pdist, squareform
+from scipy.special import softmax
 
-from mdq._inputs.checks import Array, matmul, warn
-from mdq._inputs.progress import progress
-from mdq._sampling import modes, whitening
-from mdq._targets.density import Density, value_and_score
+from mdq._defaults import sampling
+from mdq._sampling import controls, modes, shares, transport
+from mdq._sampling.diagnostics import SHORTEST, Mixing, effective_size, mixing
+from mdq._sampling.evaluator import Evaluator, Rows, Spent, Values
+from mdq._sampling.runs import Run
+from mdq._sampling.transport import Transport
+from mdq._sampling.whitening import of_sample, subsample
 
-CHAINS, TRANSITIONS = 32, 4  # The transitions are those of one round, between adaptations.
-FEWEST_ROUNDS, MOST_ROUNDS = 16, 80
-
-
-class Survey(NamedTuple):
-    """Draws, of which any first few are a fair sample; their centre; and a typical shape."""
-
-    draws: np.ndarray
-    mean: np.ndarray
-    spread: np.ndarray  # A factor of the covariance.
-    core: np.ndarray  # One that heeds the scores too, and so is narrower on a curved ridge.
-    modes: int = 1
+UNSTEIN = (
+    "the draws do not satisfy Stein's identity, so they miss some of the mass, or the density ends "
+    "at an edge that is not among its bounds"
+)
 
 
-@eqx.filter_jit
-def _round(target: Density, x: Array, factor: Array, size: Array, noise: tuple) -> tuple:
-    """A few transitions of each chain, with a step size that adapts after each.
+class Stratum(NamedTuple):
+    """The draws of one mode."""
 
-    Each chain moves in whitened offsets from where it stands. The random numbers come from the
-    host, because JAX's generator would take longer to compile than all the rest.
-    """
-    from blackjax.mcmc import integrators
-
-    def kinetic(momentum: Any, position: Any = None) -> Array:
-        return jnp.sum(momentum**2) / 2
-
-    def transition(x: Array, start: Any, luck: Array, size: Array, length: Array) -> tuple:
-        leap = integrators.velocity_verlet(lambda z: target.log_p(x + matmul(factor, z)), kinetic)
-        end = jax.lax.fori_loop(0, length, lambda _, state: leap(state, size), start)
-        gain = end.logdensity - start.logdensity + kinetic(start.momentum) - kinetic(end.momentum)
-        rate = jnp.where(jnp.isfinite(gain), jnp.exp(jnp.minimum(gain, 0)), 0)
-        return jax.tree.map(lambda new, old: jnp.where(luck < rate, new, old), end, start), rate
-
-    def step(carry: tuple, noise: tuple) -> tuple:
-        (states, size), (momenta, luck, jitter) = carry, noise
-        # Varied sizes break resonances, and free a chain that sits where the density is narrow.
-        sizes = size * jnp.exp(0.3 - 1.5 * jitter**2)
-        length = jnp.clip(jnp.ceil(1.6 / size), 2, 32).astype(int)
-        each = jax.vmap(transition, (0, 0, 0, 0, None))
-        states, rates = each(x, states._replace(momentum=momenta), luck, sizes, length)
-        return (states, jnp.minimum(size * jnp.exp(1.5 * (rates.mean() - 0.8)), 2.0)), states
-
-    values, scores = jax.vmap(lambda x: value_and_score(target.log_p, x))(x)
-    start = integrators.IntegratorState(0 * x, 0 * x, values, matmul(scores, factor))
-    (_, size), path = jax.lax.scan(step, (start, size), noise)
-    return path.position, path.logdensity, path.logdensity_grad, size
+    frame: Transport
+    x: Rows
+    weights: Values  # They sum to the mode's share.
+    lowest: float  # The least log-density among the draws, or −∞ if that is unknown.
 
 
-def _scatter(evaluate: Callable, mode: modes.Mode, rng: np.random.Generator) -> np.ndarray:
-    """Draws from the mode's normal approximation, pulled in where that is far too wide."""
-    d = len(mode.centre)
-    offsets = rng.normal(size=(CHAINS, d)) @ mode.factor.T
-    for offset in offsets:
-        while evaluate(mode.centre + offset)[0] < mode.height - 6 - d and offset.any():
-            offset /= 2
-    return mode.centre + offsets
+class Sample(NamedTuple):
+    """Draws to fit, draws to judge by, and what is known of them."""
+
+    strata: list[Stratum]
+    judges: list[Stratum]
+    mixing: Mixing | None = None
+    divergences: int | None = None
+    transitions: int | None = None
+    faults: tuple[str, ...] = ()
+    spent: bool = False
 
 
-def _faults(x: np.ndarray, scores: np.ndarray) -> tuple[float, float]:
-    """How far draws of shape (steps, chains, d) are from mixed, and from Stein's identity.
-
-    The first is the largest share of a coordinate's variance that lies between chains. The second
-    is 0 if E s = 0 and E (x − m)·s = −1 on each principal axis, as for a smooth, proper density.
-    """
-    flat = x.reshape(-1, x.shape[-1])
-    ranks = flat.argsort(axis=0).argsort(axis=0).reshape(x.shape)
-    unmixed = (ranks.mean(axis=0).var(axis=0) / ranks.var(axis=(0, 1))).max()
-    scale = flat.std(axis=0) + 1e-300
-    u = (flat - np.median(flat, axis=0)) / scale
-    axes = np.linalg.eigh(u.T @ u)[1]
-    u, s = u @ axes, scores.reshape(flat.shape) * scale @ axes
-    bias = np.maximum(1 + np.mean(u * s, axis=0), abs(s.mean(axis=0)) / (s.std(axis=0) + 1e-300))
-    return unmixed, bias.max()
+def pooled(strata: list[Stratum]) -> tuple[Rows, Values]:
+    """The draws of all modes, with weights that sum to one."""
+    weights = np.concatenate([stratum.weights for stratum in strata])
+    return np.concatenate([stratum.x for stratum in strata]), weights / weights.sum()
 
 
-def _sample(
-    target: Density, evaluate: Callable, mode: modes.Mode, count: int, rng: np.random.Generator
-) -> Survey:
-    """Adapt until the chains have mixed and the later half of them holds count draws."""
-    x, factor, size = (
-        _scatter(evaluate, mode, rng),
-        mode.factor,
-        np.asarray(len(mode.centre) ** -0.25),
-    )
-    rounds, needed = [], max(FEWEST_ROUNDS, 2 * -(-count // (CHAINS * TRANSITIONS)))
-    with progress(None, "start") as bar:
-        while True:
-            noise = rng.normal(size=(TRANSITIONS, *x.shape)), *rng.random((2, TRANSITIONS, CHAINS))
-            results = _round(target, x, factor, size, noise)
-            z, values, scores, size = (np.asarray(result, float) for result in results)
-            rounds.append((x + z @ factor.T, scores @ np.linalg.inv(factor)))
-            x = rounds[-1][0][-1].copy()
-            if not abs((x - mode.centre) / mode.widths).max() < 1e12:
-                raise ValueError(modes.IMPROPER.format("in some direction"))
-            # A chain that is trapped far below the others restarts from the best of them.
-            x[values[-1] < np.median(values[-1]) - 20 - 5 * x.shape[1] ** 0.5] = x[
-                values[-1].argmax()
-            ]
-            draws, scores = map(np.concatenate, zip(*rounds[len(rounds) // 2 :], strict=True))
-            some = whitening.subsample(draws[..., 0].size, 1000 + 10 * x.shape[1])
-            flat = draws.reshape(-1, x.shape[1])
-            _, factor = whitening.of_target(flat[some], scores.reshape(flat.shape)[some])
-            bar.update()
-            if len(rounds) >= needed:
-                unmixed, bias = _faults(draws, scores)
-                if (unmixed < 0.25 and bias < 0.3) or len(rounds) >= MOST_ROUNDS:
-                    break
-    if bias > 0.55 or unmixed > 0.5:
-        warn(
-            "short chains did not settle on logdensity, so the points may be wrong. It may be "
-            "improper (give each parameter a proper prior), end at an edge (give the Density its "
-            "bounds), or be a hard shape such as a funnel (reparameterise it, or thin a long "
-            "MCMC run)"
+def _covers(run: Run, evaluate: Evaluator, found: list[modes.Mode]) -> bool:
+    """Whether the chains pass freely among all the modes, as along a curved ridge."""
+    x, heights = run.trace.rows()[0], run.trace.heights.ravel()
+    centres, tops = np.array([m.centre for m in found]), np.array([m.height for m in found])
+    gaps = np.array([np.sum(((x - m.centre) / m.widths) ** 2, axis=1) for m in found])
+    nearest = np.where(heights >= np.median(heights), gaps, np.inf).argmin(axis=1)
+    if modes.separated(evaluate, centres, tops, x[nearest], heights[nearest]).any():
+        return False
+    inside = np.eye(len(found))[gaps.argmin(axis=0)].reshape(-1, run.length, len(found))
+    visitors = inside.any(axis=1).mean(axis=0)
+    often = (visitors == 0) | (visitors >= sampling.VISITORS)
+    return bool(often.all() and effective_size(inside).min() > sampling.MIXING_WELL * len(x))
+
+
+def _weigh(runs: list[Run], count: int) -> float:
+    """Give each run its share, and return the variance that their errors add to a mean."""
+    masses, variances = np.transpose([shares.log_mass(r.chains, r.trace, count) for r in runs])
+    for run, share in zip(runs, softmax(masses), strict=True):
+        run.share = share
+    return sum(run.share * (1 - run.share) * v for run, v in zip(runs, variances, strict=True))
+
+
+def _split(run: Run) -> tuple[Stratum, Stratum, float]:
+    """The draws to fit, those held out, and how far they are from Stein's identity."""
+    frame, (x, scores) = run.chains.frame, run.trace.rows()
+    u, g = frame.straighten(x, scores)
+    violation = controls.violation(u, g, max(len(run.trace.x), 8))
+    late = np.arange(len(x)) % run.length >= int((1 - sampling.HELD_OUT) * run.length)
+
+    def stratum(rows: np.ndarray) -> Stratum:
+        worth = 0 if violation else rows.mean() / np.mean(1 / run.ess)
+        weights = run.share * controls.weights(u[rows], g[rows], worth)
+        return Stratum(frame, x[rows], weights, run.trace.heights.min())
+
+    return stratum(late if late.all() else ~late), stratum(late), violation
+
+
+def _collect(runs: list[Run], unsure: float, faults: list[str], spent: bool) -> Sample:
+    strata, judges, violations = zip(*map(_split, runs), strict=True)
+    if np.dot(violations, [min(10 * run.share, 1) for run in runs]) > sampling.VIOLATION:
+        faults.append(UNSTEIN)
+    overall = None
+    if min(run.length for run in runs) >= SHORTEST:
+        each = [(run.share, mixing(run.trace.x)) for run in runs]
+        variance = unsure + np.sum([share**2 / found.ess for share, found in each], axis=0)
+        r_hats = np.array(
+            [found.r_hat for share, found in each if share > sampling.LEAST_SHARE / 10]
         )
-    mean, spread = whitening.of_sample(flat)
-    draws = rng.permutation(flat)
-    draws = draws[_evenly(np.linalg.solve(spread, (draws - mean).T).T, count)]
-    # A descent draws a tail in readily but is slow to push one out, so it starts a little wide.
-    for draw in draws[:count]:
-        if np.isfinite(evaluate(wider := mean + 1.15 * (draw - mean))[0]):
-            draw[:] = wider
-    return Survey(draws, mean, spread, factor)
+        overall = Mixing(1 / variance, r_hats.max(axis=0))
+    diverged, tried = np.sum([run.trace.divergences() for run in runs], axis=0).tolist()
+    return Sample(list(strata), list(judges), overall, diverged, tried, tuple(faults), spent)
 
 
-def _evenly(z: np.ndarray, count: int) -> np.ndarray:
-    """An order whose first rows are herded by energy distance, so that they hold each tail's share.
+def draw(
+    evaluate: Evaluator, position: Values, n: int, rng: np.random.Generator, phase: Callable
+) -> Sample:
+    """Draws that are enough to place n points, and to judge them. phase is told each stage."""
+    phase("finding modes")
+    with evaluate.within(sampling.SEARCH * evaluate.budget):
+        first = modes.first(evaluate, position)
+    with evaluate.within(sampling.SEARCH * evaluate.budget):
+        found, searched = modes.others(evaluate, first, position, rng)
+    runs, unsure, spent = [], 0.0, False
+    faults = ["the budget was spent before the chains had warmed up"]
+    try:
+        phase("warming up")
+        runs.append(Run(evaluate, found[0], evaluate.chains, rng))
+        runs[0].warm_up()
+        if len(found) > 1 and not _covers(runs[0], evaluate, found):
+            parts = []
+            for index, mode in enumerate(found):
+                parts.append(Run(shares.part(evaluate, found, index), mode, evaluate.chains, rng))
+                parts[-1].warm_up()
+            unsure, runs = _weigh(parts, 8 * evaluate.chains), parts
+        faults = [] if searched else ["the budget cut short the search for other modes"]
+        if len(runs) >= sampling.MOST_MODES:
+            faults.append(f"there are over {sampling.MOST_MODES} modes, and the rest were left out")
+        phase("sampling")
+        points = float(np.clip(n, 50, 100 + n / 4))  # Many points settle for fewer draws each.
+        for run in runs:
+            run.sample(points * max(run.share, sampling.LEAST_SHARE))
+        if len(runs) > 1:
+            unsure = _weigh(runs, max(sampling.BRIDGE // len(runs), 1024))
+    except Spent:
+        spent = True
+    if runs:
+        return _collect(runs, unsure, faults, spent)
+    frame = Transport(found[0].centre, found[0].factor)
+    x = frame.push(rng.normal(size=(max(4 * n, 1024), len(position))))[0]
+    guess = [Stratum(frame, x, np.full(len(x), 1 / len(x)), -np.inf)]
+    return Sample(guess, guess, faults=tuple(faults), spent=True)
 
-    A descent keeps much of its start's luck in the tails, where points barely feel each other.
-    """
-    gaps = squareform(pdist(z[:1024]))
-    typical, sums, order = gaps.mean(axis=1), np.zeros(len(gaps)), []
-    for picks in range(min(count, len(gaps) // 2)):
-        order.append(np.argmin((picks + 1) * typical - sums))
-        sums += gaps[order[-1]]
-        sums[order[-1]] = -np.inf
-    return np.concatenate([order, np.setdiff1d(np.arange(len(z)), order)])
+
+def mixing_of(x: Rows, chains: int, weights: Values | None) -> Mixing | None:
+    """The diagnostics of rows that are so many chains in turn. Weights lower the ESS."""
+    if len(x) < chains * SHORTEST:
+        return None
+    ess, r_hat = mixing(x.reshape(chains, -1, x.shape[1]))
+    if weights is None or np.ptp(weights) == 0:
+        return Mixing(ess, r_hat)
+    # Weighted draws may come in any order, as from nested sampling.
+    return Mixing(np.full(x.shape[1], weights.sum() ** 2 / np.sum(weights**2)), None)
 
 
-def explore(target: Density, count: int, rng: np.random.Generator) -> Survey:
-    """At least count draws, of which any first few hold each mode in about its share."""
-    evaluate = modes.on_host(target)
-    with np.errstate(all="ignore"):  # The search tries places where anything may overflow.
-        found = modes.find(evaluate, np.asarray(target.space.origin(), float), rng)
-        surveys = [_sample(target, evaluate, mode, count, rng) for mode in found]
-    if len(surveys) == 1:
-        return surveys[0]
-    shares = np.exp([mode.log_mass - found[0].log_mass for mode in found])
-    shares /= shares.sum()
-    draws, _, spreads, cores, _ = zip(*surveys, strict=True)
-    # Interleave the modes as seats are shared among parties, by Sainte-Laguë's rule.
-    turns = [(np.arange(len(some)) + 0.5) / w for some, w in zip(draws, shares, strict=True)]
-    draws = np.concatenate(draws)[np.argsort(np.concatenate(turns))][: min(map(len, draws))]
-    covariances = [np.einsum("m,mik,mjk->ij", shares, f, f) for f in (spreads, cores)]
-    spread, core = np.linalg.cholesky(np.stack(covariances))
-    return Survey(draws, draws.mean(axis=0), spread, core, len(found))
+def adopt(evaluate: Evaluator, x: Rows, weights: Values | None, chains: int) -> Sample:
+    """A user's own draws. A few are scored, to learn their shape and to test them."""
+    shares = np.full(len(x), 1 / len(x)) if weights is None else weights / weights.sum()
+    count = int(min(sampling.SCORED_DRAWS, len(x), evaluate.budget - evaluate.width))
+    rows = np.searchsorted(shares.cumsum(), (subsample(len(x), max(count, 256)) + 0.5) / len(x))
+    rows = rows.clip(max=len(x) - 1)
+    mean, factor = of_sample(x[rows])
+    frame, lowest, faults = Transport(mean, factor.T), -np.inf, ()
+    if count >= len(rows) >= 64:
+        heights, scores = evaluate(x[rows])
+        if (bad := np.isinf(heights)).any():
+            raise ValueError(
+                f"draws: the log-density or its gradient is not finite at row "
+                f"{rows[bad.argmax()]}; pass draws of this model, as its own parameters"
+            )
+        lowest, groups = heights.min(), 16
+        if len(np.unique(x[rows], axis=0)) > 4 * x.shape[1]:
+            frame = transport.learn(x[rows], scores, [])
+        if controls.violation(*frame.straighten(x[rows], scores), groups) > sampling.VIOLATION:
+            faults = (f"{UNSTEIN}, or they are of another model or still hold their warm-up",)
+    whole = [Stratum(frame, x[shares > 0], shares[shares > 0], lowest)]
+    return Sample(whole, whole, mixing_of(x, chains, weights), faults=faults)

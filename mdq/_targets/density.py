@@ -1,19 +1,22 @@
 """Targets that are known by an unnormalised log-density."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
 from mdq._inputs.checks import as_function, call_traced
 from mdq._inputs.space import Space
-from mdq._pairwise.arrays import Points, Scalar, compiled
+from mdq._pairwise.arrays import Points, Scalar, compiled, precision
 from mdq._pairwise.batches import map_rows
 from mdq._stored import Stored
+from mdq._targets import foreign
 
 
 class Smooth(Protocol):
@@ -32,6 +35,8 @@ class Density(eqx.Module, Stored):
             be far from the mass.
         bounds: `(low, high)`, each a scalar or shaped like `position`, with ±inf for none.
             Kernels then act on log or logit coordinates, and mdq adds the Jacobian.
+        score: For a model outside JAX: the gradient of `logdensity`, in the form of `position`.
+            Both are then plain Python functions of float64 NumPy input, and are never traced.
 
     Example:
         >>> gamma = mdq.Density(lambda x: 2 * jnp.log(x) - x, 1.0, bounds=(0, jnp.inf))
@@ -41,9 +46,16 @@ class Density(eqx.Module, Stored):
 
     logdensity: Callable
     space: Space
+    score: Callable | None = None
 
-    def __init__(self, logdensity: Any, position: Any, *, bounds: Any = None) -> None:
+    def __init__(
+        self, logdensity: Any, position: Any, *, bounds: Any = None, score: Any = None
+    ) -> None:
         self.logdensity = as_function(logdensity, "logdensity")
+        if score is not None:
+            as_function(score, "score")
+            self.logdensity, score = foreign.Opaque(logdensity), foreign.Opaque(score)
+        self.score = score
         # A Space comes from an importer, with a log-density of flat coordinates.
         self.space = (
             position if isinstance(position, Space) else Space.of_position(position, bounds)
@@ -60,7 +72,35 @@ class Density(eqx.Module, Stored):
         if space.constrain is not None:
             return call_traced(self.logdensity, "logdensity", z)
         x, log_jacobian = space.bounds.constrain(z) if space.bounds else (z, 0.0)
+        if self.score is not None:
+            return foreign.log_p(self.logdensity, self.score, space.layout, x) + log_jacobian
         return call_traced(self.logdensity, "logdensity", space.layout.unflatten(x)) + log_jacobian
+
+    def on_host(self, failed: Callable) -> Callable[[np.ndarray], np.ndarray]:
+        """For a model outside JAX: from rows to log p and then the score, all in float64."""
+        assert self.score is not None
+        parts, bounds = (self.logdensity, self.score, self.space.layout), self.space.bounds
+        call = partial(foreign.call_on_host, *parts, failed=failed)
+        return call if bounds is None else partial(foreign.bounded, call, bounds)
+
+
+class Differenced(eqx.Module):
+    """A Density whose second derivatives come from differences of its score."""
+
+    target: Density
+
+    def log_p(self, z: Float[Array, " d"]) -> Scalar:
+        return foreign.by_differences(jax.value_and_grad(self.target.log_p), z)
+
+
+def twice_differentiable(target: Density, d: int) -> Smooth:
+    """The target, or a stand-in if JAX cannot take a second derivative, as of an ODE solver."""
+    try:
+        point = jax.ShapeDtypeStruct((d,), precision().dtype)
+        jax.eval_shape(jax.grad(lambda z: jax.grad(target.log_p)(z).sum()), point)
+    except (NotImplementedError, RuntimeError, TypeError, ValueError):
+        return Differenced(target)
+    return target
 
 
 def value_and_score(log_p: Callable, x: Float[Array, " d"]) -> tuple[Scalar, Float[Array, " d"]]:

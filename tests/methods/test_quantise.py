@@ -79,11 +79,10 @@ def test_funnel_is_not_followed_down_its_neck():
     assert abs(v.mean()) < 0.15 and 0.8 < v.std() < 1.2
 
 
-def test_separate_modes_get_their_shares_and_a_warning():
+def test_separate_modes_get_their_shares():
     log_p, _ = posteriors.two_modes()
-    with pytest.warns(mdq.AccuracyWarning, match="separate modes"):
-        result = mdq.quantise(mdq.Density(log_p, np.zeros(2)), 50)
-    assert np.mean(result.points[:, 0] > 0) == pytest.approx(0.7, abs=0.045)
+    result = mdq.quantise(mdq.Density(log_p, np.zeros(2)), 50)
+    assert np.sum(result.points[:, 0] > 0) == 35 and result.check.ok
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,87 @@
+"""A run of chains on one mode: its warm-up, and how long it goes on."""
+
+import numpy as np
+
+from mdq._defaults import sampling
+from mdq._sampling.chains import Chains
+from mdq._sampling.diagnostics import SHORTEST, effective_size, normal_scores
+from mdq._sampling.evaluator import LogDensity, Rows, Spent
+from mdq._sampling.modes import IMPROPER, Mode
+from mdq._sampling.transport import Transport
+
+
+def _scatter(density: LogDensity, mode: Mode, count: int, rng: np.random.Generator) -> Rows:
+    """Draws from the mode's normal approximation, a little wide, but pulled in where it fails."""
+    offsets = 1.2 * rng.normal(size=(count, len(mode.centre))) @ mode.factor
+    low = np.arange(count)
+    for _ in range(60):
+        heights = density(mode.centre + offsets[low])[0]
+        if not len(low := low[heights < mode.height - 6 - len(mode.centre)]):
+            break
+        offsets[low] /= 2
+    return mode.centre + offsets
+
+
+class Run:
+    """Chains, the draws that they keep, and the mode's share of the mass."""
+
+    def __init__(
+        self, density: LogDensity, mode: Mode, count: int, rng: np.random.Generator
+    ) -> None:
+        start = _scatter(density, mode, count, rng)
+        self.chains = Chains(density, start, Transport(mode.centre, mode.factor), rng)
+        self.mode, self.share = mode, 1.0
+        self.trace, self.ess = self.chains.advance(sampling.WARM_UP[0]), np.ones(1)
+
+    @property
+    def length(self) -> int:
+        return self.trace.x.shape[1]
+
+    def _extend(self, steps: int, kept: int) -> None:
+        """Add so many draws to the last few of each chain. If the budget ends, all are kept."""
+        more = self.chains.advance(steps)
+        if more.x.shape[1] < steps:
+            self.trace = self.trace.join(more)
+            raise Spent
+        self.trace = self.trace.since(self.length - kept).join(more)
+        if not abs((self.chains.x - self.mode.centre) / self.mode.widths).max() < sampling.RUNAWAY:
+            raise ValueError(IMPROPER.format("in some direction"))
+
+    def _measure(self) -> None:
+        """The ESS of each coordinate's ranks, or of their squares if that is far lower."""
+        if self.length >= SHORTEST:
+            z = normal_scores(self.trace.x)
+            self.ess = np.minimum(effective_size(z), 2 * effective_size(z**2))
+
+    def warm_up(self) -> None:
+        for steps in sampling.WARM_UP[1:]:
+            self.chains.rescue(self.trace)
+            self.chains.adapt(self.trace.since(self.length // 4))
+            self._extend(steps, kept=0)
+        self._measure()
+
+    def sample(self, points: float) -> None:
+        """Draw until the ESS is enough for so many points, or more if that takes few gradients."""
+        (chains, _, d), lessons, window = self.trace.x.shape, sampling.LESSONS, sampling.WARM_UP[-1]
+        least = max(2 * window, self.share * sampling.DRAWS_PER_COORDINATE * d / chains)
+        most = max(sampling.MOST_NUMBERS, 4 * sampling.ENOUGH * points * d) / (chains * d)
+        while self.length < most:
+            length, (diverged, tried) = self.length, self.trace.divergences()
+            ess = min(1 / np.mean(1 / self.ess), sampling.SLOWEST * self.ess.min())
+            per_point = points * length / (ess * (1 - sampling.HELD_OUT))
+            cheap = sampling.CHEAP * points / (1 + d / 20) / (chains * self.chains.leaps)
+            needed = max(
+                np.clip(cheap, sampling.ENOUGH * per_point, sampling.WANTED * per_point), least
+            )
+            if diverged > sampling.BLOCKED * tried and (lessons := lessons - 1) >= 0:
+                self.chains.wary = True
+                self.chains.adapt(self.trace)
+                self._extend(min(length + length // 2, 3 * window), kept=0)
+            elif length >= needed:
+                return
+            elif needed > 3 * length and ess < sampling.SLOW * chains * length:
+                self.chains.adapt(self.trace)
+                self._extend(2 * length, kept=length // 2)
+            else:
+                self._extend(int(np.clip(1.1 * needed - length, window, 3 * length)), kept=length)
+            self._measure()

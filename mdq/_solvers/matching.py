@@ -1,0 +1,277 @@
+"""Fitting points to draws: the energy distance in normal scores, with the moments held.
+
+Energy alone shrinks points toward the centre, the more so in many dimensions, and it does not feel
+a thin ridge. So the means and variances are held in three views: in normal scores, which exist for
+any tails; in the user's own coordinates; and in the sampler's, where a ridge is as wide as it is
+long. It runs in NumPy, because it is over sooner than JAX would have compiled it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.optimize import minimize
+from scipy.special import ndtr, softmax
+
+from mdq._defaults import constants, sampling
+from mdq._discrepancy.judging import distances, mean_distance, whitener
+from mdq._sampling.evaluator import Rows, Values
+from mdq._sampling.sampler import Stratum, pooled
+from mdq._sampling.whitening import subsample
+
+LEVELS = np.linspace(-sampling.REACH, sampling.REACH, sampling.QUANTILES)
+WINDOW = constants.PATIENCE["L-BFGS"]
+
+
+class Moments(NamedTuple):
+    """The means and variances of some columns, and what it costs to miss them."""
+
+    mean: Values
+    sd: Values
+    noise: Values  # The variance of a standardised column's square: heavy tails make it large.
+
+    @staticmethod
+    def of(columns: Rows, shares: Values) -> "Moments":
+        mean = shares @ columns
+        squares = (columns - mean) ** 2
+        variance = shares @ squares + 1e-300
+        return Moments(
+            mean, np.sqrt(variance), np.maximum(shares @ (squares / variance) ** 2 - 1, 2)
+        )
+
+    def cost(self, columns: Rows, w: Values) -> tuple[float, Rows, Values]:
+        """The mean squared miss, and its gradients in the columns and in weights that sum to 1."""
+        f = (columns - self.mean) / self.sd
+        shift = w @ f
+        f -= shift
+        stretch = (w @ f**2 - 1) / self.noise
+        value = float(np.mean(shift**2 + stretch**2 * self.noise))
+        in_columns = 2 * w[:, None] * (shift + 2 * stretch * f) / (self.sd * len(shift))
+        return value, in_columns, 2 * (f @ shift + f**2 @ stretch) / len(shift)
+
+
+def _smooth(quantiles: Values) -> Values:
+    """A line or cubic through them, if one fits. Their noise would swamp a strong correlation."""
+    mass = np.exp(-(LEVELS**2) / 2) / np.exp(-(LEVELS**2) / 2).sum()
+    for degree in (1, 3):
+        powers = np.vander(LEVELS, degree + 1)
+        root = np.sqrt(mass)
+        curve = powers @ np.linalg.lstsq(root[:, None] * powers, root * quantiles)[0]
+        slopes = np.gradient(curve, LEVELS)
+        if (np.diff(curve) > 0).all() and mass @ (
+            (curve - quantiles) / slopes
+        ) ** 2 < sampling.QUANTILE_NOISE**2:
+            return curve
+    return quantiles
+
+
+class Tables:
+    """Piecewise linear functions of single coordinates: normal scores, and the user's own."""
+
+    def __init__(self, x: Rows, shares: Values, decode: Callable[[Rows], Rows] | None) -> None:
+        d, some = x.shape[1], subsample(len(x), 2 * sampling.ENERGY_ROWS)
+        x, shares, knots = x[some], shares[some] / shares[some].sum(), []
+        for column in x.T:
+            order = np.argsort(column)
+            knots.append(_smooth(np.interp(ndtr(LEVELS), shares[order].cumsum(), column[order])))
+        knots = np.transpose(knots)
+        # Ties would leave no room between knots.
+        knots += LEVELS[:, None] * (1e-9 * np.ptp(knots, axis=0) + 1e-13 * abs(knots[-1]) + 1e-100)
+        self.knots, self.owners, own = knots, np.arange(d), knots
+        if decode is not None:
+            # A decoded column is of use if it follows one coordinate when the others are shuffled.
+            orders = np.random.default_rng(0).random(knots.shape).argsort(axis=0)
+            own, mixed = np.split(
+                decode(np.vstack([knots, np.take_along_axis(knots, orders, 0)])), 2
+            )
+            follows = np.array([(own[order] == mixed).all(axis=0) for order in orders.T])
+            useful = (follows.sum(axis=0) == 1) & np.isfinite(own).all(axis=0)
+            if useful.any():
+                self.owners, own = follows.argmax(axis=0)[useful], own[:, useful]
+            else:
+                own = knots
+        self.owners = np.r_[np.arange(d), self.owners]
+        self.values = np.hstack([np.repeat(LEVELS[:, None], d, axis=1), own])
+        self.slopes = np.diff(self.values, axis=0) / np.diff(knots, axis=0)[:, self.owners]
+
+    def __call__(self, x: Rows) -> tuple[Rows, Rows]:
+        """The d normal scores and then the user's columns; and the slope of each in its owner."""
+        cells = [
+            np.searchsorted(k[1:-1], column) for k, column in zip(self.knots.T, x.T, strict=True)
+        ]
+        cells, columns = np.transpose(cells)[:, self.owners], np.arange(len(self.owners))
+        slopes, past = (
+            self.slopes[cells, columns],
+            x[:, self.owners] - self.knots[cells, self.owners],
+        )
+        return self.values[cells, columns] + slopes * past, slopes
+
+
+def _pull(z: Rows, y: Rows, v: Values) -> tuple[Values, Rows]:
+    """Σ_j v_j |z_i − y_j| for each i, and its gradient in z_i."""
+    sums, slopes = np.empty(len(z)), np.empty(z.shape)
+    right = (v[:, None] * np.column_stack([y, np.ones(len(y))])).astype(np.float32)
+    lifted, size = np.column_stack([y, np.full(len(y), sampling.SMOOTH)]), max(2**19 // len(y), 8)
+    for rows in (slice(i, i + size) for i in range(0, len(z), size)):
+        gaps = distances(np.column_stack([z[rows], np.zeros(len(z[rows]))]), lifted)
+        sums[rows] = gaps @ right[:, -1]
+        totals = np.reciprocal(np.maximum(gaps, sampling.SMOOTH, out=gaps), out=gaps) @ right
+        slopes[rows] = z[rows] * totals[:, -1:] - totals[:, :-1]
+    return sums, slopes
+
+
+def _seats(shares: Values, n: int) -> Int[np.ndarray, " modes"]:
+    """Whole numbers in proportion, by Sainte-Laguë's rule."""
+    turns = (np.arange(n)[:, None] + 0.5) / (shares + 1e-300)
+    return np.bincount(np.argsort(turns, axis=None)[:n] % len(shares), minlength=len(shares))
+
+
+def _herd(y: Rows, count: int) -> Int[np.ndarray, " count"]:
+    """Rows picked in turn by energy distance, so that each tail starts with its share."""
+    pool = subsample(len(y), max(1024, 2 * count))
+    if not 0 < 2 * count <= len(pool) <= 2 * sampling.ENERGY_ROWS:
+        return np.resize(np.random.default_rng(0).permutation(len(y)), count)
+    gaps = distances(y[pool], y[pool])
+    typical, sums, picks = gaps.mean(axis=1), np.zeros(len(pool)), []
+    for made in range(count):
+        picks.append(np.argmin((made + 1) * typical - sums))
+        sums += gaps[picks[-1]]
+        sums[picks[-1]] = -np.inf
+    return pool[picks]
+
+
+class Matching:
+    """The objective for n points. It is about 1 + the costs of the moments for random points."""
+
+    def __init__(self, strata: list[Stratum], n: int, decode: Callable | None) -> None:
+        (x, shares), d = pooled(strata), strata[0].x.shape[1]
+        self.strata, self.n, self.tables = strata, n, Tables(x, shares, decode)
+        views = self.tables(x)[0]
+        self.scores, self.users = (
+            Moments.of(part, shares) for part in np.split(views, [d], axis=1)
+        )
+        self.frames = [
+            Moments.of(s.frame.undo(s.x), s.weights / (s.weights.sum() + 1e-300)) for s in strata
+        ]
+        z = views[:, :d] - self.scores.mean
+        self.white = whitener(z, shares)
+        self.z = z @ self.white
+        # A subsample stands for all the draws once it is given their mean and covariance.
+        some = subsample(
+            len(z),
+            int(
+                np.clip(
+                    sampling.ROWS_PER_POINT * n,
+                    sampling.ENERGY_ROWS,
+                    max(sampling.PAIRS_PER_STEP / n, 4 * n),
+                )
+            ),
+        )
+        self.v = shares[some] / shares[some].sum()
+        y = self.z[some] - self.v @ self.z[some]
+        self.y = y @ whitener(y, self.v) if len(some) < len(z) else y
+        few = subsample(len(y), sampling.ENERGY_ROWS)
+        v = self.v[few] / self.v[few].sum()
+        self.within = max(mean_distance(self.y[few], v, self.y[few], v), sampling.SMOOTH)
+
+    def start(self) -> tuple[Rows, Int[np.ndarray, " n"]]:
+        """Draws to start from, and the mode of each."""
+        seats = _seats(np.array([s.weights.sum() for s in self.strata]), self.n)
+        parts = np.split(self.z, np.cumsum([len(s.x) for s in self.strata])[:-1])
+        picks = [s.x[_herd(z, k)] for s, z, k in zip(self.strata, parts, seats, strict=True)]
+        return np.concatenate(picks), np.repeat(np.arange(len(seats)), seats)
+
+    def label(self, x: Rows) -> Int[np.ndarray, " n"]:
+        """The mode that each row is nearest to."""
+        return np.nan_to_num(
+            [np.sum(s.frame.undo(x) ** 2, axis=1) for s in self.strata], nan=np.inf
+        ).argmin(axis=0)
+
+    def nearest(self, x: Rows) -> Rows:
+        """The draw that is nearest to each row."""
+        z = (self.tables(x)[0][:, : x.shape[1]] - self.scores.mean) @ self.white
+        return pooled(self.strata)[0][[distances(row[None], self.z).argmin() for row in z]]
+
+    def at(self, x: Rows, w: Values) -> tuple[float, Rows, Values]:
+        """The energy and the first two views: their value, and gradients in x and in w."""
+        (views, slopes), d = self.tables(x), x.shape[1]
+        z = (views[:, :d] - self.scores.mean) @ self.white
+        (far, outward), (near, apart) = _pull(z, self.y, self.v), _pull(z, z, w)
+        value = (w @ (2 * far - near) + sampling.SMOOTH * w @ w) / self.within - 1
+        in_z = 2 * w[:, None] * (outward - apart) @ self.white.T / self.within
+        in_w = 2 * (far - near + sampling.SMOOTH * w) / self.within
+        scores, users = self.scores.cost(views[:, :d], w), self.users.cost(views[:, d:], w)
+        in_x = np.zeros((d, len(x)))
+        in_views = np.hstack([in_z + sampling.IN_SCORES * scores[1], sampling.IN_USERS * users[1]])
+        np.add.at(in_x, self.tables.owners, (in_views * slopes).T)
+        value += sampling.IN_SCORES * scores[0] + sampling.IN_USERS * users[0]
+        return (
+            float(value),
+            in_x.T,
+            in_w + sampling.IN_SCORES * scores[2] + sampling.IN_USERS * users[2],
+        )
+
+
+class Fit(NamedTuple):
+    x: Rows
+    weights: Values
+    history: Float[np.ndarray, " steps"]
+    converged: bool
+
+
+def fit(
+    matching: Matching,
+    x: Rows,
+    labels: Int[np.ndarray, " n"],
+    *,
+    weighted: bool,
+    steps: int,
+    tolerance: float,
+    report: Callable,
+) -> Fit:
+    """L-BFGS from x, with each point in its mode's frame. The history is the objective's root."""
+    (n, d), history = x.shape, []
+    groups = [
+        (s.frame, m, rows)
+        for k, (s, m) in enumerate(zip(matching.strata, matching.frames, strict=True))
+        if len(rows := np.flatnonzero(labels == k))
+    ]
+
+    def unpack(params: Values) -> tuple[Rows, Rows, Values, list]:
+        u, x, pulls = params[: n * d].reshape(n, d), np.empty((n, d)), []
+        for frame, _, rows in groups:
+            x[rows], _, pull = frame.push(u[rows])
+            pulls.append(pull)
+        return u, x, softmax(params[n * d :]) if weighted else np.full(n, 1 / n), pulls
+
+    def objective(params: Values) -> tuple[float, Values]:
+        u, x, w, pulls = unpack(params)
+        value, in_x, in_w = matching.at(x, w)
+        for (_, moments, rows), pull in zip(groups, pulls, strict=True):
+            cost, in_u, _ = moments.cost(u[rows], np.full(len(rows), 1 / len(rows)))
+            value += sampling.IN_FRAME * cost * len(rows) / n
+            in_x[rows] = pull(in_x[rows], 0.0) + sampling.IN_FRAME * in_u * len(rows) / n
+        gradient = np.r_[in_x.ravel(), (w * (in_w - w @ in_w))[: n * weighted]]
+        # SciPy gives up at an infinite value; a high, level one makes it shorten the step.
+        return (n * value, n * gradient) if np.isfinite(gradient).all() else (1e12, 0 * params)
+
+    def watch(intermediate_result: object) -> None:
+        history.append(intermediate_result.fun)  # pyright: ignore[reportAttributeAccessIssue]
+        report()
+        gain = history[-1 - WINDOW] - history[-1] if len(history) > WINDOW else np.inf
+        if gain <= 2 * tolerance * (history[-1] + sampling.NOISE_FLOOR):
+            raise StopIteration
+
+    u = np.empty((n, d))
+    for frame, _, rows in groups:
+        u[rows] = frame.undo(x[rows])
+    params = np.r_[u.ravel(), np.zeros(n * weighted)]
+    history.append(objective(params)[0])
+    if steps:
+        options = {"maxiter": steps, "maxfun": 20 * steps + 20, "ftol": 0, "gtol": 0}
+        params = minimize(
+            objective, params, jac=True, method="L-BFGS-B", callback=watch, options=options
+        ).x
+    _, x, w, _ = unpack(params)
+    return Fit(x, w, np.sqrt(np.maximum(history, 0) / n), len(history) <= steps)

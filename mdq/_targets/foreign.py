@@ -1,0 +1,129 @@
+"""Models that JAX cannot differentiate twice: those outside JAX, and solvers with one adjoint."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+from scipy.special import expit
+
+from mdq._inputs.points import Layout
+from mdq._inputs.space import Bounds
+from mdq._pairwise.arrays import Scalar, precision
+
+Vector = Float[Array, " d"]
+
+
+class Opaque:
+    """A user's callable that JAX does not look into, even if it is a pytree."""
+
+    def __init__(self, function: Callable) -> None:
+        self.function = function
+
+    def __call__(self, x: PyTree) -> PyTree:
+        return self.function(x)
+
+
+def _raise(error: Exception) -> None:
+    raise error
+
+
+def call_on_host(
+    logdensity: Callable, score: Callable, layout: Layout, x: np.ndarray, failed: Callable = _raise
+) -> np.ndarray:
+    """For each flat point on the last axis: log p, and then the score. NaN where they raise."""
+    rows, unflatten = np.array(x, float).reshape(-1, x.shape[-1]), layout.unflatten
+    both = np.full((len(rows), x.shape[-1] + 1), np.nan)
+    for i in np.flatnonzero(np.isfinite(rows).all(axis=1)):
+        try:  # Each gets a copy, in case it works in place.
+            value = logdensity(unflatten(rows[i].copy()))
+            gradient = score(unflatten(rows[i].copy())) if np.all(np.isfinite(value)) else None
+        except (ArithmeticError, RuntimeError, ValueError) as error:
+            failed(error)
+            continue
+        if np.size(value) != 1:
+            raise ValueError(f"logdensity must return a scalar; got shape {np.shape(value)}")
+        both[i, :1] = np.ravel(value)
+        if np.isfinite(both[i, 0]):
+            both[i, 1:] = _flat_score(gradient, layout)
+    return both.reshape(*x.shape[:-1], -1)
+
+
+def _flat_score(score: PyTree, layout: Layout) -> np.ndarray:
+    try:
+        leaves = [np.asarray(leaf, float) for leaf in layout.structure.flatten_up_to(score)]
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"score must return a gradient in the form of position: {error}"
+        ) from error
+    for leaf, shape in zip(leaves, layout.shapes, strict=True):
+        if leaf.shape != shape and leaf.size * math.prod(shape) != 1:
+            raise ValueError(f"score returned shape {leaf.shape} where position has {shape}")
+    return np.concatenate([leaf.ravel() for leaf in leaves])
+
+
+def bounded(on_host: Callable, bounds: Bounds, z: np.ndarray) -> np.ndarray:
+    """The same in log and logit coordinates, with the Jacobian: `Bounds.constrain` on the host."""
+    below, above = np.isfinite(bounds.low), np.isfinite(bounds.high)
+    low, high = np.where(below, bounds.low, 0), np.where(above, bounds.high, 0)
+    up, down = expit(z), expit(-z)
+    cases = below & above, below, above
+    between = np.where(z < 0, low + (high - low) * up, high - (high - low) * down)
+    x = np.select(cases, [between, low + np.exp(z), high - np.exp(-z)], z)
+    slope = np.select(cases, [(high - low) * up * down, np.exp(z), np.exp(-z)], 1.0)
+    both = on_host(np.where((x > bounds.low) & (x < bounds.high), x, np.nan))
+    both[:, 0] += np.log(slope).sum(axis=1)
+    both[:, 1:] = both[:, 1:] * slope + np.select(cases, [down - up, 1.0, -1.0], 0.0)
+    return both
+
+
+def through_callback(on_host: Callable, x: Vector) -> tuple[Scalar, Vector]:
+    """log p and the score of a model on the host, from compiled code."""
+    shape = jax.ShapeDtypeStruct((len(x) + 1,), x.dtype)
+    both = jax.pure_callback(
+        lambda x: on_host(np.asarray(x)).astype(shape.dtype), shape, x, vmap_method="expand_dims"
+    )
+    return both[0], both[1:]
+
+
+def by_differences(both: Callable[[Vector], tuple[Scalar, Vector]], x: Vector) -> Scalar:
+    """log p, with the gradient that both gives, and second derivatives by central differences."""
+
+    @jax.custom_vjp
+    def once(x: Vector) -> tuple[Scalar, Vector]:
+        return both(x)
+
+    def forward(x: Vector) -> tuple:
+        value, score = both(x)
+        return (value, score), (x, score)
+
+    def backward(saved: tuple, weights: tuple) -> tuple[Vector]:
+        (x, score), (weight, direction) = saved, weights
+        # The step is small beside both the point and the distance over which log p changes.
+        length = jnp.sqrt(jnp.sum(direction**2 * (score**2 + 1 / (1 + x**2))))
+        step = float(precision().eps) ** (1 / 3) / jnp.where(length > 0, length, 1)
+        ahead, behind = jax.vmap(lambda sign: both(x + sign * step * direction)[1])(
+            jnp.array([1, -1])
+        )
+        return (weight * score + (ahead - behind) / (2 * step),)
+
+    @jax.custom_jvp
+    def value(x: Vector) -> Scalar:
+        return once(x)[0]
+
+    @value.defjvp
+    def tangent(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
+        value, score = once(*primals)
+        return value, jnp.sum(score * tangents[0])
+
+    once.defvjp(forward, backward)
+    return value(x)
+
+
+def log_p(logdensity: Callable, score: Callable, layout: Layout, x: Vector) -> Scalar:
+    """A model on the host, as a JAX function of a flat point."""
+    on_host = partial(call_on_host, logdensity, score, layout)
+    return by_differences(partial(through_callback, on_host), x)

@@ -1,0 +1,280 @@
+"""The main job: right, or it says that it is not."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+from scipy import special, stats
+
+import mdq
+from benchmarks import hard, posteriors
+from mdq import kernels as K
+from tests.reference import standard
+
+
+def banana(x):
+    return -(x[0] ** 2) / 2 - 2 * (x[1] - x[0] ** 2 / 2) ** 2
+
+
+def banana_score(x):
+    return np.array([-x[0] + 4 * x[0] * (x[1] - x[0] ** 2 / 2), -4 * (x[1] - x[0] ** 2 / 2)])
+
+
+def banana_draws(*shape):
+    u, v = np.random.default_rng(1).normal(size=(2, *shape))
+    return np.stack([u, (u**2 + v) / 2], axis=-1)
+
+
+BANANA = mdq.Density(banana, np.zeros(2))
+
+
+class Counted:
+    """The banana in NumPy, with a count of its gradients."""
+
+    def __init__(self):
+        self.count = 0
+        self.target = mdq.Density(lambda x: float(banana(x)), np.zeros(2), score=self.score)
+
+    def score(self, x):
+        assert type(x) is np.ndarray and x.dtype == np.float64
+        self.count += 1
+        return banana_score(x)
+
+
+def assert_right(make, *args):
+    log_p, reference = make(*args)
+    result = mdq.quantise(mdq.Density(log_p, np.zeros(reference.shape[1])), 100)
+    errors = posteriors.RankJudge(reference[:10_000]).errors(result.points)
+    assert result.check.ok and np.all(np.less_equal(errors, [0.04, 0.15, 0.1, 0.55])), errors
+    return result
+
+
+def test_centred_funnel_is_right_down_to_its_neck():
+    points = np.asarray(assert_right(hard.funnel).points)
+    np.testing.assert_allclose(np.std(points[:, 1:] * np.exp(-points[:, :1] / 2)), 1, atol=0.1)
+
+
+def test_modes_of_unlike_widths_get_their_true_shares():
+    points = np.asarray(assert_right(hard.four_modes).points)
+    centres = np.array([[0, 0, 0], [8, 0, 0], [0, 8, 0], [-6, -6, 4]])
+    gaps = np.linalg.norm(points[:, None] - centres, axis=2)
+    assert np.bincount(gaps.argmin(axis=1)).tolist() == [40, 30, 20, 10]
+    assert gaps.min(axis=1).max() < 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [hard.normal100, hard.crossed_effects, hard.unlike_modes])
+def test_hard_target_is_right(make):
+    assert_right(make)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [hard.centred_schools, hard.random_walk, hard.radon])
+def test_hard_posterior_is_right(make, data):
+    assert_right(make, data)
+
+
+def test_overlapping_modes_are_not_counted_twice():
+    def log_p(x):
+        return jnp.logaddexp(np.log(0.75) + standard(x), np.log(0.25) + standard(x - 6.5))
+
+    points = mdq.quantise(mdq.Density(log_p, 0.0), 100).points
+    expected = 0.75 * stats.norm.cdf(points) + 0.25 * stats.norm.cdf(points - 6.5)
+    np.testing.assert_allclose(np.sort(expected), (np.arange(100) + 0.5) / 100, atol=0.015)
+
+
+def test_heavy_tails_keep_their_spread():
+    result = mdq.quantise(mdq.Density(posteriors.student_t()[0], np.zeros(4)), 100)
+    np.testing.assert_allclose(result.points.std(axis=0), np.sqrt(5 / 3), rtol=0.05)
+
+
+def test_moments_are_right_in_the_users_own_coordinates():
+    lognormal = mdq.Density(lambda x: standard(jnp.log(x)) - jnp.log(x), 1.0, bounds=(0, np.inf))
+    points = mdq.quantise(lognormal, 100).points
+    assert points.mean() == pytest.approx(np.exp(0.5), rel=0.02)
+    assert points.std() == pytest.approx(np.sqrt((np.e - 1) * np.e), rel=0.12)
+
+
+@pytest.mark.parametrize("key", [1, 2])
+def test_result_is_measured_by_ksd_and_shows_its_verdict(key):
+    result = mdq.quantise(BANANA, 100, key=key)
+    assert result.points[:, 1].mean() == pytest.approx(0.5, abs=0.01)
+    again = mdq.ksd(result.points, BANANA, kernel=result.kernel, weights=result.weights)
+    assert again == pytest.approx(float(result.discrepancy))
+    assert "check passed" in repr(result) and "r_hat=1.0" in result._repr_html_()
+    assert result.check.ess > 2000 and result.check.divergences == 0
+    assert (np.diff(result.history) <= 0).all()
+    assert repr(pickle.loads(pickle.dumps(result)).check) == repr(result.check)
+
+
+def test_options_reach_the_fit():
+    init = mdq.thin(banana_draws(2000), 20).points
+    unmoved = mdq.quantise(BANANA, init=init, steps=0, draws=banana_draws(4000))
+    np.testing.assert_allclose(unmoved.points, init, atol=1e-9)
+    equal, weighted = (
+        mdq.quantise(BANANA, init=init, weighted=w, draws=banana_draws(4000)) for w in (False, True)
+    )
+    assert weighted.weights.sum() == pytest.approx(1) and np.ptp(weighted.weights) > 0.01
+    assert weighted.history[-1] < equal.history[-1] < unmoved.history[-1]
+
+
+def test_own_draws_replace_sampling():
+    model = Counted()
+    result = mdq.quantise(model.target, 100, draws=banana_draws(4, 2500))
+    assert model.count < 2500 and result.check.ok and result.check.gradients is None
+    assert result.points[:, 1].mean() == pytest.approx(
+        banana_draws(4, 2500)[..., 1].mean(), abs=0.005
+    )
+
+
+@pytest.mark.parametrize(
+    ("draws", "message"),
+    [
+        (1.3 * banana_draws(4000), "Stein's identity.* another model"),
+        (banana_draws(150), r"too few for 100 points: ESS is low for x\["),
+        (
+            np.sort(banana_draws(4000).view("f8,f8"), 0).view(float).reshape(4, -1, 2),
+            r"R-hat.* x\[0\]",
+        ),
+    ],
+)
+def test_own_draws_are_checked(draws, message):
+    with pytest.warns(mdq.AccuracyWarning, match=message):
+        result = mdq.quantise(BANANA, 100, draws=draws)
+    assert not result.check.ok and "check FAILED" in repr(result)
+
+
+@pytest.mark.parametrize("budget", [120, 700, 3000])
+def test_starved_run_keeps_to_its_budget_and_warns(budget):
+    model = Counted()
+    with pytest.warns(mdq.AccuracyWarning, match="Raise budget"):
+        result = mdq.quantise(model.target, 100, budget=budget)
+    assert model.count <= budget and not result.check.ok and not result.converged
+    assert np.isfinite(result.points).all() and len(np.unique(result.points[:, 0])) > 50
+
+
+def test_budget_counts_every_row_of_a_batch():
+    rows = []
+
+    def log_p(x):
+        def tally(x):
+            rows.append(x.size // 2)
+            return np.zeros(x.shape[:-1])
+
+        shape = jax.ShapeDtypeStruct((), float)
+        zero = jax.pure_callback(tally, shape, jax.lax.stop_gradient(x), vmap_method="expand_dims")
+        return standard(x + zero)
+
+    result = mdq.quantise(mdq.Density(log_p, np.zeros(2)), 30, budget=12_000)
+    assert result.check.ok and result.check.gradients < sum(rows) <= 12_000
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"budget": 0}, "budget must be at least 1"),
+        ({"budget": 10**4, "kernel": K.IMQ(1.0)}, "limit steps"),
+        ({"draws": np.zeros((500, 2))}, "distinct rows"),
+        ({"draws": np.zeros((500, 3))}, "draws has shape"),
+        ({"draws": banana_draws(500), "target": mdq.Normal([0, 0], 1.0)}, "for a Density"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        mdq.quantise(**{"target": BANANA, "n": 10} | options)
+
+
+def test_warning_names_the_users_own_coordinates():
+    def log_p(p):
+        return standard(p["level"]) + standard(p["slope"])
+
+    rng = np.random.default_rng(0)
+    draws = {"level": rng.normal(size=2000), "slope": rng.normal(size=(2000, 2))}
+    init = {"level": draws["level"][:50], "slope": draws["slope"][:50] + np.array([0, 2])}
+    with pytest.warns(mdq.AccuracyWarning, match=r"means are off.* slope\[1\] \(\+"):
+        mdq.quantise(log_p, init=init, draws=draws, steps=0)
+
+
+def gamma_and_beta(p):
+    return 2 * np.log(p["rate"]) - p["rate"] + np.sum(np.log(p["p"]) + 4 * np.log1p(-p["p"]))
+
+
+def gamma_and_beta_score(p):
+    return {"rate": 2 / p["rate"] - 1, "p": 1 / p["p"] - 4 / (1 - p["p"])}
+
+
+def test_model_outside_jax_with_bounds():
+    position, bounds = {"rate": 1.0, "p": np.full(2, 0.5)}, (0, {"rate": np.inf, "p": 1})
+    target = mdq.Density(gamma_and_beta, position, bounds=bounds, score=gamma_and_beta_score)
+    result = mdq.quantise(pickle.loads(pickle.dumps(target)), 40, budget=20_000)
+    assert result.points["rate"].mean() == pytest.approx(3, rel=0.01)
+    np.testing.assert_allclose(result.points["p"].mean(axis=0), 2 / 7, rtol=0.01)
+    again = mdq.ksd(result.points, target, kernel=result.kernel)
+    assert again == pytest.approx(float(result.discrepancy))
+
+
+def test_descent_on_a_model_outside_jax_follows_the_one_in_jax():
+    options = {"init": banana_draws(10), "kernel": K.IMQ(1.0), "steps": 8}
+    expected = mdq.quantise(BANANA, **options).points
+    np.testing.assert_allclose(
+        mdq.quantise(Counted().target, **options).points, expected, atol=1e-5
+    )
+
+
+def test_model_that_raises_far_out_is_sampled():
+    def log_p(x):
+        if abs(x) > 8:
+            raise RuntimeError("the solver gave up")
+        return -special.gammaln(1.0) - x**2 / 2
+
+    result = mdq.quantise(mdq.Density(log_p, 0.0, score=np.negative), 20, budget=10_000)
+    assert result.check.ok and result.points.std() == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("log_p", "score", "message"),
+    [
+        (banana, lambda x: banana_score(x) * [1, -1], "not the gradient.* coordinate 1"),
+        (banana, lambda x: np.zeros(3), r"score returned shape \(3,\)"),
+        (lambda x: -(x**2), banana_score, "must return a scalar"),
+        (lambda x: 1 // 0, banana_score, "by zero"),
+    ],
+)
+def test_faulty_model_outside_jax_is_reported(log_p, score, message):
+    with pytest.raises((ValueError, ZeroDivisionError), match=message):
+        mdq.quantise(mdq.Density(log_p, np.zeros(2), score=score), 10)
+
+
+def test_ctrl_c_stops_a_run():
+    calls = iter(range(3000, -1, -1))
+
+    def score(x):
+        if not next(calls):
+            raise KeyboardInterrupt
+        return banana_score(x)
+
+    with pytest.raises(KeyboardInterrupt):
+        mdq.quantise(mdq.Density(banana, np.zeros(2), score=score), 100)
+
+
+@pytest.mark.slow
+def test_ode_with_only_a_reverse_adjoint():
+    diffrax = pytest.importorskip("diffrax")
+
+    def log_p(seen, rate):
+        term, control = diffrax.ODETerm(lambda t, y, k: -k * y), diffrax.PIDController(1e-7, 1e-9)
+        end = diffrax.diffeqsolve(
+            term, diffrax.Tsit5(), 0, 1, None, 1.0, args=rate, stepsize_controller=control
+        ).ys[0]
+        return standard((rate - 1) / 0.5) + standard((end - seen) / 0.05)
+
+    grid = np.linspace(-1, 4, 5001)
+    mass = special.softmax(-2 * (grid - 1) ** 2 - 200 * (np.exp(-grid) - 0.4) ** 2)
+    target = mdq.Density(Partial(log_p, 0.4), 1.0)
+    result = mdq.quantise(target, 20, budget=15_000)
+    assert result.points.mean() == pytest.approx(mass @ grid, abs=0.003)
+    textbook = mdq.quantise(target, init=result.points + 0.1, kernel=K.IMQ(0.2), steps=30)
+    assert textbook.points.mean() == pytest.approx(mass @ grid, abs=0.01)
