@@ -1,88 +1,79 @@
-"""How good the defaults are, judged by reference draws: `python -m benchmarks.quality [thin]`."""
+"""How good the defaults are, judged by reference draws that they never saw.
 
-import json
-import subprocess
+`python -m benchmarks.quality [easy | hard | others | alarms] [float32] [names of targets]`
+"""
+
 import sys
-import tempfile
 import warnings
-from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 import mdq
-from benchmarks import posteriors
-from benchmarks.peers import python_for
-from benchmarks.posteriors import Judge
+from benchmarks import hard, posteriors
 
-PEERS = {
-    "stein_thinning": "from stein_thinning.thinning import thin; picks = thin(x, s, 100)",
-    # As in goodpoints' own experiments: the sample covariance, and the median distance under it.
-    "goodpoints": """
-import jax; jax.config.update("jax_enable_x64", True)
-from goodpoints.jax.kernel.precond_stein import PrecondSteinKernel
-from goodpoints.jax.kernel.scalar import imq
-from goodpoints.jax.st import stein_thin
-from scipy.spatial.distance import pdist
-cov = np.cov(x.T)
-median = np.median(pdist(x[::10], "mahalanobis", VI=np.linalg.inv(cov)))
-kernel = PrecondSteinKernel(imq, cov, median**2)
-picks = stein_thin(kernel, kernel.prepare_input(x, s), 100)[1]""",
-}
+KEYS = range(5)
+SYNTHETIC = posteriors.normal_50, posteriors.two_modes, posteriors.student_t
+GROUPS = {"easy": (*posteriors.REAL, *SYNTHETIC), "hard": hard.STANDARD, "others": hard.OTHERS}
 
 
-def peer_picks(name, x, scores):
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "draws.npy"
-        np.save(path, np.stack([x, scores]))
-        lines = "import sys, numpy as np; x, s = np.load(sys.argv[1])", PEERS[name]
-        script = "\n".join([*lines, "print(np.asarray(picks).tolist())"])
-        return json.loads(subprocess.check_output([python_for(name), "-c", script, path]))
+def quantise(target, n, key):
+    """The result, and whether it came with a warning."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", mdq.AccuracyWarning)
+        result = mdq.quantise(target, n, key=key)
+    return result, any(issubclass(w.category, mdq.AccuracyWarning) for w in caught)
 
 
-def quantising():
-    print("| target | d | precision | error of means, sd | sd ÷ true sd | energy | steps |")
-    print("|---" * 7 + "|")
-    others = posteriors.normal_50, posteriors.banana, posteriors.two_modes, posteriors.student_t
-    for make in (*posteriors.REAL, *others):
-        reference = make()[1]
-        judge, d = Judge(reference), reference.shape[1]
-        for bits in (64, 32):
-            log_p = make()[0]  # JAX remembers the precision of the NumPy data that it has seen.
-            with jax.enable_x64(bits == 64):
-                result = mdq.quantise(mdq.Density(log_p, np.zeros(d)), 100)
-            x = np.asarray(result.points, float)
-            sd = judge.sd_ratios(x)
-            spread = f"{sd.min():.2f} to {sd.max():.2f}"
-            figures = f"{judge.mean_error(x):.3f} | {spread} | {judge.energy(x):.2f}"
-            print(
-                f"| {make.__name__} | {d} | float{bits} | {figures} | {len(result.history) - 1} |",
-                flush=True,
-            )
+def table(makers):
+    """Each cell is the median over the keys, and the worst."""
+    heads = "mean error", "worst mean", "sd error", "energy", "plain mean error", "plain sd error"
+    print(f"| target | d | {' | '.join(heads)} | gradients, 1,000s | warned | wrong in silence |")
+    print("|---" * 11 + "|")
+    for make in makers:
+        log_p, reference = make()
+        judge, d = posteriors.RankJudge(reference), reference.shape[1]
+        target, rows, warned, silent = mdq.Density(log_p, np.zeros(d)), [], 0, 0
+        for key in KEYS:
+            result, warning = quantise(target, 100, key)
+            x = (np.asarray(result.points, float) - reference.mean(axis=0)) / reference.std(axis=0)
+            plain = np.sqrt(np.mean(x.mean(axis=0) ** 2)), abs(x.std(axis=0) - 1).max()
+            rows.append((*judge.errors(result.points), *plain, result.check.gradients / 1000))
+            warned += warning
+            silent += not warning and (np.array(rows[-1])[[0, 2, 3]] > [0.1, 0.25, 1]).any()
+        forms = ".3f", ".3f", ".3f", ".2f", ".3f", ".2f", ".0f"
+        columns = zip(np.median(rows, axis=0), np.max(rows, axis=0), forms, strict=True)
+        cells = " | ".join(f"{typical:{form}}, {worst:{form}}" for typical, worst, form in columns)
+        print(f"| {make.__name__} | {d} | {cells} | {warned} | {silent} |", flush=True)
 
 
-def half_burn_in():
-    """logmesquite, with a first half that drifts in from 30 standard deviations away."""
-    log_p, reference = posteriors.logmesquite()
-    chain, offset = reference.copy(), reference.std(axis=0) * [1, 1, 1, 1, 1, 1, 1, 0.3]
-    chain[:5000] += np.geomspace(30, 1.5, 5000)[:, None] * offset
-    return log_p, reference, chain
+def _easy(kind, whitener, x):
+    z = whitener @ (x - 1)
+    normal, logistic = -jnp.sum(z**2) / 2, jnp.sum(z - 2 * jax.nn.softplus(z))
+    skewed, student = jnp.sum(3 * z - jnp.exp(z.clip(max=50))), -5.5 * jnp.log1p(z**2 / 10).sum()
+    return jnp.stack([normal, logistic, skewed, student])[kind]
 
 
-def thinning():
-    jax.config.update("jax_enable_x64", True)
-    print("| draws | mdq, with scores | mdq, without | stein-thinning | goodpoints | every 100th |")
-    print("|---" * 6 + "|")
-    for make in (*posteriors.REAL, posteriors.student_t, half_burn_in, posteriors.two_modes):
-        log_p, reference, *chain = make()
-        x, judge = chain[0] if chain else reference, Judge(reference)
-        scores = np.asarray(jax.vmap(jax.grad(log_p))(x))
-        picks = [mdq.thin(x, 100, scores=scores).indices, mdq.thin(x, 100).indices]
-        picks += [*(peer_picks(name, x, scores) for name in PEERS), np.arange(0, len(x), 100)]
-        energies = " | ".join(f"{judge.energy(x[np.asarray(rows)]):.2f}" for rows in picks)
-        print(f"| {make.__name__} | {energies} |", flush=True)
+def alarms(calls=200):
+    """Random correlated normal, logistic, log-gamma and Student targets, and random n."""
+    rng, warned = np.random.default_rng(0), 0
+    for call in range(calls):
+        d, n = rng.choice([1, 2, 5, 12]), rng.choice([10, 30, 100])
+        whitener = (np.eye(d) + 0.3 * rng.normal(size=(d, d))) * np.exp(rng.normal(size=d))
+        target = mdq.Density(Partial(_easy, np.asarray(call % 4), whitener), np.zeros(d))
+        result, warning = quantise(target, n, call)
+        if warning:
+            print(f"call {call}, d = {d}, n = {n}: {result.check}", flush=True)
+        warned += warning
+    print(f"{warned} of {calls} calls warned")
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "the target has separate modes")
-    thinning() if sys.argv[1:] == ["thin"] else quantising()
+    group, *words = sys.argv[1:] or ["easy"]
+    jax.config.update("jax_enable_x64", "float32" not in words)
+    if group == "alarms":
+        alarms()
+    else:
+        table([make for make in GROUPS[group] if make.__name__ in words] or GROUPS[group])
