@@ -32,7 +32,7 @@ STEEP = 1.5  # Steps shorten where the score is this many times as long as a nor
 DIVERGENCE = 1000.0  # The rise in energy that Stan calls a divergence.
 BLOCKED, LESSONS = 0.005, 3  # With more divergences, chains turn wary and start again, so often.
 FINER, EVERY = 4, 5  # Wary chains take steps so many times shorter, in one transition of so many.
-SLOW = 0.15  # Chains with less ESS for each draw learn their coordinates again.
+SLOW, FEW_LEAPS = 0.15, 4  # Chains with less ESS for each draw, or more leaps, learn again.
 PATIENCE = 2000  # A model that raises at so many points in a row is broken, not merely far out.
 
 # How many draws
@@ -76,6 +76,7 @@ QUANTILE_NOISE = 0.035  # That of a few thousand draws, in normal scores.
 # in the user's coordinates, and in the sampler's.
 IN_SCORES, IN_USERS, IN_FRAME = 4.0, 2.0, 0.5
 ENERGY_ROWS, ROWS_PER_POINT, PAIRS_PER_STEP = 4096, 8, 8e6  # The draws that the energy sees.
+CACHED = 2**16  # Distances in a block that stays in a core's cache.
 SMOOTH = 1e-2  # Distances are rounded off below this, so that the objective has no kink.
 NOISE_FLOOR = (
     0.15  # The fit's progress is judged against its value plus this, for the draws' noise.

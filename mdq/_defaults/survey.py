@@ -14,7 +14,7 @@ from mdq._inputs.progress import progress
 from mdq._inputs.runs import read_run
 from mdq._inputs.space import Space
 from mdq._sampling import sampler, whitening
-from mdq._sampling.evaluator import Evaluator, Rows, Values
+from mdq._sampling.evaluator import Evaluator, Rows, Values, own_arithmetic
 from mdq._solvers import matching
 from mdq._targets.density import Density
 
@@ -87,7 +87,7 @@ class Survey:
     def objective(self) -> matching.Matching:
         space = self.target.space
         decode = partial(_columns, space) if space.bounds or space.constrain else None
-        with np.errstate(all="ignore"):
+        with own_arithmetic():
             return matching.Matching(self.sample.strata, self.n, decode)
 
     def start(self) -> Rows:
@@ -117,6 +117,7 @@ class Survey:
             )
         return fit, scores
 
+    @own_arithmetic()
     def check(self, x: Rows, weights: Values) -> tuple[Check, str]:
         """The verdict on points; and, if they fail, a warning that says what to do."""
         sample = self.sample

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 
 from mdq._defaults import sampling
 from mdq._sampling import transport
-from mdq._sampling.evaluator import LogDensity, Rows, Spent, Values
+from mdq._sampling.evaluator import LogDensity, Rows, Spent, Values, own_arithmetic
 from mdq._sampling.whitening import subsample
 
 
@@ -134,6 +134,7 @@ class Chains:
             self.age += 1
         return Trace(*(np.stack(part, axis=1) for part in zip(*path, strict=True)))
 
+    @own_arithmetic()
     def adapt(self, trace: Trace) -> None:
         """Learn new coordinates from a trace. A trajectory is a quarter turn of the widest axis."""
         (x, scores), most = trace.rows(), sampling.LEARNING_ROWS + 6 * self.x.shape[1]

@@ -6,13 +6,14 @@ program, a model needs no second derivative and need not be in JAX, and Ctrl-C i
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from threadpoolctl import ThreadpoolController
 
 from mdq._defaults import sampling
 from mdq._inputs.checks import require_concrete
@@ -22,6 +23,19 @@ from mdq._targets.density import Density
 Rows = Float[np.ndarray, "n d"]
 Values = Float[np.ndarray, " n"]
 LogDensity = Callable[[Rows], tuple[Values, Rows]]  # Rows to their log-densities and scores.
+
+
+@contextmanager
+def own_arithmetic() -> Iterator[None]:
+    """For NumPy work on small matrices, where overflow is expected and threads only wait.
+
+    On a busy machine BLAS's threads make it several times slower. Models are called outside it.
+    """
+    with _threads().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+        yield
+
+
+_threads = cache(ThreadpoolController)
 
 
 class Spent(Exception):

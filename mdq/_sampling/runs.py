@@ -79,9 +79,16 @@ class Run:
                 self._extend(min(length + length // 2, 3 * window), kept=0)
             elif length >= needed:
                 return
-            elif needed > 3 * length and ess < sampling.SLOW * chains * length:
-                self.chains.adapt(self.trace)
-                self._extend(2 * length, kept=length // 2)
             else:
-                self._extend(int(np.clip(1.1 * needed - length, window, 3 * length)), kept=length)
+                self._go_on(needed, slow=ess < sampling.SLOW * chains * length)
             self._measure()
+
+    def _go_on(self, needed: float, slow: bool) -> None:
+        """Toward so many draws of each chain; in better coordinates, if many are still to come."""
+        length, chains = self.length, self.chains
+        chains.wary &= bool(self.trace.diverged.mean() > sampling.BLOCKED)
+        learning = needed > 2 * length and (slow or chains.leaps > sampling.FEW_LEAPS)
+        if learning:
+            chains.adapt(self.trace)
+        steps = np.clip(1.1 * needed - length, sampling.WARM_UP[-1], (3 - 1.5 * learning) * length)
+        self._extend(int(steps), kept=length // 2 if learning and slow else length)

@@ -1,6 +1,7 @@
 """Draws from a log-density: find its modes, run chains on each, and weigh them."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.special import softmax
 from mdq._defaults import sampling
 from mdq._sampling import controls, modes, shares, transport
 from mdq._sampling.diagnostics import SHORTEST, Mixing, effective_size, mixing
-from mdq._sampling.evaluator import Evaluator, Rows, Spent, Values
+from mdq._sampling.evaluator import Evaluator, Rows, Spent, Values, own_arithmetic
 from mdq._sampling.runs import Run
 from mdq._sampling.transport import Transport
 from mdq._sampling.whitening import of_sample, subsample
@@ -84,6 +85,7 @@ def _split(run: Run) -> tuple[Stratum, Stratum, float]:
     return stratum(late if late.all() else ~late), stratum(late), violation
 
 
+@own_arithmetic()
 def _collect(runs: list[Run], unsure: float, faults: list[str], spent: bool) -> Sample:
     strata, judges, violations = zip(*map(_split, runs), strict=True)
     if np.dot(violations, [min(10 * run.share, 1) for run in runs]) > sampling.VIOLATION:
@@ -168,7 +170,8 @@ def adopt(evaluate: Evaluator, x: Rows, weights: Values | None, chains: int) -> 
             )
         lowest, groups = heights.min(), 16
         if len(np.unique(x[rows], axis=0)) > 4 * x.shape[1]:
-            frame = transport.learn(x[rows], scores, [])
+            with own_arithmetic(), suppress(np.linalg.LinAlgError):
+                frame = transport.learn(x[rows], scores, [])
         if controls.violation(*frame.straighten(x[rows], scores), groups) > sampling.VIOLATION:
             faults = (f"{UNSTEIN}, or they are of another model or still hold their warm-up",)
     whole = [Stratum(frame, x[shares > 0], shares[shares > 0], lowest)]

@@ -10,6 +10,7 @@ in nutpie). A poor map makes the sampler slower, never wrong.
 """
 
 import contextlib
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from jaxtyping import Float
 
 from mdq._defaults import sampling
 from mdq._sampling.evaluator import Rows, Values
+from mdq._sampling.whitening import subsample
 
 Matrix = Float[np.ndarray, "d d"]
 
@@ -239,34 +241,37 @@ def widest(u: Rows) -> float:
     return np.linalg.eigvalsh(u.T @ u / len(u))[-1]
 
 
-def learn(x: Rows, scores: Rows, known: list[int]) -> Transport:
-    """Add bends for as long as they help. Rows are in order of their chains."""
-    (n, d), bends, frame = x.shape, (), affine(x, scores)
-    seen, unseen, some = (
-        slice(2 * n // 3),
-        slice(2 * n // 3, None),
-        slice(None, None, -(-n // 1024)),
-    )
+def _best_bend(x: Rows, scores: Rows, drivers: np.ndarray, spared: list[int]) -> Bend | None:
+    """The bend that most improves the fit to a third of the rows that it has not seen, if any."""
+    seen, unseen = slice(2 * len(x) // 3), slice(2 * len(x) // 3, None)
 
-    def tried(bend: Bend | None) -> float:
-        rows = bend.straighten(x[unseen], scores[unseen]) if bend else (x[unseen], scores[unseen])
+    def left(*rows: Rows) -> float:
         return misfit(affine(*rows), *rows)
 
+    best, least = None, left(x[unseen], scores[unseen]) - sampling.WORTH_A_BEND
+    for driver, turned in itertools.product(drivers, (False, True)[: x.shape[1] - 1]):
+        with contextlib.suppress(np.linalg.LinAlgError):  # The bend may overflow.
+            bend = _bend(driver, x[seen], scores[seen], turned, spared)
+            value = left(*bend.straighten(x[unseen], scores[unseen]))
+            if (value := value + turned * sampling.WORTH_A_BEND / 2) < least:
+                best, least = (driver, turned), value
+    return None if best is None else _bend(best[0], x, scores, best[1], spared)
+
+
+def learn(x: Rows, scores: Rows, known: list[int]) -> Transport:
+    """Add bends for as long as they help. Rows are in order of their chains.
+
+    known are the drivers found before, which the bends of other drivers leave alone.
+    """
+    (n, d), bends, frame = x.shape, (), affine(x, scores)
+    some = subsample(n, 1024)
     while len(bends) < sampling.MOST_BENDS and d > 1 and n >= 200 + 6 * d:
         u, g = frame.straighten(x[some], scores[some])
         if widest(u + g) < sampling.NEARLY_NORMAL:
             break
-        best, least = None, tried(None) - sampling.WORTH_A_BEND
-        for driver in _drivers(x[some], u, g)[: sampling.RIVALS if d < sampling.FEW else 1]:
-            for turned in (False, True)[: d - 1]:
-                with contextlib.suppress(np.linalg.LinAlgError):  # The bend may overflow.
-                    bend = _bend(
-                        driver, x[seen], scores[seen], turned, [*known, *(b.driver for b in bends)]
-                    )
-                    if (value := tried(bend) + turned * sampling.WORTH_A_BEND / 2) < least:
-                        best, least = bend, value
-        if best is None:
+        drivers = _drivers(x[some], u, g)[: sampling.RIVALS if d < sampling.FEW else 1]
+        if not (bend := _best_bend(x, scores, drivers, [*known, *(b.driver for b in bends)])):
             break
-        bends, (x, scores) = (*bends, best), best.straighten(x, scores)
+        bends, (x, scores) = (*bends, bend), bend.straighten(x, scores)
         frame = affine(x, scores)
     return frame._replace(bends=bends)

@@ -15,8 +15,8 @@ from scipy.optimize import minimize
 from scipy.special import ndtr, softmax
 
 from mdq._defaults import constants, sampling
-from mdq._discrepancy.judging import distances, mean_distance, whitener
-from mdq._sampling.evaluator import Rows, Values
+from mdq._discrepancy.judging import distances, whitener
+from mdq._sampling.evaluator import Rows, Values, own_arithmetic
 from mdq._sampling.sampler import Stratum, pooled
 from mdq._sampling.whitening import subsample
 
@@ -108,17 +108,25 @@ class Tables:
         return self.values[cells, columns] + slopes * past, slopes
 
 
-def _pull(z: Rows, y: Rows, v: Values) -> tuple[Values, Rows]:
-    """Σ_j v_j |z_i − y_j| for each i, and its gradient in z_i."""
-    sums, slopes = np.empty(len(z)), np.empty(z.shape)
-    right = (v[:, None] * np.column_stack([y, np.ones(len(y))])).astype(np.float32)
-    lifted, size = np.column_stack([y, np.full(len(y), sampling.SMOOTH)]), max(2**19 // len(y), 8)
-    for rows in (slice(i, i + size) for i in range(0, len(z), size)):
-        gaps = distances(np.column_stack([z[rows], np.zeros(len(z[rows]))]), lifted)
-        sums[rows] = gaps @ right[:, -1]
-        totals = np.reciprocal(np.maximum(gaps, sampling.SMOOTH, out=gaps), out=gaps) @ right
-        slopes[rows] = z[rows] * totals[:, -1:] - totals[:, :-1]
-    return sums, slopes
+class Cloud:
+    """Weighted rows, laid out once for summing distances from them in single precision."""
+
+    def __init__(self, y: Rows, v: Values) -> None:
+        squares = np.sum(y**2, axis=1) + sampling.SMOOTH**2
+        self.right = np.vstack([y.T, np.ones(len(y)), squares]).astype(np.float32)
+        self.weighted = (v[:, None] * self.right.T).astype(np.float32)
+
+    def pull(self, z: Rows) -> tuple[Values, Rows]:
+        """Σ_j v_j |z_i − y_j| for each i, and its gradient in z_i."""
+        left = np.column_stack([-2 * z, np.sum(z**2, axis=1), np.ones(len(z))])
+        single, totals = left.astype(np.float32), np.zeros(left.shape)
+        size = max(sampling.CACHED // len(z), 64)
+        for start in range(0, len(self.weighted), size):
+            block = single @ self.right[:, start : start + size]
+            np.sqrt(np.maximum(block, sampling.SMOOTH**2, out=block), out=block)
+            totals += np.divide(1, block, out=block) @ self.weighted[start : start + size]
+        # A distance is its square over itself, so the same sums give it too.
+        return np.sum(left * totals, axis=1), z * totals[:, -2:-1] - totals[:, :-2]
 
 
 def _seats(shares: Values, n: int) -> Int[np.ndarray, " modes"]:
@@ -168,12 +176,12 @@ class Matching:
                 )
             ),
         )
-        self.v = shares[some] / shares[some].sum()
-        y = self.z[some] - self.v @ self.z[some]
-        self.y = y @ whitener(y, self.v) if len(some) < len(z) else y
-        few = subsample(len(y), sampling.ENERGY_ROWS)
-        v = self.v[few] / self.v[few].sum()
-        self.within = max(mean_distance(self.y[few], v, self.y[few], v), sampling.SMOOTH)
+        v = shares[some] / shares[some].sum()
+        y = self.z[some] - v @ self.z[some]
+        y = y @ whitener(y, v) if len(some) < len(z) else y
+        self.cloud, few = Cloud(y, v), subsample(len(y), sampling.ENERGY_ROWS)
+        v = v[few] / v[few].sum()
+        self.within = v @ Cloud(y[few], v).pull(y[few])[0]
 
     def start(self) -> tuple[Rows, Int[np.ndarray, " n"]]:
         """Draws to start from, and the mode of each."""
@@ -197,7 +205,7 @@ class Matching:
         """The energy and the first two views: their value, and gradients in x and in w."""
         (views, slopes), d = self.tables(x), x.shape[1]
         z = (views[:, :d] - self.scores.mean) @ self.white
-        (far, outward), (near, apart) = _pull(z, self.y, self.v), _pull(z, z, w)
+        (far, outward), (near, apart) = self.cloud.pull(z), Cloud(z, w).pull(z)
         value = (w @ (2 * far - near) + sampling.SMOOTH * w @ w) / self.within - 1
         in_z = 2 * w[:, None] * (outward - apart) @ self.white.T / self.within
         in_w = 2 * (far - near + sampling.SMOOTH * w) / self.within
@@ -220,6 +228,7 @@ class Fit(NamedTuple):
     converged: bool
 
 
+@own_arithmetic()
 def fit(
     matching: Matching,
     x: Rows,
