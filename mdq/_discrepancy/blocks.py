@@ -31,6 +31,7 @@ class _Group(NamedTuple):
     profile: Callable
     lengths: Array
     has_kink: bool
+    is_gaussian: bool  # Then φ′ = −φ/2, which saves a matrix product.
 
 
 def _split(kernel: Kernel, d: int) -> tuple[list[_Group], list]:
@@ -43,12 +44,13 @@ def _split(kernel: Kernel, d: int) -> tuple[list[_Group], list]:
             isotropic.append((weight, term))
         else:
             profile = partial(_scaled_profile, [(weight, term, 1.0)], d)
-            groups.append(_Group(profile, jnp.asarray(lengths), term.has_kink()))
+            groups.append(_Group(profile, jnp.asarray(lengths), term.has_kink(), type(term) is Gaussian))
     if isotropic:
         unit = jax.lax.stop_gradient(reduce(jnp.minimum, [k.lengthscale for _, k in isotropic]))
         terms = [(weight, k, (unit / k.lengthscale) ** 2) for weight, k in isotropic]
         kink = any(k.has_kink() for _, k in isotropic)
-        groups.append(_Group(partial(_scaled_profile, terms, d), unit, kink))
+        gaussian = [type(k) for _, k in isotropic] == [Gaussian]
+        groups.append(_Group(partial(_scaled_profile, terms, d), unit, kink, gaussian))
     return groups, others
 
 
@@ -108,12 +110,14 @@ def _radial_stein(group: _Group, x: Columns, s: Columns, y: Columns, r: Columns)
     ratios = jnp.broadcast_to(unit / group.lengths, x.shape[:1])
     measure = partial(separations, x, y, exact=group.has_kink)
     if jnp.ndim(group.lengths) == 0:
-        t, products, crossed = measure(1 / unit, (s * unit, r * unit))
-        stretched, trace = t, len(x)
+        t, products, both = measure(1 / unit, (s * unit, r * unit))
+        crossed, stretched, trace = both - products, t, len(x)
+        if group.is_gaussian:
+            return group.profile(t) * (both + trace - t) * (1 / unit**2)
     else:
-        t, _, crossed = measure(
-            1 / group.lengths, tuple(a * unit * ratios[:, None] for a in (s, r))
-        )
+        scores = tuple(a * unit * ratios[:, None] for a in (s, r))
+        t, products, both = measure(1 / group.lengths, scores)
+        crossed = both - products
         (stretched,) = measure(ratios / group.lengths)
         products, trace = inner(s * unit, r * unit), jnp.sum(ratios**2)
     phi, slope = group.profile, slope_of(group.profile)
@@ -142,7 +146,7 @@ def _radial_drift(
     """Σ_j w_j [φ r_j + 2φ′ Λ²(y_j − x_i)], from blocks of φ and φ′ whose rows are y's."""
     stretch = jnp.broadcast_to(2 / group.lengths**2, x.shape[:1])[:, None]
     x, y = x - y[:, :1], y - y[:, :1]
-    if len(blocks) == 1:  # A Gaussian has φ′ = −φ/2, so one product serves both terms.
+    if len(blocks) == 1:  # A Gaussian.
         sums = matmul(jnp.vstack([r - stretch / 2 * y, jnp.ones_like(w)]) * w[None], blocks[0])
         return sums[:-1] + stretch / 2 * x * sums[-1:]
     sums = matmul(jnp.vstack([y, jnp.ones_like(w)]) * w[None], blocks[1])
@@ -156,9 +160,7 @@ def drift_block(kernel: Kernel, a: Side, b: Side) -> tuple[Columns, Columns]:
     left = right = jnp.zeros(())
     for group in groups:
         (t,) = separations(x, y, 1 / group.lengths, exact=group.has_kink)
-        blocks = (group.profile(t),) + (
-            () if type(kernel) is Gaussian else (slope_of(group.profile)(t),)
-        )
+        blocks = (group.profile(t),) + (() if group.is_gaussian else (slope_of(group.profile)(t),))
         left += _radial_drift(group, x, y, r, w, tuple(block.T for block in blocks))
         right += _radial_drift(group, y, x, s, v, blocks)
     for weight, term in others:

@@ -32,9 +32,11 @@ def _pair(kernel: Kernel, x: Vector, s: Vector, y: Vector, r: Vector) -> Scalar:
 def _radial(kernel: RadialKernel, a: Features, b: Features) -> Block:
     """k₀ for φ(|x − y|²), from three inner products. Here x·y is the cosine."""
     d = len(a.points)
-    t, products, crossed = separations(
-        a.points, b.points, jnp.ones(()), (a.local, b.local), exact=True
-    )
+    # Scores are shrunk so that s·r does not drown the other term, which φ′ magnifies.
+    unit = jnp.minimum(kernel.lengthscale**2, 1)
+    scores = a.local * unit, b.local * unit
+    t, products, both = separations(a.points, b.points, jnp.ones(()), scores, exact=True)
+    products, crossed = products / unit**2, (both - products) / unit
     cosine, sine_squared, bend = 1 - t / 2, t * (1 - t / 4), d - 1
 
     def phi(t: Block) -> Block:

@@ -52,7 +52,7 @@ def _of_coordinate(x: Array, y: Array, scale: Scalar, scores: tuple) -> tuple:
     if not scores:
         return (gap * gap,)
     s, r = scores[0][:, None], scores[1][None, :]
-    return gap * gap, s * r, gap * (s - r)
+    return gap * gap, s * r, s * r + gap * (s - r)
 
 
 def _direct(
@@ -67,7 +67,7 @@ def _centre(x: Columns, y: Columns, scale: Array) -> tuple:
 
 
 def _products(x: Columns, y: Columns, scores: tuple) -> tuple:
-    """|x − y|², s·r and h = (x − y)·(s − r) + |x − y|²/2 − s·r, by one matrix product each."""
+    """|x − y|², s·r and s·r + (x − y)·(s − r) − |x − y|²/2, by one matrix product each."""
 
     def form(a: Array, b: Array, left: Array, right: Array) -> Array:
         left, right = left.sum(axis=0), right.sum(axis=0)
@@ -78,11 +78,11 @@ def _products(x: Columns, y: Columns, scores: tuple) -> tuple:
     if not scores:
         return (t,)
     s, r = scores
-    return t, inner(s, r), form(x + s, -(y + r), x * (s + x / 2), y * (r + y / 2))
+    return t, inner(s, r), form(s - x, r - y, x * (s - x / 2), y * (r - y / 2))
 
 
 def _from_products(t: Array, *others: Array) -> tuple:
-    return (t, others[0], others[1] + others[0] - t / 2) if others else (t,)
+    return (t, others[0], others[1] + t / 2) if others else (t,)
 
 
 @jax.custom_jvp
@@ -92,7 +92,7 @@ def _smooth(x: Columns, y: Columns, scale: Array, scores: tuple) -> tuple:
 
     def carefully(k: Array, sums: tuple) -> tuple:
         t, *others = _of_coordinate(*jax.tree.map(lambda a: a[k], (x, y, scale, scores)))
-        terms = (t, others[1] - others[0] + t / 2) if others else (t,)
+        terms = (t, others[1] - t / 2) if others else (t,)
         return jax.tree.map(lambda total, term: jnp.where(k > 0, total, 0) + term, sums, terms)
 
     a, b = _centre(x, y, scale)
@@ -117,11 +117,13 @@ def _smooth_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 def separations(x: Columns, y: Columns, scale: Array, scores: tuple = (), *, exact: bool) -> tuple:
-    """With Δ = scale·(x_i − y_j): |Δ|², and for scores (s, r) also s_i·r_j and Δ·(s_i − r_j).
+    """With Δ = scale·(x_i − y_j): |Δ|², and for scores (s, r) also s·r and s·r + Δ·(s − r).
 
     A function with a kink at Δ = 0 magnifies the smallest loss, and should ask to be exact.
     """
     scale = jnp.broadcast_to(scale, x.shape[:1]).astype(x.dtype)
+    if exact:  # A select keeps XLA from fusing a·x_i − a·x_j, which is not 0 at equal points.
+        x, y = (jnp.where(jnp.isnan(a), jnp.nan, a) for a in (x, y))
     if min(x.shape[1], y.shape[1]) == 1:
         return _direct(x, y, scale, scores, unroll=UNROLL_COLUMN)
     return _direct(x, y, scale, scores) if exact else _smooth(x, y, scale, scores)

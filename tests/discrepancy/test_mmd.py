@@ -221,3 +221,13 @@ def test_long_products_stay_within_float32(float32):
         mdq.mmd(x, cube, kernel=K.L2Star(), squared=True)
     with pytest.warns(mdq.AccuracyWarning, match="range of float32"):
         mdq.witness(x, cube, kernel=K.L2Star())
+
+
+def test_kink_at_equal_points_survives_fusion_with_the_callers_arithmetic():
+    x = draws(12, 3)
+
+    def f(x):
+        return mdq.mmd(x * jnp.exp(x[0, 0]), draws(5, 3, seed=1), kernel=K.Energy(), squared=True)
+
+    optimised = jax.jit(jax.grad(f), compiler_options={"xla_backend_optimization_level": 3})
+    np.testing.assert_allclose(optimised(x), jax.grad(f)(x), atol=1e-10)
