@@ -44,7 +44,9 @@ def _split(kernel: Kernel, d: int) -> tuple[list[_Group], list]:
             isotropic.append((weight, term))
         else:
             profile = partial(_scaled_profile, [(weight, term, 1.0)], d)
-            groups.append(_Group(profile, jnp.asarray(lengths), term.has_kink(), type(term) is Gaussian))
+            groups.append(
+                _Group(profile, jnp.asarray(lengths), term.has_kink(), type(term) is Gaussian)
+            )
     if isotropic:
         unit = jax.lax.stop_gradient(reduce(jnp.minimum, [k.lengthscale for _, k in isotropic]))
         terms = [(weight, k, (unit / k.lengthscale) ** 2) for weight, k in isotropic]

@@ -159,3 +159,12 @@ def test_bad_values_under_jit_give_nan():
         (x, 1.0, 0 * w),
     ]:
         assert np.isnan(f(*bad))
+
+
+@pytest.mark.parametrize(("d", "apart"), [(2, 0), (7, 0), (7, 1e6)])
+def test_gaussians_shorter_formula_equals_the_dense_one(d, apart):
+    x, s = draws(12, d) + apart * (np.arange(12) % 2)[:, None], draws(12, d, seed=1)
+    gap = (x[:, None] - x[None]) / 1.5**2
+    inner = s @ s.T + ((s[:, None] - s[None]) * gap).sum(-1) + d / 1.5**2 - (gap**2).sum(-1)
+    expected = np.mean(np.exp(-(1.5**2) * (gap**2).sum(-1) / 2) * inner)
+    assert mdq.ksd(x, scores=s, kernel=K.Gaussian(1.5), squared=True) == pytest.approx(expected)
