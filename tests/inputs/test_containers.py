@@ -359,3 +359,31 @@ def test_entries_that_do_not_look_like_coordinates_are_mentioned():
     ]:
         with pytest.warns(AccuracyWarning, match=message):
             mdq.Empirical(points)
+
+
+def test_check_and_mmd_test_match_by_name():
+    turned = dataset().sel(school=["south", "north"])
+    table = pd.DataFrame({"theta.2": X[:, 2], "mu": X[:, 0], "theta.1": X[:, 1]})
+    labelled = table.set_axis(["theta[south]", "mu", "theta[north]"], axis=1)
+    statistic = near(mdq.mmd_test(X, X, resamples=9).statistic + 1)
+    for x, y in [
+        (FRAME, pl.from_pandas(TURNED)),
+        (dataset(), turned),
+        (SITES, table),
+        (table, split(SITES, 50)),
+        (labelled, turned),
+    ]:
+        assert mdq.check(x, y).mean_error < 1e-9
+        assert mdq.mmd_test(x, y, resamples=9).statistic + 1 == statistic
+    for function in (mdq.check, mdq.mmd_test):
+        with pytest.raises(ValueError, match="'c'"):
+            function(FRAME, FRAME.rename(columns={"c": "d"}))
+
+
+@pytest.mark.slow
+def test_a_run_in_any_container_gives_the_same_points():
+    x = np.random.default_rng(2).normal(size=(4000, 3)) * SD + [0, 5, 0]
+    table = pd.DataFrame({"theta.2": x[:, 2], "mu": x[:, 0], "theta.1": x[:, 1]})
+    for draws in (table, dataset(x), split({"mu": x[:, 0], "theta": x[:, 1:]}, 2000)):
+        points = mdq.quantise(DENSITY, 20, draws=draws).to_frame().to_numpy()[:, :3]
+        np.testing.assert_allclose((points.mean(axis=0) - [0, 5, 0]) / SD, 0, atol=0.06)
