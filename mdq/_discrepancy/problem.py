@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._defaults.containers import MOST_CHAINS
 from mdq._discrepancy.embeddings import is_registered
 from mdq._inputs.checks import warn
 from mdq._inputs.companions import in_step, read_scores
 from mdq._inputs.containers import (
     Given,
+    doubt_order,
     flat_weights,
     is_list_of_chains,
     is_result,
@@ -105,23 +105,19 @@ def pose(
     else:
         given, problem = _pose_freely(points, target, scores, chains, name)
         if bare:
-            density = Density(target, Space(problem.space.layout.unflatten(problem.x[0])))
-            problem = problem._replace(target=density)
+            space = Space(problem.space.layout.unflatten(problem.x[0]), labels=problem.labels)
+            problem = problem._replace(target=Density(target, space))
 
-    count, length = given.batch if len(given.batch) == 2 else (1, given.n)
-    if ordered and not given.whole_run and count > max(length, MOST_CHAINS) and length > 1:
-        warn(
-            f"{name} was read as {count:,} chains of {length} draws; if its axes are (draws, "
-            "chains), as emcee stores them, swap them with numpy.swapaxes(x, 0, 1)"
-        )
+    if ordered:
+        doubt_order(given, name)
     if weights is None or weights is _UNWEIGHTED:
         own = own_weights(given, name)
         if weights is _UNWEIGHTED and own is not None and name != "init":
             warn(
                 f"{name} has weights, which are not used here; thin the points first, or drop them"
             )
-        return problem._replace(weights=own if weights is None else None, chains=count)
-    return problem._replace(weights=flat_weights(weights, given.batch), chains=count)
+        return problem._replace(weights=own if weights is None else None, chains=given.chains)
+    return problem._replace(weights=flat_weights(weights, given.batch), chains=given.chains)
 
 
 def _pose_for_density(points: Any, target: Density, name: str) -> tuple[Given, Problem]:

@@ -50,6 +50,10 @@ class Given(NamedTuple):
     def n(self) -> int:
         return len(jax.tree.leaves(self.rows)[0])
 
+    @property
+    def chains(self) -> int:
+        return self.batch[0] if len(self.batch) == 2 else 1
+
 
 def is_result(value: object) -> bool:
     """Whether a value is a PointSet, which is defined on a higher floor."""
@@ -80,7 +84,11 @@ def read_model_points(points: Any, name: str, space: Space) -> tuple[Given, PyTr
     points = given.rows if given else points
     points = dict(points) if isinstance(points, Mapping) and type(position) is dict else points
     if (isinstance(points, Labelled) and points.labels) or _is_dict_of_columns(points, space):
-        return _fit(given or read_points(points, name), name, space)
+        if not given:
+            # With an entry for each coordinate, a second axis can only count draws.
+            grouped = all(np.ndim(x) == 2 for x in jax.tree.leaves(as_arrays(points, name)))
+            given = read_points(points, name, chains=grouped and len(points) == layout.size)
+        return _fit(given, name, space)
     named = space.named or bool(given and given.whole_run and isinstance(position, Mapping))
     rows, batch = as_rows(points, name, position, named=named)
     if len(batch) > 1 and is_labelled(points):
@@ -218,6 +226,16 @@ def _is_one_draw(item: PyTree, position: PyTree) -> bool:
     return any(leaf.ndim == 0 for leaf in jax.tree.leaves(item)) or (
         position is not None and Layout(item) == Layout(position)
     )
+
+
+def doubt_order(given: Given, name: str) -> None:
+    """Warn of very many very short chains, for work that depends on the order of the rows."""
+    length = given.n // given.chains
+    if not given.whole_run and given.chains > max(length, MOST_CHAINS) and length > 1:
+        warn(
+            f"{name} was read as {given.chains:,} chains of {length} draws; if its axes are "
+            "(draws, chains), as emcee stores them, swap them with numpy.swapaxes(x, 0, 1)"
+        )
 
 
 def _doubt_chains(points: Any, name: str, size: int) -> None:

@@ -10,6 +10,7 @@ import pytest
 
 import mdq
 from mdq import AccuracyWarning, kernels
+from mdq._discrepancy.problem import pose
 
 pd, pl, pa, xr = map(pytest.importorskip, ["pandas", "polars", "pyarrow", "xarray"])
 
@@ -375,6 +376,7 @@ def test_check_and_mmd_test_match_by_name():
     ]:
         assert mdq.check(x, y).mean_error < 1e-9
         assert mdq.mmd_test(x, y, resamples=9).statistic + 1 == statistic
+    assert mdq.check(FRAME, columns(X.reshape(2, -1, 3).swapaxes(1, 2))).mean_error < 1e-9
     for function in (mdq.check, mdq.mmd_test):
         with pytest.raises(ValueError, match="'c'"):
             function(FRAME, FRAME.rename(columns={"c": "d"}))
@@ -387,3 +389,9 @@ def test_a_run_in_any_container_gives_the_same_points():
     for draws in (table, dataset(x), split({"mu": x[:, 0], "theta": x[:, 1:]}, 2000)):
         points = mdq.quantise(DENSITY, 20, draws=draws).to_frame().to_numpy()[:, :3]
         np.testing.assert_allclose((points.mean(axis=0) - [0, 5, 0]) / SD, 0, atol=0.06)
+
+
+def test_a_bare_log_density_keeps_a_tables_names():
+    target = pose(FRAME, lambda x: -(x**2).sum()).target
+    np.testing.assert_array_equal(pose(TURNED, target).x, X)
+    assert pose(None, target, name="init").names == ["a", "b", "c"]
