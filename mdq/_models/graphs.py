@@ -53,7 +53,8 @@ def _evaluate(graph: Any, inputs: list[Array]) -> list[Array]:
     try:
         with any_precision(), uncompiled():
             convert = partial(_operation, optional=_optional(graph))
-            run = fgraph_to_python(graph, convert, type_conversion_fn=jax_typify)
+            with jax.ensure_compile_time_eval():  # Constant masks and shapes must stay known.
+                run = fgraph_to_python(graph, convert, type_conversion_fn=jax_typify)
             return run(*map(jnp.asarray, inputs))
     except NotImplementedError as error:
         raise ValueError(f"model uses an operation that has no JAX version: {error}") from error

@@ -75,7 +75,7 @@ def without_observed_entries(model: Model, masked: dict[str, tuple[str, int]]) -
     constrain = Program(model.constrain, model.start)
     point, filler = (jax.device_get(_value(constrain, z)) for z in (anywhere, model.start))
     missing = {
-        name: (point[name] == point[merged]).all(axis=tuple(range(-axes, 0)))
+        name: np.asarray((point[name] == point[merged]).all(axis=tuple(range(-axes, 0))))
         for name, (merged, axes) in masked.items()
     }
 
