@@ -21,7 +21,7 @@ grid = 6 * mdq.cube.grid(400**2, 2) - 3
 shares = mdq.Empirical(grid, np.exp(jax.vmap(horseshoe)(grid))).weights
 sets = {
     f"{N} random draws": np.random.default_rng(0).choice(grid, N, p=shares),
-    f"{N} points placed by mdq": mdq.quantise(target, N, kernel=mdq.kernels.IMQ(0.5)),
+    f"{N} points placed by mdq": mdq.quantise(target, N),
 }
 
 figure, axes = plt.subplots(1, 2, figsize=(10, 4.4), layout="constrained")

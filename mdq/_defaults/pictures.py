@@ -22,3 +22,8 @@ FLAT = 1.001  # Densities this close are equal, or rounding would draw patterns 
 # From so many draws, their convex hull shows the support's edge, even a slanting one.
 HULL_DRAWS = 500
 CONSTANT_SPREAD = 0.1  # The width at which a coordinate that never varies is drawn.
+DRAWS = 4000  # For a target that must be sampled: 40 of them then lie outside the outer contour.
+DRAWS_WORTH = 50  # The sampler runs as long as it would to place this many points.
+
+HALO = 0.5  # The height of a density's peak above the unit circle.
+OFF_CENTRE = 0.1  # Directions whose mean is shorter face no way, and are seen along the last axis.

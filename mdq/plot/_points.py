@@ -10,7 +10,9 @@ import numpy as np
 
 from mdq._defaults.pictures import BINS, INK, MOST_PANELS, PANEL_INCHES
 from mdq._targets.density import Density
+from mdq._targets.sphere import Sphere
 from mdq.plot._canvas import as_axes, matplotlib
+from mdq.plot._globe import circle, globe
 from mdq.plot._layers import backdrop, contour_key, limits_of, markers, plane
 from mdq.plot._marginals import has_marginal, marginal
 from mdq.plot._scene import Scene, choose, read, sampled
@@ -32,7 +34,8 @@ def points(
 
     A marker's area is proportional to its weight, and a negative weight is a red ring. Equal points
     share one marker. In one coordinate the target is a curve, with the points along its foot. The
-    shares are summed on a grid, so they are rough for very heavy tails.
+    shares are summed on a grid, so they are rough for very heavy tails. Unless `coordinates` are
+    named, `Sphere(2)` is a circle, and `Sphere(3)` an equal-area map around the points' mean.
 
     Args:
         points: A `PointSet`, or points in any form.
@@ -52,10 +55,14 @@ def points(
     """
     scene = read(points, target, weights)
     columns = choose(scene, coordinates, most=2)
-    grid = marginal(scene, columns, limits_of(ax))
-    ax = as_axes(ax)
-    backdrop(ax, [scene.names[i] for i in columns], grid)
-    markers(ax, scene, plane(scene.x, columns), style)
+    on_sphere, limits = isinstance(scene.target, Sphere), limits_of(ax)
+    if on_sphere and coordinates is None and len(scene.own) <= 3:
+        ax = (circle if len(scene.own) == 2 else globe)(scene, ax, style)
+    else:
+        grid = marginal(sampled(scene, columns) if on_sphere else scene, columns, limits)
+        ax = as_axes(ax)
+        backdrop(ax, [scene.names[i] for i in columns], grid)
+        markers(ax, scene, plane(scene.x, columns), style)
     if (scene.weights < 0).any():
         ax.legend(loc="upper right", fontsize="small")
     return ax
@@ -96,7 +103,7 @@ def pairs(
     k = len(columns)
     if axes is not None and (axes := np.atleast_2d(axes)).shape != (k, k):
         raise ValueError(f"axes has shape {axes.shape} but there are {k} coordinates; pass {k, k}")
-    if isinstance(scene.target, Density) and not has_marginal(scene, columns):
+    if isinstance(scene.target, Density | Sphere) and not has_marginal(scene, columns):
         scene = sampled(scene, columns)
     panels = {
         (row, column): [columns[i] for i in sorted({column, row})]

@@ -5,13 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from mdq._defaults.pictures import DRAWS, DRAWS_WORTH
+from mdq._defaults.survey import Survey
+from mdq._discrepancy.judging import Evidence, faults_of_draws
 from mdq._discrepancy.problem import pose
-from mdq._inputs.checks import as_weights, require_concrete
+from mdq._inputs.checks import as_generator, as_weights, require_concrete, warn
 from mdq._inputs.names import labelled, unlabelled
 from mdq._inputs.points import column_names, flatten
-from mdq._methods.quantise import quantise
 from mdq._methods.result import PointSet
 from mdq._targets.known import Empirical
+from mdq._targets.sphere import Sphere
 
 
 class Scene(NamedTuple):
@@ -66,11 +69,22 @@ def choose(scene: Scene, coordinates: Any, most: int) -> list[int]:
 
 
 def sampled(scene: Scene, columns: list[int]) -> Scene:
-    """The scene with draws from its density, in those columns, as the target."""
-    draws = read(quantise(scene.target, 256), scene.target, None)
-    known = dict(zip(draws.places, range(len(draws.places)), strict=True))
-    known |= {scene.places[mine]: theirs for mine, theirs in zip(scene.own, draws.own, strict=True)}
-    if unknown := [scene.names[i] for i in columns if scene.places[i] not in known]:
+    """The scene with draws from its Density or Sphere, in those columns, as the target."""
+    target, rng = scene.target, as_generator(None)
+    if isinstance(target, Sphere):
+        return scene._replace(target=Empirical(target.sample(DRAWS, rng)))
+    survey = Survey(target, DRAWS_WORTH, rng)
+    z, run = survey.pool(DRAWS), survey.sample
+    counts = run.divergences, run.transitions, None
+    evidence = Evidence(z, None, None, *(run.mixing or (None, None)), *counts, run.faults)
+    if faults_of_draws(evidence, DRAWS_WORTH, [""] * z.shape[1]):
+        warn("the contours may be wrong, as the target was hard to sample; pass draws in its place")
+    draws = target.space.decode(z)
+    x, places = np.asarray(flatten(draws, "the target's draws")), column_names(draws)
+    # A model's deterministic sites are found by name, and a flat array may stand for a pytree.
+    if not target.space.named:
+        places = [scene.places[i] for i in scene.own]
+    if unknown := [scene.names[i] for i in columns if scene.places[i] not in places]:
         raise ValueError(f"target has no contours in {unknown}, which its model does not compute")
-    x = draws.x[:, [known[scene.places[i]] for i in columns]]
-    return scene._replace(target=Empirical(x, draws.weights), own=columns)
+    x = x[:, [places.index(scene.places[i]) for i in columns]]
+    return scene._replace(target=Empirical(x), own=columns)

@@ -161,10 +161,12 @@ def test_only_the_missing_entries_of_masked_data_are_coordinates(check_scores):
         rate = numpyro.sample("rate", dist.Gamma(2.0, 1.0))
         with numpyro.plate("rows", 3):
             numpyro.sample("y", dist.Exponential(rate), obs=y, obs_mask=~jnp.isnan(y))
+        numpyro.sample("known", dist.Normal(), obs=1.0, obs_mask=True)
 
     rate, missing = np.random.default_rng(0).gamma(2.0, size=(2, 30))
     # A sampler leaves anything in the entries that were observed.
     points = {"rate": rate, "y_unobserved": np.c_[np.zeros(30), missing, np.full(30, 1e30)]}
+    points["known_unobserved"] = 100 * rate
     scores = np.c_[5 - rate * (1 + 0.5 + 2 + missing), 1 - rate * missing]
     target = mdq.from_numpyro(model, (np.array([0.5, np.nan, 2.0]),))
     check_scores(target, points, np.log(np.c_[rate, missing]), scores)

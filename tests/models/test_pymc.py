@@ -208,6 +208,14 @@ def test_a_trace_is_matched_to_the_model_by_its_labels(pm, check_scores):
         check_scores(target, points, x, [0, 5] - x)
 
 
+def test_missing_data_are_coordinates(pm, check_scores):
+    with pm.Model() as model, pytest.warns(pm.exceptions.ImputationWarning):
+        pm.Normal("y", pm.Normal("mu"), observed=np.array([1.0, np.nan]))
+    mu, y = np.random.default_rng(0).normal(size=(2, 30))
+    points = {"mu": mu, "y_unobserved": y[:, None]}
+    check_scores(mdq.from_pymc(model), points, np.c_[mu, y], np.c_[1 + y - 3 * mu, mu - y])
+
+
 def minibatch(pm):
     pm.Normal("y", pm.Normal("mu"), observed=pm.Minibatch(X, batch_size=2), total_size=6)
 

@@ -216,6 +216,34 @@ def test_labelled_entries_may_still_be_chosen_by_place():
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("theta[right]", "theta[left]")
 
 
+def test_a_globe_is_an_equal_area_map_around_the_points():
+    pole = np.array([0.6, 0.0, -0.8])
+    x = np.array([pole, [0, 1, 0], [0, -1, 0], [0.8, 0, 0.6], [-0.8, 0, -0.6]])
+    target = mdq.Sphere(3, lambda x: 6 * x @ pole)
+    ax = plot.points(x, target)
+    plot.points(-x[:1], target, ax=ax)
+    radii = [np.linalg.norm(dots.get_offsets(), axis=1) for dots in markers(ax)]
+    np.testing.assert_allclose(np.concatenate(radii), np.sqrt([0, 2, 2, 2, 2, 4]), atol=1e-9)
+    # By hand: under von Mises–Fisher, the squared chord from the pole is exponential at rate κ/2.
+    found = [np.linalg.norm(path.vertices, axis=1).max() for path in ax.collections[0].get_paths()]
+    np.testing.assert_allclose(found, np.sqrt(-np.log1p(-MASSES) / 3), rtol=0.02)
+
+
+def test_a_circle_wears_its_density_as_a_band():
+    x = X / np.linalg.norm(X, axis=1, keepdims=True)
+    ax = plot.points(x, mdq.Sphere(2, lambda x: 2 * x[0]))
+    np.testing.assert_array_equal(markers(ax)[0].get_offsets(), x)
+    radii = np.hypot(*ax.lines[0].get_data())
+    np.testing.assert_allclose(radii - 1, np.exp(2 * ax.lines[0].get_xdata() / radii - 2) / 2)
+    with pytest.raises(ValueError, match="unit length"):
+        plot.points(X, mdq.Sphere(2))
+
+
+def test_each_coordinate_of_the_globe_is_uniform():
+    for ax in plot.pairs(np.eye(3), mdq.Sphere(3), coordinates=[0, 2]).diagonal():
+        np.testing.assert_allclose(ax.lines[0].get_ydata(), 0.5, atol=0.07)  # Archimedes.
+
+
 def test_names_stay_text():
     axes = plot.pairs({r"$\nonsense{$": X[:, 0], "a_b^$c$": X[:, 1]})
     axes[0, 0].figure.canvas.draw()
