@@ -1,1 +1,1 @@
-"""Methods that move, add, pick and weigh points. Each is written once, against k₀."""
+"""The verbs, and the PointSet that they return."""
