@@ -1,19 +1,16 @@
 """A warning for what KSD cannot see: the shares of well-separated modes."""
 
-from typing import Any
-
 import numpy as np
 
+from mdq._defaults import thinning as fitted
 from mdq._defaults.sphere import check_shares
 from mdq._discrepancy.zero_mean import Stein, ZeroMean
-from mdq._inputs.checks import Array, is_traced, warn
+from mdq._inputs.checks import warn
 from mdq._inputs.sharding import gather
+from mdq._pairwise.arrays import Numbers, is_traced
 from mdq._sampling.whitening import subsample
 from mdq._targets.density import scores_of
 from mdq._targets.sphere import Sphere
-
-# The gap between two clusters' means, in their standard deviations. A normal cut in two gives 2.7.
-DISTINCT, FAR_APART = 3.8, 5.5
 
 
 def _best_split(x: np.ndarray) -> tuple[float, np.ndarray, float]:
@@ -40,26 +37,32 @@ def _best_split(x: np.ndarray) -> tuple[float, np.ndarray, float]:
     return gaps[j], directions[:, j], cut
 
 
-def check_modes(k0: ZeroMean, given: Array, scores: Any, x: Array, weights: Array) -> None:
+def check_modes(
+    k0: ZeroMean, given: Numbers, scores: Numbers | None, x: Numbers, weights: Numbers
+) -> None:
     """Warn if the given draws lie in separate modes, whose shares in the result x may be wrong."""
     if not isinstance(k0, Stein) or is_traced(k0, given, scores, x, weights):
         return
     if isinstance(k0.target, Sphere):
         return check_shares(k0.target, x, weights)
-    some = subsample(len(given), 500)
+    some = subsample(len(given), fitted.SPLIT_ROWS)
     sample = np.asarray(gather(given, some), float)
     _, distinct = np.unique(sample[:, 0], return_index=True)
-    if len(distinct) < 20:
+    if len(distinct) < fitted.FEWEST_SPLIT_ROWS:
         return
     gap, direction, cut = _best_split(sample[distinct])
     above = sample @ direction > cut
     share = float(np.asarray(weights) @ (np.asarray(x) @ direction > cut))
-    if gap < DISTINCT or (gap < FAR_APART and abs(share - above.mean()) < 0.15):
+    if gap < fitted.DISTINCT or (
+        gap < fitted.FAR_APART and abs(share - above.mean()) < fitted.SHARE_OFF
+    ):
         return
     # Scores in a mode point both ways; those in a tail or a burn-in all point back to the mass.
     slopes = np.asarray(scores_of(k0.target, sample) if scores is None else gather(scores, some))
     slopes = slopes @ (sample[above].mean(axis=0) - sample[~above].mean(axis=0))
-    if all(abs(part.mean()) < 0.8 * part.std() for part in (slopes[above], slopes[~above])):
+    if all(
+        abs(part.mean()) < fitted.BOTH_WAYS * part.std() for part in (slopes[above], slopes[~above])
+    ):
         warn(
             "the target has separate modes, and KSD cannot see their shares: one holds "
             f"{share:.0%} of the result's weight, and {above.mean():.0%} of the draws behind it. "

@@ -74,3 +74,33 @@ AHEAD_ROWS, AHEAD_DIMENSIONS = 32_768, 14
 # It then guesses so many picks from so many rows, and finds their columns in strips that stay in
 # the cache. Each figure divides the one before it, but for the first.
 GUESSES, SHORTLIST, STRIP = 24, 4096, 512
+# A job that reads fewer numbers than this takes under a tenth of a second even if it is compiled
+# hastily, which saves more. Setting out the candidates counts as so many reads of each.
+SMALL_WORK, WORK_TO_BEGIN = 10_000_000, 50
+
+# Points up to which weights are solved densely; and entries up to which a sparse matrix is held.
+DENSE_LIMIT, SPARSE_LIMIT = 5000, 20_000_000
+# Past the dense limit, the preconditioner's rank; less where it would hold over so many numbers.
+RANK, MOST_HELD = 2000, 2**26
+# The most products with the whole matrix; with its low-rank stand-in; and with a sparse one.
+PRODUCTS, CHEAP_PRODUCTS, SPARSE_PRODUCTS = 40, 600, 2000
+# Conjugate gradients stop at this relative residual. From so many points, where a product takes
+# seconds, they also stop once three products gain less than this share of the squared discrepancy.
+RESIDUAL, COSTLY_POINTS, STALL = 1e-6, 10_000, 0.012
+# There they first try float32, whose weights stand if float64 agrees with their worth so closely.
+AGREEMENT = 0.005
+# The landmarks' ridge over the rounding errors' size: their matrix is inverted, not just solved.
+LANDMARK_ROUNDING = 100
+# No row's ridge is below this share of the median one, so that none is zero.
+LEAST_SIZE = 1e-6
+# The discrepancy is at its floor if the ridge makes up this share of its square.
+FLOOR_SHARE = 0.25
+# Weights whose sizes sum to more than this magnify noise enough to be told of.
+MOST_GAIN = 100
+
+# Rows in which an explicit kernel's result is searched for two modes; and the fewest that can tell.
+SPLIT_ROWS, FEWEST_SPLIT_ROWS = 500, 20
+# Modes that are not far apart are told of only if a share is off by this much.
+SHARE_OFF = 0.15
+# Scores point both ways if their mean is below so many of their standard deviations.
+BOTH_WAYS = 0.8

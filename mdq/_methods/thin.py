@@ -15,12 +15,12 @@ from mdq._defaults.mending import mend
 from mdq._discrepancy.assembly import enter, ready, zero_mean
 from mdq._discrepancy.diagnosis import explain_nan
 from mdq._discrepancy.problem import Problem, pose
-from mdq._discrepancy.zero_mean import Centred, Features
+from mdq._discrepancy.zero_mean import Features
 from mdq._inputs.checks import as_count, as_generator, as_shares, require_concrete, warn
 from mdq._inputs.sharding import gather
 from mdq._methods.result import PointSet, point_set
-from mdq._pairwise.arrays import Numbers, compiled, is_traced
-from mdq._solvers.search import Quotas, Search, eligible, pick, running, share_out
+from mdq._pairwise.arrays import Numbers, is_traced
+from mdq._solvers.search import Quotas, Search, eligible, own_means, pick, running, share_out
 from mdq._solvers.summary import Pool, pool_of, toward_all
 from mdq._targets.density import Density, scores_of
 from mdq._targets.known import Empirical
@@ -28,7 +28,6 @@ from mdq._targets.sphere import Sphere
 from mdq.kernels import Energy, Kernel
 
 _NO_DEFAULTS = "defaults cannot be chosen under jit or vmap; pass kernel"
-_of_own_sample = compiled(Centred.of_own_sample)
 
 
 class _Found(NamedTuple):
@@ -63,7 +62,7 @@ def _herd(
     if pool.of_all is not None:
         weights = toward_all(k0, problem.x, pool.of_all, z, pool.weights)
         k0 = dataclasses.replace(k0, target=k0.target.replace(weights=weights))
-    return pick(k0, z, _of_own_sample(k0), pool.allowed, search, quotas)
+    return pick(k0, z, own_means(k0), pool.allowed, search, quotas)
 
 
 def _toward_itself(problem: Problem, shares: Numbers, kernel: Any, search: Search) -> _Found:

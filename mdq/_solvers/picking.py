@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from mdq._defaults.thinning import BLOCK, GUESSES, LAST_RESORT, SHORTLIST, STRIP
 from mdq._discrepancy.zero_mean import Features, Stein, ZeroMean
-from mdq._pairwise.arrays import Points, Scalar, compiled, matmul
+from mdq._pairwise.arrays import Points, Scalar, matmul
 from mdq._pairwise.batches import map_rows
 from mdq._pairwise.devices import AXIS, ROWS, WHOLE, on_each_device, pad_rows
 from mdq._pairwise.tiles import take
@@ -207,7 +207,6 @@ def _by_point(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: PartitionSpec(*[None] * (leaf.ndim - 1), AXIS), tree)
 
 
-@compiled
 def begin_among_all(picker: Picker, offers: Offers) -> tuple[Candidates, Picks]:
     """On each device, the other rows are padded to be as long as `allowed`."""
 

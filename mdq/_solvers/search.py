@@ -1,5 +1,6 @@
 """The way into and out of greedy picking: which rows may be picked, by which step."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,11 +8,11 @@ import numpy as np
 
 from mdq._defaults import thinning as fitted
 from mdq._discrepancy.diagnosis import explain_nan
-from mdq._discrepancy.zero_mean import Features, ZeroMean, root
+from mdq._discrepancy.zero_mean import Centred, Features, ZeroMean, root
 from mdq._inputs.checks import as_floats, namespace
 from mdq._inputs.points import first_equal
 from mdq._inputs.sharding import scatter
-from mdq._pairwise.arrays import Numbers, Weights, compiled, is_traced
+from mdq._pairwise.arrays import Numbers, compiled, compiled_hastily, is_traced
 from mdq._solvers.descent import FAILED
 from mdq._solvers.driver import run
 from mdq._solvers.picking import AmongAll, AmongSome, LookingAhead, Offers, Picker, begin_among_all
@@ -55,14 +56,25 @@ def eligible(x: Numbers, shares: Numbers, search: Search) -> Numbers:
     return held & (first_equal(xp.column_stack([x, held])) == xp.arange(len(x)))
 
 
-@compiled
-def _running(k0: ZeroMean, chosen: Features) -> Weights:
-    return root(k0.on_one_device().running(chosen))
+def _by_size(function: Callable) -> Callable:
+    """The function, compiled; hastily if its first argument, the work in numbers read, is small."""
+    optimised, hasty = compiled(function), compiled_hastily(function)
+    return lambda work, *rest: (hasty if work < fitted.SMALL_WORK else optimised)(*rest)
+
+
+_running = _by_size(lambda k0, chosen: root(k0.on_one_device().running(chosen)))
+_begin_among_all, _own_means = _by_size(begin_among_all), _by_size(Centred.of_own_sample)
 
 
 def running(k0: ZeroMean, chosen: Features) -> Numbers:
     """The discrepancy of the first 1, 2, …, n points."""
-    return as_floats(jax.device_get(_running(k0, chosen)), "points")
+    d, n = chosen.points.shape
+    return as_floats(jax.device_get(_running(n * n * d, k0, chosen)), "points")
+
+
+def own_means(k0: ZeroMean) -> Numbers:
+    """What k₀ needs of each row of the sample that is its own target."""
+    return _own_means(k0.target.points.size * len(k0.target.points) // 2, k0)
 
 
 _begin_among_some = compiled(AmongSome.begin)
@@ -81,8 +93,12 @@ def _prepare(picker: Picker, offers: Offers, search: Search) -> tuple:
     offers = offers._replace(
         allowed=namespace(offers.allowed).pad(offers.allowed, (0, -count % unit))
     )
-    candidates, state = begin_among_all(
-        picker, Offers._make(scatter(a, mesh, unit) for a in offers)
+    # A kernel mean that is still to be found may be much work.
+    heavy = offers.local is None and isinstance(picker.k0, Centred)
+    candidates, state = _begin_among_all(
+        np.inf if heavy else count * d * fitted.WORK_TO_BEGIN,
+        picker,
+        Offers._make(scatter(a, mesh, unit) for a in offers),
     )
     return (LookingAhead if ahead else AmongAll)(picker, candidates), state
 
@@ -116,7 +132,8 @@ def pick(
     )
     offers = Offers(z, local, allowed, groups)  # pyright: ignore
     step, state = _prepare(picker, offers, search)
-    state = run(step, state, n * (1 + search.sweeps), "thin")
+    steps = n * (1 + search.sweeps)
+    state = run(step, state, steps, "thin", small=steps * z.size < fitted.SMALL_WORK)
 
     indices, status, costs = jax.device_get((state.indices, state.status, state.costs))
     xp = namespace(indices, status, costs)

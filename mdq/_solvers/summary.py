@@ -18,7 +18,7 @@ from mdq._discrepancy.zero_mean import ZeroMean
 from mdq._inputs.checks import as_floats, namespace
 from mdq._inputs.progress import progress
 from mdq._inputs.sharding import gather
-from mdq._pairwise.arrays import Numbers, Points, Weights, compiled, is_traced
+from mdq._pairwise.arrays import Numbers, Points, Weights, compiled, compiled_hastily, is_traced
 from mdq._pairwise.tiles import Side, times_weights
 from mdq._sampling.whitening import subsample
 from mdq._solvers.search import Search, eligible
@@ -70,7 +70,7 @@ def _mean_at(k0: ZeroMean, landmarks: Points, z: Points, shares: Weights) -> Wei
     )
 
 
-@compiled
+@compiled_hastily
 def _interpolate(k0: ZeroMean, landmarks: Points, gaps: Weights) -> Float[Array, " n"]:
     """Weights of sum zero whose kernel mean at the landmarks is gaps, but for a constant."""
     gram = gram_block(k0.kernel, landmarks.T, landmarks.T)

@@ -1,28 +1,30 @@
 """Minimising wᵀ(K + ridge) w − 2 bᵀw on the host: dense, sparse, or without holding K."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
-import equinox as eqx
+import jax
 import numpy as np
+from jaxtyping import Array, Float
 from scipy import linalg, optimize, sparse
 from scipy.sparse import linalg as sparse_linalg
 from scipy.spatial import KDTree
 
+from mdq._defaults import thinning as fitted
+from mdq._defaults.thinning import DENSE_LIMIT, RANK, SPARSE_LIMIT
 from mdq._discrepancy.zero_mean import Features, ZeroMean
-from mdq._inputs.checks import Array
 from mdq._inputs.progress import progress
+from mdq._pairwise.arrays import compiled, precision
 from mdq._pairwise.batches import map_rows
 from mdq._pairwise.tiles import take
 from mdq._sampling.whitening import subsample
-from mdq.kernels import Wendland
+from mdq.kernels import Polynomial, Wendland
 from mdq.kernels._base import parts_of
+from mdq.kernels._radial import RadialKernel
 
-DENSE_LIMIT, SPARSE_LIMIT = 5000, 20_000_000  # Points; and entries that are not zero.
-RANK, PRODUCTS = (
-    1500,
-    40,
-)  # Past the dense limit: the preconditioner's rank; the most exact products.
+Vector = Float[np.ndarray, " n"]
+Operator = Callable[[Vector], Vector]
 
 
 class Solution(NamedTuple):
@@ -31,17 +33,17 @@ class Solution(NamedTuple):
     converged: bool
 
 
-@eqx.filter_jit
+@compiled
 def _block(k0: ZeroMean, a: Features, b: Features) -> Array:
     return k0.block(a, b)
 
 
-@eqx.filter_jit
+@compiled
 def _times(k0: ZeroMean, a: Features, weights: Array) -> Array:
     return k0.times(a, weights)
 
 
-@eqx.filter_jit
+@compiled
 def _entries(k0: ZeroMean, a: Features, pairs: Array) -> Array:
     return map_rows(lambda pair: k0.block(take(a, pair[:1]), take(a, pair[1:]))[0, 0], pairs)
 
@@ -77,8 +79,8 @@ def _dense(k0: ZeroMean, a: Features, ridge: np.ndarray, b: np.ndarray, positive
 
 def _sparse_matrix(k0: ZeroMean, a: Features) -> sparse.csc_array | None:
     """K, if the kernel has compact support and few enough pairs lie within it."""
-    parts: list[Any] = parts_of(k0.kernel)
-    if not all(isinstance(part, Wendland) for part in parts):
+    parts = [part for part in parts_of(k0.kernel) if isinstance(part, Wendland)]
+    if len(parts) < len(parts_of(k0.kernel)):
         return None
     d, n = a.points.shape
     reach = np.max([np.broadcast_to(part.lengths(d), d) for part in parts], axis=0)
@@ -93,25 +95,50 @@ def _sparse_matrix(k0: ZeroMean, a: Features) -> sparse.csc_array | None:
     return half + half.T
 
 
-def _nystrom(k0: ZeroMean, a: Features, ridge: np.ndarray, diagonal: np.ndarray) -> tuple:
-    """L and a diagonal r with K₀ + ridge ≈ L Lᵀ + r, exactly so on the diagonal."""
-    landmarks = subsample(len(ridge), min(RANK, 2**26 // len(ridge) + 50))
+def _nystrom(
+    k0: ZeroMean, a: Features, ridge: Vector, diagonal: Vector
+) -> tuple[np.ndarray, Vector]:
+    """L and a diagonal r with K₀ + ridge ≈ L Lᵀ + r, exactly so on the diagonal.
+
+    The landmarks are evenly spread: pivoting would spend them on outliers, which matter least.
+    """
+    landmarks = subsample(len(ridge), min(RANK, fitted.MOST_HELD // len(ridge) + 50))
     columns = _matrix(k0, a, take(a, landmarks))
-    upper, _ = _factor(columns[landmarks], 100 * ridge[landmarks])
-    low = linalg.solve_triangular(upper.T, columns.T, lower=True, overwrite_b=True).T
+    upper, _ = _factor(columns[landmarks], fitted.LANDMARK_ROUNDING * ridge[landmarks])
+    low = linalg.solve_triangular(upper, columns.T, "T", overwrite_b=True, check_finite=False).T
     return low, np.maximum(diagonal - np.einsum("ij,ij->i", low, low), 0) + ridge
 
 
-def _conjugate_gradients(times: Callable, inverse: Callable, b: np.ndarray, steps: int) -> tuple:
-    wrap: Any = sparse_linalg.LinearOperator
-    operator, preconditioner = (wrap((len(b),) * 2, f, dtype=float) for f in (times, inverse))
-    found = [
-        sparse_linalg.cg(operator, v, rtol=1e-6, maxiter=steps, M=preconditioner)
-        for v in b.reshape(len(b), -1).T
-    ]
-    return np.column_stack([x for x, _ in found]).reshape(b.shape), not any(
-        code for _, code in found
+def _woodbury(low: np.ndarray, rest: Vector) -> Operator:
+    """About (L Lᵀ + r)⁻¹. It overwrites L."""
+    # Near a landmark r is about zero, and would make that point's weight far too easy to move.
+    scale = (rest + np.median(rest)) ** -0.5
+    low *= scale[:, None]
+    core = linalg.cho_factor(low.T @ low + np.eye(low.shape[1]), overwrite_a=True)
+    return lambda v: (
+        scale * (scale * v - low @ linalg.cho_solve(core, (scale * v) @ low, False, False))
     )
+
+
+def _conjugate_gradients(
+    times: Operator, inverse: Operator, b: Vector, steps: int, stall: float = 0.0
+) -> tuple[Vector, bool]:
+    """Unlike SciPy's, it can stop when the objective stalls, long before the residual is small."""
+    x, residual, direction, last, gains = 0 * b, b, 0 * b, 1.0, []
+    for _ in range(steps):
+        if np.linalg.norm(residual) <= fitted.RESIDUAL * np.linalg.norm(b):
+            return x, True
+        better = inverse(residual)
+        size = residual @ better
+        direction, last = better + size / last * direction, size
+        product = times(direction)
+        if not (curvature := direction @ product) > 0:
+            break
+        x, residual = x + size / curvature * direction, residual - size / curvature * product
+        gains.append(size**2 / curvature)
+        if sum(gains[-3:]) < stall * sum(gains):
+            return x, True
+    return x, False
 
 
 def _bounded_descent(
@@ -130,34 +157,40 @@ def _bounded_descent(
 
 
 def _matrix_free(
-    k0: ZeroMean,
-    a: Features,
-    ridge: np.ndarray,
-    diagonal: np.ndarray,
-    b: np.ndarray,
-    positive: bool,
+    k0: ZeroMean, a: Features, ridge: Vector, diagonal: Vector, b: Vector, positive: bool
 ) -> Solution:
     low, rest = _nystrom(k0, a, ridge, diagonal)
-    with progress(PRODUCTS, "reweight") as bar:
+    with progress(fitted.PRODUCTS, "reweight") as bar:
 
-        def times(w: np.ndarray) -> np.ndarray:
+        def times(w: Vector) -> Vector:
             bar.update()
             return np.asarray(_times(k0, a, w), float) + ridge * w
 
+        def roughly(w: Vector) -> Vector:
+            with jax.enable_x64(False):
+                return times(w)
+
         if positive:
-            scale = (diagonal + ridge) ** -0.5
-            rough, _ = _bounded_descent(lambda w: low @ (w @ low) + rest * w, b, 0 * b, scale, 600)
-            x, converged = _bounded_descent(times, b, rough, scale, PRODUCTS)
+            scale, cheaply = (diagonal + ridge) ** -0.5, lambda w: low @ (w @ low) + rest * w
+            rough, _ = _bounded_descent(cheaply, b, 0 * b, scale, fitted.CHEAP_PRODUCTS)
+            x, converged = _bounded_descent(times, b, rough, scale, fitted.PRODUCTS)
             return Solution(x, ridge, converged)
-        low /= np.sqrt(rest)[:, None]
-        core = linalg.cho_factor(low.T @ low + np.eye(low.shape[1]))
-
-        def woodbury(v: np.ndarray) -> np.ndarray:
-            v = v / np.sqrt(rest)
-            return (v - low @ linalg.cho_solve(core, v @ low)) / np.sqrt(rest)
-
-        x, converged = _conjugate_gradients(times, woodbury, b, PRODUCTS)
+        # Only where b is constant is the objective the discrepancy, whose stalling can be judged.
+        stall = fitted.STALL if len(b) >= fitted.COSTLY_POINTS and not np.ptp(b) else 0.0
+        solve = partial(_conjugate_gradients, inverse=_woodbury(low, rest), b=b, stall=stall)
+        if stall and _float32_may_do(k0, rest, diagonal):
+            x, converged = solve(roughly, steps=fitted.PRODUCTS)
+            if abs(x @ times(x) - b @ x) < fitted.AGREEMENT * (b @ x):
+                return Solution(x, ridge, converged)
+        x, converged = solve(times, steps=fitted.PRODUCTS)
         return Solution(x, ridge, converged)
+
+
+def _float32_may_do(k0: ZeroMean, rest: Vector, diagonal: Vector) -> bool:
+    """Whether it would be quicker, and its rounding lies below what the low rank leaves out."""
+    radial = all(isinstance(part, RadialKernel | Polynomial) for part in parts_of(k0.kernel))
+    rounding = np.finfo(np.float32).eps * np.sqrt(len(rest)) * np.median(diagonal)
+    return radial and precision().bits == 64 and bool(np.median(rest) > rounding)
 
 
 def solve(
@@ -184,5 +217,9 @@ def solve_sparse(k0: ZeroMean, a: Features, ridge: np.ndarray, b: np.ndarray) ->
         factors = sparse_linalg.splu(matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
         return Solution(factors.solve(b), ridge, True)
     diagonal = matrix.diagonal()
-    x, converged = _conjugate_gradients(matrix.dot, lambda v: v / diagonal, b, 2000)
-    return Solution(x, ridge, converged)
+    found = [
+        _conjugate_gradients(matrix.dot, lambda v: v / diagonal, column, fitted.SPARSE_PRODUCTS)
+        for column in b.reshape(len(b), -1).T
+    ]
+    x = np.column_stack([x for x, _ in found]).reshape(b.shape)
+    return Solution(x, ridge, all(converged for _, converged in found))
