@@ -4,6 +4,7 @@ exclude_docs: "*.py"
 nav:
   - index.md
   - kernels.md
+  - thinning.md
   - models.md
   - tables.md
   - files.md

@@ -15,21 +15,35 @@ import numpy as np
 
 from benchmarks.contenders import draws, log_p
 
-X, Y, STEPS, RATE = draws(1500, 7), draws(1500, 7, 1) + 0.5, 10, 0.5
-PEERS = {"ksd": "coreax", "mmd": "coreax", "svgd": "blackjax"}
+X, Y, STEPS, RATE, PICKS = draws(1500, 7), draws(1500, 7, 1) + 0.5, 10, 0.5, 50
+PEERS = {"ksd": "coreax", "mmd": "coreax", "svgd": "blackjax", "thin": "goodpoints"}
 
 
 def mdq(job):
     import optax
 
-    from mdq import kernels, ksd, mmd, svgd
+    from mdq import kernels, ksd, mmd, svgd, thin
 
     flow = {"init": X[:300], "optimiser": optax.sgd(RATE), "steps": STEPS}
     return {
         "ksd": lambda: ksd(X, log_p, kernel=kernels.IMQ(1.0)),
         "mmd": lambda: mmd(X, Y, kernel=kernels.Gaussian(3.0)),
         "svgd": lambda: svgd(log_p, kernel=kernels.Gaussian(3.0), **flow).points,
+        "thin": lambda: thin(X, PICKS, scores=-X, kernel=kernels.IMQ(1.0)).indices,
     }[job]
+
+
+def goodpoints(job):
+    import jax
+    from goodpoints.jax.kernel.precond_stein import PrecondSteinKernel
+    from goodpoints.jax.kernel.scalar import imq
+    from goodpoints.jax.st import stein_thin
+
+    def run():
+        kernel = PrecondSteinKernel(imq, np.eye(X.shape[1]), 1.0)
+        return stein_thin(kernel, kernel.prepare_input(*jax.device_put((X, -X))), PICKS)[1]
+
+    return run
 
 
 def coreax(job):
