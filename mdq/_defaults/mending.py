@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from mdq._defaults import thinning as fitted
 from mdq._defaults.separation import Rows, Shares, find_modes, squared_distances, survey
+from mdq._inputs.points import first_equal
 from mdq._sampling import whitening
 from mdq._solvers.summary import Pool, spread_rows
 
@@ -112,7 +113,8 @@ def _mend_mode(x: Rows, scores: Rows, shares: Shares, n: float) -> tuple[Mask, S
     h, shares = h[kept], shares[kept] / shares[kept].sum()
     sizes, weights = np.einsum("ij,ij->i", h, h) + 1e-300, shares
     unit = shares @ sizes  # The squared error of one draw, which each tilt shows better.
-    expected = min(n, 1 / (shares @ shares) / fitted.ROWS_PER_EXACT_DRAW)
+    merged = np.bincount(first_equal(x[kept]), shares)
+    expected = min(n, 1 / (merged @ merged) / fitted.ROWS_PER_EXACT_DRAW)
 
     def worst(weights: Shares) -> float:
         squares = np.einsum("i,ij,ij->j", weights, h, h) + 1e-300
@@ -125,7 +127,8 @@ def _mend_mode(x: Rows, scores: Rows, shares: Shares, n: float) -> tuple[Mask, S
             if unit > before / 2:
                 break
     overall = expected * error(weights) / unit
-    return kept, weights, max(overall / fitted.UNMENDED, worst(weights) / fitted.WORST_UNMENDED)
+    left = max(overall / fitted.UNMENDED, worst(weights) / fitted.WORST_UNMENDED)
+    return kept, weights, left * min(1, expected / fitted.FEW_EXACT_DRAWS)
 
 
 def mend(pool: Pool, scores: Rows, n: float) -> Mended:

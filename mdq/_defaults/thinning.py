@@ -63,6 +63,8 @@ ROWS_PER_EXACT_DRAW = 10
 # Mending has failed if the squared error left is over so many times that of n random draws: over
 # all test functions, where draws that cover the target leave a quarter of it; or in the worst one.
 UNMENDED, WORST_UNMENDED = 0.15, 3.0
+# With fewer draws than this to go by, those limits widen in step: so few are always coarse.
+FEW_EXACT_DRAWS = 20
 
 # The cost of a pick from the wrong group: above any other, and within float32's range.
 LAST_RESORT = 1e15
