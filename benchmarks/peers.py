@@ -103,7 +103,10 @@ def draw(rows, path):
     ax, ratios = figure.subplots(), [row[2] / row[3] for row in rows]
     bars = ax.barh([f"{row[0]}: {row[1].split()[0]}" for row in rows], ratios, log=True)
     ax.bar_label(bars, [f"{ratio:.3g}×" for ratio in ratios], padding=3)
-    ax.set(xlabel="the peer's time ÷ mdq's, in later calls", xlim=(min(1, 0.8 * min(ratios)), 2 * max(ratios)))
+    ax.set(
+        xlabel="the peer's time ÷ mdq's, in later calls",
+        xlim=(min(1, 0.8 * min(ratios)), 2 * max(ratios)),
+    )
     ax.invert_yaxis()
     figure.savefig(path, dpi=100)
 
@@ -113,7 +116,10 @@ def main():
     parser.add_argument("jobs", nargs="*", help=" ".join(dict.fromkeys(r[0] for r in RACES)))
     parser.add_argument("--out", type=Path, default=HERE / "results", help="for the table and plot")
     options, rows = parser.parse_args(), []
-    lines = ["| work | peer | later calls: peer, ms | mdq, ms | ratio | first calls, s |", "|---" * 6 + "|"]
+    lines = [
+        "| work | peer | later calls: peer, ms | mdq, ms | ratio | first calls, s |",
+        "|---" * 6 + "|",
+    ]
     print(*lines, sep="\n")
     for entry in (entry for entry in RACES if not options.jobs or entry[0] in options.jobs):
         for row in race(*entry):

@@ -100,7 +100,7 @@ def _toward_mended(problem: Problem, shares: Numbers, kernel: Any, search: Searc
     scored = problem._replace(x=pool.x, scores=scores)
     kernel = defaults.for_picking(scored)
     k0 = zero_mean(scored, kernel, search.mesh)
-    z, local = enter(k0, scored)
+    z, local = k0.frame.whiten(pool.x), k0.frame.whiten_scores(scores)
     if search.regularise:
         indices, history = pick(k0, z, local, pool.allowed, search, quotas)
     else:

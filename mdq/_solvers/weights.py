@@ -105,7 +105,7 @@ def _nystrom(
     landmarks = subsample(len(ridge), min(RANK, fitted.MOST_HELD // len(ridge) + 50))
     columns = _matrix(k0, a, take(a, landmarks))
     upper, _ = _factor(columns[landmarks], fitted.LANDMARK_ROUNDING * ridge[landmarks])
-    low = linalg.solve_triangular(upper, columns.T, "T", overwrite_b=True, check_finite=False).T
+    low = linalg.solve_triangular(upper, columns.T, trans=1, overwrite_b=True, check_finite=False).T
     return low, np.maximum(diagonal - np.einsum("ij,ij->i", low, low), 0) + ridge
 
 
