@@ -10,6 +10,11 @@ NECK = 3.0  # A peak with this much less log-mass than the slope below it is a f
 MOST_MODES, MOST_MISSES = 48, 3  # Misses are climbs that find nothing new, for each mode known.
 SCOUTS, SCOUT_STEPS = 768, 60  # The scouts are divided by √d, as each is dearer and finds less.
 PARTIES = 4  # They go in so many parties, so that a small budget can pay for one.
+LOOKS = 32  # Later parties look at so many places for each scout, and send half to the oddest.
+HOME = 3.0  # A scout within so many widths of a peak has come home.
+MORE_LOOKS, NEAR_MODES = 12_000, (1, 4)  # A party's looks among known modes, and how far out.
+LUCKY = 1  # If so few scouts reached a mode, others as hard to find were probably missed.
+LAYERS = (1e-4, 1e4, 48)  # A spike or slab is sought at so many multiples of a peak's width.
 NEAR_MODE, NEAR_POSITION = (2, 50), (1, 20)  # Where they start: in widths, and in the user's units.
 RUNAWAY = 1e12  # Chains so many widths from their mode have found no end to the density.
 CLAIM = 1e-8  # A mode claims nothing beyond where its normal approximation has this much left.
@@ -22,7 +27,7 @@ VISITORS, MIXING_WELL = 0.25, 0.08
 CHAINS = 32  # Enough to fill a vector unit and to see a disagreement; each pays for a warm-up.
 CHAINS_IN_TURN = 16  # For a model outside JAX, which gains nothing from a batch.
 BUDGET_PER_CHAIN = 2500  # A warm-up and some draws. A smaller budget gets fewer chains.
-BUDGET = 3_000_000  # The default: several times what NUTS spends on a hard posterior.
+BUDGET = 3_000_000  # The default, for up to 400 points: several times what NUTS needs when hard.
 WARM_UP = (6, 8, 12, 20, 32, 48)  # Transitions between changes of coordinates.
 ACCEPTANCE = 0.82  # The usual aim of 0.8, and a little for the chains that draw a long step.
 TUNING = 16  # The step size adapts for this many transitions after each change of coordinates.
@@ -37,9 +42,10 @@ PATIENCE = 2000  # A model that raises at so many points in a row is broken, not
 
 # How many draws
 
-ENOUGH, WANTED = 25, 80  # The ESS for each point. The draws add 1/25 or 1/80 to the energy.
+ENOUGH, WANTED = 28, 80  # The ESS for each point. The draws add 1/28 or 1/80 to the energy.
 CHEAP = 700  # The gradients for each point that the higher ESS may cost, in few dimensions.
-SLOWEST = 3  # The slowest coordinate may have an ESS this many times too low.
+ESS_PER_CHAIN = 25  # With less, R-hat is high even for chains that mix.
+SLOWEST = 2  # The slowest coordinate may have an ESS this many times too low.
 DRAWS_PER_COORDINATE = 100  # With fewer, noise in the covariances shows in the energy.
 MOST_NUMBERS = 2e7  # The draws of one mode hold at most so many, which is 160 MB.
 HELD_OUT = 0.25  # The share of the draws, the last of each chain, that only judges the points.
@@ -74,7 +80,8 @@ QUANTILES, REACH = 41, 3.4  # Each marginal is tabulated at so many normal score
 QUANTILE_NOISE = 0.035  # That of a few thousand draws, in normal scores.
 # The cost of moments as far off as those of random points, whose energy costs 1: in normal scores,
 # in the user's coordinates, and in the sampler's.
-IN_SCORES, IN_USERS, IN_FRAME = 4.0, 2.0, 0.5
+MOMENT_COSTS = (4.0, 2.0, 0.5)
+STIFF = 20  # Past so many coordinates the costs fall as 1/d: correlated moments stall the descent.
 ENERGY_ROWS, ROWS_PER_POINT, PAIRS_PER_STEP = 4096, 8, 8e6  # The draws that the energy sees.
 CACHED = 2**16  # Distances in a block that stays in a core's cache.
 SMOOTH = 1e-2  # Distances are rounded off below this, so that the objective has no kink.

@@ -1,14 +1,14 @@
-"""Finding where a density has its mass, from one position that may be far from it."""
+"""Climbing to where a density has its mass, from one position that may be far from it."""
 
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from scipy.optimize import minimize
 
 from mdq._defaults import sampling
-from mdq._sampling.evaluator import Evaluator, Rows, Spent, Values
+from mdq._sampling.evaluator import Evaluator, Spent, Values
 
 IMPROPER = (
     "logdensity seems to be improper: it does not fall off {}. Check its sign, give each parameter "
@@ -76,7 +76,7 @@ def _ascend(evaluate: Evaluator, mode: Mode, steps: int) -> tuple[Values, float,
     return x, evaluate(x[None])[0][0], end.nit < steps
 
 
-def _climb(evaluate: Evaluator, x: Values, height: float, widths: Values) -> Mode:
+def climb(evaluate: Evaluator, x: Values, height: float, widths: Values) -> Mode:
     """The place with most mass on the way uphill, or the best so far when the budget is spent.
 
     It is not the peak in a funnel, where the density rises as the volume shrinks faster.
@@ -101,18 +101,6 @@ def _climb(evaluate: Evaluator, x: Values, height: float, widths: Values) -> Mod
         if best.rough_log_mass > mode.rough_log_mass + sampling.NECK
         else mode._replace(is_peak=True)
     )
-
-
-def separated(
-    evaluate: Evaluator, x: Rows, heights: Values, y: Rows, others: Values
-) -> Bool[np.ndarray, " n"]:
-    """Whether a valley lies on the line from each row of x to that of y."""
-    apart = np.zeros(len(x), bool)
-    for t in (0.5, 0.25, 0.75, 0.1, 0.9):
-        if not apart.all():
-            between = evaluate((x + t * (y - x))[~apart])[0]
-            apart[~apart] = between < np.minimum(heights, others)[~apart] - sampling.VALLEY
-    return apart
 
 
 def _require_falling(evaluate: Evaluator, peak: Mode) -> None:
@@ -156,95 +144,8 @@ def first(evaluate: Evaluator, position: Values) -> Mode:
     with suppress(Spent):
         if not evaluate.in_jax:
             _require_consistent(evaluate, position, height)
-    mode = _climb(evaluate, position, height, np.ones(len(position)))
+    mode = climb(evaluate, position, height, np.ones(len(position)))
     with suppress(Spent):
         if mode.is_peak:
             _require_falling(evaluate, mode)
     return mode
-
-
-def _scout(evaluate: Evaluator, x: Rows, home: Mode) -> tuple[Rows, Values]:
-    """Barzilai–Borwein ascents in home's frame. Those that reach home, or nowhere, are dropped."""
-    inverse, (heights, scores) = np.linalg.inv(home.factor), evaluate(x)
-    z, g = (x - home.centre) @ inverse, scores @ home.factor.T
-    # First steps are short, so as to stay in the basin where they start.
-    reach = 0.1 * np.linalg.norm(z, axis=1)
-    sizes = np.minimum(0.5, reach / (np.linalg.norm(g, axis=1) + 1e-300))
-    for _ in range(sampling.SCOUT_STEPS):
-        away = np.isfinite(heights) & (np.sum(z**2, axis=1) > 1 + len(home.centre))
-        rows = np.flatnonzero(away & (sizes * np.sum(g**2, axis=1) > 1e-3))
-        if not len(rows):
-            break
-        step = sizes[rows, None] * g[rows]
-        higher, scores = evaluate(home.centre + (z[rows] + step) @ home.factor)
-        slope, better = scores @ home.factor.T, higher > heights[rows]
-        bend = np.sum(step * (g[rows] - slope), axis=1)
-        secant = np.where(bend > 0, np.sum(step**2, axis=1) / bend, np.inf)
-        sizes[rows] = np.where(better, np.minimum(secant, 4 * sizes[rows]), sizes[rows] / 4)
-        rows = rows[better]
-        z[rows], g[rows], heights[rows] = z[rows] + step[better], slope[better], higher[better]
-    away = np.sum(z**2, axis=1) > 1 + len(home.centre)
-    kept = away & (heights > home.height - 20 - 3 * len(home.centre))
-    return home.centre + z[kept] @ home.factor, heights[kept]
-
-
-def _starts(around: Mode, position: Values, count: int, rng: np.random.Generator) -> Rows:
-    """Near to far: around a mode, in its own widths, and around the position, in the user's."""
-    noise = rng.normal(size=(count, len(position)))
-    # In many dimensions a random direction leads nowhere, so try few axes, and all axes alike.
-    noise[::3] *= rng.random(noise[::3].shape) < 2 / len(position)
-    noise[1::6] = np.sign(noise[1::6, :1]) * (1 + 0.1 * noise[1::6])
-    starts = (
-        around.centre + np.geomspace(*sampling.NEAR_MODE, count)[:, None] * noise @ around.factor
-    )
-    starts[1::2] = (position + np.geomspace(*sampling.NEAR_POSITION, count)[:, None] * noise)[1::2]
-    starts[:2] = -around.centre, 2 * position - around.centre  # A sign is often not identified.
-    return starts
-
-
-def _beyond(evaluate: Evaluator, known: Mode, x: Rows, heights: Values) -> tuple[Rows, Values]:
-    """The rows that a valley parts from a mode, or that stand above its peak."""
-    apart = separated(evaluate, x, heights, known.centre[None], np.array([known.height]))
-    apart |= known.is_peak & (heights > known.height + 1)
-    return x[apart], heights[apart]
-
-
-def _admit(evaluate: Evaluator, modes: list[Mode], new: Mode) -> bool:
-    """Add a new peak, in place of any saddle or shoulder that leads up to it."""
-    centres, tops = np.array([m.centre for m in modes]), np.array([m.height for m in modes])
-    apart = separated(evaluate, centres, tops, new.centre[None], np.array([new.height]))
-    if is_new := new.is_peak and bool((apart | (new.height > tops + 0.5)).all()):
-        modes[:] = [*(mode for mode, stays in zip(modes, apart, strict=True) if stays), new]
-    return is_new
-
-
-def others(
-    evaluate: Evaluator, mode: Mode, position: Values, rng: np.random.Generator
-) -> tuple[list[Mode], bool]:
-    """The modes that scattered ascents reach, largest first; and whether the budget sufficed."""
-    modes, queue, rounds, misses, enough = [mode], [mode] * sampling.PARTIES, 0, 0, True
-    count = sampling.SCOUTS / np.sqrt(len(position)) / len(queue)
-    try:
-        while queue and len(modes) < sampling.MOST_MODES:
-            around = queue.pop(0)
-            starts = _starts(around, position, int(max(count / len(modes) ** 0.5, 16)), rng)
-            x, heights = _scout(evaluate, starts, around)
-            for known in modes:
-                x, heights = _beyond(evaluate, known, x, heights)
-            while (
-                len(x)
-                and misses < sampling.MOST_MISSES * len(modes)
-                and len(modes) < sampling.MOST_MODES
-            ):
-                best = heights.argmax()
-                new = _climb(evaluate, x[best], heights[best], around.widths)
-                if not _admit(evaluate, modes, new):
-                    misses += 1
-                elif new.log_mass > max(m.log_mass for m in modes) - sampling.NEGLIGIBLE:
-                    queue.append(new)
-                x, heights = _beyond(evaluate, new, np.delete(x, best, 0), np.delete(heights, best))
-            rounds += 1
-    except Spent:  # A first round that found nothing is some assurance.
-        enough = rounds > 0 and len(modes) == 1
-    modes.sort(key=lambda mode: -mode.log_mass)
-    return [m for m in modes if m.log_mass > modes[0].log_mass - sampling.NEGLIGIBLE], enough

@@ -73,6 +73,7 @@ class Run:
             needed = max(
                 np.clip(cheap, sampling.ENOUGH * per_point, sampling.WANTED * per_point), least
             )
+            needed = max(needed, sampling.ESS_PER_CHAIN * chains * length / self.ess.min())
             if diverged > sampling.BLOCKED * tried and (lessons := lessons - 1) >= 0:
                 self.chains.wary = True
                 self.chains.adapt(self.trace)

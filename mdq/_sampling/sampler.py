@@ -12,6 +12,7 @@ from mdq._sampling import controls, modes, shares, transport
 from mdq._sampling.diagnostics import SHORTEST, Mixing, effective_size, mixing
 from mdq._sampling.evaluator import Evaluator, Rows, Spent, Values, own_arithmetic
 from mdq._sampling.runs import Run
+from mdq._sampling.scouts import find_modes
 from mdq._sampling.transport import Transport
 from mdq._sampling.whitening import of_sample, subsample
 
@@ -48,18 +49,13 @@ def pooled(strata: list[Stratum]) -> tuple[Rows, Values]:
     return np.concatenate([stratum.x for stratum in strata]), weights / weights.sum()
 
 
-def _covers(run: Run, evaluate: Evaluator, found: list[modes.Mode]) -> bool:
+def _covers(run: Run, found: list[modes.Mode]) -> bool:
     """Whether the chains pass freely among all the modes, as along a curved ridge."""
-    x, heights = run.trace.rows()[0], run.trace.heights.ravel()
-    centres, tops = np.array([m.centre for m in found]), np.array([m.height for m in found])
-    gaps = np.array([np.sum(((x - m.centre) / m.widths) ** 2, axis=1) for m in found])
-    nearest = np.where(heights >= np.median(heights), gaps, np.inf).argmin(axis=1)
-    if modes.separated(evaluate, centres, tops, x[nearest], heights[nearest]).any():
-        return False
-    inside = np.eye(len(found))[gaps.argmin(axis=0)].reshape(-1, run.length, len(found))
-    visitors = inside.any(axis=1).mean(axis=0)
-    often = (visitors == 0) | (visitors >= sampling.VISITORS)
-    return bool(often.all() and effective_size(inside).min() > sampling.MIXING_WELL * len(x))
+    x = run.trace.rows()[0]
+    claims = [m.height - np.sum(Transport(m.centre, m.factor).undo(x) ** 2, 1) / 2 for m in found]
+    inside = np.eye(len(found))[np.argmax(claims, axis=0)].reshape(-1, run.length, len(found))
+    often = inside.any(axis=1).mean(axis=0).min() >= sampling.VISITORS
+    return bool(often and effective_size(inside).min() > sampling.MIXING_WELL * len(x))
 
 
 def _weigh(runs: list[Run], count: int) -> float:
@@ -94,10 +90,8 @@ def _collect(runs: list[Run], unsure: float, faults: list[str], spent: bool) -> 
     if min(run.length for run in runs) >= SHORTEST:
         each = [(run.share, mixing(run.trace.x)) for run in runs]
         variance = unsure + np.sum([share**2 / found.ess for share, found in each], axis=0)
-        r_hats = np.array(
-            [found.r_hat for share, found in each if share > sampling.LEAST_SHARE / 10]
-        )
-        overall = Mixing(1 / variance, r_hats.max(axis=0))
+        squares = np.sum([share * np.square(found.r_hat) for share, found in each], axis=0)
+        overall = Mixing(1 / variance, np.sqrt(squares))
     diverged, tried = np.sum([run.trace.divergences() for run in runs], axis=0).tolist()
     return Sample(list(strata), list(judges), overall, diverged, tried, tuple(faults), spent)
 
@@ -110,22 +104,20 @@ def draw(
     with evaluate.within(sampling.SEARCH * evaluate.budget):
         first = modes.first(evaluate, position)
     with evaluate.within(sampling.SEARCH * evaluate.budget):
-        found, searched = modes.others(evaluate, first, position, rng)
+        found, doubts = find_modes(evaluate, first, position, rng)
     runs, unsure, spent = [], 0.0, False
     faults = ["the budget was spent before the chains had warmed up"]
     try:
         phase("warming up")
         runs.append(Run(evaluate, found[0], evaluate.chains, rng))
         runs[0].warm_up()
-        if len(found) > 1 and not _covers(runs[0], evaluate, found):
+        if len(found) > 1 and not _covers(runs[0], found):
             parts = []
             for index, mode in enumerate(found):
                 parts.append(Run(shares.part(evaluate, found, index), mode, evaluate.chains, rng))
                 parts[-1].warm_up()
             unsure, runs = _weigh(parts, 8 * evaluate.chains), parts
-        faults = [] if searched else ["the budget cut short the search for other modes"]
-        if len(runs) >= sampling.MOST_MODES:
-            faults.append(f"there are over {sampling.MOST_MODES} modes, and the rest were left out")
+        faults = doubts if len(runs) == len(found) else []  # Chains that pass freely need no list.
         phase("sampling")
         points = float(np.clip(n, 50, 100 + n / 4))  # Many points settle for fewer draws each.
         for run in runs:

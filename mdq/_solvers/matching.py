@@ -155,6 +155,8 @@ class Matching:
     def __init__(self, strata: list[Stratum], n: int, decode: Callable | None) -> None:
         (x, shares), d = pooled(strata), strata[0].x.shape[1]
         self.strata, self.n, self.tables = strata, n, Tables(x, shares, decode)
+        costs = np.multiply(sampling.MOMENT_COSTS, min(1, sampling.STIFF / d))
+        self.in_scores, self.in_users, self.in_frame = costs
         views = self.tables(x)[0]
         self.scores, self.users = (
             Moments.of(part, shares) for part in np.split(views, [d], axis=1)
@@ -211,13 +213,13 @@ class Matching:
         in_w = 2 * (far - near + sampling.SMOOTH * w) / self.within
         scores, users = self.scores.cost(views[:, :d], w), self.users.cost(views[:, d:], w)
         in_x = np.zeros((d, len(x)))
-        in_views = np.hstack([in_z + sampling.IN_SCORES * scores[1], sampling.IN_USERS * users[1]])
+        in_views = np.hstack([in_z + self.in_scores * scores[1], self.in_users * users[1]])
         np.add.at(in_x, self.tables.owners, (in_views * slopes).T)
-        value += sampling.IN_SCORES * scores[0] + sampling.IN_USERS * users[0]
+        value += self.in_scores * scores[0] + self.in_users * users[0]
         return (
             float(value),
             in_x.T,
-            in_w + sampling.IN_SCORES * scores[2] + sampling.IN_USERS * users[2],
+            in_w + self.in_scores * scores[2] + self.in_users * users[2],
         )
 
 
@@ -259,8 +261,8 @@ def fit(
         value, in_x, in_w = matching.at(x, w)
         for (_, moments, rows), pull in zip(groups, pulls, strict=True):
             cost, in_u, _ = moments.cost(u[rows], np.full(len(rows), 1 / len(rows)))
-            value += sampling.IN_FRAME * cost * len(rows) / n
-            in_x[rows] = pull(in_x[rows], 0.0) + sampling.IN_FRAME * in_u * len(rows) / n
+            value += matching.in_frame * cost * len(rows) / n
+            in_x[rows] = pull(in_x[rows], 0.0) + matching.in_frame * in_u * len(rows) / n
         gradient = np.r_[in_x.ravel(), (w * (in_w - w @ in_w))[: n * weighted]]
         # SciPy gives up at an infinite value; a high, level one makes it shorten the step.
         return (n * value, n * gradient) if np.isfinite(gradient).all() else (1e12, 0 * params)
