@@ -275,6 +275,15 @@ def unlike_modes():
     return log_p, rng.permutation(draws)
 
 
+def spike():
+    """Half of the mass is thirty times narrower than the rest, around the same centre."""
+    return _round_modes([0.5, 0.5], np.zeros((2, 5)), [0.03, 1])
+
+
+def two_in_50():
+    return _round_modes([0.3, 0.7], np.random.default_rng(1).normal(size=(2, 50)), [1, 1])
+
+
 def horseshoe():
     """Ten normal means under a horseshoe prior: each has a funnel of its own."""
     rng, grid = _rng(), np.linspace(-14, 9, 4601)
@@ -301,5 +310,7 @@ OTHERS = (
     kinked,
     nine_modes,
     unlike_modes,
+    spike,
+    two_in_50,
     horseshoe,
 )

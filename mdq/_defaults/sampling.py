@@ -88,6 +88,7 @@ SMOOTH = 1e-2  # Distances are rounded off below this, so that the objective has
 NOISE_FLOOR = (
     0.15  # The fit's progress is judged against its value plus this, for the draws' noise.
 )
+NUDGE = 0.05  # In sds: enough for equal starting points to feel each other.
 STRAY = 3.0  # A point this far below the lowest draw's log-density has left the mass.
 MANY_POINTS = 400  # From here on KSD is quicker than the draws, and finer where it passes.
 WIDENING = 1.15  # KSD draws a tail in readily but is slow to push one out, so it starts wide.

@@ -32,7 +32,11 @@ class Survey:
     ) -> None:
         self.target, self.n, self.rng = target, n, rng
         self.given, self.capped = draws is not None, budget is not None
-        budget = max(1, n / sampling.MANY_POINTS) * sampling.BUDGET if budget is None else as_count(budget, "budget")
+        budget = (
+            max(1, n / sampling.MANY_POINTS) * sampling.BUDGET
+            if budget is None
+            else as_count(budget, "budget")
+        )
         with progress(None, "quantise", unit=" gradients") as bar, np.errstate(all="ignore"):
             self.evaluate = Evaluator(target, budget, bar.update)
             # The points are scored at the end, and again if some have strayed.

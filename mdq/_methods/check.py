@@ -9,7 +9,13 @@ import numpy as np
 from mdq._defaults import sampling
 from mdq._discrepancy.judging import Check, Evidence, judge
 from mdq._inputs.checks import as_shares, as_weights, require_concrete
-from mdq._inputs.containers import flat_weights, own_weights, read_model_points, read_points
+from mdq._inputs.containers import (
+    doubt_order,
+    flat_weights,
+    own_weights,
+    read_model_points,
+    read_points,
+)
 from mdq._inputs.points import column_names, flatten
 from mdq._inputs.runs import read_run
 from mdq._inputs.space import Space
@@ -52,6 +58,7 @@ def check(points: Any, draws: Any, *, weights: Any = None) -> Check:
         np.asarray(flatten(a, name), float)
         for a, name in ((rows, "points"), (coordinates, "draws"))
     )
+    doubt_order(theirs, "draws")
     if len(y) < sampling.FEWEST_DRAWS:
         raise ValueError(f"draws has {len(y)} rows, too few to judge by; pass the whole run")
     shares = own_weights(theirs, "draws")

@@ -133,7 +133,8 @@ def affine(x: Rows, scores: Rows) -> Transport:
         values, vectors = np.linalg.eigh(root @ steepness @ root.T)
         step = (vectors / np.maximum(values, floor) ** 0.25).T @ root
         u, g, factor = u @ np.linalg.inv(step), g @ step.T, step @ factor
-    return Transport(mean, factor)
+    # The eigenvectors point at these rows' noise, which would show in any test of the same rows.
+    return Transport(mean, np.linalg.qr(factor / scale).R * scale)
 
 
 def _turn(r: Rows, g: Rows, scales: Rows) -> Matrix:

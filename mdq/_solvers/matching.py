@@ -16,6 +16,7 @@ from scipy.special import ndtr, softmax
 
 from mdq._defaults import constants, sampling
 from mdq._discrepancy.judging import distances, whitener
+from mdq._inputs.points import first_equal
 from mdq._sampling.evaluator import Rows, Values, own_arithmetic
 from mdq._sampling.sampler import Stratum, pooled
 from mdq._sampling.whitening import subsample
@@ -277,6 +278,9 @@ def fit(
     u = np.empty((n, d))
     for frame, _, rows in groups:
         u[rows] = frame.undo(x[rows])
+    # Equal points would move as one.
+    repeated = first_equal(x) != np.arange(n)
+    u[repeated] += sampling.NUDGE * np.random.default_rng(0).normal(size=(repeated.sum(), d))
     params = np.r_[u.ravel(), np.zeros(n * weighted)]
     history.append(objective(params)[0])
     if steps:

@@ -77,6 +77,17 @@ def test_hard_posterior_is_right(make, data):
     assert_right(make, data)
 
 
+@pytest.mark.slow
+def test_spike_inside_its_slab_and_modes_in_fifty_dimensions_get_their_shares():
+    points = np.asarray(mdq.quantise(mdq.Density(hard.spike()[0], np.zeros(5)), 40).points)
+    assert np.sum(np.linalg.norm(points, axis=1) < 0.2) == 20
+    log_p, reference = hard.two_in_50()
+    points = np.asarray(mdq.quantise(mdq.Density(log_p, np.zeros(50)), 20).points)
+    axis = np.linalg.svd(reference[:2000] - reference.mean(axis=0), full_matrices=False)[2][0]
+    sides = (points - reference.mean(axis=0)) @ axis > 0
+    assert sorted(np.bincount(sides)) == [6, 14]
+
+
 def test_overlapping_modes_are_not_counted_twice():
     def log_p(x):
         return jnp.logaddexp(np.log(0.75) + standard(x), np.log(0.25) + standard(x - 6.5))
@@ -119,6 +130,12 @@ def test_options_reach_the_fit():
     )
     assert weighted.weights.sum() == pytest.approx(1) and np.ptp(weighted.weights) > 0.01
     assert weighted.history[-1] < equal.history[-1] < unmoved.history[-1]
+
+
+@pytest.mark.parametrize("start", [0.0, 9.0])
+def test_equal_starting_points_spread_out(start):
+    result = mdq.quantise(BANANA, init=np.full((30, 2), start), draws=banana_draws(4000))
+    np.testing.assert_allclose(result.points.std(axis=0), [1, 0.75**0.5], atol=0.05)
 
 
 def test_own_draws_replace_sampling():
