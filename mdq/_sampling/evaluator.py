@@ -4,6 +4,7 @@ All that the sampler asks of a model is this one function. So a first call compi
 program, a model needs no second derivative and need not be in JAX, and Ctrl-C is heard at once.
 """
 
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, partial
@@ -112,9 +113,14 @@ class Evaluator:
 
     @contextmanager
     def within(self, budget: float) -> Iterator[None]:
-        """Spend at most this much more for a while, if that much is left."""
+        """Spend at most this much more for a while, if that much is left.
+
+        Meanwhile JAX does not log the traceback of each solver that gives up.
+        """
+        log = logging.getLogger("jax._src.callback")
+        silent, log.disabled = log.disabled, True
         whole, self.budget = self.budget, min(self.budget, self.count + budget)
         try:
             yield
         finally:
-            self.budget = whole
+            self.budget, log.disabled = whole, silent

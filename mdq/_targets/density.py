@@ -90,7 +90,7 @@ class Differenced(eqx.Module):
     target: Density
 
     def log_p(self, z: Float[Array, " d"]) -> Scalar:
-        return foreign.by_differences(jax.value_and_grad(self.target.log_p), z)
+        return foreign.by_differences(eqx.Partial(value_and_score, self.target.log_p), z)
 
 
 def twice_differentiable(target: Density, d: int) -> Smooth:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -90,37 +91,36 @@ def through_callback(on_host: Callable, x: Vector) -> tuple[Scalar, Vector]:
 
 
 def by_differences(both: Callable[[Vector], tuple[Scalar, Vector]], x: Vector) -> Scalar:
-    """log p, with the gradient that both gives, and second derivatives by central differences."""
+    """log p, with the gradient that both gives, and second derivatives by central differences.
 
-    @jax.custom_vjp
-    def once(x: Vector) -> tuple[Scalar, Vector]:
-        return both(x)
+    both is a pytree. Its arrays pass through the rules, which may not close over a tracer.
+    """
+    arrays, rest = eqx.partition(both, eqx.is_array)
 
-    def forward(x: Vector) -> tuple:
-        value, score = both(x)
-        return (value, score), (x, score)
+    def call(arrays: PyTree, x: Vector) -> tuple[Scalar, Vector]:
+        return eqx.combine(arrays, rest)(x)
 
-    def backward(saved: tuple, weights: tuple) -> tuple[Vector]:
-        (x, score), (weight, direction) = saved, weights
+    def forward(arrays: PyTree, x: Vector) -> tuple:
+        value, score = call(arrays, x)
+        return (value, score), (arrays, x, score)
+
+    def backward(saved: tuple, weights: tuple) -> tuple[None, Vector]:
+        (arrays, x, score), (weight, direction) = saved, weights
         # The step is small beside both the point and the distance over which log p changes.
         length = jnp.sqrt(jnp.sum(direction**2 * (score**2 + 1 / (1 + x**2))))
         step = float(precision().eps) ** (1 / 3) / jnp.where(length > 0, length, 1)
-        ahead, behind = jax.vmap(lambda sign: both(x + sign * step * direction)[1])(
-            jnp.array([1, -1])
-        )
-        return (weight * score + (ahead - behind) / (2 * step),)
+        ends = jnp.stack([x + step * direction, x - step * direction])
+        ahead, behind = jax.vmap(partial(call, arrays))(ends)[1]
+        return None, weight * score + (ahead - behind) / (2 * step)
 
-    @jax.custom_jvp
-    def value(x: Vector) -> Scalar:
-        return once(x)[0]
-
-    @value.defjvp
     def tangent(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
         value, score = once(*primals)
-        return value, jnp.sum(score * tangents[0])
+        return value, jnp.sum(score * tangents[1])
 
+    once, value = jax.custom_vjp(call), jax.custom_jvp(lambda *inputs: once(*inputs)[0])
     once.defvjp(forward, backward)
-    return value(x)
+    value.defjvp(tangent)
+    return value(arrays, x)
 
 
 def log_p(logdensity: Callable, score: Callable, layout: Layout, x: Vector) -> Scalar:
