@@ -1,4 +1,4 @@
-"""Thinning beside its peers: `python -m benchmarks.thinning [quality | long | memory] [rows]`.
+"""Thinning beside its peers: `python -m benchmarks.thinning [quality | long | memory] [words]`.
 
 `quality` judges picks from short chains by draws that no method saw. `long` times each library's
 first call in a new process, and judges it by Gaussian kernels, of which mdq optimises none.
@@ -160,14 +160,16 @@ def gaussian_judge(x, features=2048):
     return lambda rows: len(rows) * np.mean((embed(x[rows]) - whole) ** 2, axis=1) / one
 
 
-def long(*sizes):
+def long(*words):
+    """Words choose numbers of rows, and libraries; Compress++ takes minutes on the longest."""
+    sizes, names = [w for w in words if w.isdigit()], [w for w in words if not w.isdigit()]
     print("| chain | library | first call, s | MMD²: narrow | middle | wide |")
     print("|---" * 6 + "|")
     runs = [(metropolis, 4**8), (skewed, 4**9), (skewed, 4**10)]
     for make, rows in (run for run in runs if not sizes or str(run[1]) in sizes):
         x = make(rows)
         judge, label = gaussian_judge(x), f"{make.__name__}, {rows:,} × {x.shape[1]}"
-        for name in ("mdq", "twinning", "goodpoints"):
+        for name in names or ("mdq", "twinning", "goodpoints"):
             ((picks, seconds),) = ask(name, [x[None]], round(rows**0.5))
             errors = " | ".join(f"{error:.3f}" for error in judge(picks))
             print(f"| {label} | {name} | {seconds:.1f} | {errors} |", flush=True)

@@ -15,16 +15,19 @@ from mdq.kernels import Energy, Whitened
 
 
 def for_herding(pool: Pool, modes: np.ndarray | None) -> Whitened:
-    """The Energy kernel, whitened within modes, so that a wide gap does not flatten them."""
+    """The Energy kernel, whitened; within modes, if the gaps between them would flatten them."""
     x, shares = np.asarray(pool.x), np.asarray(pool.weights)
     even = len(x) <= fitted.FITTING_ROWS and not np.ptp(shares)
     some = np.arange(len(x)) if even else spread_rows(shares, fitted.FITTING_ROWS)
     sample = x[some]
+    mean, factor = whitening.of_sample(sample)
     if modes is not None and len(found := np.unique(modes[some])) > 1:
-        centre = sample.mean(axis=0)
         for rows in (modes[some] == mode for mode in found):
-            sample[rows] += centre - sample[rows].mean(axis=0)
-    return Whitened(Energy(), *whitening.of_sample(sample))
+            sample[rows] -= sample[rows].mean(axis=0)
+        within = whitening.of_sample(sample)[1]
+        if np.linalg.norm(np.linalg.solve(within, factor), 2) > fitted.MOST_FLATTENING:
+            factor = within
+    return Whitened(Energy(), mean, factor)
 
 
 class Witnesses(NamedTuple):

@@ -15,6 +15,8 @@ LANDMARK_RIDGE = 1e-3
 SWEEPS = 3
 # Rows that fit a default kernel.
 FITTING_ROWS = 4096
+# Whitening may narrow separate modes so many times. Past that, points in them fall on a line.
+MOST_FLATTENING = 8
 
 # Draws that judge the picks: so many, or so many for each pick, up to a third of a second's worth.
 JUDGES, JUDGES_PER_PICK, MOST_JUDGES = 8192, 16, 16_384
@@ -72,7 +74,7 @@ LAST_RESORT = 1e15
 BLOCK = 256
 # Picking looks ahead from so many rows and coordinates. Below, it would not repay its compilation;
 # and in few dimensions the best row is too seldom on the shortlist.
-AHEAD_ROWS, AHEAD_DIMENSIONS = 32_768, 14
+AHEAD_ROWS, AHEAD_DIMENSIONS = 32_768, 20
 # It then guesses so many picks from so many rows, and finds their columns in strips that stay in
 # the cache. Each figure divides the one before it, but for the first.
 GUESSES, SHORTLIST, STRIP = 24, 4096, 512

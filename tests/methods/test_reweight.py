@@ -4,6 +4,7 @@ from scipy.spatial.distance import cdist
 
 import mdq
 from mdq import kernels as K
+from mdq._defaults import thinning
 from mdq._solvers import weights as solvers
 from tests.reference import draws, imq_stein
 
@@ -106,3 +107,13 @@ def test_regularisation_that_matters_is_reported(tolerance):
 def test_impossible_request_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         mdq.reweight(X, **options)
+
+
+@pytest.mark.parametrize("shift", [0, 1e7])
+def test_float32_products_stand_only_if_float64_agrees(shift, monkeypatch):
+    monkeypatch.setattr(solvers, "DENSE_LIMIT", 10)
+    monkeypatch.setattr(solvers, "RANK", 60)
+    monkeypatch.setattr(thinning, "COSTLY_POINTS", 10)
+    result = mdq.reweight(X + shift, scores=-X, kernel=K.IMQ(1.0))
+    least = np.linalg.solve(MATRIX, np.ones(120)).sum() ** -0.5
+    assert result.discrepancy == pytest.approx(least, rel=0.01) and result.converged
