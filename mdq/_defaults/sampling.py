@@ -35,6 +35,7 @@ LONGEST_STEP, MOST_LEAPS = 0.8, 64  # On N(0, I), leapfrog is unstable beyond a 
 JITTER = 3.0  # The Weibull shape of a step's size: seldom twice the typical one, often half.
 STEEP = 1.5  # Steps shorten where the score is this many times as long as a normal's.
 DIVERGENCE = 1000.0  # The rise in energy that Stan calls a divergence.
+STUCK = 0.45  # A chain that moves this much less often than the rest is restarted, in warm-up.
 BLOCKED, LESSONS = 0.005, 3  # With more divergences, chains turn wary and start again, so often.
 FINER, EVERY = 4, 5  # Wary chains take steps so many times shorter, in one transition of so many.
 SLOW, FEW_LEAPS = 0.15, 4  # Chains with less ESS for each draw, or more leaps, learn again.

@@ -153,13 +153,18 @@ class Chains:
             self.time = np.pi / 2 * np.sqrt(max(widest, 1))
         self.age = 0
 
-    def rescue(self, trace: Trace) -> None:
-        """Restart, from the others, the chains that are stuck or lie far below them."""
+    def rescue(self, trace: Trace) -> Trace:
+        """Restart, from the others, the chains that are stuck or lie far below them.
+
+        It returns the trace of the others, to learn from.
+        """
         levels = self.heights + self.frame.push(self.frame.undo(self.x))[1]
-        stuck = (trace.x[:, 0] == trace.x[:, -1]).all(axis=1)
+        moves = np.mean(np.diff(trace.heights, axis=1) != 0, axis=1)
+        stuck = moves < sampling.STUCK * np.median(moves)
         stuck |= ~(levels > np.median(levels) - 20 - 5 * np.sqrt(self.x.shape[1]))
-        if not stuck.all():
-            rows = np.where(
-                stuck, self.rng.choice(np.flatnonzero(~stuck), len(stuck)), range(len(stuck))
-            )
-            self.x, self.scores, self.heights = self.x[rows], self.scores[rows], self.heights[rows]
+        if stuck.all():
+            return trace
+        rows = np.arange(len(stuck))
+        rows[stuck] = self.rng.choice(rows[~stuck], stuck.sum())
+        self.x, self.scores, self.heights = self.x[rows], self.scores[rows], self.heights[rows]
+        return Trace(*(part[~stuck] for part in trace))

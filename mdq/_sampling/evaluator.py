@@ -86,7 +86,7 @@ class Evaluator:
             both = self.model(x)
             if not self.count:
                 require_concrete("sampling cannot run under jit; pass init and kernel", both)
-            return np.asarray(both, float)
+            return np.array(both, float)
         except (ArithmeticError, RuntimeError, ValueError) as error:
             self._failed(error)
             return np.full((len(x), x.shape[1] + 1), np.nan)

@@ -55,8 +55,7 @@ class Run:
 
     def warm_up(self) -> None:
         for steps in sampling.WARM_UP[1:]:
-            self.chains.rescue(self.trace)
-            self.chains.adapt(self.trace.since(self.length // 4))
+            self.chains.adapt(self.chains.rescue(self.trace).since(self.length // 4))
             self._extend(steps, kept=0)
         self._measure()
 
@@ -76,7 +75,7 @@ class Run:
             needed = max(needed, sampling.ESS_PER_CHAIN * chains * length / self.ess.min())
             if diverged > sampling.BLOCKED * tried and (lessons := lessons - 1) >= 0:
                 self.chains.wary = True
-                self.chains.adapt(self.trace)
+                self.chains.adapt(self.chains.rescue(self.trace))
                 self._extend(min(length + length // 2, 3 * window), kept=0)
             elif length >= needed:
                 return
