@@ -9,7 +9,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any
 
 import chex
 import jax
@@ -19,10 +19,6 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mdq._pairwise.arrays import Numbers, Scalar, is_traced
-from mdq._pairwise.arrays import matmul as matmul
-from mdq._pairwise.arrays import precision as precision
-
-Array: TypeAlias = Any
 
 
 class AccuracyWarning(UserWarning):

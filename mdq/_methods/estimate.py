@@ -9,10 +9,11 @@ from mdq._defaults import estimates
 from mdq._defaults.estimates import Sample
 from mdq._discrepancy.assembly import zero_mean
 from mdq._discrepancy.problem import Problem, pose, require_score
-from mdq._inputs.checks import as_count, is_traced, warn
+from mdq._inputs.checks import as_count, warn
 from mdq._inputs.companions import in_step, read_values
 from mdq._inputs.points import Layout, first_equal, flatten
 from mdq._methods.result import PointSet
+from mdq._pairwise.arrays import is_traced
 from mdq._targets.density import scores_of
 
 
