@@ -21,7 +21,7 @@ KERNEL_ROWS = 2000
 # Gaussian lengthscales, in units of √d after whitening: from steps and kinks to entire functions.
 LENGTHS = (0.5, 1.0, 2.0, 4.0)
 # As shares of the Gram matrix's trace: from just above its rounding, to smoothing noisy values.
-RIDGES = (1e-12, 1e-9, 1e-6, 1e-4, 1e-2)
+RIDGES = (1e-14, 1e-12, 1e-9, 1e-6, 1e-4, 1e-2)
 # A polynomial costs rows × terms² operations, and folds × terms² numbers of memory.
 MOST_TERMS, MOST_OPERATIONS = 1500, 1e11
 # Small enough to waste little on padding, and large enough to hide a call's overhead.
@@ -33,9 +33,13 @@ CHANCE_MEMORY = 2.0
 # With fewer independent draws than this, an autocorrelation time is itself underestimated.
 FEWEST_DRAWS = 25
 # The least of many estimated errors is too low, and no held-out row shows what a fit does beyond
-# the last point. So the error includes this multiple of the disagreement among fits, each counted
-# by this power of its precision. Less fell below 90% coverage on skewed test laws.
-DISAGREEMENT, PRECISION_POWER = 2.0, 4
+# the last point. So the error includes the disagreement among fits, each counted by this power of
+# its precision. On five test laws, a higher power covered too seldom and a lower one was too wide.
+PRECISION_POWER = 3
+# A kernel fit with less than NEAR_EXACT of the mean's error errs only at the outermost draws, and
+# far more when they are held out than when not. So its own error counts at this share. Placed
+# points reach less far, and get no such allowance.
+NEAR_EXACT, NEAR_EXACT_SHARE = 1e-3, 0.6
 # A plain fit that lies more than this many errors from a richer one is biased by the excess.
 CONSISTENT = 3.0
 # A PointSet's weights only say which rows count most in a fit, so none may be zero or less.
@@ -149,13 +153,21 @@ def choose(
     value = value if given is None else given.weights @ sample.values
     votes = (least / errors) ** PRECISION_POWER
     spread = np.sqrt(np.average((values - value) ** 2, axis=0, weights=votes))
-    error = np.hypot(least, DISAGREEMENT * spread)
+    by_kernel = has_kernel[errors.argmin(axis=0)]
+    near_exact = by_kernel & sample.ordered & (least < NEAR_EXACT * errors[0])
+    error = np.hypot(np.where(near_exact, NEAR_EXACT_SHARE, 1) * least, spread)
     if given is not None:
         return value, error
     # Kernel fits that disagree, as they do on the shares of far modes, lose to a polynomial.
     plain = np.where(has_kernel[:, None], np.inf, errors).argmin(axis=0), np.arange(len(value))
-    worse = has_kernel[errors.argmin(axis=0)] & (error > errors[plain])
+    worse = by_kernel & (error > errors[plain])
     return np.where(worse, values[plain], value), np.where(worse, errors[plain], error)
+
+
+def rounding(sample: Sample) -> float:
+    """The least error, as a share of the largest value. Scores from float32 set a higher one."""
+    single = (sample.scores.clip(-1e38, 1e38).astype(np.float32) == sample.scores).all()
+    return float(np.finfo(np.float32).eps) if single else ROUNDING
 
 
 def hard_edge(sample: Sample) -> tuple[int, float] | None:

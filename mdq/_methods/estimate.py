@@ -146,5 +146,5 @@ def estimate(
         value, error = estimates.choose(
             estimates.default_fits(sample, order, memory), sample, given
         )
-    answer = centre + size * value, size * (error + estimates.ROUNDING)
+    answer = centre + size * value, size * (error + estimates.rounding(sample))
     return Estimate(*(jax.tree.map(lambda a: a[()], layout.unflatten(each)) for each in answer))

@@ -62,10 +62,10 @@ def test_a_given_kernel_gives_the_textbook_estimate():
 
 
 @pytest.mark.parametrize(
-    ("n", "correlation"), [(200, 0), pytest.param(400, 0.6, marks=pytest.mark.slow), (6000, 0.95)]
+    ("n", "correlation"), [(200, 0), pytest.param(6000, 0.95, marks=pytest.mark.slow)]
 )
 def test_the_error_is_honest_and_the_gain_is_large(n, correlation):
-    samples = [chain(n, correlation, seed) for seed in range(30)]
+    samples = [chain(n, correlation, seed) for seed in range(100)]
     found = np.array([mdq.estimate(integrands(x), x, scores=-x) for x in samples])
     real, error = abs(found[:, 0] - TRUTH), found[:, 1]
     assert ((real < 2 * error).mean(axis=0) >= 0.9).all()
@@ -73,6 +73,13 @@ def test_the_error_is_honest_and_the_gain_is_large(n, correlation):
     plain = np.array([integrands(x).mean(axis=0) for x in samples]) - TRUTH
     gain = (plain**2).mean(axis=0) / (real**2).mean(axis=0)
     assert (gain > ([100, 100, 2] if n < 1000 else [3, 10, 1.2])).all()
+
+
+@pytest.mark.slow
+def test_near_neighbours_in_a_short_chain_do_not_shrink_the_error():
+    samples = [chain(300, 0.5, seed) for seed in range(30)]
+    found = np.array([mdq.estimate(integrands(x), x, scores=-x) for x in samples])
+    assert np.mean(abs(found[:, 0] - TRUTH) < 2 * found[:, 1]) >= 0.9
 
 
 def test_repeated_rows_count_once_and_noise_is_not_fitted():
@@ -172,3 +179,10 @@ def test_bad_input_is_refused():
         mdq.estimate([1, 2, 3], [1, -1, 2], jnp.log)
     with pytest.raises(TypeError, match="cannot run under jit"):
         jax.jit(lambda f: mdq.estimate(f, x, scores=-x))(x)
+
+
+def test_scores_from_float32_put_a_floor_under_the_error():
+    x = draws()
+    value, error = mdq.estimate(x[:, 0] ** 2, x, scores=-x.astype(np.float32))
+    assert abs(value - 1) < error
+    assert 1e-7 < error < 1e-5
