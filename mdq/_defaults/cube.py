@@ -37,6 +37,8 @@ class Plane:
 
     # Boxes tested: about ten seconds. Any try costs as much as OVERHEAD more.
     WORK, OVERHEAD = 6e8, 25_000
+    # Past so many points a try leaves the cache, and takes more passes.
+    LARGE = 500
     # A small set gains nothing from more tries than this for each point.
     TRIES_PER_POINT = 1000
     # A gain in t below this is not worth looking for, and a bisection stops at the next.

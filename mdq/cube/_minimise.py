@@ -15,7 +15,7 @@ from mdq.cube._plane import search_plane
 from mdq.cube._search import classical_sets, on_midpoints, search
 from mdq.cube._star import MAX_SLAB, star_discrepancy
 
-# The most points in the square, and cells in more dimensions, that take about a minute.
+# The most points in the square, and cells in more dimensions, that are searched in minutes.
 MOST_IN_PLANE, MOST_CELLS = 2048, 1.1e9
 # The centred L2 kernel's factor. Its best sets are a good start; those of the L2-star kernel are
 # not, because they pile points on the upper faces.
@@ -23,11 +23,12 @@ CENTRED = Factor(1.0, 0.0, 0.5, 0.5, 0.0)
 
 
 def minimise_star(n: int, d: int, *, key: Any = None) -> Float[ndarray, "n d"]:
-    """Search for n points in [0, 1]ᵈ with a low star discrepancy. It takes under a minute.
+    """Search for n points in [0, 1]ᵈ with a low star discrepancy.
 
     In the square, many orders of the points are tried, and each is placed optimally, after Clément,
     Doerr, Klamroth and Paquete. In more dimensions, good lattices and L2 sets are improved by
     balancing their worst boxes. The result is a good local minimum, with no proof that it is best.
+    It takes from seconds to a minute, and a few minutes at the limits from 3-d.
 
     Args:
         n: The number of points: at most 2,048 in 2-d, 1,031 in 3-d, 181 in 4-d and 63 in 5-d.

@@ -27,22 +27,20 @@ class Placed(NamedTuple):
     t: float
 
 
-def _counts(order: Int[ndarray, " n"]) -> Float[ndarray, "n+2 n+2"]:
+def _counts(order: Int[ndarray, " n"]) -> Int[ndarray, "n+2 n+2"]:
     """The points up to each pair of ranks, from rank 0 to n + 1, which is the square's side."""
     n = len(order)
-    counts = np.zeros((n + 2, n + 2))
+    counts = np.zeros((n + 2, n + 2), np.int16)
     counts[1:-1, 1:] = order[:, None] <= np.arange(n + 1)
-    return counts.cumsum(axis=0, out=counts)
+    return counts.cumsum(axis=0, dtype=np.int16)
 
 
 def place(order: Int[ndarray, " n"], t: float, y: Float[ndarray, " n+1"]) -> Placed | list:
     """Coordinates within t, from a guess at y; or the ranks (i, j) of boxes that rule them out."""
     n, counts = len(order), _counts(order)
     # An open box needs n xᵢ yⱼ ≤ its count + t, and a closed box n xᵢ yⱼ ≥ its count − t.
-    above, below = (
-        1 / np.minimum(counts[:-1, :-1] + t, n),
-        np.subtract(counts[1:, 1:].T, t, order="C"),
-    )
+    above, below = counts[:-1, :-1] + float(t), counts[1:, 1:].T.copy() - float(t)
+    np.reciprocal(above.clip(max=n, out=above), out=above)
     below[-1, -1] = n
     ranks, work = np.arange(n + 1), np.empty_like(above)
     for _ in range(Plane.PASSES):
@@ -94,11 +92,8 @@ def _swapped(
 
 def search_plane(n: int, rng: np.random.Generator) -> Float[ndarray, "n 2"]:
     """Try golden orders, and then walk from the best by swaps that keep it nearly as good."""
-    tries = (
-        int(np.clip(Plane.WORK / (n * n + Plane.OVERHEAD), 2, Plane.TRIES_PER_POINT * n))
-        if n > 1
-        else 1
-    )
+    cost = (n * n + Plane.OVERHEAD) * max(1, n / Plane.LARGE) ** 2
+    tries = int(np.clip(Plane.WORK / cost, 2, Plane.TRIES_PER_POINT * n)) if n > 1 else 1
     orders, lattices = _golden_orders(n, rng), max(1, min(tries * 2 // 3, 40 * n))
     best = Placed(np.arange(n), np.ones(n + 1), np.linspace(0.5 / n, 1, n + 1), n)
     here, boxes = best, [(0, 0)]

@@ -2,6 +2,7 @@ import itertools
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -117,3 +118,8 @@ def test_traced_input_is_refused():
         jax.jit(cube.star_discrepancy)(np.ones(2))
     with pytest.raises(TypeError, match="weights is traced"):
         jax.grad(lambda w: cube.star_discrepancy([0, 1], weights=w))(np.ones(2))
+
+
+def test_a_table_s_weights_are_not_a_coordinate():
+    table = pd.DataFrame({"x": [0.25, 0.75], ".weight": [0.75, 0.25]})
+    assert cube.star_discrepancy(table) == pytest.approx(0.5)
