@@ -9,7 +9,11 @@ nav:
   - tables.md
   - files.md
   - command-line.md
+  - estimates.md
+  - two-samples.md
   - cube.md
+  - sphere.md
+  - symmetric-rules.md
   - pictures.md
   - devices.md
   - pitfalls.md
@@ -28,7 +32,7 @@ plugins:
             docstring_options: { warn_missing_types: false }
             filters:  # What the package's rooms ask of each other's objects is not public.
               - "!^_[^_]"
-              - "!^(log_p|space|moments|sample|whiten|example|replace|cov_matrix|independent)$"
+              - "!^(log_p|space|moments|sample|whiten|example|replace|cov_matrix|independent|fold|admit|mixes)$"
               - "!^(phi|lengths|has_kink|is_differentiable|coefficients|frame|must_be_outermost)$"
             show_root_heading: true
             show_source: false

@@ -15,7 +15,7 @@ from scipy.stats import qmc
 import mdq
 from mdq import cube, kernels
 
-COLUMNS = ["d", "n", "L2-star", "÷ MPMC", "Sobol ÷ MPMC", "seconds", "star", "best posted star"]
+COLUMNS = ["d", "n", "L2-star", "÷ MPMC", "Sobol ÷ MPMC", "seconds"]
 
 
 def read_posted(path):
@@ -33,7 +33,7 @@ def l2_star(points):
     return qmc.discrepancy(points, method="L2-star")
 
 
-def measure(d, n, mpmc, star):
+def measure(d, n, mpmc):
     """One row of the table. The time includes compilation."""
     start = time.perf_counter()
     result = mdq.quantise(mdq.Uniform(np.zeros(d), np.ones(d)), n, kernel=kernels.L2Star())
@@ -47,8 +47,6 @@ def measure(d, n, mpmc, star):
         f"{ours:.6f}",
         *(f"{value / mpmc:.3f}" if mpmc else "" for value in (ours, sobol)),
         f"{seconds:.1f}",
-        f"{cube.star_discrepancy(points):.5f}" if d == 2 else "",
-        f"{star:.5f}" if star else "",
     ]
 
 
@@ -60,14 +58,12 @@ def main():
     path = Path(os.environ.get("MDQ_DATA", "")) / "records" / "best_known.csv"
     if not path.is_file():
         parser.error("set MDQ_DATA to the folder that holds records/best_known.csv")
-    mpmc, star = read_posted(path)
+    mpmc = read_posted(path)[0]
 
     print("|", " | ".join(COLUMNS), "|\n" + "|--:" * len(COLUMNS) + "|")
     for d in options.d:
-        # Star discrepancies are posted for other sizes than MPMC's.
-        sizes = [32, 64, 128, 256, 512, 1024] + ([30, 100, 260, 1020] if d == 2 else [])
-        for n in options.n or sizes:
-            row = measure(d, n, mpmc.get((d, n)), star.get((d, n)))
+        for n in options.n or [32, 64, 128, 256, 512, 1024]:
+            row = measure(d, n, mpmc.get((d, n)))
             print("|", " | ".join(map(str, row)), "|", flush=True)
 
 

@@ -88,7 +88,7 @@ def table(*rows):
 
 
 def short(number):
-    return f"{float(f'{number:.2g}'):,.10g}"
+    return f"{float(f'{number:.2g}'):,.15g}"
 
 
 def laws(repeats):
