@@ -84,8 +84,8 @@ def _graticule(ax: Axes, frame: Float[np.ndarray, "3 3"], names: list[str]) -> N
         jumps = np.linalg.norm(np.diff(line, axis=0), axis=1) > 1  # It has crossed the rim.
         line[1:][jumps] = np.nan
         ax.plot(*line.T, color=CURVE, linewidth=0.5)
-        for sign, end in zip("+−", _to_map(np.outer([1, -1], frame[:, axis])), strict=True):
-            ax.text(*end, f" {sign}{name}", va="bottom", fontsize="small", parse_math=False)
+        for sign, (a, b) in zip("+−", _to_map(np.outer([1, -1], frame[:, axis])), strict=True):
+            ax.text(a, b, f" {sign}{name}", va="bottom", fontsize="small", parse_math=False)
 
 
 def _density(sphere: Sphere, x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
