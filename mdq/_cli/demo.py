@@ -40,6 +40,7 @@ def demo(args: Namespace) -> None:
     nuts = mdq.ksd(draws, target, kernel=result.kernel)
     print(f"\n{'KSD':10}{result.discrepancy:18.3f}{nuts:18.3f}")
     print(f"\nBoth sets have {N} points and are measured with one kernel; lower is better.")
+    print(result.check)
 
 
 def _parameters(points: dict[str, Any]) -> dict[str, np.ndarray]:
