@@ -100,4 +100,6 @@ def toward_all(k0: ZeroMean, x: Numbers, shares: Numbers, z: Numbers, weights: N
             bar.update(part)
     gaps = sum(as_floats(mean, "points") for mean in means)
     change = as_floats(_interpolate(k0, landmarks, gaps), "points")
-    return weights + namespace(change).bincount(marks, change, minlength=size)
+    if is_traced(change):
+        return jnp.asarray(weights).at[marks].add(change)
+    return weights + np.bincount(marks, change, minlength=size)

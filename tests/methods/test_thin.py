@@ -141,6 +141,14 @@ def test_a_long_sample_is_thinned_toward_all_its_rows(weighted, small_pool):
     assert result.discrepancy == pytest.approx(energy**0.5, rel=0.06)
 
 
+def test_a_long_weighted_sample_gives_the_same_picks_under_jit(small_pool):
+    def picks(x, w):
+        return mdq.thin(x, 10, weights=w, kernel=K.Energy()).indices
+
+    x = draws(3000, 2)
+    np.testing.assert_array_equal(jax.jit(picks)(x, np.exp(x[:, 0])), picks(x, np.exp(x[:, 0])))
+
+
 def test_unique_finds_rows_that_the_pool_lacks(small_pool):
     x = np.zeros((6000, 3))
     x[::150] = X[:40]
