@@ -3,17 +3,18 @@ strict: true
 exclude_docs: "*.py"
 nav:
   - index.md
-  - kernels.md
-  - thinning.md
+  - posteriors.md
   - models.md
+  - thinning.md
+  - estimates.md
   - tables.md
   - files.md
   - command-line.md
-  - estimates.md
-  - two-samples.md
   - cube.md
   - sphere.md
+  - two-samples.md
   - symmetric-rules.md
+  - kernels.md
   - pictures.md
   - devices.md
   - pitfalls.md
