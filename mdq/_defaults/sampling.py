@@ -86,9 +86,7 @@ STIFF = 20  # Past so many coordinates the costs fall as 1/d: correlated moments
 ENERGY_ROWS, ROWS_PER_POINT, PAIRS_PER_STEP = 4096, 8, 8e6  # The draws that the energy sees.
 CACHED = 2**16  # Distances in a block that stays in a core's cache.
 SMOOTH = 1e-2  # Distances are rounded off below this, so that the objective has no kink.
-NOISE_FLOOR = (
-    0.15  # The fit's progress is judged against its value plus this, for the draws' noise.
-)
+NOISE_FLOOR = 0.15  # For the draws' noise, progress is judged against the fit's value plus this.
 NUDGE = 0.05  # In sds: enough for equal starting points to feel each other.
 STRAY = 3.0  # A point this far below the lowest draw's log-density has left the mass.
 MANY_POINTS = 400  # From here on KSD is quicker than the draws, and finer where it passes.

@@ -32,11 +32,8 @@ class Survey:
     ) -> None:
         self.target, self.n, self.rng = target, n, rng
         self.given, self.capped = draws is not None, budget is not None
-        budget = (
-            max(1, n / sampling.MANY_POINTS) * sampling.BUDGET
-            if budget is None
-            else as_count(budget, "budget")
-        )
+        ample = max(1, n / sampling.MANY_POINTS) * sampling.BUDGET
+        budget = ample if budget is None else as_count(budget, "budget")
         with progress(None, "quantise", unit=" gradients") as bar, np.errstate(all="ignore"):
             self.evaluate = Evaluator(target, budget, bar.update)
             # The points are scored at the end, and again if some have strayed.
@@ -74,9 +71,8 @@ class Survey:
         """The mean, and a factor of the modes' mean covariance; or of that near their centres."""
         mean, cov = 0.0, 0.0
         for stratum in self.sample.strata:
-            centre, factor = whitening.of_sample(
-                stratum.x[whitening.subsample(len(stratum.x), 2048)]
-            )
+            some = whitening.subsample(len(stratum.x), 2048)
+            centre, factor = whitening.of_sample(stratum.x[some])
             factor, share = stratum.frame.factor.T if core else factor, stratum.weights.sum()
             mean, cov = mean + share * centre, cov + share * factor @ factor.T
         return np.asarray(mean), np.linalg.cholesky(cov + 1e-12 * np.diag(np.diag(cov)))
@@ -128,10 +124,8 @@ class Survey:
         ess, r_hat = sample.mixing or (None, None)
         worth = None if ess is None else ess * (1 if self.given else sampling.HELD_OUT)
         counts = sample.divergences, sample.transitions, self.gradients
-        evidence = Evidence(
-            *sampler.pooled(sample.judges), worth, ess, r_hat, *counts, sample.faults
-        )
-        space = self.target.space
+        judges, space = sampler.pooled(sample.judges), self.target.space
+        evidence = Evidence(*judges, worth, ess, r_hat, *counts, sample.faults)
         check, faults = judge(x, weights, evidence, [""] * x.shape[1])
         if check.ok:
             return check, ""
@@ -163,7 +157,6 @@ def _names(space: Space, z: Values) -> list[str]:
     names = Problem(None, space).names
     if space.constrain is None:
         return names
-    ahead, behind = np.split(
-        _columns(space, z + 0.1 * np.vstack([np.eye(len(z)), -np.eye(len(z))])), 2
-    )
+    step = 0.1 * np.eye(len(z))
+    ahead, behind = np.split(_columns(space, np.vstack([z + step, z - step])), 2)
     return [names[j] for j in np.nan_to_num(abs(ahead - behind)).argmax(axis=1)]

@@ -61,22 +61,14 @@ def finish(
             value = discrepancy(k0, z, weights, scores, False)
         explain_nan(value, k0, z, scores, "the result")
         if placement.survey:
-            check, faults = verdict or placement.survey.check(
-                x.astype(float), np.asarray(weights, float)
-            )
+            judged = x.astype(float), np.asarray(weights, float)
+            check, faults = verdict or placement.survey.check(*judged)
             if faults:
                 warn(faults)
         else:
             check_modes(k0, x if placement.draws is None else placement.draws, None, x, weights)
     points = placement.problem.space.decode(x)
     points = jax.device_put(points) if x.dtype == precision().dtype else points
-    result = point_set(
-        points,
-        weights,
-        value,
-        placement.kernel,
-        history,
-        converged,
-        labels=placement.problem.labels,
-    )
+    labels = placement.problem.labels
+    result = point_set(points, weights, value, placement.kernel, history, converged, labels=labels)
     return dataclasses.replace(result, check=check)

@@ -82,11 +82,9 @@ def _fit(problem: Problem, survey: Survey, mesh: Any, options: _Options) -> Poin
 
 def _shaped_by(draws: Any, target: Any) -> Any:
     """A bare log-density takes the form of its points from its draws."""
-    return (
-        target
-        if draws is None or isinstance(target, Density)
-        else pose(draws, target, name="draws").target
-    )
+    if draws is None or isinstance(target, Density):
+        return target
+    return pose(draws, target, name="draws").target
 
 
 def quantise(

@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from mdq._defaults import sampling
-from mdq._sampling import transport
+from mdq._sampling import learning
 from mdq._sampling.evaluator import LogDensity, Rows, Spent, Values, own_arithmetic
+from mdq._sampling.transport import Transport
 from mdq._sampling.whitening import subsample
 
 
@@ -56,7 +57,7 @@ class Chains:
     """The state of the chains on one density, with the coordinates and steps that suit it."""
 
     def __init__(
-        self, density: LogDensity, x: Rows, frame: transport.Transport, rng: np.random.Generator
+        self, density: LogDensity, x: Rows, frame: Transport, rng: np.random.Generator
     ) -> None:
         self.density, self.rng, self.x = density, rng, x
         self.heights, self.scores = density(x)
@@ -77,9 +78,7 @@ class Chains:
         """The state at u, and which chains have run away, to judge by their momenta."""
         x, log_volume, pull = self.frame.push(u)
         lost = ~(np.sum(p * p + 0 * x, axis=1) < 1e4 * sampling.DIVERGENCE)
-        if (
-            lost.any()
-        ):  # A runaway is evaluated at its start: far out, a model may be slow or raise.
+        if lost.any():  # Far out, a model may be slow or raise, so a runaway stays at its start.
             x[lost] = self.x[lost]
         heights, scores = self.density(x)
         return State(u, pull(scores), x, scores, heights, heights + log_volume), lost
@@ -145,11 +144,11 @@ class Chains:
             rows = np.union1d(rows, pool[np.argsort(-misses)[: most // 16]])
         x, scores = x[rows], scores[rows]
         with contextlib.suppress(np.linalg.LinAlgError):  # The chains may have stood still.
-            frame = transport.learn(x, scores, [bend.driver for bend in self.frame.bends])
-            better = transport.misfit(frame, x, scores) < transport.misfit(self.frame, x, scores)
+            frame = learning.learn(x, scores, [bend.driver for bend in self.frame.bends])
+            better = learning.misfit(frame, x, scores) < learning.misfit(self.frame, x, scores)
             if better and np.isfinite(frame.undo(self.x)).all():
                 self.frame = frame
-            widest = transport.widest(self.frame.undo(x)) / (1 + np.sqrt(x.shape[1] / len(x))) ** 2
+            widest = learning.widest(self.frame.undo(x)) / (1 + np.sqrt(x.shape[1] / len(x))) ** 2
             self.time = np.pi / 2 * np.sqrt(max(widest, 1))
         self.age = 0
 

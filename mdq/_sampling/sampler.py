@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import softmax
 
 from mdq._defaults import sampling
-from mdq._sampling import controls, modes, shares, transport
+from mdq._sampling import controls, learning, modes, shares
 from mdq._sampling.diagnostics import SHORTEST, Mixing, effective_size, mixing
 from mdq._sampling.evaluator import Evaluator, Rows, Spent, Values, own_arithmetic
 from mdq._sampling.runs import Run
@@ -163,7 +163,7 @@ def adopt(evaluate: Evaluator, x: Rows, weights: Values | None, chains: int) -> 
         lowest, groups = heights.min(), 16
         if len(np.unique(x[rows], axis=0)) > 4 * x.shape[1]:
             with own_arithmetic(), suppress(np.linalg.LinAlgError):
-                frame = transport.learn(x[rows], scores, [])
+                frame = learning.learn(x[rows], scores, [])
         if controls.violation(*frame.straighten(x[rows], scores), groups) > sampling.VIOLATION:
             faults = (f"{UNSTEIN}, or they are of another model or still hold their warm-up",)
     whole = [Stratum(frame, x[shares > 0], shares[shares > 0], lowest)]

@@ -54,9 +54,8 @@ def _starts(around: Mode, position: Values, count: int, rng: np.random.Generator
     # In many dimensions a random direction leads nowhere, so try few axes, and all axes alike.
     noise[::3] *= rng.random(noise[::3].shape) < 2 / len(position)
     noise[1::6] = np.sign(noise[1::6, :1]) * (1 + 0.1 * noise[1::6])
-    starts = (
-        around.centre + np.geomspace(*sampling.NEAR_MODE, count)[:, None] * noise @ around.factor
-    )
+    radii = np.geomspace(*sampling.NEAR_MODE, count)[:, None]
+    starts = around.centre + radii * noise @ around.factor
     starts[1::2] = (position + np.geomspace(*sampling.NEAR_POSITION, count)[:, None] * noise)[1::2]
     starts[:2] = -around.centre, 2 * position - around.centre  # A sign is often not identified.
     return starts
@@ -162,13 +161,10 @@ def find_modes(
             size = int(max(count / len(known) ** 0.5, 16))
             starts = _starts(around, position, size // (2 if parties else 1), rng)
             if parties:
-                looks = (
-                    sampling.LOOKS * size if len(known) == 1 else sampling.MORE_LOOKS // len(known)
-                )
-                odd = _odd_starts(
-                    evaluate, known, _looks(known, around, position, looks, rng), size // 2
-                )
-                starts = np.vstack([odd, starts])
+                alone = len(known) == 1
+                looks = sampling.LOOKS * size if alone else sampling.MORE_LOOKS // len(known)
+                places = _looks(known, around, position, looks, rng)
+                starts = np.vstack([_odd_starts(evaluate, known, places, size // 2), starts])
             else:
                 layers = _layers(evaluate, first, rng) if first.is_peak else layers
             queue, parties = queue + 2 * search.send(starts, around), parties + 1

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.optimize import minimize
-from scipy.special import ndtr, softmax
+from scipy.special import softmax
 
 from mdq._defaults import constants, sampling
 from mdq._discrepancy.judging import distances, whitener
@@ -20,114 +20,9 @@ from mdq._inputs.points import first_equal
 from mdq._sampling.evaluator import Rows, Values, own_arithmetic
 from mdq._sampling.sampler import Stratum, pooled
 from mdq._sampling.whitening import subsample
+from mdq._solvers.views import Cloud, Moments, Tables
 
-LEVELS = np.linspace(-sampling.REACH, sampling.REACH, sampling.QUANTILES)
 WINDOW = constants.PATIENCE["L-BFGS"]
-
-
-class Moments(NamedTuple):
-    """The means and variances of some columns, and what it costs to miss them."""
-
-    mean: Values
-    sd: Values
-    noise: Values  # The variance of a standardised column's square: heavy tails make it large.
-
-    @staticmethod
-    def of(columns: Rows, shares: Values) -> "Moments":
-        mean = shares @ columns
-        squares = (columns - mean) ** 2
-        variance = shares @ squares + 1e-300
-        return Moments(
-            mean, np.sqrt(variance), np.maximum(shares @ (squares / variance) ** 2 - 1, 2)
-        )
-
-    def cost(self, columns: Rows, w: Values) -> tuple[float, Rows, Values]:
-        """The mean squared miss, and its gradients in the columns and in weights that sum to 1."""
-        f = (columns - self.mean) / self.sd
-        shift = w @ f
-        f -= shift
-        stretch = (w @ f**2 - 1) / self.noise
-        value = float(np.mean(shift**2 + stretch**2 * self.noise))
-        in_columns = 2 * w[:, None] * (shift + 2 * stretch * f) / (self.sd * len(shift))
-        return value, in_columns, 2 * (f @ shift + f**2 @ stretch) / len(shift)
-
-
-def _smooth(quantiles: Values) -> Values:
-    """A line or cubic through them, if one fits. Their noise would swamp a strong correlation."""
-    mass = np.exp(-(LEVELS**2) / 2) / np.exp(-(LEVELS**2) / 2).sum()
-    for degree in (1, 3):
-        powers = np.vander(LEVELS, degree + 1)
-        root = np.sqrt(mass)
-        curve = powers @ np.linalg.lstsq(root[:, None] * powers, root * quantiles)[0]
-        slopes = np.gradient(curve, LEVELS)
-        if (np.diff(curve) > 0).all() and mass @ (
-            (curve - quantiles) / slopes
-        ) ** 2 < sampling.QUANTILE_NOISE**2:
-            return curve
-    return quantiles
-
-
-class Tables:
-    """Piecewise linear functions of single coordinates: normal scores, and the user's own."""
-
-    def __init__(self, x: Rows, shares: Values, decode: Callable[[Rows], Rows] | None) -> None:
-        d, some = x.shape[1], subsample(len(x), 2 * sampling.ENERGY_ROWS)
-        x, shares, knots = x[some], shares[some] / shares[some].sum(), []
-        for column in x.T:
-            order = np.argsort(column)
-            knots.append(_smooth(np.interp(ndtr(LEVELS), shares[order].cumsum(), column[order])))
-        knots = np.transpose(knots)
-        # Ties would leave no room between knots.
-        knots += LEVELS[:, None] * (1e-9 * np.ptp(knots, axis=0) + 1e-13 * abs(knots[-1]) + 1e-100)
-        self.knots, self.owners, own = knots, np.arange(d), knots
-        if decode is not None:
-            # A decoded column is of use if it follows one coordinate when the others are shuffled.
-            orders = np.random.default_rng(0).random(knots.shape).argsort(axis=0)
-            own, mixed = np.split(
-                decode(np.vstack([knots, np.take_along_axis(knots, orders, 0)])), 2
-            )
-            follows = np.array([(own[order] == mixed).all(axis=0) for order in orders.T])
-            useful = (follows.sum(axis=0) == 1) & np.isfinite(own).all(axis=0)
-            if useful.any():
-                self.owners, own = follows.argmax(axis=0)[useful], own[:, useful]
-            else:
-                own = knots
-        self.owners = np.r_[np.arange(d), self.owners]
-        self.values = np.hstack([np.repeat(LEVELS[:, None], d, axis=1), own])
-        self.slopes = np.diff(self.values, axis=0) / np.diff(knots, axis=0)[:, self.owners]
-
-    def __call__(self, x: Rows) -> tuple[Rows, Rows]:
-        """The d normal scores and then the user's columns; and the slope of each in its owner."""
-        cells = [
-            np.searchsorted(k[1:-1], column) for k, column in zip(self.knots.T, x.T, strict=True)
-        ]
-        cells, columns = np.transpose(cells)[:, self.owners], np.arange(len(self.owners))
-        slopes, past = (
-            self.slopes[cells, columns],
-            x[:, self.owners] - self.knots[cells, self.owners],
-        )
-        return self.values[cells, columns] + slopes * past, slopes
-
-
-class Cloud:
-    """Weighted rows, laid out once for summing distances from them in single precision."""
-
-    def __init__(self, y: Rows, v: Values) -> None:
-        squares = np.sum(y**2, axis=1) + sampling.SMOOTH**2
-        self.right = np.vstack([y.T, np.ones(len(y)), squares]).astype(np.float32)
-        self.weighted = (v[:, None] * self.right.T).astype(np.float32)
-
-    def pull(self, z: Rows) -> tuple[Values, Rows]:
-        """Σ_j v_j |z_i − y_j| for each i, and its gradient in z_i."""
-        left = np.column_stack([-2 * z, np.sum(z**2, axis=1), np.ones(len(z))])
-        single, totals = left.astype(np.float32), np.zeros(left.shape)
-        size = max(sampling.CACHED // len(z), 64)
-        for start in range(0, len(self.weighted), size):
-            block = single @ self.right[:, start : start + size]
-            np.sqrt(np.maximum(block, sampling.SMOOTH**2, out=block), out=block)
-            totals += np.divide(1, block, out=block) @ self.weighted[start : start + size]
-        # A distance is its square over itself, so the same sums give it too.
-        return np.sum(left * totals, axis=1), z * totals[:, -2:-1] - totals[:, :-2]
 
 
 def _seats(shares: Values, n: int) -> Int[np.ndarray, " modes"]:
@@ -159,9 +54,7 @@ class Matching:
         costs = np.multiply(sampling.MOMENT_COSTS, min(1, sampling.STIFF / d))
         self.in_scores, self.in_users, self.in_frame = costs
         views = self.tables(x)[0]
-        self.scores, self.users = (
-            Moments.of(part, shares) for part in np.split(views, [d], axis=1)
-        )
+        self.scores, self.users = Moments.of(views[:, :d], shares), Moments.of(views[:, d:], shares)
         self.frames = [
             Moments.of(s.frame.undo(s.x), s.weights / (s.weights.sum() + 1e-300)) for s in strata
         ]
@@ -169,16 +62,9 @@ class Matching:
         self.white = whitener(z, shares)
         self.z = z @ self.white
         # A subsample stands for all the draws once it is given their mean and covariance.
-        some = subsample(
-            len(z),
-            int(
-                np.clip(
-                    sampling.ROWS_PER_POINT * n,
-                    sampling.ENERGY_ROWS,
-                    max(sampling.PAIRS_PER_STEP / n, 4 * n),
-                )
-            ),
-        )
+        most = max(sampling.PAIRS_PER_STEP // n, 4 * n)
+        count = np.clip(sampling.ROWS_PER_POINT * n, sampling.ENERGY_ROWS, most)
+        some = subsample(len(z), int(count))
         v = shares[some] / shares[some].sum()
         y = self.z[some] - v @ self.z[some]
         y = y @ whitener(y, v) if len(some) < len(z) else y
@@ -195,9 +81,8 @@ class Matching:
 
     def label(self, x: Rows) -> Int[np.ndarray, " n"]:
         """The mode that each row is nearest to."""
-        return np.nan_to_num(
-            [np.sum(s.frame.undo(x) ** 2, axis=1) for s in self.strata], nan=np.inf
-        ).argmin(axis=0)
+        squares = [np.sum(s.frame.undo(x) ** 2, axis=1) for s in self.strata]
+        return np.nan_to_num(squares, nan=np.inf).argmin(axis=0)
 
     def nearest(self, x: Rows) -> Rows:
         """The draw that is nearest to each row."""
@@ -217,11 +102,8 @@ class Matching:
         in_views = np.hstack([in_z + self.in_scores * scores[1], self.in_users * users[1]])
         np.add.at(in_x, self.tables.owners, (in_views * slopes).T)
         value += self.in_scores * scores[0] + self.in_users * users[0]
-        return (
-            float(value),
-            in_x.T,
-            in_w + self.in_scores * scores[2] + self.in_users * users[2],
-        )
+        in_w += self.in_scores * scores[2] + self.in_users * users[2]
+        return float(value), in_x.T, in_w
 
 
 class Fit(NamedTuple):

@@ -3,14 +3,14 @@ import numpy as np
 import pytest
 
 from benchmarks import hard
-from mdq._sampling import transport
+from mdq._sampling import learning
 
 
 def learned(make):
     log_p, draws = make()
     scores = np.asarray(jax.jit(jax.vmap(jax.grad(log_p)))(draws[:3000]))
     with np.errstate(all="ignore"):
-        frame = transport.learn(draws[:2000], scores[:2000], [])
+        frame = learning.learn(draws[:2000], scores[:2000], [])
     return frame, draws[2000:3000], scores[2000:]
 
 
