@@ -90,7 +90,7 @@ def _collect(runs: list[Run], unsure: float, faults: list[str], spent: bool) -> 
     if min(run.length for run in runs) >= SHORTEST:
         each = [(run.share, mixing(run.trace.x)) for run in runs]
         variance = unsure + np.sum([share**2 / found.ess for share, found in each], axis=0)
-        squares = np.sum([share * np.square(found.r_hat) for share, found in each], axis=0)
+        squares = sum(share * np.asarray(found.r_hat) ** 2 for share, found in each)
         overall = Mixing(1 / variance, np.sqrt(squares))
     diverged, tried = np.sum([run.trace.divergences() for run in runs], axis=0).tolist()
     return Sample(list(strata), list(judges), overall, diverged, tried, tuple(faults), spent)

@@ -18,7 +18,7 @@ from mdq._pairwise.arrays import Numbers, Scalar, compiled, compiled_hastily, is
 from mdq._solvers.descent import CONVERGED, FAILED, RUNNING, Minimum, Step
 
 
-def advance(step: Callable[[PyTree], PyTree], state: PyTree, stop: Int[Array, ""]) -> PyTree:
+def advance(step: Callable[[PyTree], PyTree], state: PyTree, stop: Int[Array, ""] | int) -> PyTree:
     """Apply step, a pytree, until state.count reaches stop or state.status says to stop."""
 
     def going(state: PyTree) -> Bool[Array, ""]:
@@ -27,11 +27,8 @@ def advance(step: Callable[[PyTree], PyTree], state: PyTree, stop: Int[Array, ""
     return jax.lax.while_loop(going, lambda state: step(state), state)
 
 
-_optimised, _hasty, _start = (
-    compiled(advance),
-    compiled_hastily(advance),
-    compiled_hastily(Step.start),
-)
+_optimised, _hasty = compiled(advance), compiled_hastily(advance)
+_start = compiled_hastily(Step.start)
 
 
 def run(

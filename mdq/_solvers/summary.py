@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from mdq._defaults import thinning as fitted
 from mdq._discrepancy.blocks import gram_block
 from mdq._discrepancy.zero_mean import ZeroMean
-from mdq._inputs.checks import as_floats
+from mdq._inputs.checks import as_floats, namespace
 from mdq._inputs.progress import progress
 from mdq._inputs.sharding import gather
 from mdq._pairwise.arrays import Numbers, Points, Weights, compiled, compiled_hastily, is_traced

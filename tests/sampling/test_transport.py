@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from benchmarks import hard
-from mdq._sampling import learning
+from mdq._sampling import learning, transport
 
 
 def learned(make):
