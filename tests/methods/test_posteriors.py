@@ -84,7 +84,7 @@ def test_spike_inside_its_slab_and_modes_in_fifty_dimensions_get_their_shares():
     log_p, reference = hard.two_in_50()
     points = np.asarray(mdq.quantise(mdq.Density(log_p, np.zeros(50)), 20).points)
     axis = np.linalg.svd(reference[:2000] - reference.mean(axis=0), full_matrices=False)[2][0]
-    sides = (points - reference.mean(axis=0)) @ axis > 0
+    sides = points @ axis > np.percentile(reference @ axis, [1, 99]).mean()
     assert sorted(np.bincount(sides)) == [6, 14]
 
 

@@ -61,9 +61,17 @@ COMPUTATIONS = {
 }
 
 
+@pytest.fixture
+def pretend(monkeypatch):
+    """Name another backend. JAX keeps traces, which must not pass between backends."""
+    jax.clear_caches()
+    yield lambda backend: monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    jax.clear_caches()
+
+
 @pytest.mark.parametrize("f", COMPUTATIONS.values(), ids=COMPUTATIONS)
-def test_it_lowers_for_accelerators_in_full_precision_with_no_host_calls(f, float32, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+def test_it_lowers_for_accelerators_in_full_precision_with_no_host_calls(f, float32, pretend):
+    pretend("gpu")
     export = jax.export.export(jax.jit(lambda x: jax.tree.leaves(f(x))), platforms=["cuda", "tpu"])
     text = export(jax.ShapeDtypeStruct((9000, 8), jnp.float32)).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
@@ -72,7 +80,7 @@ def test_it_lowers_for_accelerators_in_full_precision_with_no_host_calls(f, floa
 
 
 @pytest.mark.parametrize(("backend", "tile"), [("cpu", "376x376"), ("tpu", "3000x3000")])
-def test_tiles_are_sized_by_platform(backend, tile, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+def test_tiles_are_sized_by_platform(backend, tile, pretend):
+    pretend(backend)
     f = jax.jit(lambda x: mdq.ksd(x, lambda x: standard(x)))
     assert tile in f.lower(jnp.zeros((9000, 8))).as_text()
