@@ -4,6 +4,8 @@
 
 # A tile's edge: small enough for a CPU's cache, and large enough to fill an accelerator.
 TILE = {"cpu": 384, "accelerator": 4096}
+# In float32 a larger one fits, and the matrix products gain from it.
+PRODUCT_TILE = {"cpu": 576, "accelerator": 4096}
 # The numbers that one batch of a user's function may make: 128 MiB or 1 GiB in float64.
 BATCH = {"cpu": 2**24, "accelerator": 2**27}
 # Up to so many coordinates, differences are faster than matrix products.

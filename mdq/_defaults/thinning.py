@@ -73,11 +73,11 @@ LAST_RESORT = 1e15
 # Rows in each block of an argmin.
 BLOCK = 256
 # Picking looks ahead from so many rows and coordinates. Below, it would not repay its compilation;
-# and in few dimensions the best row is too seldom on the shortlist.
-AHEAD_ROWS, AHEAD_DIMENSIONS = 32_768, 20
+# and in few dimensions a plain pass is cheap, and the best row is too seldom on the shortlist.
+AHEAD_ROWS, AHEAD_DIMENSIONS = 32_768, 34
 # It then guesses so many picks from so many rows, and finds their columns in strips that stay in
 # the cache. Each figure divides the one before it, but for the first.
-GUESSES, SHORTLIST, STRIP = 24, 4096, 512
+GUESSES, SHORTLIST, STRIP = 24, 4096, 2048
 # A job that reads fewer numbers than this takes under a tenth of a second even if it is compiled
 # hastily, which saves more. Setting out the candidates counts as so many reads of each.
 SMALL_WORK, WORK_TO_BEGIN = 10_000_000, 50

@@ -15,9 +15,9 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from mdq._defaults import constants
-from mdq._pairwise.arrays import Block, Columns, Weights, add_up, matmul
+from mdq._pairwise.arrays import Block, Columns, Weights, add_up, matmul, precision
 from mdq._pairwise.devices import by_platform
-from mdq._pairwise.geometry import coordinate_sum, inner, separations
+from mdq._pairwise.geometry import column_separations, coordinate_sum, inner, is_column, separations
 from mdq._pairwise.tiles import Side, Tiling
 from mdq.kernels._base import Kernel, Polynomial, parts_of, terms_of
 from mdq.kernels._radial import Gaussian, RadialKernel
@@ -89,7 +89,8 @@ def cost_of_pair(kernel: Kernel, d: int) -> float:
 
 def tiling(kernel: Kernel, d: int, mesh: Mesh | None) -> Tiling:
     """Tiles that stay in a CPU's cache, or fill an accelerator."""
-    size = by_platform(constants.TILE)
+    roomy = precision().bits == 32 and d > constants.DIRECT_DIMENSIONS
+    size = by_platform(constants.PRODUCT_TILE if roomy else constants.TILE)
     if all(isinstance(term, RadialKernel) or _is_linear(term) for _, term in terms_of(kernel)):
         return Tiling(size, mesh)
     # Autodiff holds up to d² numbers for each pair.
@@ -111,7 +112,11 @@ def _radial_stein(group: _Group, x: Columns, s: Columns, y: Columns, r: Columns)
     unit = jnp.min(group.lengths)
     ratios = jnp.broadcast_to(unit / group.lengths, x.shape[:1])
     measure = partial(separations, x, y, exact=group.has_kink)
-    if jnp.ndim(group.lengths) == 0:
+    if jnp.ndim(group.lengths) == 0 and is_column(x, y):
+        t, products, crossed = column_separations(x, y, s, r, exact=group.has_kink)
+        t, products = t * (1 / unit**2), products * unit**2
+        stretched, trace = t, len(x)
+    elif jnp.ndim(group.lengths) == 0:
         t, products, both = measure(1 / unit, (s * unit, r * unit))
         crossed, stretched, trace = both - products, t, len(x)
         if group.is_gaussian:

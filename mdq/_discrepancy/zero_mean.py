@@ -207,9 +207,8 @@ def _discrepancy(
         features = k0.features(z, jnp.zeros(len(z)) if isinstance(k0, Centred) else scores)
         value = k0.squared(z, weights, features.local.T)
         size = matmul(abs(weights), k0.magnitudes(features)) * abs(weights).sum()
-        wrong = (value < -(float(precision().eps) ** 0.5) * size) & (size > 0) | ~jnp.isfinite(
-            value
-        )
+        negative = (value < -(float(precision().eps) ** 0.5) * size) & (size > 0)
+        wrong = negative | ~jnp.isfinite(value)
     value = jnp.where(value < 0, value - jax.lax.stop_gradient(value), value)
     value = value if squared else root(value)
     if log_unit is not None:

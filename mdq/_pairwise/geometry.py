@@ -20,9 +20,14 @@ from mdq._defaults.constants import (
 from mdq._pairwise.arrays import Block, Columns, Scalar, matmul
 
 
+def is_column(x: Columns, y: Columns) -> bool:
+    """Whether one side is a single point, so that the work is in reading the other."""
+    return min(x.shape[1], y.shape[1]) == 1
+
+
 def inner(x: Columns, y: Columns) -> Block:
     """x_i · y_j."""
-    if min(x.shape[1], y.shape[1]) == 1:
+    if is_column(x, y):
         return _sum_coordinates(lambda x, y: x[:, None] * y[None, :], (x, y), UNROLL_COLUMN)
     return matmul(x.T, y)
 
@@ -116,14 +121,29 @@ def _smooth_jvp(primals: tuple, tangents: tuple) -> tuple:
     return _smooth(*primals), jax.jvp(by_products, primals, tangents)[1]
 
 
+def _settled(x: Columns) -> Columns:
+    """A select keeps XLA from fusing a·x_i − a·x_j, which is not 0 at equal points."""
+    return jnp.where(jnp.isnan(x), jnp.nan, x)
+
+
 def separations(x: Columns, y: Columns, scale: Array, scores: tuple = (), *, exact: bool) -> tuple:
     """With Δ = scale·(x_i − y_j): |Δ|², and for scores (s, r) also s·r and s·r + Δ·(s − r).
 
     A function with a kink at Δ = 0 magnifies the smallest loss, and should ask to be exact.
     """
     scale = jnp.broadcast_to(scale, x.shape[:1]).astype(x.dtype)
-    if exact:  # A select keeps XLA from fusing a·x_i − a·x_j, which is not 0 at equal points.
-        x, y = (jnp.where(jnp.isnan(a), jnp.nan, a) for a in (x, y))
-    if min(x.shape[1], y.shape[1]) == 1:
+    x, y = map(_settled, (x, y)) if exact else (x, y)
+    if is_column(x, y):
         return _direct(x, y, scale, scores, unroll=UNROLL_COLUMN)
     return _direct(x, y, scale, scores) if exact else _smooth(x, y, scale, scores)
+
+
+def column_separations(x: Columns, y: Columns, s: Columns, r: Columns, *, exact: bool) -> tuple:
+    """|x − y|², s·r and (x − y)·(s − r), unscaled: XLA would store a scaled copy of a long side."""
+
+    def term(x: Array, y: Array, s: Array, r: Array) -> tuple:
+        gap, s, r = x[:, None] - y[None, :], s[:, None], r[None, :]
+        return gap * gap, s * r, gap * (s - r)
+
+    x, y = map(_settled, (x, y)) if exact else (x, y)
+    return _sum_coordinates(term, (x, y, s, r), UNROLL_COLUMN)

@@ -57,9 +57,8 @@ class Density(eqx.Module, Stored):
             self.logdensity, score = foreign.Opaque(logdensity), foreign.Opaque(score)
         self.score = score
         # A Space comes from an importer, with a log-density of flat coordinates.
-        self.space = (
-            position if isinstance(position, Space) else Space.of_position(position, bounds)
-        )
+        imported = isinstance(position, Space)
+        self.space = position if imported else Space.of_position(position, bounds)
 
     @property
     def position(self) -> PyTree:
@@ -93,11 +92,15 @@ class Differenced(eqx.Module):
         return foreign.by_differences(eqx.Partial(value_and_score, self.target.log_p), z)
 
 
+@compiled
+def _curvature(target: Density, z: Float[Array, " d"]) -> Float[Array, " d"]:
+    return jax.grad(lambda z: jax.grad(target.log_p)(z).sum())(z)
+
+
 def twice_differentiable(target: Density, d: int) -> Smooth:
     """The target, or a stand-in if JAX cannot take a second derivative, as of an ODE solver."""
-    try:
-        point = jax.ShapeDtypeStruct((d,), precision().dtype)
-        jax.eval_shape(jax.grad(lambda z: jax.grad(target.log_p)(z).sum()), point)
+    try:  # It is only traced, and a later call finds the trace kept.
+        eqx.filter_eval_shape(_curvature, target, jax.ShapeDtypeStruct((d,), precision().dtype))
     except (NotImplementedError, RuntimeError, TypeError, ValueError):
         return Differenced(target)
     return target
