@@ -75,10 +75,12 @@ def _odd_starts(evaluate: Evaluator, modes: list[Mode], x: Rows, count: int) -> 
 def _layers(evaluate: Evaluator, peak: Mode, rng: np.random.Generator) -> list[Mode]:
     """A spike and its slab, which no ascent can part: two humps in the mass by radius."""
     d, scales = len(peak.centre), np.geomspace(*sampling.LAYERS)
-    noise = rng.normal(size=(len(scales), 4, d))
+    noise = rng.normal(size=(len(scales), 3, d))
     offsets = scales[:, None, None] * noise / np.sqrt(np.mean(noise**2, axis=2, keepdims=True))
+    offsets = np.hstack([offsets, -offsets])
     heights = evaluate(peak.centre + offsets.reshape(-1, d) @ peak.factor)[0]
-    heights = np.median(heights.reshape(-1, 4), axis=1)
+    # A slab lies on both sides of its spike, and another mode on only one.
+    heights = np.median(heights.reshape(-1, 2, 3).min(axis=1), axis=1)
     masses = heights + d * np.log(scales)
     top, lowest = masses.argmax(), np.minimum.accumulate
     dips = np.r_[lowest(masses[top::-1])[:0:-1], lowest(masses[top:])]
