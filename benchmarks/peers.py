@@ -31,7 +31,7 @@ RACES = [
     ("gradient", (2048, 10, 0), ["keops", "dense"], 1e-3),
     ("mmd", (2048, 10, 0), ["coreax"], 1e-3),
     ("thin", (100_000, 4, 200), ["goodpoints", "stein_thinning"], 0),
-    *[("thin", (100_000, d, 100), ["goodpoints"], 0) for d in (10, 20, 38, 100)],
+    *[("thin", (100_000, d, 100), ["goodpoints"], 0) for d in (10, 20, 33, 38, 100)],
     ("herd", (20_000, 4, 200), ["coreax"], 0),
     ("svgd", (1024, 10, 0), ["blackjax"], 1e-3),
     ("median", (1024, 10, 0), ["blackjax"], 0.1),  # mdq takes the median of a subsample.
