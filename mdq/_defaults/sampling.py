@@ -38,6 +38,7 @@ DIVERGENCE = 1000.0  # The rise in energy that Stan calls a divergence.
 STUCK = 0.45  # A chain that moves this much less often than the rest is restarted, in warm-up.
 BLOCKED, LESSONS = 0.005, 3  # With more divergences, chains turn wary and start again, so often.
 FINER, EVERY = 4, 5  # Wary chains take steps so many times shorter, in one transition of so many.
+FORAYS, STAGES = 8, (24, 24, 24, 24)  # From a cliff chains set out so often, in such transitions.
 SLOW, FEW_LEAPS = 0.15, 4  # Chains with less ESS for each draw, or more leaps, learn again.
 PATIENCE = 2000  # A model that raises at so many points in a row is broken, not merely far out.
 
@@ -72,6 +73,7 @@ ROWS_PER_CONTROL = 25  # Each control adds noise of its own, about one draw's wo
 MOST_CONTROLS = 240  # All the covariances up to d = 20. More cost time, and gain little.
 FALSE_ALARM = 1e-4  # How often the identity may seem to fail on draws that are right.
 VIOLATION = 0.1  # A mean control below this share of its sd is no fault, however sure.
+TAIL, CLIFF = 0.05, 0.5  # If this share of the draws falls so short, about 2% of the mass is lost.
 FEWEST_DRAWS = 10  # Fewer distinct draws have no shape to learn.
 SCORED_DRAWS = 2048  # Of a user's own draws, enough to test them and to learn their shape.
 

@@ -32,6 +32,25 @@ def violation(u: Rows, g: Rows, groups: int) -> float:
     return float(np.max(sure * mean / (controls.std(axis=0) + 1e-300)))
 
 
+def shortfall(t: Values, slope: Values, others: Rows, groups: int) -> float:
+    """How abruptly the draws of one coordinate t end above: 0 for a whole tail, 1 for a cliff.
+
+    With f = max(t − edge, 0) the identity weighs the tail alone. slope is t's score. The other
+    coordinates' scores, times any function of t, have mean zero; regressing on them follows a thin
+    ridge, whose walls would drown the signal. A shortfall that is in doubt counts as 0.
+    """
+    beyond = t - np.quantile(t, 1 - sampling.TAIL)
+    rows = np.flatnonzero(beyond > 0)
+    if len(rows) < sampling.ROWS_PER_CONTROL * (others.shape[1] + 1):
+        return 0.0
+    f = beyond[rows, None]
+    terms, known = 1 + f[:, 0] * slope[rows], np.hstack([f * others[rows], f**2 * others[rows]])
+    terms -= known @ np.linalg.lstsq(known - known.mean(axis=0), terms)[0]
+    means = np.bincount(rows * groups // len(t), terms, groups) * groups / len(rows)
+    error = max(means.std(ddof=1) / np.sqrt(groups), terms.std() / np.sqrt(len(rows)))
+    return float(terms.mean() * (terms.mean() > -stdtrit(groups - 1, sampling.RARE) * error))
+
+
 def weights(u: Rows, g: Rows, worth: float) -> Values:
     """Positive weights, near to equal, under which the controls have mean zero.
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mdq._defaults import sampling
+from mdq._sampling import controls
 from mdq._sampling.chains import Chains
 from mdq._sampling.diagnostics import SHORTEST, effective_size, normal_scores
 from mdq._sampling.evaluator import LogDensity, Rows, Spent
@@ -53,6 +54,36 @@ class Run:
             z = normal_scores(self.trace.x)
             self.ess = np.minimum(effective_size(z), 2 * effective_size(z**2))
 
+    def cliff(self) -> tuple[int, int] | None:
+        """A coordinate, and a sign, in which divergences have kept the draws from a tail."""
+        if not self.trace.diverged.mean() > sampling.BLOCKED:
+            return None
+        (x, scores), groups = self.trace.rows(), max(len(self.trace.x), 8)
+        drivers = {bend.driver for bend in self.chains.frame.bends}
+        shortfalls = {}
+        for j in range(x.shape[1]) if x.shape[1] < sampling.FEW else drivers:
+            others = np.delete(scores, j, axis=1)
+            for sign in (-1, 1):
+                pair = sign * x[:, j], sign * scores[:, j]
+                shortfalls[j, sign] = controls.shortfall(*pair, others, groups)
+        worst = max(shortfalls, key=shortfalls.__getitem__, default=None)
+        return worst if worst and shortfalls[worst] > sampling.CLIFF else None
+
+    def _foray(self, j: int, sign: int) -> None:
+        """Learn what lies past a cliff, from chains that keep setting out from the farthest draws.
+
+        A bend is a guess beyond the draws that taught it, and a wrong guess holds chains back.
+        """
+        chains, window = self.chains, sampling.WARM_UP[-1]
+        seen = self.trace.since(self.length - window)
+        for steps in sampling.STAGES:
+            rows = np.argsort(-sign * seen.x[..., j], axis=None)[: len(seen.x)]
+            chains.x, chains.scores = (part[rows] for part in seen.rows())
+            chains.heights = seen.heights.ravel()[rows]
+            chains.adapt(seen := seen.join(chains.advance(steps)))
+        self._extend(window, kept=0)
+        self._extend(3 * window, kept=0)
+
     def warm_up(self) -> None:
         for steps in sampling.WARM_UP[1:]:
             self.chains.adapt(self.chains.rescue(self.trace).since(self.length // 4))
@@ -64,6 +95,7 @@ class Run:
         (chains, _, d), lessons, window = self.trace.x.shape, sampling.LESSONS, sampling.WARM_UP[-1]
         least = max(2 * window, self.share * sampling.DRAWS_PER_COORDINATE * d / chains)
         most = max(sampling.MOST_NUMBERS, 4 * sampling.ENOUGH * points * d) / (chains * d)
+        forays = sampling.FORAYS
         while self.length < most:
             length, (diverged, tried) = self.length, self.trace.divergences()
             ess = min(1 / np.mean(1 / self.ess), sampling.SLOWEST * self.ess.min())
@@ -77,6 +109,9 @@ class Run:
                 self.chains.wary = True
                 self.chains.adapt(self.chains.rescue(self.trace))
                 self._extend(min(length + length // 2, 3 * window), kept=0)
+            elif forays and (cliff := self.cliff()):
+                forays -= 1
+                self._foray(*cliff)
             elif length >= needed:
                 return
             else:

@@ -84,7 +84,9 @@ def _split(run: Run) -> tuple[Stratum, Stratum, float]:
 @own_arithmetic()
 def _collect(runs: list[Run], unsure: float, faults: list[str], spent: bool) -> Sample:
     strata, judges, violations = zip(*map(_split, runs), strict=True)
-    if np.dot(violations, [min(10 * run.share, 1) for run in runs]) > sampling.VIOLATION:
+    counts = [min(10 * run.share, 1) for run in runs]
+    cliffs = any(count == 1 and run.cliff() for count, run in zip(counts, runs, strict=True))
+    if cliffs or np.dot(violations, counts) > sampling.VIOLATION:
         faults.append(UNSTEIN)
     overall = None
     if min(run.length for run in runs) >= SHORTEST:

@@ -78,6 +78,22 @@ def test_hard_posterior_is_right(make, data):
 
 
 @pytest.mark.slow
+def test_chains_follow_a_ridge_past_the_bend_that_they_first_learned():
+    def log_p(x):
+        return standard(x[0]) + standard((x[1] - jnp.exp(1.5 * x[0])) / 0.2)
+
+    first = np.asarray(mdq.quantise(mdq.Density(log_p, np.zeros(2)), 100).points)[:, 0]
+    assert abs(first.mean()) < 0.05 and abs(first.std() - 1) < 0.06
+
+
+@pytest.mark.slow
+def test_ridge_that_the_chains_do_not_reach_the_end_of_warns(monkeypatch):
+    monkeypatch.setattr("mdq._defaults.sampling.FORAYS", 0)
+    with pytest.warns(mdq.AccuracyWarning, match="miss some of the mass"):
+        mdq.quantise(mdq.Density(hard.rosenbrock()[0], np.zeros(3)), 100, budget=400_000)
+
+
+@pytest.mark.slow
 def test_spike_inside_its_slab_and_modes_in_fifty_dimensions_get_their_shares():
     points = np.asarray(mdq.quantise(mdq.Density(hard.spike()[0], np.zeros(5)), 40).points)
     assert np.sum(np.linalg.norm(points, axis=1) < 0.2) == 20
