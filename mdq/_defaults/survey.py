@@ -18,6 +18,11 @@ from mdq._sampling.evaluator import Evaluator, Rows, Values, own_arithmetic
 from mdq._solvers import matching
 from mdq._targets.density import Density
 
+TRY_FLOAT64 = (
+    ". A model that loses its precision in float32, as a Cholesky factor often does, fails in this "
+    'way too: try jax.config.update("jax_enable_x64", True)'
+)
+
 
 class Survey:
     """Draws from a Density, made here or handed over, for placing n points and judging them."""
@@ -142,6 +147,8 @@ class Survey:
                 "Make sure that the density is not improper and has its bounds; reparameterise it, "
                 "raise budget, or pass a run of your own as draws"
             )
+        if sample.divergences and not self.given and self.evaluate.in_jax:
+            cure += "" if jax.enable_x64.value else TRY_FLOAT64
         return check, f"the points may be wrong: {faults}. {cure}"
 
 

@@ -104,6 +104,15 @@ def test_spike_inside_its_slab_and_modes_in_fifty_dimensions_get_their_shares():
     assert sorted(np.bincount(sides)) == [6, 14]
 
 
+def test_model_that_fails_in_float32_is_told_to_use_float64(float32):
+    def log_p(x):
+        near = 1 - jnp.exp(-16.6 - x[0])  # Past x[0] = 0.7, float32 rounds it to 1.
+        return standard(x) + 0 * jnp.linalg.cholesky(jnp.array([[1, near], [near, 1]]))[1, 1]
+
+    with pytest.warns(mdq.AccuracyWarning, match="diverged.*jax_enable_x64"):
+        mdq.quantise(mdq.Density(log_p, np.zeros(2)), 20, budget=40_000)
+
+
 def test_overlapping_modes_are_not_counted_twice():
     def log_p(x):
         return jnp.logaddexp(np.log(0.75) + standard(x), np.log(0.25) + standard(x - 6.5))
