@@ -80,6 +80,7 @@ SCORED_DRAWS = 2048  # Of a user's own draws, enough to test them and to learn t
 # Fitting points to draws
 
 QUANTILES, REACH = 41, 3.4  # Each marginal is tabulated at so many normal scores, out to here.
+END_CELLS = 6  # Further out, its slope is that across so many cells, about one normal score.
 QUANTILE_NOISE = 0.035  # That of a few thousand draws, in normal scores.
 # The cost of moments as far off as those of random points, whose energy costs 1: in normal scores,
 # in the user's coordinates, and in the sampler's.

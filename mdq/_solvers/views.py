@@ -53,18 +53,35 @@ def _smooth(quantiles: Values) -> Values:
     return quantiles
 
 
+def _quantiles(column: Values, shares: Values) -> Values:
+    """At LEVELS. A repeated value stands at the middle of its mass, so that it makes no step."""
+    values, where = np.unique(column, return_inverse=True)
+    mass = np.bincount(where, shares)
+    return _smooth(np.interp(ndtr(LEVELS), mass.cumsum() - mass / 2, values))
+
+
+def _with_ends(knots: Rows, x: Rows) -> tuple[Rows, Values]:
+    """The knots and their levels, and one more at each end that no draw lies beyond.
+
+    The outer cells rest on a few draws and may have next to no width. To carry their slope on
+    would give one far draw a normal score that swamps all the others.
+    """
+    back = sampling.END_CELLS
+    low = np.minimum(2 * knots[0] - knots[back], x.min(axis=0))
+    high = np.maximum(2 * knots[-1] - knots[-1 - back], x.max(axis=0))
+    reach = 2 * LEVELS[-1] - LEVELS[-1 - back]
+    return np.vstack([low, knots, high]), np.r_[-reach, LEVELS, reach]
+
+
 class Tables:
     """Piecewise linear functions of single coordinates: normal scores, and the user's own."""
 
     def __init__(self, x: Rows, shares: Values, decode: Callable[[Rows], Rows] | None) -> None:
         d, some = x.shape[1], subsample(len(x), 2 * sampling.ENERGY_ROWS)
-        x, shares, knots = x[some], shares[some] / shares[some].sum(), []
-        for column in x.T:
-            order = np.argsort(column)
-            knots.append(_smooth(np.interp(ndtr(LEVELS), shares[order].cumsum(), column[order])))
-        knots = np.transpose(knots)
+        shares = shares[some] / shares[some].sum()
+        knots, levels = _with_ends(np.transpose([_quantiles(c, shares) for c in x[some].T]), x)
         # Ties would leave no room between knots.
-        knots += LEVELS[:, None] * (1e-9 * np.ptp(knots, axis=0) + 1e-13 * abs(knots[-1]) + 1e-100)
+        knots += levels[:, None] * (1e-9 * np.ptp(knots, axis=0) + 1e-13 * abs(knots[-1]) + 1e-100)
         self.knots, self.owners, own = knots, np.arange(d), knots
         if decode is not None:
             # A decoded column is of use if it follows one coordinate when the others are shuffled.
@@ -78,7 +95,7 @@ class Tables:
             else:
                 own = knots
         self.owners = np.r_[np.arange(d), self.owners]
-        self.values = np.hstack([np.repeat(LEVELS[:, None], d, axis=1), own])
+        self.values = np.hstack([np.repeat(levels[:, None], d, axis=1), own])
         self.slopes = np.diff(self.values, axis=0) / np.diff(knots, axis=0)[:, self.owners]
 
     def __call__(self, x: Rows) -> tuple[Rows, Rows]:
