@@ -73,12 +73,16 @@ class Survey:
         return simple and self.evaluate.in_jax and not self.given and not self.capped
 
     def shape(self, *, core: bool) -> tuple[Values, Rows]:
-        """The mean, and a factor of the modes' mean covariance; or of that near their centres."""
+        """The mean, and a factor of the modes' mean covariance.
+
+        The core's heeds the scores too, and so is narrower across a curved ridge.
+        """
         mean, cov = 0.0, 0.0
         for stratum in self.sample.strata:
-            some = whitening.subsample(len(stratum.x), 2048)
-            centre, factor = whitening.of_sample(stratum.x[some])
-            factor, share = stratum.frame.factor.T if core else factor, stratum.weights.sum()
+            x, share = stratum.x[whitening.subsample(len(stratum.x), 2048)], stratum.weights.sum()
+            centre, factor = (
+                whitening.of_target(x, self.evaluate(x)[1]) if core else whitening.of_sample(x)
+            )
             mean, cov = mean + share * centre, cov + share * factor @ factor.T
         return np.asarray(mean), np.linalg.cholesky(cov + 1e-12 * np.diag(np.diag(cov)))
 

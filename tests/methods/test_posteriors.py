@@ -113,6 +113,19 @@ def test_model_that_fails_in_float32_is_told_to_use_float64(float32):
         mdq.quantise(mdq.Density(log_p, np.zeros(2)), 20, budget=40_000)
 
 
+@pytest.mark.slow
+def test_greedy_follows_a_horseshoe_down_its_arms():
+    def log_p(x):
+        return -((x @ x - 4) ** 2) / 4 + x[1] / 2 - jnp.exp(-2 * x[1] - 2)
+
+    rng = np.random.default_rng(0)
+    places = rng.uniform(-3, 3, (200_000, 2))
+    draws = rng.choice(places, 4000, p=special.softmax(jax.vmap(log_p)(places)))
+    target, judge = mdq.Density(log_p, np.array([0.0, 2.0])), posteriors.Judge(draws)
+    energies = [judge.energy(np.asarray(mdq.greedy(target, 60, key=k).points)) for k in range(3)]
+    assert np.mean(energies) < 0.4
+
+
 def test_overlapping_modes_are_not_counted_twice():
     def log_p(x):
         return jnp.logaddexp(np.log(0.75) + standard(x), np.log(0.25) + standard(x - 6.5))
