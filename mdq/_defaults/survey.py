@@ -151,8 +151,9 @@ class Survey:
                 "Make sure that the density is not improper and has its bounds; reparameterise it, "
                 "raise budget, or pass a run of your own as draws"
             )
-        if sample.divergences and not self.given and self.evaluate.in_jax:
-            cure += "" if jax.enable_x64.value else TRY_FLOAT64
+        in_float32 = self.evaluate.in_jax and not jax.enable_x64.value
+        if sample.divergences and not self.given and in_float32:
+            cure += TRY_FLOAT64
         return check, f"the points may be wrong: {faults}. {cure}"
 
 

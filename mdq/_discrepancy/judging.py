@@ -70,13 +70,19 @@ class Evidence(NamedTuple):
     faults: tuple[str, ...] = ()  # What the sampler itself found wrong.
 
 
+def mid_cdf(column: Vector, shares: Vector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct values, the CDF at the middle of each one's mass, and which one each row is."""
+    values, where = np.unique(column, return_inverse=True)
+    mass = np.bincount(where, shares)
+    return values, mass.cumsum() - mass / 2, where
+
+
 def in_normal_scores(x: Rows, draws: Rows, shares: Vector) -> tuple[Rows, Rows]:
     """Points and draws through the draws' CDFs and Φ⁻¹. A constant coordinate becomes 0 or ±4."""
     mine, theirs = np.empty(x.shape[::-1]), np.empty(draws.shape[::-1])
     for j, column in enumerate(np.ascontiguousarray(draws.T)):
-        values, where = np.unique(column, return_inverse=True)
-        mass = np.bincount(where, shares)
-        levels = (mass.cumsum() - mass / 2).clip(0.1 / len(draws), 1 - 0.1 / len(draws))
+        values, levels, where = mid_cdf(column, shares)
+        levels = levels.clip(0.1 / len(draws), 1 - 0.1 / len(draws))
         mine[j], theirs[j] = ndtri(np.interp(x[:, j], values, levels)), ndtri(levels)[where]
         if len(values) == 1:
             mine[j] = 4 * np.sign(x[:, j] - values) * ~np.isclose(x[:, j], values, atol=0)

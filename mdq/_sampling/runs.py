@@ -6,7 +6,7 @@ from mdq._defaults import sampling
 from mdq._sampling import controls
 from mdq._sampling.chains import Chains
 from mdq._sampling.diagnostics import SHORTEST, effective_size, normal_scores
-from mdq._sampling.evaluator import LogDensity, Rows, Spent
+from mdq._sampling.evaluator import LogDensity, Rows, Spent, own_arithmetic
 from mdq._sampling.modes import IMPROPER, Mode
 from mdq._sampling.transport import Transport
 
@@ -38,6 +38,16 @@ class Run:
     def length(self) -> int:
         return self.trace.x.shape[1]
 
+    @property
+    def groups(self) -> int:
+        """For Stein's identity the draws are grouped by chain; a few chains are cut in parts."""
+        return max(len(self.trace.x), 8)
+
+    @property
+    def _blocked(self) -> bool:
+        """Whether many transitions diverge, counting those with steps of full length."""
+        return bool(self.trace.diverged.mean() > sampling.BLOCKED)
+
     def _extend(self, steps: int, kept: int) -> None:
         """Add so many draws to the last few of each chain. If the budget ends, all are kept."""
         more = self.chains.advance(steps)
@@ -54,18 +64,19 @@ class Run:
             z = normal_scores(self.trace.x)
             self.ess = np.minimum(effective_size(z), 2 * effective_size(z**2))
 
+    @own_arithmetic()
     def cliff(self) -> tuple[int, int] | None:
         """A coordinate, and a sign, in which divergences have kept the draws from a tail."""
-        if not self.trace.diverged.mean() > sampling.BLOCKED:
+        if not self._blocked:
             return None
-        (x, scores), groups = self.trace.rows(), max(len(self.trace.x), 8)
+        x, scores = self.trace.rows()
         drivers = {bend.driver for bend in self.chains.frame.bends}
         shortfalls = {}
         for j in range(x.shape[1]) if x.shape[1] < sampling.FEW else drivers:
             others = np.delete(scores, j, axis=1)
             for sign in (-1, 1):
                 pair = sign * x[:, j], sign * scores[:, j]
-                shortfalls[j, sign] = controls.shortfall(*pair, others, groups)
+                shortfalls[j, sign] = controls.shortfall(*pair, others, self.groups)
         worst = max(shortfalls, key=shortfalls.__getitem__, default=None)
         return worst if worst and shortfalls[worst] > sampling.CLIFF else None
 
@@ -121,7 +132,7 @@ class Run:
     def _go_on(self, needed: float, slow: bool) -> None:
         """Toward so many draws of each chain; in better coordinates, if many are still to come."""
         length, chains = self.length, self.chains
-        chains.wary &= bool(self.trace.diverged.mean() > sampling.BLOCKED)
+        chains.wary &= self._blocked
         learning = needed > 2 * length and (slow or chains.leaps > sampling.FEW_LEAPS)
         if learning:
             chains.adapt(self.trace)

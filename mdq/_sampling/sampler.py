@@ -70,7 +70,7 @@ def _split(run: Run) -> tuple[Stratum, Stratum, float]:
     """The draws to fit, those held out, and how far they are from Stein's identity."""
     frame, (x, scores) = run.chains.frame, run.trace.rows()
     u, g = frame.straighten(x, scores)
-    violation = controls.violation(u, g, max(len(run.trace.x), 8))
+    violation = controls.violation(u, g, run.groups)
     late = np.arange(len(x)) % run.length >= int((1 - sampling.HELD_OUT) * run.length)
 
     def stratum(rows: np.ndarray) -> Stratum:

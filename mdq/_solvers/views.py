@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from mdq._defaults import sampling
+from mdq._discrepancy.judging import mid_cdf
 from mdq._sampling.evaluator import Rows, Values
 from mdq._sampling.whitening import subsample
 
@@ -55,9 +56,8 @@ def _smooth(quantiles: Values) -> Values:
 
 def _quantiles(column: Values, shares: Values) -> Values:
     """At LEVELS. A repeated value stands at the middle of its mass, so that it makes no step."""
-    values, where = np.unique(column, return_inverse=True)
-    mass = np.bincount(where, shares)
-    return _smooth(np.interp(ndtr(LEVELS), mass.cumsum() - mass / 2, values))
+    values, cdf, _ = mid_cdf(column, shares)
+    return _smooth(np.interp(ndtr(LEVELS), cdf, values))
 
 
 def _with_ends(knots: Rows, x: Rows) -> tuple[Rows, Values]:
