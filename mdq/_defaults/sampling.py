@@ -75,7 +75,7 @@ FALSE_ALARM = 1e-4  # How often the identity may seem to fail on draws that are 
 VIOLATION = 0.1  # A mean control below this share of its sd is no fault, however sure.
 TAIL, CLIFF = 0.05, 0.5  # If this share of the draws falls so short, about 2% of the mass is lost.
 FEWEST_DRAWS = 10  # Fewer distinct draws have no shape to learn.
-SCORED_DRAWS = 2048  # Of a user's own draws, enough to test them and to learn their shape.
+SCORED_DRAWS = 2048  # Of a run's draws, enough to test them and to learn their shape.
 
 # Fitting points to draws
 

@@ -79,7 +79,8 @@ class Survey:
         """
         mean, cov = 0.0, 0.0
         for stratum in self.sample.strata:
-            x, share = stratum.x[whitening.subsample(len(stratum.x), 2048)], stratum.weights.sum()
+            some = whitening.subsample(len(stratum.x), sampling.SCORED_DRAWS)
+            x, share = stratum.x[some], stratum.weights.sum()
             centre, factor = (
                 whitening.of_target(x, self.evaluate(x)[1]) if core else whitening.of_sample(x)
             )
