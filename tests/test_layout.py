@@ -22,6 +22,7 @@ FLOORS = [
     "_discrepancy",
     "_solvers",
     "_defaults",
+    "_estimation",
     "_methods",
     "_models _files",
     "_cli plot",

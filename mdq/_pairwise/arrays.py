@@ -10,7 +10,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PyTree, UInt32
 
 Scalar: TypeAlias = Float[Array, ""]
 Points: TypeAlias = Float[Array, "n d"]
@@ -19,6 +19,7 @@ Weights: TypeAlias = Float[Array, " n"]
 Block: TypeAlias = Float[Array, "n m"]  # A number for each pair.
 # What the door holds: float64 on the host, unless the user's array is traced or sharded.
 Numbers: TypeAlias = np.ndarray | Array
+Key: TypeAlias = UInt32[np.ndarray | Array, " 2"]  # The words of a Threefry key.
 
 Result = TypeVar("Result")
 
@@ -67,3 +68,9 @@ def add_up(terms: Iterable[Numbers]) -> Array:
 def precision() -> np.finfo:
     """The limits of the floating-point type that JAX is set to."""
     return np.finfo(jax.dtypes.canonicalize_dtype(float))
+
+
+def stream(key: Key, number: Numbers | int) -> Array:
+    """A JAX key for one numbered use of a key, whatever generator JAX is set to."""
+    words = jnp.asarray(key)
+    return jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), number)
