@@ -18,6 +18,8 @@ from mdq._inputs.points import column_names
 from mdq._inputs.tables import to_frame
 from mdq._pairwise.arrays import Numbers, compiled, is_traced, matmul
 from mdq._stored import Stored
+from mdq._targets.known import Empirical, Known
+from mdq._targets.reference import Reference
 
 
 class PointSet(eqx.Module, Stored):
@@ -44,6 +46,8 @@ class PointSet(eqx.Module, Stored):
     indices: Numbers | None = None
     check: Check | None = None
     labels: Labels = eqx.field(default=(), static=True, repr=False)
+    # The target itself if it can be sampled, or else its draws: what `summarise` and `save` need.
+    reference: Reference | Known | None = eqx.field(default=None, repr=False)
 
     def expect(self, f: Callable, *, vectorise: bool = False) -> Any:
         """Σ w_i f(x_i), the estimate of E f.
@@ -159,3 +163,17 @@ def point_set(
     )
     result = PointSet(points, weights, value, kernel, history, ended, indices, labels=labels)
     return spoil(result) if is_traced(value) else result
+
+
+def with_reference(
+    result: PointSet,
+    source: Known | PyTree,
+    weights: Numbers | None = None,
+    ess: Numbers | float | None = None,
+) -> PointSet:
+    """The result, remembering its target, or else weighted draws in the form of its points."""
+    if isinstance(source, Empirical):
+        source, weights = source.space.layout.unflatten(source.points), source.weights
+    known = isinstance(source, Known)
+    reference = source if known else Reference.of_draws(source, weights, ess)
+    return dataclasses.replace(result, reference=reference)

@@ -1,0 +1,43 @@
+"""What a result remembers of its target, so that it can be summarised and saved without it."""
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from mdq._inputs.checks import namespace
+from mdq._pairwise.arrays import Numbers
+from mdq._stored import Stored
+
+# A result holds at most 32 MB of draws, but always enough of them to show a 95% quantile.
+MOST_NUMBERS, FEWEST_ROWS, MOST_ROWS = 2**22, 2**11, 2**16
+
+
+class Reference(eqx.Module, Stored):
+    """Weighted draws from a target.
+
+    Attributes:
+        draws: In the form and the space of the result's points, with a leading axis m.
+        weights: Shape (m,); they sum to one.
+        ess: The number of independent draws that they are worth.
+    """
+
+    draws: PyTree
+    weights: Numbers
+    ess: Numbers
+
+    @classmethod
+    def of_draws(
+        cls, draws: PyTree, weights: Numbers | None = None, ess: Numbers | float | None = None
+    ) -> "Reference":
+        """These draws, or a stratified sample of them if they are too many to hold."""
+        leaves, xp = jax.tree.leaves(draws), namespace(weights, ess)
+        m, size = len(leaves[0]), sum(leaf.size for leaf in leaves)
+        weights = np.full(m, 1 / m) if weights is None else weights / weights.sum()
+        worth = xp.asarray((weights**2).sum() ** -1 if ess is None else ess, float)
+        if m <= (rows := int(np.clip(MOST_NUMBERS * m // size, FEWEST_ROWS, MOST_ROWS))):
+            return cls(draws, weights, worth)
+        levels = (np.arange(rows) + np.random.default_rng(0).uniform(size=rows)) / rows
+        picked = xp.searchsorted(weights.cumsum(), levels).clip(0, m - 1)
+        draws = jax.tree.map(lambda leaf: namespace(leaf, picked).asarray(leaf)[picked], draws)
+        return cls(draws, np.full(rows, 1 / rows), 1 / (1 / worth + 1 / rows - 1 / m))
