@@ -1,68 +1,167 @@
-"""Whether chains have mixed: rank-normalised R-hat and effective sample size.
+"""Whether chains have mixed: rank-normalised split R-hat and effective sample size (ESS).
 
-The definitions are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). They are in
-NumPy because BlackJAX's would compile again for each length of chain.
+The definitions are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). Ranks come from
+a table of quantiles, because XLA sorts slowly on a CPU.
 """
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
-from scipy import fft
-from scipy.special import ndtri
+from jaxtyping import Array, Float, PyTree
+from scipy.fft import next_fast_len
+from scipy.special import ndtr
 
-Chains = Float[np.ndarray, "chains steps d"]
-PerCoordinate = Float[np.ndarray, " d"]
+from mdq._sampling import host_diagnostics
+
+Chains = Float[Array, "chains steps d"]
+PerCoordinate = Float[Array, " d"]
 
 SHORTEST = 8  # Each half of a chain needs four draws, for two pairs of autocorrelations.
+BLOCK = 2**19  # The numbers in a block of columns, whose transforms then stay in cache.
+RANKED = 1024  # The rows whose quantiles stand for all.
+KNOTS = np.linspace(-3, 3, 48)  # Rounding to these normal scores adds 0.1% to a variance.
 
 
 class Mixing(NamedTuple):
     """For each coordinate, the bulk effective sample size and the worse of the two R-hats."""
 
     ess: PerCoordinate
-    r_hat: PerCoordinate | None
+    r_hat: PerCoordinate
 
 
-def normal_scores(x: Float[np.ndarray, "... d"]) -> Float[np.ndarray, "... d"]:
-    """Φ⁻¹ of each value's rank within its coordinate. Ties share their mean rank."""
-    columns = np.ascontiguousarray(x.reshape(-1, x.shape[-1]).T)
-    count, scores = columns.shape[1], np.empty(columns.shape)
-    table = ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
-    for column, out in zip(columns, scores, strict=True):
-        order = np.argsort(column)
-        edges = np.flatnonzero(np.r_[True, np.diff(column[order]) != 0, True])
-        out[order] = np.repeat(table[edges[:-1] + edges[1:] - 1], np.diff(edges))
-    return scores.T.reshape(x.shape)
+def by_columns(f: Callable[..., PyTree], *arrays: Float[Array, "... d"]) -> PyTree:
+    """f(*arrays) in bounded memory, for an f that treats each index of the last axis apart."""
+    d = arrays[0].shape[-1]
+    blocks = min(math.ceil(sum(a.size for a in arrays) / BLOCK), d)
+    if blocks <= 1:
+        return f(*arrays)
+    width = math.ceil(d / blocks)
+    starts = np.minimum(np.arange(0, d, width), d - width)  # The last block overlaps its neighbour.
+
+    def block(start: Array) -> PyTree:
+        return f(*(jax.lax.dynamic_slice_in_dim(a, start, width, -1) for a in arrays))
+
+    def join(parts: Array) -> Array:
+        whole = jnp.moveaxis(parts[:-1], 0, -2).reshape(*parts.shape[1:-1], -1)
+        return jnp.concatenate([whole[..., : d - width], parts[-1]], axis=-1)
+
+    return jax.tree.map(join, jax.lax.map(block, starts))
 
 
-def _halves(x: Chains) -> Chains:
-    half = x.shape[1] // 2
-    return np.concatenate([x[:, :half], x[:, -half:]])
+def spread_indices(n: int, most: int) -> np.ndarray:
+    """min(n, most) increasing indices, spread over n rows with no period that chains share."""
+    edges = np.arange(min(n, most) + 1) * n // min(n, most)
+    return edges[:-1] + (np.arange(len(edges) - 1) * 0.618034 % 1 * np.diff(edges)).astype(int)
 
 
-def _r_hat(x: Chains) -> PerCoordinate:
-    within, between = x.var(axis=1, ddof=1).mean(axis=0), x.mean(axis=1).var(axis=0, ddof=1)
-    return np.sqrt(1 - 1 / x.shape[1] + between / np.maximum(within, 1e-20))
+def sort(x: Float[Array, "... n"]) -> Float[Array, "... n"]:
+    """Sort finite numbers by their bits, as XLA sorts integers many times faster on a CPU."""
+    whole = jnp.iinfo(f"int{8 * x.dtype.itemsize}")
+
+    def flip(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ whole.max, bits)
+
+    bits = flip(jax.lax.bitcast_convert_type(x, whole.dtype))
+    return jax.lax.bitcast_convert_type(flip(jax.lax.sort(bits, is_stable=False)), x.dtype)
+
+
+def _rank(x: Float[Array, "d n"]) -> tuple[Float[Array, "d n"], Float[Array, "d 1"]]:
+    """Normal scores, and the median."""
+    ordered = sort(x[:, spread_indices(x.shape[1], RANKED)])
+    count = ordered.shape[1]
+    table = ordered[:, (ndtr(KNOTS) * count).astype(int)].T
+
+    def add(total: Array, quantile: Array) -> tuple[Array, None]:
+        return total + jnp.sign(x - quantile[:, None]), None
+
+    total = jax.lax.scan(add, jnp.zeros_like(x), table, unroll=4)[0]
+    return total * float(KNOTS[1] - KNOTS[0]) / 2, ordered[:, count // 2, None]
+
+
+def normal_scores(x: Float[Array, "... d"]) -> Float[Array, "... d"]:
+    """Φ⁻¹ of each value's rank within its coordinate, to about 0.05. Ties share one score."""
+    if isinstance(x, np.ndarray):
+        return host_diagnostics.normal_scores(x)  # pyright: ignore
+    return _rank(x.reshape(-1, x.shape[-1]).T)[0].T.reshape(x.shape)
+
+
+def _halves(x: Float[Array, "... chains steps"]) -> Float[Array, "... halves half"]:
+    half = x.shape[-1] // 2
+    if x.shape[-1] % 2:
+        x = jnp.concatenate([x[..., :half], x[..., -half:]], axis=-1)
+    return x.reshape(*x.shape[:-2], -1, half)
+
+
+def _geyer(x: Float[Array, "d chains steps"]) -> PerCoordinate:
+    _, chains, steps = x.shape
+    means, room = x.mean(axis=2, keepdims=True), next_fast_len(2 * steps, real=True)
+    spectrum = jnp.fft.rfft(x - means, room)
+    power = jnp.mean(spectrum.real**2 + spectrum.imag**2, axis=1)
+    covariance = jnp.fft.irfft(power, room)[:, : steps - steps % 2] / steps
+    total = covariance[:, :1] + means.var(axis=1, ddof=1)
+    rho = 1 - (covariance[:, :1] * steps / (steps - 1) - covariance) / total
+    pairs = jnp.where(np.arange(rho.shape[1]) == 0, 1, rho).reshape(len(x), -1, 2).sum(axis=2)
+
+    def add(carry: tuple[Array, Array], pair: Array) -> tuple[tuple[Array, Array], None]:
+        least = jnp.clip(pair, 0, carry[0])
+        return (least, carry[1] + 2 * least), None
+
+    time = jax.lax.scan(add, (jnp.full(len(x), 2, x.dtype), -jnp.ones(len(x), x.dtype)), pairs.T)
+    time = jnp.maximum(time[0][1], 1 / math.log10(chains * steps))
+    return chains * steps / jnp.where(total[:, 0] == 0, 1, time)
 
 
 def effective_size(x: Chains) -> PerCoordinate:
-    """Of the mean, by Geyer's initial monotone sequence. A constant counts as independent."""
-    x = _halves(x)
-    chains, steps, _ = x.shape
-    means, room = x.mean(axis=1, keepdims=True), fft.next_fast_len(2 * steps, real=True)
-    spectrum = np.asarray(fft.rfft(x - means, room, axis=1))
-    power = np.mean(np.real(spectrum) ** 2 + np.imag(spectrum) ** 2, axis=0)
-    covariance = np.asarray(fft.irfft(power, room, axis=0))[:steps] / steps
-    total = covariance[0] + means[:, 0].var(axis=0, ddof=1)
-    rho = 1 - (covariance[0] * steps / (steps - 1) - covariance) / np.maximum(total, 1e-300)
-    rho[0] = 1
-    pairs = np.minimum.accumulate(rho[: steps - 1 : 2] + rho[1::2]).clip(min=0)
-    time = np.maximum(2 * pairs.sum(axis=0) - 1, 1 / np.log10(chains * steps))
-    return chains * steps / np.where(total > 1e-24, time, 1)
+    """The ESS of the mean, by Geyer's initial monotone sequence. A constant is independent."""
+    if isinstance(x, np.ndarray):
+        return host_diagnostics.effective_size(x)  # pyright: ignore
+
+    def block(x: Chains) -> PerCoordinate:
+        x = x - x[0, 0]
+        size = abs(x).max(axis=(0, 1))
+        return _geyer(_halves(jnp.moveaxis(x / jnp.where(size > 0, size, 1), 2, 0)))
+
+    return by_columns(block, x)
 
 
-def mixing(x: Chains) -> Mixing:
-    """The diagnostics of chains of at least SHORTEST draws each."""
-    bulk, folded = normal_scores(x), normal_scores(abs(x - np.median(x, axis=(0, 1))))
-    return Mixing(effective_size(bulk), np.maximum(_r_hat(_halves(bulk)), _r_hat(_halves(folded))))
+def _r_hat(z: Float[Array, "... chains steps"], w: Float[Array, "chains steps"]) -> Array:
+    """Of chains that count by their total weights, which average one for each draw."""
+    (chains, steps), mass = w.shape, w.mean(axis=1)
+    means = (w * z).mean(axis=-1) / jnp.where(mass > 0, mass, 1)
+    within = (w * (z - means[..., None]) ** 2).mean(axis=(-2, -1)) * steps / (steps - 1)
+    gaps = means - (mass * means).mean(axis=-1, keepdims=True)
+    between = (mass * gaps**2).sum(axis=-1) / (chains - 1)
+    return jnp.sqrt(1 - 1 / steps + between / jnp.maximum(within, 1e-6))
+
+
+def mixing(x: Chains, weights: Float[Array, "chains steps"] | None = None) -> Mixing:
+    """The diagnostics of one or more chains of at least SHORTEST draws each.
+
+    With weights, the ESS is Var z over the variance of the weighted mean of z, which is that of the
+    plain mean of w (z − E z). So counts of repeats give the ESS of the chain written out.
+    """
+    if isinstance(x, np.ndarray):
+        return Mixing(*host_diagnostics.mixing(x))  # pyright: ignore
+    w = _halves(jnp.ones(x.shape[:2], x.dtype) if weights is None else weights)
+    w = w / w.mean()
+
+    def block(x: Chains) -> Mixing:
+        def fold(values: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+            z, median = _rank(values)
+            z = (z - z[:, :1]).reshape(-1, *w.shape)
+            return abs(values - median), (z, _r_hat(z, w))
+
+        columns = _halves(jnp.moveaxis(x, 2, 0)).reshape(x.shape[2], -1)
+        (z, _), r_hats = jax.lax.scan(fold, columns, length=2)[1]
+        if weights is None:
+            return Mixing(_geyer(z), r_hats.max(axis=0))
+        z = z - (w * z).mean(axis=(1, 2), keepdims=True)
+        plain, weighted = ((v * z**2).mean(axis=(1, 2)) for v in (w, w**2))
+        efficiency = jnp.where(weighted == 0, 1 / jnp.mean(w**2), plain / weighted)
+        return Mixing(_geyer(w * z) * efficiency, r_hats.max(axis=0))
+
+    return by_columns(block, x)
