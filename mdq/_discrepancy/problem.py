@@ -1,18 +1,19 @@
 """The door: from a user's points, target and scores to flat, checked arrays."""
 
+import dataclasses
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Int, PyTree
 
 from mdq._discrepancy.embeddings import is_registered
-from mdq._inputs.checks import warn
-from mdq._inputs.companions import in_step, read_scores
+from mdq._inputs.checks import as_finite, as_weights, warn
+from mdq._inputs.companions import read_scores, read_weights
 from mdq._inputs.containers import (
     Given,
     doubt_order,
-    flat_weights,
     is_list_of_chains,
     is_result,
     own_weights,
@@ -21,6 +22,7 @@ from mdq._inputs.containers import (
 )
 from mdq._inputs.names import Labels, labels_of, unlabelled
 from mdq._inputs.points import as_arrays, flatten
+from mdq._inputs.record import Record, Rows, equal_chains, repeat_counts
 from mdq._inputs.space import Space
 from mdq._pairwise.arrays import Numbers, is_traced
 from mdq._targets.density import Density, scores_of
@@ -35,7 +37,7 @@ class Problem(NamedTuple):
 
     Attributes:
         weights: One for each row: those passed, or else the container's own, or else None.
-        chains: How many chains of one length the rows are, one after another; 1 if unknown.
+        record: What else came with the rows. By default they are one chain.
         labels: What the user called the coordinates, where the form of a point does not show it.
     """
 
@@ -45,8 +47,56 @@ class Problem(NamedTuple):
     x: Numbers = None  # pyright: ignore  # None only where init is, until a start is chosen.
     scores: Numbers | None = None
     weights: Numbers | None = None
-    chains: int = 1
+    record: Record = Record()
     labels: Labels = ()
+
+    @property
+    def chains(self) -> int:
+        return 1 if np.ptp(self.lengths) else len(self.lengths)
+
+    @property
+    def sequence(self) -> Rows:
+        """Every row once, chain by chain and in draw order."""
+        return self.record.chains(len(self.x))[0]
+
+    @property
+    def lengths(self) -> Int[np.ndarray, " chains"]:
+        """How many rows of the sequence each chain has."""
+        return self.record.chains(len(self.x))[1]
+
+    @property
+    def order(self) -> Int[np.ndarray, "chains steps"]:
+        """The rows as chains of one length, for diagnostics. Repeat counts are written out."""
+        return equal_chains(*self.record.chains(len(self.x)), self._counts)
+
+    @property
+    def order_weights(self) -> Numbers | None:
+        """The weights of x[order], unless there are none or the order has written them out."""
+        if self.weights is None or self._counts is not None:
+            return None
+        return self.weights[self.order]
+
+    @property
+    def _counts(self) -> Rows | None:
+        return (
+            None if self.weights is None else repeat_counts(as_weights(self.weights, len(self.x)))
+        )
+
+    @property
+    def divergences(self) -> int | None:
+        """How many of the transitions to the rows diverged, if that is known."""
+        return self.record.divergences
+
+    def in_draw_order(self) -> "Problem":
+        """The same rows, in their sequence."""
+        if not self.record.labels:
+            return self
+        sequence, record = self.record.sorted(len(self.x))
+        weights = None if self.weights is None else as_weights(self.weights, len(self.x))
+        rows, x, scores, weights = jax.tree.map(
+            lambda leaf: leaf[sequence], (self.rows, self.x, self.scores, weights)
+        )
+        return self._replace(rows=rows, x=x, scores=scores, weights=weights, record=record)
 
     @property
     def is_stein(self) -> bool:
@@ -80,16 +130,18 @@ def pose(
     name: str = "points",
     weights: Any = _UNWEIGHTED,
     ordered: bool = False,
+    own_scores: bool = False,
+    like: Space | None = None,
 ) -> Problem:
     """Check and flatten what the user gave. Only `init` may be None.
 
     A verb that can use weights passes the user's, or None. One that depends on the order of the
-    rows says so.
+    rows says so, as does one that would take the scores that the points hold for want of others.
+    With no target, the coordinates may be matched with those of another sample's space, `like`.
     """
     if target is not None and scores is not None:
         raise ValueError("target and scores were both given; pass one of them")
     target = _as_target(target)
-    scores, weights = in_step(scores, points, "scores"), in_step(weights, points, "weights")
     if points is None and name == "init":
         if not isinstance(target, Density | Known):
             raise TypeError(
@@ -103,21 +155,36 @@ def pose(
     if isinstance(target, Density):
         given, problem = _pose_for_density(points, target, name)
     else:
-        given, problem = _pose_freely(points, target, scores, chains, name)
+        given, problem = _pose_freely(points, target, scores, chains, name, like)
+        if own_scores and target is None and scores is None and given.record.scores is not None:
+            problem = problem._replace(scores=as_finite(given.record.scores, "scores"))
         if bare:
             space = Space(problem.space.layout.unflatten(problem.x[0]), labels=problem.labels)
             problem = problem._replace(target=Density(target, space))
 
     if ordered:
         doubt_order(given, name)
-    if weights is None or weights is _UNWEIGHTED:
-        own = own_weights(given, name)
-        if weights is _UNWEIGHTED and own is not None and name != "init":
+    if weights is None:
+        weights = own_weights(given, name)
+    elif weights is not _UNWEIGHTED:
+        weights = read_weights(weights, given)
+    else:
+        weights = None
+        if own_weights(given, name) is not None and name != "init":
             warn(
                 f"{name} has weights, which are not used here; thin the points first, or drop them"
             )
-        return problem._replace(weights=own if weights is None else None, chains=given.chains)
-    return problem._replace(weights=flat_weights(weights, given.batch), chains=given.chains)
+    return problem._replace(weights=weights, record=given.record)
+
+
+def pose_draws(draws: Any, space: Space, name: str = "draws") -> Problem:
+    """A run's draws of the coordinates of a free space, in draw order. The run may hold more."""
+    space = dataclasses.replace(space, named=isinstance(space.position, Mapping))
+    given, rows = read_model_points(draws, name, space)
+    doubt_order(given, name)
+    x, weights = flatten(rows, name), own_weights(given, name)
+    problem = Problem(None, space, unlabelled(rows), x, None, weights, given.record, space.labels)
+    return problem.in_draw_order()
 
 
 def _pose_for_density(points: Any, target: Density, name: str) -> tuple[Given, Problem]:
@@ -136,12 +203,14 @@ def _pose_for_density(points: Any, target: Density, name: str) -> tuple[Given, P
 
 
 def _pose_freely(
-    points: Any, target: PyTree, scores: Any, chains: bool, name: str
+    points: Any, target: PyTree, scores: Any, chains: bool, name: str, like: Space | None
 ) -> tuple[Given, Problem]:
-    theirs = target.space if isinstance(target, Known) else None
-    given = read_points(points, name, chains=chains, size=theirs.layout.size if theirs else 0)
+    theirs = target.space if isinstance(target, Known) else like
+    given = read_points(
+        points, name, chains=chains, size=theirs.layout.size if theirs and not like else 0
+    )
     x, rows, space = flatten(given.rows, name), unlabelled(given.rows), Space.of_rows(given.rows)
-    if theirs and (order := theirs.order_of(given.rows, name, "the target")):
+    if theirs and (order := theirs.order_of(given.rows, name, "x" if like else "the target")):
         # The user's rows keep their names, so that they can be matched with the target again.
         x, rows, space = x[:, order], given.rows, theirs
     x = target.admit(x, name) if isinstance(target, Sphere) else x

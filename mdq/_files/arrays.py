@@ -9,6 +9,7 @@ from typing import IO
 import numpy as np
 
 from mdq._files.table import ColumnTable
+from mdq._inputs.record import Record
 
 _DAMAGE = (
     *(ValueError, EOFError, OSError, MemoryError, RuntimeError, SyntaxError, TypeError),
@@ -60,6 +61,7 @@ def _matrix(values: np.ndarray, path: str) -> ColumnTable:
     rows = values.reshape(-1, values.shape[-1] if values.ndim > 1 else 1)
     table = ColumnTable(path, None, list(rows.T))
     if values.ndim == 3:
+        table.record = Record((values.shape[1],) * len(values))
         table.notes.append(f"read shape {values.shape} as (chains, draws, coordinates)")
     return table
 

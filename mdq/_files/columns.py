@@ -5,33 +5,54 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mdq._defaults.containers import COLUMN_SAMPLE
 from mdq._files import layout, stan
 from mdq._files.table import Table, unescape
-from mdq._inputs.bookkeeping import bookkeeping, doubts, is_reserved
+from mdq._inputs.bookkeeping import COLUMN_SAMPLE, bookkeeping, doubts, is_reserved, record_of
 from mdq._inputs.checks import warn
 from mdq._inputs.names import listed, without_affix
+from mdq._inputs.record import Record, join
 
 # What follows a variable's name in the names of its elements: z.1.2, z[1,2], z.real, t:1, and
 # z.1.2. once R has mended the brackets.
 _ELEMENT = r"(\.\d+|:\d+|\.real|\.imag|\[.*\])+\.?"
 
 
-def coordinates(table: Table) -> list[str]:
-    """All the columns but the sampler's own, those that label the rows, and those of words."""
+def _bookkeeping(table: Table) -> set[str]:
+    """The sampler's own columns, those that label the rows, and those of words."""
 
     def start_of(name: str) -> np.ndarray:
         cells = table.column(name, COLUMN_SAMPLE)
         return np.array([float(cell) if layout.is_number(cell) else np.nan for cell in cells])
 
-    if names := stan.diagnostic_parameters(table):
-        return names
     words = table.word_columns()
     names = [name for name in table.names if name not in words]
-    known = bookkeeping(names, start_of, by_stan=bool(table.settings))
-    if not (names := [name for name in names if name not in known]):
+    return words | bookkeeping(names, start_of, by_stan=bool(table.settings))
+
+
+def coordinates(table: Table) -> list[str]:
+    """The parameters of a diagnostic file; or all the columns but those of bookkeeping."""
+    if names := stan.diagnostic_parameters(table):
+        return names
+    known = _bookkeeping(table)
+    if not (names := [name for name in table.names if name not in known]):
         raise ValueError(f"{table.path} has no coordinates, only {listed(table.names)}")
     return names
+
+
+def record_of_tables(tables: list[Table]) -> Record:
+    """The chains, labels and divergences of the rows of tables, one below another."""
+    known = _bookkeeping(tables[0])
+    names, records = [name for name in tables[0].names if name in known], []
+    for table in tables:
+        found, own = record_of(len(table), names, table.column), table.record
+        records.append(
+            Record(
+                own.lengths or found.lengths,
+                own.labels or found.labels,
+                diverging=found.diverging if own.diverging is None else own.diverging,
+            )
+        )
+    return join(records)
 
 
 def question(table: Table, names: list[str], values: np.ndarray) -> None:
@@ -78,6 +99,11 @@ def match_scores(scores: Table, draws: Table, names: list[str]) -> list[str]:
     available, every = coordinates(scores), coordinates(draws)
     if scores.header:
         scores.notes.append("matched its columns to the coordinates by position, not by name")
+    if scores.header and draws.header and (crossed := _crossed(available, every)):
+        warn(
+            f"{scores.path}: columns were matched by position, though {crossed[0]!r} seems to be "
+            f"the score of {crossed[1]!r}; give them the names that {draws.path} has"
+        )
     if len(available) == len(every) and set(names) <= set(every):
         by_position = dict(zip(every, available, strict=True))
         return [by_position[name] for name in names]
@@ -94,6 +120,11 @@ def _by_name(scores: Table, draws: Table, names: list[str]) -> list[str]:
     by_name = {_key(name): name for name in scores.names}
     if keys := without_affix(list(by_name), list(map(_key, names))):
         return [by_name[key] for key in keys]
+    lower = {key.lower(): name for key, name in by_name.items()}
+    wanted = [_key(name).lower() for name in names]
+    distinct = len(lower) == len(by_name) and len(set(wanted)) == len(wanted)
+    if distinct and (keys := without_affix(list(lower), wanted)):
+        return [lower[key] for key in keys]
     if by_name.keys() & map(_key, coordinates(draws)):
         missing = [name for name in names if _key(name) not in by_name]
         raise ValueError(
@@ -101,6 +132,16 @@ def _by_name(scores: Table, draws: Table, names: list[str]) -> list[str]:
             "coordinates with columns=[...]"
         )
     return []
+
+
+def _crossed(scores: list[str], names: list[str]) -> tuple[str, str] | None:
+    """A score whose name holds that of a coordinate in another place, and not that of its own."""
+    places = {name.lower(): name for name in names}
+    for score, own in zip(scores, names, strict=False):
+        words = re.findall(r"[^\W_]+", score.lower())
+        if own.lower() not in score.lower() and (found := [w for w in words if w in places]):
+            return score, places[found[0]]
+    return None
 
 
 def _key(name: str) -> str:

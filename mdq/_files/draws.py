@@ -2,20 +2,21 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
 
 from mdq._files import stan
-from mdq._files.columns import choose, coordinates, match_scores, question
+from mdq._files.columns import choose, coordinates, match_scores, question, record_of_tables
 from mdq._files.formats import read_table
 from mdq._files.long import widen
 from mdq._files.table import Table
 from mdq._files.text import TextTable
-from mdq._inputs.bookkeeping import LOG_WEIGHT, WEIGHT
+from mdq._inputs.bookkeeping import LOG_WEIGHT, WEIGHT, doubt_repeats
 from mdq._inputs.checks import warn
 from mdq._inputs.names import listed
+from mdq._inputs.record import Record
 
 Paths: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -37,6 +38,7 @@ class Draws:
     names: tuple[str, ...]
     notes: tuple[str, ...]
     weights: np.ndarray | None = None
+    record: Record = field(default=Record(), kw_only=True)
 
     def __repr__(self) -> str:
         scores = "without" if self.scores is None else "with"
@@ -162,7 +164,9 @@ def gather(
     diagnostic = stan.diagnostic_parameters(first)
     if columns is None and not diagnostic:
         question(first, names, points)
-    weights = _weights(tables, strict)
+    weights, record = _weights(tables, strict), record_of_tables(tables)
+    if doubt := doubt_repeats(record, points):
+        warn(f"{first.path} {doubt}")
     saved = [table.scores for table in tables if table.scores]
     if score_tables and (diagnostic or saved):
         raise ValueError(f"{first.path} holds its own scores; pass no file of scores with it")
@@ -174,12 +178,13 @@ def gather(
     elif score_tables:
         check_rows(tables, score_tables)
         scores = stack(score_tables, match_scores(score_tables[0], first, names), strict)
+        scores = scores[record.rows_in(record_of_tables(score_tables), score_tables[0].path)]
     if columns is None and not diagnostic and len(names) < len(first.names):
         unused = set(first.names) - set(names)
         left = [name or "row names" for name in first.names if name in unused]
         first.notes.append(f"not coordinates: {listed(left, most=40)}")
     notes = [f"{table.path}: {note}" for table in tables + score_tables for note in table.notes]
-    return Draws(points, scores, tuple(names), tuple(notes), weights)
+    return Draws(points, scores, tuple(names), tuple(notes), weights, record=record)
 
 
 def weight_column(table: Table) -> str | None:

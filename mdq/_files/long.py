@@ -43,7 +43,12 @@ def widen(table: Table) -> Table:
     if subject and value and _is_long(table, subject, value, labels, alone=len(numbers) == 1):
         others = [name for name in rest if name not in (subject, value, *labels)]
         return _pivot(table, subject, value, labels, others, numbered)
-    if numbered and (len(numbers) == 1 or ".draw" in labels):
+    # Without a chain's label, rows of one draw would pass for those of several chains.
+    if (
+        numbered
+        and not any(map(CHAIN.fullmatch, labels))
+        and (len(numbers) == 1 or ".draw" in labels)
+    ):
         for name in texts:
             if _varies(table, name, labels):
                 warn(

@@ -24,7 +24,8 @@ def read_netcdf(file: IO[bytes], path: str) -> ColumnTable:
         draws = groups.get("/posterior", groups["/"])
         if not draws.data_vars:
             raise ValueError(f"it has no posterior group, only {sorted(groups)}")
-        variables, _ = read_variables(draws.data_vars, "it")
+        statistics = groups.get("/sample_stats", {})
+        variables, _, record = read_variables(draws.data_vars, "it", statistics)
         axes = draw_axes(next(iter(draws.data_vars.values())))
         # Dotted names cannot be taken for parameters.
         grid = np.meshgrid(*(draws[axis].values for axis in axes), indexing="ij")
@@ -33,13 +34,13 @@ def read_netcdf(file: IO[bytes], path: str) -> ColumnTable:
         for rows in variables.values():
             names += [label.name for label in rows.labels]
             columns += list(np.asarray(rows).reshape(len(rows), -1).T)
-        if (weights := groups.get("/sample_stats", {}).get("weight")) is not None:
-            weights = weights.transpose(*axes).values.ravel()
-            if np.ptp(weights):
-                names, columns = [*names, WEIGHT], [*columns, weights]
+        if record.weights is not None and np.ptp(record.weights):
+            names, columns = [*names, WEIGHT], [*columns, np.asarray(record.weights)]
     except (OSError, ValueError, TypeError, KeyError, IndexError) as error:
         raise ValueError(f"{path} cannot be read as NetCDF draws: {error}") from error
     finally:
         for group in groups.values():
             group.close()
-    return ColumnTable(path, names, columns)
+    table = ColumnTable(path, names, columns)
+    table.record = record._replace(weights=None)
+    return table

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mdq._files import layout
+from mdq._inputs.record import Record
 
 # A spreadsheet takes text that begins so for a formula, and a reader takes # for a comment.
 FORMULA = r"\s*[-=+@#]"
@@ -28,6 +29,7 @@ class Table(ABC):
         notes: What was left out or assumed, for the user to read.
         settings: How Stan was run, if its comments are in the file.
         scores: The table of scores that was saved in the same file, if any.
+        record: What the file says of its rows other than in columns, such as an array's chains.
     """
 
     def __init__(self, path: str, header: list[str] | None, width: int) -> None:
@@ -36,6 +38,7 @@ class Table(ABC):
         self.notes: list[str] = []
         self.settings: dict[str, str] = {}
         self.scores: Table | None = None
+        self.record = Record()
         if header and not header[0] and width > 1:
             self.names[0] = ""  # R and pandas leave the column of row names without a name
         name, count = Counter(self.names).most_common(1)[0]

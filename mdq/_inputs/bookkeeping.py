@@ -4,11 +4,17 @@ A name alone seldom settles it: a model may have a parameter called `draw`, `sta
 """
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
-from mdq._defaults.containers import FEWEST_COUNTED
+from mdq._inputs.record import DRAW_LABELS, Record, as_label, repeats
+
+# Enough rows to see what a column of a table holds.
+COLUMN_SAMPLE = 200
+# Fewer whole numbers than this may fall in order by chance.
+FEWEST_COUNTED = 10
 
 WEIGHT, LOG_WEIGHT, ROW = ".weight", ".log_weight", ".row"
 _RESERVED = {".chain", ".iteration", ".draw", WEIGHT, LOG_WEIGHT, ROW}
@@ -22,6 +28,8 @@ COUNTER = re.compile(
     r"X(\.\d)?|(?i:index|idx|id|rows?|row_?(id|n|names?|num|number)|samples?|sample_?id|state|step"
     r"|gen|generation|draws|iterations|level_0)"
 )
+_STEP = re.compile(r"state|step|gen|generation|draws|iterations|samples?|sample_?id", re.I)
+_DIVERGING, _TRUE = ("divergent", "diverging", "numericalerror"), ("True", "TRUE", "true", "T")
 # Statistics of samplers, in lower case and without underscores. First, those that no model uses.
 _STATISTIC = re.compile(
     r"lp|(log|ln)(prob|post|posterior|joint|prior|likelihood)|acceptstat|nleapfrog|nsteps|treedepth"
@@ -50,6 +58,13 @@ _PERHAPS_LOG_WEIGHT = re.compile(r"(log|ln)(importance)?(w|wt|weights?)")
 def is_reserved(name: str) -> bool:
     """Whether a name is kept for Stan's sampler, for R's posterior package or for mdq."""
     return name.endswith("__") or name in _RESERVED
+
+
+def weight_role(name: str) -> str:
+    """The name of an index level, or WEIGHT or LOG_WEIGHT if it holds those, as in anesthetic."""
+    if _PERHAPS_LOG_WEIGHT.fullmatch(_bare(name)):
+        return LOG_WEIGHT
+    return WEIGHT if _bare(name) in ("weight", "weights") else name
 
 
 def bookkeeping(
@@ -84,6 +99,42 @@ def bookkeeping(
     if found.issuperset(rest) and len(rest) == 1:  # one series, saved on its own
         found -= set(rest)
     return found
+
+
+def label_role(name: str) -> str | None:
+    """Which of a record's labels a column would be, if it were not a coordinate."""
+    if found := CHAIN.fullmatch(name) or DRAW.fullmatch(name):
+        return "iteration" if found[1].lower() == "iter" else found[1].lower()
+    return "step" if _STEP.fullmatch(name) else None
+
+
+def record_of(n: int, names: Collection[str], column: Callable[[str], Any]) -> Record:
+    """The labels and divergences of n rows, from the named columns, which are not coordinates."""
+    labels, diverging = {}, None
+    for name in sorted(names, key=is_reserved):  # .chain outranks chain
+        if role := label_role(name):
+            labels[role] = name
+        elif _bare(name) in _DIVERGING:
+            flags = as_label(column(name))
+            diverging = flags > 0 if flags.dtype.kind == "f" else np.isin(flags, _TRUE)
+    labels = {role: as_label(column(name)) for role, name in labels.items()}
+    return Record((n,), labels, diverging=diverging)
+
+
+def doubt_repeats(record: Record, x: np.ndarray) -> str | None:
+    """What to say of a table that has several rows for each draw."""
+    parts = np.repeat(np.arange(len(record.lengths)), record.lengths)
+    labels = {**record.labels, "part": parts}
+    if "chain" not in labels or not labels.keys() & DRAW_LABELS or (count := repeats(labels)) < 2:
+        return None
+    # Draws that were picked twice are equal throughout.
+    if repeats({**labels, "row": np.unique(x, axis=0, return_inverse=True)[1]}) == count:
+        return None
+    return (
+        f"seems to be in long format, with {count} rows for each chain and draw, but each row was "
+        "read as a draw; give each element a column, or pass the dataset and not its "
+        "to_dataframe(); if they are separate runs, number their chains apart"
+    )
 
 
 def _statistics(names: Sequence[str], counted: bool) -> set[str]:

@@ -1,4 +1,4 @@
-"""What comes with the points, one for each row: scores, and the values of integrands."""
+"""What comes with the points, one for each row: scores, weights, and the values of integrands."""
 
 from typing import Any
 
@@ -7,16 +7,17 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mdq._inputs import labelled as xr
-from mdq._inputs.checks import warn
-from mdq._inputs.containers import Given, is_list_of_chains, read_points
+from mdq._inputs.bookkeeping import label_role
+from mdq._inputs.containers import Given, flat_weights, is_list_of_chains, read_points
 from mdq._inputs.names import (
     Labelled,
     unlabelled,
     without_affix,
 )
 from mdq._inputs.points import as_arrays, column_names, flatten
+from mdq._inputs.record import Record
 from mdq._inputs.space import Space
-from mdq._inputs.tables import columns_of, is_pandas, read_column
+from mdq._inputs.tables import columns_of, is_pandas, read_column, record_of_table
 from mdq._pairwise.arrays import Numbers
 
 
@@ -27,12 +28,14 @@ def read_scores(scores: Any, points: Given, space: Space, chains: bool) -> Numbe
         raise ValueError(
             f"scores has {given.n} rows but points has {points.n}; pass one score for each point"
         )
-    if len(given.batch) == len(points.batch) and given.batch != points.batch:
+    by_label = given.record.labels.keys() & points.record.labels.keys()
+    if len(given.batch) == len(points.batch) and given.batch != points.batch and not by_label:
         raise ValueError(
             f"scores has (chains, draws) = {given.batch} but points has {points.batch}; "
             "put their axes in the same order"
         )
-    rows = given.rows
+    own_rows = points.record.rows_in(given.record, "scores")
+    rows = _take(given.rows, own_rows)
     if isinstance(rows, Labelled) and rows.labels and rows.labels[0].source == "column":
         names, own = column_names(points.rows), column_names(rows)
         if len(names) == len(own) and (found := without_affix(own, names)):
@@ -40,44 +43,64 @@ def read_scores(scores: Any, points: Given, space: Space, chains: bool) -> Numbe
     return space.conform(rows, "scores", "points")
 
 
-def read_values(values: Any, n: int, chains: int) -> PyTree:
+def read_weights(weights: Any, points: Given) -> Numbers:
+    """The weights that a user passed, in the order of the points' rows."""
+    flat = flat_weights(weights, points.batch)
+    if flat.shape != (points.n,):
+        return flat  # `as_weights` says what is wrong
+    return _take(flat, points.record.rows_in(_record_of(weights), "weights"))
+
+
+def read_values(values: Any, points: Record, n: int) -> PyTree:
     """Integrands as one row for each of n points. All the columns of a table count."""
+    if isinstance(points, int):
+        points, n = Record((points // n,) * n), points
+    record = _record_of(values)
     if (columns := columns_of(values)) is not None:
-        values = np.column_stack([read_column(columns[key], key, "values") for key in columns])
-    elif xr.draws_of(values) is not None or xr.posterior_of(values, "values") is not None:
-        values = unlabelled(read_points(values, "values").rows)
-    elif is_list_of_chains(values, True):
-        values = unlabelled(read_points(values, "values", chains=True).rows)
+        # Only a label that the points have too is surely no integrand.
+        labels = {key: columns[key] for key in columns if label_role(key) in points.labels}
+        record = record_of_table(values, n, labels, "values")
+        values = [read_column(columns[key], key, "values") for key in columns if key not in labels]
+        values = np.column_stack(values or list(labels.values()))
+    elif (
+        xr.draws_of(values) is not None
+        or xr.posterior_of(values, "values") is not None
+        or is_list_of_chains(values, True)
+    ):
+        given = read_points(values, "values", chains=type(values) in (list, tuple))
+        values, record = unlabelled(given.rows), given.record
+    chains = len(points.chains(n)[1])
 
     def merge(leaf: Numbers) -> Numbers:
         if leaf.shape[:1] == (n,):
             return leaf
-        if leaf.shape[:2] == (chains, n // chains):
+        if leaf.shape[:2] == (chains, n / chains) and len(points.lengths) == chains:
             return leaf.reshape(n, *leaf.shape[2:])
         raise ValueError(
             f"values has shape {leaf.shape} but there are {n} points; pass one value, or one row "
             "of values, for each point"
         )
 
-    return jax.tree.map(merge, as_arrays(values, "values"))
+    rows = jax.tree.map(merge, as_arrays(values, "values"))
+    return _take(rows, points.rows_in(record, "values"))
 
 
 def in_step(value: Any, points: Any, name: str) -> Any:
-    """Scores, weights or values, with their rows in the points' order where labels show it."""
+    """Values, with their rows in the points' order where labels show it."""
     theirs = xr.draws_of(points)
     if theirs is not None and (own := xr.draws_of(value)) is not None:
         shared = {"chain", "draw"} & {*own.indexes} & {*theirs.indexes} & {*own.dims}
-        moved = [axis for axis in shared if _is_shuffled(own.indexes[axis], theirs.indexes[axis])]
-        return own.sel({axis: theirs[axis].values for axis in moved}) if moved else value
-    # A table that was built from bare values has a new index, so there is no knowing.
-    if is_pandas(value) and is_pandas(points) and _is_shuffled(value.index, points.index):
-        warn(
-            f"{name} has the index of points in another order, but rows are matched by position; "
-            f"pass {name}.loc[points.index], or give both one index if their rows are in step"
-        )
+        return own.sel({axis: theirs[axis].values for axis in shared})
+    _record_of(points).rows_in(_record_of(value), name)
     return value
 
 
-def _is_shuffled(index: Any, other: Any) -> bool:
-    alike = len(index) == len(other) and not index.equals(other) and index.is_unique
-    return alike and index.isin(other).all()
+def _record_of(value: Any) -> Record:
+    """The labels of a vector that has any."""
+    if xr.is_xarray(value, "DataArray") and (axes := xr.draw_axes(value)):
+        return xr.record_of(value, axes)
+    return record_of_table(value, len(value), {}, "the index") if is_pandas(value) else Record()
+
+
+def _take(rows: PyTree, places: np.ndarray | slice) -> PyTree:
+    return rows if isinstance(places, slice) else jax.tree.map(lambda leaf: leaf[places], rows)

@@ -1,5 +1,6 @@
 """Whatever holds a user's points (tables, ArviZ objects, lists of chains, pytrees) as rows."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -8,9 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._defaults.containers import COLUMN_SAMPLE, FEWEST_DRAWS, MOST_CHAINS
 from mdq._inputs import labelled as xr
-from mdq._inputs.bookkeeping import bookkeeping
+from mdq._inputs.bookkeeping import COLUMN_SAMPLE, bookkeeping
 from mdq._inputs.checks import as_floats, namespace, warn
 from mdq._inputs.names import (
     Labelled,
@@ -24,9 +24,14 @@ from mdq._inputs.names import (
     unlabelled,
 )
 from mdq._inputs.points import Layout, as_arrays, as_rows, column_names, flatten
+from mdq._inputs.record import Record, join, repeat_counts
 from mdq._inputs.space import Space
 from mdq._inputs.tables import columns_of, read_column, read_table, table_of_rows
 from mdq._pairwise.arrays import Numbers
+
+# People run up to a few dozen chains, each of at least so many draws. A list of so few vectors of
+# that length is far more often a list of chains than of points.
+MOST_CHAINS, FEWEST_DRAWS = 32, 50
 
 
 class Given(NamedTuple):
@@ -35,14 +40,14 @@ class Given(NamedTuple):
     Attributes:
         rows: A pytree of arrays, which are `Labelled` if the container named their elements.
         batch: (n,), or (chains, draws) if the chains are known and of one length.
-        weights: The container's own, such as a column .weight.
+        record: The rows' chains, labels, weights, divergences and scores.
         whole_run: Whether it is a sampler's whole output, which holds more than a model's point.
         labels: What the container called its coordinates.
     """
 
     rows: PyTree
     batch: tuple[int, ...]
-    weights: Numbers | None = None
+    record: Record
     whole_run: bool = False
     labels: Labels = ()
 
@@ -52,7 +57,12 @@ class Given(NamedTuple):
 
     @property
     def chains(self) -> int:
-        return self.batch[0] if len(self.batch) == 2 else 1
+        return len(self.record.lengths)
+
+
+def _of_arrays(rows: PyTree, batch: tuple[int, ...]) -> Given:
+    """The last batch axis counts a chain's draws, and any before it count chains."""
+    return Given(rows, batch, Record((math.prod(batch[-1:]),) * math.prod(batch[:-1])))
 
 
 def is_result(value: object) -> bool:
@@ -64,14 +74,14 @@ def read_points(points: Any, name: str, *, chains: bool = False, size: int = 0) 
     """Points that come with no example. The number of coordinates, if known, settles doubts."""
     if given := _named(points, name, 1 + chains):
         return given
-    if is_list_of_chains(points, chains):
+    if is_list_of_chains(points, chains) or (chains and _is_tuple_of_chains(points, name)):
         return _join(list(points), name, None)
     if not chains:
         _doubt_chains(points, name, size)
     _doubt_entries(points, name)
     if type(points) is dict:
         points = {key: _as_variable(value, key, name) for key, value in points.items()}
-    return Given(*as_rows(points, name, chains=chains))
+    return _of_arrays(*as_rows(points, name, chains=chains))
 
 
 def read_model_points(points: Any, name: str, space: Space) -> tuple[Given, PyTree]:
@@ -79,8 +89,9 @@ def read_model_points(points: Any, name: str, space: Space) -> tuple[Given, PyTr
     position, layout = space.position, space.layout
     lone = xr.is_xarray(points, "DataArray") and layout.is_array
     given = _named(points, name, max(1, points.ndim - np.ndim(position)) if lone else 1)
-    if not given and not isinstance(position, list | tuple) and is_list_of_chains(points, True):
-        given = _join(list(points), name, position)
+    if not given and not isinstance(position, list | tuple):
+        points = list(points) if type(points) is tuple else points
+        given = _join(points, name, position) if is_list_of_chains(points, True) else None
     points = given.rows if given else points
     points = dict(points) if isinstance(points, Mapping) and type(position) is dict else points
     if (isinstance(points, Labelled) and points.labels) or _is_dict_of_columns(points, space):
@@ -96,7 +107,7 @@ def read_model_points(points: Any, name: str, space: Space) -> tuple[Given, PyTr
             f"{name} has draws of shape {batch[1:]} where the target has one value; "
             "select one along that dimension, or give the Density a position of that shape"
         )
-    given = given._replace(rows=rows) if given and len(batch) == 1 else Given(rows, batch)
+    given = given._replace(rows=rows) if given and len(batch) == 1 else _of_arrays(rows, batch)
     coordinates = {key: rows[key] for key in position} if named else rows
     if space.labels and (order := space.order_of(coordinates, name, "the target")):
         return given, layout.unflatten(flatten(coordinates, name)[:, order])
@@ -137,18 +148,25 @@ def _named(points: Any, name: str, axes: int) -> Given | None:
         unnamed = points.names == tuple(f"x{j + 1}" for j in range(len(points.names)))
         labels = map(column_label, points.names)
         rows = points.points if unnamed else labelled(points.points, tuple(labels))
-        return Given(rows, (len(rows),), points.weights, whole_run=True)
+        # Once its points have been replaced, the rest is not known to go with them.
+        record = points.record if sum(points.record.lengths) == len(rows) else Record((len(rows),))
+        scores = points.scores if np.shape(points.scores) == np.shape(rows) else None
+        record = record._replace(weights=points.weights, scores=scores)
+        return Given(rows, (len(rows),), record, whole_run=True)
+    if hasattr(points, "get_samples") and hasattr(points, "get_extra_fields"):  # NumPyro's MCMC
+        given = _of_arrays(*as_rows(points.get_samples(group_by_chain=True), name, chains=True))
+        flags = points.get_extra_fields().get("diverging")
+        flags = None if flags is None else as_floats(flags, "diverging") > 0
+        return given._replace(record=given.record._replace(diverging=flags), whole_run=True)
     if (variables := xr.posterior_of(points, name)) is not None:
-        rows, batch = xr.read_variables(variables, name)
-        weights = xr.weights_of(points)
-        return Given(rows, batch, None if weights is None else flat_weights(weights, batch), True)
+        return Given(*xr.read_variables(variables, name, xr.statistics_of(points)), whole_run=True)
     if xr.is_xarray(points, "DataArray") and (xr.draw_axes(points) or 0 < points.ndim <= axes + 1):
         found = xr.draw_axes(points) or list(points.dims[:axes])
         rows = xr.read_array(points, found, str(points.name or "x"), name)
-        return Given(rows, tuple(points.sizes[axis] for axis in found))
-    if (columns := columns_of(table_of_rows(points))) is not None:
-        rows, weights = read_table(columns, name)
-        return Given(rows, (len(rows),), weights)
+        return Given(rows, tuple(points.sizes[axis] for axis in found), xr.record_of(points, found))
+    if (columns := columns_of(table := table_of_rows(points))) is not None:
+        rows, record = read_table(table, columns, name)
+        return Given(rows, (len(rows),), record)
     return None
 
 
@@ -177,7 +195,22 @@ def is_list_of_chains(points: Any, ragged: bool) -> bool:
         return len(set(map(_form, points))) == 1
     shapes = [getattr(item, "shape", ()) for item in points]
     uneven = all(shapes) and len({s[1:] for s in shapes}) == 1 and len(set(shapes)) > 1
-    return uneven and type(points) is list and (ragged or len(shapes[0]) > 1)
+    return uneven and (ragged or (len(shapes[0]) > 1 and type(points) is list))
+
+
+def _is_tuple_of_chains(points: Any, name: str) -> bool:
+    """Whether equal arrays are each (draws, …), and not one variable's (chains, draws, …)."""
+    if type(points) is not tuple or len({getattr(item, "shape", ()) for item in points}) != 1:
+        return False
+    if len(shape := getattr(points[0], "shape", ())) < 2:
+        return len(shape) == 1
+    long = shape[0] > shape[1]
+    if shape[1] >= FEWEST_DRAWS if long else shape[0] > MOST_CHAINS:
+        warn(
+            f"{name} is a tuple of arrays of shape {shape}, and each was read as "
+            f"{'a chain' if long else 'a variable'}; pass chains as a list, or variables as a dict"
+        )
+    return long
 
 
 def _form(chain: Any) -> tuple:
@@ -193,16 +226,24 @@ def _join(items: list, name: str, position: PyTree) -> Given:
             item = as_arrays(item, f"{name}[{i}]")
             if _is_one_draw(item, position):
                 item = jax.tree.map(lambda leaf: leaf[None], item)
-            part = Given(*as_rows(item, f"{name}[{i}]"))
-        if part.weights is not None and np.ptp(part.weights):
-            raise ValueError(f"{name} is a list of weighted chains; join them, and their weights")
+            part = _of_arrays(*as_rows(item, f"{name}[{i}]"))
         parts.append(part)
+    records = [part.record._replace(weights=None) for part in parts]
+    if any(p.record.weights is not None and np.ptp(p.record.weights) for p in parts):
+        # Only repeat counts have a scale that is the same from one chain to the next.
+        own = (np.ones(p.n) if p.record.weights is None else p.record.weights for p in parts)
+        counts = [w if (w == np.round(w)).all() else repeat_counts(w) for w in own]
+        if any(count is None for count in counts):
+            raise ValueError(f"{name} is a list of weighted chains; join them, and their weights")
+        records = [r._replace(weights=count) for r, count in zip(records, counts, strict=True)]
     first = parts[0].rows
     like, blocks = Space.of_rows(first), []
     for i, part in enumerate(parts):
         rows = part.rows
         if (order := like.order_of(rows, f"{name}[{i}]", f"{name}[0]")) is not None:
             rows = like.layout.unflatten(flatten(rows, f"{name}[{i}]")[:, order])
+            if (scores := records[i].scores) is not None:
+                records[i] = records[i]._replace(scores=scores[:, order])
         blocks.append(jax.tree.leaves(unlabelled(rows)))
     leaves = [namespace(each).concatenate(each) for each in zip(*blocks, strict=True)]
     leaves = [
@@ -217,7 +258,9 @@ def _join(items: list, name: str, position: PyTree) -> Given:
             f"{name} was read as {len(parts)} chains of {parts[0].n} draws; if each item is "
             "one draw, stack them into one dict of arrays"
         )
-    return Given(rows, batch, whole_run=parts[0].whole_run)
+    record = join(records)
+    record = record._replace(lengths=(len(parts),)) if lengths == {1} else record
+    return Given(rows, batch, record, parts[0].whole_run)
 
 
 def _is_one_draw(item: PyTree, position: PyTree) -> bool:
@@ -285,7 +328,7 @@ def _doubt_entries(points: Any, name: str) -> None:
 
 
 def flat_weights(weights: Any, batch: tuple[int, ...]) -> Numbers:
-    """Weights in the order of the rows, from a vector or from the shape (chains, draws)."""
+    """Weights as a vector, from a vector or from the shape (chains, draws)."""
     if xr.is_xarray(weights, "DataArray") and (axes := xr.draw_axes(weights)):
         weights = weights.transpose(*axes, ...)
     weights = as_floats(weights, "weights")
@@ -296,7 +339,7 @@ def flat_weights(weights: Any, batch: tuple[int, ...]) -> Numbers:
 
 def own_weights(given: Given, name: str) -> Numbers | None:
     """The container's weights, scaled to sum to one; None if it has none, or equal ones."""
-    weights = given.weights
+    weights = given.record.weights
     if weights is None or not np.ptp(weights):
         return None
     if weights.shape != (given.n,) or not 0 < weights.sum() < np.inf:

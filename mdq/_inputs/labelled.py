@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mdq._inputs.names import Labelled, element_label, labelled
+from mdq._inputs.record import Record, as_label
 
 
 def is_xarray(value: object, *kinds: str) -> bool:
@@ -39,11 +40,10 @@ def draws_of(value: Any) -> Any:
     return value if is_xarray(value, "DataTree", "Dataset", "DataArray") else None
 
 
-def weights_of(value: Any) -> Any:
-    """The weights that `to_arviz` puts beside the posterior; or None."""
-    if is_xarray(value, "InferenceData", "DataTree") and "sample_stats" in value:
-        return value["sample_stats"].data_vars.get("weight")
-    return None
+def statistics_of(value: Any) -> Mapping[str, Any]:
+    """The sampler's statistics that stand beside a posterior."""
+    beside = is_xarray(value, "InferenceData", "DataTree") and "sample_stats" in value
+    return value["sample_stats"].data_vars if beside else {}
 
 
 def draw_axes(array: Any) -> list[str]:
@@ -56,17 +56,43 @@ def draw_axes(array: Any) -> list[str]:
     return chain + [axis for axis in ("sample", "__sample__") if axis in array.dims][:1]
 
 
-def read_variables(variables: Mapping[str, Any], name: str) -> tuple[dict[str, Labelled], tuple]:
-    """Each variable's rows, chain by chain, and the shape of the axes that count them."""
-    rows, batches = {}, set()
+def record_of(array: Any, axes: list[str]) -> Record:
+    """The chains and labels of an array's draws, which may have been stacked on one axis."""
+    sizes = {axis: array.sizes[axis] for axis in axes}
+    labels = {
+        key: as_label(array[key].variable.to_base_variable().set_dims(sizes).values.ravel())
+        for key in ("chain", "draw")
+        if key in array.coords and {*array[key].dims} <= {*axes}
+    }
+    *chains, steps = sizes.values()
+    return Record((steps,) * math.prod(chains), labels)
+
+
+def read_variables(
+    variables: Mapping[str, Any], name: str, statistics: Mapping[str, Any]
+) -> tuple[dict[str, Labelled], tuple, Record]:
+    """Each variable's rows, chain by chain; the shape of the axes that count them; their record."""
+    rows, records, batches = {}, {}, {}
     for key, array in variables.items():
         if not (axes := draw_axes(array)):
             raise ValueError(f"{name}: {key} has no chain, draw or sample dimension; drop it")
-        rows[key] = read_array(array, axes, str(key), name)
-        batches.add(tuple(array.sizes[axis] for axis in axes))
-    if len(batches) > 1:
-        raise ValueError(f"{name} has variables with different numbers of draws: {sorted(batches)}")
-    return rows, batches.pop()
+        rows[key], records[key] = read_array(array, axes, str(key), name), record_of(array, axes)
+        batches[key] = tuple(array.sizes[axis] for axis in axes)
+    if len(sizes := set(batches.values())) > 1:
+        raise ValueError(f"{name} has variables with different numbers of draws: {sorted(sizes)}")
+    record, batch = next(iter(records.values())), sizes.pop()
+    rows = {key: rows[key][record.rows_in(records[key], f"{name}: {key}")] for key in rows}
+
+    def beside(key: str) -> np.ndarray | None:
+        if (array := statistics.get(key)) is None or not (axes := draw_axes(array)):
+            return None
+        own = record.rows_in(record_of(array, axes), f"{name}: sample_stats[{key!r}]")
+        return np.asarray(array.transpose(*axes, ...), float).ravel()[own]
+
+    diverging = None if (flags := beside("diverging")) is None else flags > 0
+    if diverging is not None and len(diverging) != math.prod(batch):
+        diverging = np.resize(diverging, math.prod(batch))  # with no labels, keep their share
+    return rows, batch, record._replace(weights=beside("weight"), diverging=diverging)
 
 
 def read_array(array: Any, axes: list[str], variable: str, name: str) -> Labelled:

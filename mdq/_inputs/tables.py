@@ -6,12 +6,21 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._defaults.containers import COLUMN_SAMPLE
-from mdq._inputs.bookkeeping import LOG_WEIGHT, WEIGHT, bookkeeping, doubts
+from mdq._inputs.bookkeeping import (
+    COLUMN_SAMPLE,
+    LOG_WEIGHT,
+    WEIGHT,
+    bookkeeping,
+    doubt_repeats,
+    doubts,
+    record_of,
+    weight_role,
+)
 from mdq._inputs.checks import as_floats, warn
 from mdq._inputs.extras import import_extra
 from mdq._inputs.labelled import is_xarray
 from mdq._inputs.names import Labelled, Labels, column_label, labelled, labels_of, listed, match
+from mdq._inputs.record import Record
 
 
 def is_pandas(value: object) -> bool:
@@ -57,8 +66,30 @@ def _values(column: Any) -> np.ndarray:
     return np.fromiter(column.to_list(), object, len(column))
 
 
-def read_table(columns: dict[str, Any], name: str) -> tuple[Labelled, np.ndarray | None]:
-    """The coordinates as a matrix, and the weights if the table has a column of them."""
+def index_of(table: Any) -> dict[str, np.ndarray]:
+    """The named levels of a pandas index, which label the rows and are never coordinates."""
+    names = table.index.names if is_pandas(table) else ()
+    return {str(n): np.asarray(table.index.get_level_values(j)) for j, n in enumerate(names) if n}
+
+
+def record_of_table(table: Any, n: int, columns: dict[str, Any], name: str) -> Record:
+    """What a table's index, and these columns that are not coordinates, say of its n rows."""
+    levels = index_of(table)
+    columns = levels | {weight_role(key): levels[key] for key in levels} | columns
+    weights = None
+    if WEIGHT in columns:
+        weights = read_column(columns[WEIGHT], WEIGHT, name)
+    elif LOG_WEIGHT in columns:
+        logs = np.asarray(as_floats(columns[LOG_WEIGHT].tolist(), f"{name}[{LOG_WEIGHT!r}]"))
+        # A weight may be zero, so −inf is no fault here.
+        logs = read_column(logs.clip(np.finfo(float).min / 2), LOG_WEIGHT, name)
+        weights = np.exp(logs - logs.max())
+    index = table.index if is_pandas(table) else None
+    return record_of(n, columns, columns.__getitem__)._replace(weights=weights, index=index)
+
+
+def read_table(table: Any, columns: dict[str, Any], name: str) -> tuple[Labelled, Record]:
+    """A table's coordinates as a matrix, and what else it says of its rows."""
     if not columns or not len(next(iter(columns.values()))):
         raise ValueError(f"{name} is empty; pass at least one point with at least one coordinate")
 
@@ -83,15 +114,10 @@ def read_table(columns: dict[str, Any], name: str) -> tuple[Labelled, np.ndarray
                 f"{name}: the column {labels[j].name!r} seems to {role}, but is used as a "
                 "coordinate; drop it, or pass a plain array if it is one"
             )
-    weights = None
-    if WEIGHT in columns:
-        weights = read_column(columns[WEIGHT], WEIGHT, name)
-    elif LOG_WEIGHT in columns:
-        logs = np.asarray(as_floats(columns[LOG_WEIGHT].tolist(), f"{name}[{LOG_WEIGHT!r}]"))
-        # A weight may be zero, so −inf is no fault here.
-        logs = read_column(logs.clip(np.finfo(float).min / 2), LOG_WEIGHT, name)
-        weights = np.exp(logs - logs.max())
-    return labelled(x, labels), weights
+    record = record_of_table(table, len(x), {k: columns[k] for k in columns if k in known}, name)
+    if doubt := doubt_repeats(record, x):
+        warn(f"{name} {doubt}")
+    return labelled(x, labels), record
 
 
 def read_column(column: np.ndarray, key: str, name: str) -> np.ndarray:

@@ -16,7 +16,8 @@ def _untabled(points: Any, name: str) -> tuple[Any, ndarray | None]:
     """A table's coordinates, and its weights, which must not pass for one more."""
     if (columns := columns_of(points)) is None:
         return points, None
-    rows, weights = read_table(columns, name)
+    rows, record = read_table(points, columns, name)
+    weights = None if record.weights is None else np.asarray(record.weights)
     return flatten(rows, name), None if weights is None else weights / weights.sum()
 
 
