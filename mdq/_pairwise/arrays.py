@@ -5,12 +5,13 @@ import operator
 from collections.abc import Callable, Iterable
 from typing import TypeAlias, TypeVar
 
-import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree, UInt32
+
+from mdq._pairwise.cache import weak_jit
 
 Scalar: TypeAlias = Float[Array, ""]
 Points: TypeAlias = Float[Array, "n d"]
@@ -30,7 +31,7 @@ if jax.__version__.startswith("0.10."):  # Its older code generator, which later
 
 def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     """A way into the core. Arrays of either kind become JAX's, and all else is static."""
-    return eqx.filter_jit(function)
+    return weak_jit(function)
 
 
 def compiled_hastily(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -40,7 +41,7 @@ def compiled_hastily(function: Callable[..., Result]) -> Callable[..., Result]:
     jit it is part of their program, and is optimised with it.
     """
     plain = compiled(function)
-    hasty = eqx.filter_jit(function, compiler_options=HASTE)  # pyright: ignore
+    hasty = weak_jit(function, compiler_options=HASTE)
 
     def call(*arguments: PyTree) -> Result:
         nested = is_traced(arguments, jax.device_put(0))
