@@ -1,0 +1,78 @@
+"""Stopping a derivative, and refusing one only when it is needed."""
+
+from functools import partial
+from typing import NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
+
+from mdq._pairwise.arrays import is_traced
+
+
+def detach(tree: PyTree) -> PyTree:
+    """`stop_gradient` on the tracers. Under an eager grad or jvp they become concrete arrays."""
+
+    def stop(leaf: PyTree) -> PyTree:
+        if not is_traced(leaf):
+            return leaf
+        value = jax.lax.stop_gradient(leaf)  # It may be a Python float, which would be static.
+        return value if isinstance(value, jax.Array) else np.asarray(value, leaf.dtype)
+
+    return jax.tree.map(stop, tree) if is_traced(tree) else tree
+
+
+def is_real(leaf: object) -> bool:
+    """Whether a leaf is an array that can have a tangent."""
+    return isinstance(leaf, jax.Array | np.ndarray) and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def refuse(outputs: PyTree, inputs: PyTree, message: str, *, quiet: bool = False) -> PyTree:
+    """The outputs, whose derivative raises TypeError(message) if it is used.
+
+    That is their derivative with respect to the inputs, or to anything else that they came from.
+    An eager jvp computes every tangent, used or not; with quiet, forward mode gives NaN.
+    """
+    sources = [x for x in jax.tree.leaves((inputs, outputs)) if is_traced(x) and is_real(x)]
+    if not sources:
+        return outputs
+    leaves, structure = jax.tree.flatten(outputs)
+    refused = iter(_refuse(message, quiet, [x for x in leaves if is_real(x)], sources))
+    return structure.unflatten([next(refused) if is_real(x) else x for x in leaves])
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _refuse(message: str, quiet: bool, outputs: list[Array], sources: list[Array]) -> list[Array]:
+    return [jnp.asarray(x) for x in outputs]
+
+
+@partial(_refuse.defjvp, symbolic_zeros=True)
+def _refuse_jvp(message: str, quiet: bool, primals: tuple, tangents: tuple) -> tuple[list, list]:
+    outputs = _refuse(message, quiet, *primals)
+    moving = [jnp.sum(t) for t in jax.tree.leaves(tangents) if not isinstance(t, SymbolicZero)]
+    if not moving:
+        return outputs, tangents[0]
+    mark = _refusal.bind(sum(moving[1:], moving[0]), message=message, quiet=quiet)
+    return outputs, [jnp.broadcast_to(mark.astype(x.dtype), x.shape) for x in outputs]
+
+
+def _fail(*_: object, message: str, quiet: bool) -> NoReturn:
+    raise TypeError(message)
+
+
+def _evaluate(tangent: Array, *, message: str, quiet: bool) -> Array:
+    return jnp.full_like(tangent, jnp.nan) if quiet else _fail(message=message, quiet=quiet)
+
+
+# A linear map that raises when it is run, compiled or transposed. JAX does none of these to a
+# tangent that nothing uses.
+_refusal = Primitive("refused_derivative")
+_refusal.def_abstract_eval(lambda tangent, **_: tangent)
+_refusal.def_impl(_evaluate)
+mlir.register_lowering(_refusal, mlir.lower_fun(_evaluate, multiple_results=False))
+ad.deflinear2(_refusal, _fail)
+batching.defvectorized(_refusal)
