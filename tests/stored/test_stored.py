@@ -1,4 +1,4 @@
-"""Pickles that release 72b0dcf wrote, by make.py, load whole and can be used."""
+"""Pickles that release 72b0dcf wrote, by make_72b0dcf.py, load whole and can be used."""
 
 import dataclasses
 import gzip
