@@ -10,7 +10,8 @@ from scipy.linalg import solve_triangular
 from scipy.special import chdtri, ndtri
 
 from mdq._defaults import sampling
-from mdq._sampling.whitening import subsample
+from mdq._pairwise.arrays import is_traced
+from mdq._pairwise.rows import subsample
 
 Rows = Float[np.ndarray, "n d"]
 Vector = Float[np.ndarray, " n"]
@@ -20,7 +21,7 @@ class Check(eqx.Module):
     """How well points agree with draws, and whether the draws can be trusted.
 
     The errors are in normal scores: each coordinate goes through the draws' own CDF and then Φ⁻¹,
-    so that heavy tails stay finite.
+    so that heavy tails stay finite. Under `jit` or `vmap` the fields are arrays.
 
     Attributes:
         ok: Whether the points and the draws passed. If not, the printed form says why.
@@ -49,7 +50,8 @@ class Check(eqx.Module):
         forms = {"mean_error": ".3f", "sd_error": ".3f", "energy": ".2f", "ess": ".0f"}
         forms |= {"r_hat": ".3f", "divergences": ".0f", "gradients": ".0f"}
         known = {name: getattr(self, name) for name in forms if getattr(self, name) is not None}
-        if not all(isinstance(value, int | float) for value in (self.ok, *known.values())):
+        values = (self.ok, *known.values())
+        if is_traced(values) or not all(eqx.is_array_like(a) and not np.ndim(a) for a in values):
             return eqx.tree_pformat(self)  # It was traced, or mapped over as a pytree.
         figures = ", ".join(f"{name}={value:{forms[name]}}" for name, value in known.items())
         verdict = f"Check({'passed' if self.ok else 'FAILED'}, {figures})"

@@ -1,33 +1,37 @@
 """Judging any points by draws that the user trusts."""
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
-from mdq._defaults import sampling
-from mdq._discrepancy.judging import Check, Evidence, judge
-from mdq._inputs.checks import as_shares, as_weights, require_concrete
-from mdq._inputs.containers import (
-    doubt_order,
-    flat_weights,
-    own_weights,
-    read_model_points,
-    read_points,
-)
+from mdq._discrepancy.assessment import assess, run_evidence
+from mdq._discrepancy.judging import Check
+from mdq._discrepancy.problem import pose_draws
+from mdq._inputs.checks import as_shares, as_weights, unless
+from mdq._inputs.companions import read_weights
+from mdq._inputs.containers import own_weights, read_points
+from mdq._inputs.gradients import detach, refuse
+from mdq._inputs.limits import require_at_most
 from mdq._inputs.points import column_names, flatten
-from mdq._inputs.runs import read_run
 from mdq._inputs.space import Space
 from mdq._methods.result import PointSet
-from mdq._sampling.sampler import mixing_of
+
+FEWEST_DRAWS = 10
+MOST_POINTS, MOST_NUMBERS = 200_000, 3e8
+NO_DERIVATIVE = (
+    "check has no derivative, as it works on ranks; differentiate mdq.mmd, or pass "
+    "jax.lax.stop_gradient of its arguments"
+)
 
 
 def check(points: Any, draws: Any, *, weights: Any = None) -> Check:
-    """Compare points with draws that you trust: their means, their sds and their energy distance.
+    """Compare points with draws that you trust, margin by margin, pair by pair and as a whole.
 
     The points pass if they are no worse than nearly all sets of as many random draws, within the
-    draws' own Monte Carlo error. It gives no warning: read `.ok`, or print the result.
+    draws' own Monte Carlo error. The draws must pass too: as chains, of which one is split in two,
+    they must agree and be worth enough. It gives no warning: read `.ok`, or print the result.
 
     Args:
         points: A `PointSet`, or points of shape (n, d) or (n,), a pytree or a table.
@@ -44,27 +48,22 @@ def check(points: Any, draws: Any, *, weights: Any = None) -> Check:
     labels = points.labels if isinstance(points, PointSet) else ()
     if isinstance(points, PointSet):
         points, weights = points.points, points.weights if weights is None else weights
-    draws, divergences = read_run(draws)
-    require_concrete("check cannot run under jit or vmap; call it outside", points, draws, weights)
     mine = read_points(points, "points")
-    weights = own_weights(mine, "points") if weights is None else flat_weights(weights, mine.batch)
-    weights = np.asarray(as_weights(weights, mine.n), float)
-    if not weights.sum() > 0:
-        raise ValueError(f"weights must have a positive sum; got {weights.sum():.3g}")
-    rows, space = mine.rows, Space.of_rows(mine.rows, labels)
-    space = dataclasses.replace(space, named=isinstance(rows, Mapping))  # Draws may hold more.
-    theirs, coordinates = read_model_points(draws, "draws", space)
-    x, y = (
-        np.asarray(flatten(a, name), float)
-        for a, name in ((rows, "points"), (coordinates, "draws"))
-    )
-    doubt_order(theirs, "draws")
-    if len(y) < sampling.FEWEST_DRAWS:
-        raise ValueError(f"draws has {len(y)} rows, too few to judge by; pass the whole run")
-    shares = own_weights(theirs, "draws")
-    shares = None if shares is None else np.asarray(as_shares(shares, len(y)))
-    chains = theirs.batch[0] if len(theirs.batch) == 2 else 1
-    ess, r_hat = mixing_of(y, chains, shares) or (None, None)
-    worth = None if ess is None else np.maximum(ess, min(sampling.TRUSTED_ESS, len(y)))
-    evidence = Evidence(y, shares, worth, ess, r_hat if chains > 1 else None, divergences, len(y))
-    return judge(x, weights, evidence, column_names(rows, space.labels), lenient=True)[0]
+    w = own_weights(mine, "points") if weights is None else read_weights(weights, mine)
+    w = as_weights(w, mine.n)
+    w = unless(~(w.sum() > 0), w, lambda: f"weights must have a positive sum; got {w.sum():.3g}")
+    require_at_most("check", "the number of points", mine.n, MOST_POINTS, "pass a subset")
+    space = Space.of_rows(mine.rows, labels)
+    run = pose_draws(draws, space)
+    if len(run.x) < FEWEST_DRAWS:
+        raise ValueError(f"draws has {len(run.x)} rows, too few to judge by; pass the whole run")
+    size = run.x.size + mine.n * run.x.shape[1]
+    require_at_most("check", "rows × columns", size, MOST_NUMBERS, "pass fewer draws or columns")
+
+    x, w, y = detach(given := (flatten(mine.rows, "points"), w, run.x))
+    shares = None if run.weights is None else as_shares(run.weights, len(y))
+    evidence = run_evidence(y, shares, run.order, run.order_weights, run.divergences)
+    found = assess(x, w, evidence, lambda: column_names(mine.rows, space.labels), lenient=True)[0]
+    if isinstance(draws, np.ndarray | jax.Array) and len(draws) == len(y):
+        found = dataclasses.replace(found, r_hat=None)  # Bare rows are not known to be a chain.
+    return refuse(found, given, NO_DERIVATIVE)

@@ -6,6 +6,8 @@ from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
 import mdq
+from mdq._discrepancy.assessment import assess, run_evidence
+from mdq._discrepancy.comparison import Evidence
 
 RNG = np.random.default_rng(3)
 DRAWS = RNG.normal(size=(4000, 3))
@@ -94,5 +96,77 @@ def test_a_result_brings_its_weights_and_a_constant_column_is_compared():
 def test_bad_input_is_named(points, draws, message):
     with pytest.raises(ValueError, match=message):
         mdq.check(points, draws)
-    with pytest.raises(TypeError, match="outside"):
-        jax.jit(lambda x: mdq.check(x, DRAWS))(EVEN)
+
+
+def test_under_jit_and_vmap_it_holds_arrays_and_bad_values_fail():
+    sets = np.stack([EVEN, EVEN + 0.5, np.where(EVEN > 2.4, np.nan, EVEN)])
+    found, eager = jax.jit(jax.vmap(mdq.check, (0, None)))(sets, DRAWS), mdq.check(EVEN, DRAWS)
+    assert found.ok.tolist() == [True, False, False] and np.isnan(found.energy[2])
+    assert (type(eager.ok), type(eager.energy)) == (bool, float)
+    assert jax.tree.structure(found) == jax.tree.structure(eager)
+    np.testing.assert_allclose([a[0] for a in jax.tree.leaves(found)], jax.tree.leaves(eager), 1e-6)
+
+
+def test_its_derivative_is_refused_but_it_may_ride_along():
+    with pytest.raises(TypeError, match="check has no derivative"):
+        jax.grad(lambda x: mdq.check(x, DRAWS).energy)(EVEN)
+    assert jax.grad(lambda x: (x.sum(), mdq.check(x, DRAWS)), has_aux=True)(EVEN)[1].ok
+
+
+def test_a_far_point_fails_but_not_the_largest_of_a_heavy_tail():
+    assert "far beyond the draws, in their sds, for x[1] (-" in repr(
+        mdq.check(np.r_[[[0, -15, 0]], EVEN[1:]], DRAWS)
+    )
+    points, draws = (stats.cauchy.ppf(stats.norm.cdf(a)) for a in (EVEN, DRAWS))
+    points[0, 0] = 3 * draws[:, 0].max()
+    assert mdq.check(points, draws).ok
+    points[0, 0] *= 1000
+    assert not mdq.check(points, draws).ok
+
+
+def test_plain_means_see_a_long_tail_that_normal_scores_flatten():
+    points, draws = np.exp(EVEN), np.exp(DRAWS)
+    points[np.argsort(points[:, 0])[-7:], 0] = np.sort(draws[:, 0])[-3]
+    assert "plain means are off, in sds, for x[0]" in repr(mdq.check(points, draws))
+
+
+def test_a_margin_and_a_pair_are_named():
+    two_values = np.c_[EVEN[:, :2], np.sign(EVEN[:, 2])]
+    assert "shape of x[2] is off" in repr(mdq.check(two_values, DRAWS))
+    tied = np.c_[EVEN[:, :2], 0.6 * EVEN[:, 0] + 0.8 * EVEN[:, 2]]
+    assert "correlation of x[0] and x[2] is +0.6" in repr(mdq.check(tied, DRAWS))
+
+
+def test_rare_values_and_rounding_noise_raise_no_alarm():
+    def draw(n):
+        share = RNG.random(n)
+        return np.c_[RNG.random((n, 2)) < [0.02, 3e-4], 0.7 * share + 0.7 * (1 - share)]
+
+    assert all(mdq.check(draw(128), draw(4000)).ok for _ in range(20))
+    assert mdq.check(np.c_[draw(128)[:, :2], np.full(128, 0.7)], draw(4000)).ok
+    assert not mdq.check(np.c_[RNG.random(128) < 0.2, draw(128)[:, 1:]], draw(4000)).ok
+
+
+def test_one_chain_is_split_and_a_sticky_one_is_too_few():
+    drifting = DRAWS + np.linspace(-2, 2, 4000)[:, None] * [0, 1, 0]
+    assert "halves disagree: R-hat is high for x[1]" in repr(mdq.check(drifting[:128], drifting))
+    sticky = np.repeat(DRAWS[:40], 100, axis=0)
+    assert "too few for 128 points: ESS is low" in repr(mdq.check(EVEN, sticky))
+
+
+def test_draws_in_order_of_likelihood_count_by_their_weights():
+    x = 3 * DRAWS[np.argsort(-np.sum(DRAWS**2, axis=1))]
+    w = np.exp(-np.sum(x**2, axis=1) * 4 / 9)
+    evidence = run_evidence(x, w, np.arange(4000)[None], w[None])
+    np.testing.assert_allclose(evidence.ess, w.sum() ** 2 / np.sum(w**2))
+    assert assess(EVEN, np.ones(128), evidence, "abc", lenient=True)[0].ok
+    few = Evidence(x, w**12)
+    assert "they are worth only" in assess(EVEN, np.ones(128), few, "abc")[1]
+
+
+@pytest.mark.slow
+def test_ten_thousand_coordinates_are_judged_without_a_square_matrix(float32):
+    x = np.random.default_rng(0).standard_normal((1100, 10_003), "f4")
+    assert mdq.check(x[:100], x[100:]).ok
+    x[:100, -1] = x[:100, -2]
+    assert "correlation of x[10001] and x[10002]" in repr(mdq.check(x[:100], x[100:]))
