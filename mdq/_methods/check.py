@@ -17,6 +17,7 @@ from mdq._inputs.limits import require_at_most
 from mdq._inputs.points import column_names, flatten
 from mdq._inputs.space import Space
 from mdq._methods.result import PointSet
+from mdq._pairwise.arrays import is_traced
 
 FEWEST_DRAWS = 10
 MOST_POINTS, MOST_NUMBERS = 200_000, 3e8
@@ -49,8 +50,8 @@ def check(points: Any, draws: Any, *, weights: Any = None) -> Check:
     if isinstance(points, PointSet):
         points, weights = points.points, points.weights if weights is None else weights
     mine = read_points(points, "points")
-    w = own_weights(mine, "points") if weights is None else read_weights(weights, mine)
-    w = as_weights(w, mine.n)
+    weights = own_weights(mine, "points") if weights is None else read_weights(weights, mine)
+    w = as_weights(weights, mine.n)
     w = unless(~(w.sum() > 0), w, lambda: f"weights must have a positive sum; got {w.sum():.3g}")
     require_at_most("check", "the number of points", mine.n, MOST_POINTS, "pass a subset")
     space = Space.of_rows(mine.rows, labels)
@@ -66,4 +67,5 @@ def check(points: Any, draws: Any, *, weights: Any = None) -> Check:
     found = assess(x, w, evidence, lambda: column_names(mine.rows, space.labels), lenient=True)[0]
     if isinstance(draws, np.ndarray | jax.Array) and len(draws) == len(y):
         found = dataclasses.replace(found, r_hat=None)  # Bare rows are not known to be a chain.
+    found = jax.tree.map(np.asarray, found) if is_traced(given) and not is_traced(found) else found
     return refuse(found, given, NO_DERIVATIVE)

@@ -126,7 +126,7 @@ def test_a_far_point_fails_but_not_the_largest_of_a_heavy_tail():
 
 def test_plain_means_see_a_long_tail_that_normal_scores_flatten():
     points, draws = np.exp(EVEN), np.exp(DRAWS)
-    points[np.argsort(points[:, 0])[-7:], 0] = np.sort(draws[:, 0])[-3]
+    points[np.argsort(points[:, 0])[-7:], 0] = draws[:, 0].max()
     assert "plain means are off, in sds, for x[0]" in repr(mdq.check(points, draws))
 
 
