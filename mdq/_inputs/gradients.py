@@ -4,14 +4,22 @@ from functools import partial
 from typing import NoReturn
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, get_opaque_trace_state
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from mdq._pairwise.arrays import is_traced
+
+
+def under_transform() -> bool:
+    """Whether jit, vmap or a derivative is at work, so that a closure may hold tracers."""
+    inside = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return inside != get_opaque_trace_state()
 
 
 def detach(tree: PyTree) -> PyTree:

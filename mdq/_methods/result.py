@@ -2,8 +2,9 @@
 
 import dataclasses
 import html
+import sys
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -13,6 +14,7 @@ from jaxtyping import PyTree
 
 from mdq._discrepancy.judging import Check
 from mdq._inputs.checks import namespace
+from mdq._inputs.gradients import refuse
 from mdq._inputs.names import Labels
 from mdq._inputs.points import column_names
 from mdq._inputs.tables import to_frame
@@ -20,6 +22,11 @@ from mdq._pairwise.arrays import Numbers, compiled, is_traced, matmul
 from mdq._stored import Stored
 from mdq._targets.known import Empirical, Known
 from mdq._targets.reference import Reference
+
+UNDERIVED = (
+    "only the points and weights of quantise have a derivative, and not its discrepancy, history, "
+    "kernel or check; differentiate result.expect(f), or read jax.lax.stop_gradient(result)"
+)
 
 
 class PointSet(eqx.Module, Stored):
@@ -48,6 +55,18 @@ class PointSet(eqx.Module, Stored):
     labels: Labels = eqx.field(default=(), static=True, repr=False)
     # The target itself if it can be sampled, or else its draws: what `summarise` and `save` need.
     reference: Reference | Known | None = eqx.field(default=None, repr=False)
+    underived: bool = eqx.field(default=False, static=True, repr=False)
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            # Forward mode computes every tangent, so these can be refused only as they are read.
+            value = super().__getattribute__(name)
+            if name not in ("discrepancy", "history") or not self.underived:
+                return value
+            reader = sys._getframe(1).f_globals.get("__name__", "").partition(".")[0]
+            copying = reader in ("dataclasses", "equinox", "mdq")
+            return value if copying else refuse(value, (), UNDERIVED)
 
     def expect(self, f: Callable, *, vectorise: bool = False) -> Any:
         """Σ w_i f(x_i), the estimate of E f.

@@ -21,7 +21,7 @@ from mdq._inputs.names import Labels
 from mdq._inputs.points import Layout
 from mdq._inputs.space import Space
 from mdq._models.order import OrderedSpace
-from mdq._models.program import Program
+from mdq._targets.program import Program
 from mdq._pairwise.arrays import compiled
 from mdq._targets.density import Density
 

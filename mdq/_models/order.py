@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PyTree
 from mdq._defaults.models import REVERSED_GAIN, REVERSED_SHARE
 from mdq._inputs.checks import warn
 from mdq._inputs.space import Space
-from mdq._models.program import Program
+from mdq._targets.program import Program
 from mdq._pairwise.arrays import Numbers, Points, compiled, is_traced
 from mdq._pairwise.batches import map_rows
 

@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 from mdq._defaults.models import ANGLE_STARTS, PROBE_SPREAD
 from mdq._inputs.points import Layout
 from mdq._models.model import Model, Sites
-from mdq._models.program import Program
+from mdq._targets.program import Program
 from mdq._pairwise.arrays import compiled
 
 

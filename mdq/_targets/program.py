@@ -2,8 +2,8 @@
 
 Running a model is slow, and it may use its data in any Python or NumPy way, so the data cannot be
 passed to it as tracers. It is traced with the data as they are, and every constant of the trace
-is then lifted out. What is left is compared by structure, so a model with new data of the same
-shapes reuses all that was compiled for the old.
+is then lifted out, the user's own tracers among them. What is left is compared by structure, so a
+model with new data of the same shapes reuses all that was compiled for the old.
 """
 
 import re
@@ -12,16 +12,21 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
+from mdq._pairwise.arrays import is_traced
+
 
 class Code:
     """A jaxpr whose first inputs are its constants. Equal codes compute the same function."""
 
-    def __init__(self, function: Callable, example: PyTree, jaxpr: Jaxpr, output: PyTree) -> None:
+    def __init__(
+        self, function: Callable | None, example: PyTree, jaxpr: Jaxpr, output: PyTree
+    ) -> None:
         self.function, self.example, self.jaxpr = function, example, jaxpr
         self.output, self.x64 = jax.tree.structure(output), jax.enable_x64.value
         self.key = _fingerprint(jaxpr), jax.tree.structure(example), self.output, self.x64
@@ -53,17 +58,22 @@ class Program(eqx.Module):
         # JAX remembers traces by the function's identity, and a new lambda has none.
         closed, output = jax.make_jaxpr(lambda x: function(x), return_shape=True)(example)
         jaxpr, arrays, scalars = _lift_constants(closed)
-        self.arrays, self.scalars = jax.device_put((arrays, scalars))
-        self.code = Code(function, example, jaxpr, output)
+        self.arrays, self.scalars = jax.tree.map(_copied, (arrays, scalars))
+        # A function that holds tracers cannot be run once their transform has ended.
+        self.code = Code(None if is_traced(arrays) else function, example, jaxpr, output)
 
     def __call__(self, x: PyTree) -> PyTree:
-        if not self.code.in_precision():
+        if self.code.function and not self.code.in_precision():
             return self.code.function(x)
         scalars = [one for name in sorted(self.scalars) for one in self.scalars[name]]
         run = jaxpr_as_fun(ClosedJaxpr(self.code.jaxpr, ()))
-        return self.code.output.unflatten(run(*self.arrays, *scalars, *jax.tree.leaves(x)))
+        with jax.enable_x64(self.code.x64):
+            inputs = [jnp.asarray(leaf, float) for leaf in jax.tree.leaves(x)]
+            return self.code.output.unflatten(run(*self.arrays, *scalars, *inputs))
 
     def __reduce__(self) -> tuple:
+        if self.code.function is None:
+            raise TypeError("a target that was made from traced values cannot be pickled")
         return Program, (self.code.function, self.code.example)
 
 
@@ -72,7 +82,7 @@ def _as_floats(x: Any) -> jax.ShapeDtypeStruct:
 
 
 def _lift_constants(closed: ClosedJaxpr) -> tuple[Jaxpr, list, dict[str, np.ndarray]]:
-    """The jaxpr with its constants as inputs; copies of the arrays; the scalars, packed by type."""
+    """The jaxpr with its constants as inputs; the arrays; the scalars, packed by type."""
     jaxpr, packs = closed.jaxpr, {}
     arrays = dict(zip(jaxpr.constvars, closed.consts, strict=True))
 
@@ -87,9 +97,14 @@ def _lift_constants(closed: ClosedJaxpr) -> tuple[Jaxpr, list, dict[str, np.ndar
     eqns = [eqn.replace(invars=[lift(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
     inputs = [*arrays, *(var for name in sorted(packs) for var in packs[name]), *jaxpr.invars]
     lifted = jaxpr.replace(constvars=(), invars=inputs, eqns=eqns)
-    # On a CPU, a JAX array may share its memory with the user's NumPy array.
-    copies = [x if _is_key(x) else np.array(x) for x in arrays.values()]
-    return lifted, copies, {name: np.array([*pack.values()], name) for name, pack in packs.items()}
+    scalars = {name: np.array([*pack.values()], name) for name, pack in packs.items()}
+    return lifted, list(arrays.values()), scalars
+
+
+def _copied(x: Array) -> Array:
+    """On a CPU, a JAX array may share its memory with the user's NumPy array."""
+    with jax.core.eval_context():
+        return x if is_traced(x) or _is_key(x) else jax.device_put(np.array(x))
 
 
 def _is_key(x: Any) -> bool:
@@ -114,6 +129,8 @@ def _fingerprint(part: Any) -> Hashable:
         return inputs, *steps, name(jaxpr.outvars), _fingerprint(getattr(part, "consts", ()))
     if isinstance(part, tuple | list):
         return tuple(map(_fingerprint, part))
+    if isinstance(part, jax.core.Tracer):
+        return object()
     if hasattr(part, "__array__") and not isinstance(part, type):
         array = np.asarray(jax.random.key_data(part) if _is_key(part) else part)
         return array.shape, array.dtype, array.tobytes()

@@ -1,0 +1,160 @@
+"""The derivative of `quantise`: that of the target's expectations, never of a solver's path.
+
+The job runs on a target whose gradients are stopped. Tangents are then attached to the finished
+points and weights by a rule that JAX traces only if it differentiates.
+"""
+
+import dataclasses
+from contextlib import suppress
+from functools import partial
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import PyTree
+
+from mdq._inputs.checks import call_traced
+from mdq._inputs.gradients import detach, is_real, refuse, under_transform
+from mdq._inputs.points import Layout
+from mdq._methods.result import UNDERIVED, PointSet
+from mdq._pairwise.arrays import Numbers, Points, Weights, compiled, is_traced
+from mdq._solvers import tangents
+from mdq._solvers.tangents import Change, Charted
+from mdq._targets.density import Density
+from mdq._targets.known import Empirical, Normal, Uniform, is_made_of
+from mdq._targets.program import Program
+from mdq._targets.sphere import Sphere
+
+Target = TypeVar("Target")
+
+_OTHER_PARTS = "discrepancy", "history", "kernel", "check", "reference"
+_SECOND = (
+    "quantise has first derivatives only; take differences of its gradient, or apply "
+    "jax.lax.stop_gradient to the parameters at one of the two levels"
+)
+
+
+def hoist(target: Target) -> Target:
+    """The target, with any tracers that its log-density closes over as leaves of its pytree."""
+    if not isinstance(target, Density | Sphere) or not under_transform():
+        return target
+    if isinstance(target, Density) and target.score is not None:
+        _require_untraced(target)
+        return target
+    if target.logdensity is None or isinstance(target.logdensity, Program):
+        return target
+    program = Program(partial(call_traced, target.logdensity, "logdensity"), target.space.position)
+    own = {id(leaf) for leaf in jax.tree.leaves(target)}
+    if all(id(leaf) in own for leaf in program.arrays if is_traced(leaf)):
+        return target
+    return eqx.tree_at(lambda target: target.logdensity, target, program)
+
+
+def _require_untraced(target: Density) -> None:
+    """A Python function shows what it closes over only when it is called."""
+    position = detach(target.position)
+    if is_traced(position):
+        return
+    with suppress(ArithmeticError, RuntimeError, ValueError):
+        with suppress(jax.errors.JAXTypeError), jax.ensure_compile_time_eval():
+            if not is_traced(target.logdensity(jax.tree.map(lambda x: x.copy(), position))):
+                return
+        raise TypeError(
+            "a model outside JAX, given with score=, cannot depend on traced values and has no "
+            "derivative in its parameters; write it in JAX, with jax.custom_vjp round the part "
+            "that is outside, or take differences"
+        )
+
+
+def refuse_result(result: PointSet, inputs: PyTree, verb: str) -> PointSet:
+    """The result of a verb that has no derivative with respect to its inputs."""
+    message = (
+        f"{verb} has no derivative; differentiate the expectations of a plain "
+        "mdq.quantise(target, n), or apply jax.lax.stop_gradient to the inputs"
+    )
+    return refuse(result, inputs, message)
+
+
+def attach(
+    result: PointSet, target: PyTree, x: Numbers, sample: PyTree, **given: PyTree
+) -> PointSet:
+    """The result, whose points and weights follow the target, and whose other parts refuse to.
+
+    Args:
+        result: What was found for the target with its gradients stopped.
+        target: The target from `hoist`.
+        x: The result's points, flat and unconstrained.
+        sample: A Density's draws, if it has any: their `x`, `weights` and `atlas`.
+        given: The other arguments by name. The result has no derivative with respect to them.
+    """
+    if not is_traced(result, target, given):
+        return _marked(result)
+    # An example point is no parameter.
+    if isinstance(target, Density):
+        target = eqx.tree_at(lambda t: t.space.position, target, replace_fn=detach)
+    if isinstance(target, Density) and sample is None:
+        return _marked(refuse_result(result, (target, given), "a descent of a Density's KSD"))
+    if not isinstance(target, Density) and not is_made_of(target, Normal | Uniform | Empirical):
+        verb = f"quantise on a {type(target).__name__}"
+        return _marked(refuse_result(result, (target, given), verb))
+
+    way_out = "has no derivative with respect to {0}; apply jax.lax.stop_gradient to it"
+    moved = result.points, result.weights
+    moved = refuse(moved, (), "quantise " + way_out.format("what a kernel or optimiser holds"))
+    for name, value in given.items():
+        moved = refuse(moved, value, "quantise " + way_out.format(name))
+    draws = None if sample is None else Charted(sample.x, sample.weights, sample.atlas)
+    points, weights = _follow((target, moved, *detach((x, draws))))
+    rest = {name: getattr(result, name) for name in _OTHER_PARTS}
+    rest = refuse(rest, (target, given), UNDERIVED, quiet=True)
+    return _marked(dataclasses.replace(result, points=points, weights=weights, **rest))
+
+
+def _marked(result: PointSet) -> PointSet:
+    return dataclasses.replace(result, underived=True)
+
+
+def _follow(parts: tuple) -> tuple[PyTree, Weights]:
+    """From (target, (points, weights), x, draws): the points and weights, with their tangents."""
+    arrays, static = eqx.partition(parts, eqx.is_array)
+
+    @jax.custom_jvp
+    def follow(arrays: tuple) -> tuple:
+        return jax.tree.map(jnp.asarray, arrays[1])
+
+    @partial(follow.defjvp, symbolic_zeros=True)
+    def _(primals: tuple, changes: tuple) -> tuple:
+        def moving(leaf: PyTree) -> PyTree:
+            return None if isinstance(leaf, SymbolicZero) else jnp.asarray(leaf)
+
+        moved, (change, refused, *_) = follow(*primals), changes[0]
+        if not jax.tree.leaves(change := jax.tree.map(moving, change)):
+            return moved, refused
+        target, *rest = eqx.combine(refuse(primals[0], (), _SECOND), static)
+
+        def total(old: PyTree, new: PyTree) -> PyTree:
+            if not is_real(new):
+                return old
+            return new if isinstance(old, SymbolicZero) else old + new
+
+        return moved, jax.tree.map(total, refused, _tangents(target, change, *rest))
+
+    return follow(arrays) if is_traced(arrays) else parts[1]
+
+
+@compiled
+def _tangents(
+    target: PyTree, change: Change, moved: tuple, x: Points, draws: Charted | None
+) -> tuple[PyTree, Weights]:
+    """The tangents of the points, in the user's form, and of the weights."""
+    points, weights = moved
+    with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
+        if draws is None:
+            v, rates = tangents.of_known(target, change, x, weights)
+            return Layout(points, 1).unflatten(v), rates
+        v, rates = tangents.of_density(target, change, x, weights, draws)
+    # The map to the user's space may move too, as bounds do.
+    _, decoded = tangents.push_forward(lambda z: z[0].space.decode(z[1]), (target, x), (change, v))
+    return decoded, rates
