@@ -4,15 +4,63 @@ A method is written once, as stages joined by `loop` and `when`. An eager call t
 the stages that it reaches, and hears Ctrl-C between them; under jit they are all one program.
 """
 
+import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
 
-from mdq._pairwise.arrays import Numbers, is_traced
+from mdq._pairwise.arrays import HASTE, Numbers, is_traced
 
 State = TypeVar("State")
+Arguments = ParamSpec("Arguments")
+
+SMALL = 2**18  # A stage whose arrays hold no more numbers is over before it could be optimised.
+
+
+def exactly(function: Callable[Arguments, State]) -> Callable[Arguments, State]:
+    """The function, with products in full precision and JAX's usual rules of promotion."""
+
+    @functools.wraps(function)
+    def traced(*arguments: PyTree) -> State:
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
+            result = function(*arguments)  # pyright: ignore[reportCallIssue]
+        # A weakly typed result would make the next stage compile twice.
+        return jax.tree.map(lambda a: jax.lax.convert_element_type(a, jnp.result_type(a)), result)
+
+    return traced  # pyright: ignore[reportReturnType]
+
+
+def stage(
+    function: Callable[Arguments, State], *, small: float = SMALL, donate: tuple[int, ...] = ()
+) -> Callable[Arguments, State]:
+    """A compiled function of pytrees of arrays, which is quick to call.
+
+    On a CPU it is compiled hastily if its arguments are small. It may overwrite those donated.
+    """
+    traced = exactly(function)
+    plain = jax.jit(traced, donate_argnums=donate)
+    hasty = jax.jit(traced, donate_argnums=donate, compiler_options=HASTE)
+
+    @functools.wraps(function)
+    def call(*arguments: PyTree) -> State:
+        size = max(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
+        if size <= small and jax.default_backend() == "cpu":
+            try:
+                return hasty(*arguments)
+            except ValueError as error:  # Within another program, it has no options of its own.
+                if "compiler_options" not in str(error):
+                    raise
+        return plain(*arguments)
+
+    return call  # pyright: ignore[reportReturnType]
 
 
 def loop(
@@ -35,3 +83,14 @@ def when(flag: Numbers | bool, step: Callable[[State], State], state: State) -> 
     if not is_traced(flag):
         return step(state) if flag else state
     return loop(lambda s: s[0], lambda s: (jnp.zeros((), bool), step(s[1])), start)[1]
+
+
+def each(step: Callable[[PyTree], State], stack: PyTree) -> State:
+    """The results of step on each slice along the first axis, stacked."""
+    if not is_traced(stack):
+        stack = jax.tree.map(np.asarray, stack)
+        count = len(jax.tree.leaves(stack)[0])
+        parts = (jax.tree.map(lambda a, i=i: a[i], stack) for i in range(count))
+        if not is_traced(first := step(next(parts))):
+            return jax.tree.map(lambda *a: np.stack(a), first, *map(step, parts))
+    return jax.lax.map(step, stack)

@@ -22,10 +22,46 @@ Result = TypeVar("Result")
 
 def weak_jit(function: Callable[..., Result], **options: dict) -> Callable[..., Result]:
     """`equinox.filter_jit`, which forgets a program when one of its static arguments is freed."""
-    programs: dict[tuple, tuple[Callable, list]] = {}
+    program = _programs(lambda references: _jit(function, references, options))
 
     @functools.wraps(function)
     def call(*args: PyTree, **kwargs: PyTree) -> Result:
+        jitted, key, parts = program((args, kwargs))
+        arrays, static = jitted(*parts)
+        if arrays and not isinstance(arrays[0], jax.core.Tracer):
+            arrays[0].block_until_ready()  # So that errors and Ctrl-C come where the work is.
+        return _map_static(functools.partial(_restore, key), static.join(arrays))
+
+    return call
+
+
+def weak_partial(function: Callable[..., Result]) -> Callable[[PyTree], Callable[..., Result]]:
+    """From a first argument, which the caller keeps alive, to the compiled function of the rest.
+
+    The rest, and the result, are pytrees of arrays; so a call costs no more than a plain jit's.
+    """
+
+    def build(references: tuple) -> Callable:
+        def run(arrays: list, static: _Static, *rest: PyTree) -> Result:
+            first = _map_static(functools.partial(_restore, references), static.join(arrays))
+            return function(first, *rest)
+
+        run.__name__ = run.__qualname__ = function.__name__
+        return jax.jit(run)
+
+    def bind(first: PyTree) -> Callable[..., Result]:
+        jitted, _, parts = program(first)
+        return functools.partial(jitted, *parts)
+
+    program = _programs(build)
+    return bind
+
+
+def _programs(build: Callable[[tuple], Callable]) -> Callable[[PyTree], tuple]:
+    """From arguments to their program, the references that it is kept by, and their two parts."""
+    programs: dict[tuple, tuple[Callable, list]] = {}
+
+    def find(arguments: PyTree) -> tuple:
         held = {}
 
         def hold(leaf: object) -> object:
@@ -34,16 +70,13 @@ def weak_jit(function: Callable[..., Result], **options: dict) -> Callable[..., 
             held[reference] = leaf
             return reference
 
-        arrays, static = _part(_map_static(hold, (args, kwargs)))
+        parts = _part(_map_static(hold, arguments))
         if (key := tuple(held)) not in programs:
             watches = [_reference(x, lambda _: programs.pop(key, None)) for x in held.values()]
-            programs[key] = _jit(function, key, options), watches
-        arrays, static = programs[key][0](arrays, static)
-        if arrays and not isinstance(arrays[0], jax.core.Tracer):
-            arrays[0].block_until_ready()  # So that errors and Ctrl-C come where the work is.
-        return _map_static(functools.partial(_restore, key), static.join(arrays))
+            programs[key] = build(key), watches
+        return programs[key][0], key, parts
 
-    return call
+    return find
 
 
 def _jit(function: Callable, references: tuple, options: dict) -> Callable:

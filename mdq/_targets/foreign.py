@@ -1,7 +1,8 @@
 """Models that JAX cannot differentiate twice: those outside JAX, and solvers with one adjoint."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 
 import equinox as eqx
@@ -12,14 +13,19 @@ from jaxtyping import Array, Float, PyTree
 from scipy.special import expit
 
 from mdq._inputs.points import Layout
-from mdq._inputs.space import Bounds
-from mdq._pairwise.arrays import Scalar, precision
+from mdq._inputs.space import Bounds, Space
+from mdq._pairwise.arrays import Points, Scalar, precision
 
 Vector = Float[Array, " d"]
+
+PATIENCE = 2000  # A model that raises at so many points in a row is broken, not merely far out.
 
 
 class Opaque:
     """A user's callable that JAX does not look into, even if it is a pytree."""
+
+    failures = 0  # The points in a row at which it has raised.
+    error: BaseException | None = None  # What last ended a callback.
 
     def __init__(self, function: Callable) -> None:
         self.function = function
@@ -79,6 +85,68 @@ def bounded(on_host: Callable, bounds: Bounds, z: np.ndarray) -> np.ndarray:
     both[:, 0] += np.log(slope).sum(axis=1)
     both[:, 1:] = both[:, 1:] * slope + np.select(cases, [down - up, 1.0, -1.0], 0.0)
     return both
+
+
+def rows(logdensity: Callable, score: Opaque, space: Space, z: Points) -> Float[Array, "n d+1"]:
+    """log p and then the score at unconstrained rows, by a callback that works in float64."""
+    layout = space.layout
+
+    def failed(error: Exception) -> None:
+        score.failures += 1
+        if score.failures > PATIENCE:
+            score.failures = 0
+            raise error
+
+    def on_host(z: np.ndarray, bounds: Bounds | None) -> np.ndarray:
+        call = partial(call_on_host, logdensity, score, layout, failed=failed)
+        points, bounds = jax.tree.map(lambda a: np.asarray(a, float), (z, bounds))
+        try:
+            with np.errstate(all="ignore"):
+                both = call(points) if bounds is None else bounded(call, bounds, points)
+                score.failures *= not np.isfinite(both).any()
+                return both.astype(z.dtype)
+        except BaseException as error:
+            score.error = error
+            raise
+
+    shape = jax.ShapeDtypeStruct((len(z), z.shape[1] + 1), z.dtype)
+    return jax.pure_callback(on_host, shape, z, space.bounds, vmap_method="sequential")
+
+
+@contextmanager
+def unwrapped(score: Opaque | None) -> Iterator[None]:
+    """Raise what a model raised in a callback, in place of JAX's wrapping of it."""
+    try:
+        yield
+    except (RuntimeError, ValueError):
+        if score is None or (error := vars(score).pop("error", None)) is None:
+            raise
+        raise error from None
+
+
+def require_gradient(on_host: Callable, x: np.ndarray, most: float) -> int:
+    """Refuse a score that differences of log p contradict, at whatever size of step they show.
+
+    It returns the evaluations that it took, which are at most so many.
+    """
+    used = 0
+    for j, axis in enumerate(np.eye(len(x))[: int(min(most / 10, len(x)))]):
+        wrong = None
+        for step in (1 + abs(x[j])) * np.logspace(-2, -10, 5):
+            both, used = on_host(x + np.outer([step, 2 * step], axis)), used + 2
+            rise, slope = np.diff(both[:, 0])[0], both[:, 1 + j].mean()
+            if abs(rise - step * slope) <= 0.02 * abs(rise) < np.inf:
+                break
+            if not wrong and 1e-7 * (1 + abs(both[0, 0])) < abs(rise - step * slope) < np.inf:
+                wrong = (
+                    f"{slope:.4g} for coordinate {j}, where logdensity's slope is {rise / step:.4g}"
+                )
+        else:
+            if wrong:
+                raise ValueError(
+                    f"score is not the gradient of logdensity: near position it gives {wrong}"
+                )
+    return used
 
 
 def through_callback(on_host: Callable, x: Vector) -> tuple[Scalar, Vector]:

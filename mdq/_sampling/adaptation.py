@@ -1,0 +1,272 @@
+"""Learning a transport from draws and their scores, a layer at a time.
+
+Each part minimises the Fisher divergence from N(0, I). A poor map makes the sampler slower, never
+wrong. Rows come in order of their chains, and the last quarter judges what the rest have taught.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from mdq._inputs.control import loop, stage, when
+from mdq._pairwise.arrays import Points, Scalar, Weights
+from mdq._sampling.affine import DENSE, TINY, Affine, fit_affine, leading, pulled_in
+from mdq._sampling.atlas import MOST_LAYERS, TERMS, Index, Layer, Transport, basis_at, with_member
+
+Square = Float[Array, "d d"]
+Flag = Bool[Array, ""]
+
+ROUNDS = 5  # Of the alternation between a layer's shifts, scales and axes.
+BEYOND = np.array([1.0, 2.5])  # How far past the draws a layer must behave, in the driver's sds.
+NEARLY_NORMAL = 0.8  # A misfit with less variance along every axis costs less than a layer would.
+FEW, RIVALS = 24, 3  # Among so few coordinates a driver may not stand out, so several are tried.
+WORTH_A_LAYER = 0.06  # The least fall in the log misfit, on draws that the layer has not seen.
+WORTH_AN_AXIS = 0.03  # An axis whose misfit falls by a smaller share is left straight.
+
+
+def learning_rows(d: int) -> int:
+    """The rows to learn from. More hardly improve the fit."""
+    return 2048 if d <= DENSE else 1024
+
+
+class Rows(NamedTuple):
+    """Draws to learn from, of which so many differ."""
+
+    x: Points
+    scores: Points
+    distinct: Index
+
+
+def misfit(u: Points, g: Points) -> Scalar:
+    """The log of E|u + score(u)|, plus one, on the last quarter of the rows. Infinite for NaN."""
+    miss = (u + g)[3 * len(u) // 4 :]
+    value = 2 * jnp.log(jnp.sqrt(1 + jnp.sum(miss**2, axis=1)).mean())
+    return jnp.where(jnp.isfinite(u + g).all(), value, jnp.inf)
+
+
+def _tamed(rows: Points) -> Points:
+    return rows * pulled_in(jnp.sum(rows**2, axis=1), jnp.ones(len(rows)))
+
+
+def widest(u: Points) -> Scalar:
+    """The variance along the widest direction, with outliers pulled in."""
+    u = _tamed(u - u.mean(axis=0))
+    return jnp.max(jnp.mean((u @ leading(u, min(2, u.shape[1])).T) ** 2, axis=0))
+
+
+def _turn(r: Points, g: Points, scales: Points) -> Square:
+    """A Gauss–Newton step for the axes: the residuals become r (I + E), the scores g (I − Eᵀ).
+
+    An axis that shrinks must be known to within its narrowest width, which no covariance gives.
+    """
+    miss = scales * g + r / scales
+    slope = r.T @ (miss / scales) - (scales * miss).T @ g
+    curvature = ((r**2).T @ scales**-2 + (scales**2).T @ g**2) / len(r) + TINY
+    both = 1.9  # E_jk and E_kj interact by 2; at 2 exactly, equal axes are singular.
+    curvature = jnp.maximum(curvature, 2 * jnp.sqrt(curvature) / jnp.sqrt(curvature.T))
+    step = -(slope - both * slope.T / curvature.T) / (curvature - both**2 / curvature.T) / len(r)
+    step *= 1 - jnp.eye(len(step))
+    change = r @ step / scales - scales * (g @ step.T)
+    return -step * jnp.sum(change * miss) / (jnp.sum(change**2) + TINY)
+
+
+def _fit_curves(
+    t: Weights, w: Points, g: Points, turning: Square | None, turned: Flag
+) -> tuple[Float[Array, "2 terms d"], Square | None]:
+    """Shifts m(t) and log-scales log σ(t) that minimise Σ (σ g + (w − m)/σ)² in each column.
+
+    If turned, the axes that turning marks are refined too, by the matrix that is returned.
+    """
+    basis, eye, eps = basis_at(t), jnp.eye(TERMS), float(jnp.finfo(t.dtype).eps)
+    ends = jnp.concatenate([t.min() - BEYOND, t.max() + BEYOND])
+    beyond, slopes = jax.jvp(basis_at, (ends,), (jnp.ones_like(ends),))
+    pairs, steep = ((a[:, :, None] * a[:, None]).reshape(len(a), -1) for a in (basis, slopes))
+    short = np.arange(TERMS) < TERMS - 1
+
+    def regress(
+        weights: Points, right: Points, terms: np.ndarray, ridge: float, extra: Array | int = 0
+    ) -> Array:
+        """For each column, the c with (Φᵀ diag(weights) Φ + ridge) c = Φᵀ right."""
+        typical = jnp.exp(jnp.log(weights[:: len(t) // 32] + TINY).mean(axis=0))[:, None]
+        grams = ((weights.T @ pairs + extra) / typical).reshape(-1, TERMS, TERMS)
+        grams = grams * np.outer(terms, terms) + eye * (ridge + max(1e-13, 2 * eps) * grams)
+        return jnp.linalg.solve(grams, (right.T @ basis * terms / typical)[..., None])[..., 0].T
+
+    def scales_of(logs: Array, basis: Array = basis) -> Points:
+        return jnp.exp((basis @ logs).clip(-18, 18))
+
+    def alternate(done: Index, state: tuple) -> tuple:
+        (w, g, turn), (_, logs), _ = state
+        variances = scales_of(logs) ** 2
+        # Where the scale goes on shrinking beyond the draws, the shift must level off.
+        necks = (scales_of(logs, beyond) ** -2 - 4 / variances.min(axis=0)).clip(0)
+        shifts = regress(1 / variances, w / variances + g, short | True, 1e-3, necks.T @ steep)
+        r = w - basis @ shifts
+        wide, narrow = variances * g**2, r**2 / variances
+        logs -= regress(wide + narrow, (wide - narrow) / 2, short, 0.1)  # A Newton step.
+
+        def refine() -> tuple:
+            step = jnp.eye(len(turn)) + jnp.where(turning, _turn(r, g, scales_of(logs)), 0)
+            return w @ step, g @ jnp.linalg.inv(step).T, turn @ step
+
+        frame = w, g, turn
+        if turning is not None:
+            frame = jax.lax.cond(turned & (done < ROUNDS - 1), refine, lambda: (w, g, turn))
+        return frame, (shifts, logs), jnp.sqrt(wide.mean(axis=0) * narrow.mean(axis=0))
+
+    # For a normal law, E log|g| = −log σ − 0.635, wherever its mean is.
+    logs = regress(jnp.ones((len(t), 1)), -jnp.log(abs(g) + 1e-12) - 0.635, short, 1.0)
+    start = (w, g, None if turning is None else jnp.eye(w.shape[1])), (logs, logs), w[0]
+    (w, g, turn), (shifts, logs), after = jax.lax.fori_loop(0, ROUNDS, alternate, start)
+    logs = logs.at[0].add(-basis_at(jnp.zeros(1))[0] @ logs)  # No scale changes at the centre.
+    useful = after < (1 - WORTH_AN_AXIS) * w.std(axis=0) * g.std(axis=0)
+    return jnp.where(useful, jnp.stack([shifts, logs]), 0), turn
+
+
+class _Search(NamedTuple):
+    """The state of the search for layers. The rows have been through those found so far."""
+
+    rows: Rows
+    transport: Transport
+    misfit: Scalar
+    spared: Bool[Array, " d"]  # Drivers, which would be lost if turned axes mixed them with others.
+    drivers: Int[Array, " rivals"]
+    going: Flag
+
+
+class _Trials(NamedTuple):
+    """The trials of one more layer: the next one's number and kind, and the best so far."""
+
+    number: Index
+    turned: Flag
+    going: Flag
+    best: _Search
+
+
+def _driver(search: _Search, number: Index) -> tuple[Index, Weights, Bool[Array, " d"]]:
+    """A trial's driver, its standardised values, and the coordinates that its layer moves."""
+    d, x = len(search.spared), search.rows.x
+    driver, turned = search.drivers[number % len(search.drivers)], number >= len(search.drivers)
+    others, t = jnp.arange(d) != driver, x[:, driver]
+    free = others & ~search.spared
+    return driver, (t - t.mean()) / t.std(), jnp.where(turned & free.any(), free, others)
+
+
+@stage
+def _thirds(search: _Search, number: Index) -> list[tuple[Points, Points, Weights, Index]]:
+    """The rows where the driver is low, and where it is high, less their trends in it.
+
+    Normal noise stands in for the coordinates that stay.
+    """
+    (x, scores, distinct), (_, t, moved) = search.rows, _driver(search, number)
+    noise = jnp.asarray(np.random.default_rng(0).normal(size=len(x) + len(moved)), x.dtype)
+    noise = noise[jnp.arange(len(x))[:, None] + jnp.arange(len(moved))]
+    weights = jnp.stack([t < -0.43, t > 0.43]) + 1e-6
+    weights /= weights.sum(axis=1, keepdims=True)
+    line = t - (weights @ t)[:, None]
+    slope = weights * line / jnp.sum(weights * line**2, axis=1, keepdims=True)
+    x, scores = (x - x.mean(axis=0)) / x.std(axis=0), scores * x.std(axis=0)
+    x, scores = (
+        jnp.where(moved, a - line[:, :, None] * (slope @ a)[:, None], b)
+        for a, b in ((x, noise), (scores, -noise))
+    )
+    return [(x[i], scores[i], weights[i], distinct // 3) for i in range(2)]
+
+
+@stage
+def _shared_axes(search: _Search, number: Index, low: Affine, high: Affine) -> Square:
+    """Axes along which the rows are uncorrelated at both low and high values of the driver."""
+    moved = _driver(search, number)[2]
+    block, eye = moved[:, None] & moved, jnp.eye(len(moved))
+    low, high = (jnp.where(block, a.core * a.scale, eye) for a in (low, high))  # pyright: ignore
+    ratio = jax.scipy.linalg.solve_triangular(high, low.T, trans=1)
+    vectors = jnp.linalg.eigh(jnp.where(block, ratio @ ratio.T, -eye))[1].T
+    # The eigenvectors of the coordinates that stay come first, and are passed over.
+    return jnp.where(block, vectors[jnp.cumsum(moved) - 1 + jnp.sum(~moved)] @ high, eye)
+
+
+@stage
+def _fit_layer(search: _Search, number: Index, axes: Square | None) -> tuple[Layer, Rows]:
+    """A layer that is fitted to the first three quarters of the rows; and all rows through it."""
+    (x, scores, distinct), (driver, t, moved) = search.rows, _driver(search, number)
+    centre, sd, seen, turning = x.mean(axis=0), x.std(axis=0), 3 * len(x) // 4, None
+    w, g, inverse = (x[:seen] - centre) / sd, scores[:seen] * sd, None
+    if axes is not None:
+        inverse, turning = jnp.linalg.inv(axes), moved[:, None] & moved
+        w, g = w @ inverse, g @ axes.T
+    curves, turn = _fit_curves(t[:seen], w, g, turning, number >= len(search.drivers))
+    if axes is not None:
+        inverse = inverse @ turn
+        axes = jnp.linalg.inv(inverse)
+    layer = Layer(driver, centre, sd, axes, inverse, jnp.where(moved, curves, 0))
+    return layer, Rows(*layer.straighten(x, scores, 1.0)[:2], distinct)
+
+
+@stage
+def _compare(search: _Search, trials: _Trials, layer: Layer, rows: Rows, affine: Affine) -> _Trials:
+    """The trials after one more. Turned axes must earn their cost."""
+    (_, layers, count), d, number = search.transport, len(search.spared), trials.number + 1
+    value = misfit(affine.pull(rows.x), affine.pull_scores(rows.scores))
+    value += trials.turned * WORTH_A_LAYER / 2
+    better = value < jnp.minimum(trials.best.misfit, search.misfit - WORTH_A_LAYER)
+    transport = Transport(affine, with_member(layers, count, layer), count + 1)
+    new = _Search(rows, transport, value, search.spared.at[layer.driver].set(True), *search[4:])
+    best = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, trials.best)
+    rivals = len(search.drivers)
+    return _Trials(number, number >= rivals, number < rivals * (1 + (2 < d <= DENSE)), best)
+
+
+@stage
+def _review(
+    rows: Rows, transport: Transport, spared: Array, going: Flag
+) -> tuple[_Search, _Trials]:
+    """Whether to try a layer, and by which drivers: those with most effect on the curvature.
+
+    That is |E t (u + g) uᵀ|², estimated from pairs of rows of different chains.
+    """
+    (n, d), affine = rows.x.shape, transport.affine
+    u, g = affine.pull(rows.x), affine.pull_scores(rows.scores)
+    value, some = misfit(u, g), slice(None, None, n // 1024)
+    x, miss, u = rows.x[some], (u + g)[some], _tamed(u[some])
+    t = jnp.tanh((x - x.mean(axis=0)) / (2 * x.std(axis=0)))
+    t = (t - t.mean(axis=0)) / t.std(axis=0)
+    (t, later), (a, b), (u, v) = (jnp.split(part, 2) for part in (t, _tamed(miss), u))
+    effects = jnp.sum(t * (((a @ b.T) * (u @ v.T)) @ later), axis=0)
+    drivers = jax.lax.top_k(effects, min(d, RIVALS) if d < FEW else 1)[1].astype(int)
+    going &= (transport.count < MOST_LAYERS) & (widest(miss) > NEARLY_NORMAL) & (d > 1)
+    going &= rows.distinct >= 200 + 6 * min(d, DENSE // 2)
+    search = _Search(rows, transport, value, spared, drivers, going)
+    stopped = search._replace(going=going & False)
+    return search, _Trials(jnp.zeros((), int), going & False, going, stopped)
+
+
+def _affine_of(rows: Rows) -> Affine:
+    return fit_affine(rows.x, rows.scores, np.ones(len(rows.x)), rows.distinct)  # pyright: ignore
+
+
+def _add_layer(state: tuple[_Search, _Trials]) -> tuple[_Search, _Trials]:
+    """Try each driver along the coordinates, and then along turned axes; keep the best."""
+    search, trials = state
+    d = len(search.spared)
+
+    def attempt(trials: _Trials) -> _Trials:
+        def turn(_: Square) -> Square:
+            thirds = (fit_affine(*third) for third in _thirds(search, trials.number))
+            return _shared_axes(search, trials.number, *thirds)
+
+        axes = np.eye(d) if d <= DENSE else None
+        axes = when(trials.turned, turn, axes) if 2 < d <= DENSE else axes  # pyright: ignore
+        layer, rows = _fit_layer(search, trials.number, axes)
+        return _compare(search, trials, layer, rows, _affine_of(rows))
+
+    best = loop(lambda trials: trials.going, attempt, trials).best
+    return _review(best.rows, best.transport, best.spared, best.going)
+
+
+def learn(rows: Rows, blank: Transport, spared: Bool[Array, " d"]) -> Transport:
+    """Add layers for as long as they help, to a transport that has none."""
+    start = _review(rows, blank._replace(affine=_affine_of(rows)), spared, np.True_)  # pyright: ignore
+    return loop(lambda state: state[0].going, _add_layer, start)[0].transport

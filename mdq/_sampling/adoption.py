@@ -1,0 +1,85 @@
+"""A user's own draws, in place of sampling. A few are scored, for their shape and as a test."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from mdq._inputs.checks import unless
+from mdq._inputs.control import stage
+from mdq._pairwise.arrays import Numbers, Points, Weights, is_traced
+from mdq._pairwise.rows import first_copy, systematic
+from mdq._sampling.adaptation import Rows, learn, learning_rows
+from mdq._sampling.affine import Affine
+from mdq._sampling.atlas import Atlas, Transport, stack_of
+from mdq._sampling.calibration import VIOLATION, violation
+from mdq._sampling.model import Sampler, own_errors
+from mdq._sampling.pool import UNSTEIN, Sample
+from mdq._sampling.search import capacity
+from mdq._targets.density import Density
+
+FEWEST_SCORED = 64  # A budget that pays for fewer leaves the draws untested.
+GROUPS = 16  # Stretches of the run, whose means give the error of Stein's identity.
+
+
+@stage
+def _chosen(x: Points, weights: Weights, like: Weights) -> tuple[Int[Array, " m"], Points]:
+    rows = systematic(weights, len(like))
+    return rows, x[rows]
+
+
+@stage
+def _lesson(x: Points, scores: Points) -> tuple[Rows, Transport, Array]:
+    (n, d), sds = x.shape, x.std(axis=0)
+    rows = np.arange(learning_rows(d)) * n // learning_rows(d)
+    distinct = jnp.sum(first_copy(x) == jnp.arange(n))
+    plain = Transport.of(Affine.diagonal(x.mean(axis=0), jnp.where(sds > 0, sds, 1)))
+    return Rows(x[rows], scores[rows], distinct), plain, jnp.zeros(d, bool)
+
+
+@stage
+def _adopted(
+    x: Points, weights: Weights, scored: tuple | None, learned: Transport, plain: Transport
+) -> Sample:
+    sound = jnp.isfinite(learned.affine.inverse).all()
+    transport = jax.tree.map(lambda a, b: jnp.where(sound, a, b), learned, plain)
+    lowest, off, valid = -jnp.inf, 0.0, True
+    if scored is not None:
+        some, heights, scores = scored
+        rows = np.arange(len(some) // GROUPS * GROUPS).reshape(GROUPS, -1).T
+        u, g, _ = transport.straighten(some, scores)
+        lowest, off, valid = heights.min(), violation(u[rows], g[rows]), heights.min() > -jnp.inf
+    atlas = Atlas(stack_of(transport, capacity(x.shape[1])), 1)  # pyright: ignore
+    weights, fault = (
+        weights / weights.sum(),
+        "or they are of another model or still hold their warm-up",
+    )
+    faults = {f"{UNSTEIN}, {fault}": off > VIOLATION}
+    fitted = x, weights, None, jnp.zeros(len(x), int), atlas, lowest
+    return Sample(*fitted, x, weights, *[None] * 5, faults, False, valid)  # pyright: ignore
+
+
+def adopt(
+    target: Density, x: Numbers, weights: Numbers | None, *, budget: int | None = None
+) -> Sample:
+    """Unconstrained draws as a Sample, whose diagnostics are left to the caller."""
+    weights = np.ones(len(x)) if weights is None else weights
+    sampler = Sampler(target, np.zeros(2, np.uint32), budget or np.inf)
+    paid = (budget or np.inf) - sampler.chains
+    count = int(min(learning_rows(x.shape[1]), len(x), max(paid, FEWEST_SCORED)))
+    rows, some = _chosen(x, weights, np.zeros(count))
+    if not paid >= count >= FEWEST_SCORED:
+        plain = _lesson(some, some)[1]
+        return _adopted(x, weights, None, plain, plain)
+    with own_errors(target):
+        heights, scores = sampler.rows(some)
+    if not is_traced(heights):
+        bad = np.isinf(np.asarray(heights))
+        unless(
+            bad.any(),
+            heights,
+            f"draws: the log-density or its gradient is not finite at row "
+            f"{np.asarray(rows)[bad.argmax()]}; pass draws of this model, as its own parameters",
+        )
+    lesson = _lesson(some, scores)
+    return _adopted(x, weights, (some, heights, scores), learn(*lesson), lesson[1])

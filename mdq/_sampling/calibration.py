@@ -1,0 +1,108 @@
+"""Stein's identity on draws: weights that remove most of their noise, and a test of each tail.
+
+For any smooth f, E[∇f + f score] = 0. With f = 1 and f = u, in coordinates where the density is
+nearly normal, weights that make this exact give the means and covariances almost exactly (Mira,
+Solgi and Imparato, 2013). It fails if the draws miss a part of the mass that joins the rest, or if
+the density ends at an edge.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.special import stdtrit
+
+from mdq._pairwise.arrays import Points, Scalar, Weights
+from mdq._sampling.affine import DENSE, TINY
+from mdq._sampling.atlas import Index
+
+ROWS_PER_CONTROL = 25  # Each control adds noise of its own, about one draw's worth.
+CROSSED = (
+    20  # Up to so many coordinates, all covariances are held. More cost time, and gain little.
+)
+TAIL, SHORTFALL = 0.05, 0.5  # If this share of the draws falls so short, about 2% of mass is lost.
+RARE = 1e-3  # How often a whole tail may seem to fall short.
+FALSE_ALARM = 1e-4  # How often the identity may seem to fail on draws that are right.
+VIOLATION = 0.1  # A mean control below this share of its sd is no fault, however sure.
+
+
+def violation(u: Float[Array, "steps chains d"], g: Float[Array, "steps chains d"]) -> Scalar:
+    """The largest mean control, in sds, of those that differ from zero beyond doubt; or 0."""
+    (steps, chains, d), groups = u.shape, max(u.shape[1], 8)
+    limit = -float(stdtrit(groups - 1, FALSE_ALARM / d / 4))
+
+    def worst(controls: Array) -> Scalar:
+        means = controls.reshape(groups // chains, -1, chains, d).mean(axis=1).reshape(groups, d)
+        mean, sd = abs(means.mean(axis=0)), controls.std(axis=(0, 1))
+        # Controls are skewed, so a group that missed the long tail also understates its own error.
+        error = jnp.maximum(means.std(axis=0, ddof=1) / groups**0.5, sd / (steps * chains) ** 0.5)
+        return jnp.max((mean > limit * error) * mean / (sd + TINY))
+
+    return jnp.maximum(worst(g), worst(1 + u * g))
+
+
+def stein_weights(u: Points, g: Points, weights: Weights, worth: Scalar) -> Weights:
+    """Weights near to those given, under which the controls have mean zero.
+
+    worth is the draws' effective number, which limits how many controls they can bear.
+    """
+    d, weights = u.shape[1], weights / weights.sum()
+    if d > DENSE:
+        return weights
+    controls, used = [g, 1 + u * g], [jnp.full(2 * d, d * ROWS_PER_CONTROL < 2 * worth)]
+    if 1 < d <= CROSSED:
+        i, j = np.triu_indices(d, 1)
+        controls.append(u[:, i] * g[:, j] + u[:, j] * g[:, i])
+        used.append(jnp.full(len(i), d * (d + 3) / 2 * ROWS_PER_CONTROL < worth))
+    h = jnp.where(jnp.concatenate(used), jnp.hstack(controls), 0)
+    mean = weights @ h
+    gram = (weights[:, None] * (h - mean)).T @ (h - mean)
+    scale = jnp.sqrt(gram.diagonal()) + 1e-15
+    ridge = max(1e-8, 10 * float(jnp.finfo(u.dtype).eps)) * jnp.eye(len(mean))
+    slopes = jnp.linalg.solve(gram / scale / scale[:, None] + ridge, mean / scale) / scale
+    weights *= jnp.nan_to_num(1 - (h - mean) @ slopes, nan=1).clip(0.1, 10)
+    return weights / weights.sum()
+
+
+class Tail(NamedTuple):
+    """How abruptly the draws end on one side of a coordinate: 0 for a whole tail, 1 for a cut."""
+
+    shortfall: Scalar
+    coordinate: Index
+    sign: Index
+
+    @staticmethod
+    def none() -> "Tail":
+        return Tail(np.zeros(()), np.zeros((), int), np.ones((), int))  # pyright: ignore
+
+
+def worst_tail(x: Float[Array, "steps chains d"], scores: Float[Array, "steps chains d"]) -> Tail:
+    """The tail that falls shortest beyond doubt, if there are rows enough to judge.
+
+    With f = max(t − edge, 0) the identity weighs t's tail alone. The other coordinates' scores,
+    times any function of t, have mean zero; regressing on them follows a thin ridge, whose walls
+    would drown the signal.
+    """
+    (steps, chains, d), groups = x.shape, max(x.shape[1], 8)
+    count, limit = int(TAIL * steps * chains), -float(stdtrit(groups - 1, RARE))
+    if count < ROWS_PER_CONTROL * d:
+        return Tail.none()
+    x, scores = x.reshape(-1, d), scores.reshape(-1, d)
+
+    def shortfall(side: Index) -> Scalar:
+        j, sign = side // 2, side % 2 * 2 - 1
+        t, rows = jax.lax.top_k(sign * x[:, j], count)
+        f, others = (t - t[-1])[:, None], scores[rows] * (jnp.arange(d) != j)
+        terms, known = 1 + f[:, 0] * sign * scores[rows, j], jnp.hstack([f * others, f**2 * others])
+        known /= known.std(axis=0) + TINY
+        terms -= known @ jnp.linalg.lstsq(known - known.mean(axis=0), terms, 1e-6)[0]
+        group = rows % chains + chains * (rows * (groups // chains) // len(x))
+        means = jnp.zeros(groups).at[group].add(terms) * groups / count
+        error = jnp.maximum(means.std(ddof=1) / groups**0.5, terms.std() / count**0.5)
+        return jnp.where(terms.mean() > limit * error, terms.mean(), 0)
+
+    shortfalls = jax.lax.map(shortfall, jnp.arange(2 * d))
+    side = shortfalls.argmax()
+    return Tail(shortfalls[side], side // 2, side % 2 * 2 - 1)

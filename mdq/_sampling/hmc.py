@@ -1,0 +1,77 @@
+"""One transition of Hamiltonian Monte Carlo, for many chains in step.
+
+All chains take the same number of leapfrog steps, so no gradient in a batch is wasted, as most are
+when NUTS is vectorised. That suffices because the transport leaves one time scale to tune for.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from mdq._pairwise.arrays import Points, Scalar, Weights
+from mdq._sampling.atlas import Index, Transport
+
+JITTER = 3  # The Weibull shape of a step's size: seldom twice the typical one, often half.
+STEEP = 1.5  # Steps shorten where the score is this many times as long as a normal's.
+DIVERGENCE = 1000.0  # The rise in energy that Stan calls a divergence.
+
+
+class Chains(NamedTuple):
+    """Where each chain stands: in the density's own coordinates, and in the transport's."""
+
+    x: Points
+    scores: Points
+    heights: Weights  # log p(x).
+    u: Points
+    g: Points
+    levels: Weights  # The log-density of u.
+
+
+class Steps(NamedTuple):
+    """A transition's leapfrog steps: their typical size, and their number."""
+
+    size: Scalar
+    count: Index  # pyright: ignore[reportIncompatibleMethodOverride]
+
+
+def _shortening(g: Points) -> Weights:
+    """Where the score is far steeper than a normal's, as in a neck, steps are shorter."""
+    typical = STEEP * (g.shape[1] ** 0.5 + 1)
+    return jax.lax.rsqrt(jnp.hypot(1, jnp.sum(g * g, axis=1) / typical**2))
+
+
+def transition(
+    density: Callable[[Points], tuple[Weights, Points]],
+    transport: Transport,
+    start: Chains,
+    steps: Steps,
+    noise: Float[Array, "chains d+4"],
+) -> tuple[Chains, Weights]:
+    """The next state, and each chain's fall in energy: NaN where it ran away."""
+    p, (power, chance) = noise[:, :-4], jnp.sum(noise[:, -4:].T.reshape(2, 2, -1) ** 2, 1) / 2
+    here = _shortening(start.g)
+    sizes = (steps.size * here * power ** (1 / JITTER))[:, None]
+
+    def leap(_: Index, state: tuple) -> tuple:
+        end, p, lost = state
+        p += sizes * end.g
+        u = end.u + sizes * p
+        x, log_volume = transport.push(u)
+        # Far out, a model may be slow or raise, so a runaway is evaluated at its start.
+        lost |= ~(jnp.sum(p * p + 0 * x, axis=1) < 1e4 * DIVERGENCE)
+        x = jnp.where(lost[:, None], start.x, x)
+        heights, scores = density(x)
+        g = transport.straighten(x, scores)[1]
+        return Chains(x, scores, heights, u, g, heights + log_volume), p, lost
+
+    first = start, p - sizes / 2 * start.g, jnp.zeros(len(p), bool)
+    end, last, lost = jax.lax.fori_loop(0, steps.count, leap, first)
+    kinetic = jnp.sum(p * p - (last + sizes / 2 * end.g) ** 2, axis=1) / 2
+    gain = jnp.where(lost, jnp.nan, end.levels - start.levels + kinetic)
+    # The way back must draw the same size, from the law that holds at the other end.
+    ratio = (here / _shortening(end.g)) ** JITTER
+    moved = -chance < gain + jnp.log(ratio) + power * (1 - ratio)
+    return jax.tree.map(lambda new, old: jnp.where(moved, new.T, old.T).T, end, start), gain

@@ -1,0 +1,159 @@
+"""All that sampling asks of a model: log p and the score, for a batch of rows of one width."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int, PyTree
+
+from mdq._inputs.control import each, exactly, stage
+from mdq._pairwise.arrays import Key, Numbers, Points, Weights, is_traced
+from mdq._pairwise.cache import weak_partial
+from mdq._pairwise.devices import AXIS, ROWS, WHOLE, on_each_device, pad_rows
+from mdq._sampling.atlas import Index
+from mdq._targets import foreign
+from mdq._targets.density import Density
+
+Result = TypeVar("Result")
+
+CHAINS = 32  # Enough to fill a vector unit and to see a disagreement; each pays for a warm-up.
+CHAINS_IN_TURN = 16  # For a model outside JAX, which gains nothing from a batch.
+BUDGET_PER_CHAIN = 2500  # A warm-up and some draws. A smaller budget gets fewer chains.
+SPACING = np.uint32(0x9E3779B9)  # Between the keys of different uses, as in a Weyl sequence.
+
+
+class Model(NamedTuple):
+    """A Density, and the devices that share each batch."""
+
+    target: Density
+    mesh: Mesh | None
+
+
+def _rows(target: Density, x: Points) -> Float[Array, "n d+1"]:
+    if target.score is not None:
+        return foreign.rows(target.logdensity, target.score, target.space, x)
+    return jnp.column_stack(jax.vmap(jax.value_and_grad(target.log_p))(x))
+
+
+def _evaluate(model: Model, x: Points) -> tuple[Weights, Points]:
+    """log p and the scores. Where either is not finite, log p is −∞ and the score is zero."""
+    if model.mesh is None:
+        both = _rows(model.target, x)
+    else:
+        arrays, rest = eqx.partition(model.target, eqx.is_array)
+
+        def own(arrays: PyTree, x: Points) -> Array:
+            return jax.lax.all_gather(_rows(eqx.combine(arrays, rest), x), AXIS, tiled=True)
+
+        shared = on_each_device(own, model.mesh, (WHOLE, ROWS), WHOLE)
+        both = shared(arrays, pad_rows(x, model.mesh.size))[: len(x)]
+    good = jnp.isfinite(both).all(axis=1)
+    return jnp.where(good, both[:, 0], -jnp.inf), jnp.where(good[:, None], both[:, 1:], 0)
+
+
+# Every stage that holds the model goes through this one, so that the model is traced once.
+density_of = weak_partial(exactly(_evaluate))
+
+
+@partial(stage, small=2**11)
+def _noise(key: Key, like: Points, use: Index, tick: Index, turn: Index) -> Array:
+    """Each use and tick has a key of its own. Single precision is ample, and compiles sooner."""
+    words = key + jnp.stack([use + 8 * turn, tick]).astype(jnp.uint32) * SPACING
+    key = jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.random.normal(key, (len(like), like.shape[1] + 4), jnp.float32).astype(float)
+
+
+def _on_device(leaf: PyTree) -> PyTree:
+    return jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf
+
+
+class Sampler:
+    """A model, with the width of its batches, its random numbers and its progress bar.
+
+    Work is counted in batches. In an eager call, a batch in which the model raises, as a solver may
+    at wild parameters, has density zero.
+    """
+
+    def __init__(
+        self,
+        target: Density,
+        key: Key,
+        budget: float = np.inf,
+        mesh: Mesh | None = None,
+        report: Callable[[int], object] = int,
+    ) -> None:
+        most = CHAINS if target.score is None else CHAINS_IN_TURN
+        self.chains = 2 ** int(np.log2(np.clip(budget / BUDGET_PER_CHAIN + 1, 4, most)))
+        self.model = Model(jax.tree.map(_on_device, target), mesh)
+        self.density, self.key, self.report = density_of(self.model), jax.device_put(key), report
+        self.outside, self.calls, self.failures = target.score is not None, 0, 0
+
+    def noise(self, use: int, tick: Numbers | int, like: Points, turn: Numbers | int = 0) -> Array:
+        """Standard normal numbers for a batch, and four more for each row."""
+        numbers = use, tick, turn
+        return _noise(self.key, like, *(np.int64(a) if type(a) is int else a for a in numbers))
+
+    def tell(self, batches: Numbers | int) -> None:
+        """Move the progress bar, in an eager call."""
+        if not is_traced(batches):
+            self.report(self.chains * int(batches))
+
+    def attempt(self, work: Callable[[], Result], failed: Callable[[], Result]) -> Result:
+        """work(), or else failed() if the model raises in it, though not at its first call."""
+        try:
+            result = jax.block_until_ready(work())
+        except (ArithmeticError, RuntimeError, ValueError) as error:
+            if "KeyboardInterrupt" in str(error):  # JAX wraps one that reaches a callback.
+                raise KeyboardInterrupt from error
+            self.failures += self.chains
+            if self.outside or not self.calls or self.failures > foreign.PATIENCE:
+                raise
+            return failed()
+        self.calls, self.failures = self.calls + 1, 0
+        return result
+
+    def __call__(self, x: Points) -> tuple[Weights, Points]:
+        """log p and the scores of one batch."""
+        self.tell(1)
+        return self.attempt(
+            lambda: self.density(x),
+            lambda: jax.device_put((np.full(len(x), -np.inf), np.zeros(x.shape))),
+        )
+
+    def rows(self, x: Numbers) -> tuple[Numbers, Numbers]:
+        """The same for any number of rows. Only a model in JAX needs its batches filled."""
+        if self.outside:
+            return self(x)  # pyright: ignore
+        order = np.arange(len(x) + -len(x) % self.chains).clip(max=len(x) - 1)
+        found = each(self, _in_batches(x, order.reshape(-1, self.chains)))
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(x)], found)
+
+
+@stage
+def _in_batches(x: Points, order: Int[Array, "batches chains"]) -> Float[Array, "batches chains d"]:
+    return x[order]
+
+
+@contextmanager
+def own_errors(target: Density) -> Iterator[None]:
+    """Raise a model's own error, not JAX's wrapping; and do not log each solver that gives up."""
+    log = logging.getLogger("jax._src.callback")
+    silent, log.disabled = log.disabled, True
+    try:
+        with foreign.unwrapped(target.score):
+            yield
+    finally:
+        log.disabled = silent
+
+
+def evaluate(target: Density, x: Numbers, budget: float | None = None) -> tuple[PyTree, PyTree]:
+    """log p and the score at each row, by the program that sampling with this budget compiled."""
+    with own_errors(target):
+        return Sampler(target, np.zeros(2, np.uint32), budget or np.inf).rows(x)

@@ -1,0 +1,166 @@
+"""The draws of all modes in one buffer, with their weights and what is known of their quality."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from mdq._inputs.control import stage
+from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights
+from mdq._pairwise.rows import GOLDEN
+from mdq._sampling.affine import Vector
+from mdq._sampling.atlas import Atlas, Index, Modes, stack_of, with_member
+from mdq._sampling.calibration import SHORTFALL, VIOLATION, stein_weights, violation
+from mdq._sampling.partition import Part
+from mdq._sampling.run import Draws, Run
+
+Flag = Bool[Array, ""]
+
+HELD_OUT = 0.25  # The share of the draws, the last of each chain, that only judges the points.
+UNSTEIN = (
+    "the draws do not satisfy Stein's identity, so they miss some of the mass, or the density ends "
+    "at an edge that is not among its bounds"
+)
+UNWARMED = "the budget was spent before the chains had warmed up"
+ROUNDED = (
+    "float32 is too coarse for this density, whose values or logarithm are large beside their "
+    'spread: use jax.config.update("jax_enable_x64", True), or subtract the offsets'
+)
+
+
+class Sample(NamedTuple):
+    """Draws to fit, draws to judge by, and what is known of them. Weights sum to one.
+
+    Attributes:
+        lowest: The least log-density among the draws.
+        ess: Of the whole run, as is r_hat.
+        faults: What may be wrong, each with whether it is.
+        spent: Whether the budget ended the run.
+        valid: False where an eager call would have raised.
+    """
+
+    x: Points
+    weights: Weights
+    scores: Points | None
+    modes: Modes
+    atlas: Atlas
+    lowest: Scalar
+    held_out: Points
+    held_out_weights: Weights
+    ess: Vector | None
+    r_hat: Vector | None
+    divergences: Numbers | None
+    transitions: Numbers | None
+    gradients: Numbers | None
+    faults: dict[str, Flag]
+    spent: Flag
+    valid: Flag
+
+
+class Report(NamedTuple):
+    """What one mode's run has shown."""
+
+    mass: Float[Array, " 2"]  # Its logarithm, and the variance of that.
+    ess: Vector
+    r_hat: Vector
+    counts: Int[Array, " 2"]  # Divergences, and transitions.
+    lowest: Scalar
+    violation: Scalar
+    faults: Bool[Array, " 4"]  # A tail that falls short, no warm-up, a spent budget, rounding.
+
+
+class Pool(NamedTuple):
+    """Rows in order of time. Weights sum to one within each mode, fitted or held out."""
+
+    x: Points
+    scores: Points
+    weights: Weights
+    modes: Modes
+    atlas: Atlas
+    reports: Report  # A stack.
+
+
+def empty_pool(run: Run, capacity: int) -> Pool:
+    """A pool for draws like this run's."""
+    (steps, chains, d), mass = run.draws.x.shape, jnp.array([-jnp.inf, 0])
+    x, ones = jnp.zeros((steps * chains, d)), jnp.ones(d)
+    blank = Report(mass, ones, ones, jnp.zeros(2, int), jnp.inf, 0.0, jnp.zeros(4, bool))  # pyright: ignore
+    transport = run.fitted.transport
+    nowhere = transport._replace(affine=transport.affine._replace(mean=ones * jnp.nan), count=0)
+    atlas = Atlas(stack_of(nowhere, capacity), jnp.zeros((), int))
+    return Pool(x, x, x[:, 0], jnp.zeros(len(x), int), atlas, stack_of(blank, capacity))
+
+
+@stage
+def guessed(run: Run) -> Draws:
+    """Draws of the transport's own normal, in place of those of chains that never warmed up."""
+    shape = run.draws.x.shape
+    u = jax.random.normal(jax.random.key(0), (shape[0] * shape[1], shape[2]))
+    x = run.fitted.transport.push(u)[0].reshape(shape)
+    return run.draws._replace(x=x, heights=jnp.full(shape[:2], -jnp.inf))
+
+
+@stage
+def add_run(pool: Pool, run: Run, part: Part, portions: Weights, mass: Array) -> Pool:
+    """The pool with a mode's calibrated draws, in its portion of the rows."""
+    draws, transport, plan = run.draws, run.fitted.transport, run.round
+    x, scores, heights, _ = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), draws)
+    u, g, _ = transport.straighten(x, scores)
+    off = violation(u.reshape(draws.x.shape), g.reshape(draws.x.shape))
+
+    places, edges = jnp.arange(len(x)), jnp.cumsum(portions)
+    owners = jnp.sum((places * GOLDEN % 1)[:, None] * edges[-1] >= edges[:-1], axis=1)
+    mine, late = owners == part.index, places >= (1 - HELD_OUT) * len(x)
+    ess = jnp.minimum(run.mixing.ess, 2 * mine.sum())
+    worth = (plan.warmed & (off == 0)) / jnp.mean(1 / ess)
+
+    def calibrated(rows: Weights) -> Weights:
+        return stein_weights(u, g, rows, worth * rows.sum() / mine.sum())
+
+    weights = jax.lax.map(calibrated, jnp.stack([mine & ~late, mine & late]).astype(float))
+    eps = jnp.finfo(x.dtype).eps
+    blurred = (eps * abs(transport.affine.mean) > transport.affine.scale / 4).any()
+    blurred = (x.dtype.itemsize < 8) & (
+        blurred | (eps * abs(run.fitted.chains.heights).min() > 0.5)
+    )
+    faults = run.tail.shortfall > SHORTFALL, ~plan.warmed, run.tally.used >= plan.limit, blurred
+    counts = jnp.stack(run.tally.divergences())
+    report = Report(mass, ess, run.mixing.r_hat, counts, heights.min(), off, jnp.stack(faults))
+    return Pool(
+        jnp.where(mine[:, None], x, pool.x),
+        jnp.where(mine[:, None], part.restrict(x, heights, scores, -1)[1], pool.scores),
+        jnp.where(mine, weights.sum(axis=0), pool.weights),
+        jnp.where(mine, part.index, pool.modes),
+        Atlas(with_member(pool.atlas.transports, part.index, transport), part.index + 1),
+        with_member(pool.reports, part.index, report),
+    )
+
+
+@stage
+def as_sample(pool: Pool, doubts: dict[str, Flag], gradients: Index, valid: Flag) -> Sample:
+    """The pool's draws, with each mode in its share."""
+    reports, cut = pool.reports, int((1 - HELD_OUT) * len(pool.x))
+    shares = jax.nn.softmax(reports.mass[:, 0])
+    weights = pool.weights * shares[pool.modes]
+    variance = (shares * (1 - shares)) @ reports.mass[:, 1] + shares**2 @ (1 / reports.ess)
+    matters = jnp.minimum(10 * shares, 1)
+    short, unwarmed, _, blurred = (reports.faults & (matters[:, None] > 0.1)).any(axis=0)
+    unstein = short | (matters @ reports.violation > VIOLATION)
+    return Sample(
+        pool.x[:cut],
+        weights[:cut] / weights[:cut].sum(),
+        pool.scores[:cut],
+        pool.modes[:cut],
+        pool.atlas,
+        reports.lowest.min(),
+        pool.x[cut:],
+        weights[cut:] / weights[cut:].sum(),
+        1 / variance,
+        jnp.sqrt(shares @ reports.r_hat**2),
+        *reports.counts.sum(axis=0),
+        gradients,
+        {**doubts, UNWARMED: unwarmed, UNSTEIN: unstein & ~unwarmed, ROUNDED: blurred},
+        reports.faults[:, 2].any(),
+        valid,
+    )

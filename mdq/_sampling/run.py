@@ -1,0 +1,199 @@
+"""A run of chains on one mode, in rounds: warm-up windows, and then draws until there are enough.
+
+Draws live in a buffer of fixed size. A longer run keeps every second draw, or every third.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mdq._inputs.control import SMALL, exactly, loop, stage, when
+from mdq._pairwise.arrays import Points, Scalar, Weights
+from mdq._pairwise.cache import weak_partial
+from mdq._sampling import schedule
+from mdq._sampling.adaptation import Rows, learn, learning_rows, misfit, widest
+from mdq._sampling.affine import Affine, Vector
+from mdq._sampling.atlas import MOST_LAYERS, Index, Transport, with_member
+from mdq._sampling.calibration import Tail, worst_tail
+from mdq._sampling.diagnostics import Mixing, mixing
+from mdq._sampling.hmc import Chains, Steps, transition
+from mdq._sampling.model import Model, Sampler, density_of
+from mdq._sampling.partition import Part
+from mdq._sampling.schedule import Round, Tally
+
+STUCK = 0.45  # A chain that moves this much less often than the rest is restarted, in warm-up.
+
+
+class Draws(NamedTuple):
+    """Successive states of each chain."""
+
+    x: Float[Array, "steps chains d"]
+    scores: Float[Array, "steps chains d"]
+    heights: Float[Array, "steps chains"]
+    ratios: Float[Array, "steps chains"]  # The log of the density of u over that of N(0, I).
+
+    @staticmethod
+    def of(chains: Chains) -> "Draws":
+        return Draws(*chains[:3], chains.levels + jnp.sum(chains.u**2, axis=1) / 2)
+
+
+class Fitted(NamedTuple):
+    """A transport, the chains in its coordinates, and how it suits the latest draws."""
+
+    transport: Transport
+    chains: Chains
+    misfit: Scalar
+    time: Scalar  # Of a trajectory: a quarter turn of the widest axis.
+
+
+class Run(NamedTuple):
+    fitted: Fitted
+    draws: Draws
+    tally: Tally
+    round: Round
+    mixing: Mixing
+    tail: Tail
+
+
+@stage
+def begin(
+    affine: Affine, part: Part, x: Points, found: tuple, first: Round, used: Index, like: Weights
+) -> Run:
+    """A run whose chains stand at x, where log p was found. like is as long as its buffer."""
+    heights, scores = part.restrict(x, *found)
+    chains = Chains(x, scores, heights, affine.pull(x), affine.pull_scores(scores), heights)
+    draws = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(like), *a.shape)), Draws.of(chains))
+    fitted, ones = Fitted(Transport.of(affine), chains, jnp.inf, np.pi / 2), jnp.ones(x.shape[1])  # pyright: ignore
+    tally = schedule.fresh_tally(*x.shape, used)
+    return Run(fitted, draws, tally, first, Mixing(ones, ones), Tail.none())
+
+
+@stage
+def _lessons(run: Run) -> tuple[Rows, Draws, Fitted, Transport, Array]:
+    """Rows to learn from, and where the chains go on from; and what learning starts with.
+
+    Chains that are stuck, or lie far below the rest, are replaced by others. On a foray they all
+    set out from the farthest draws.
+    """
+    (transport, chains, *_), (steps, count, d) = run.fitted, run.draws.x.shape
+    middle = jnp.median(jnp.stack([run.tally.moves, chains.levels]), axis=1)
+    sound = (run.tally.moves >= STUCK * middle[0]) & (chains.levels > middle[1] - 20 - 5 * d**0.5)
+    sound |= ~sound.any() | run.round.exploring
+    ranks, places = jnp.cumsum(sound) - 1, jnp.arange(count)
+    donors = jnp.argmax(sound & (ranks == (places % sound.sum())[:, None]), axis=1)
+    donors, last, each = (
+        jnp.where(sound, places, donors),
+        run.tally.count,
+        learning_rows(d) // count,
+    )
+    times = last // 4 + jnp.arange(each) * (last - last // 4) // each
+    rows = (times * count + donors[:, None]).ravel()
+    far = run.tail.sign * jax.lax.dynamic_index_in_dim(run.draws.x, run.tail.coordinate, 2, False)
+    far = jax.lax.top_k(jnp.where(jnp.arange(steps)[:, None] < last, far, -jnp.inf).ravel(), count)
+    starts = jnp.where(run.round.foray > 0, far[1], (last - 1) * count + donors)
+    x, scores, *_ = flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), run.draws)
+    known = jnp.where(jnp.arange(MOST_LAYERS) < transport.count, transport.layers.driver, -1)
+    return (
+        Rows(x[rows], scores[rows], jnp.minimum(last - last // 4, each) * sound.sum()),
+        jax.tree.map(lambda a: a[starts], flat),
+        run.fitted._replace(misfit=jnp.inf),
+        transport._replace(count=0),
+        (known[:, None] == jnp.arange(d)).any(axis=0),
+    )
+
+
+@stage
+def _better(transport: Transport, rows: Rows, starts: Draws, incumbent: Fitted) -> Fitted:
+    """The transport and the chains in it, if it fits the rows better than the incumbent."""
+    (count, d), heights = starts.x.shape, starts.heights
+    both = (jnp.vstack([a, b]) for a, b in zip(starts[:2], rows[:2], strict=True))
+    u, g, log_volume = transport.straighten(*both)
+    chains = Chains(*starts[:2], heights, u[:count], g[:count], heights + log_volume[:count])
+    variance = widest(u[count:]) / (1 + jnp.sqrt(d / rows.distinct)) ** 2
+    new = Fitted(transport, chains, misfit(u, g), np.pi / 2 * jnp.sqrt(jnp.fmax(variance, 1)))
+    return jax.tree.map(partial(jnp.where, new.misfit < incumbent.misfit), new, incumbent)
+
+
+def _adapt(run: Run) -> Run:
+    rows, starts, fitted, blank, drivers = _lessons(run)
+    fitted = _better(fitted.transport, rows, starts, fitted)
+    return run._replace(fitted=_better(learn(rows, blank, drivers), rows, starts, fitted))
+
+
+@stage
+def _resampled(draws: Draws, count: Index, wanted: Index) -> Draws:
+    """The buffer with its first count states thinned, or repeated, to fill so many places."""
+    places = (2 * jnp.arange(len(draws.x)) + 1) * count // (2 * jnp.maximum(wanted, 1))
+    return jax.tree.map(lambda a: a[jnp.clip(places, 0, jnp.maximum(count - 1, 0))], draws)
+
+
+@weak_partial
+@exactly
+def _transition(
+    model: Model, part: Part, transport: Transport, chains: Chains, steps: Steps, noise: Array
+) -> tuple[Chains, Weights]:
+    return transition(
+        lambda x: part.restrict(x, *density_of(model)(x)), transport, chains, steps, noise
+    )
+
+
+@partial(stage, donate=(0,))
+def _record(
+    draws: Draws, tally: Tally, plan: Round, time: Scalar, before: Weights, after: tuple
+) -> tuple[Draws, Tally]:
+    chains, gain = after
+    tally = schedule.after_transition(tally, plan, time, gain, chains.heights != before)
+    return with_member(draws, tally.count - 1, Draws.of(chains)), tally
+
+
+@partial(stage, small=8 * SMALL)
+def _measure(x: Float[Array, "steps chains d"]) -> Mixing:
+    return mixing(x.swapaxes(0, 1))
+
+
+_open, _close, _worst_tail = (
+    stage(schedule.open_round),
+    stage(schedule.next_round),
+    stage(worst_tail),
+)
+
+
+def go_on(sampler: Sampler, part: Part, run: Run, endless: Vector) -> Run:
+    """Make rounds until the schedule pauses or ends. Past endless, the density is improper."""
+    move = _transition(sampler.model)
+
+    def advance(run: Run) -> Run:
+        (transport, chains, _, time), tally = run.fitted, run.tally
+        noise = sampler.noise(2, tally.tick, chains.x)
+        after = sampler.attempt(
+            lambda: move(part, transport, chains, tally.steps, noise),
+            lambda: (chains, np.full(len(chains.x), np.nan)),
+        )
+        sampler.tell(tally.steps.count)
+        draws, tally = _record(run.draws, tally, run.round, time, chains.heights, after)
+        return run._replace(fitted=run.fitted._replace(chains=after[0]), draws=draws, tally=tally)
+
+    def measure(run: Run) -> Run:
+        draws = _resampled(run.draws, run.tally.count, run.round.room)
+        tail = when(run.tally.blocked, lambda _: _worst_tail(draws.x, draws.scores), Tail.none())
+        return run._replace(draws=draws, mixing=_measure(draws.x), tail=tail)
+
+    def one_round(run: Run) -> Run:
+        run = when(run.round.adapt, _adapt, run)
+        draws = when(
+            run.round.keeps,
+            lambda draws: _resampled(draws, run.tally.count, run.round.kept),
+            run.draws,
+        )
+        run = run._replace(draws=draws, tally=_open(run.tally, run.round, run.fitted.time))
+        run = loop(lambda run: run.tally.going, advance, run)
+        run = when(run.tally.measured, measure, run)
+        x, heights = run.fitted.chains.x, run.draws.heights
+        plan, tally = _close(run.round, run.tally, heights, run.mixing.ess, run.tail, x, endless)
+        return run._replace(round=plan, tally=tally)
+
+    return loop(lambda run: run.round.going, one_round, run)

@@ -1,0 +1,206 @@
+"""What a run does next: the size of its steps, when it learns again, and when it has enough."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from mdq._pairwise.arrays import Points, Scalar, Weights
+from mdq._pairwise.rows import GOLDEN
+from mdq._sampling.affine import Vector
+from mdq._sampling.atlas import Index
+from mdq._sampling.calibration import SHORTFALL, Tail
+from mdq._sampling.hmc import DIVERGENCE, Steps
+
+Flag = Bool[Array, ""]
+
+WARM_UP = np.array([6, 8, 12, 20, 32, 64, 32])  # Transitions between changes of coordinates.
+REPEATS = 40  # A window is repeated while the chains still climb, so often in all.
+ACCEPTANCE = 0.82  # The usual aim of 0.8, and a little for the chains that draw a long step.
+TUNING = 16  # The step size adapts for this many transitions after each change of coordinates.
+LONGEST_STEP, MOST_LEAPS = 0.8, 64  # On N(0, I), leapfrog is unstable beyond a step of 2.
+BLOCKED = 0.005  # With more divergences, the chains learn again and take some finer steps:
+FINER, EVERY = 4, 5  # so many times shorter, in one transition of so many.
+LESSONS, LESSON = 4, 96  # After warm-up, chains learn again so often, and test it for so long.
+FORAYS, STAGES, STAGE = 8, 4, 24  # Past a tail that falls short: so many, in such stages.
+ESS_PER_CHAIN = 25  # With less, R-hat is high even for chains that mix.
+SLOWEST = 2  # The slowest coordinate may have an ESS this many times too low.
+FAR_SHORT = 2.5  # With so many times too few draws, better coordinates are worth a new start.
+
+
+class Round(NamedTuple):
+    """The plan of a round, and what is left for later ones. Lengths are in places of the buffer."""
+
+    wanted: Scalar  # The ESS.
+    least: Index  # The length of the first round that may be the last.
+    room: Index
+    limit: Index  # The batches that may have been used at the end.
+    pauses: Flag  # Whether to stop before the last window of warm-up.
+    going: Flag
+    window: Index
+    repeats: Index
+    lessons: Index
+    forays: Index
+    foray: Index  # The stages that are left of one.
+    exploring: Flag  # Whether the buffer holds a foray's draws.
+    adapt: Flag
+    fine: Flag
+    keeps: Flag
+    kept: Index
+    length: Index
+    stride: Index
+    final: Flag  # Whether this round may be the last.
+    improper: Flag
+
+    @property
+    def warmed(self) -> Flag:
+        return self.window >= len(WARM_UP)
+
+
+def first_round(wanted: Scalar, least: Index, room: int, limit: Index, pauses: Flag) -> Round:
+    counts = 0, REPEATS, LESSONS, FORAYS, 0
+    plan = False, False, False, False, 0, int(WARM_UP[0]), 1, False, False
+    return Round(wanted, least, room, limit, pauses, True, *counts, *plan)  # pyright: ignore
+
+
+class Tally(NamedTuple):
+    """What changes with each transition."""
+
+    size: Scalar
+    age: Index  # Transitions since the coordinates changed.
+    tick: Index  # Transitions in all.
+    used: Index  # Batches in all.
+    began: Index  # The same, when the buffer was last emptied.
+    done: Index  # Transitions in this round.
+    count: Index  # pyright: ignore[reportIncompatibleMethodOverride]
+    diverged: Int[Array, " 2"]  # Among plain transitions, and among fine ones.
+    tried: Int[Array, " 2"]
+    moves: Weights
+    steps: Steps  # The next transition's.
+    going: Flag
+    measured: Flag  # Whether the round ends with diagnostics.
+    blocked: Flag  # Whether many transitions diverge, counting those with steps of full length.
+
+    def divergences(self) -> tuple[Index, Index]:
+        """Their number among the transitions with the shortest steps, and the number of those."""
+        kind = (self.tried[1] > 0).astype(int)
+        return self.diverged[kind], self.tried[kind]
+
+
+def fresh_tally(chains: int, d: int, used: Index) -> Tally:
+    none, flags = jnp.zeros(2, int), (False,) * 3
+    counts = 0, used, used, used, 0, 1, none, none
+    return Tally(0.5 * d**-0.25, *counts, jnp.zeros(chains), Steps(0.0, 0), *flags)  # pyright: ignore
+
+
+def _is_fine(tally: Tally, plan: Round) -> Flag:
+    return plan.fine & (tally.age % EVERY == EVERY - 1)
+
+
+def _with_steps(tally: Tally, plan: Round, time: Scalar) -> Tally:
+    """The next trajectory, whose length varies so that no direction is in resonance with it."""
+    leaps = time / tally.size * (0.8 + 0.8 * (tally.tick % 1597 * GOLDEN % 1)) + 0.5
+    finer, left = jnp.where(_is_fine(tally, plan), FINER, 1), plan.limit - tally.used
+    count = jnp.minimum(leaps.clip(1, MOST_LEAPS).astype(int) * finer, left)
+    return tally._replace(
+        steps=Steps(tally.size / finer, count),
+        going=(tally.done < (plan.length - plan.kept) * plan.stride) & (left > 0),
+        measured=plan.final | (left <= 0),
+        blocked=tally.diverged.sum() > BLOCKED * tally.tried.sum(),
+    )
+
+
+def open_round(tally: Tally, plan: Round, time: Scalar) -> Tally:
+    """The tally at the start of a round."""
+    tally = tally._replace(
+        age=tally.age * ~plan.adapt,
+        began=jnp.where(plan.keeps, tally.began, tally.used),
+        done=0 * tally.done,
+        count=jnp.where(plan.keeps, plan.kept, tally.count),
+        diverged=tally.diverged * ~plan.adapt,
+        tried=tally.tried * ~plan.adapt,
+        moves=tally.moves * ~plan.adapt,
+    )
+    return _with_steps(tally, plan, time)
+
+
+def after_transition(tally: Tally, plan: Round, time: Scalar, gain: Weights, moved: Array) -> Tally:
+    """In tuning, a divergence counts as two rejections. A wall of zero density does not count."""
+    rates, counted = jnp.nan_to_num(jnp.exp(jnp.minimum(gain, 0))), gain != -jnp.inf
+    miss = jnp.sum(counted * (rates - (rates == 0))) / counted.sum() - ACCEPTANCE
+    fine, tuning = _is_fine(tally, plan), tally.age < TUNING
+    size = jnp.clip(
+        tally.size * jnp.exp(jnp.fmax(miss, -1) * 12 / (6 + tally.age)), 1e-20, LONGEST_STEP
+    )
+    kind = jnp.stack([~fine, fine]) & ~tuning
+    tally = tally._replace(
+        size=jnp.where(tuning & ~fine, size, tally.size),
+        age=tally.age + 1,
+        tick=tally.tick + 1,
+        used=tally.used + tally.steps.count,
+        done=tally.done + 1,
+        count=plan.kept + tally.done // plan.stride + 1,
+        diverged=tally.diverged + kind * jnp.sum(~(gain > -DIVERGENCE)),
+        tried=tally.tried + kind * len(gain),
+        moves=tally.moves + moved,
+    )
+    return _with_steps(tally, plan, time)
+
+
+def _climbing(heights: Float[Array, "steps chains"], count: Index) -> Flag:
+    """Whether log p rose, in the last two thirds of a window, by more than it varies."""
+    ends = jnp.sort(heights[jnp.stack([count // 3, count - 1])], axis=1)
+    low, middle, high = (ends[:, k * ends.shape[1] // 4] for k in (1, 2, 3))
+    return middle[1] - middle[0] > 1 + high[1] - low[1]
+
+
+def next_round(
+    plan: Round, tally: Tally, heights: Array, ess: Vector, tail: Tail, x: Points, endless: Vector
+) -> tuple[Round, Tally]:
+    """The first of these that applies: warm-up, a foray, a lesson, more draws, or the end."""
+    repeat = ~plan.warmed & (plan.repeats > 0) & _climbing(heights, tally.count)
+    spent, (diverged, tried) = tally.used >= plan.limit, tally.divergences()
+    window = plan.window + (~plan.warmed & ~repeat & ~spent)
+    typical = jnp.minimum(1 / jnp.mean(1 / ess), SLOWEST * ess.min())
+    lacking = jnp.maximum(plan.wanted / typical, ESS_PER_CHAIN * len(x) / ess.min())
+    # Draws are dropped only if the budget could make them again, and more.
+    affordable = plan.limit - tally.used > 2 * (tally.used - tally.began) * (1 + ~plan.final)
+
+    warming, diverging = window < len(WARM_UP), diverged > BLOCKED * tried
+    slow = plan.final & (lacking > FAR_SHORT) & (plan.lessons > LESSONS // 2)
+    lesson = ~warming & ~plan.exploring & (diverging | slow) & (plan.lessons > 0) & affordable
+    short = plan.final & (tail.shortfall > SHORTFALL) & (plan.forays > 0) & affordable & ~lesson
+    foray = jnp.where(short, STAGES, jnp.maximum(plan.foray - 1, 0))
+    adapt = warming | lesson | (foray > 0) | (plan.foray > 0)
+
+    made = tally.count * plan.stride
+    more = jnp.where(plan.final, made * jnp.clip(1.2 * lacking, 1.4, 3), plan.least)
+    stride = jnp.where(adapt, 1, jnp.ceil(more / plan.room).astype(int))
+    kept = jnp.where(adapt, jnp.where(short, 2 * STAGE, tally.count * (foray > 0)), made // stride)
+    length = jnp.select(
+        [warming, foray > 0, adapt, stride > 1],
+        [jnp.asarray(WARM_UP)[window % len(WARM_UP)], kept + STAGE, LESSON, plan.room],
+        jnp.maximum(more.astype(int), kept),
+    )
+    improper = ~(abs(x) < endless).all()
+    going = ~spent & ~improper & (adapt | ~plan.final | (lacking > 1))
+    plan = plan._replace(
+        going=going & ~(plan.pauses & (window == len(WARM_UP) - 1)),
+        window=window,
+        repeats=plan.repeats - repeat,
+        lessons=plan.lessons - lesson,
+        forays=plan.forays - short,
+        foray=foray,
+        exploring=(foray > 0) | (plan.foray > 0),
+        adapt=adapt,
+        fine=(lesson & diverging) | (plan.fine & tally.blocked),
+        keeps=kept > 0,
+        kept=kept,
+        length=length,
+        stride=stride,
+        final=~adapt,
+        improper=improper,
+    )
+    return plan, tally._replace(count=jax.lax.select(tally.measured, plan.room, tally.count))

@@ -1,0 +1,336 @@
+"""The search for a density's separate modes, once a pilot run has warmed up.
+
+The end of an ascent is a new mode if a valley parts it from those known, and the pilot's chains do
+not pass through it freely, as they do along a curved ridge.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from mdq._inputs.control import loop, stage, when
+from mdq._pairwise.arrays import Points, Weights
+from mdq._sampling.adaptation import learning_rows
+from mdq._sampling.affine import DENSE, Affine, Vector, fit_affine
+from mdq._sampling.atlas import Index, stack_of, with_member
+from mdq._sampling.model import Sampler
+from mdq._sampling.multistart import (
+    HOME,
+    STATIONS,
+    Mask,
+    Modes,
+    Party,
+    Profile,
+    ascend,
+    has_valley,
+    profile,
+)
+from mdq._sampling.variational import Ascent, Normal, approximate, paired
+
+Flag = Bool[Array, ""]
+
+NEGLIGIBLE = 12.0  # Laplace may misjudge a mass by several nats, but not by enough to lose 1%.
+STARTS = 768  # They are divided by √d, as each is dearer and finds less.
+FEWEST_STARTS = 16  # So many that find nothing are some assurance.
+LOOKS = (16, 64)  # Places looked at for each later start: with one mode known, and with several.
+PERSISTENCE = 6  # While a mode has been reached only once, the search goes on so many times longer.
+# The first fits set out from the pilot's best draw, and then from that fit's centre, with these
+# multiples of the widths: no ascent can part a spike from its slab.
+FIRST_WIDTHS = np.array([0.1, 1e-3, 100])
+VISITORS = 0.75  # The share of chains that must pass through a place that needs no run of its own.
+RESERVE = 4 * len(STATIONS) + 2  # The batches that judging a party and a fit may take.
+
+
+def capacity(d: int) -> int:
+    """The most modes. Each holds a transport, whose size grows with d."""
+    return int(np.clip(768 // d, 6, 48))
+
+
+def one_mode(normal: Normal) -> Modes:
+    """The list that holds a first approximation, and nothing else."""
+    room = capacity(len(normal.centre))
+    stacks = stack_of((Affine.diagonal(normal.centre, normal.widths), normal.widths), room)
+    peaks = jnp.where(jnp.arange(room) == 0, 0.0, -jnp.inf)
+    return Modes(*stacks, peaks, jnp.zeros(room, int), jnp.ones((), int))
+
+
+def log_masses(modes: Modes) -> Float[Array, " modes"]:
+    """By the normal approximations, and −∞ for a mode that is not worth sampling."""
+    masses = modes.peaks + jax.vmap(lambda affine: affine.log_volume)(modes.affines)
+    return jnp.where(masses > masses.max() - NEGLIGIBLE, masses, -jnp.inf)
+
+
+class Pilot(NamedTuple):
+    """The pilot's latest draws."""
+
+    x: Float[Array, "steps chains d"]
+    heights: Float[Array, "steps chains"]
+
+
+class Search(NamedTuple):
+    modes: Modes
+    x: Points  # The ends of the last ascents.
+    heights: Weights
+    open: Mask  # Which of them may yet be new modes.
+    fits: Index
+    parties: Index
+    quota: Index
+    used: Index
+    limit: Index
+    # The next turn.
+    centre: Vector
+    widths: Vector
+    looks: Index
+    left: Index
+    ascending: Flag
+    sifting: Flag
+    fitting: Flag
+    going: Flag
+
+    @property
+    def lucky(self) -> Flag:
+        """Whether a mode was reached only once, so that others were probably missed."""
+        kept = log_masses(self.modes) > -jnp.inf
+        return (kept.sum() > 1) & (kept & (self.modes.hits < 2)).any()
+
+    def doubts(self, left_out: Flag) -> dict[str, Flag]:
+        """Reasons to think that there are more modes."""
+        several = jnp.sum(log_masses(self.modes) > -jnp.inf) > 1
+        cut = (self.left <= 0) & (several | (self.parties * len(self.x) < FEWEST_STARTS)) | left_out
+        flags = cut, self.modes.count >= len(self.modes.peaks), self.lucky & ~cut
+        return dict(zip(no_doubts(self.modes), flags, strict=True))
+
+
+def no_doubts(modes: Modes) -> dict[str, Flag]:
+    """The reasons that there may be, none of which holds."""
+    reasons = (
+        "the budget cut short the search for other modes",
+        f"the search for modes stopped at {len(modes.peaks)}",
+        "one of the modes was found only by luck, so there may be more",
+    )
+    return dict.fromkeys(reasons, jnp.zeros((), bool))
+
+
+def _parties(x: Points) -> int:
+    return int(np.ceil(STARTS / x.shape[1] ** 0.5 / len(x)))
+
+
+def _plan(search: Search, sifted: bool) -> Search:
+    """The search, with its next turn chosen."""
+    modes, first = search.modes, search.fits < len(FIRST_WIDTHS)
+    best = search.x[jnp.where(search.open, search.heights, -jnp.inf).argmax()]
+    gain = jnp.asarray(FIRST_WIDTHS)[search.fits * first]
+    more = search.quota * jnp.where(search.lucky, PERSISTENCE, 1)
+    pending, left = search.open.any(), search.limit - search.used - RESERVE
+    ascending = ~first & ~pending & (search.parties < more)
+    going = (first | pending | ascending) & (left > 0) & (modes.count < len(modes.peaks))
+    later = 4 * search.parties >= _parties(search.x)
+    return search._replace(
+        centre=jnp.where(first & (search.fits > 0), modes.affines.mean[0], best),
+        widths=gain * modes.widths[0],
+        looks=jnp.where(modes.count > 1, LOOKS[1], jnp.where(later, LOOKS[0], 1)),
+        left=left,
+        ascending=ascending,
+        sifting=~first & pending & (not sifted),
+        fitting=(first | (pending & sifted)) & (left > 0),
+        going=going,
+    )
+
+
+@stage
+def _begin(
+    modes: Modes, x: Array, heights: Array, count: Index, used: Index, limit: Index
+) -> tuple:
+    """The pilot's draws, spread over so many places; and the search before its first turn."""
+    rows = jnp.arange(64) * count // 64
+    pilot, chains = Pilot(x[rows], heights[rows]), x.shape[1]
+    best = pilot.x.reshape(64 * chains, -1)[pilot.heights.argmax()]
+    ends = jnp.broadcast_to(best, x.shape[1:]), jnp.zeros(chains), jnp.zeros(chains, bool)
+    counts = *jnp.zeros(2, int), _parties(ends[0]), used, limit
+    return pilot, _plan(Search(modes, *ends, *counts, *[None] * 8), False)  # pyright: ignore
+
+
+def _counted(modes: Modes, x: Points, arrived: Mask) -> Modes:
+    reached = arrived[:, None] & (modes.nearest(x)[0][:, None] == jnp.arange(len(modes.hits)))
+    return modes._replace(hits=modes.hits + reached.sum(axis=0))
+
+
+@stage
+def _returned(search: Search, party: Party) -> Search:
+    """Keep the ends of ascents that are high enough to matter, and have not come home."""
+    modes, d = search.modes, party.x.shape[1]
+    high = (
+        party.heights > jnp.where(modes.peaks > -jnp.inf, modes.peaks, jnp.inf).min() - 20 - 3 * d
+    )
+    away = modes.nearest(party.x)[1] > HOME**2
+    search = search._replace(
+        modes=_counted(modes, party.x, ~away),
+        x=party.x,
+        heights=party.heights,
+        open=high & away,
+        parties=search.parties + 1,
+        used=search.used + party.used,
+    )
+    return _plan(search, False)
+
+
+@stage
+def _anchors(modes: Modes, pilot: Pilot, x: Points) -> tuple[Points, Points, Mask]:
+    """For each row, the nearest centre; its chain's nearest draw; and whether that goes as far.
+
+    In many dimensions no draw is near, but a chain's reach in one direction can still be judged.
+    """
+    home = modes.affines.mean[modes.nearest(x)[0]]
+    first = jax.tree.map(lambda a: a[0], modes.affines)
+    draws, u = first.pull(pilot.x), first.pull(x)
+    draws, u = draws - draws.mean(axis=(0, 1)), u - draws.mean(axis=(0, 1))
+    length, nearest = jnp.linalg.norm(u, axis=1), jnp.sum((draws - u) ** 2, axis=2).argmin(axis=0)
+    reach = jnp.sum(draws * u, axis=2).max(axis=0) >= length * (0.85 * length - 1)
+    return home, pilot.x[nearest, jnp.arange(len(x))], reach
+
+
+@stage
+def _sifted(search: Search, homeward: Profile, chainward: Profile, reach: Mask) -> Search:
+    apart, used = has_valley(homeward), search.used + 2 * len(STATIONS)
+    modes = _counted(search.modes, search.x, search.open & ~apart)
+    still = search.open & apart & (has_valley(chainward) | ~reach)
+    return _plan(search._replace(modes=modes, open=still, used=used), True)
+
+
+def _likest(modes: Modes, normal: Normal) -> tuple[Vector, Vector]:
+    """The centre and widths of the known mode with the least Bhattacharyya distance from a fit."""
+    both = (modes.widths**2 + normal.widths**2) / 2
+    gaps = (modes.affines.mean - normal.centre) ** 2 / both / 4 + jnp.log(
+        both / modes.widths / normal.widths
+    )
+    likest = jnp.where(modes.peaks > -jnp.inf, gaps.sum(axis=1), jnp.inf).argmin()
+    return modes.affines.mean[likest], modes.widths[likest]
+
+
+@stage
+def _ends(modes: Modes, normal: Normal, noise: Array) -> tuple[Points, Points]:
+    """A batch at a fit's centre, and a batch of draws of the mode that is most like it."""
+    centre, widths = _likest(modes, normal)
+    return jnp.broadcast_to(normal.centre, normal.x.shape), centre + widths * paired(noise)
+
+
+class _Cloud(NamedTuple):
+    """Draws of an approximation, and their scores, repeated to fill the rows of a lesson."""
+
+    x: Points
+    scores: Points
+    weights: Weights
+    distinct: Index
+    done: Index
+    going: Flag
+
+
+def _batches(x: Points) -> int:
+    """Enough to show each correlation."""
+    return -(-max(64, 2 * min(x.shape[1], DENSE)) // len(x))
+
+
+@stage
+def _verdict(
+    search: Search, fit: Ascent, pilot: Pilot, homeward: Profile, chainward: Profile, reach: Mask
+) -> tuple[Flag, Search, _Cloud]:
+    """Whether a fit is a new mode; the search as if it were not; and an empty cloud.
+
+    Here the valley is in the evidence lower bound, which also parts a spike from its slab.
+    """
+    modes, best, d = search.modes, fit.best, len(fit.best.centre)
+    widths = best.widths + STATIONS[:, None] * (_likest(modes, best)[1] - best.widths)
+    bounds, height = homeward.mean(axis=1) + jnp.log(widths).sum(axis=1), best.heights.mean()
+    level = (pilot.heights.min(axis=0) < height + 1) & (height < pilot.heights.max(axis=0) + 1)
+    visited = jnp.mean(~has_valley(chainward) & reach & level) >= VISITORS
+    highest = jnp.max(modes.peaks - d / 2 + jnp.log(modes.widths).sum(axis=1))
+    # A fit that has not settled may only be on its way to a known mode.
+    heavy = bounds[0] > highest - jnp.where(fit.settled, 2 * NEGLIGIBLE + d, 4)
+    new = jnp.isfinite(bounds[0]) & ((search.fits == 0) | (has_valley(bounds) & heavy & ~visited))
+    # After a fit that finds nothing new, the lower ends of its party are not worth one.
+    chosen = jnp.arange(len(reach)) == jnp.where(search.open, search.heights, -jnp.inf).argmax()
+    used = search.used + fit.used + 2 * len(STATIONS)
+    search = search._replace(open=search.open & ~chosen & new, fits=search.fits + 1, used=used)
+    rows = jnp.zeros((learning_rows(d), d))
+    return new, _plan(search, False), _Cloud(rows, rows, rows[:, 0], 0, 0, True)  # pyright: ignore
+
+
+@stage
+def _draw(normal: Normal, noise: Array) -> Points:
+    return normal.centre + normal.widths * noise[:, :-4]
+
+
+@stage
+def _add(cloud: _Cloud, x: Points, found: tuple, left: Index) -> _Cloud:
+    places, good = jnp.arange(len(cloud.x)), found[0] > -jnp.inf
+    mine = (places // len(x) % _batches(x) == cloud.done)[:, None]
+    old, new = (cloud.x, cloud.scores, cloud.weights[:, None]), (x, found[1], good[:, None])
+    x, scores, weights = (
+        jnp.where(mine, b[places % len(b)], a) for a, b in zip(old, new, strict=True)
+    )
+    done = cloud.done + 1
+    going = done < jnp.minimum(_batches(found[1]), left)
+    return _Cloud(x, scores, weights[:, 0], cloud.distinct + good.sum(), done, going)
+
+
+@stage
+def _admit(search: Search, normal: Normal, affine: Affine, batches: Index) -> Search:
+    """Add a mode. The first takes the place of the pilot's own start."""
+    modes, first = search.modes, search.fits == 1
+    sound = jnp.isfinite(affine.log_volume) & jnp.isfinite(affine.inverse).all()
+    plain = Affine.diagonal(normal.centre, normal.widths)
+    affine = jax.tree.map(partial(jnp.where, sound), affine._replace(mean=normal.centre), plain)
+    peak, place = normal.heights.mean() + len(normal.centre) / 2, modes.count * ~first
+    hits = jnp.where(search.fits <= len(FIRST_WIDTHS), 2, 1)
+    modes = Modes(*with_member(modes[:4], place, (affine, normal.widths, peak, hits)), place + 1)
+    worthwhile = ~first & (log_masses(modes)[place] > -jnp.inf)
+    quota = jnp.maximum(search.quota, worthwhile * (search.parties + _parties(search.x)))
+    return _plan(search._replace(modes=modes, quota=quota, used=search.used + batches), False)
+
+
+def find_modes(
+    sampler: Sampler,
+    modes: Modes,
+    draws: tuple,
+    position: Vector,
+    noise: Array,
+    used: Index,
+    limit: Index,
+) -> Search:
+    """The search at its end. draws are the pilot's buffers of x and log p, and their count."""
+    pilot, search = _begin(modes, *draws, used, limit)
+
+    def explore(s: Search) -> Search:
+        return _returned(s, ascend(sampler, s.modes, s.parties, s.looks, position, s.x, s.left))
+
+    def sift(s: Search) -> Search:
+        home, draws, reach = _anchors(s.modes, pilot, s.x)
+        return _sifted(s, profile(sampler, s.x, home), profile(sampler, s.x, draws), reach)
+
+    def fit(s: Search) -> Search:
+        end = approximate(sampler, s.centre, s.widths, noise, s.left)
+        centres, home = _ends(s.modes, end.best, noise)
+        _, draws, reach = _anchors(s.modes, pilot, centres)
+        lines = profile(sampler, end.best.x, home), profile(sampler, centres, draws)
+        new, s, empty = _verdict(s, end, pilot, *lines, reach)
+
+        def add(cloud: _Cloud) -> _Cloud:
+            x = _draw(end.best, sampler.noise(5, cloud.done, s.x))
+            return _add(cloud, x, sampler(x), s.left)
+
+        def admit(s: Search) -> Search:
+            cloud = loop(lambda cloud: cloud.going, add, empty)
+            return _admit(s, end.best, fit_affine(*cloud[:4]), cloud.done)
+
+        return when(new, admit, s)
+
+    def turn(s: Search) -> Search:
+        s = when(s.ascending, explore, s)
+        s = when(s.sifting, sift, s)
+        return when(s.fitting, fit, s)
+
+    return loop(lambda s: s.going, turn, search)

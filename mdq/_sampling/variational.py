@@ -1,0 +1,119 @@
+"""Reaching the mass from afar: a normal approximation with independent coordinates.
+
+It maximises the evidence lower bound on fixed noise (Giordano, Ingram and Broderick, 2024). Unlike
+an ascent of log p, that does not go down a funnel's neck, where the volume shrinks faster than the
+density rises.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from mdq._inputs.control import loop, stage
+from mdq._pairwise.arrays import Points, Scalar, Weights
+from mdq._sampling.affine import TINY, Vector
+from mdq._sampling.atlas import Index
+from mdq._sampling.model import Sampler
+
+Params = Float[Array, "2 d"]  # The centre, and the log-widths.
+
+STEPS = 400  # Past so many, the chains' own adaptation is quicker.
+SETTLED = 0.01  # The gain, in nats, that a Newton step in each coordinate would still make.
+WIDEN = 0.7  # The most by which a step changes a log-width: it does not jump over a narrow mode.
+ENDLESS = 1e15  # A normal so wide, beside where it started, has found no end to the density.
+
+
+def spectral_size(size: Array, step: Array, curvature: Array, better: Array) -> Array:
+    """Barzilai and Borwein's step size, from a step's squared length and its fall in slope."""
+    secant = jnp.where(curvature > 0, step / curvature, jnp.inf)
+    return jnp.where(better, jnp.minimum(secant, 4 * size), size / 4)
+
+
+class Normal(NamedTuple):
+    """An approximation, with one batch of its draws."""
+
+    centre: Vector
+    widths: Vector
+    x: Points
+    heights: Weights
+    scores: Points
+
+
+class Ascent(NamedTuple):
+    """The best approximation so far, the next to try, and what chooses the one after."""
+
+    best: Normal
+    trial: Params
+    x: Points  # The trial's draws.
+    values: Float[Array, " 3"]  # The last bounds. A step need only beat the worst of them.
+    gradient: Params
+    metric: Params
+    size: Scalar
+    endless: Vector  # The widths past which the density is improper.
+    used: Index
+    settled: Bool[Array, ""]
+    going: Bool[Array, ""]
+
+
+def paired(noise: Array) -> Points:
+    """Antithetic noise with a variance of exactly one."""
+    half = noise[: len(noise) // 2, :-4]
+    half /= jnp.sqrt(jnp.mean(half**2, axis=0))
+    return jnp.vstack([half, -half])
+
+
+@stage
+def _begin(centre: Vector, widths: Vector, noise: Array, limit: Index) -> Ascent:
+    x, zero = centre + 0 * noise[:, :-4], jnp.zeros((2, len(centre)))
+    best = Normal(centre, widths, x, jnp.full(len(x), -jnp.inf), 0 * x)
+    # Where a symmetric density has a saddle, the centre must be able to leave it.
+    trial = jnp.stack([centre + widths * noise[-1, :-4], jnp.log(widths)])
+    state = best, trial, trial[0] + widths * paired(noise), jnp.full(3, -jnp.inf), zero, zero, 1.0
+    return Ascent(*state, ENDLESS * (1 + abs(centre)), 0 * limit, False, limit > 0)  # pyright: ignore
+
+
+@stage
+def _step(state: Ascent, heights: Weights, scores: Points, noise: Array, limit: Index) -> Ascent:
+    """Judge the trial, and choose the next: a step in the metric of each coordinate's curvature."""
+    noise, widths, half = paired(noise), jnp.exp(state.trial[1]), len(heights) // 2
+    value, started = heights.mean() + state.trial[1].sum(), jnp.isfinite(state.values[0])
+    odd = widths * (scores[:half] - scores[half:]) / 2
+    gradient = jnp.stack([scores.mean(axis=0), 1 + jnp.mean(noise[:half] * odd, axis=0)])
+    curvature = abs(odd).mean(axis=0) * 1.25
+    metric = jnp.stack([widths**2 / (curvature + 0.01), 1 / (1 + curvature)])
+    better = (value > state.values.min()) & jnp.isfinite(metric * gradient).all()
+
+    step = state.trial - jnp.stack([state.best.centre, jnp.log(state.best.widths)])
+    length, fall = jnp.sum(step**2 / (metric + TINY)), jnp.sum(step * (state.gradient - gradient))
+    size = jnp.where(started, spectral_size(state.size, length, fall, better), 1)
+    values = jnp.where(started, jnp.append(value, state.values[:-1]), value)
+    new = Normal(state.trial[0], widths, state.x, heights, scores), values, gradient, metric
+    old = state.best, state.values, state.gradient, state.metric
+    best, values, gradient, metric = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, old)
+
+    step = size * metric * gradient
+    trial = jnp.stack([best.centre + step[0], jnp.log(best.widths) + step[1].clip(-WIDEN, WIDEN)])
+    # A first batch that straddles an edge is drawn in toward its best row.
+    inside = jnp.where(jnp.isfinite(heights).any(), state.x[heights.argmax()], best.centre)
+    started |= better
+    trial = jnp.where(started, trial, jnp.stack([inside, state.trial[1] - 2]))
+    settled = started & ((jnp.sum(metric * gradient * gradient) < SETTLED) | (size < 1e-7))
+    used = state.used + 1
+    going = ~settled & (used < jnp.minimum(limit, STEPS)) & (best.widths < state.endless).all()
+    x = trial[0] + jnp.exp(trial[1]) * noise
+    return Ascent(
+        best, trial, x, values, gradient, metric, size, state.endless, used, settled, going
+    )
+
+
+def approximate(
+    sampler: Sampler, centre: Vector, widths: Vector, noise: Array, limit: Index
+) -> Ascent:
+    """The ascent from a normal of this centre and these widths, in at most limit batches."""
+    return loop(
+        lambda state: state.going,
+        lambda state: _step(state, *sampler(state.x), noise, limit),
+        _begin(centre, widths, noise, limit),
+    )
