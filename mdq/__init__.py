@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from mdq._discrepancy.judging import Check
     from mdq._discrepancy.measure import ksd, mmd, running_ksd, witness
     from mdq._discrepancy.two_sample import MMDTest, mmd_test
+    from mdq._estimation.summary import Summary
     from mdq._files.draws import Draws, read_draws
     from mdq._inputs.checks import AccuracyWarning
     from mdq._methods.check import check
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
     from mdq._methods.quantise import quantise, quantize
     from mdq._methods.result import PointSet
     from mdq._methods.reweight import reweight
+    from mdq._methods.saving import load
+    from mdq._methods.summarise import summarise, summarize
     from mdq._methods.svgd import svgd
     from mdq._methods.symmetric import symmetric_rule
     from mdq._methods.thin import thin
@@ -32,6 +35,7 @@ if TYPE_CHECKING:
     from mdq._models.pymc import from_pymc
     from mdq._targets.density import Density
     from mdq._targets.known import Empirical, Mixture, Normal, Uniform
+    from mdq._targets.marginals import Marginals
     from mdq._targets.sphere import Sphere
     from mdq.cube import star_discrepancy
 
@@ -54,11 +58,15 @@ _NAMES = {
     "_methods.quantise": "quantise quantize",
     "_methods.result": "PointSet",
     "_methods.reweight": "reweight",
+    "_methods.saving": "load",
+    "_methods.summarise": "summarise summarize",
+    "_estimation.summary": "Summary",
     "_methods.svgd": "svgd",
     "_methods.symmetric": "symmetric_rule",
     "_methods.thin": "thin",
     "_targets.density": "Density",
     "_targets.known": "Empirical Mixture Normal Uniform",
+    "_targets.marginals": "Marginals",
     "_targets.sphere": "Sphere",
     "cube": "star_discrepancy",
 }
@@ -73,10 +81,12 @@ __all__ = [
     "Estimate",
     "KSDTest",
     "MMDTest",
+    "Marginals",
     "Mixture",
     "Normal",
     "PointSet",
     "Sphere",
+    "Summary",
     "Uniform",
     "check",
     "cube",
@@ -87,6 +97,7 @@ __all__ = [
     "kernels",
     "ksd",
     "ksd_test",
+    "load",
     "mmd",
     "mmd_test",
     "plot",
@@ -97,6 +108,8 @@ __all__ = [
     "reweight",
     "running_ksd",
     "star_discrepancy",
+    "summarise",
+    "summarize",
     "svgd",
     "symmetric_rule",
     "thin",

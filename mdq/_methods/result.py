@@ -2,8 +2,10 @@
 
 import dataclasses
 import html
+import os
 import sys
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -18,9 +20,11 @@ from mdq._inputs.gradients import refuse
 from mdq._inputs.names import Labels
 from mdq._inputs.points import column_names
 from mdq._inputs.tables import to_frame
+from mdq._methods.evaluate import evaluate, keep_values, point_at, stack
 from mdq._pairwise.arrays import Numbers, compiled, is_traced, matmul
 from mdq._stored import Stored
 from mdq._targets.known import Empirical, Known
+from mdq._targets.marginals import Marginals
 from mdq._targets.reference import Reference
 
 UNDERIVED = (
@@ -47,14 +51,14 @@ class PointSet(eqx.Module, Stored):
     points: PyTree
     weights: Numbers
     discrepancy: Numbers
-    kernel: Callable
+    kernel: Any
     history: Numbers
     converged: Numbers
     indices: Numbers | None = None
     check: Check | None = None
     labels: Labels = eqx.field(default=(), static=True, repr=False)
     # The target itself if it can be sampled, or else its draws: what `summarise` and `save` need.
-    reference: Reference | Known | None = eqx.field(default=None, repr=False)
+    reference: Reference | Known | Marginals | None = eqx.field(default=None, repr=False)
     underived: bool = eqx.field(default=False, static=True, repr=False)
 
     if not TYPE_CHECKING:
@@ -76,33 +80,78 @@ class PointSet(eqx.Module, Stored):
                 not called on points of weight zero, and only once on a row that `thin` repeated.
             vectorise: Call f once, through `jax.vmap`; it must then be a JAX function.
 
+        If f raises or is not finite, the exception's `.values` holds the runs that had finished.
+
         Example:
             >>> result = mdq.quantise(mdq.Normal(3.0, 1.0), 20)
             >>> round(float(result.expect(lambda x: float(x[0]) ** 2)), 1)
             10.0
         """
-        weights, rows = self.weights, np.arange(len(self.weights))
-        if vectorise:
-            values = jax.vmap(f)(self.points)
-        else:
-            if not is_traced(self):
-                labels = rows if self.indices is None else np.asarray(self.indices)
-                _, first, group = np.unique(labels, return_index=True, return_inverse=True)
-                merged = np.bincount(first[group], np.asarray(weights))
-                rows, weights = np.flatnonzero(merged), merged[merged != 0]
-            each = [f(jax.tree.map(lambda leaf, i=i: leaf[i], self.points)) for i in rows.tolist()]
-            if not jax.tree.leaves(each):
-                raise TypeError("f returned nothing; it must return a number, an array or a pytree")
-            xp = namespace(each)
-            values = jax.tree.map(lambda *leaves: xp.stack(leaves), *each)
+        weights, rows, done = self.weights, np.arange(len(self.weights)), {}
+        if not vectorise and not is_traced(self.weights, self.indices):
+            merged = np.bincount(self._sources(), np.asarray(weights))
+            rows, weights = np.flatnonzero(merged), merged[merged != 0]
 
         def average(leaf: Numbers) -> Numbers:
             flat = leaf.reshape(len(rows), -1) * 1.0
             if not is_traced(flat) and not (good := np.isfinite(flat).all(axis=1)).all():
-                raise ValueError(f"f is not finite at row {rows[good.argmin()]} of the points")
+                raise ValueError(
+                    f"f is not finite at row {rows[good.argmin()]} of the points; "
+                    "result.evaluate and mdq.summarise allow for failed runs"
+                )
             return matmul(weights, flat).reshape(leaf.shape[1:])[()]
 
-        return jax.tree.map(average, values)
+        values = None
+        try:
+            if vectorise:
+                return jax.tree.map(average, values := jax.vmap(f)(self.points))
+            for row in rows.tolist():
+                done[row] = f(point_at(self.points, row))
+            if not jax.tree.leaves(each := list(done.values())):
+                raise TypeError("f returned nothing; it must return a number, an array or a pytree")
+            xp = namespace(each)
+            return jax.tree.map(lambda *leaves: average(xp.stack(leaves)), *each)
+        except BaseException as error:
+            if (done or values is not None) and not is_traced(self, done, values):
+                keep_values(error, stack(done, self._sources().tolist())[0] if done else values)
+            raise
+
+    def _sources(self) -> np.ndarray:
+        """For each row, the first that `thin` took from the same row of its input."""
+        labels = np.arange(len(self.weights)) if self.indices is None else np.asarray(self.indices)
+        _, first, group = np.unique(labels, return_index=True, return_inverse=True)
+        return first[group]
+
+    def evaluate(self, f: Callable, *, executor: Executor | None = None) -> Any:
+        """The value of f at each point, with a leading axis n. Pass them to `summarise`.
+
+        A run that raises, or returns NaN or None, gives NaN; one warning lists all such rows, with
+        the first cause. On Ctrl-C it warns and returns what has finished, with NaN for the rest.
+
+        Args:
+            f: Any Python function of one point, which it gets as NumPy. It returns a number, an
+                array or a pytree of them. It is called only once on a row that `thin` repeated.
+            executor: Any `concurrent.futures` executor; the default is one run after another. For
+                processes, f must be importable, and their start method "spawn" or "forkserver".
+
+        Example:
+            >>> mdq.quantise(mdq.Normal(0, 1), 10).evaluate(lambda x: {"y": x[0] ** 2})["y"].shape
+            (10,)
+        """
+        if is_traced(self.points, jax.device_put(0)):
+            return jax.vmap(f)(self.points)
+        if np.ndim(self.weights) != 1:
+            raise ValueError("evaluate needs one set of points, not a batch; map it with jax.vmap")
+        return evaluate(f, self.points, self._sources(), executor)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write one .npz file, whole or not at all, that `mdq.load` opens with no model or pickle.
+
+        It holds all but the kernel, and enough of the target for `summarise` and `keep=`.
+        """
+        from mdq._methods.saving import save  # It builds PointSets.
+
+        save(self, path)
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with one named column for each coordinate, and the column ".weight".
@@ -138,7 +187,8 @@ class PointSet(eqx.Module, Stored):
         if not self._is_plain():
             return None
         weights, names = np.asarray(self.weights), column_names(self.points, self.labels)
-        x = np.hstack([np.reshape(a, (len(weights), -1)) for a in jax.tree.leaves(self.points)])
+        leaves = [np.reshape(a, (len(weights), -1)) for a in jax.tree.leaves(self.points)]
+        x = np.hstack([np.full(a.shape, np.nan) if a.dtype.kind in "UO" else a for a in leaves])
         mean = weights @ x
         with np.errstate(invalid="ignore"):  # Negative weights can give a negative variance.
             table = np.column_stack([mean, np.sqrt(weights @ (x - mean) ** 2), x.min(0), x.max(0)])

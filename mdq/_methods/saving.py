@@ -1,0 +1,176 @@
+"""A result as one .npz file: plain arrays, and a JSON header that says how they fit together."""
+
+import dataclasses
+import io
+import json
+import os
+import zipfile
+import zlib
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from mdq._discrepancy.judging import Check
+from mdq._inputs.checks import require_concrete
+from mdq._inputs.drafts import write_whole
+from mdq._inputs.limits import require_at_most
+from mdq._inputs.names import Label
+from mdq._inputs.points import Layout
+from mdq._methods.result import PointSet
+from mdq._sampling.sobol import reference_of
+from mdq._targets.laws import Categories, Fixed, Law, Quantiles
+from mdq._targets.marginals import Marginals
+from mdq._targets.reference import Reference
+
+FORMAT, VERSION = "mdq.PointSet", 1
+MOST_BYTES = 4 * 2**30  # Unpacked.
+_LAWS = {"fixed": Fixed, "quantiles": Quantiles, "categories": Categories}
+_FIELDS = ("points", "weights", "discrepancy", "history", "converged", "indices")
+
+
+def _scalar(value: Any, name: str) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    if value is not None and type(value) not in (str, bool, int, float):
+        raise TypeError(f"cannot save {value!r} in {name}; use text or numbers as keys and labels")
+    return value
+
+
+def _pack(tree: PyTree, name: str, arrays: dict[str, np.ndarray]) -> Any:
+    """The header's entry for a pytree, whose leaves are added to the arrays."""
+    if tree is None:
+        return None
+    if jax.tree_util.all_leaves([tree]):
+        if (leaf := np.asarray(tree)).dtype == object:
+            return {"objects": [_scalar(cell, name) for cell in leaf]}
+        while name in arrays:
+            name += "_"
+        arrays[name] = leaf if leaf.dtype.kind in "biufU" else leaf.astype(np.float32)
+        return name
+    children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
+    keys = [getattr(key, "key", getattr(key, "name", i)) for i, ((key,), _) in enumerate(children)]
+    packed = [
+        _pack(child, f"{name}.{key if str(key).isidentifier() else i}", arrays)
+        for i, (key, (_, child)) in enumerate(zip(keys, children, strict=True))
+    ]
+    if type(tree) in (list, tuple):
+        return {type(tree).__name__: packed}
+    return {"dict": [[_scalar(key, name), item] for key, item in zip(keys, packed, strict=True)]}
+
+
+def _unpack(entry: Any, arrays: Any) -> PyTree:
+    if entry is None or isinstance(entry, str):
+        return entry and arrays[entry]
+    ((kind, items),) = entry.items()
+    if kind == "objects":
+        return np.fromiter(items, object, len(items))
+    if kind == "dict":
+        return {key: _unpack(item, arrays) for key, item in items}
+    return {"list": list, "tuple": tuple}[kind](_unpack(item, arrays) for item in items)
+
+
+def _law_entry(law: Law, name: str, arrays: dict[str, np.ndarray]) -> dict:
+    law = law.tabulated()
+    parts = {key: value for key, value in vars(law).items() if key != "labels"}
+    return {
+        "kind": next(kind for kind, cls in _LAWS.items() if isinstance(law, cls)),
+        "arrays": _pack(parts, name, arrays),
+        "labels": [_scalar(label, name) for label in getattr(law, "labels", ())],
+    }
+
+
+def save(result: PointSet, path: str | os.PathLike) -> None:
+    """Write a result whole, or not at all."""
+    require_concrete("save cannot run under jit, grad or vmap; call it outside", result)
+    if np.ndim(result.weights) != 1:
+        raise ValueError("save needs one set of points, not a batch; save each member by itself")
+    arrays: dict[str, np.ndarray] = {}
+    header: dict[str, Any] = {"format": FORMAT, "version": VERSION, "labels": result.labels}
+    header |= {name: _pack(getattr(result, name), name, arrays) for name in _FIELDS}
+    if result.check is not None:
+        figures = vars(result.check).items()
+        header["check"] = {name.lstrip("_"): np.asarray(value).item() for name, value in figures}
+    if isinstance(target := result.reference, Marginals):
+        header["marginals"] = {
+            "names": target.names,
+            "laws": [_law_entry(law, f"laws.{j}", arrays) for j, law in enumerate(target.laws)],
+            "correlation": _pack(target.correlation, "correlation", arrays),
+        }
+    elif target is not None:
+        parts = vars(reference_of(target)).items()
+        header["reference"] = {key: _pack(part, f"reference.{key}", arrays) for key, part in parts}
+    content = io.BytesIO()
+    np.savez(content, header=np.array(json.dumps(header)), **arrays)  # pyright: ignore
+    write_whole(os.fspath(path), content.getvalue())
+
+
+def _marginals(entry: dict, arrays: Any) -> Marginals:
+    laws = []
+    for law in entry["laws"]:
+        labels = {"labels": tuple(law["labels"])} if law["labels"] else {}
+        laws.append(_LAWS[law["kind"]](**_unpack(law["arrays"], arrays), **labels))
+    named = dict(zip(entry["names"], laws, strict=True)) if entry["names"] else laws[0]
+    return Marginals(named, correlation=_unpack(entry["correlation"], arrays))
+
+
+def _result(header: dict, arrays: Any) -> PointSet:
+    fields = {name: _unpack(header[name], arrays) for name in _FIELDS}
+    labels = tuple(
+        Label._make(tuple(part) if isinstance(part, list) else part for part in label)
+        for label in header["labels"]
+    )
+    check = reference = None
+    if figures := header.get("check"):
+        names = [field.name for field in dataclasses.fields(Check)]
+        check = Check(**{k: figures[k.lstrip("_")] for k in names if k.lstrip("_") in figures})
+    if "marginals" in header:
+        reference = _marginals(header["marginals"], arrays)
+    elif "reference" in header:
+        reference = Reference(**{k: _unpack(v, arrays) for k, v in header["reference"].items()})
+        if Layout(reference.draws, 1).size != Layout(fields["points"], 1).size:
+            raise ValueError("its draws are not in the form of its points")
+    if {leaf.shape[:1] for leaf in jax.tree.leaves(fields["points"])} != {fields["weights"].shape}:
+        raise ValueError("its points and weights differ in number")
+    return PointSet(**fields, kernel=None, check=check, labels=labels, reference=reference)
+
+
+def load(path: str | os.PathLike) -> PointSet:
+    """Open a result that `PointSet.save` wrote. No model is needed, and no code is run.
+
+    Its arrays are NumPy's, and its `kernel` is None. It serves `evaluate`, `summarise` and `keep=`;
+    `quantise(result, n, keep=result)` adds to it without the model.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     mdq.quantise(mdq.Normal(0, 1), 10).save(f"{folder}/design.npz")
+        ...     mdq.load(f"{folder}/design.npz").points.shape
+        (10, 1)
+    """
+    with open(os.fspath(path), "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                size = sum(member.file_size for member in archive.infolist())
+            require_at_most("load", "its size in bytes", size, MOST_BYTES, "save fewer points")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as arrays:
+                header = json.loads(arrays["header"].item()) if "header" in arrays else {}
+                if header.get("format") != FORMAT:
+                    raise ValueError("it has no header; for a file of draws, use mdq.read_draws")
+                if header["version"] <= VERSION:
+                    return _result(header, arrays)
+        except _DAMAGE as error:
+            raise ValueError(
+                f"{os.fspath(path)} is damaged, or was not written by PointSet.save: {error}"
+            ) from error
+    raise ValueError(
+        f"{os.fspath(path)} is in version {header['version']} of the format, but this mdq reads "
+        f"up to version {VERSION}; upgrade mdq"
+    )
+
+
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, MemoryError),
+    *(ValueError, TypeError, LookupError, AttributeError),
+)

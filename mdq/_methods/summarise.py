@@ -1,0 +1,226 @@
+"""From the values of a function at points to its mean, sd, quantiles and tail, with errors."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from mdq._discrepancy.problem import pose, pose_draws
+from mdq._estimation.distribution import Output, Runs, as_runs, describe
+from mdq._estimation.summary import NO_DERIVATIVE, Summary, finest_precision
+from mdq._inputs.bookkeeping import WEIGHT
+from mdq._inputs.checks import as_finite, as_floats, namespace, unless, warn
+from mdq._inputs.companions import read_values
+from mdq._inputs.gradients import detach, refuse
+from mdq._inputs.limits import require_at_most
+from mdq._inputs.names import listed
+from mdq._inputs.points import Layout, column_names, flatten
+from mdq._inputs.progress import progress
+from mdq._inputs.record import Record
+from mdq._inputs.space import Space
+from mdq._inputs.tables import columns_of
+from mdq._methods.evaluate import spans
+from mdq._methods.quantise import quantise
+from mdq._methods.result import PointSet
+from mdq._pairwise.arrays import Numbers, compiled, compiled_hastily, is_traced
+from mdq._sampling.diagnostics import SHORTEST, mixing
+from mdq._sampling.sobol import reference_of
+from mdq._targets.density import Density
+from mdq._targets.known import Known
+from mdq._targets.marginals import Marginals, as_marginals
+from mdq._targets.reference import Reference
+from mdq._targets.sphere import Sphere
+
+MOST_RUNS, MOST_INPUTS, MOST_OUTPUTS, MOST_VALUES = 50_000, 20_000, 10_000, 20_000_000
+
+_as_runs, _describe, _mixing = (
+    compiled_hastily(as_runs),
+    compiled(describe),
+    compiled_hastily(mixing),
+)
+
+
+class _Study(NamedTuple):
+    """Points in the form of their target's draws. A PointSet may hold no draws."""
+
+    rows: PyTree
+    weights: Numbers | None
+    reference: Reference | None
+    record: Record = Record()
+
+
+def _own_reference(result: PointSet) -> Reference | None:
+    return None if result.reference is None else reference_of(result.reference)
+
+
+def _as_study(points: Any, target: Any) -> _Study:
+    made = points if isinstance(points, PointSet) else None
+    points, weights = (points, None) if made is None else (made.points, made.weights)
+    if target is None:
+        if made is None:
+            raise ValueError("target is missing; pass it, or its draws, or a PointSet as points")
+        return _Study(points, weights, _own_reference(made))
+    if isinstance(target, PointSet) and isinstance(target.reference, Marginals | Known):
+        target = target.reference
+    if (laws := as_marginals(target)) is not None:
+        if made is not None and isinstance(points, dict) and set(points) < set(laws.names):
+            laws = laws.select(list(points))  # The points were placed for some columns.
+        if made is None and WEIGHT in (columns := columns_of(points) or {}):
+            weights = as_finite(columns[WEIGHT], f"points[{WEIGHT!r}]")
+        rows = laws.decode(laws.encode(points, "points"))
+        return _Study(rows, weights, reference_of(laws.tabulated()))
+    if isinstance(target, Sphere) and target.logdensity is not None:
+        raise TypeError("summarise cannot draw from this Sphere; pass draws as the target")
+    if isinstance(target, Known):
+        problem = pose(points, target, weights=weights)
+        rows = target.space.layout.unflatten(problem.x)
+        return _Study(rows, problem.weights, reference_of(target), problem.record)
+
+    if isinstance(target, Density) or callable(target):
+        density = target if isinstance(target, Density) else pose(points, target).target
+        target = quantise(density, 100)  # For its draws, with its checks of them.
+    problem = pose(points, None, weights=weights)
+    space = Space.of_rows(problem.rows, problem.labels if made is None else made.labels)
+    rows = space.layout.unflatten(problem.x)
+    return _Study(rows, problem.weights, _of_draws(target, space), problem.record)
+
+
+def _of_draws(target: Any, space: Space) -> Reference:
+    """A run's draws, or those that a result holds, of the coordinates of a space."""
+    if isinstance(target, PointSet):
+        if (held := _own_reference(target)) is None:
+            raise ValueError("target is a PointSet that holds no draws; pass the target itself")
+        x = pose_draws(held.draws, space, "target").x
+        return Reference(space.layout.unflatten(x), held.weights, held.ess)
+    run, ess = pose_draws(target, space, "target"), None
+    if (order := run.order).shape[1] >= SHORTEST:
+        ess = as_floats(_mixing(run.x[order], run.order_weights).ess, "target")
+        ess = namespace(ess).median(ess).clip(max=len(run.x))
+    return Reference.of_draws(space.layout.unflatten(run.x), run.weights, ess)
+
+
+def _as_matrices(points: PyTree, draws: PyTree) -> tuple[Numbers, Numbers]:
+    """Points and draws as numbers, measured from the first point. Each label gets a column."""
+    pairs = []
+    for mine, theirs in zip(jax.tree.leaves(points), jax.tree.leaves(draws), strict=True):
+        if mine.dtype.kind in "UO":
+            labels = dict.fromkeys([*mine.tolist(), *theirs.tolist()])
+            places = {label: j for j, label in enumerate(labels)}
+            require_at_most("summarise", "the number of labels", len(places), 1000, "merge some")
+            codes = ([places[label] for label in a.tolist()] for a in (mine, theirs))
+            mine, theirs = (np.eye(len(places))[rows] for rows in codes)
+        pairs.append([as_floats(a, "points").reshape(len(a), -1) for a in (mine, theirs)])
+    x, y = (namespace(side).concatenate(side, axis=1) for side in zip(*pairs, strict=True))
+    return flatten(x, "points") - x[:1], y - x[:1]
+
+
+def _as_values(values: Any, record: Record, n: int) -> tuple[Numbers, Layout, list[str]]:
+    """An (n, outputs) matrix with NaN for each failed run; the form of a row; a name for each."""
+    if callable(values):
+        raise TypeError("values is a function; pass its values, as in result.evaluate(f)")
+    if (columns := columns_of(values)) is not None:
+        values = {key: _filled(column) for key, column in columns.items()}
+    rows = read_values(_filled(values), record, n)
+    leaves = [as_floats(leaf, "values").reshape(n, -1) for leaf in jax.tree.leaves(rows)]
+    if not sum(leaf.size for leaf in leaves):
+        raise ValueError("values is empty; pass one value, or one row of values, for each point")
+    y, layout = namespace(leaves).concatenate(leaves, axis=1), Layout(rows, 1)
+    names = column_names({"value": rows} if layout.is_array else rows)
+    infinite = abs(y) == np.inf
+
+    def message() -> str:
+        row, j = np.argwhere(infinite)[0]
+        return f"values: {names[j]!r} is infinite at row {row}; make it NaN if that run failed"
+
+    return unless(infinite.any(), y, message), layout, names
+
+
+def _filled(values: Any) -> Any:
+    """NaN in place of None, or of a mask."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.ma.filled(values.astype(float), np.nan)
+    if type(values) is list or getattr(values, "dtype", None) == np.dtype(object):
+        return [np.nan if cell is None else cell for cell in values]
+    return values
+
+
+def _warn_of_failures(failed: np.ndarray, names: list[str]) -> None:
+    n, counts = len(failed), failed.sum(axis=0)
+    if counts.max() == n:
+        raise ValueError(f"values: {names[counts.argmax()]!r} is NaN in every run; mend the runs")
+    if rows := np.flatnonzero(failed.any(axis=1)).tolist():
+        which = f" for {listed([names[j] for j in np.flatnonzero(counts)])}" * (len(names) > 1)
+        warn(
+            f"{len(rows)} of {n} runs failed{which}: rows {spans(rows)}. They were predicted from "
+            "the others, and the errors widened. If they failed because the output is extreme "
+            "there, the answers may still be off: run them again"
+        )
+
+
+def summarise(values: Any, points: Any, target: Any = None) -> Summary:
+    """Estimate the distribution of a function's output from its values at the points.
+
+    A Gaussian process is fitted to each output. If it predicts held-out runs to within a quarter of
+    the output's sd, the figures are those of its predictions at some 30,000 draws from the target;
+    otherwise they are those of the weighted values. No scores are needed. Each output costs
+    O(min(n, 1024)³), about 0.2 s for 100 runs. It works under `jit` and `vmap`.
+
+    Args:
+        values: Shape (n,) or (n, m), a pytree of such arrays, or a table. NaN marks a failed run.
+        points: A `PointSet`; or an array, a pytree or a table of points, with a `target`.
+        target: What the points stand for: any target, or draws from it. A `Density` is sampled.
+            A `PointSet` remembers its own.
+
+    Returns:
+        A summary with `.mean`, `.sd`, `.quantile(q)` and `.above(t)`, each an `Estimate`.
+
+    Example:
+        >>> result = mdq.quantise(mdq.Normal([0, 0], 1.0), 50)
+        >>> summary = mdq.summarise(result.evaluate(lambda x: 3 * x[0] + 4 * x[1]), result)
+        >>> round(float(summary.sd.value), 1), round(float(summary.above(5.0).value), 2)
+        (5.0, 0.16)
+    """
+    given = values, points, target
+    rows, weights, reference, record = _as_study(detach(points), detach(target))
+    n, d = len(jax.tree.leaves(rows)[0]), Layout(rows, 1).size
+    y, layout, names = _as_values(detach(values), record, n)
+    for what, size, most, way_out in (
+        ("the number of runs", n, MOST_RUNS, "summarise some of them, or use their plain mean"),
+        ("the number of inputs", d, MOST_INPUTS, "pass only those that the function uses"),
+        ("the number of outputs", len(names), MOST_OUTPUTS, "summarise some at a time"),
+        ("runs × (inputs + outputs)", n * (d + len(names)), MOST_VALUES, "pass fewer"),
+    ):
+        require_at_most("summarise", what, size, most, way_out)
+    weights = np.full(n, 1 / n) if weights is None else as_floats(weights, "weights")
+    reference = reference or Reference(rows, abs(weights), np.zeros(()))
+    x, draws = _as_matrices(rows, reference.draws)
+
+    xp = namespace(y)
+    failed = xp.isnan(y)
+    if not is_traced(y):
+        _warn_of_failures(np.asarray(failed), names)
+    origin, unit = xp.nanmedian(y, axis=0), xp.nanmax(y, axis=0) - xp.nanmin(y, axis=0)
+    unit = xp.where((~failed).sum(axis=0) > 1, unit, 1 + abs(origin))  # One run shows no constant.
+    standard = ((y - origin[None]) / xp.where(unit > 0, unit, 1)[None]).T
+    shares, ess = (as_floats(a, "target") for a in (reference.weights, reference.ess))
+    with finest_precision(x, weights, draws, shares, ess, standard) as traced:
+        runs = _as_runs(x, weights, draws, shares, ess)
+        if traced:
+            outputs = jax.lax.map(lambda values: describe(runs, values), standard)
+        else:
+            outputs = _describe_each(runs, standard)
+    outputs, origin, unit = refuse((outputs, origin, unit), given, NO_DERIVATIVE)
+    return Summary(outputs, origin, unit, failed.sum(axis=0), layout, tuple(names), n)
+
+
+def _describe_each(runs: Runs, values: Numbers) -> Output:
+    outputs = []
+    with progress(len(values), "summarise", "output") as bar:
+        for y in values:
+            outputs.append(jax.device_get(_describe(runs, y)))
+            bar.update()
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *outputs)
+
+
+summarize = summarise
