@@ -1,6 +1,7 @@
-"""Thin a CSV of 1,000,000 × 10 draws and its scores from the command line, in under 2 GiB.
+"""Read a CSV beside pandas; and thin a large one from the command line, in under 2 GiB.
 
-Run as `python -m benchmarks.files`, on Linux or macOS. It writes 400 MB to a temporary folder.
+Run as `python -m benchmarks.files [read|thin]`, on Linux or macOS. `thin` writes 400 MB, for
+1,000,000 × 10 draws and their scores, to a temporary folder.
 """
 
 import resource
@@ -8,7 +9,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
+from timeit import timeit
 
 import numpy as np
 
@@ -27,7 +30,28 @@ def write_files(draws, scores):
             np.savetxt(gradients, -block, "%.17g", ",")
 
 
-def main():
+def read():
+    """300,000 × 10, with few digits and with all. The best of five, taken in turn."""
+    import pandas as pd
+
+    import mdq
+
+    x = np.random.default_rng(0).normal(size=(300_000, COLUMNS))
+    header = ",".join(f"b{j}" for j in range(COLUMNS))
+    print("| digits | `read_draws`, s | `pandas.read_csv`, s | ratio |\n|---|---|---|---|")
+    for digits in (6, 17):
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "draws.csv")
+            np.savetxt(path, x, f"%.{digits}g", ",", header=header, comments="")
+            calls = [partial(reader, path) for reader in (mdq.read_draws, pd.read_csv)]
+            ours, theirs = np.min([[timeit(f, number=1) for f in calls] for _ in range(5)], axis=0)
+            np.testing.assert_array_equal(
+                calls[0]().points, np.loadtxt(path, delimiter=",", skiprows=1)
+            )
+        print(f"| {digits} | {ours:.2f} | {theirs:.2f} | {ours / theirs:.1f} |")
+
+
+def thin():
     with tempfile.TemporaryDirectory() as folder:
         draws, scores, out = (Path(folder, f"{name}.csv") for name in ("draws", "scores", "out"))
         write_files(draws, scores)
@@ -47,4 +71,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    for name in sys.argv[1:] or ["thin", "read"]:  # thin first, while this process is small
+        {"read": read, "thin": thin}[name]()

@@ -6,12 +6,15 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from mdq._cli.interrupt import stop_on_interrupt
 from mdq._cli.output import check_destination, say
 from mdq._cli.parser import build_parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return the exit status."""
+    if argv is None:  # otherwise the process is another program's
+        stop_on_interrupt()
     parser = build_parser()
     args = parser.parse_args(argv)
     if args.command is None:
@@ -32,9 +35,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         jax.config.update("jax_enable_x64", True)
         module = importlib.import_module(f"mdq._cli.{args.module}")
         with warnings.catch_warnings():
-            if argv is None:  # otherwise the process is another program's
-                start_cache(args.cache)
             warnings.showwarning = lambda message, *_, **__: say(f"mdq: warning: {message}")
+            if argv is None:
+                start_cache(args.cache)
             getattr(module, args.command)(args)
         sys.stdout.flush()
     except BrokenPipeError:

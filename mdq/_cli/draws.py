@@ -5,6 +5,7 @@ import re
 from argparse import Namespace
 from bisect import bisect
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import accumulate
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 import mdq
 from mdq._cli.output import say, write_table
 from mdq._files import stan
-from mdq._files.columns import choose, coordinates
+from mdq._files.columns import choose, coordinates, record_of_tables
 from mdq._files.draws import Draws, Reader, check_rows, gather, stack, weight_column
 from mdq._files.table import Table
 from mdq._inputs.bookkeeping import LOG_WEIGHT, ROW, WEIGHT
@@ -23,17 +24,16 @@ from mdq._inputs.names import listed
 def thin(args: Namespace) -> None:
     """Write the chosen rows, in the order picked."""
     draws, tables, summary = _read(args, needs_scores=False)
-    weights = draws.weights
-    if weights is not None and weights.min() < 0:
+    if draws.weights is not None and draws.weights.min() < 0:
         warn(
             f"{args.files[0]}: the column {WEIGHT!r} is not used, as some weights are negative, so "
             'all rows count equally; make them with constraint="simplex"'
         )
-        weights = None
+        draws = replace(draws, weights=None)
     if draws.scores is None:
         summary.append("There are no scores, so the draws were thinned by MMD, toward themselves.")
     options = {"unique": args.unique, "refine": args.refine, "key": args.seed}
-    result = mdq.thin(draws.points, args.n, scores=draws.scores, weights=weights, **options)
+    result = mdq.thin(draws, args.n, scores=draws.scores, **options)
     rows = np.asarray(result.indices).tolist()
     added = {ROW: [row + 1 for row in rows]} if args.row_numbers else {}
     _write_rows(args.output, tables, rows, added)
@@ -60,7 +60,9 @@ def ksd(args: Namespace) -> None:
 def reweight(args: Namespace) -> None:
     """Write every row with its weight."""
     draws, tables, summary = _read(args, needs_scores=True)
-    result = mdq.reweight(draws.points, scores=draws.scores, constraint=args.constraint)
+    result = mdq.reweight(
+        replace(draws, weights=None), scores=draws.scores, constraint=args.constraint
+    )
     before = mdq.ksd(draws.points, scores=draws.scores, kernel=result.kernel)
     weights = np.asarray(result.weights)
     _write_rows(args.output, tables, range(len(weights)), {WEIGHT: weights.tolist()})
@@ -87,7 +89,9 @@ def estimate(args: Namespace) -> None:
             f"{args.files[0]}: the column {weight_column(tables[0]) or WEIGHT!r} is not used, so "
             "the rows must be draws from the target itself; if they are not, thin them first"
         )
-    found = mdq.estimate(values, draws.points, scores=draws.scores, order=args.order)
+    found = mdq.estimate(
+        values, replace(draws, weights=None), scores=draws.scores, order=args.order
+    )
     columns = found.value.tolist(), found.error.tolist(), values.mean(axis=0).tolist()
     write_table(
         args.output, ["name", "estimate", "error", "mean"], zip(names, *columns, strict=True)
@@ -114,7 +118,7 @@ def _read(args: Namespace, needs_scores: bool) -> tuple[Draws, list[Table], list
         notes += [f"{table.path}: {note}" for table in tables for note in table.notes]
         if draws.weights is None and (column := weight_column(tables[0])):
             warn(f"{tables[0].path}: the column {column!r} is not used; put it beside the draws")
-    elif args.command != "ksd" and stan.diagnostic_parameters(tables[0]):
+    elif args.command != "ksd" and stan.diagnostic_gradients(tables[0]):
         notes.append("For values on the constrained scale, add --rows-from OUTPUT.csv.")
     n, d = draws.points.shape
     return draws, tables, [f"Read {n} draws of {d} coordinate(s): {listed(draws.names)}.", *notes]
@@ -134,13 +138,23 @@ def _columns(words: list[str] | None, table: Table) -> list[str] | None:
 def _matching(tables: list[Table], others: list[Table]) -> list[Table]:
     """The other tables, once they are seen to hold the same draws in the same order."""
     check_rows(tables, others)
-    if "lp__" in tables[0].names and "lp__" in others[0].names:
-        ours, theirs = (stack(group, ["lp__"], strict=False)[:, 0] for group in (tables, others))
+    places = record_of_tables(tables).rows_in(record_of_tables(others), others[0].path)
+    if (
+        not isinstance(places, slice)
+        and (moved := np.flatnonzero(places != np.arange(len(places)))).size
+    ):
+        table, row = _locate(others, [int(moved[0])])[0]
+        raise ValueError(
+            f"{table.path}, {table.row_name(row)} is labelled as another draw; "
+            "put the rows of --rows-from in the order of the draws"
+        )
+    if (mine := stan.log_density_column(tables[0])) and (lp := stan.log_density_column(others[0])):
+        ours, theirs = stack(tables, [mine], strict=False), stack(others, [lp], strict=False)
         same = np.isclose(ours, theirs, rtol=1e-5, equal_nan=True)  # Stan may write only 6 digits
         if not same.all():
             table, row = _locate(others, [int(same.argmin())])[0]
             raise ValueError(
-                f"{table.place(row, 'lp__')} differs from that of the draw; "
+                f"{table.place(row, lp)} differs from that of the draw; "
                 "give --rows-from the files of the same run, in the same order"
             )
     return others

@@ -8,6 +8,8 @@ import tempfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from mdq._cli.interrupt import DRAFTS
+
 # The reader's messages name its options as Python spells them.
 _OPTIONS = {
     "columns=[...]": "--columns",
@@ -62,6 +64,7 @@ def write(path: str | None, content: bytes) -> None:
         try:
             # A folder for the draft, as a temporary file would keep its private permissions.
             with tempfile.TemporaryDirectory(prefix=".mdq-", dir=target.parent) as folder:
+                DRAFTS.add(folder)
                 draft = Path(folder, "draft")
                 draft.write_bytes(content)
                 if target.exists():

@@ -12,6 +12,7 @@ from mdq._discrepancy.embeddings import mean_at
 from mdq._discrepancy.problem import Problem, pose, require_score
 from mdq._discrepancy.zero_mean import ZeroMean, discrepancy, root
 from mdq._inputs.checks import as_weights, unless
+from mdq._inputs.limits import require_at_most
 from mdq._inputs.names import has_names
 from mdq._pairwise.arrays import Points, compiled
 from mdq._targets.known import Empirical, Known
@@ -19,15 +20,33 @@ from mdq._targets.sphere import Sphere
 from mdq.kernels import IMQ, Gaussian
 from mdq.kernels._cube import CubeKernel
 
+# Pairs of rows, and products of their coordinates, that are hours of work on two cores; and as many
+# cells as 8 GB can hold copies of.
+MOST_PAIRS, MOST_PRODUCTS, MOST_COLUMNS, MOST_CELLS = 1e13, 1e15, 1e6, 1e8
+
+
+def require_measurable(problem: Problem, verb: str, pairs: bool = True) -> None:
+    """Refuse points, and a sample that is their target, that would take days or all the memory."""
+    parts = jax.tree.leaves(problem.target, is_leaf=lambda part: isinstance(part, Empirical))
+    (n, d), m = problem.x.shape, sum(len(p.points) for p in parts if isinstance(p, Empirical))
+    way_out = "thin the rows first, or keep fewer columns"
+    require_at_most(verb, "the number of columns", d, MOST_COLUMNS, "keep fewer")
+    require_at_most(verb, "rows × columns", (n + m) * d, MOST_CELLS, way_out)
+    if pairs:
+        most = min(MOST_PAIRS, MOST_PRODUCTS / d) ** 0.5
+        require_at_most(verb, f"the number of rows, in {d:,} column(s),", n + m, most, way_out)
+
 
 def stein_problem(problem: Problem, kernel: Any, mesh: Any, method: str) -> tuple:
     """k₀, points and scores for a measure of the Stein kind."""
     require_score(problem, method)
+    require_measurable(problem, method)
     k0 = zero_mean(problem, IMQ(1.0) if kernel is None else kernel, mesh, stein=True)
     return k0, *enter(k0, problem)
 
 
-def _mmd_problem(problem: Problem, kernel: Any, mesh: Any) -> tuple:
+def _mmd_problem(problem: Problem, kernel: Any, mesh: Any, method: str) -> tuple:
+    require_measurable(problem, method, pairs=method == "mmd")
     target = problem.target
     if problem.is_stein or target is None:
         raise TypeError(
@@ -67,7 +86,8 @@ def ksd(
     Args:
         points: Shape (n, d) or (n,), a pytree with a leading axis n, or an ArviZ object.
         target: A `Density`, a bare log-density of one point, a `Normal` or a mixture of them.
-        scores: ∇ log p at each point, in place of a target. Nothing is then transformed.
+        scores: ∇ log p at each point, in place of a target. Nothing is then transformed. With
+            neither, the scores that `read_draws` found are used.
         kernel: The base kernel; the default is `IMQ(1.0)`.
         weights: One for each point, used as given; the default is 1/n each.
         squared: Return KSD² instead.
@@ -81,7 +101,7 @@ def ksd(
         >>> float(mdq.ksd([0.0], lambda x: -(x**2) / 2))
         1.0
     """
-    problem = pose(points, target, scores, chains=chains, weights=weights)
+    problem = pose(points, target, scores, chains=chains, weights=weights, own_scores=True)
     k0, z, scores = stein_problem(problem, kernel, mesh, "ksd")
     value = discrepancy(k0, z, as_weights(problem.weights, len(z)), scores, bool(squared))
     explain_nan(value, k0, z, scores)
@@ -121,7 +141,7 @@ def mmd(
         0.209
     """
     problem = pose(points, target, chains=chains, weights=weights)
-    k0, z, weights = _mmd_problem(problem, kernel, mesh)
+    k0, z, weights = _mmd_problem(problem, kernel, mesh, "mmd")
     if not isinstance(k0.kernel, CubeKernel):  # On its own, a cube kernel is rescaled.
         warn_of_range(k0)
     value = discrepancy(k0, z, weights, None, bool(squared))
@@ -149,7 +169,7 @@ def witness(points: Any, target: Any, *, kernel: Any = None, weights: Any = None
         [1.0, -1.0]
     """
     problem = pose(points, target, weights=weights)
-    k0, z, weights = _mmd_problem(problem, kernel, None)
+    k0, z, weights = _mmd_problem(problem, kernel, None, "witness")
     warn_of_range(k0)
     sample, named = Empirical(z).replace(weights=weights), problem.target
     if isinstance(named, Known) and not has_names(named.example()):
@@ -190,7 +210,7 @@ def running_ksd(
         >>> mdq.running_ksd([1.0, -1.0], mdq.Normal(0, 1)).shape
         (2,)
     """
-    problem = pose(points, target, scores, chains=chains, ordered=True)
+    problem = pose(points, target, scores, chains=chains, ordered=True, own_scores=True)
     k0, z, scores = stein_problem(problem, kernel, mesh, "running_ksd")
     values = _running(k0, z, scores)
     explain_nan(values, k0, z, scores)

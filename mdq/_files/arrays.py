@@ -1,5 +1,6 @@
 """Read NumPy's .npy and .npz files."""
 
+import math
 import tokenize
 import zipfile
 import zlib
@@ -8,6 +9,7 @@ from typing import IO
 
 import numpy as np
 
+from mdq._files.lines import check_shape
 from mdq._files.table import ColumnTable
 from mdq._inputs.record import Record
 
@@ -45,6 +47,8 @@ def read_arrays(file: IO[bytes], path: str) -> ColumnTable:
 
 def table_of_variables(arrays: Mapping[str, np.ndarray], path: str) -> ColumnTable:
     """A column for each element of each variable, named as in theta[1], theta[2], …."""
+    rows = max(map(len, arrays.values()), default=0)
+    check_shape(path, rows, sum(math.prod(values.shape[1:]) for values in arrays.values()))
     header = [
         name + (str([i + 1 for i in index]).replace(" ", "") if index else "")
         for name, values in arrays.items()
@@ -59,6 +63,7 @@ def _matrix(values: np.ndarray, path: str) -> ColumnTable:
     if values.ndim > 3:
         raise ValueError(f"{path} has shape {values.shape}; save (draws, d) or (chains, draws, d)")
     rows = values.reshape(-1, values.shape[-1] if values.ndim > 1 else 1)
+    check_shape(path, *rows.shape)
     table = ColumnTable(path, None, list(rows.T))
     if values.ndim == 3:
         table.record = Record((values.shape[1],) * len(values))

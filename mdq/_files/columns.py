@@ -7,7 +7,15 @@ import numpy as np
 
 from mdq._files import layout, stan
 from mdq._files.table import Table, unescape
-from mdq._inputs.bookkeeping import COLUMN_SAMPLE, bookkeeping, doubts, is_reserved, record_of
+from mdq._inputs.bookkeeping import (
+    COLUMN_SAMPLE,
+    LAST_ROWS,
+    bookkeeping,
+    doubt_summary,
+    doubts,
+    is_reserved,
+    record_of,
+)
 from mdq._inputs.checks import warn
 from mdq._inputs.names import listed, without_affix
 from mdq._inputs.record import Record, join
@@ -21,17 +29,17 @@ def _bookkeeping(table: Table) -> set[str]:
     """The sampler's own columns, those that label the rows, and those of words."""
 
     def start_of(name: str) -> np.ndarray:
-        cells = table.column(name, COLUMN_SAMPLE)
+        cells = table.column(name, slice(COLUMN_SAMPLE))
         return np.array([float(cell) if layout.is_number(cell) else np.nan for cell in cells])
 
-    words = table.word_columns()
+    words = table.word_columns() | table.index
     names = [name for name in table.names if name not in words]
     return words | bookkeeping(names, start_of, by_stan=bool(table.settings))
 
 
 def coordinates(table: Table) -> list[str]:
     """The parameters of a diagnostic file; or all the columns but those of bookkeeping."""
-    if names := stan.diagnostic_parameters(table):
+    if names := list(stan.diagnostic_gradients(table)):
         return names
     known = _bookkeeping(table)
     if not (names := [name for name in table.names if name not in known]):
@@ -44,7 +52,7 @@ def record_of_tables(tables: list[Table]) -> Record:
     known = _bookkeeping(tables[0])
     names, records = [name for name in tables[0].names if name in known], []
     for table in tables:
-        found, own = record_of(len(table), names, table.column), table.record
+        found, own = record_of(len(table), names, table.label), table.record
         records.append(
             Record(
                 own.lengths or found.lengths,
@@ -57,6 +65,7 @@ def record_of_tables(tables: list[Table]) -> Record:
 
 def question(table: Table, names: list[str], values: np.ndarray) -> None:
     """Warn of each coordinate that looks like bookkeeping."""
+    stan.doubt_diagnostic(table)
     for j, role in doubts(names, values, by_stan="lp__" in table.names):
         warn(
             f"{table.path}: {table.column_name(names[j])} seems to {role}, but is used as a "
@@ -64,9 +73,21 @@ def question(table: Table, names: list[str], values: np.ndarray) -> None:
         )
 
 
+def question_rows(tables: list[Table], values: np.ndarray) -> None:
+    """Warn of a row of totals."""
+    ends = np.cumsum([len(table) for table in tables])
+    for table, own in zip(tables, np.split(values, ends[:-1]), strict=True):
+        # Labels stand in the first or last columns, and a wide table's others cost time.
+        names = list(dict.fromkeys(table.names[:3] + table.names[-3:]))
+        last = zip(*(table.column(name, slice(-LAST_ROWS, None)) for name in names), strict=True)
+        if summary := doubt_summary(own, list(last)):
+            row, reason = summary
+            warn(f"{table.path}, {table.row_name(row)} {reason}, but is used as a draw; remove it")
+
+
 def choose(table: Table, wanted: Sequence[str]) -> list[str]:
     """The columns that the user names: one by one, by their array's name, or by number from 1."""
-    allowed = stan.diagnostic_parameters(table) or [n for n in table.names if not is_reserved(n)]
+    allowed = [*stan.diagnostic_gradients(table)] or [n for n in table.names if not is_reserved(n)]
     by_name, chosen = {_key(name): name for name in table.names}, []
     for want in wanted:
         found = [by_name[_key(want)]] if _key(want) in by_name else []
@@ -83,13 +104,13 @@ def choose(table: Table, wanted: Sequence[str]) -> list[str]:
 
 def match_scores(scores: Table, draws: Table, names: list[str]) -> list[str]:
     """The column of scores for each named coordinate: by name if possible, else by position."""
-    if stan.diagnostic_parameters(scores):
+    if stan.diagnostic_gradients(scores):
         raise ValueError(
             f"{scores.path} is a diagnostic file, whose gradients belong to its own unconstrained "
             f"columns and not to {draws.path}; read it in place of that file"
         )
     if scores.header and draws.header and (found := _by_name(scores, draws, names)):
-        if "lp__" in draws.names and _key(found[0]) == f"g_{_key(names[0])}":
+        if stan.log_density_column(draws) and found[0].lower()[:2] == "g_" != names[0].lower()[:2]:
             warn(
                 f"{scores.path} has columns such as {found[0]!r}; if Stan computed them, they are "
                 f"on the unconstrained scale and are not the scores of {draws.path}; read Stan's "

@@ -8,7 +8,14 @@ from typing import TypeAlias
 import numpy as np
 
 from mdq._files import stan
-from mdq._files.columns import choose, coordinates, match_scores, question, record_of_tables
+from mdq._files.columns import (
+    choose,
+    coordinates,
+    match_scores,
+    question,
+    question_rows,
+    record_of_tables,
+)
 from mdq._files.formats import read_table
 from mdq._files.long import widen
 from mdq._files.table import Table
@@ -60,15 +67,16 @@ def read_draws(
     """Read draws from CmdStan's files, CSV, TSV, NumPy's files, Parquet, Feather or NetCDF.
 
     A CmdStan diagnostic file brings its own scores; its draws are on the unconstrained scale.
-    The sampler's columns and row labels are not coordinates, and long format is pivoted. A file
-    may be compressed. It may hold up to 8 GiB, and takes about twice that in memory while it is
-    read.
+    The sampler's columns and row labels are not coordinates, and long format is pivoted. Pass the
+    result whole, and its chains, weights and divergences go with it. A file may be compressed. It
+    may hold up to 8 GiB, and takes about twice that in memory while it is read.
 
     Args:
         paths: A file, or several with the same columns, such as one for each chain. "-" is
-            standard input.
+            standard input, and a folder is the parts of one Parquet table.
         scores: A file or files with the gradient of the log-density at each draw. Columns are
-            matched by name where the files share names, and otherwise by position.
+            matched by name where the files share names, and otherwise by position; rows, by any
+            chain and draw labels that both have.
         columns: The coordinates, by name. "theta" stands for theta.1, theta.2, … or theta[1], ….
         warmup: Whether to keep the warm-up that Stan saved.
         header: Whether the files have a row of names. By default this is detected.
@@ -161,9 +169,10 @@ def gather(
     first = tables[0]
     names = coordinates(first) if columns is None else choose(first, _as_names(columns))
     points = stack(tables, names, strict)
-    diagnostic = stan.diagnostic_parameters(first)
+    diagnostic = stan.diagnostic_gradients(first)
     if columns is None and not diagnostic:
         question(first, names, points)
+    question_rows(tables, points)
     weights, record = _weights(tables, strict), record_of_tables(tables)
     if doubt := doubt_repeats(record, points):
         warn(f"{first.path} {doubt}")
@@ -173,7 +182,7 @@ def gather(
     score_tables, scores = score_tables or saved, None
     if diagnostic:
         # Stan writes the gradient of the potential energy, which is −log p.
-        scores = -stack(tables, [f"g_{name}" for name in names], strict)
+        scores = -stack(tables, [diagnostic[name] for name in names], strict)
         first.notes.append("a diagnostic file, whose coordinates are on the unconstrained scale")
     elif score_tables:
         check_rows(tables, score_tables)

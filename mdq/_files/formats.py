@@ -13,13 +13,14 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import IO, Any
 
+import pyarrow as pa
+
 from mdq._files.arrays import read_arrays
-from mdq._files.arrow import read_feather, read_parquet
+from mdq._files.arrow import PARQUET, read_feather, read_folder, read_parquet
 from mdq._files.lines import check_size, read_lines
 from mdq._files.netcdf import read_netcdf
 from mdq._files.table import Table
 from mdq._files.text import TextTable
-from mdq._inputs.extras import import_extra
 from mdq._inputs.progress import progress
 
 _ZIP = rb"PK\x03\x04|PK\x05\x06"
@@ -27,11 +28,11 @@ _PACKINGS: dict[bytes, tuple[str, Callable[[Any], Any]]] = {
     rb"\x1f\x8b": ("gzip", gzip.open),
     rb"BZh[1-9](1AY&SY|\x17rE8P)": ("bzip2", bz2.open),
     rb"\xfd7zXZ\0": ("xz", lzma.open),
-    rb"\x28\xb5\x2f\xfd": ("zstd", lambda f: import_extra("pyarrow").input_stream(f, "zstd")),
+    rb"\x28\xb5\x2f\xfd": ("zstd", lambda f: pa.input_stream(f, "zstd")),
 }
 _READERS: dict[bytes, Callable[[IO[bytes], str], Table]] = {
     rb"\x93NUMPY|" + _ZIP: read_arrays,
-    rb"PAR1[\0-\x08\x0e-\x1f]": read_parquet,
+    PARQUET: read_parquet,
     rb"ARROW1\0": read_feather,
     rb"\x89HDF|CDF[\x01\x02]": read_netcdf,
 }
@@ -45,7 +46,9 @@ _DAMAGE = (EOFError, OSError, RuntimeError, lzma.LZMAError, zipfile.BadZipFile, 
 
 
 def read_table(path: str | None, header: bool | None, mark: str | None, code: str | None) -> Table:
-    """Read one file, or standard input for None, given any header, decimal mark and encoding."""
+    """Read a file, a folder, or standard input for None, with any header, mark and encoding."""
+    if path is not None and os.path.isdir(path):
+        return read_folder(path)
     with ExitStack() as stack:
         if path is None:
             path, size, file = "standard input", 0, _buffered(_standard_input(), "standard input")

@@ -10,7 +10,7 @@ from mdq._inputs.checks import warn
 _NUMBER = re.compile(
     r"[-+−]?(?:(?:\d+(?:\.\d*|,\d+)?|[.,]\d+)(?:e[-+−]?\d+)?|inf|infinity|nan)", re.I | re.A
 )
-_MISSING = re.compile(r"NA|#?N/A|NULL|None|#[A-Z/0]+[!?]", re.I)
+MISSING = re.compile(r"NA|#?N/A|NULL|None|#[A-Z/0]+[!?]", re.I)
 # Accountants' negative numbers, (1.5) and 1.5-, are refused; but a row of them is no title.
 _ACCOUNTING = re.compile(r"\(\d*[.,]\d+\)|\d*[.,]\d+-")
 _WHOLE = re.compile(r"[-+]?\d+")
@@ -28,7 +28,12 @@ def is_figure(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     """Whether a cell is what R or a spreadsheet writes in place of a number."""
-    return bool(_MISSING.fullmatch(cell.strip()))
+    return bool(MISSING.fullmatch(cell.strip()))
+
+
+def is_gap(cell: str) -> bool:
+    """Whether a cell is empty or missing."""
+    return not cell or is_missing(cell)
 
 
 def is_word(cell: str) -> bool:

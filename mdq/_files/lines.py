@@ -4,11 +4,20 @@ import codecs
 import io
 import re
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
+import numpy as np
+
+from mdq._files import cells
 from mdq._inputs.checks import warn
+from mdq._inputs.limits import require_at_most
 
 MAX_BYTES = 8 * 2**30
 MAX_LINE = 64 * 2**20
+# For one file. Text that is past them is refused before it has filled 4 GB.
+MAX_ROWS, MAX_COLUMNS, MAX_CELLS = 50_000_000, 1_000_000, 500_000_000
+# So many characters stay in the cache while they are split, and pay for the calls that do it.
+BLOCK = 2**20
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _SIGNATURES = {
@@ -18,7 +27,31 @@ _SIGNATURES = {
     rb"(?:..){0,30}?(?:[\t-~]\0){3}": "utf-16-le",
     rb"(?:..){0,30}?(?:\0[\t-~]){3}": "utf-16-be",
 }
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
+_NOT_UTF_8 = re.compile("[\udc80-\udcff]")
+
+
+class Lines(NamedTuple):
+    """Some lines of a file, without their ends.
+
+    Attributes:
+        numbers: Of the lines, from 1.
+        plain: Whether they surely hold no padding and no quotation mark.
+        ended: Whether the last had an end.
+    """
+
+    text: cells.Strings
+    numbers: np.ndarray
+    plain: bool
+    ended: bool
+
+    def where(self, kept: np.ndarray) -> "Lines":
+        if kept.all():
+            return self
+        text = cells.take(self.text, np.flatnonzero(kept))
+        return Lines(text, self.numbers[kept], self.plain, self.ended or not kept[-1])
+
+    def each(self) -> Iterator[tuple[int, str]]:
+        return zip(self.numbers.tolist(), (line.as_py() + "\n" for line in self.text), strict=True)
 
 
 def check_size(path: str, size: int) -> None:
@@ -30,39 +63,68 @@ def check_size(path: str, size: int) -> None:
         )
 
 
+def check_shape(path: str, rows: int, columns: int) -> None:
+    """Refuse a table that is past the limits. Of text, only the start may have been counted."""
+    sizes = {"rows": rows, "columns": columns, "cells": rows * columns}
+    for (what, size), most in zip(sizes.items(), (MAX_ROWS, MAX_COLUMNS, MAX_CELLS), strict=True):
+        way_out = "keep fewer rows or columns, with one row for each draw"
+        require_at_most("the reader", f"{path}: the number of {what}", size, most, way_out)
+
+
 def read_lines(
     file: io.BufferedReader, path: str, encoding: str | None, advance: Callable[[int], object]
-) -> Iterator[str]:
-    """Decode the lines of a file. Each ends in a line feed, unless the file ends without one."""
+) -> Iterator[Lines]:
+    """Decode the lines of a file, a block at a time."""
     start = file.peek(128)
     marked = (name for mark, name in _SIGNATURES.items() if re.match(mark, start, re.DOTALL))
     known = _codec(encoding) if encoding else next(marked, None)
-    doubted = False
+    doubted, first = False, 1
     with io.TextIOWrapper(file, known or "utf-8", "strict" if known else "surrogateescape") as text:
         try:
-            for number, line in enumerate(iter(lambda: text.readline(MAX_LINE), ""), 1):
-                advance(len(line))
-                line = line.removesuffix("\x1a")  # the end-of-file mark of DOS
-                if not line[:-1].isprintable() and _CONTROL.search(line):
-                    raise ValueError(
-                        f"{path}, line {number} holds binary data; save the draws as CSV"
-                    )
-                if len(line) >= MAX_LINE:
+            while block := text.read(BLOCK):
+                if len(rest := text.readline(MAX_LINE)) >= MAX_LINE:
+                    number = first + block.count("\n")
                     raise ValueError(f"{path}, line {number} is longer than the limit of 64 MiB")
-                if not line.isascii() and re.search("[\udc80-\udcff]", line):
-                    line = line.encode("utf-8", "surrogateescape").decode("cp1252")
-                    if not doubted:
-                        warn(
-                            f"{path}, line {number} is not UTF-8, and was read as Windows-1252; "
-                            "if names look wrong, give the code page with encoding=..."
-                        )
+                block = (block + rest).removesuffix("\x1a")  # the end-of-file mark of DOS
+                advance(len(block))
+                odd = None if block.isascii() else _NOT_UTF_8.search(block)
+                number = first + block.count("\n", 0, odd.start() if odd else 0)
+                if odd:  # Binary data is named as such before it fails to decode.
+                    _split(block.encode(errors="replace"), first, path)
+                    block = "\n".join(map(_as_windows, block.split("\n")))
+                lines = _split(block.replace("\ufeff", "").encode(), first, path)
+                if odd and not doubted:
                     doubted = True
-                yield line.lstrip("\ufeff")
+                    warn(
+                        f"{path}, line {number} is not UTF-8, and was read as Windows-1252; "
+                        "if names look wrong, give the code page with encoding=..."
+                    )
+                first += len(lines.numbers)
+                check_shape(path, first - 2, 1)
+                yield lines
         except UnicodeError as error:
             raise ValueError(
                 f"{path} is not valid {known or 'UTF-8 or Windows-1252'} text; "
                 "save it as UTF-8, or give its code page with encoding=..."
             ) from error
+
+
+def _as_windows(line: str) -> str:
+    odd = _NOT_UTF_8.search(line)
+    return line.encode("utf-8", "surrogateescape").decode("cp1252") if odd else line
+
+
+def _split(data: bytes, first: int, path: str) -> Lines:
+    codes = np.frombuffer(data, np.uint8)
+    controls = np.flatnonzero(codes < ord(" "))
+    ends = controls[codes[controls] == ord("\n")] + 1
+    if len(binary := controls[(codes[controls] < ord("\t")) | (codes[controls] > ord("\r"))]):
+        number = first + np.searchsorted(ends, binary[0], "right")
+        raise ValueError(f"{path}, line {number} holds binary data; save the draws as CSV")
+    ended = data.endswith(b"\n")
+    text = cells.between(data, np.r_[0, ends] if ended else np.r_[0, ends, len(data)])
+    plain = data.isascii() and len(controls) == len(ends) and b'"' not in data and b" " not in data
+    return Lines(cells.pc.ascii_rtrim(text, "\n"), first + np.arange(len(text)), plain, ended)
 
 
 def _codec(encoding: str) -> str:

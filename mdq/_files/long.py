@@ -21,7 +21,7 @@ def widen(table: Table) -> Table:
     """The table pivoted, if it is in long format; otherwise as it is."""
     words = table.word_columns() if table.header else set()
     for name in filter(_NAME.fullmatch, table.names):
-        if not any(map(layout.is_number, table.column(name, 100))):
+        if not any(map(layout.is_number, table.column(name, slice(100)))):
             words.add(name)  # (Intercept) is a name too
     if not words:
         return table

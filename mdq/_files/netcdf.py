@@ -1,9 +1,11 @@
 """Read the NetCDF files of ArviZ and xarray."""
 
+import math
 from typing import IO
 
 import numpy as np
 
+from mdq._files.lines import check_shape
 from mdq._files.table import ColumnTable
 from mdq._inputs.bookkeeping import WEIGHT
 from mdq._inputs.extras import import_extra
@@ -24,9 +26,11 @@ def read_netcdf(file: IO[bytes], path: str) -> ColumnTable:
         draws = groups.get("/posterior", groups["/"])
         if not draws.data_vars:
             raise ValueError(f"it has no posterior group, only {sorted(groups)}")
+        axes = draw_axes(first := next(iter(draws.data_vars.values())))
+        count = math.prod(first.sizes[axis] for axis in axes)
+        check_shape("it", count, sum(v.size for v in draws.data_vars.values()) // max(count, 1))
         statistics = groups.get("/sample_stats", {})
         variables, _, record = read_variables(draws.data_vars, "it", statistics)
-        axes = draw_axes(next(iter(draws.data_vars.values())))
         # Dotted names cannot be taken for parameters.
         grid = np.meshgrid(*(draws[axis].values for axis in axes), indexing="ij")
         names = [".chain", ".iteration"] if len(axes) == 2 else [".draw"]

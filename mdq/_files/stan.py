@@ -6,17 +6,30 @@ from bisect import bisect
 from mdq._files.table import Table
 from mdq._files.text import TextTable
 from mdq._inputs.bookkeeping import CHAIN, COUNTER, DRAW, ROW_NAMES
+from mdq._inputs.checks import warn
+from mdq._inputs.names import listed
 
 # The sampler's columns, for a header that has lost its underscores.
-_SAMPLER = re.compile(r"(lp|accept_stat|stepsize|treedepth|n_leapfrog|divergent|energy)_?")
+_SAMPLER = re.compile(r"lp|accept_stat|stepsize|treedepth|n_leapfrog|divergent|energy|int_time")
+
+
+def _plain(name: str) -> str:
+    """A name as Stan would spell it before its underscores: LP__ and Accept Stat are its own."""
+    return name.lower().replace(" ", "_").rstrip("_")
+
+
+def log_density_column(table: Table) -> str | None:
+    """lp__, however it has been respelt."""
+    found = (name for name in table.names if _plain(name) == "lp")
+    return max(found, key=lambda name: name.endswith("__"), default=None)
 
 
 def keep_draws(table: TextTable, warmup: bool) -> None:
     """Leave out the rows that are not draws. A table that Stan did not write keeps them all."""
     found = (re.match(r'"?#\s*(\w+)\s*=\s*(\w+)', line) for line in table.comments.values())
     settings = {match[1]: match[2] for match in found if match}
-    bare = table.names[0] == "lp" and bool(settings.keys() & {"method", "stan_version_major"})
-    if not settings or not (bare or "lp__" in table.names):
+    lp, titled = log_density_column(table) or "", settings.keys() & {"method", "stan_version_major"}
+    if not settings or not (lp.endswith("__") or (lp and titled)):
         if among := [n for n in table.comments if len(table) and n > table.lines[0]]:
             table.notes.append(f"skipped {len(among)} comment line(s), from line {among[0]}")
         return
@@ -51,28 +64,52 @@ def _count_warmup(table: TextTable, settings: dict[str, str]) -> int:
 
 
 def _own_columns(table: Table) -> list[str]:
-    """The columns that are not the sampler's, if Stan's log-density is among them; else none."""
-    names = [name for name in table.names if name and name[0] != "."]
-    if "lp__" in names:
+    """The model's columns, if Stan's log-density is among the others; else none."""
+    if not (lp := log_density_column(table)):
+        return []
+    names = [name for name in table.names if name and name[0] != "." and name not in table.index]
+    if lp.endswith("__"):
         return [name for name in names if not name.endswith("__")]
-    return [name for name in names if not _SAMPLER.fullmatch(name)] if "lp" in names else []
+    return [name for name in names if not _SAMPLER.fullmatch(_plain(name))]
 
 
-def diagnostic_parameters(table: Table) -> list[str]:
-    """The parameters of a diagnostic file, each of which has a p_ and a g_ column; else none."""
+def _triples(table: Table) -> tuple[dict[str, str], set[str]]:
+    """The g_ column of each column that has a p_ and a g_; and the model's other columns."""
     names = _own_columns(table)
-    present = set(names)
-    parameters = [name for name in names if {f"p_{name}", f"g_{name}"} <= present]
-    rest = present - {prefix + name for prefix in ("", "p_", "g_") for name in parameters}
+    # Stan tells a from A, so an exact name comes first.
+    known = {_plain(name): name for name in names} | {name: name for name in names}
+    gradients, rest = {}, set(names)
+    for name in names:
+        p, g = (known.get(f"{c}_{name}") or known.get(f"{c}_{_plain(name)}") for c in "pg")
+        if p and g:
+            gradients[name] = g
+            rest -= {name, p, g}
     # Labels and remarks may have been added since; any other column shows a model's own names.
     rest = {n for n in rest if not any(p.fullmatch(n) for p in (CHAIN, DRAW, COUNTER, ROW_NAMES))}
-    return parameters if parameters and (not rest or rest <= table.word_columns()) else []
+    return gradients, rest - table.word_columns() if gradients and rest else rest
+
+
+def diagnostic_gradients(table: Table) -> dict[str, str]:
+    """The parameters of a diagnostic file, each with its column of gradients; else none."""
+    gradients, rest = _triples(table)
+    return {} if rest else gradients
+
+
+def doubt_diagnostic(table: Table) -> None:
+    """Warn of a diagnostic file that has lost or gained a few columns."""
+    gradients, rest = _triples(table)
+    if rest and len(rest) < 3 * len(gradients) - 2:
+        warn(
+            f"{table.path} seems to be a diagnostic file, but {listed(sorted(rest))} lack(s) a p_ "
+            "or g_ column, so momenta and gradients are used as coordinates; restore Stan's "
+            "columns, or name the coordinates with columns=[...]"
+        )
 
 
 def refuse_log_prob(table: Table) -> None:
     """Refuse what method=log_prob writes, which is lp__ and then a g_ column for each gradient."""
-    first, *rest = [name for name in table.names if name not in ("", "X", "Unnamed: 0")] or [""]
-    looks_so = first in ("lp__", "lp") and rest and all(name.startswith("g_") for name in rest)
+    first, *rest = [_plain(n) for n in table.names if n not in ("", "X", "Unnamed: 0")] or [""]
+    looks_so = first == "lp" and rest and all(name.startswith("g_") for name in rest)
     if looks_so or table.settings.get("method") == "log_prob":
         raise ValueError(
             f"{table.path} comes from CmdStan's method=log_prob, whose gradients are on the "

@@ -8,10 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from mdq._files import layout
-from mdq._inputs.record import Record
+from mdq._inputs.record import Record, as_label
 
 # A spreadsheet takes text that begins so for a formula, and a reader takes # for a comment.
 FORMULA = r"\s*[-=+@#]"
+ALL = slice(None)
 
 
 def unescape(name: str) -> str:
@@ -29,6 +30,7 @@ class Table(ABC):
         notes: What was left out or assumed, for the user to read.
         settings: How Stan was run, if its comments are in the file.
         scores: The table of scores that was saved in the same file, if any.
+        index: The columns that the file marks as labels of its rows.
         record: What the file says of its rows other than in columns, such as an array's chains.
     """
 
@@ -38,6 +40,7 @@ class Table(ABC):
         self.notes: list[str] = []
         self.settings: dict[str, str] = {}
         self.scores: Table | None = None
+        self.index: set[str] = set()
         self.record = Record()
         if header and not header[0] and width > 1:
             self.names[0] = ""  # R and pandas leave the column of row names without a name
@@ -64,6 +67,10 @@ class Table(ABC):
         """A row as the user would count it."""
         return f"row {row + 1}"
 
+    def label(self, name: str) -> np.ndarray:
+        """A column as numbers if it can be, or else as text."""
+        return as_label(self.column(name))
+
     @abstractmethod
     def __len__(self) -> int: ...
 
@@ -72,16 +79,16 @@ class Table(ABC):
         """The columns that hold words, such as remarks, and never a number."""
 
     @abstractmethod
-    def numbers(self, names: Sequence[str]) -> np.ndarray:
-        """The named columns in float64, with shape (rows, names)."""
+    def numbers(self, names: Sequence[str], gaps: bool = False) -> np.ndarray:
+        """The named columns in float64, with shape (rows, names). Gaps, if allowed, are NaN."""
 
     @abstractmethod
     def cells(self, row: int) -> list[str]:
         """One row as text, with every digit that the file has and with decimal points."""
 
     @abstractmethod
-    def column(self, name: str, rows: int | None = None) -> list[str]:
-        """The first rows of one column, or all, as `cells` gives them."""
+    def column(self, name: str, rows: slice = ALL) -> list[str]:
+        """Some adjacent rows of one column, as `cells` gives them."""
 
 
 class ColumnTable(Table):
@@ -100,13 +107,19 @@ class ColumnTable(Table):
         texts = (name for name, column in self._columns.items() if column.dtype.kind == "U")
         return {name for name in texts if not any(map(layout.is_number, self.column(name)))}
 
-    def numbers(self, names: Sequence[str]) -> np.ndarray:
+    def label(self, name: str) -> np.ndarray:
+        return as_label(self._columns[name])
+
+    def numbers(self, names: Sequence[str], gaps: bool = False) -> np.ndarray:
         values = np.empty((len(self), len(names)))
         for j, name in enumerate(names):
+            column = self._columns[name]
+            if gaps and column.dtype.kind == "U":
+                column = np.where(list(map(layout.is_gap, column)), "nan", column)
             try:
-                values[:, j] = self._columns[name]
+                values[:, j] = column
             except ValueError:
-                cells = self.column(name)
+                cells = column.tolist()
                 row = np.argmin([layout.is_number(cell) and "," not in cell for cell in cells])
                 raise ValueError(
                     f"{self.place(int(row), name)} holds {cells[row][:40]!r}, which is not a "
@@ -117,8 +130,8 @@ class ColumnTable(Table):
     def cells(self, row: int) -> list[str]:
         return [_text(column[row].item()) for column in self._columns.values()]
 
-    def column(self, name: str, rows: int | None = None) -> list[str]:
-        return list(map(_text, self._columns[name][:rows].tolist()))
+    def column(self, name: str, rows: slice = ALL) -> list[str]:
+        return list(map(_text, self._columns[name][rows].tolist()))
 
 
 def _text(value: str | float) -> str:

@@ -2,25 +2,22 @@
 
 import csv
 import re
-from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from typing import TypeVar
 
 import numpy as np
+import pyarrow as pa
 
-from mdq._files import layout
-from mdq._files.table import Table
+from mdq._files import cells, layout
+from mdq._files.cells import Strings, pc
+from mdq._files.lines import MAX_LINE, Lines, check_shape
+from mdq._files.table import ALL, Table
 from mdq._files.units import find_units
 from mdq._inputs.checks import warn
-from mdq._inputs.progress import progress
 
-# A row is held as one string, which takes a quarter of the memory of a list of cells.
-# This character cannot be in a cell: lines with control characters are refused.
-_JOIN = "\x1f"
 # A spreadsheet's #N/A or #DIV/0! at the start of a row is not a comment.
 _COMMENT = re.compile(r'\s*(?:#(?!N/A|[A-Z/0]+[!?])|"# )')
-_SWAP_MARKS = str.maketrans(",.", ".,")
 _Text = TypeVar("_Text", str, list[str])
 
 
@@ -33,21 +30,24 @@ class TextTable(Table):
     """
 
     def __init__(
-        self, source: Iterable[str], path: str, header: bool | None, decimal: str | None
+        self, source: Iterable[Lines], path: str, header: bool | None, decimal: str | None
     ) -> None:
         self.path, self._decimal = path, decimal
         self.comments: dict[int, str] = {}
-        self.lines, self._rows = array("q"), list[str]()
-        self._ended, self._blanks = True, 0
+        self._unended, self._blanks = 0, 0
+        content, head = self._content(source), []
 
-        content = self._content(source)
-        first = _take_sample(content)
-        if not first:
+        def first_lines() -> Iterator[tuple[int, str]]:
+            for block in content:
+                head.append(block)
+                yield from block.each()
+
+        if not (first := _take_sample(lines := first_lines())):
             raise ValueError(f"{path} has no rows: it is empty, or holds only comments")
+        check_shape(path, 1, 1 + max(map(first[-1][1].count, ",;|\t")))
         self._delimiter = layout.find_delimiter([line for _, line in first], path, decimal)
-        records = self._records(chain(first, content))
-        sample = _take_sample(records)
-        rows = [layout.trim(cells) for _, cells in sample]
+        sample = _take_sample(self._records(chain(first, lines)))
+        rows = [layout.trim(row) for _, row in sample]
         skipped = []
         if header is not False and (at := find_units(rows, path, self._delimiter)):
             skipped.append(f"skipped line {sample.pop(at)[0]}, the units: {rows.pop(at)[:8]}")
@@ -56,24 +56,40 @@ class TextTable(Table):
         width = len(names or max(rows[start:][:2], key=len))
         if names is None and header is None:
             names = self._commented_header(sample[start][0], width)
+        check_shape(path, 1, width)
         super().__init__(path, names, width)
         self.notes += [
             f"skipped line {n}, a title: {' '.join(c).strip()[:60]!r}" for n, c in titles
         ] + skipped
-        self._store(chain(sample[start:], records))
+        body = sample[start][0] if start < len(sample) else np.inf
+        self._store(block.where(block.numbers >= body) for block in chain(head, content))
         if self._blanks:
             self.notes.append(f"skipped {self._blanks} blank line(s)")
 
-    def _content(self, source: Iterable[str]) -> Iterator[tuple[int, str]]:
-        """Number the lines, and set aside comments and blank rows."""
-        for number, line in enumerate(source, 1):
-            if _COMMENT.match(line):
-                self.comments[number] = line.strip()
-            elif not line.strip().strip(",;|\t "):
-                self._blanks += 1
-            else:
-                self._ended = line.endswith("\n")
-                yield number, line
+    def _content(self, source: Iterable[Lines]) -> Iterator[Lines]:
+        """Set aside comments and blank rows. No block ends inside quotation marks."""
+        held = None
+        for block in source:
+            kept = cells.begins_as_number(block.text)
+            for i, (number, line) in zip(
+                np.flatnonzero(~kept), block.where(~kept).each(), strict=True
+            ):
+                if _COMMENT.match(line):
+                    self.comments[number] = line.strip()
+                elif line.strip().strip(",;|\t "):
+                    kept[i] = True
+                else:
+                    self._blanks += 1
+            if not (block := block.where(kept)).ended:
+                self._unended = block.numbers[-1]
+            if held:
+                text = pa.concat_arrays([held.text, block.text])
+                block = Lines(text, np.r_[held.numbers, block.numbers], False, block.ended)
+            quotes = 0 if block.plain else cells.to_numpy(pc.count_substring(block.text, '"')).sum()
+            if not (held := block if quotes % 2 and block.text.nbytes < MAX_LINE else None):
+                yield block
+        if held:
+            yield held
 
     def _records(self, content: Iterable[tuple[int, str]]) -> Iterator[tuple[int, list[str]]]:
         """Split lines into cells; a quoted cell may run over several lines."""
@@ -85,11 +101,9 @@ class TextTable(Table):
                 yield line
 
         try:
-            for cells in layout.split(lines(), self._delimiter):
-                if any(cells) or len(cells) == 1:  # a lone "" is how pandas writes a gap
-                    yield pending[0], cells
-                else:
-                    self._blanks += 1
+            for row in layout.split(lines(), self._delimiter):
+                if any(row) or len(row) == 1:  # a lone "" is how pandas writes a gap
+                    yield pending[0], row
                 pending.clear()
         except csv.Error as error:
             raise ValueError(
@@ -107,111 +121,122 @@ class TextTable(Table):
         fits = len(set(names)) == len(names) == width > 1
         return names if fits and not any(map(layout.is_number, names)) else None
 
-    def _store(self, records: Iterator[tuple[int, list[str]]]) -> None:
-        width = len(self.names)
-        for number, cells in records:
-            if (
-                len(cells) < width
-                and self._rows
-                and next(records, None) is None
-                and not self._ended
-            ):
-                self._ended = True
-                self._warn_cut(number)
-            elif len(cells) < width or any(cell.strip() for cell in cells[width:]):
+    def _store(self, blocks: Iterable[Lines]) -> None:
+        width, chunks, lines, count = len(self.names), [], [np.empty(0, int)], 0
+        for block in filter(lambda block: len(block.numbers), blocks):
+            chunk, numbers = (
+                cells.split(block.text, self._delimiter, width, block.plain),
+                block.numbers,
+            )
+            if chunk is None:
+                chunk, numbers = self._split_irregular(block, count)
+            chunks.append(chunk)
+            lines.append(numbers)
+            check_shape(self.path, count := count + len(numbers), width)
+        self._cells, self.lines = pa.chunked_array(chunks, pa.string()), np.concatenate(lines)
+
+    def _split_irregular(self, block: Lines, above: int) -> tuple[Strings, np.ndarray]:
+        """Rows of several lengths, or with delimiters or line ends inside quotation marks."""
+        width, found, numbers = len(self.names), [], []
+        for number, row in self._records(block.each()):
+            if len(row) < width and number == self._unended and above + len(numbers):
+                self._warn_cut()
+            elif len(row) < width or any(cell.strip() for cell in row[width:]):
                 raise ValueError(
-                    f"{self.path}, line {number} has {len(cells)} cell(s), but the table has "
+                    f"{self.path}, line {number} has {len(row)} cell(s), but the table has "
                     f"{width} column(s); mend or remove that line"
                 )
             else:
-                self._rows.append(_JOIN.join(cells[:width]))
-                self.lines.append(number)
+                found += map(str.strip, row[:width])
+                numbers.append(number)
+        return pa.array(found, pa.string()), np.array(numbers, int)
 
-    def _warn_cut(self, line: int) -> None:
-        warn(f"{self.path}, line {line} is cut short and was left out; did the run finish?")
+    def _warn_cut(self) -> None:
+        warn(
+            f"{self.path}, line {self._unended} is cut short and was left out; did the run finish?"
+        )
+
+    def _keep(self, start: int, stop: int) -> None:
+        width = len(self.names)
+        self._cells, self.lines = self._cells[start * width : stop * width], self.lines[start:stop]
 
     def drop_unended_row(self) -> None:
         """Leave out a last row with no line end, in a file whose writer ends every line."""
-        if not self._ended and self._rows:
-            self._rows.pop()
-            self._warn_cut(self.lines.pop())
+        if len(self) and self.lines[-1] == self._unended:
+            self._keep(0, len(self) - 1)
+            self._warn_cut()
 
     def drop_first(self, count: int, reason: str) -> None:
         """Leave out the first rows, and note why."""
         self.notes.append(f"left out {min(count, len(self))} row(s) of {reason}")
-        del self._rows[:count], self.lines[:count]
+        self._keep(count, len(self))
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self.lines)
 
     def row_name(self, row: int) -> str:
         return f"line {self.lines[row]}"
 
+    def _blocks(self, names: Sequence[str], rows: slice = ALL) -> Iterator[Strings]:
+        """The cells of the named columns, row by row, some rows at a time."""
+        width, wanted = len(self.names), self.positions(names)
+        start, stop, _ = rows.indices(len(self))
+        for chunk in filter(len, self._cells[start * width : stop * width].chunks):
+            yield cells.columns(chunk, width, wanted)
+
     def word_columns(self) -> set[str]:
+        def holds_words(name: str) -> bool:
+            distinct = (
+                cell for block in self._blocks([name]) for cell in block.unique().to_pylist()
+            )
+            filled = (cell for cell in distinct if not layout.is_gap(cell))
+            return layout.is_word(next(filled, "")) and all(map(layout.is_word, filled))
+
         # Cells such as 12% or $3 are damaged numbers, and must be an error.
-        candidates, seen = set(range(len(self.names))), set[int]()
-        for row in self._rows:
-            cells = [cell.strip() for cell in row.split(_JOIN)]
-            gaps = {j for j in candidates if not cells[j] or layout.is_missing(cells[j])}
-            words = {j for j in candidates if layout.is_word(cells[j])} - gaps
-            candidates, seen = gaps | words, seen | words
-            if not candidates:
-                break
-        return {self.names[j] for j in seen.intersection(candidates)}
+        first = zip(self.names, self.cells(0), strict=True)
+        return {name for name, cell in first if not layout.is_number(cell) and holds_words(name)}
 
     def cells(self, row: int) -> list[str]:
-        return list(map(self._plain, self._rows[row].split(_JOIN)))
+        width = len(self.names)
+        return list(map(self._plain, self._cells.slice(row * width, width).to_pylist()))
 
-    def column(self, name: str, rows: int | None = None) -> list[str]:
-        (j,) = self.positions([name])
-        return [self._plain(row.split(_JOIN, j + 1)[j]) for row in self._rows[:rows]]
+    def column(self, name: str, rows: slice = ALL) -> list[str]:
+        return [self._plain(c) for block in self._blocks([name], rows) for c in block.to_pylist()]
+
+    def label(self, name: str) -> np.ndarray:
+        blocks = [cells.as_numbers(block, ".") for block in self._blocks([name])]
+        numbers = [block for block in blocks if block is not None]
+        return np.concatenate(numbers) if len(numbers) == len(blocks) else super().label(name)
 
     def _plain(self, cell: str) -> str:
-        """A cell without padding, in which a number has a decimal point and a plain minus."""
-        cell = cell.strip()
+        """A cell in which a number has a decimal point and a plain minus."""
         if ("−" in cell or ("," in cell and self._decimal != ".")) and layout.is_number(cell):
             return cell.replace(",", ".").replace("−", "-")
         return cell
 
-    def numbers(self, names: Sequence[str]) -> np.ndarray:
-        columns = self.positions(names)
+    def numbers(self, names: Sequence[str], gaps: bool = False) -> np.ndarray:
         if self._decimal is None:
-            rows = (row.split(_JOIN) for row in self._rows if "." in row or "," in row)
-            marked = (cells[j] for cells in rows for j in columns)
-            self._decimal = layout.find_decimal(marked, self.path, self._delimiter)
-        values = np.empty((len(self), len(columns)))
-        step = 1 + 100_000 // len(self.names)
-        with progress(len(self), "parsing") as bar:
-            for start in range(0, len(self), step):
-                rows = self._rows[start : start + step]
-                try:
-                    block = self._parse_block(rows, columns)
-                except ValueError:
-                    block = [self._parse_row(start + i, names) for i in range(len(rows))]
-                values[start : start + step] = block
-                bar.update(len(rows))
-        return values
-
-    def _parse_block(self, rows: list[str], columns: list[int]) -> np.ndarray:
-        if self._decimal == ",":
-            rows = [row.translate(_SWAP_MARKS) for row in rows]
-        if not all(row.strip() for row in rows):
-            raise ValueError("NumPy would skip an empty row")
-        return np.loadtxt(rows, delimiter=_JOIN, comments=None, usecols=columns, ndmin=2)
-
-    def _parse_row(self, row: int, names: Sequence[str]) -> list[float]:
-        """The slow way, which takes typographic minus signs and can say which cell is at fault."""
-        cells = self._rows[row].split(_JOIN)
-        values = []
-        for name, j in zip(names, self.positions(names), strict=True):
-            cell = cells[j].strip()
-            if not layout.is_number(cell) or ("," if self._decimal == "." else ".") in cell:
+            marked = (b.filter(pc.match_substring_regex(b, "[.,]")) for b in self._blocks(names))
+            found = (cell.as_py() for block in marked for cell in block)
+            self._decimal = layout.find_decimal(found, self.path, self._delimiter)
+        values, done = np.empty(len(self) * len(names)), 0
+        for block in self._blocks(names):
+            if gaps:
+                block = pc.replace_substring_regex(
+                    block, f"(?i)^({layout.MISSING.pattern})?$", "nan"
+                )
+            if (numbers := cells.as_numbers(block, self._decimal)) is None:
+                other = "," if self._decimal == "." else "."
+                texts = enumerate(block.to_pylist(), done)
+                at, cell = next((i, c) for i, c in texts if other in c or not layout.is_number(c))
+                row, name = at // len(names), names[at % len(names)]
                 raise ValueError(f"{self.place(row, name)} {self._fault(cell, name)}")
-            values.append(float(cell.replace(",", ".").replace("−", "-")))
-        return values
+            values[done : done + len(block)] = numbers
+            done += len(block)
+        return values.reshape(len(self), len(names))
 
     def _fault(self, cell: str, name: str) -> str:
-        if not cell or layout.is_missing(cell):
+        if layout.is_gap(cell):
             found = f"holds {cell!r}, a missing value" if cell else "is empty"
             return f"{found}; fill it, remove the row, or leave the column out of columns=[...]"
         if cell == name:

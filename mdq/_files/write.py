@@ -16,7 +16,6 @@ import numpy as np
 from mdq._files import layout
 from mdq._files.table import FORMULA
 from mdq._inputs.bookkeeping import bookkeeping
-from mdq._inputs.extras import import_extra
 
 Cell: TypeAlias = str | float
 
@@ -40,8 +39,6 @@ def format_of(path: str | None) -> tuple[str, str]:
     name = PurePath((path or "").lower())
     packing = name.suffix if name.suffix in _PACKINGS else ""
     suffix = PurePath(name.stem).suffix if packing else name.suffix
-    if suffix in _ARROW:
-        import_extra("pyarrow")
     if suffix in _WRITTEN:
         return suffix, packing
     known = mimetypes.MimeTypes().types_map[True].get(suffix, "text/plain")
@@ -66,9 +63,10 @@ def encode(path: str | None, header: Sequence[str] | None, rows: Iterable[Sequen
         elif suffix == ".npz":
             np.savez(file, points=_array(names, columns))
         else:
-            arrow = import_extra("pyarrow", "pyarrow.parquet", "pyarrow.ipc")
-            table = arrow.table(columns, names=names)
-            opener = arrow.parquet.ParquetWriter if suffix in _ARROW[:2] else arrow.ipc.new_file
+            import pyarrow.parquet  # a twentieth of a second that other formats need not wait
+
+            table = pyarrow.table(columns, names=names)
+            opener = pyarrow.parquet.ParquetWriter if suffix in _ARROW[:2] else pyarrow.ipc.new_file
             with opener(file, table.schema) as writer:
                 writer.write_table(table)
         content = file.getvalue()
@@ -95,7 +93,7 @@ def _typed(cells: Sequence[Cell]) -> np.ndarray:
     texts = list(map(str, cells))
     if all(re.fullmatch(r"-?(0|[1-9]\d{0,17})", cell) for cell in texts):
         return np.array(texts).astype(np.int64)
-    filled = ["nan" if not cell or layout.is_missing(cell) else cell for cell in texts]
+    filled = ["nan" if layout.is_gap(cell) else cell for cell in texts]
     return np.array(filled).astype(float) if all(map(layout.is_number, filled)) else np.array(texts)
 
 

@@ -15,6 +15,8 @@ from mdq._inputs.record import DRAW_LABELS, Record, as_label, repeats
 COLUMN_SAMPLE = 200
 # Fewer whole numbers than this may fall in order by chance.
 FEWEST_COUNTED = 10
+# Fewer rows than this may add up to another by chance. Summaries stand among so many last rows.
+FEWEST_SUMMED, LAST_ROWS = 5, 10
 
 WEIGHT, LOG_WEIGHT, ROW = ".weight", ".log_weight", ".row"
 _RESERVED = {".chain", ".iteration", ".draw", WEIGHT, LOG_WEIGHT, ROW}
@@ -30,6 +32,9 @@ COUNTER = re.compile(
 )
 _STEP = re.compile(r"state|step|gen|generation|draws|iterations|samples?|sample_?id", re.I)
 _DIVERGING, _TRUE = ("divergent", "diverging", "numericalerror"), ("True", "TRUE", "true", "T")
+_SUMMARY = re.compile(
+    r"(grand |sub-?)?totals?:?|(sum|summe|gesamt|mean|average|avg|median|sd|std|stdev):?", re.I
+)
 # Statistics of samplers, in lower case and without underscores. First, those that no model uses.
 _STATISTIC = re.compile(
     r"lp|(log|ln)(prob|post|posterior|joint|prior|likelihood)|acceptstat|nleapfrog|nsteps|treedepth"
@@ -47,11 +52,13 @@ _FAMILIES = {
     "BEAST and RevBayes": "posterior joint prior likelihood",
     "MrBayes": "lnl lnpr",
 }
+# The first columns of Stan's Laplace approximation, which has no lp__.
+_LAPLACE = ["logp", "logq"]
 _PERHAPS_STATISTIC = re.compile(
     r"deviance|logdensity|loglike?|(minus|neg)log(post|prob|like?|likelihood)|potentialenergy"
     r"|acceptancerate|acceptprob|numsteps|divergent"
 )
-_PERHAPS_WEIGHT = re.compile(r"(importance)?(w|wt|weights?)")
+_PERHAPS_WEIGHT = re.compile(r"(importance|sample)?(w|wt|weights?)")
 _PERHAPS_LOG_WEIGHT = re.compile(r"(log|ln)(importance)?(w|wt|weights?)")
 
 
@@ -94,6 +101,8 @@ def bookkeeping(
         # Where all the columns are whole, X may be an axis of a grid.
         if first or (_counts(values) and any(_has_fractions(start_of(n)) for n in rest)):
             found.add(name)
+    if "lp__" not in names and list(map(_bare, rest[:2])) == _LAPLACE:
+        found |= set(rest[:2])
     if not any(name.endswith("__") for name in names):
         found |= _statistics(rest, counted=bool(found))
     if found.issuperset(rest) and len(rest) == 1:  # one series, saved on its own
@@ -137,6 +146,22 @@ def doubt_repeats(record: Record, x: np.ndarray) -> str | None:
     )
 
 
+def doubt_summary(x: np.ndarray, last_labels: Sequence[Sequence[Any]]) -> tuple[int, str] | None:
+    """A row that seems to sum up the others, by its values or by the last rows' labels; and why."""
+    n = len(x)
+    named = [[w for w in words if _SUMMARY.fullmatch(str(w))] for words in last_labels]
+    for row, words in enumerate(named, n - len(named)):
+        if words and not named[0]:
+            return row, f"is labelled {words[0]!r}"
+    with np.errstate(invalid="ignore", over="ignore"):
+        for row in {n - 1, 0} if n > FEWEST_SUMMED else ():
+            others = x[:row] if row else x[1:]
+            same = np.isclose(x[row], np.ones(n - 1) @ others, rtol=1e-3, atol=0)
+            if 2 * same.sum() > len(same) and (abs(x[row]) > abs(others).max(axis=0))[same].any():
+                return row, "holds the sums of the other rows"
+    return None
+
+
 def _statistics(names: Sequence[str], counted: bool) -> set[str]:
     found = {name for name in names if _STATISTIC.fullmatch(_bare(name))}
     for family in _FAMILIES.values():
@@ -153,6 +178,7 @@ def doubts(names: Sequence[str], values: np.ndarray, by_stan: bool) -> Iterator[
     whole = [
         j for j in np.flatnonzero(_is_whole(values[:FEWEST_COUNTED])) if _is_whole(values[:, j])
     ]
+    laplace = set(map(_bare, names)).issuperset(_LAPLACE)
     for j, name in enumerate(names):
         column, bare = values[:, j], "" if by_stan else _bare(name)
         if j in whole and len(values) >= FEWEST_COUNTED:
@@ -162,11 +188,11 @@ def doubts(names: Sequence[str], values: np.ndarray, by_stan: bool) -> Iterator[
             ordered = _counts(column) or (steps > 0).all() or (steps < 0).all()
             if ordered or (shuffled and len(whole) < len(names)):
                 yield j, "count the rows"
-        if _PERHAPS_STATISTIC.fullmatch(bare):
+        if _PERHAPS_STATISTIC.fullmatch(bare) or (laplace and bare in _LAPLACE):
             yield j, "be the sampler's"
         elif _PERHAPS_LOG_WEIGHT.fullmatch(bare):
             yield j, f"hold log weights (if so, name it {LOG_WEIGHT})"
-        elif _PERHAPS_WEIGHT.fullmatch(bare) and _are_shares(column):
+        elif _PERHAPS_WEIGHT.fullmatch(bare) and _may_weigh(bare, column):
             yield j, f"hold weights (if so, name it {WEIGHT})"
 
 
@@ -174,8 +200,10 @@ def _bare(name: str) -> str:
     return re.sub(r"[_. ]", "", name.lower())
 
 
-def _are_shares(values: np.ndarray) -> bool:
-    return bool(_has_fractions(values) and values.min() >= 0 and abs(values.sum() - 1) < 1e-3)
+def _may_weigh(name: str, values: np.ndarray) -> bool:
+    """A name as short as w is more often a parameter's, unless its values sum to one."""
+    shares = _has_fractions(values) and abs(values.sum() - 1) < 1e-3
+    return bool(values.min() >= 0 and (shares or "weight" in name))
 
 
 def _has_fractions(values: np.ndarray) -> bool:

@@ -9,6 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+_NANOSECONDS = {"nanoseconds": 1, "microseconds": 10**3, "milliseconds": 10**6, "seconds": 10**9}
+_DURATION = re.compile(rf"(-?\d+) ({'|'.join(_NANOSECONDS)})")
+_DATE = re.compile(r"(\d{4}-\d\d-\d\d)(?:[T ](\d\d(?::\d\d){0,2}(?:\.\d+)?))?")
+
 
 class Label(NamedTuple):
     """What one coordinate is called.
@@ -126,6 +130,7 @@ def match(
     ):
         return None
     shown = mine, theirs
+    mine, theirs = (tuple(map(_without_units, side)) for side in shown)
     mine, theirs = _respell(mine, theirs), _respell(theirs, mine)
     groups, order = _groups(mine), {}
     for variable, places in _groups(theirs).items():
@@ -168,6 +173,20 @@ def _are_numbered(labels: Labels) -> bool:
     """Whether these are only what pandas, Polars or mdq calls columns that have no names."""
     numbered = all(re.fullmatch(r"(column_)?\d+|x|x\[[\d,]+\]", label.name) for label in labels)
     return numbered and not any(label.source == "labels" for label in labels)
+
+
+def _without_units(label: Label) -> Label:
+    """One spelling for a date or a duration, in whatever unit NumPy or pandas held it."""
+
+    def plain(subscript: str) -> str:
+        if found := _DATE.fullmatch(subscript):
+            return f"{found[1]}T{found[2] or ''}".rstrip("0:.")
+        found = _DURATION.fullmatch(subscript)
+        return f"{int(found[1]) * _NANOSECONDS[found[2]]} ns" if found else subscript
+
+    if all(map(str.isalnum, label.subscripts)):
+        return label
+    return label._replace(subscripts=tuple(map(plain, label.subscripts)))
 
 
 def _respell(mine: Labels, theirs: Labels) -> Labels:

@@ -8,10 +8,12 @@ from jaxtyping import PyTree
 
 from mdq._inputs.bookkeeping import (
     COLUMN_SAMPLE,
+    LAST_ROWS,
     LOG_WEIGHT,
     WEIGHT,
     bookkeeping,
     doubt_repeats,
+    doubt_summary,
     doubts,
     record_of,
     weight_role,
@@ -117,6 +119,9 @@ def read_table(table: Any, columns: dict[str, Any], name: str) -> tuple[Labelled
     record = record_of_table(table, len(x), {k: columns[k] for k in columns if k in known}, name)
     if doubt := doubt_repeats(record, x):
         warn(f"{name} {doubt}")
+    last = [[label] for label in (() if record.index is None else record.index[-LAST_ROWS:])]
+    if summary := doubt_summary(x, last):
+        warn(f"{name}: row {summary[0]} {summary[1]}, but is used as a draw; drop it")
     return labelled(x, labels), record
 
 

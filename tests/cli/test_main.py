@@ -2,6 +2,7 @@
 
 import gzip
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -105,8 +106,34 @@ def test_a_run_fills_the_users_cache_unless_told_not_to(tmp_path):
     assert b"cache hit" in ksd(JAX_LOGGING_LEVEL="DEBUG")[1]
     for entry in entries:
         entry.write_bytes(b"cut")
-    assert ksd() == plain
+    entries[0].write_bytes(b"")
+    assert ksd() == plain and all(entry.stat().st_size > 100 for entry in entries)
     assert ksd(HOME=str(tmp_path / "scores.csv")) == plain  # no folder can be made there
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it sends a signal")
+@pytest.mark.parametrize(
+    "work",
+    [
+        "while True:\n try: time.sleep(1)\n except BaseException: pass",  # as some imports do
+        "hashlib.pbkdf2_hmac('sha256', b'', b'', 2**30)",  # as compiled code does
+    ],
+    ids=["swallowed", "deferred"],
+)
+def test_ctrl_c_ends_the_command_at_any_moment_and_leaves_no_draft(tmp_path, work):
+    (draft := tmp_path / "draft").mkdir()
+    code = f"""
+import hashlib, os, signal, threading, time
+from mdq import _cli
+signal.signal(signal.SIGINT, signal.default_int_handler)
+_cli.interrupt.DRAFTS.add({str(draft)!r})
+_cli.build_parser = lambda: exec({work!r})
+threading.Timer(0.3, os.kill, [os.getpid(), {signal.SIGINT:d}]).start()
+_cli.main()
+"""
+    root = Path(mdq.__file__).parents[1]
+    done = subprocess.run([sys.executable, "-c", code], cwd=root, capture_output=True, timeout=60)
+    assert (done.returncode, done.stderr, draft.exists()) == (130, b"mdq: interrupted\n", False)
 
 
 def test_the_demo_beats_as_many_nuts_draws(run):

@@ -131,7 +131,7 @@ def test_netcdf_needs_a_posterior_and_brings_its_weights(tmp_path):
 
 @pytest.mark.parametrize(
     ("start", "module", "line"),
-    [(b"PAR1\x15", "pyarrow.parquet", "pyarrow"), (b"\x89HDF", "h5netcdf", "xarray h5netcdf h5py")],
+    [(b"CDF\x01", "xarray", "xarray"), (b"\x89HDF", "h5netcdf", "xarray h5netcdf h5py")],
 )
 def test_a_missing_library_gives_its_install_line(tmp_path, monkeypatch, start, module, line):
     monkeypatch.setitem(sys.modules, module, None)

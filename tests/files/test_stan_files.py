@@ -96,3 +96,35 @@ def test_inf_and_nan_are_read_and_matter_only_in_coordinates(tmp_path):
     assert read_draws(path, columns="a").points.tolist() == [[0.5], [1.5]]
     with pytest.warns(AccuracyWarning, match="line 3, column 3"):
         np.testing.assert_array_equal(read_draws(path).points[:, 1], [np.inf, np.nan])
+
+
+DIAGNOSTIC = "lp__,accept_stat__,divergent__,a,big_b,p_a,p_big_b,g_a,g_big_b\n"
+
+
+@pytest.mark.parametrize(
+    "header",
+    [DIAGNOSTIC.upper(), DIAGNOSTIC.replace("__", "").replace("_", " ").title()],
+    ids=["capitals", "words"],
+)
+def test_a_respelt_header_is_still_stans(tmp_path, header):
+    body = [header, "0,1,1,0,0,0,0,0,0\n", "-1,0.5,1,1.5,2.5,3,4,5.5,6.5\n"]
+    draws = read_draws(stan_file(tmp_path, body, save_warmup=1, num_warmup=1))
+    assert draws.points.tolist() == [[1.5, 2.5]] and draws.scores.tolist() == [[-5.5, -6.5]]
+    assert draws.record.divergences == 1
+
+
+def test_parameters_that_differ_only_in_case_keep_their_own_gradients(tmp_path):
+    body = ["lp__,a,A,p_a,p_A,g_a,g_A\n", "0,1,2,3,4,5,6\n"]
+    assert read_draws(stan_file(tmp_path, body)).scores.tolist() == [[-5, -6]]
+
+
+def test_a_diagnostic_file_that_has_lost_a_column_is_warned_of(tmp_path):
+    body = ["lp__,a,b,c,p_a,p_b,p_c,g_a,g_b\n", "0,1,2,3,4,5,6,7,8\n"]
+    with pytest.warns(AccuracyWarning, match="seems to be a diagnostic file, but 'c', 'p_c'"):
+        read_draws(stan_file(tmp_path, body))
+
+
+@pytest.mark.parametrize("header", ["log_p,log_q,a,b\n", "log_p__,log_q__,a,b\n"])
+def test_the_densities_of_laplace_output_are_no_coordinates(tmp_path, header):
+    assert read_draws(stan_file(tmp_path, [header, *ROWS], method="laplace")).names == ("a", "b")
+    assert len(read_draws(stan_file(tmp_path, ["lp__,log_p,log_q,a\n", *ROWS])).names) == 3

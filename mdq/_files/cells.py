@@ -1,0 +1,86 @@
+"""Split lines into cells, and cells into numbers, with Arrow's kernels.
+
+The cells of many rows are one flat array of strings, so the cost does not grow with the width.
+"""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute
+
+Strings: TypeAlias = Any  # An Arrow array. Neither it nor Arrow's kernels have type annotations.
+pc: Any = pyarrow.compute
+
+
+# Arrow's own ways to and from NumPy import pandas, which takes longer than most files do.
+def to_numpy(array: Any) -> np.ndarray:
+    """Numbers or truth values with no nulls."""
+    if array.type == pa.bool_():
+        return to_numpy(array.cast(pa.uint8())).view(bool)
+    return np.from_dlpack(array) if len(array) else np.empty(0, array.type.to_pandas_dtype())
+
+
+def take(strings: Strings, places: np.ndarray) -> Strings:
+    """The strings at these places."""
+    places = np.ascontiguousarray(places, np.int64).ravel()
+    return strings.take(
+        pa.Array.from_buffers(pa.int64(), len(places), [None, pa.py_buffer(places)])
+    )
+
+
+def between(data: bytes, offsets: np.ndarray) -> Strings:
+    """The pieces of UTF-8 text from each offset to the next, with no copy."""
+    buffers = [None, pa.py_buffer(offsets.astype(np.int32)), pa.py_buffer(data)]
+    return pa.Array.from_buffers(pa.string(), len(offsets) - 1, buffers)
+
+
+def begins_as_number(strings: Strings) -> np.ndarray:
+    """Whether each string's first character is a digit or a minus."""
+    starts = pc.binary_slice(strings.view(pa.binary()), 0, 1)
+    found = to_numpy(pc.binary_length(starts)) > 0
+    first = np.frombuffer(starts.buffers()[2], np.uint8, found.sum())
+    found[found] = np.isin(first, list(b"-0123456789"))
+    return found
+
+
+def columns(cells: Strings, width: int, wanted: list[int]) -> Strings:
+    """Some columns of whole rows of cells, still row by row."""
+    if wanted == list(range(width)):
+        return cells
+    return take(cells, np.add.outer(np.arange(0, len(cells), width), wanted))
+
+
+def split(lines: Strings, delimiter: str, width: int, plain: bool) -> Strings | None:
+    """The cells of lines that are each a whole row, without padding or quotes; else None."""
+    if delimiter == " ":
+        rows = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(lines))
+    else:
+        rows = pc.split_pattern(lines, delimiter)
+    counts, cells = np.diff(to_numpy(rows.offsets)), rows.values
+    if np.ptp(counts) or counts[0] < width:
+        return None
+    cells = cells if plain else pc.utf8_trim_whitespace(cells)
+    if quoted := not plain and to_numpy(pc.match_substring(lines, '"')).any():
+        marked = cells.filter(pc.match_substring(cells, '"'))
+        if not to_numpy(pc.match_substring_regex(marked, '^"[^"]*"$')).all():
+            return None
+        cells = pc.utf8_trim_whitespace(pc.ascii_trim(cells, '"'))
+    filled = to_numpy(pc.binary_length(cells)).reshape(len(lines), -1) > 0
+    if filled[:, width:].any() or (quoted and not filled.any(axis=1).all()):
+        return None
+    return columns(cells, counts[0], list(range(width)))
+
+
+def as_numbers(cells: Strings, decimal: str) -> np.ndarray | None:
+    """Each cell as the nearest float64; or None if one is not a number with this decimal mark."""
+    if decimal == ",":
+        if to_numpy(pc.match_substring(cells, ".")).any():
+            return None
+        cells = pc.replace_substring(cells, ",", ".")
+    for _ in range(2):
+        try:
+            return to_numpy(cells.cast(pa.float64()))
+        except pa.ArrowInvalid:
+            cells = pc.replace_substring(cells, "−", "-")
+    return None

@@ -1,0 +1,139 @@
+"""Ordinary tables: indexes, nested columns, folders of parts, totals and dates; and the limits."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+import xarray as xr
+
+import mdq
+from mdq import AccuracyWarning, read_draws
+from mdq._discrepancy.problem import pose
+from mdq._files import lines
+from mdq._files.draws import Reader
+
+X = np.random.default_rng(0).normal(size=(24, 6))
+FRAME = pd.DataFrame(5 + X[:, :2], columns=["a", "b"])
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "draws"
+
+
+def test_a_stored_index_labels_the_rows_or_weighs_them(path):
+    frame = FRAME.assign(seed=X[:, 2], weights=np.arange(24.0)).set_index(["seed", "weights"])
+    frame.to_parquet(path)
+    with pytest.warns(AccuracyWarning, match="weights=draws.weights"):
+        draws = read_draws(path)
+    assert draws.names == ("a", "b") and "'seed'" in repr(draws)
+    np.testing.assert_allclose(draws.weights, np.arange(24) / 276)
+
+
+def test_a_stored_dataset_with_a_row_for_each_element_is_warned_of(path):
+    dataset = xr.Dataset({"z": (("chain", "draw", "school"), X.reshape(2, 12, 6))})
+    dataset.to_dataframe().to_parquet(path)
+    with pytest.warns(AccuracyWarning, match="6 rows for each chain and draw"):
+        read_draws(path)
+
+
+def test_tensors_structs_and_lists_of_structs_are_read(path):
+    tensor = pa.FixedShapeTensorArray.from_numpy_ndarray(X.reshape(24, 2, 3).transpose(0, 2, 1))
+    pairs = [[{"u": a}, {"u": b}] for a, b in X[:, :2]]
+    struct = pa.StructArray.from_arrays([pa.array(X[:, 0]), pa.array(X[:, 1:3].tolist())], "uv")
+    pq.write_table(pa.table({"S": tensor, "t": struct, "p": pairs}), path)
+    draws = read_draws(path)
+    assert draws.names[4:] == ("S[3,1]", "S[3,2]", "t.u", "t.v[1]", "t.v[2]", "p.u[1]", "p.u[2]")
+    np.testing.assert_array_equal(draws.points, X[:, [0, 3, 1, 4, 2, 5, 0, 1, 2, 0, 1]])
+    pq.write_table(pa.table({"m": pa.array([[(1, 0.5)]], pa.map_(pa.int8(), pa.float64()))}), path)
+    with pytest.raises(ValueError, match="column 'm' is of type map"):
+        read_draws(path)
+
+
+def test_a_folder_of_parts_is_one_table(path, tmp_path):
+    path.mkdir()
+    (path / "_SUCCESS").touch()
+    for i in range(12):
+        FRAME[2 * i : 2 * i + 2].to_parquet(path / f"part.{i}.parquet")
+    np.testing.assert_array_equal(read_draws(path).points, FRAME)
+    FRAME.assign(c=0.5).to_parquet(path / "part.12.parquet")
+    with pytest.raises(ValueError, match="its parts have different columns"):
+        read_draws(path)
+    FRAME.to_csv(path / "part.12.parquet")
+    with pytest.raises(ValueError, match="not of Parquet parts alone; name its files"):
+        read_draws(path)
+
+    FRAME.assign(chain=[1, 2] * 12).to_parquet(tmp_path / "hive", partition_cols=["chain"])
+    problem = pose(read_draws(tmp_path / "hive"), None)
+    np.testing.assert_array_equal(problem.x[problem.order], [FRAME[::2], FRAME[1::2]])
+
+
+@pytest.mark.parametrize(
+    ("label", "row", "reason"),
+    [
+        ("Total", FRAME.sum(), "is labelled 'Total'"),
+        ("mean", FRAME.mean(), "is labelled 'mean'"),
+        (24, FRAME.sum().round(1), "holds the sums"),
+    ],
+)
+def test_a_row_that_sums_up_the_others_is_warned_of(path, label, row, reason):
+    frame = pd.concat([FRAME, row.to_frame(label).T])
+    frame.to_csv(path)
+    with pytest.warns(AccuracyWarning, match=f"line 26 {reason}"):
+        read_draws(path)
+    with pytest.warns(AccuracyWarning, match=f"row 24 {reason}"):
+        pose(frame, None)
+
+
+def test_a_column_called_weight_is_warned_of_at_any_scale(path):
+    FRAME.assign(weight=np.exp(X[:, 3])).to_csv(path)
+    with pytest.warns(AccuracyWarning, match=r"'weight'\) seems to hold weights"):
+        read_draws(path)
+
+
+@pytest.mark.parametrize(
+    "labels", [pd.date_range("2024-01-10", periods=3), pd.to_timedelta([0, 10, 20], "h")]
+)
+def test_times_match_in_any_unit(labels):
+    def dataset(unit):
+        return xr.Dataset({"z": (("draw", "day"), X[:, :3])}, {"day": labels.as_unit(unit)})
+
+    for unit in ("s", "us"):
+        problem = pose(dataset(unit).isel(day=[2, 0, 1]), mdq.Empirical(dataset("ns")))
+        np.testing.assert_array_equal(problem.x, X[:, :3])
+
+
+def test_gaps_are_nan_where_they_are_allowed(path):
+    path.write_text("a;b;note\n0,5;;\n1,5;NA;failed\n2,5;3,5;\n")
+    (table,) = Reader(False, None, None, None).read(path, "paths")
+    assert table.word_columns() == {"note"}
+    np.testing.assert_array_equal(table.numbers(["b"], gaps=True)[:, 0], [np.nan, np.nan, 3.5])
+
+
+@pytest.mark.parametrize("block", [1, 30, 100])
+def test_text_reads_the_same_in_blocks_of_any_size(path, monkeypatch, block):
+    frame = pd.DataFrame(np.tile(X[:, :2], (6, 1)), columns=["a", "b"])
+    text = frame.assign(note=["one,\ntwo", "", "né"] * 48).to_csv(index=False)
+    path.write_text(f"A title\n{text}# end\n\n", "utf-8")
+    monkeypatch.setattr(lines, "BLOCK", block)
+    np.testing.assert_array_equal(read_draws(path).points, frame)
+    path.write_text(f"A title\n{text}# end\n\n1.5,?,\n", "utf-8")
+    with pytest.raises(ValueError, match="line 197, column 2"):
+        read_draws(path)
+
+
+@pytest.mark.parametrize(("limit", "size"), [("ROWS", 20), ("COLUMNS", 1), ("CELLS", 40)])
+def test_a_table_past_a_limit_is_refused_in_every_format(path, monkeypatch, limit, size):
+    monkeypatch.setattr(lines, f"MAX_{limit}", size)
+    dataset = FRAME.rename_axis("draw").to_xarray()
+    for write in (
+        FRAME.to_csv,
+        FRAME.to_parquet,
+        FRAME.to_feather,
+        lambda p: dataset.to_netcdf(p, engine="scipy"),
+        lambda p: np.save(p, FRAME) or p.with_suffix(".npy").replace(p),
+    ):
+        write(path)
+        with pytest.raises(ValueError, match=f"number of {limit.lower()} .* limit is {size};"):
+            read_draws(path)
