@@ -14,6 +14,7 @@ from mdq._defaults.containers import BLUR
 from mdq._inputs.checks import as_floats, namespace, require, unless
 from mdq._inputs.names import Labels, has_names, is_labelled, labels_of, match
 from mdq._inputs.points import Layout, as_position, flatten
+from mdq._inputs.sequential import batches
 from mdq._inputs.tables import align_series
 from mdq._pairwise.arrays import Numbers, Points, Scalar, compiled, is_traced, precision
 from mdq._pairwise.batches import map_rows
@@ -80,7 +81,16 @@ def _flat_bound(bound: Any, position: PyTree) -> Numbers:
 
 @compiled
 def _each(f: Callable, rows: Points, layout: Layout | None = None) -> PyTree:
-    return map_rows(lambda row: f(row if layout is None else layout.unflatten(row)), rows)
+    one = eqx.Partial(_one, f, layout)
+    return (
+        map_rows(lambda row: one(row), rows)
+        if batches(one, rows[0])
+        else jax.lax.map(lambda row: one(row), rows)
+    )
+
+
+def _one(f: Callable, layout: Layout | None, row: Float[Array, " d"]) -> PyTree:
+    return f(row if layout is None else layout.unflatten(row))
 
 
 class Space(eqx.Module, Stored):

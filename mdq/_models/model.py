@@ -1,6 +1,7 @@
 """What the importers share: from functions of named sites to a checked Density."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -8,24 +9,35 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mdq._defaults.models import (
-    CONSTRAINT_TOLERANCE,
-    PROBE_SPREAD,
-    PROBES,
-    RESOLVED_STEPS,
-    ROUND_TRIP_TOLERANCE,
-    START_RANGE,
-    START_TRIES,
-)
+from mdq._inputs.control import loop, when
+from mdq._inputs.gradients import detach
 from mdq._inputs.names import Labels
 from mdq._inputs.points import Layout
 from mdq._inputs.space import Space
 from mdq._models.order import OrderedSpace
-from mdq._targets.program import Program
-from mdq._pairwise.arrays import compiled
+from mdq._pairwise.arrays import Numbers, compiled, compiled_hastily, is_traced, stream
 from mdq._targets.density import Density
+from mdq._targets.program import Program
 
 Sites: TypeAlias = dict[str, Any]
+
+# Where the density is not finite at a model's own start, try as many points as NumPyro does. Half
+# are in the box of its `init_to_uniform`, and the others come from the prior.
+START_TRIES = 200
+START_RANGE = 2
+
+# A simplex or a Cholesky factor that was saved with four digits still meets its constraint.
+CONSTRAINT_TOLERANCE = 1e-3
+
+# The round trip is tried at a few random points, since the start itself is often symmetric. They
+# are near enough for a long simplex or a large Cholesky factor to keep its digits in float32.
+PROBES = 4
+PROBE_SPREAD = 0.25
+# Well above rounding in float32, and well below what a wrong transform does at that spread.
+ROUND_TRIP_TOLERANCE = 0.01
+# A site that moved by fewer floating-point steps than this, as one between 1e6 and 1e6 + 1 does in
+# float32, cannot meet that tolerance whatever its transform.
+RESOLVED_STEPS = 1000
 
 
 class Model(NamedTuple):
@@ -37,6 +49,7 @@ class Model(NamedTuple):
         unconstrain: From the latent sites' values to unconstrained ones.
         start: An unconstrained value for each latent site.
         backward: The latent sites that the model's own sampler may return in reverse order.
+        guess: From the number of a try to values of the latent sites that the prior makes likely.
     """
 
     log_p: Callable[[Sites], Float[Array, ""]]
@@ -44,15 +57,14 @@ class Model(NamedTuple):
     unconstrain: Callable[[Sites], Sites]
     start: dict[str, np.ndarray]
     backward: tuple[str, ...] = ()
+    guess: Callable[[Array], Sites] | None = None
 
 
-def refuse_discrete(names: list[str]) -> None:
+def refuse_discrete(names: list[str], reason: str) -> None:
     """Raise if there are discrete latent sites."""
     if names:
-        raise ValueError(
-            f"model has the discrete latent site(s) {', '.join(map(repr, names))}, which have no "
-            "score; sum them out of the model, or observe them"
-        )
+        listed = ", ".join(map(repr, names))
+        raise ValueError(f"model has the discrete latent site(s) {listed}, {reason}")
 
 
 def with_constraints_checked(model: Model) -> Model:
@@ -92,54 +104,101 @@ def as_density(model: Model, name_entries: Callable[[Sites], Labels] = lambda _:
     example = jax.eval_shape(lambda z: latent(constrain(z)), origin)
     unconstrain = Program(lambda point: flatten(model.unconstrain(point)), example)
 
-    def probe(z: np.ndarray) -> _Probe:
-        return jax.device_get(_probe(log_p, constrain, unconstrain, names, z))
+    def guess(number: Array) -> Numbers:
+        return (
+            flatten(model.unconstrain(model.guess(number.astype(int)))) if model.guess else origin
+        )
 
-    start = _finite_start(probe, origin)
-    _verify_round_trip(probe, start, layout)
+    programs = detach(_Programs(log_p, constrain, unconstrain))
+    start = _finite_start(programs, origin, cache(lambda: detach(Program(guess, np.zeros(())))))
+    if not is_traced(start):
+        start = jax.device_get(start)
+        _verify(programs, start, layout)
     maps = start.point, constrain, unconstrain
     if model.backward:
         return Density(log_p, OrderedSpace(*maps, named=True, log_p=log_p, backward=model.backward))
     return Density(log_p, Space(*maps, named=True, labels=name_entries(start.point)))
 
 
+class _Programs(NamedTuple):
+    log_p: Program
+    constrain: Program
+    unconstrain: Program
+
+
 class _Probe(NamedTuple):
     """Coordinates, whether the density and score are finite there, their point, and its own."""
 
-    z: Any
-    finite: Any
+    z: Numbers
+    finite: Numbers
     point: Sites
-    back: Any
+    back: Numbers
+
+
+@compiled_hastily
+def _probe(programs: _Programs, z: Float[Array, " d"]) -> _Probe:
+    value, score = jax.value_and_grad(programs.log_p)(z)
+    sites = programs.constrain(z)
+    point = {name: jnp.asarray(sites[name], float) for name in programs.unconstrain.code.example}
+    finite = jnp.isfinite(value) & jnp.isfinite(score).all()
+    return _Probe(z, finite, point, programs.unconstrain(point))
+
+
+def _attempt(programs: _Programs, z: Numbers, errors: list[Exception]) -> _Probe:
+    """A probe. A solver that gives up, as one may far from the prior, means a density of zero."""
+    try:
+        return _probe(programs, z)
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        errors.append(error)
+        return _unknown(programs, z)
+
+
+def _unknown(programs: _Programs, z: Numbers) -> _Probe:
+    point = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), programs.unconstrain.code.example)
+    return _Probe(z, np.zeros((), bool), point, z)
 
 
 @compiled
-def _probe(
-    log_p: Program, constrain: Program, unconstrain: Program, names: list[str], z: Any
-) -> _Probe:
-    value, score = jax.value_and_grad(log_p)(z)
-    sites = constrain(z)
-    point = {name: jnp.asarray(sites[name], float) for name in names}
-    return _Probe(z, jnp.isfinite(value) & jnp.isfinite(score).all(), point, unconstrain(point))
+def _candidate(guess: Program, origin: Numbers, number: Numbers) -> Numbers:
+    key = stream(np.zeros(2, np.uint32), number)
+    near = origin + jax.random.uniform(key, origin.shape, float, -START_RANGE, START_RANGE)
+    likely = guess(number // 2)
+    return jnp.where((number % 2 == 1) & jnp.isfinite(likely), likely, near)
 
 
-def _finite_start(probe: Callable[[np.ndarray], _Probe], origin: np.ndarray) -> _Probe:
-    """The origin, or a point near it at which the density and its score are finite."""
-    shifts = np.random.default_rng(0).uniform(-START_RANGE, START_RANGE, (START_TRIES, origin.size))
-    for z in (origin, *(origin + shifts)):
-        if (found := probe(z)).finite:
-            return found
-    raise ValueError(
-        f"model's log-density or its gradient is not finite at any of {START_TRIES + 1} starting "
-        "points; check that the data have no NaN and lie in the support of their distributions"
-    )
+def _finite_start(programs: _Programs, origin: np.ndarray, guess: Callable[[], Program]) -> _Probe:
+    """The origin, or else a point at which the density and its score are finite."""
+
+    def step(state: tuple) -> tuple:
+        z = when(state[0] > 0, lambda z: _candidate(guess(), z, state[0]), origin)
+        found = _attempt(programs, z, errors)
+        return state[0] + 1, found
+
+    def going(state: tuple) -> Numbers:
+        number, finite = state[0], state[1].finite
+        return ~(finite if is_traced(finite) else np.asarray(finite)) & (number <= START_TRIES)
+
+    # Under jit the first try is inside the loop too, so that the model is compiled once.
+    errors, first = [], jax.device_put(0)
+    first = first if is_traced(first) else np.zeros((), int)
+    _, found = loop(going, step, (first, _unknown(programs, origin)))
+    if is_traced(found):
+        spoilt = jax.tree.map(lambda x: jnp.where(found.finite, x, jnp.nan), found.point)
+        return found._replace(point=spoilt)
+    if not found.finite:
+        raise ValueError(
+            f"model's log-density or its gradient is not finite at any of {START_TRIES + 1} "
+            "starting points; check that the data have no NaN and lie in the support of their "
+            "distributions"
+        ) from (errors[0] if errors else None)
+    return found
 
 
-def _verify_round_trip(
-    probe: Callable[[np.ndarray], _Probe], start: _Probe, layout: Layout
-) -> None:
+def _verify(programs: _Programs, start: _Probe, layout: Layout) -> None:
     """Require that unconstraining undoes constraining, at some points near the start."""
     shifts = np.random.default_rng(0).normal(0, PROBE_SPREAD, (PROBES, start.z.size))
-    for found in map(probe, start.z + shifts):
+    for z in start.z + shifts:
+        found = jax.device_get(_attempt(programs, z, []))
         errors = layout.unflatten(np.abs(found.back - found.z) / np.maximum(1, np.abs(found.z)))
         for name, error in errors.items():
             x = found.point[name]

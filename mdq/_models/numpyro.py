@@ -7,6 +7,7 @@ from typing import Any
 
 from mdq._inputs.extras import import_extra
 from mdq._models.model import as_density
+from mdq._pairwise.arrays import is_traced
 from mdq._targets.density import Density
 
 
@@ -21,8 +22,9 @@ def from_numpyro(
     site is deterministic: draws must hold its base site, such as `theta_decentered`.
 
     Args:
-        model: The model function. Its latent sites must be continuous.
-        args: The model's positional arguments, as a tuple.
+        model: The model function. Discrete latent sites are summed out by enumeration, which needs
+            funsor; the points do not hold them.
+        args: The model's positional arguments, as a tuple. They may be traced.
         kwargs: The model's keyword arguments.
 
     Returns:
@@ -56,5 +58,5 @@ def from_numpyro(
 def _copied(value: Any) -> Any:
     """The model is run again if the target is pickled, or JAX's precision is changed."""
     with suppress(TypeError):  # Such as a module, or an open file.
-        return copy.deepcopy(value)
+        return value if is_traced(value) else copy.deepcopy(value)
     return value

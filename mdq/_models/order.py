@@ -11,12 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from mdq._defaults.models import REVERSED_GAIN, REVERSED_SHARE
 from mdq._inputs.checks import warn
 from mdq._inputs.space import Space
-from mdq._targets.program import Program
 from mdq._pairwise.arrays import Numbers, Points, compiled, is_traced
 from mdq._pairwise.batches import map_rows
+from mdq._targets.program import Program
+
+# Draws in the right order lose log-density when reversed, on average, and arbitrary points gain as
+# often as they lose. They are suspect if this share of them gain, and typically by this much.
+REVERSED_SHARE = 0.75
+REVERSED_GAIN = 0.25
 
 
 class OrderedSpace(Space):

@@ -103,7 +103,12 @@ def _check_variables(model: Any) -> None:
     from pymc.distributions.transforms import _default_transform
     from pymc.logprob.transforms import CircularTransform
 
-    refuse_discrete([model.values_to_rvs[value].name for value in model.discrete_value_vars])
+    discrete = [model.values_to_rvs[value].name for value in model.discrete_value_vars]
+    refuse_discrete(
+        discrete,
+        f"which have no score; sum them out with pymc_extras.marginalize(model, {discrete}) or "
+        "with pm.Mixture, or observe them",
+    )
     for rv in model.free_RVs:
         transform = model.rvs_to_transforms[rv]
         if transform is None and _default_transform(rv.owner.op, rv) is not None:

@@ -3,16 +3,22 @@
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.optimize import minimize
 
-from mdq._defaults.models import ANGLE_STARTS, PROBE_SPREAD
+from mdq._inputs.checks import require_concrete
+from mdq._inputs.gradients import detach
 from mdq._inputs.points import Layout
-from mdq._models.model import Model, Sites
+from mdq._models.model import PROBE_SPREAD, Model, Sites
+from mdq._pairwise.arrays import Points, compiled
 from mdq._targets.program import Program
-from mdq._pairwise.arrays import compiled
+
+# The searches for the likeliest value of each angle start this far round the circle. None is a
+# quarter turn, where a symmetric density may be flat.
+ANGLE_STARTS = np.array([1.0, 3.0, -1.0])
+ANGLE_STEPS = 40
 
 
 def with_angles_cut(model: Model, names: list[str]) -> Model:
@@ -48,16 +54,25 @@ def _wrapped(angle: Any) -> Any:
 def _likeliest(model: Model, names: list[str]) -> Sites:
     """The angles of highest density, with the other sites at their start."""
     layout = Layout({name: model.start[name] for name in names})
-    starts = [np.full(layout.size, angle) for angle in ANGLE_STARTS]
-    energy = Program(lambda x: -model.log_p(model.start | layout.unflatten(x)), starts[0])
+    log_p = Program(lambda x: model.log_p(model.start | layout.unflatten(x)), np.zeros(layout.size))
+    return layout.unflatten(_climb(detach(log_p), ANGLE_STARTS[:, None] + np.zeros(layout.size)))
 
-    def value_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = _value_and_gradient(energy, x)
-        return float(value), np.array(gradient, float)
 
-    found = [minimize(value_and_gradient, x, jac=True, method="L-BFGS-B") for x in starts]
-    best = min(found, key=lambda result: np.nan_to_num(result.fun, nan=np.inf))
-    return layout.unflatten(_wrapped(np.nan_to_num(best.x)))
+@compiled
+def _climb(log_p: Program, starts: Points) -> Float[Array, " d"]:
+    """The best end of several ascents by Rprop: a step is halved when its slope changes sign."""
+
+    def step(_: Array, state: tuple) -> tuple:
+        x, steps, _ = state
+        height, slopes = jax.value_and_grad(log_p)(x)
+        steps = jnp.where(steps * slopes < 0, -steps / 2, steps)
+        return x + steps, steps, jnp.nan_to_num(height, nan=-jnp.inf).astype(x.dtype)
+
+    def ascend(x: Float[Array, " d"]) -> tuple:
+        return jax.lax.fori_loop(0, ANGLE_STEPS, step, (x, jnp.ones_like(x), jnp.zeros(())))
+
+    ends, _, heights = jax.lax.map(ascend, starts)
+    return _wrapped(ends[heights.argmax()])
 
 
 def without_observed_entries(model: Model, masked: dict[str, tuple[str, int]]) -> Model:
@@ -70,14 +85,7 @@ def without_observed_entries(model: Model, masked: dict[str, tuple[str, int]]) -
     """
     if not masked:
         return model
-    rng = np.random.default_rng(0)
-    anywhere = {name: rng.normal(0, PROBE_SPREAD, z.shape) for name, z in model.start.items()}
-    constrain = Program(model.constrain, model.start)
-    point, filler = (jax.device_get(_value(constrain, z)) for z in (anywhere, model.start))
-    missing = {
-        name: np.asarray((point[name] == point[merged]).all(axis=tuple(range(-axes, 0))))
-        for name, (merged, axes) in masked.items()
-    }
+    missing = _missing(model, masked)
 
     def keep(free: Sites) -> Sites:
         return free | {name: free[name][where] for name, where in missing.items()}
@@ -90,6 +98,7 @@ def without_observed_entries(model: Model, masked: dict[str, tuple[str, int]]) -
 
     def unconstrain(point: Sites) -> Sites:
         # A sampler leaves anything in the other entries, even values that have overflowed.
+        filler = model.constrain(model.start)
         tidy = {
             name: jnp.asarray(filler[name], float).at[where].set(point[name][where])
             for name, where in missing.items()
@@ -104,11 +113,29 @@ def without_observed_entries(model: Model, masked: dict[str, tuple[str, int]]) -
     )
 
 
+def _missing(model: Model, masked: dict[str, tuple[str, int]]) -> dict[str, np.ndarray]:
+    """Which entries of the completed data move with their latent site. The data may be traced."""
+    rng = np.random.default_rng(0)
+
+    def moving(free: Sites) -> Sites:
+        def of(name: str, merged: str, axes: int) -> Array:
+            direction = jnp.asarray(rng.normal(0, PROBE_SPREAD, free[name].shape))
+            completed = lambda z: model.constrain(free | {name: z})[merged]  # noqa: E731
+            slopes = jax.jvp(completed, (free[name],), (direction,))[1]
+            return (slopes != 0).any(axis=tuple(range(-axes, 0)))
+
+        return {name: of(name, *parts) for name, parts in masked.items()}
+
+    program = detach(Program(moving, model.start))
+    require_concrete(
+        "model's obs_mask fixes the number of coordinates, so it cannot be traced; compute it "
+        "with NumPy, outside jit and vmap",
+        program,
+    )
+    with jax.core.eval_context():
+        return jax.device_get(_value(program, model.start))
+
+
 @compiled
 def _value(program: Program, x: Sites) -> Sites:
     return program(x)
-
-
-@compiled
-def _value_and_gradient(program: Program, x: np.ndarray) -> tuple[Array, Array]:
-    return jax.value_and_grad(program)(x)

@@ -1,6 +1,7 @@
 """Read a NumPyro model's density and transforms from its traces. This imports NumPyro."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpyro import distributions, handlers
-from numpyro.infer import init_to_feasible, util
+from numpyro.infer import init_to_feasible, init_to_uniform, util
 from numpyro.primitives import Messenger
 
-from mdq._models.model import Model, Sites, refuse_discrete, with_constraints_checked
+from mdq._models.enumeration import discrete_sites, enumerated, require_summable, without_discrete
+from mdq._models.model import START_RANGE, Model, Sites, with_constraints_checked
 from mdq._models.sites import with_angles_cut, without_observed_entries
+
+PRIOR_DRAWS = 15  # For a median, as in NumPyro's `init_to_median`.
 
 
 def read_model(model: Callable[[], Any]) -> Model:
@@ -37,6 +41,7 @@ def read_model(model: Callable[[], Any]) -> Model:
     def survey() -> Sites:
         # The sites are set, not drawn: an improper prior cannot be drawn from.
         sites = trace(substitute_fn=init_to_feasible)
+        summed.update(discrete_sites(sites))
         for name, site in (latent := _latent_sites(sites)).items():
             if site["infer"].get("backward"):
                 backward.add(name)
@@ -48,15 +53,30 @@ def read_model(model: Callable[[], Any]) -> Model:
                 masked[name] = stem, site["fn"].event_dim
         return unconstrain({name: site["value"] for name, site in latent.items()})
 
-    backward, angles, masked = set(), [], {}
+    def guess(number: Array) -> Sites:
+        sites = trace(substitute_fn=partial(_likely_value, number))
+        return {name: sites[name]["value"] for name in start}
+
+    def log_p(free: Sites) -> Float[Array, ""]:
+        whole = enumerated(run, summed) if summed else run
+        return -jnp.asarray(util.potential_energy(whole, (), {}, flip(free), enum=bool(summed)))
+
+    def constrain(free: Sites, discrete: Sites) -> Sites:
+        given = handlers.substitute(run, flip(jax.tree.map(jnp.asarray, discrete)))
+        return util.constrain_fn(given, (), {}, flip(free), return_deterministic=True)
+
+    backward, angles, masked, summed = set(), [], {}, {}
     start = {name: np.zeros(z.shape) for name, z in jax.eval_shape(survey).items()}
     plain = Model(
-        lambda free: -jnp.asarray(util.potential_energy(run, (), {}, flip(free))),
-        lambda free: util.constrain_fn(run, (), {}, flip(free), return_deterministic=True),
+        log_p,
+        without_discrete(constrain, start, summed),
         unconstrain,
         start,
         tuple(sorted(backward)),
+        guess,
     )
+    if summed:
+        require_summable(log_p, start, list(summed))
     return without_observed_entries(
         with_angles_cut(with_constraints_checked(plain), angles), masked
     )
@@ -85,7 +105,7 @@ class _Inspector(Messenger):
 
 
 def _latent_sites(trace: dict[str, Any]) -> dict[str, Any]:
-    """The latent sites, if each has a density."""
+    """The continuous latent sites, if each has a density."""
     latent = {n: s for n, s in trace.items() if s["type"] == "sample" and not s["is_observed"]}
     for name, site in latent.items():
         law = site["fn"]
@@ -93,8 +113,25 @@ def _latent_sites(trace: dict[str, Any]) -> dict[str, Any]:
             law = law.base_dist
         if isinstance(law, distributions.Delta):
             raise ValueError(f"model's site {name!r} is a Delta; make it numpyro.deterministic")
-    refuse_discrete([name for name, site in latent.items() if site["fn"].support.is_discrete])
-    return latent
+    return {name: site for name, site in latent.items() if not site["fn"].support.is_discrete}
+
+
+def _likely_value(number: Array, site: dict[str, Any]) -> Array | None:
+    """At first the prior's median. In later tries, that or a draw or a point near zero."""
+    if site["type"] != "sample" or site["is_observed"] or site["fn"].support.is_discrete:
+        return None
+    keys = jax.random.split(jax.random.fold_in(site["kwargs"]["rng_key"], number), 3)
+    shape, transform = site["kwargs"]["sample_shape"], distributions.biject_to(site["fn"].support)
+    near: Any = init_to_uniform(
+        site | {"kwargs": site["kwargs"] | {"rng_key": keys[0]}}, START_RANGE
+    )
+    try:
+        draws = transform.inv(site["fn"].sample(keys[1], (PRIOR_DRAWS, *shape)))
+    except NotImplementedError:  # An improper prior.
+        return near
+    choice = jnp.where(number > 0, jax.random.randint(keys[2], (), 0, 3), 0)
+    value = transform(jnp.where(choice == 0, jnp.median(draws, axis=0), draws[0]))
+    return jnp.where((choice < 2) & jnp.isfinite(value).all(), value, near)
 
 
 def _unconstrain(support: Any, x: Float[Array, "..."]) -> Float[Array, "..."]:

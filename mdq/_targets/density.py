@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
 from mdq._inputs.checks import as_function, call_traced
+from mdq._inputs.sequential import batches, in_turn
 from mdq._inputs.space import Space
 from mdq._pairwise.arrays import Points, Scalar, compiled, precision
 from mdq._pairwise.batches import map_rows
@@ -67,13 +68,8 @@ class Density(eqx.Module, Stored):
 
     def log_p(self, z: Float[Array, " d"]) -> Scalar:
         """The log-density of flat, unconstrained coordinates. An imported model has its own."""
-        space = self.space
-        if space.constrain is not None:
-            return call_traced(self.logdensity, "logdensity", z)
-        x, log_jacobian = space.bounds.constrain(z) if space.bounds else (z, 0.0)
-        if self.score is not None:
-            return foreign.log_p(self.logdensity, self.score, space.layout, x) + log_jacobian
-        return call_traced(self.logdensity, "logdensity", space.layout.unflatten(x)) + log_jacobian
+        plain = eqx.Partial(_log_p, self)
+        return plain(z) if self.score is not None or batches(plain, z) else in_turn(plain, z)
 
     def on_host(self, failed: Callable) -> Callable[[np.ndarray], np.ndarray]:
         """For a model outside JAX: from rows to log p and then the score, all in float64."""
@@ -81,6 +77,16 @@ class Density(eqx.Module, Stored):
         parts, bounds = (self.logdensity, self.score, self.space.layout), self.space.bounds
         call = partial(foreign.call_on_host, *parts, failed=failed)
         return call if bounds is None else partial(foreign.bounded, call, bounds)
+
+
+def _log_p(target: Density, z: Float[Array, " d"]) -> Scalar:
+    space = target.space
+    if space.constrain is not None:
+        return call_traced(target.logdensity, "logdensity", z)
+    x, log_jacobian = space.bounds.constrain(z) if space.bounds else (z, 0.0)
+    if target.score is not None:
+        return foreign.log_p(target.logdensity, target.score, space.layout, x) + log_jacobian
+    return call_traced(target.logdensity, "logdensity", space.layout.unflatten(x)) + log_jacobian
 
 
 class Differenced(eqx.Module):

@@ -8,6 +8,7 @@ model with new data of the same shapes reuses all that was compiled for the old.
 
 import re
 from collections.abc import Callable, Hashable
+from itertools import compress
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +17,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, PyTree
 
 from mdq._pairwise.arrays import is_traced
@@ -57,10 +59,10 @@ class Program(eqx.Module):
         example = jax.tree.map(_as_floats, example)
         # JAX remembers traces by the function's identity, and a new lambda has none.
         closed, output = jax.make_jaxpr(lambda x: function(x), return_shape=True)(example)
-        jaxpr, arrays, scalars = _lift_constants(closed)
+        jaxpr, arrays, scalars = _lift_constants(_pruned(closed))
         self.arrays, self.scalars = jax.tree.map(_copied, (arrays, scalars))
         # A function that holds tracers cannot be run once their transform has ended.
-        self.code = Code(None if is_traced(arrays) else function, example, jaxpr, output)
+        self.code = Code(None if is_traced(closed.consts) else function, example, jaxpr, output)
 
     def __call__(self, x: PyTree) -> PyTree:
         if self.code.function and not self.code.in_precision():
@@ -79,6 +81,17 @@ class Program(eqx.Module):
 
 def _as_floats(x: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(float))
+
+
+def _pruned(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """Without what the outputs do not need: a model is run whole, even to transform one site."""
+    jaxpr, count = closed.jaxpr, len(closed.consts)
+    kept = [False] * count + [True] * len(jaxpr.invars)
+    jaxpr = jaxpr.replace(constvars=(), invars=[*jaxpr.constvars, *jaxpr.invars])
+    jaxpr, used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=kept)
+    consts = list(compress(closed.consts, used))
+    constvars, invars = jaxpr.invars[: len(consts)], jaxpr.invars[len(consts) :]
+    return ClosedJaxpr(jaxpr.replace(constvars=constvars, invars=invars), consts)
 
 
 def _lift_constants(closed: ClosedJaxpr) -> tuple[Jaxpr, list, dict[str, np.ndarray]]:
@@ -134,7 +147,11 @@ def _fingerprint(part: Any) -> Hashable:
     if hasattr(part, "__array__") and not isinstance(part, type):
         array = np.asarray(jax.random.key_data(part) if _is_key(part) else part)
         return array.shape, array.dtype, array.tobytes()
-    return part if isinstance(part, Hashable) else object()
+    try:
+        hash(part)
+    except TypeError:  # Such as a custom rule that holds a list. It equals nothing else.
+        return object()
+    return part
 
 
 def _settings(eqn: Any) -> Hashable:

@@ -209,7 +209,7 @@ def subsampled():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (lambda: numpyro.sample("coin", dist.Bernoulli(0.5)), "discrete .* 'coin'"),
+        (lambda: numpyro.sample("count", dist.Poisson(0.5)), "discrete .* 'count'"),
         (lambda: numpyro.sample("one", dist.Delta(1.0)), "'one' is a Delta"),
         (deltas, "'many' is a Delta"),
         (lambda: numpyro.sample("row", dist.Delta(jnp.ones(2)).to_event(1)), "'row' is a Delta"),
