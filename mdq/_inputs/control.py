@@ -14,15 +14,23 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mdq._pairwise.arrays import HASTE, Numbers, is_traced
+from mdq._pairwise.cache import weak_partial
 
 State = TypeVar("State")
 Arguments = ParamSpec("Arguments")
 
 SMALL = 2**18  # A stage whose arrays hold no more numbers is over before it could be optimised.
+# The least optimisation compiles in 0.4 of the usual time, and the stages run no slower.
+LEAN = HASTE | {"xla_backend_optimization_level": 1}
 
 
-def exactly(function: Callable[Arguments, State]) -> Callable[Arguments, State]:
-    """The function, with products in full precision and JAX's usual rules of promotion."""
+def stage(
+    function: Callable[Arguments, State], *, small: float = SMALL, donate: tuple[int, ...] = ()
+) -> Callable[Arguments, State]:
+    """A compiled function of pytrees of arrays, which is quick to call. Its products are exact.
+
+    On a CPU it is not optimised if its arguments are small. It may overwrite those donated.
+    """
 
     @functools.wraps(function)
     def traced(*arguments: PyTree) -> State:
@@ -35,32 +43,28 @@ def exactly(function: Callable[Arguments, State]) -> Callable[Arguments, State]:
         # A weakly typed result would make the next stage compile twice.
         return jax.tree.map(lambda a: jax.lax.convert_element_type(a, jnp.result_type(a)), result)
 
-    return traced  # pyright: ignore[reportReturnType]
-
-
-def stage(
-    function: Callable[Arguments, State], *, small: float = SMALL, donate: tuple[int, ...] = ()
-) -> Callable[Arguments, State]:
-    """A compiled function of pytrees of arrays, which is quick to call.
-
-    On a CPU it is compiled hastily if its arguments are small. It may overwrite those donated.
-    """
-    traced = exactly(function)
-    plain = jax.jit(traced, donate_argnums=donate)
-    hasty = jax.jit(traced, donate_argnums=donate, compiler_options=HASTE)
+    plain, hasty, lean = (
+        jax.jit(traced, donate_argnums=donate, compiler_options=options)
+        for options in (None, HASTE, LEAN)
+    )
 
     @functools.wraps(function)
     def call(*arguments: PyTree) -> State:
-        size = max(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
-        if size <= small and jax.default_backend() == "cpu":
+        if jax.default_backend() == "cpu":
+            sizes = (getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
             try:
-                return hasty(*arguments)
+                return (hasty if small and max(sizes) <= small else lean)(*arguments)
             except ValueError as error:  # Within another program, it has no options of its own.
                 if "compiler_options" not in str(error):
                     raise
         return plain(*arguments)
 
     return call  # pyright: ignore[reportReturnType]
+
+
+def model_stage(function: Callable[..., State]) -> Callable[[PyTree], Callable[..., State]]:
+    """From a first argument that holds a user's functions, to a `stage` of the others."""
+    return weak_partial(function, functools.partial(stage, small=0))
 
 
 def loop(

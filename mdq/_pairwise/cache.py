@@ -35,7 +35,9 @@ def weak_jit(function: Callable[..., Result], **options: dict) -> Callable[..., 
     return call
 
 
-def weak_partial(function: Callable[..., Result]) -> Callable[[PyTree], Callable[..., Result]]:
+def weak_partial(
+    function: Callable[..., Result], jit: Callable
+) -> Callable[[PyTree], Callable[..., Result]]:
     """From a first argument, which the caller keeps alive, to the compiled function of the rest.
 
     The rest, and the result, are pytrees of arrays; so a call costs no more than a plain jit's.
@@ -47,7 +49,7 @@ def weak_partial(function: Callable[..., Result]) -> Callable[[PyTree], Callable
             return function(first, *rest)
 
         run.__name__ = run.__qualname__ = function.__name__
-        return jax.jit(run)
+        return jit(run)
 
     def bind(first: PyTree) -> Callable[..., Result]:
         jitted, _, parts = program(first)

@@ -24,6 +24,7 @@ BEYOND = np.array([1.0, 2.5])  # How far past the draws a layer must behave, in 
 NEARLY_NORMAL = 0.8  # A misfit with less variance along every axis costs less than a layer would.
 FEW, RIVALS = 24, 3  # Among so few coordinates a driver may not stand out, so several are tried.
 WORTH_A_LAYER = 0.06  # The least fall in the log misfit, on draws that the layer has not seen.
+BENT, EXACT = 0.75, 0.95  # Correlations with minus the score: far from normal, and normal.
 WORTH_AN_AXIS = 0.03  # An axis whose misfit falls by a smaller share is left straight.
 
 
@@ -75,10 +76,11 @@ def _turn(r: Points, g: Points, scales: Points) -> Square:
 
 def _fit_curves(
     t: Weights, w: Points, g: Points, turning: Square | None, turned: Flag
-) -> tuple[Float[Array, "2 terms d"], Square | None]:
+) -> tuple[Float[Array, "2 terms d"], Square | None, Float[Array, "2 d"]]:
     """Shifts m(t) and log-scales log σ(t) that minimise Σ (σ g + (w − m)/σ)² in each column.
 
-    If turned, the axes that turning marks are refined too, by the matrix that is returned.
+    If turned, the axes that turning marks are refined too, by the matrix that is returned. Last
+    comes each column's correlation with minus its score, before and after: 1 for an independent normal.
     """
     basis, eye, eps = basis_at(t), jnp.eye(TERMS), float(jnp.finfo(t.dtype).eps)
     ends = jnp.concatenate([t.min() - BEYOND, t.max() + BEYOND])
@@ -115,15 +117,23 @@ def _fit_curves(
         frame = w, g, turn
         if turning is not None:
             frame = jax.lax.cond(turned & (done < ROUNDS - 1), refine, lambda: (w, g, turn))
-        return frame, (shifts, logs), jnp.sqrt(wide.mean(axis=0) * narrow.mean(axis=0))
+        after = jnp.sqrt(wide.mean(axis=0) * narrow.mean(axis=0))
+        return frame, (shifts, logs), (after, -jnp.mean(r * g, axis=0) / after)
 
     # For a normal law, E log|g| = −log σ − 0.635, wherever its mean is.
     logs = regress(jnp.ones((len(t), 1)), -jnp.log(abs(g) + 1e-12) - 0.635, short, 1.0)
-    start = (w, g, None if turning is None else jnp.eye(w.shape[1])), (logs, logs), w[0]
-    (w, g, turn), (shifts, logs), after = jax.lax.fori_loop(0, ROUNDS, alternate, start)
+    start = (w, g, None if turning is None else jnp.eye(w.shape[1])), (logs, logs), (w[0], w[0])
+    (w, g, turn), (shifts, logs), (after, normality) = jax.lax.fori_loop(
+        0, ROUNDS, alternate, start
+    )
     logs = logs.at[0].add(-basis_at(jnp.zeros(1))[0] @ logs)  # No scale changes at the centre.
-    useful = after < (1 - WORTH_AN_AXIS) * w.std(axis=0) * g.std(axis=0)
-    return jnp.where(useful, jnp.stack([shifts, logs]), 0), turn
+    before = w.std(axis=0) * g.std(axis=0)
+    curves = jnp.where(after < (1 - WORTH_AN_AXIS) * before, jnp.stack([shifts, logs]), 0)
+    return (
+        curves,
+        turn,
+        jnp.stack([-jnp.mean((w - w.mean(axis=0)) * g, axis=0) / before, normality]),
+    )
 
 
 class _Search(NamedTuple):
@@ -189,34 +199,47 @@ def _shared_axes(search: _Search, number: Index, low: Affine, high: Affine) -> S
 
 
 @stage
-def _fit_layer(search: _Search, number: Index, axes: Square | None) -> tuple[Layer, Rows]:
-    """A layer that is fitted to the first three quarters of the rows; and all rows through it."""
+def _fit_layer(search: _Search, number: Index, axes: Square | None) -> tuple[Layer, Rows, Flag]:
+    """A layer that is fitted to the first three quarters of the rows; and all rows through it.
+
+    If it leaves some coordinate an independent normal, it is exact, and moves only such coordinates.
+    Any others are better left to later layers, as along a ridge of several links.
+    """
     (x, scores, distinct), (driver, t, moved) = search.rows, _driver(search, number)
     centre, sd, seen, turning = x.mean(axis=0), x.std(axis=0), 3 * len(x) // 4, None
     w, g, inverse = (x[:seen] - centre) / sd, scores[:seen] * sd, None
     if axes is not None:
         inverse, turning = jnp.linalg.inv(axes), moved[:, None] & moved
         w, g = w @ inverse, g @ axes.T
-    curves, turn = _fit_curves(t[:seen], w, g, turning, number >= len(search.drivers))
+    curves, turn, (before, after) = _fit_curves(
+        t[:seen], w, g, turning, number >= len(search.drivers)
+    )
     if axes is not None:
         inverse = inverse @ turn
         axes = jnp.linalg.inv(inverse)
+    exact = (moved & (before < BENT) & (after > EXACT)).any() & (number < len(search.drivers))
+    moved &= ~exact | (after > BENT)
     layer = Layer(driver, centre, sd, axes, inverse, jnp.where(moved, curves, 0))
-    return layer, Rows(*layer.straighten(x, scores, 1.0)[:2], distinct)
+    return layer, Rows(*layer.straighten(x, scores, 1.0)[:2], distinct), exact
 
 
 @stage
-def _compare(search: _Search, trials: _Trials, layer: Layer, rows: Rows, affine: Affine) -> _Trials:
+def _compare(
+    search: _Search, trials: _Trials, layer: Layer, rows: Rows, affine: Affine, exact: Flag
+) -> _Trials:
     """The trials after one more. Turned axes must earn their cost."""
     (_, layers, count), d, number = search.transport, len(search.spared), trials.number + 1
     value = misfit(affine.pull(rows.x), affine.pull_scores(rows.scores))
     value += trials.turned * WORTH_A_LAYER / 2
     better = value < jnp.minimum(trials.best.misfit, search.misfit - WORTH_A_LAYER)
+    better |= (exact := exact & (value < search.misfit + WORTH_A_LAYER))
     transport = Transport(affine, with_member(layers, count, layer), count + 1)
     new = _Search(rows, transport, value, search.spared.at[layer.driver].set(True), *search[4:])
     best = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, trials.best)
     rivals = len(search.drivers)
-    return _Trials(number, number >= rivals, number < rivals * (1 + (2 < d <= DENSE)), best)
+    return _Trials(
+        number, number >= rivals, ~exact & (number < rivals * (1 + (2 < d <= DENSE))), best
+    )
 
 
 @stage
@@ -259,8 +282,8 @@ def _add_layer(state: tuple[_Search, _Trials]) -> tuple[_Search, _Trials]:
 
         axes = np.eye(d) if d <= DENSE else None
         axes = when(trials.turned, turn, axes) if 2 < d <= DENSE else axes  # pyright: ignore
-        layer, rows = _fit_layer(search, trials.number, axes)
-        return _compare(search, trials, layer, rows, _affine_of(rows))
+        layer, rows, exact = _fit_layer(search, trials.number, axes)
+        return _compare(search, trials, layer, rows, _affine_of(rows), exact)
 
     best = loop(lambda trials: trials.going, attempt, trials).best
     return _review(best.rows, best.transport, best.spared, best.going)

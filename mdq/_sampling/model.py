@@ -13,9 +13,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 
-from mdq._inputs.control import each, exactly, stage
+from mdq._inputs.control import each, model_stage, stage
 from mdq._pairwise.arrays import Key, Numbers, Points, Weights, is_traced
-from mdq._pairwise.cache import weak_partial
 from mdq._pairwise.devices import AXIS, ROWS, WHOLE, on_each_device, pad_rows
 from mdq._sampling.atlas import Index
 from mdq._targets import foreign
@@ -59,7 +58,7 @@ def _evaluate(model: Model, x: Points) -> tuple[Weights, Points]:
 
 
 # Every stage that holds the model goes through this one, so that the model is traced once.
-density_of = weak_partial(exactly(_evaluate))
+density_of = model_stage(_evaluate)
 
 
 @partial(stage, small=2**11)

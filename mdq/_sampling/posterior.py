@@ -221,7 +221,7 @@ def sample(
                 "the density is positive and smooth, and give the Density its bounds",
             )
         first = np.asarray(int(SEARCH * limit))
-        start = approximate(sampler, position, np.full(d, FIRST_WIDTH), noise, first)
+        start = approximate(sampler, position, np.full(d, FIRST_WIDTH), noise, first, np.False_)
         room = DRAWS * int(np.ceil(points / 128)) // chains // (1 + (d > HUGE))
         job = _first_job(start, np.asarray(points), np.asarray(limit))
         job, pool = _sample(sampler, job, start, noise, position, room)

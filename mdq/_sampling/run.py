@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mdq._inputs.control import SMALL, exactly, loop, stage, when
+from mdq._inputs.control import SMALL, loop, model_stage, stage, when
 from mdq._pairwise.arrays import Points, Scalar, Weights
-from mdq._pairwise.cache import weak_partial
 from mdq._sampling import schedule
 from mdq._sampling.adaptation import Rows, learn, learning_rows, misfit, widest
 from mdq._sampling.affine import Affine, Vector
@@ -131,8 +130,7 @@ def _resampled(draws: Draws, count: Index, wanted: Index) -> Draws:
     return jax.tree.map(lambda a: a[jnp.clip(places, 0, jnp.maximum(count - 1, 0))], draws)
 
 
-@weak_partial
-@exactly
+@model_stage
 def _transition(
     model: Model, part: Part, transport: Transport, chains: Chains, steps: Steps, noise: Array
 ) -> tuple[Chains, Weights]:

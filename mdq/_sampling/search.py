@@ -41,6 +41,7 @@ PERSISTENCE = 6  # While a mode has been reached only once, the search goes on s
 # The first fits set out from the pilot's best draw, and then from that fit's centre, with these
 # multiples of the widths: no ascent can part a spike from its slab.
 FIRST_WIDTHS = np.array([0.1, 1e-3, 100])
+MISSES = 3  # After so many fits that find nothing, only ends as high as the pilot's draws get one.
 VISITORS = 0.75  # The share of chains that must pass through a place that needs no run of its own.
 RESERVE = 4 * len(STATIONS) + 2  # The batches that judging a party and a fit may take.
 
@@ -77,6 +78,7 @@ class Search(NamedTuple):
     heights: Weights
     open: Mask  # Which of them may yet be new modes.
     fits: Index
+    misses: Index  # Fits that found nothing new.
     parties: Index
     quota: Index
     used: Index
@@ -89,6 +91,7 @@ class Search(NamedTuple):
     ascending: Flag
     sifting: Flag
     fitting: Flag
+    confirming: Flag  # Whether the fit goes on from one that seemed to be new.
     going: Flag
 
     @property
@@ -137,6 +140,7 @@ def _plan(search: Search, sifted: bool) -> Search:
         ascending=ascending,
         sifting=~first & pending & (not sifted),
         fitting=(first | (pending & sifted)) & (left > 0),
+        confirming=jnp.zeros((), bool),
         going=going,
     )
 
@@ -150,8 +154,8 @@ def _begin(
     pilot, chains = Pilot(x[rows], heights[rows]), x.shape[1]
     best = pilot.x.reshape(64 * chains, -1)[pilot.heights.argmax()]
     ends = jnp.broadcast_to(best, x.shape[1:]), jnp.zeros(chains), jnp.zeros(chains, bool)
-    counts = *jnp.zeros(2, int), _parties(ends[0]), used, limit
-    return pilot, _plan(Search(modes, *ends, *counts, *[None] * 8), False)  # pyright: ignore
+    counts = *jnp.zeros(3, int), _parties(ends[0]), used, limit
+    return pilot, _plan(Search(modes, *ends, *counts, *[None] * 9), False)  # pyright: ignore
 
 
 def _counted(modes: Modes, x: Points, arrived: Mask) -> Modes:
@@ -160,12 +164,13 @@ def _counted(modes: Modes, x: Points, arrived: Mask) -> Modes:
 
 
 @stage
-def _returned(search: Search, party: Party) -> Search:
+def _returned(search: Search, party: Party, pilot: Pilot) -> Search:
     """Keep the ends of ascents that are high enough to matter, and have not come home."""
     modes, d = search.modes, party.x.shape[1]
     high = (
         party.heights > jnp.where(modes.peaks > -jnp.inf, modes.peaks, jnp.inf).min() - 20 - 3 * d
     )
+    high &= (search.misses < MISSES) | (party.heights > pilot.heights.min())
     away = modes.nearest(party.x)[1] > HOME**2
     search = search._replace(
         modes=_counted(modes, party.x, ~away),
@@ -249,14 +254,23 @@ def _verdict(
     visited = jnp.mean(~has_valley(chainward) & reach & level) >= VISITORS
     highest = jnp.max(modes.peaks - d / 2 + jnp.log(modes.widths).sum(axis=1))
     # A fit that has not settled may only be on its way to a known mode.
-    heavy = bounds[0] > highest - jnp.where(fit.settled, 2 * NEGLIGIBLE + d, 4)
+    heavy = bounds[0] > highest - jnp.where(fit.settled, 2 * NEGLIGIBLE + d, 2)
     new = jnp.isfinite(bounds[0]) & ((search.fits == 0) | (has_valley(bounds) & heavy & ~visited))
     # After a fit that finds nothing new, the lower ends of its party are not worth one.
     chosen = jnp.arange(len(reach)) == jnp.where(search.open, search.heights, -jnp.inf).argmax()
     used = search.used + fit.used + 2 * len(STATIONS)
-    search = search._replace(open=search.open & ~chosen & new, fits=search.fits + 1, used=used)
+    again = new & (search.fits > 0) & ~search.confirming
+    ended = search._replace(
+        open=search.open & ~chosen & new,
+        fits=search.fits + 1,
+        misses=search.misses + (~new & (search.fits >= len(FIRST_WIDTHS))),
+        used=used,
+    )
+    onward = _plan(search._replace(used=used), True)
+    onward = onward._replace(centre=best.centre, widths=best.widths, confirming=again)
+    search = jax.tree.map(partial(jnp.where, again), onward, _plan(ended, False))
     rows = jnp.zeros((learning_rows(d), d))
-    return new, _plan(search, False), _Cloud(rows, rows, rows[:, 0], 0, 0, True)  # pyright: ignore
+    return new & ~again, search, _Cloud(rows, rows, rows[:, 0], 0, 0, True)  # pyright: ignore
 
 
 @stage
@@ -305,14 +319,16 @@ def find_modes(
     pilot, search = _begin(modes, *draws, used, limit)
 
     def explore(s: Search) -> Search:
-        return _returned(s, ascend(sampler, s.modes, s.parties, s.looks, position, s.x, s.left))
+        return _returned(
+            s, ascend(sampler, s.modes, s.parties, s.looks, position, s.x, s.left), pilot
+        )
 
     def sift(s: Search) -> Search:
         home, draws, reach = _anchors(s.modes, pilot, s.x)
         return _sifted(s, profile(sampler, s.x, home), profile(sampler, s.x, draws), reach)
 
     def fit(s: Search) -> Search:
-        end = approximate(sampler, s.centre, s.widths, noise, s.left)
+        end = approximate(sampler, s.centre, s.widths, noise, s.left, s.confirming)
         centres, home = _ends(s.modes, end.best, noise)
         _, draws, reach = _anchors(s.modes, pilot, centres)
         lines = profile(sampler, end.best.x, home), profile(sampler, centres, draws)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from mdq._inputs.control import loop, stage
-from mdq._pairwise.arrays import Points, Scalar, Weights
+from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights
 from mdq._sampling.affine import TINY, Vector
 from mdq._sampling.atlas import Index
 from mdq._sampling.model import Sampler
@@ -20,7 +20,9 @@ from mdq._sampling.model import Sampler
 Params = Float[Array, "2 d"]  # The centre, and the log-widths.
 
 STEPS = 400  # Past so many, the chains' own adaptation is quicker.
-SETTLED = 0.01  # The gain, in nats, that a Newton step in each coordinate would still make.
+# The gain, in nats, that a Newton step in each coordinate would still make: when the mass is near,
+# and when a peak is sure. On a thin ridge's slope such steps gain little.
+NEAR, SURE = 1e-2, 1e-6
 WIDEN = 0.7  # The most by which a step changes a log-width: it does not jump over a narrow mode.
 ENDLESS = 1e15  # A normal so wide, beside where it started, has found no end to the density.
 
@@ -75,7 +77,9 @@ def _begin(centre: Vector, widths: Vector, noise: Array, limit: Index) -> Ascent
 
 
 @stage
-def _step(state: Ascent, heights: Weights, scores: Points, noise: Array, limit: Index) -> Ascent:
+def _step(
+    state: Ascent, heights: Weights, scores: Points, noise: Array, limit: Index, sure: Array
+) -> Ascent:
     """Judge the trial, and choose the next: a step in the metric of each coordinate's curvature."""
     noise, widths, half = paired(noise), jnp.exp(state.trial[1]), len(heights) // 2
     value, started = heights.mean() + state.trial[1].sum(), jnp.isfinite(state.values[0])
@@ -99,7 +103,9 @@ def _step(state: Ascent, heights: Weights, scores: Points, noise: Array, limit: 
     inside = jnp.where(jnp.isfinite(heights).any(), state.x[heights.argmax()], best.centre)
     started |= better
     trial = jnp.where(started, trial, jnp.stack([inside, state.trial[1] - 2]))
-    settled = started & ((jnp.sum(metric * gradient * gradient) < SETTLED) | (size < 1e-7))
+    settled = started & (
+        (jnp.sum(metric * gradient * gradient) < jnp.where(sure, SURE, NEAR)) | (size < 1e-7)
+    )
     used = state.used + 1
     going = ~settled & (used < jnp.minimum(limit, STEPS)) & (best.widths < state.endless).all()
     x = trial[0] + jnp.exp(trial[1]) * noise
@@ -109,11 +115,11 @@ def _step(state: Ascent, heights: Weights, scores: Points, noise: Array, limit: 
 
 
 def approximate(
-    sampler: Sampler, centre: Vector, widths: Vector, noise: Array, limit: Index
+    sampler: Sampler, centre: Vector, widths: Vector, noise: Array, limit: Index, sure: Numbers
 ) -> Ascent:
     """The ascent from a normal of this centre and these widths, in at most limit batches."""
     return loop(
         lambda state: state.going,
-        lambda state: _step(state, *sampler(state.x), noise, limit),
+        lambda state: _step(state, *sampler(state.x), noise, limit, sure),
         _begin(centre, widths, noise, limit),
     )
