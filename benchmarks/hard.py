@@ -179,6 +179,37 @@ def irt_2pl(folder=None):
     return log_p, draws
 
 
+def growth(prior=100):
+    """Straight growth curves of 25 subjects, whose values lie near 300. The draws are Gibbs's."""
+    rng, t = np.random.default_rng(0), np.array([-12.0, -4, 4, 12])
+    y = rng.normal(300, 15, (25, 1)) + rng.normal(5, 0.5, (25, 1)) * t + rng.normal(0, 5, (25, 4))
+
+    def log_p(x):
+        a, b, mu, logs = x[:25], x[25:50], x[50:52], x[52:]
+        effects = normal(a, mu[0], logs[0]) + normal(b, mu[1], logs[1])
+        fit = normal(y, a[:, None] + b[:, None] * t, logs[2])
+        return normal(mu, 0, np.log(prior)) + logs.sum() + effects + fit
+
+    def given(precision, pull):
+        return pull / precision + rng.normal(size=pull.shape) / np.sqrt(precision)
+
+    sums, sizes = np.stack([y.sum(axis=1), y @ t])[:, None], np.array([4, t @ t])[:, None, None]
+    mu, within, noise, draws = sums.mean(2, keepdims=True) / sizes, np.ones((2, 1000, 1)), 25.0, []
+    for sweep in range(300):
+        effects = given(sizes / noise + 1 / within, sums / noise + mu / within)
+        mu = given(25 / within + prior**-2.0, effects.sum(axis=2, keepdims=True) / within)
+        within = np.sum((effects - mu) ** 2, 2, keepdims=True) / rng.chisquare(24, mu.shape)
+        misses = y - effects[0, :, :, None] - effects[1, :, :, None] * t
+        noise = (np.sum(misses**2, axis=(1, 2)) / rng.chisquare(99, 1000))[:, None]
+        if sweep >= 100 and sweep % 10 == 0:
+            draws.append(np.hstack([*effects, *mu, *np.log([*within, noise]) / 2]))
+    return log_p, np.concatenate(draws)
+
+
+def growth_wide():
+    return growth(1000)
+
+
 def crossed_effects():
     """Two crossed groupings, of 12 and 8 levels, with weak data: two funnels in one model."""
     rng = _rng()
@@ -301,7 +332,7 @@ def horseshoe():
 
 
 EXACT = (banana, student3, funnel, four_modes, normal100)
-STANDARD = (*EXACT, centred_schools, gp_poisson, random_walk, radon, irt_2pl)
+STANDARD = (*EXACT, centred_schools, gp_poisson, random_walk, radon, irt_2pl, growth, growth_wide)
 OTHERS = (
     crossed_effects,
     many_groups,
