@@ -11,8 +11,8 @@ import threading
 from contextlib import suppress
 from os import _exit as exit_at_once
 
-# Folders of output that is not yet whole.
-DRAFTS: set[str] = set()
+from mdq._inputs.drafts import DRAFTS
+
 _stopping = threading.RLock()
 
 

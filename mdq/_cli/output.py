@@ -2,13 +2,11 @@
 
 import os
 import re
-import shutil
 import sys
-import tempfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from mdq._cli.interrupt import DRAFTS
+from mdq._inputs.drafts import write_whole
 
 # The reader's messages name its options as Python spells them.
 _OPTIONS = {
@@ -57,21 +55,8 @@ def write(path: str | None, content: bytes) -> None:
         sys.stdout.flush()
         sys.stdout.buffer.write(content)
         sys.stdout.buffer.flush()
-    elif os.path.exists(path) and not os.path.isfile(path):  # a pipe or device must stay one
-        Path(path).write_bytes(content)
     else:
-        target = Path(os.path.realpath(path))
-        try:
-            # A folder for the draft, as a temporary file would keep its private permissions.
-            with tempfile.TemporaryDirectory(prefix=".mdq-", dir=target.parent) as folder:
-                DRAFTS.add(folder)
-                draft = Path(folder, "draft")
-                draft.write_bytes(content)
-                if target.exists():
-                    shutil.copymode(target, draft)
-                draft.replace(target)
-        except OSError as error:
-            raise OSError(error.errno, error.strerror, path) from error
+        write_whole(path, content)
 
 
 def write_table(

@@ -11,11 +11,14 @@ from mdq._discrepancy.diagnosis import explain_nan
 from mdq._discrepancy.embeddings import mean_at
 from mdq._discrepancy.problem import Problem, pose, require_score
 from mdq._discrepancy.zero_mean import ZeroMean, discrepancy, root
+from mdq._inputs.bookkeeping import WEIGHT
 from mdq._inputs.checks import as_weights, unless
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.names import has_names
+from mdq._inputs.tables import columns_of
 from mdq._pairwise.arrays import Points, compiled
 from mdq._targets.known import Empirical, Known
+from mdq._targets.marginals import as_marginals
 from mdq._targets.sphere import Sphere
 from mdq.kernels import IMQ, Gaussian
 from mdq.kernels._cube import CubeKernel
@@ -125,7 +128,8 @@ def mmd(
 
     Args:
         points: Shape (n, d) or (n,), a pytree with a leading axis n, or an ArviZ object.
-        target: A `Normal`, `Uniform`, `Mixture` or `Empirical`, or a bare sample.
+        target: A `Normal`, `Uniform`, `Mixture` or `Empirical`, or a bare sample. `Marginals`
+            are measured in their normal scores.
         kernel: The default is `Gaussian(√d · sd)`, with the target's standard deviation in each
             coordinate, or 1 where that is zero.
         weights: One for each point, used as given; the default is 1/n each.
@@ -140,6 +144,10 @@ def mmd(
         >>> round(float(mdq.mmd([-1.0, 1.0], mdq.Normal(0, 1))), 3)
         0.209
     """
+    if (laws := as_marginals(target)) is not None:
+        if weights is None and (own := (columns_of(points) or {}).get(WEIGHT)) is not None:
+            weights = own / own.sum()
+        points, target = laws.normal_scores(laws.encode(points, "points")), laws.copula()
     problem = pose(points, target, chains=chains, weights=weights)
     k0, z, weights = _mmd_problem(problem, kernel, mesh, "mmd")
     if not isinstance(k0.kernel, CubeKernel):  # On its own, a cube kernel is rescaled.

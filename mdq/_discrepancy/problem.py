@@ -27,6 +27,7 @@ from mdq._inputs.space import Space
 from mdq._pairwise.arrays import Numbers, is_traced
 from mdq._targets.density import Density, scores_of
 from mdq._targets.known import Empirical, Known, Normal, is_made_of
+from mdq._targets.marginals import as_marginals
 from mdq._targets.sphere import Sphere
 
 _UNWEIGHTED: Any = object()
@@ -115,6 +116,8 @@ def _as_target(target: Any) -> PyTree:
     """A target, from a target or a sample. Functions and None are left as they are."""
     if target is None or isinstance(target, Density | Known) or is_registered(target):
         return target
+    if as_marginals(target) is not None:
+        raise TypeError("target: Marginals work with quantise, mmd and summarise; here pass draws")
     if is_result(target):
         labels = Space.of_rows(target.points, target.labels).labels
         return Empirical(target.points, target.weights).replace(labels=labels)

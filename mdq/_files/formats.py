@@ -45,8 +45,13 @@ _REFUSED = {
 _DAMAGE = (EOFError, OSError, RuntimeError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
 
 
-def read_table(path: str | None, header: bool | None, mark: str | None, code: str | None) -> Table:
-    """Read a file, a folder, or standard input for None, with any header, mark and encoding."""
+def read_table(
+    path: str | None, header: bool | None, mark: str | None, code: str | None, ragged: bool = False
+) -> Table:
+    """Read a file, a folder, or standard input for None, with any header, mark and encoding.
+
+    If ragged, a row of text that has too few cells ends in blanks.
+    """
     if path is not None and os.path.isdir(path):
         return read_folder(path)
     with ExitStack() as stack:
@@ -68,7 +73,7 @@ def read_table(path: str | None, header: bool | None, mark: str | None, code: st
         if reader := _recognise(file, _READERS):
             return reader(_seekable(file), path)
         with progress(size or None, "reading") as bar:
-            return TextTable(read_lines(file, path, code, bar.update), path, header, mark)
+            return TextTable(read_lines(file, path, code, bar.update), path, header, mark, ragged)
 
 
 def _recognise(file: io.BufferedReader, kinds: dict[bytes, Any]) -> Any:

@@ -10,7 +10,7 @@ from mdq._inputs.checks import warn
 _NUMBER = re.compile(
     r"[-+−]?(?:(?:\d+(?:\.\d*|,\d+)?|[.,]\d+)(?:e[-+−]?\d+)?|inf|infinity|nan)", re.I | re.A
 )
-MISSING = re.compile(r"NA|#?N/A|NULL|None|#[A-Z/0]+[!?]", re.I)
+_MISSING = re.compile(r"NA|#?N/A|NULL|None|#[A-Z/0]+[!?]", re.I)
 # Accountants' negative numbers, (1.5) and 1.5-, are refused; but a row of them is no title.
 _ACCOUNTING = re.compile(r"\(\d*[.,]\d+\)|\d*[.,]\d+-")
 _WHOLE = re.compile(r"[-+]?\d+")
@@ -28,7 +28,7 @@ def is_figure(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     """Whether a cell is what R or a spreadsheet writes in place of a number."""
-    return bool(MISSING.fullmatch(cell.strip()))
+    return bool(_MISSING.fullmatch(cell.strip()))
 
 
 def is_gap(cell: str) -> bool:
@@ -39,6 +39,11 @@ def is_gap(cell: str) -> bool:
 def is_word(cell: str) -> bool:
     """Whether a cell begins with a letter, and is not inf or nan."""
     return cell[:1].isalpha() and not is_number(cell)
+
+
+def with_nan(cells: Iterable[str]) -> list[str]:
+    """Cells with nan for each that gives no result: a gap, a dash, or a word such as failed."""
+    return ["nan" if is_gap(c.strip("-–— ")) or is_word(c) else c for c in cells]
 
 
 def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
@@ -153,6 +158,10 @@ def _find_start(rows: list[list[str]], width: int, numbers: int) -> int:
         and not any(map(is_figure, above))
     ):
         return whole
+    # Below a full row of names, rows that lack their last cells are no titles.
+    named = [i for i in range(whole) if not any(map(is_figure, rows[i])) and counts[i] < numbers]
+    if named and len(rows[named[-1]]) >= width > 2:
+        return named[-1] + 1
     # A damaged first row must be an error, and not pass for a title.
     for i, row in enumerate(rows[:whole]):
         if (

@@ -115,7 +115,7 @@ class ColumnTable(Table):
         for j, name in enumerate(names):
             column = self._columns[name]
             if gaps and column.dtype.kind == "U":
-                column = np.where(list(map(layout.is_gap, column)), "nan", column)
+                column = np.array(layout.with_nan(column))
             try:
                 values[:, j] = column
             except ValueError:

@@ -30,9 +30,14 @@ class TextTable(Table):
     """
 
     def __init__(
-        self, source: Iterable[Lines], path: str, header: bool | None, decimal: str | None
+        self,
+        source: Iterable[Lines],
+        path: str,
+        header: bool | None,
+        decimal: str | None,
+        ragged: bool,
     ) -> None:
-        self.path, self._decimal = path, decimal
+        self.path, self._decimal, self._ragged = path, decimal, ragged
         self.comments: dict[int, str] = {}
         self._unended, self._blanks = 0, 0
         content, head = self._content(source), []
@@ -139,6 +144,7 @@ class TextTable(Table):
         """Rows of several lengths, or with delimiters or line ends inside quotation marks."""
         width, found, numbers = len(self.names), [], []
         for number, row in self._records(block.each()):
+            row += [""] * (width - len(row)) * self._ragged
             if len(row) < width and number == self._unended and above + len(numbers):
                 self._warn_cut()
             elif len(row) < width or any(cell.strip() for cell in row[width:]):
@@ -222,9 +228,7 @@ class TextTable(Table):
         values, done = np.empty(len(self) * len(names)), 0
         for block in self._blocks(names):
             if gaps:
-                block = pc.replace_substring_regex(
-                    block, f"(?i)^({layout.MISSING.pattern})?$", "nan"
-                )
+                block = pa.array(layout.with_nan(block.to_pylist()), pa.string())
             if (numbers := cells.as_numbers(block, self._decimal)) is None:
                 other = "," if self._decimal == "." else "."
                 texts = enumerate(block.to_pylist(), done)

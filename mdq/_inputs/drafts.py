@@ -5,6 +5,9 @@ import shutil
 import tempfile
 from pathlib import Path
 
+# The folders of drafts, for a process that is stopped at once to remove.
+DRAFTS: set[str] = set()
+
 
 def write_whole(path: str | os.PathLike, content: bytes) -> None:
     """Replace a file in one step, by a draft that was written beside it."""
@@ -15,6 +18,7 @@ def write_whole(path: str | os.PathLike, content: bytes) -> None:
     try:
         # A folder for the draft, as a temporary file would keep its private permissions.
         with tempfile.TemporaryDirectory(prefix=".mdq-", dir=target.parent) as folder:
+            DRAFTS.add(folder)
             with (draft := Path(folder, "draft")).open("wb") as file:
                 file.write(content)
                 file.flush()
@@ -22,5 +26,6 @@ def write_whole(path: str | os.PathLike, content: bytes) -> None:
             if target.exists():
                 shutil.copymode(target, draft)
             draft.replace(target)
+        DRAFTS.remove(folder)
     except OSError as error:
         raise OSError(error.errno, error.strerror, os.fspath(path)) from error

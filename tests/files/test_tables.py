@@ -11,7 +11,7 @@ import mdq
 from mdq import AccuracyWarning, read_draws
 from mdq._discrepancy.problem import pose
 from mdq._files import lines
-from mdq._files.draws import Reader
+from mdq._files.formats import read_table
 
 X = np.random.default_rng(0).normal(size=(24, 6))
 FRAME = pd.DataFrame(5 + X[:, :2], columns=["a", "b"])
@@ -104,11 +104,20 @@ def test_times_match_in_any_unit(labels):
         np.testing.assert_array_equal(problem.x, X[:, :3])
 
 
-def test_gaps_are_nan_where_they_are_allowed(path):
-    path.write_text("a;b;note\n0,5;;\n1,5;NA;failed\n2,5;3,5;\n")
-    (table,) = Reader(False, None, None, None).read(path, "paths")
-    assert table.word_columns() == {"note"}
-    np.testing.assert_array_equal(table.numbers(["b"], gaps=True)[:, 0], [np.nan, np.nan, 3.5])
+def test_gaps_are_nan_and_short_rows_end_in_blanks_where_they_are_allowed(path):
+    rows = [
+        "kind;a;b;c;note",
+        "A;0,5",
+        "B;1,5;-;failed;see log",
+        *["A;2,5;3,5;inf"] * 3,
+        "B;4;NA;5%",
+    ]
+    path.write_text("\n".join(rows))
+    table = read_table(str(path), None, None, None, ragged=True)
+    assert table.word_columns() == {"kind", "note"}
+    np.testing.assert_array_equal(table.numbers(["b"], gaps=True)[:3, 0], [np.nan, np.nan, 3.5])
+    with pytest.raises(ValueError, match="line 7, column 4"):
+        table.numbers(["c"], gaps=True)
 
 
 @pytest.mark.parametrize("block", [1, 30, 100])
