@@ -103,6 +103,6 @@ def svgd(
     optimiser = optimiser or (_CLIPPED_ADAM if kernel is None else _ADAM)
     step = Step(Flow(placement.k0, np.asarray(steps), bool(median_rule)), optimiser)
     records = 1 + math.ceil(steps / constants.RECORD_EVERY)
-    end = descend(step, z, steps, records, "svgd", small=is_small(placement.k0, n, steps))
+    end = descend(step, z, steps, records, "svgd", work=0 if is_small(placement.k0, n, steps) else 2)
     x, weights = placement.restore(end.params), np.full(n, 1 / n)
     return _review(end, finish(placement, x, weights, end.history, end.converged, measured=True))

@@ -34,14 +34,14 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     return weak_jit(function)
 
 
-def compiled_hastily(function: Callable[..., Result]) -> Callable[..., Result]:
+def compiled_hastily(function: Callable[..., Result], level: int = 0) -> Callable[..., Result]:
     """`compiled`, for so little work that optimising it would take far longer than doing it.
 
     On a CPU it compiles about five times sooner, and runs about five times slower. Under a user's
-    jit it is part of their program, and is optimised with it.
+    jit it is part of their program, and is optimised with it. At level 2, both factors are two.
     """
     plain = compiled(function)
-    hasty = weak_jit(function, compiler_options=HASTE)
+    hasty = weak_jit(function, compiler_options=HASTE | {"xla_backend_optimization_level": level})
 
     def call(*arguments: PyTree) -> Result:
         nested = is_traced(arguments, jax.device_put(0))

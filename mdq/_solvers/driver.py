@@ -27,15 +27,17 @@ def advance(step: Callable[[PyTree], PyTree], state: PyTree, stop: Int[Array, ""
     return jax.lax.while_loop(going, lambda state: step(state), state)
 
 
-_optimised, _hasty = compiled(advance), compiled_hastily(advance)
+# Compiling is most of a small job's time, so the caller says how much work is to come.
+_ADVANCE = compiled_hastily(advance), compiled_hastily(advance, 2), compiled(advance)
+SMALL, MODERATE, LARGE = range(3)
 _start = compiled_hastily(Step.start)
 
 
 def run(
-    step: Callable[[PyTree], PyTree], state: PyTree, steps: int, label: str, *, small: bool = False
+    step: Callable[[PyTree], PyTree], state: PyTree, steps: int, label: str, *, small: bool = False, work: int = LARGE
 ) -> PyTree:
     """`advance`, returning to Python a few times a second for the progress bar and for Ctrl-C."""
-    onward = _hasty if small else _optimised
+    onward = _ADVANCE[SMALL if small else work]
     if not is_traced(step, state):  # The first step compiles, which would spoil the bar's estimate.
         state = onward(step, state, np.asarray(1))
     if is_traced(step, state):  # Also if the step turned out to close over a tracer.
@@ -62,11 +64,11 @@ class Outcome(NamedTuple):
 
 
 def descend(
-    step: Step, params: PyTree, steps: int, records: int, label: str, *, small: bool = False
+    step: Step, params: PyTree, steps: int, records: int, label: str, *, work: int = LARGE
 ) -> Outcome:
     """Take at most so many steps, in which the goal makes at most so many records."""
     room = max(constants.HISTORY_ROOM, 1 << records.bit_length())
-    end = run(step, _start(step, params, room), steps + 1, label, small=small)
+    end = run(step, _start(step, params, room), steps + 1, label, work=work)
     if is_traced(end):
         status, log = end.status, end.log
         history = root(
@@ -85,7 +87,8 @@ def minimise(
     label: str,
     optimiser: optax.GradientTransformation | None = None,
     tolerance: Numbers | float = 0.0,
+    work: int = LARGE,
 ) -> Outcome:
     """The best params met on the way down an objective: a pytree that gives a squared distance."""
     goal = Minimum(objective, as_floats(tolerance, "tolerance"), optimiser is not None)
-    return descend(Step(goal, optimiser), params, steps, steps + 1, label)
+    return descend(Step(goal, optimiser), params, steps, steps + 1, label, work=work)

@@ -1,0 +1,347 @@
+"""Fitting points by the matched k₀: to a posterior's draws, to a sample, or to a normal law.
+
+Each is the same three steps. The draws are put in the kernel's views, starting points are picked
+among them by herding, and L-BFGS moves these in coordinates where the target is about N(0, I).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int
+from scipy.special import ndtri
+
+from mdq._discrepancy.quantiles import (
+    LEVELS,
+    Margins,
+    Table,
+    from_scores,
+    margins_of,
+    rank_scores,
+    ranked_values,
+    to_scores,
+)
+from mdq._discrepancy.matched import CENTRES, NORMAL_BUMPS, Costs, Matched, Moments, Views, bump
+from mdq._inputs.frame import Frame
+from mdq._pairwise.arrays import (
+    Key,
+    Numbers,
+    Points,
+    Scalar,
+    Weights,
+    compiled,
+    compiled_hastily,
+    matmul,
+)
+from mdq._pairwise.rows import first_copy, systematic
+from mdq._pairwise.tiles import Side
+from mdq._sampling.whitening import sample_frame
+from mdq._solvers.driver import MODERATE, minimise
+
+# Fitted to the eight families of benchmarks/families.py and the targets of benchmarks/hard.py.
+FOR_NORMAL = Costs((900.0, 30.0, 1.0), (0.1, 1.0), (10.0,), gaussian=True)
+FOR_DRAWS = Costs((300.0, 30.0, 3.0, 1.0), (0.1, 1.0), (40.0, 30.0, 8.0))
+FLOOR = np.asarray(4.0)
+# The radial terms see so many draws, and so many for each point, within so many pairs for a step.
+DRAWS, DRAWS_PER_POINT, PAIRS_PER_STEP = 4096, 8, 8e6
+WIDE, WIDE_DRAWS = 300, 1024  # Past so many coordinates, nearly all pairs are equally far apart.
+NUDGE = 0.05  # In sds: enough for equal starting points to feel each other.
+# Plain values are cut off past the quantile that n points reach, by so many times its distance
+# from the quantile with ten times the tail. A lognormal or Student tail is then all but whole,
+# while a chain's one excursion counts for no more than its share of the draws.
+TAIL_REACH = 3.0
+
+
+class Options(NamedTuple):
+    """What the user asked of a fit. Kept points, and those of init, are in flat coordinates."""
+
+    n: int
+    key: Key
+    steps: int
+    tolerance: Numbers | float
+    weighted: bool = False
+    mesh: Mesh | None = None
+    init: Numbers | None = None
+    kept: Numbers | None = None
+
+
+class Fit(NamedTuple):
+    """The new points, the weights of the kept and the new, and the objective's root at each step."""
+
+    x: Numbers
+    weights: Numbers
+    history: Numbers
+    converged: Numbers | bool
+
+
+class Charts(Protocol):
+    """A change of variables for each mode, under which it is about N(0, I)."""
+
+    @property
+    def capacity(self) -> int: ...
+    def push(self, u: Points, modes: Int[Array, " n"], /) -> Points: ...
+    def pull(self, x: Points, modes: Int[Array, " n"], /) -> Points: ...
+    def locate(self, x: Points, /) -> Int[Array, " n"]: ...
+
+
+class _Lens(eqx.Module):
+    """From the coordinates u in which points move, to the kernel's views of them.
+
+    With charts, u is each mode's own. Without, it is z itself.
+    """
+
+    frame: Frame  # Of the normal scores.
+    plain: Table | None = None
+    charts: Charts | None = None
+    knots: Table | None = None
+
+    def __call__(self, u: Points, modes: Int[Array, " n"] | None) -> Views:
+        if self.charts is None or self.knots is None or modes is None:
+            views = Views(u, self.frame.restore(u))
+        else:
+            scores = to_scores(self.knots, self.charts.push(u, modes))
+            views = Views(self.frame.whiten(scores), scores, None, u, modes)
+        if self.plain is None:
+            return views
+        return views._replace(plain=from_scores(self.plain, views.scores))
+
+
+class _Objective(eqx.Module):
+    """D² of the kept points and new ones u, or of (u, log-weights)."""
+
+    k0: Matched
+    lens: _Lens
+    kept: Views | None
+    modes: Int[Array, " n"] | None = None
+
+    def __call__(self, params: Points | tuple[Points, Weights]) -> Scalar:
+        u, logits = params if isinstance(params, tuple) else (params, None)
+        views = self.lens(u, self.modes)
+        if self.kept is not None:
+            views = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), self.kept, views)
+        count = len(views.z)
+        weights = jnp.full(count, 1 / count) if logits is None else jax.nn.softmax(logits)
+        return self.k0.squared(views, weights)
+
+
+def _descend(objective: _Objective, u: Numbers, options: Options) -> Fit:
+    count = len(u) + (0 if options.kept is None else len(options.kept))
+    start = (u, np.zeros(count)) if options.weighted else u
+    end = minimise(objective, start, options.steps, "fitting", None, options.tolerance, MODERATE)
+    u, logits = end.params if options.weighted else (end.params, None)
+    weights = np.full(count, 1 / count) if logits is None else jax.nn.softmax(logits)
+    return Fit(u, weights, end.history, end.converged)
+
+
+def _scramble(key: Key, count: int) -> Array:
+    """A different word for each of so many places, by MurmurHash3's finaliser."""
+    words = (jnp.arange(count, dtype=jnp.uint32) + key[0]) * np.uint32(0x9E3779B1) ^ key[1]
+    for factor in (0x85EBCA6B, 0xC2B2AE35, 0x9E3779B1):
+        words = (words ^ (words >> 16)) * np.uint32(factor)
+    return words
+
+
+def _nudged(u: Points, repeated: Array, key: Key) -> Points:
+    """Equal points would move as one."""
+    noise = _scramble(key, u.size).reshape(u.shape).astype(u.dtype) / 2.0**31 - 1
+    return jnp.where(repeated[:, None], u + NUDGE * noise, u)
+
+
+def _repeated(x: Points) -> Array:
+    return first_copy(x) != jnp.arange(len(x))
+
+
+def _herd(
+    k0: Matched, means: Weights, modes: Array, shares: Array, kept: Views | None, n: int, key: Key
+) -> tuple[Int[Array, " n"], Array]:
+    """n of k₀'s draws, each lowering D² most in the mode whose turn it is; and which are repeats.
+
+    Points cannot pass between modes, so these get their seats by Sainte-Laguë's rule.
+    """
+    members = modes[None] == jnp.arange(len(shares))[:, None]
+    shares = jnp.where(members.any(axis=1), shares, 0)
+    cost, seats = k0.centred_diagonal(means), jnp.zeros(len(shares))
+    luck = _scramble(key, len(means)).astype(means.dtype)
+    if kept is not None:
+        cost = jax.lax.scan(lambda c, z: (c + 2 * k0.centred(means, z), None), cost, kept.z)[0]
+        seats = seats + len(kept.z) if kept.modes is None else seats.at[kept.modes].add(1)
+
+    def pick(state: tuple, _: None) -> tuple[tuple, tuple]:
+        cost, seats, taken = state
+        mode = jnp.argmax(shares / (seats + 0.5))
+        best = jnp.argmin(jnp.where(modes == mode, jnp.where(seats.any(), cost, luck), jnp.inf))
+        cost += 2 * k0.centred(means, k0.draws.features[:, best])  # pyright: ignore
+        return (cost, seats.at[mode].add(1), taken.at[best].set(True)), (best, taken[best])
+
+    return jax.lax.scan(pick, (cost, seats, jnp.zeros(len(means), bool)), length=n)[1]
+
+
+def _cut_off(table: Table, n: int) -> Table:
+    """A table of plain values, with its tails cut off, and about unit scale."""
+    outer, inner = -ndtri(1 / max(n, 100)), -ndtri(10 / max(n, 100))
+    levels = np.array([-outer, -inner, inner, outer])
+    reading = np.transpose([np.interp(levels, LEVELS, row) for row in np.eye(len(LEVELS))])
+    table = table - table[:, len(LEVELS) // 2, None]
+    a, b, c, e = matmul(reading, table.T)[:, :, None]
+    low, high = jnp.minimum(a, e), jnp.maximum(a, e)  # A user's value may fall as x rises.
+    low, high = low - TAIL_REACH * (jnp.minimum(b, c) - low), high + TAIL_REACH * (high - jnp.maximum(b, c))
+    return table.clip(low, high) / jnp.where(high > low, high - low, 1)
+
+
+def _centre_on(
+    views: Views, weights: Weights, groups: int, margins: Array, n: int, mesh: Mesh | None, costs
+) -> tuple[Matched, Weights, Int[Array, " m"]]:
+    """k₀ for weighted draws; the means that herding needs; and the rows that its radial terms see.
+
+    margins holds equally likely normal scores of each coordinate, or NaN if they are normal.
+    """
+    (count, d), rows = views.z.shape, jnp.arange(len(weights))
+    fewest = DRAWS if d <= WIDE else WIDE_DRAWS
+    most = int(np.clip(DRAWS_PER_POINT * n, fewest, max(PAIRS_PER_STEP // n, 4 * n)))
+    z, shares = views.z, weights
+    if most < count:  # Some rows stand for all once they are given their mean and covariance.
+        rows, shares = systematic(weights, most), jnp.full(most, 1 / most)
+        z = sample_frame(z[rows], shares, robust=False).whiten(z[rows])
+    bumps = jax.lax.map(lambda centre: bump(margins, centre).mean(axis=0), jnp.asarray(CENTRES))
+    bumps = jnp.where(jnp.isnan(bumps), NORMAL_BUMPS[:, None], bumps)
+    moments = [Moments.of(x, weights, modes, groups) for x, modes in views.each()]
+    k0 = Matched(costs[0], Side(z.T, shares), jnp.zeros(()), bumps, moments, mesh)
+    means = k0.means_at_draws()
+    total = matmul(shares, means) + costs[1] / max(len(z), fewest)
+    return eqx.tree_at(lambda k0: k0.total, k0, total), means, rows
+
+
+def _spread_scores(scores: Callable, margins: Margins) -> Array:
+    count = margins.ordered.shape[1]
+    values = margins.ordered[:, ((np.arange(512) + 0.5) * count / 512).astype(int)].T
+    return jnp.where(margins.smooth[None], jnp.nan, scores(values))
+
+
+# A posterior's draws
+
+tabulate = compiled_hastily(margins_of)
+
+
+@compiled_hastily
+def _set_out(
+    draws: tuple[Points, Weights, Array], charts: Charts, margins: Margins, plain: Table, options: Options, costs
+) -> tuple[_Objective, Points]:
+    """The objective, and the starting points in their modes' coordinates."""
+    (x, weights, modes), (n, key, *_, mesh, init, kept) = draws, options
+    count, held = len(x), 0 if kept is None else len(kept)
+    x = jnp.where(weights[:, None] > 0, x, x[jnp.argmax(weights)][None])
+    modes = jnp.where(weights > 0, modes, modes[jnp.argmax(weights)])
+    if given := [rows for rows in (kept, init) if rows is not None]:
+        modes = jnp.concatenate([modes, charts.locate(jnp.vstack(given)).astype(modes.dtype)])
+        x = jnp.vstack([x, *given])
+    scores, plain = to_scores(margins.knots, x), _cut_off(plain, n + held)
+    frame = sample_frame(scores[:count], weights, robust=False)
+    u = charts.pull(x, modes)
+    views = Views(frame.whiten(scores), scores, from_scores(plain, scores), u, modes)
+    spread = _spread_scores(lambda x: to_scores(margins.knots, x), margins)
+    drawn = jax.tree.map(lambda a: a[:count], views)
+    k0, means, rows = _centre_on(drawn, weights, charts.capacity, spread, n + held, mesh, costs)
+    kept = jax.tree.map(lambda a: a[count : count + held], views) if held else None
+    if init is None:
+        picks, repeated = _herd(k0, means, modes[rows], k0.moments[2].share[:, 0], kept, n, key)
+        rows = rows[picks]
+    else:
+        rows, repeated = count + held + jnp.arange(n), _repeated(init)
+    lens = _Lens(frame, plain, charts, margins.knots)
+    return _Objective(k0, lens, kept, modes[rows]), _nudged(u[rows], repeated, key)
+
+
+@compiled_hastily
+def _push(charts: Charts, u: Points, modes: Array, ordered: Array, confined: Array) -> Points:
+    x = charts.push(u, modes)
+    return jnp.where(confined, x.clip(ordered[None, :, 0], ordered[None, :, -1]), x)
+
+
+def _shapes_only(options: Options) -> Options:
+    """Without the options that no stage but the descent reads, so that they compile nothing."""
+    return options._replace(steps=0, tolerance=0.0, weighted=False)
+
+
+def fit_draws(
+    draws: tuple[Numbers, Numbers, Numbers],
+    charts: Charts,
+    plain: Callable[[Table], Numbers],
+    options: Options,
+) -> Fit:
+    """Points for draws (rows, weights, modes), within their range.
+
+    plain turns a table of each coordinate's values into the values that the user sees.
+    """
+    margins = tabulate(*draws[:2])
+    objective, u = _set_out(draws, charts, margins, plain(margins.knots), _shapes_only(options), (FOR_DRAWS, FLOOR))
+    fit = _descend(objective, u, options)
+    moved = np.asarray(options.steps > 0)
+    return fit._replace(x=_push(charts, fit.x, objective.modes, margins.ordered, moved))
+
+
+# A sample with no model
+
+
+def _scores_in(margins: Margins, x: Points) -> Points:
+    exact = rank_scores(margins.ordered, x)
+    return jnp.where(margins.smooth[None], to_scores(margins.knots, x), exact)
+
+
+@compiled_hastily
+def _set_out_in_scores(
+    x: Points, weights: Weights, margins: Margins, options: Options, costs
+) -> tuple[_Objective, Points]:
+    """The objective, and the starting points in whitened normal scores."""
+    (n, key, *_, mesh, init, kept), count = options, len(x)
+    held = 0 if kept is None else len(kept)
+    x = jnp.where(weights[:, None] > 0, x, x[jnp.argmax(weights)][None])
+    x = jnp.vstack([x, *(rows for rows in (kept, init) if rows is not None)])
+    scores, plain = _scores_in(margins, x), _cut_off(margins.knots, n + held)
+    frame = sample_frame(scores[:count], weights, robust=False)
+    views = Views(frame.whiten(scores), scores, from_scores(plain, scores))
+    spread = _spread_scores(lambda x: rank_scores(margins.ordered, x), margins)
+    drawn = jax.tree.map(lambda a: a[:count], views)
+    k0, means, rows = _centre_on(drawn, weights, 1, spread, n + held, mesh, costs)
+    kept = jax.tree.map(lambda a: a[count : count + held], views) if held else None
+    if init is None:
+        modes = jnp.where(k0.draws.weights > 0, 0, 1)  # pyright: ignore
+        picks, repeated = _herd(k0, means, modes, jnp.ones(1), kept, n, key)
+        rows = rows[picks]
+    else:
+        rows, repeated = count + held + jnp.arange(n), _repeated(init)
+    return _Objective(k0, _Lens(frame, plain), kept), _nudged(views.z[rows], repeated, key)
+
+
+@compiled_hastily
+def _values(margins: Margins, frame: Frame, z: Points) -> Points:
+    scores, ordered = frame.restore(z), margins.ordered
+    smooth = from_scores(margins.knots, scores).clip(ordered[None, :, 0], ordered[None, :, -1])
+    return jnp.where(margins.smooth[None], smooth, ranked_values(ordered, scores))
+
+
+def fit_sample(x: Numbers, weights: Numbers, options: Options) -> Fit:
+    """Points for weighted rows. They move in normal scores, and so stay in each column's range."""
+    margins = tabulate(x, weights)
+    objective, z = _set_out_in_scores(x, weights, margins, _shapes_only(options), (FOR_DRAWS, FLOOR))
+    fit = _descend(objective, z, options)
+    return fit._replace(x=_values(margins, objective.lens.frame, fit.x))
+
+
+# A normal law
+
+
+@compiled_hastily
+def _set_out_normal(frame: Frame, z: Points, options: Options, costs) -> tuple[_Objective, Points]:
+    lens, kept = _Lens(frame), options.kept
+    k0 = Matched.of_normal(costs, z.shape[1], options.mesh)
+    z = z if options.init is None else _nudged(z, _repeated(z), options.key)
+    return _Objective(k0, lens, None if kept is None else lens(kept, None)), z
+
+
+def fit_normal(frame: Frame, start: Numbers, options: Options) -> Fit:
+    """Points z for N(0, I), such that each coordinate of frame.restore(z) fits N(0, 1) too."""
+    return _descend(*_set_out_normal(frame, start, _shapes_only(options), FOR_NORMAL), options)
