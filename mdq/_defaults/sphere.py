@@ -5,8 +5,9 @@ from jaxtyping import Float
 from numpy import ndarray
 
 from mdq._defaults import directions as rules
-from mdq._inputs.checks import warn
-from mdq._pairwise.arrays import Numbers
+from mdq._inputs.checks import require_concrete, warn
+from mdq._pairwise.arrays import Key, Numbers
+from mdq._sampling.exact import draw
 from mdq._targets.density import scores_of
 from mdq._targets.sphere import Sphere
 from mdq.kernels import IMQ, Energy, Kernel
@@ -42,11 +43,13 @@ def _stein_kernel(sphere: Sphere, draws: Float[ndarray, "m d"], one_by_one: bool
 
 
 def for_placing(
-    sphere: Sphere, n: int, rng: np.random.Generator, one_by_one: bool
-) -> tuple[ndarray, Kernel]:
+    sphere: Sphere, n: int, key: Key, one_by_one: bool
+) -> tuple[Numbers, Kernel]:
     """n starting points, and a kernel for moving them."""
     if sphere.logdensity is None:
-        return sphere.sample(n, rng), Energy()
+        return draw(sphere, n, key), Energy()
+    require_concrete('a Sphere with a log-density needs init and kernel under jit', sphere, key)
+    rng = np.random.default_rng(np.asarray(key))
     draws = sphere.sample(max(n, rules.PARTICLES), rng)
     start = _herd(draws, n) if 4 * n < len(draws) and not one_by_one else draws[:n]
     return start, _stein_kernel(sphere, draws, one_by_one)

@@ -26,6 +26,7 @@ from mdq._pairwise.devices import by_platform
 from mdq._pairwise.tiles import Side, Tiling, pair_sum, times_weights
 
 WIDEST = 2.0  # Each further lengthscale is half the last, so that each term is a power of the first.
+STIFF = 20  # Past so many coordinates, correlated margins and moments would stall the descent.
 # A Gaussian kernel on a line is a sum over bumps. These give lengthscales of 0.3 and 1.
 BUMP, CENTRES = 0.3, np.linspace(-3.6, 3.6, 25)
 
@@ -38,6 +39,12 @@ class Costs(NamedTuple):
     moments: tuple[Numbers | float, ...]  # One for each view.
     # Only a closed form needs true Gaussians. Rational quadratics near them take half the time.
     gaussian: bool = False
+
+    def in_dimension(self, d: int) -> "Costs":
+        """With many coordinates, the terms for each must not drown the radial ones."""
+        share = min(1, STIFF / d)
+        margins = share * self.margins[0], share * self.margins[1]
+        return self._replace(margins=margins, moments=tuple(share * c for c in self.moments))
 
 
 class Views(NamedTuple):

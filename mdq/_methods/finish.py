@@ -1,25 +1,32 @@
 """The way out for points that were moved: back to the user's form, measured and checked."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from mdq._defaults import constants
 from mdq._defaults.clusters import check_modes
-from mdq._defaults.placement import Box, Placement, box_of
 from mdq._discrepancy.diagnosis import explain_nan
-from mdq._discrepancy.judging import Check
+from mdq._discrepancy.problem import Problem
 from mdq._discrepancy.zero_mean import Stein, discrepancy
-from mdq._inputs.checks import warn
-from mdq._methods.result import PointSet, point_set
+from mdq._inputs.checks import namespace
+from mdq._inputs.points import Layout
+from mdq._methods.placement import Box, Placement, box_of, range_of
+from mdq._methods.posterior import decode
+from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._pairwise.arrays import Numbers, is_traced, precision
+from mdq._solvers.fitting import Fit
+from mdq._targets.known import Known
+
+ROUNDING_SHARE = 1e-3  # Of their range: the most that rounding to float32 may move the points.
 
 
 def _cast(x: np.ndarray, box: Box | None) -> np.ndarray:
     """In JAX's precision; unless float32 cannot hold points so far from zero."""
     cast, spread = x.astype(precision().dtype), np.ptp(x, axis=0)
-    allowed = constants.ROUNDING_SHARE * np.where(spread > 0, spread, np.inf)
+    allowed = ROUNDING_SHARE * np.where(spread > 0, spread, np.inf)
     if (abs(cast - x).max(axis=0) > allowed).any():
         return x
     if box:  # Rounding must not carry a point over a face.
@@ -28,47 +35,61 @@ def _cast(x: np.ndarray, box: Box | None) -> np.ndarray:
     return cast
 
 
+def _with_own_rows(points: PyTree, kept: Problem) -> PyTree:
+    """The points with the user's own rows first, which a transform and its inverse would round."""
+
+    def first(new: Numbers, own: Numbers) -> Numbers:
+        own = own.reshape(len(own), *new.shape[1:]).astype(new.dtype)
+        return namespace(new, own).concatenate([own, new[len(own) :]])
+
+    if kept.space.bounds is None and kept.space.constrain is None:
+        return points
+    if kept.space.named and isinstance(kept.rows, Mapping):
+        return points | {name: first(points[name], kept.rows[name]) for name in kept.space.position}
+    alike = Layout(points, 1) == Layout(kept.rows, 1) and not kept.labels
+    return jax.tree.map(first, points, kept.rows) if alike else points
+
+
 def finish(
     placement: Placement,
-    x: Numbers,
-    weights: Numbers,
-    history: Numbers,
-    converged: Numbers | bool,
+    fit: Fit,
     *,
     measured: bool = False,
     scores: Numbers | None = None,
-    verdict: tuple[Check, str] | None = None,
+    kept: Problem | None = None,
 ) -> PointSet:
-    """The result for flat coordinates x, checked against the survey's draws if there are any.
+    """The result for flat coordinates, checked against the target's draws if there are any.
 
-    With measured, the history ends on their discrepancy. Scores and a verdict that the caller
-    already has are not found again.
+    With measured, the history ends on their discrepancy. Scores that the caller already has are
+    not found again.
     """
-    k0, check = placement.k0, None
+    (x, weights, history, converged), k0 = fit, placement.k0
+    problem, posterior = placement.problem, placement.posterior
+    if scores is not None:  # With no target in it, one compiled program serves every model.
+        k0, scores = dataclasses.replace(k0, target=None), k0.frame.whiten_scores(scores)
     if is_traced(x, history):  # A history that starts with NaN means a bad start.
-        value = discrepancy(k0, k0.frame.whiten(x), weights, None, False) + 0 * history[0]
+        value = discrepancy(k0, k0.frame.whiten(x), weights, scores, False) + 0 * history[0]
+        if posterior:
+            value = jax.numpy.where(posterior.sample.valid, value, np.nan)
     else:
         x, history = np.asarray(x), np.asarray(history)
         if np.isnan(history[0]):
-            explain_nan(history, k0, placement.start(), None, "init")
-        x = _cast(x, box_of(placement.problem.target))
+            explain_nan(history, placement.k0, placement.start(), None, "init")
+        x = _cast(x, box_of(problem.target) or (None if kept else range_of(problem.target)))
         z, value = k0.frame.whiten(np.asarray(x, float)), history[-1]
         # Measuring again costs a compilation, but rounding to float32 may have moved the points.
         unmoved = precision().bits == 64 or k0.frame.is_identity
-        if scores is not None:  # With no target in it, one compiled program serves every model.
-            k0, scores = dataclasses.replace(k0, target=None), k0.frame.whiten_scores(scores)
         if not (measured and unmoved and isinstance(k0, Stein) and 0 < value < np.inf):
             value = discrepancy(k0, z, weights, scores, False)
         explain_nan(value, k0, z, scores, "the result")
-        if placement.survey:
-            judged = x.astype(float), np.asarray(weights, float)
-            check, faults = verdict or placement.survey.check(*judged)
-            if faults:
-                warn(faults)
-        else:
+        if not posterior:
             check_modes(k0, x if placement.draws is None else placement.draws, None, x, weights)
-    points = placement.problem.space.decode(x)
+    points = decode(problem.space, x) if posterior else problem.space.decode(x)
+    points = points if kept is None else _with_own_rows(points, kept)
     points = jax.device_put(points) if x.dtype == precision().dtype else points
-    labels = placement.problem.labels
-    result = point_set(points, weights, value, placement.kernel, history, converged, labels=labels)
-    return dataclasses.replace(result, check=check)
+    kernel, labels = placement.kernel, problem.labels
+    result = point_set(points, weights, value, kernel, history, converged, labels=labels)
+    if posterior:
+        return posterior.judged(result)
+    known = isinstance(problem.target, Known) and not problem.is_stein
+    return with_reference(result, problem.target) if known else result

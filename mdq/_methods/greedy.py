@@ -4,16 +4,52 @@ from typing import Any
 
 import numpy as np
 
-from mdq._defaults.constants import CANDIDATES
-from mdq._defaults.placement import place, survey_for
 from mdq._discrepancy.assembly import enter
 from mdq._discrepancy.diagnosis import explain_nan
-from mdq._discrepancy.problem import pose
-from mdq._inputs.checks import as_count, require_concrete
+from mdq._discrepancy.problem import Problem, pose
+from mdq._inputs.checks import as_count, as_key, namespace
+from mdq._inputs.gradients import detach
+from mdq._methods.derivatives import hoist, refuse_result
 from mdq._methods.finish import finish
+from mdq._methods.fits import fit_by_default, keep_whole
+from mdq._methods.placement import STEPS, Placement, descend, place, posterior_for, require_room
+from mdq._methods.posterior import Posterior
 from mdq._methods.result import PointSet
+from mdq._pairwise.arrays import Numbers, is_traced
 from mdq._solvers.driver import run
-from mdq._solvers.growing import Add, begin, history_of
+from mdq._solvers.fitting import Fit, Options
+from mdq._solvers.growing import Add, begin, history_of, in_greedy_order
+
+CANDIDATES = 2048  # More barely lower the discrepancy.
+TOLERANCE = 3e-3
+
+
+def _one_by_one(placement: Placement, options: Options) -> tuple[Numbers, Numbers]:
+    """The new points, and the discrepancy of each first few of all."""
+    k0, n, given = placement.for_descent().k0, options.n, options.total - options.n
+    assert placement.draws is not None
+    pool, z = k0.frame.whiten(placement.draws), enter(k0, placement.problem, "init")[0][:given]
+    candidates, state = begin(k0, pool, namespace(z, pool).vstack([z, pool[:n]]), given)
+    if not is_traced(state) and not np.isfinite(state.cost).any():
+        explain_nan(state.cost, k0, z if given else pool, None, "init" if given else "target")
+    chosen = run(Add(k0, placement.box, candidates, given), state, n, "greedy").chosen
+    z = chosen.points if is_traced(chosen) else np.asarray(chosen.points)
+    return placement.restore(z.T[given:]), history_of(k0, chosen)
+
+
+def _together(
+    problem: Problem, posterior: Posterior | None, placement: Placement, options: Options
+) -> tuple[Numbers, Numbers]:
+    """The same, for new points that are fitted together and then put in greedy order."""
+    k0, given, problem = placement.k0, options.total - options.n, problem._replace(x=None)
+    if found := fit_by_default(problem, posterior, options):
+        x = found[1].x
+    else:
+        free = place(problem, None, placement.kernel, options)
+        x = descend(free, free.start(), None, options).x
+    order, history = in_greedy_order(k0, k0.frame.whiten(x), given)
+    order = order if is_traced(order) else np.asarray(order)
+    return namespace(x, order).asarray(x)[order], history
 
 
 def greedy(
@@ -22,7 +58,9 @@ def greedy(
     """Add n points, each where it lowers the discrepancy most: argmin k₀(x, x)/2 + Σ k₀(x_i, x).
 
     Each is the best of 2,048 or more draws from the target, polished by gradient. Every first few
-    of the points are a good set too, which `quantise` does not offer.
+    of the points are a good set too, which `quantise` does not offer. Single steps would spoil
+    the balance of a good set, so with `init` and no `kernel` the new points are fitted together, as
+    by `quantise(keep=init)`, and then put in greedy order. It works under `jit` and `vmap`.
 
     Args:
         target: A `Density`, `Normal`, `Uniform`, `Mixture` or `Empirical`; or a bare log-density,
@@ -41,18 +79,19 @@ def greedy(
         (15, 2)
     """
     problem, n = pose(init, target, name="init"), as_count(n, "n")
-    given = 0 if init is None else len(problem.x)
-    count = max(CANDIDATES, 2 * (given + n))
-    survey = survey_for(problem, given + n, None, key)
-    placement = place(problem, survey, count, kernel, key, None, pool=True).for_descent()
-    k0, pool = placement.k0, placement.k0.frame.whiten(np.asarray(placement.draws)[:count])
-    z = enter(k0, placement.problem, "init")[0][:given]
-    require_concrete("greedy cannot run under jit or vmap; call it outside", k0, z)
-    candidates, state = begin(k0, pool, np.vstack([z, pool[:n]]), given)
-    if not np.isfinite(state.cost).any():
-        explain_nan(state.cost, k0, z if given else pool, None, "init" if given else "target")
-    chosen = run(Add(k0, placement.box, candidates, given), state, n, "greedy").chosen
-    x = np.vstack(
-        [placement.problem.x[:given], placement.restore(np.asarray(chosen.points).T[given:])]
-    )
-    return finish(placement, x, np.full(len(x), 1 / len(x)), history_of(k0, chosen), True)
+    inputs = hoist(problem.target), init, kernel
+    problem, kernel = detach((problem._replace(target=inputs[0]), kernel))
+    options = Options(n, as_key(key), STEPS, TOLERANCE, kept=problem.x)
+    require_room("greedy", problem, options.total)
+    posterior = posterior_for("greedy", problem, options, None)
+    pooling = options._replace(n=max(CANDIDATES, 2 * options.total))
+    placement = place(problem, posterior, kernel, pooling, pool=True)
+    if init is None or kernel is not None:
+        x, history = _one_by_one(placement, options)
+    else:
+        x, history = _together(problem, posterior, placement, options)
+    x = options.after_kept(x)
+    x = x if kernel is not None else keep_whole(problem.target, x, options)
+    fit = Fit(x, np.full(len(x), 1 / len(x)), history, True)
+    result = finish(placement, fit, kept=None if init is None else problem)
+    return refuse_result(result, inputs, "greedy")

@@ -1,88 +1,95 @@
 """Moving all points at once: toward a Density's draws, or down the discrepancy."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from mdq._defaults import constants, sampling, sphere
-from mdq._defaults.placement import Placement, count_points, place, survey_for
-from mdq._defaults.survey import Survey
-from mdq._discrepancy.problem import Problem, pose
-from mdq._discrepancy.zero_mean import ZeroMean
-from mdq._inputs.checks import as_count, as_finite, as_generator, require
+from mdq._defaults import sphere
+from mdq._discrepancy.problem import pose
+from mdq._inputs.checks import as_count, as_finite, as_key, require
+from mdq._inputs.columns import Columns, choose
+from mdq._inputs.gradients import detach
 from mdq._inputs.optimisers import as_optimiser
+from mdq._inputs.sharding import as_mesh
+from mdq._methods.derivatives import attach, hoist, refuse_result
 from mdq._methods.finish import finish
+from mdq._methods.fits import fit_by_default, keep_whole
+from mdq._methods.placement import (
+    STEPS,
+    Placement,
+    count_points,
+    descend,
+    place,
+    posterior_for,
+    require_room,
+)
+from mdq._methods.posterior import Posterior, posterior_of
 from mdq._methods.result import PointSet
-from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights, is_traced
-from mdq._solvers.descent import Region
-from mdq._solvers.driver import minimise
+from mdq._pairwise.arrays import Numbers, is_traced
+from mdq._solvers.fitting import Fit, Options
 from mdq._targets.density import Density
-from mdq._targets.known import Uniform
+from mdq._targets.known import Empirical, Known, Uniform, marginal
 from mdq.cube._search import search
 from mdq.kernels._cube import CubeKernel
 
 
-class _Objective(eqx.Module):
-    """D² of points, or of (points, log-weights)."""
-
-    k0: ZeroMean
-    box: Region | None
-
-    def __call__(self, params: Points | tuple[Points, Weights]) -> Scalar:
-        z, logits = params if isinstance(params, tuple) else (params, jnp.zeros(len(params)))
-        return self.k0.squared(self.box.fold(z) if self.box else z, jax.nn.softmax(logits))
-
-
-def _search_cube(placement: Placement, z: Numbers | None, key: Any) -> tuple | None:
+def _search_cube(placement: Placement, z: Numbers | None, options: Options) -> tuple | None:
     """The global search, if the problem is a classical L2 discrepancy. z is None with no init."""
     k0, box = placement.k0, placement.k0.target
-    if is_traced(k0, z) or k0.mesh or not isinstance(box, Uniform):
+    if is_traced(k0, z, options.key) or k0.mesh or not isinstance(box, Uniform):
         return None
     whole = np.allclose([box.low, box.high - 1], 0, atol=1e-9)
-    if not whole or not isinstance(k0.kernel, CubeKernel):
+    if not whole or not isinstance(k0.kernel, CubeKernel) or options.kept is not None:
         return None
     n, d = placement.problem.x.shape
-    init = None if z is None else np.clip(z, 0, 1)
-    return search(k0.kernel.coefficients, n, d, as_generator(key), init)
+    init, rng = None if z is None else np.clip(z, 0, 1), np.random.default_rng(np.asarray(options.key))
+    return search(k0.kernel.coefficients, n, d, rng, init)
 
 
-class _Options(NamedTuple):
-    weighted: bool
-    steps: int
-    tolerance: Numbers
+def _by_descent(placement: Placement, optimiser: Any, options: Options, searching: bool) -> tuple[Fit, bool]:
+    """The points of least discrepancy, and whether the history ends on it."""
+    z = None if options.init is None else placement.start()
+    if searching and (found := _search_cube(placement, z, options)):
+        z, history, converged = found
+        if not options.weighted:
+            weights = np.full(options.n, 1 / options.n)
+            return Fit(placement.restore(z), weights, history, converged), False
+    return descend(placement, placement.start() if z is None else z, optimiser, options), True
 
 
-def _descend(placement: Placement, z: Numbers, optimiser: Any, options: _Options) -> tuple:
-    """Points, weights, history and whether they converged, down the discrepancy from z."""
-    objective, n = _Objective(placement.for_descent().k0, placement.box), len(z)
-    start = (z, np.zeros(n)) if options.weighted else z
-    end = minimise(objective, start, options.steps, "quantise", optimiser, options.tolerance)
-    z, logits = end.params if options.weighted else (end.params, None)
-    weights = np.full(n, 1 / n) if logits is None else jax.nn.softmax(logits)
-    return placement.restore(z), weights, end.history, end.converged
+def _marginal_of(target: Known, columns: Any) -> Known:
+    """The known target's law in some columns."""
+    space = target.space
+    rows = space.layout.unflatten(np.zeros((1, space.layout.size)))
+    chosen = choose(columns, rows, space.labels)
+    if chosen.entries is None:
+        return marginal(target, chosen.indices, chosen.labels)
+    if not isinstance(target, Empirical):
+        raise TypeError("columns needs flat points for a Mixture; pass its samples as one Empirical")
+    return Empirical(chosen.of(space.layout.unflatten(target.points)), target.weights)
 
 
-def _fit(problem: Problem, survey: Survey, mesh: Any, options: _Options) -> PointSet:
-    """The default for a Density: fit to its draws. Many points first try KSD, which is finer."""
-    if survey.n >= sampling.MANY_POINTS and survey.is_plain:
-        placement = place(problem, survey, survey.n, None, None, mesh)
-        x, weights, *rest = _descend(placement, placement.start(), None, options)
-        if np.isfinite(rest[0]).all() and (verdict := survey.check(x, np.asarray(weights)))[0].ok:
-            return finish(placement, x, weights, *rest, measured=True, verdict=verdict)
-    init = None if problem.x is None else np.asarray(problem.x, float)
-    fit, scores = survey.fit(init, **options._asdict())
-    placement = place(problem._replace(x=fit.x), survey, survey.n, None, None, mesh)
-    verdict = survey.check(fit.x, fit.weights)
-    converged = fit.converged and verdict[0].ok
-    return finish(placement, *fit[:3], converged, scores=scores, verdict=verdict)
+def _marginal_draws(
+    target: Density, columns: Any, *sampling: Any
+) -> tuple[Empirical, Posterior, Columns]:
+    """A Density's draws in some of the user's columns, whose names are checked before sampling."""
+    space = target.space
+    rows = jax.eval_shape(space.decode, np.zeros((1, len(space.origin()))))
+    chosen = choose(columns, jax.tree.map(lambda a: np.zeros(a.shape), rows), space.labels)
+    posterior = posterior_of(target, *sampling)
+    sample = Empirical(chosen.of(posterior.decoded()[0]), posterior.sample.weights)
+    return sample.replace(labels=chosen.labels), posterior, chosen
+
+
+def _points_of(given: Any) -> Any:
+    return given.points if isinstance(given, PointSet) else given
 
 
 def _shaped_by(draws: Any, target: Any) -> Any:
-    """A bare log-density takes the form of its points from its draws."""
-    if draws is None or isinstance(target, Density):
+    """A bare log-density takes the form of its points from its draws, or from kept ones."""
+    if draws is None or isinstance(target, Density | Known) or not callable(target):
         return target
     return pose(draws, target, name="draws").target
 
@@ -93,6 +100,8 @@ def quantise(
     *,
     init: Any = None,
     draws: Any = None,
+    columns: Any = None,
+    keep: Any = None,
     budget: int | None = None,
     kernel: Any = None,
     optimiser: Any = None,
@@ -104,19 +113,24 @@ def quantise(
 ) -> PointSet:
     """Place n points so that they stand for the target as closely as they can.
 
-    A `Density` is sampled, the points are fitted to the draws, and draws that the fit never saw
-    check them: see `PointSet.check`. With a `kernel` or an `optimiser` the points descend its KSD
-    instead, and for any other target its MMD; each step then costs O(n² d), and for a `Density` n
-    gradients and Hessian-vector products. With `init`, `kernel` and `steps` given, it works under
-    `jit` and `vmap`.
+    By default they are fitted by a kernel that is smooth at several scales and has a term for
+    each coordinate. A `Density` is sampled first, and draws that the fit never saw check the
+    points: see `PointSet.check`. With a `kernel` or an `optimiser` the points descend the KSD of a
+    `Density`, or the MMD of any other target; each step then costs O(n² d), and for a `Density` n
+    gradients and Hessian-vector products. It works under `jit`, `vmap` and `grad`.
 
     Args:
         target: A `Density`, `Normal`, `Uniform`, `Mixture`, `Empirical` or `Sphere`; or a bare
-            log-density, with `init` or `draws`. Points stay inside a `Uniform`'s box.
-        n: The number of points, if there is no `init`.
+            log-density, with `init` or `draws`. Points stay inside a `Uniform`'s box,
+            and within the range of a sample.
+        n: The number of new points, if there is no `init`.
         init: Starting points. The default is draws from the target.
         draws: Your own run on a `Density`, used in place of sampling: a NumPyro `MCMC`, an ArviZ
             object, a table, or arrays in the form of its position.
+        columns: Names or indices of the coordinates that you need. The points hold only these, and
+            stand for their marginal law, which they do better than whole points could.
+        keep: Points that you have run already, or an earlier result. The n new ones are placed
+            among them, and the result holds the kept ones first, unchanged.
         budget: The most gradient evaluations to spend on a `Density`. If they are too few, the
             result comes with a warning. Scoring the result takes n, even from a smaller budget.
         kernel: The default is fitted to the target's shape, and is returned in the result.
@@ -132,7 +146,7 @@ def quantise(
 
     Returns:
         The best points met. `history` is the least value of what was minimised, at the start and
-        after each step: the discrepancy, or for a fit to draws the distance from them.
+        after each step: the discrepancy, or the default fit's own objective.
 
     Example:
         >>> target = mdq.Density(lambda x: -jnp.sum((x - 3) ** 2) / 8, jnp.zeros(2))
@@ -140,27 +154,52 @@ def quantise(
         >>> np.asarray(result.points.mean(axis=0)).round(1).tolist()
         [3.0, 3.0]
     """
-    problem = pose(init, _shaped_by(draws, target) if init is None else target, name="init")
-    n, optimiser = count_points(problem, n), as_optimiser(optimiser)
-    limit = constants.STEPS if steps is None else as_count(steps, "steps", least=0)
-    share = as_finite(tolerance, "tolerance")
+    keep, example = _points_of(keep), next((a for a in (draws, keep) if a is not None), None)
+    given = {"init": init, "kernel": kernel, "draws": draws, "keep": keep}
+    init, kernel, draws, keep = detach((init, kernel, draws, keep))
+    whole = init if columns is None else None
+    problem = pose(whole, _shaped_by(example, target) if whole is None else target, name="init")
+    live = hoist(problem.target)
+    problem, optimiser = detach(problem._replace(target=live)), as_optimiser(optimiser)
+    limit = STEPS if steps is None else as_count(steps, "steps", least=0)
+    share = as_finite(detach(tolerance), "tolerance")
     share = sphere.tolerance(target, require(share >= 0, share, "tolerance", "zero or more"))
-    textbook = kernel is not None or optimiser is not None
-    if textbook and budget is not None:
+    key, mesh, textbook = as_key(key), as_mesh(mesh), kernel is not None or optimiser is not None
+    if textbook and budget is not None and columns is None:
         raise ValueError("budget cannot cap a descent with your kernel or optimiser; limit steps")
-    survey = survey_for(problem, n, kernel, key, draws, budget)
-    options = _Options(bool(weighted), limit, share)
 
-    if survey and not textbook:
-        return _fit(problem, survey, mesh, options)
-    placement = place(problem, survey, n, kernel, key, mesh)
-    z = None if init is None else placement.start()
-    if optimiser is None and steps is None and (found := _search_cube(placement, z, key)):
-        z, history, converged = found
-        if not weighted:
-            return finish(placement, placement.restore(z), np.full(n, 1 / n), history, converged)
-    z = placement.start() if z is None else z
-    return finish(placement, *_descend(placement, z, optimiser, options), measured=True)
+    source = None
+    if columns is not None:
+        if isinstance(problem.target, Density):
+            rows = [len(jax.tree.leaves(a)[0]) for a in (init, keep) if a is not None]
+            total = sum(rows) + (count_points(problem, n) if init is None else 0)
+            part, *source = _marginal_draws(problem.target, columns, total, key, draws, budget, mesh)
+            draws = budget = None
+        else:
+            part = _marginal_of(problem.target, columns)
+        problem = pose(init, part, name="init")
+    kept = None if keep is None else pose(keep, problem.target, name="keep")
+    n, held = count_points(problem, n), None if kept is None else kept.x
+    options = Options(n, key, limit, share, bool(weighted), mesh, problem.x, held)
+    require_room("quantise", problem, options.total)
+
+    posterior = posterior_for("quantise", problem, options, kernel, draws, budget)
+    if not textbook and (found := fit_by_default(problem, posterior, options)):
+        placement, fit, scores = found
+        result = finish(placement, fit, scores=scores, kept=kept)
+        if result.check is not None:
+            converged = fit.converged & result.check.ok
+            result = dataclasses.replace(result, converged=jax.device_put(converged))
+    else:
+        placement = place(problem, posterior, kernel, options)
+        fit, measured = _by_descent(placement, optimiser, options, optimiser is None and steps is None)
+        fit = fit if textbook else fit._replace(x=keep_whole(problem.target, fit.x, options))
+        result = finish(placement, fit, measured=measured, kept=kept)
+    if source:
+        result = source[0].judged(result, source[1])
+    if columns is not None or keep is not None:
+        return refuse_result(result, (live, given), "quantise with columns or keep")
+    return attach(result, live, fit.x, posterior and posterior.sample, **given)
 
 
 quantize = quantise

@@ -8,26 +8,35 @@ import jax
 import numpy as np
 import optax
 
-from mdq._defaults import constants
-from mdq._defaults.placement import count_points, place, survey_for
 from mdq._discrepancy.problem import pose, require_score
-from mdq._inputs.checks import as_count, warn
+from mdq._inputs.checks import as_count, as_key, warn
+from mdq._inputs.gradients import detach
 from mdq._inputs.optimisers import as_optimiser
+from mdq._inputs.sharding import as_mesh
+from mdq._methods.derivatives import hoist, refuse_result
 from mdq._methods.finish import finish
+from mdq._methods.placement import STEPS, count_points, place, posterior_for, require_room
 from mdq._methods.result import PointSet
 from mdq._pairwise.arrays import Numbers, is_traced
 from mdq._solvers.descent import Step
-from mdq._solvers.driver import Outcome, descend
-from mdq._solvers.flow import Flow, is_small
+from mdq._solvers.driver import LARGE, SMALL, Outcome, descend
+from mdq._solvers.fitting import Fit, Options
+from mdq._solvers.flow import RECORD_EVERY, Flow, is_small
 
-_ADAM = optax.adam(constants.FLOW_RATE)
-_CLIPPED_ADAM = optax.chain(optax.clip(constants.FIELD_LIMIT), _ADAM)
+CLUMP = 0.01  # In whitened units: a narrower start is jittered by this much, to let it open out.
+COLLAPSED = 0.01  # Of the target's variance. SVGD itself narrows it to about n/d, seldom this far.
+RELAPSE = 3.0  # A sound run's KSD, or its spread past 1, does not grow by this factor.
+
+_ADAM = optax.adam(0.05)  # In whitened units.
+# The default kernel's field is of size 1 near the target. Adam remembers a larger one for a
+# thousand steps, and points that came from afar would then barely move; so it is clipped.
+_CLIPPED_ADAM = optax.chain(optax.clip(1.0), _ADAM)
 
 
 def _loosen(z: Numbers) -> Numbers:
     """Whitened points, jittered along any coordinate in which they form a clump."""
-    jitter = constants.CLUMP * np.random.default_rng(0).normal(size=z.shape)
-    return z + jitter * (z.std(axis=0, keepdims=True) < constants.CLUMP) * (len(z) > 1)
+    jitter = CLUMP * np.random.default_rng(0).normal(size=z.shape)
+    return z + jitter * (z.std(axis=0, keepdims=True) < CLUMP) * (len(z) > 1)
 
 
 def _review(end: Outcome, result: PointSet) -> PointSet:
@@ -36,14 +45,14 @@ def _review(end: Outcome, result: PointSet) -> PointSet:
         return result
     history = np.append(end.history[:-1], result.discrepancy)
     first, last = np.asarray(end.notes)
-    relapsed = history[-1] > constants.RELAPSE * history.min()
-    if end.failed or relapsed or last > constants.RELAPSE * max(first, 1):
+    relapsed = history[-1] > RELAPSE * history.min()
+    if end.failed or relapsed or last > RELAPSE * max(first, 1):
         warn(
             f"svgd diverged: its KSD fell to {history.min():.3g} and ended at {history[-1]:.3g}, "
             "so the points may be wrong. Lower the optimiser's learning rate or noise, or leave "
             "optimiser and kernel out"
         )
-    elif len(result.weights) > 1 and len(history) > 2 and abs(last) < constants.COLLAPSED:
+    elif len(result.weights) > 1 and len(history) > 2 and abs(last) < COLLAPSED:
         warn(
             "svgd ended with its points in a clump, far narrower than the target. Spread init "
             "out, take more steps, or leave optimiser and kernel out"
@@ -65,8 +74,8 @@ def svgd(
 ) -> PointSet:
     """Move points along the field (1/n) Σ_j [k(x, x_j) s(x_j) + ∇ k(x, x_j)].
 
-    Each step costs n scores and O(n² d), and needs no second derivative of the log-density. With
-    `init`, `kernel` and `steps` given, it works under `jit` and `vmap`.
+    Each step costs n scores and O(n² d), and needs no second derivative of the log-density. It
+    works under `jit` and `vmap`.
 
     Args:
         target: A `Density`, a `Normal` or a mixture of them; or a bare log-density, with `init`.
@@ -94,15 +103,18 @@ def svgd(
     """
     problem = pose(init, target, name="init")
     require_score(problem, "svgd")
+    inputs = hoist(problem.target), init, kernel
+    problem, kernel = detach((problem._replace(target=inputs[0]), kernel))
     n, optimiser = count_points(problem, n), as_optimiser(optimiser)
-    steps = constants.STEPS if steps is None else as_count(steps, "steps", least=0)
-    placement = place(
-        problem, survey_for(problem, n, kernel, key), n, kernel, key, mesh, stein=True
-    )
+    steps = STEPS if steps is None else as_count(steps, "steps", least=0)
+    require_room("svgd", problem, n)
+    options = Options(n, as_key(key), steps, 0.0, mesh=as_mesh(mesh), init=problem.x)
+    posterior = posterior_for("svgd", problem, options, kernel)
+    placement = place(problem, posterior, kernel, options, stein=True)
     z = placement.start() if kernel is not None else _loosen(placement.start())
     optimiser = optimiser or (_CLIPPED_ADAM if kernel is None else _ADAM)
     step = Step(Flow(placement.k0, np.asarray(steps), bool(median_rule)), optimiser)
-    records = 1 + math.ceil(steps / constants.RECORD_EVERY)
-    end = descend(step, z, steps, records, "svgd", work=0 if is_small(placement.k0, n, steps) else 2)
-    x, weights = placement.restore(end.params), np.full(n, 1 / n)
-    return _review(end, finish(placement, x, weights, end.history, end.converged, measured=True))
+    work = SMALL if is_small(placement.k0, n, steps) else LARGE
+    end = descend(step, z, steps, 1 + math.ceil(steps / RECORD_EVERY), "svgd", work=work)
+    fit = Fit(placement.restore(end.params), np.full(n, 1 / n), end.history, end.converged)
+    return refuse_result(_review(end, finish(placement, fit, measured=True)), inputs, "svgd")

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int, PyTree
 from scipy.special import ndtri
 
 from mdq._discrepancy.quantiles import (
@@ -26,11 +26,13 @@ from mdq._discrepancy.quantiles import (
     to_scores,
 )
 from mdq._discrepancy.matched import CENTRES, NORMAL_BUMPS, Costs, Matched, Moments, Views, bump
+from mdq._inputs.checks import namespace
 from mdq._inputs.frame import Frame
 from mdq._pairwise.arrays import (
     Key,
     Numbers,
     Points,
+    Result,
     Scalar,
     Weights,
     compiled,
@@ -39,16 +41,18 @@ from mdq._pairwise.arrays import (
 )
 from mdq._pairwise.rows import first_copy, systematic
 from mdq._pairwise.tiles import Side
+from mdq._sampling.exact import scramble
 from mdq._sampling.whitening import sample_frame
-from mdq._solvers.driver import MODERATE, minimise
+from mdq._solvers.driver import LARGE, MODERATE, Outcome, minimise
 
 # Fitted to the eight families of benchmarks/families.py and the targets of benchmarks/hard.py.
 FOR_NORMAL = Costs((900.0, 30.0, 1.0), (0.1, 1.0), (10.0,), gaussian=True)
 FOR_DRAWS = Costs((300.0, 30.0, 3.0, 1.0), (0.1, 1.0), (40.0, 30.0, 8.0))
-FLOOR = np.asarray(4.0)
+FLOOR = np.asarray(40.0)
 # The radial terms see so many draws, and so many for each point, within so many pairs for a step.
-DRAWS, DRAWS_PER_POINT, PAIRS_PER_STEP = 4096, 8, 8e6
+DRAWS, DRAWS_PER_POINT, PAIRS_PER_STEP = 2048, 8, 8e6
 WIDE, WIDE_DRAWS = 300, 1024  # Past so many coordinates, nearly all pairs are equally far apart.
+MODERATE_WORK = 5e5  # Pairs in a step, or numbers among the draws, that repay no optimising.
 NUDGE = 0.05  # In sds: enough for equal starting points to feel each other.
 # Plain values are cut off past the quantile that n points reach, by so many times its distance
 # from the quantile with ten times the tail. A lognormal or Student tail is then all but whole,
@@ -68,9 +72,25 @@ class Options(NamedTuple):
     init: Numbers | None = None
     kept: Numbers | None = None
 
+    @property
+    def total(self) -> int:
+        return self.n + (0 if self.kept is None else len(self.kept))
+
+    def params(self, z: Numbers) -> Numbers | tuple[Numbers, Numbers]:
+        """What a descent moves: the new points, and perhaps the log-weights of all."""
+        return (z, np.zeros(self.total)) if self.weighted else z
+
+    def fit(self, end: Outcome) -> "Fit":
+        z, logits = end.params if self.weighted else (end.params, None)
+        weights = np.full(self.total, 1 / self.total) if logits is None else jax.nn.softmax(logits)
+        return Fit(z, weights, end.history, end.converged)
+
+    def after_kept(self, x: Numbers) -> Numbers:
+        return x if self.kept is None else namespace(self.kept, x).concatenate([self.kept, x])
+
 
 class Fit(NamedTuple):
-    """The new points, the weights of the kept and the new, and the objective's root at each step."""
+    """Points, the weights of the kept and the new, and the objective's root at each step."""
 
     x: Numbers
     weights: Numbers
@@ -129,25 +149,27 @@ class _Objective(eqx.Module):
 
 
 def _descend(objective: _Objective, u: Numbers, options: Options) -> Fit:
-    count = len(u) + (0 if options.kept is None else len(options.kept))
-    start = (u, np.zeros(count)) if options.weighted else u
-    end = minimise(objective, start, options.steps, "fitting", None, options.tolerance, MODERATE)
-    u, logits = end.params if options.weighted else (end.params, None)
-    weights = np.full(count, 1 / count) if logits is None else jax.nn.softmax(logits)
-    return Fit(u, weights, end.history, end.converged)
+    draws, (n, d) = objective.k0.draws, u.shape
+    pairs = n * (n + (0 if draws is None else len(draws.weights)))
+    work = MODERATE if pairs + 100 * n * d < MODERATE_WORK and options.mesh is None else LARGE
+    start, steps, tolerance = options.params(u), options.steps, options.tolerance
+    return options.fit(minimise(objective, start, steps, "fitting", None, tolerance, work))
 
 
-def _scramble(key: Key, count: int) -> Array:
-    """A different word for each of so many places, by MurmurHash3's finaliser."""
-    words = (jnp.arange(count, dtype=jnp.uint32) + key[0]) * np.uint32(0x9E3779B1) ^ key[1]
-    for factor in (0x85EBCA6B, 0xC2B2AE35, 0x9E3779B1):
-        words = (words ^ (words >> 16)) * np.uint32(factor)
-    return words
+def _stage(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Compiled in haste, unless its first argument holds many numbers."""
+    hasty, optimised = compiled_hastily(function), compiled(function)
+
+    def call(rows: PyTree, *others: PyTree) -> Result:
+        small = sum(leaf.size for leaf in jax.tree.leaves(rows)) < MODERATE_WORK
+        return (hasty if small else optimised)(rows, *others)
+
+    return call
 
 
 def _nudged(u: Points, repeated: Array, key: Key) -> Points:
     """Equal points would move as one."""
-    noise = _scramble(key, u.size).reshape(u.shape).astype(u.dtype) / 2.0**31 - 1
+    noise = scramble(key, u.size).reshape(u.shape).astype(u.dtype) / 2.0**31 - 1
     return jnp.where(repeated[:, None], u + NUDGE * noise, u)
 
 
@@ -165,7 +187,7 @@ def _herd(
     members = modes[None] == jnp.arange(len(shares))[:, None]
     shares = jnp.where(members.any(axis=1), shares, 0)
     cost, seats = k0.centred_diagonal(means), jnp.zeros(len(shares))
-    luck = _scramble(key, len(means)).astype(means.dtype)
+    luck = scramble(key, len(means)).astype(means.dtype)
     if kept is not None:
         cost = jax.lax.scan(lambda c, z: (c + 2 * k0.centred(means, z), None), cost, kept.z)[0]
         seats = seats + len(kept.z) if kept.modes is None else seats.at[kept.modes].add(1)
@@ -209,7 +231,7 @@ def _centre_on(
     bumps = jax.lax.map(lambda centre: bump(margins, centre).mean(axis=0), jnp.asarray(CENTRES))
     bumps = jnp.where(jnp.isnan(bumps), NORMAL_BUMPS[:, None], bumps)
     moments = [Moments.of(x, weights, modes, groups) for x, modes in views.each()]
-    k0 = Matched(costs[0], Side(z.T, shares), jnp.zeros(()), bumps, moments, mesh)
+    k0 = Matched(costs[0].in_dimension(d), Side(z.T, shares), jnp.zeros(()), bumps, moments, mesh)
     means = k0.means_at_draws()
     total = matmul(shares, means) + costs[1] / max(len(z), fewest)
     return eqx.tree_at(lambda k0: k0.total, k0, total), means, rows
@@ -223,10 +245,10 @@ def _spread_scores(scores: Callable, margins: Margins) -> Array:
 
 # A posterior's draws
 
-tabulate = compiled_hastily(margins_of)
+tabulate = _stage(margins_of)
 
 
-@compiled_hastily
+@_stage
 def _set_out(
     draws: tuple[Points, Weights, Array], charts: Charts, margins: Margins, plain: Table, options: Options, costs
 ) -> tuple[_Objective, Points]:
@@ -256,8 +278,8 @@ def _set_out(
 
 
 @compiled_hastily
-def _push(charts: Charts, u: Points, modes: Array, ordered: Array, confined: Array) -> Points:
-    x = charts.push(u, modes)
+def _push(charts: Charts, u: Points, scale: Scalar, modes: Array, ordered: Array, confined: Array) -> Points:
+    x = charts.push(scale * u, modes)
     return jnp.where(confined, x.clip(ordered[None, :, 0], ordered[None, :, -1]), x)
 
 
@@ -280,7 +302,20 @@ def fit_draws(
     objective, u = _set_out(draws, charts, margins, plain(margins.knots), _shapes_only(options), (FOR_DRAWS, FLOOR))
     fit = _descend(objective, u, options)
     moved = np.asarray(options.steps > 0)
-    return fit._replace(x=_push(charts, fit.x, objective.modes, margins.ordered, moved))
+    return fit._replace(x=_push(charts, fit.x, np.asarray(1.0), objective.modes, margins.ordered, moved))
+
+
+def pick_draws(
+    draws: tuple[Numbers, Numbers, Numbers], charts: Charts, options: Options, widening: float
+) -> tuple[Points, Points]:
+    """The points that `fit_draws` starts from; and the same, further from their modes' centres."""
+    margins = tabulate(*draws[:2])
+    objective, u = _set_out(draws, charts, margins, margins.knots, _shapes_only(options), (FOR_DRAWS, FLOOR))
+    near, far = (
+        _push(charts, u, np.asarray(scale), objective.modes, margins.ordered, np.asarray(True))
+        for scale in (1.0, widening)
+    )
+    return near, far
 
 
 # A sample with no model
@@ -291,7 +326,7 @@ def _scores_in(margins: Margins, x: Points) -> Points:
     return jnp.where(margins.smooth[None], to_scores(margins.knots, x), exact)
 
 
-@compiled_hastily
+@_stage
 def _set_out_in_scores(
     x: Points, weights: Weights, margins: Margins, options: Options, costs
 ) -> tuple[_Objective, Points]:
@@ -335,13 +370,13 @@ def fit_sample(x: Numbers, weights: Numbers, options: Options) -> Fit:
 
 
 @compiled_hastily
-def _set_out_normal(frame: Frame, z: Points, options: Options, costs) -> tuple[_Objective, Points]:
-    lens, kept = _Lens(frame), options.kept
-    k0 = Matched.of_normal(costs, z.shape[1], options.mesh)
+def _set_out_normal(mixing: Array, z: Points, options: Options, costs) -> tuple[_Objective, Points]:
+    lens, kept = _Lens(Frame(jnp.zeros(()), mixing, z.shape[1])), options.kept
+    k0 = Matched.of_normal(costs.in_dimension(z.shape[1]), z.shape[1], options.mesh)
     z = z if options.init is None else _nudged(z, _repeated(z), options.key)
     return _Objective(k0, lens, None if kept is None else lens(kept, None)), z
 
 
-def fit_normal(frame: Frame, start: Numbers, options: Options) -> Fit:
-    """Points z for N(0, I), such that each coordinate of frame.restore(z) fits N(0, 1) too."""
-    return _descend(*_set_out_normal(frame, start, _shapes_only(options), FOR_NORMAL), options)
+def fit_normal(mixing: Numbers, start: Numbers, options: Options) -> Fit:
+    """Points z for N(0, I), such that each coordinate of mixing z fits N(0, 1) too."""
+    return _descend(*_set_out_normal(mixing, start, _shapes_only(options), FOR_NORMAL), options)

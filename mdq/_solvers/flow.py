@@ -9,13 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from mdq._defaults.constants import FADED_FIELD, MEDIAN_PAIRS, RECORD_EVERY, SMALL_DESCENT, STEADY
 from mdq._discrepancy.blocks import cost_of_pair, drift_block
 from mdq._discrepancy.zero_mean import ZeroMean
 from mdq._pairwise.arrays import Numbers, Points, Scalar
 from mdq._pairwise.batches import footprint
 from mdq._pairwise.tiles import Side, row_sums
 from mdq._solvers.descent import RUNNING, Descent, Log
+
+RECORD_EVERY = 50  # The KSD costs about two steps, so this keeps it to a few per cent of the time.
+STEADY = 0.01  # The share by which the KSD and the spread may change between records, at the end.
+FADED_FIELD = 1e-2  # Of the first squared field.
+MEDIAN_PAIRS = 1024  # They give the median distance to about 2%; sorting all pairs would be slow.
+SMALL_DESCENT = 3e7  # So many matrix entries take 0.3 s unoptimised, and compile a second sooner.
 
 
 def _median_length(z: Points) -> Scalar:

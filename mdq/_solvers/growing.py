@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from mdq._defaults.constants import POLISHING_STEPS
 from mdq._discrepancy.zero_mean import Features, ZeroMean, root
 from mdq._pairwise.arrays import Points, Weights, compiled, matmul
-from mdq._pairwise.tiles import Side, times_weights
+from mdq._pairwise.tiles import Side, take, times_weights
 from mdq._solvers.descent import RUNNING, Minimum, Region, Step
 from mdq._solvers.driver import advance
+
+POLISHING_STEPS = 12  # More barely lower the discrepancy.
 
 
 class _Growth(NamedTuple):
@@ -84,3 +85,18 @@ def begin(k0: ZeroMean, pool: Points, z: Points, given: int) -> tuple[Features, 
 @compiled
 def history_of(k0: ZeroMean, chosen: Features) -> Array:
     return root(k0.running(chosen))
+
+
+@compiled
+def in_greedy_order(k0: ZeroMean, z: Points, given: int) -> tuple[Int[Array, " new"], Array]:
+    """The rows after the given ones, each the best of those left; and D of each first few of all."""
+    features = k0.features(z)
+    own = k0.diagonal(features)
+
+    def add(cost: Array, turn: Array) -> tuple[Array, tuple[Array, Array]]:
+        best = jnp.where(turn < given, turn, jnp.argmin(cost))
+        column = k0.block(take(features, best[None]), features)[0]
+        return (cost + 2 * column).at[best].set(jnp.inf), (best, cost[best])
+
+    order, costs = jax.lax.scan(add, own, jnp.arange(len(z)))[1]
+    return order[given:], root(jnp.cumsum(costs) / jnp.arange(1.0, len(z) + 1) ** 2)

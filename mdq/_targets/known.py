@@ -333,17 +333,23 @@ def _in_order(part: Known, like: Space, row: int) -> Known:
     order = match(own, theirs, f"components[{row}]", "the first with names")
     if order is None or order == sorted(order):
         return part
+    return marginal(part, order, theirs)
 
-    def permute(part: Known) -> Known:
-        if isinstance(part, Mixture):
-            return part.replace(components=tuple(map(permute, part.components)), labels=theirs)
-        vectors = vars(part).keys() & {"mean", "cov", "low", "high", "points"}
-        fields = {name: getattr(part, name)[..., order] for name in vectors}
-        if np.ndim(fields.get("cov", 0)) == 2:
-            fields["cov"] = fields["cov"][order, :]
-        return part.replace(**fields, labels=theirs)
 
-    return permute(part)
+def marginal(target: Known, columns: list[int], labels: Labels) -> Known:
+    """The law of some coordinates, in the order given, with their labels."""
+    if isinstance(target, Mixture):
+        parts = tuple(marginal(part, columns, labels) for part in target.components)
+        return target.replace(components=parts, labels=labels)
+    if not isinstance(target, Normal | Uniform | Empirical):
+        raise TypeError(f"columns cannot be taken from a {type(target).__name__}; leave it out")
+    vectors, order = vars(target).keys() & {"mean", "cov", "low", "high", "points"}, np.array(columns)
+    fields = {name: getattr(target, name)[..., order] for name in vectors}
+    if np.ndim(fields.get("cov", 0)) == 2:
+        fields["cov"] = fields["cov"][order, :]
+    if isinstance(target, Empirical) and len(columns) < target.points.shape[1]:
+        fields["_layout"] = Layout(np.zeros(len(columns)))
+    return target.replace(**fields, labels=labels)
 
 
 def components(target: PyTree) -> list[tuple[Numbers | float, PyTree]]:

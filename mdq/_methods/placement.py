@@ -1,26 +1,38 @@
-"""What quantise, svgd and greedy share: setting out, and staying in a box."""
+"""What quantise, svgd and greedy share: setting out, staying in a box, and descending."""
 
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array, PyTree
 
-from mdq._defaults import kernels as defaults
-from mdq._defaults.survey import Survey
+from mdq._defaults import sphere
+from mdq._discrepancy import default_kernels
 from mdq._discrepancy.assembly import enter, has_cube, ready, zero_mean
 from mdq._discrepancy.problem import Problem
 from mdq._discrepancy.zero_mean import ZeroMean
-from mdq._inputs.checks import as_count, as_generator, namespace, require, require_concrete
+from mdq._inputs.checks import as_count, namespace, require
+from mdq._inputs.limits import require_at_most
 from mdq._inputs.points import first_equal
-from mdq._pairwise.arrays import Numbers, is_traced, precision
+from mdq._methods.posterior import Posterior, posterior_of
+from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights, is_traced, precision
+from mdq._sampling.exact import draw
+from mdq._solvers.descent import Region
+from mdq._solvers.driver import minimise
+from mdq._solvers.fitting import Fit, Options
 from mdq._targets.density import Density, twice_differentiable
-from mdq._targets.known import Uniform, components, is_made_of
+from mdq._targets.known import Empirical, Known, Uniform, components, is_made_of
 from mdq._targets.sphere import Sphere
 from mdq.kernels._base import parts_of
 from mdq.kernels._radial import RadialKernel
+
+STEPS = 1000
+MOST_POINTS, MOST_NUMBERS = 1_000_000, 50_000_000  # A step takes n² d, and memory some 50 n d.
 
 
 class Box(eqx.Module):
@@ -49,6 +61,15 @@ def box_of(target: PyTree) -> Box | None:
     return Box(xp.stack([p.low for p in parts]).min(0), xp.stack([p.high for p in parts]).max(0))
 
 
+def range_of(target: PyTree) -> Box | None:
+    """The range of each of a sample's columns."""
+    if not is_made_of(target, Empirical):
+        return None
+    x, weights = default_kernels.pooled_rows(target)
+    xp, held = namespace(x, weights), weights[:, None] > 0
+    return Box(xp.where(held, x, np.inf).min(axis=0), xp.where(held, x, -np.inf).max(axis=0))
+
+
 class Placement(NamedTuple):
     """A problem whose points are free to move."""
 
@@ -57,7 +78,7 @@ class Placement(NamedTuple):
     k0: ZeroMean
     box: Box | Sphere | None  # In k₀'s frame.
     draws: Numbers | None  # From the target, if any were needed.
-    survey: Survey | None = None  # Of a Density, if it was sampled or came with draws.
+    posterior: Posterior | None = None  # Of a Density, if it was sampled or came with draws.
 
     def for_descent(self) -> "Placement":
         """With a k₀ that can be differentiated in the points, which takes a second derivative."""
@@ -82,7 +103,7 @@ class Placement(NamedTuple):
         """Flat coordinates from the frame's; on the host if they are concrete."""
         z = z if is_traced(z) else np.asarray(z, float)
         x = self.k0.frame.restore(self.box.fold(z) if self.box else z)
-        box = box_of(self.problem.target)
+        box = box_of(self.problem.target) or range_of(self.problem.target)
         return namespace(x, box).clip(x, box.low[None], box.high[None]) if box else x
 
 
@@ -97,52 +118,80 @@ def count_points(problem: Problem, n: Any) -> int:
     return len(problem.x)
 
 
-def survey_for(
-    problem: Problem, n: int, kernel: Any, key: Any, draws: Any = None, budget: Any = None
-) -> Survey | None:
+def require_room(verb: str, problem: Problem, n: int) -> None:
+    """Refuse more points than a descent could hold."""
+    d = problem.space.layout.size
+    require_at_most(verb, "n", n, MOST_POINTS, "ask for fewer points")
+    require_at_most(verb, "n × d", n * d, MOST_NUMBERS, "ask for fewer points, or fewer coordinates")
+
+
+def posterior_for(
+    verb: str, problem: Problem, options: Options, kernel: Any, draws: Any = None, budget: Any = None
+) -> Posterior | None:
     """Draws from a Density, unless init and kernel leave nothing to choose and none were given."""
     if not isinstance(problem.target, Density):
         if draws is not None or budget is not None:
             raise TypeError("draws and budget are for a Density; leave them out for other targets")
         return None
-    if problem.x is not None and kernel is not None and draws is None:
+    if options.init is not None and kernel is not None and draws is None:
         return None
-    require_concrete(
-        "defaults cannot be chosen under jit or vmap; pass init and kernel",
-        problem.target,
-        problem.x,
-    )
-    return Survey(problem.target, n, as_generator(key), draws, budget)
+    return posterior_of(problem.target, options.total, options.key, draws, budget, options.mesh, verb)
 
 
 def place(
     problem: Problem,
-    survey: Survey | None,
-    count: int,
+    posterior: Posterior | None,
     kernel: Any,
-    key: Any,
-    mesh: Any,
+    options: Options,
     *,
     stein: bool = False,
     pool: bool = False,
 ) -> Placement:
-    """Choose what the user left out. With pool, count draws are made even if there is an init."""
-    if problem.target is None:
+    """Choose what the user left out. With pool, n draws are made even if there is an init."""
+    target, draws, wanted = problem.target, None, problem.x is None or pool
+    if target is None:
         raise TypeError("target is None; pass a Density, a log-density or another target")
-    draws = None
-    if survey:
-        kernel = defaults.for_density(survey, one_by_one=pool) if kernel is None else kernel
-        draws = survey.pool(count) if pool else survey.start() if problem.x is None else None
-    elif problem.x is None or kernel is None or pool:
-        draws, default = defaults.for_placing(
-            problem.target, count, as_generator(key), stein=stein, one_by_one=pool
-        )
+    if posterior:
+        kernel = posterior.kernel(one_by_one=pool) if kernel is None else kernel
+        draws = posterior.pool(options.n) if pool else posterior.start(options) if wanted else None
+    elif isinstance(target, Sphere) and (wanted or kernel is None):
+        draws, default = sphere.for_placing(target, options.n, options.key, pool)
         kernel = default if kernel is None else kernel
+    elif wanted or kernel is None:
+        if kernel is None or not isinstance(target, Known):
+            kernel = (default_kernels.for_stein if stein else default_kernels.for_mmd)(target)
+        draws = draw(target, options.n, options.key)
     problem = problem._replace(x=draws) if problem.x is None else problem
-    if box := box_of(problem.target):
+    if box := box_of(target):
         inside = box.holds(problem.x)
         problem = problem._replace(x=require(inside, problem.x, "init", "inside the target's box"))
-    k0 = ready(zero_mean(problem, kernel, mesh, stein=stein))
+    k0 = ready(zero_mean(problem, kernel, options.mesh, stein=stein))
     box = box_of(k0.target) or (Box(np.zeros(()), np.ones(())) if has_cube(k0.kernel) else None)
     box = k0.target if isinstance(k0.target, Sphere) else box
-    return Placement(problem, kernel, k0, box, draws, survey)
+    return Placement(problem, kernel, k0, box, draws, posterior)
+
+
+class _Objective(eqx.Module):
+    """D² of the kept points and new ones z, or of (z, log-weights)."""
+
+    k0: ZeroMean
+    box: Region | None
+    kept: Numbers | None
+
+    def __call__(self, params: Points | tuple[Points, Weights]) -> Scalar:
+        z, logits = params if isinstance(params, tuple) else (params, None)
+        z = self.box.fold(z) if self.box else z
+        z = z if self.kept is None else jnp.concatenate([self.kept, z])
+        return self.k0.squared(z, jax.nn.softmax(jnp.zeros(len(z)) if logits is None else logits))
+
+
+def descend(
+    placement: Placement, z: Numbers, optimiser: optax.GradientTransformation | None, options: Options
+) -> Fit:
+    """The kept points and new ones, which go down the discrepancy from z."""
+    k0, kept = placement.for_descent().k0, options.kept
+    if kept is not None:
+        kept = enter(k0, placement.problem._replace(x=kept), "keep")[0]
+    objective, start = _Objective(k0, placement.box, kept), options.params(z)
+    fit = options.fit(minimise(objective, start, options.steps, "quantise", optimiser, options.tolerance))
+    return fit._replace(x=options.after_kept(placement.restore(fit.x)))

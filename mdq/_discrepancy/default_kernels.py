@@ -1,0 +1,102 @@
+"""The kernels that the Build functions choose and return, traced or not. These may improve."""
+
+import math
+
+import numpy as np
+from jaxtyping import PyTree
+
+from mdq._inputs.checks import namespace
+from mdq._inputs.frame import Frame
+from mdq._pairwise.arrays import Numbers, Points, Weights, compiled_hastily, is_traced
+from mdq._pairwise.rows import systematic
+from mdq._sampling.whitening import sample_frame
+from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
+from mdq.kernels import IMQ, CentredL2, Energy, Gaussian, Kernel, Polynomial, Whitened
+
+SHAPING_ROWS = 2048  # More hardly improve a whitening.
+
+
+def moving_kernel(d: int) -> Kernel:
+    """For KSD in whitened coordinates, where two draws are about √(2d) apart.
+
+    The narrow term spaces the points. The wide one holds their spread, which otherwise collapses;
+    in high dimensions the linear one, which sees the covariance, has to help it.
+    """
+    typical, linear = np.sqrt(2 * d), Polynomial(1, offset=0.0)
+    narrow = typical / 2 * min(1, d / 4)  # On a line or a plane, points stand much closer.
+    return IMQ(narrow) + 36 * IMQ(3 * typical) + min(d / 500, 5 / d) * linear
+
+
+def picking_kernel(d: int, one_mode: Numbers | bool) -> Kernel:
+    """Among fixed points a wide term would favour outliers, which an IMQ kernel barely sees.
+
+    The linear term sees them at any distance, and holds the spread too; but it would shun any mode
+    that lies far from the centre.
+    """
+    share = namespace(one_mode).where(one_mode, 1.5 * d / (d + 4) ** 2, 1e-30)
+    return IMQ(0.6 * np.sqrt(2 * d) * d / (d + 1)) + Polynomial(1, offset=0.0) * share
+
+
+def _pooled_factor(target: PyTree, centre: Numbers | None = None) -> Numbers:
+    """The Cholesky factor of Normals' mean covariance, about their own means or about a centre."""
+    xp, cov = namespace(target), 0
+    if isinstance(target, Normal) and target.cov.ndim == 1:
+        return xp.sqrt(target.cov)
+    for share, part in components(target):
+        offset = part.mean - (part.mean if centre is None else centre)
+        cov = cov + share * (part.cov_matrix() + xp.outer(offset, offset))
+    return xp.linalg.cholesky(cov)
+
+
+def for_stein(target: PyTree) -> Whitened:
+    """For moving points by KSD toward a Normal, or a mixture of them."""
+    mean = target.moments()[0]
+    return Whitened(moving_kernel(len(mean)), mean, _pooled_factor(target))
+
+
+def pooled_rows(target: PyTree) -> tuple[Numbers, Numbers]:
+    """The rows and weights of an Empirical, or of a mixture of them."""
+    xp, parts = namespace(target), components(target)
+    rows = xp.concatenate([part.points for _, part in parts])
+    return rows, xp.concatenate([share * part.weights for share, part in parts])
+
+
+def in_units(x: Numbers, weights: Numbers) -> Frame:
+    """A frame in which float32 can hold the rows, and which rounds none of them."""
+    xp = namespace(x, weights)
+    origin = xp.asarray(x)[xp.argmax(weights)]
+    reach = xp.where(weights[:, None] > 0, abs(x - origin[None]), 0).max(axis=0)
+    return Frame(origin, 2 ** xp.ceil(xp.log2(xp.where(reach > 0, reach, 1))), len(origin))
+
+
+@compiled_hastily
+def _shape(x: Points, weights: Weights) -> tuple[Numbers, Numbers]:
+    if len(x) > SHAPING_ROWS:
+        x, weights = x[systematic(weights, SHAPING_ROWS)], np.ones(SHAPING_ROWS)  # pyright: ignore
+    frame = sample_frame(x, weights)
+    return frame.origin, frame.factor
+
+
+def for_mmd(target: PyTree) -> Whitened:
+    """For a target that is known in full."""
+    if not isinstance(target, Known):
+        raise TypeError("a target of your own has no defaults; pass kernel, and init if any")
+    if isinstance(target, Uniform):
+        return Whitened(CentredL2(), target.low, target.high - target.low)
+    if is_made_of(target, Empirical):
+        x, weights = pooled_rows(target)
+        units = in_units(x, weights)
+        shape = _shape(units.whiten(x), weights)
+        mean, factor = shape if is_traced(shape) else (np.asarray(a, float) for a in shape)
+        factor = factor * (units.factor[:, None] if factor.ndim == 2 else units.factor)
+        return Whitened(Energy(), units.restore(mean), factor)
+    xp, (mean, variances) = namespace(target), target.moments()
+    factor = _pooled_factor(target, mean) if is_made_of(target, Normal) else xp.sqrt(variances)
+    # Gaussians, from below the narrowest component's scale to above the whole target's. With
+    # multipliers in step with their lengthscales they resemble the Energy kernel; more of the
+    # widest holds a single component's spread, but would drown a mixture's narrow ones.
+    parts = [part for _, part in components(target) if not isinstance(part, Empirical)]
+    least = 0.2 * xp.sqrt(xp.stack([part.moments()[1] / variances for part in parts]).min())
+    lengths = [least * (2 / least) ** t for t in np.linspace(0, 1, 3 if len(parts) == 1 else 5)]
+    *narrow, widest = (Gaussian(length * math.sqrt(len(mean))) * length for length in lengths)
+    return Whitened(sum(narrow, (8 if len(parts) == 1 else 1) * widest), mean, factor)

@@ -1,0 +1,88 @@
+"""The door of the default fit: each kind of target in units of its own, and the way back."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from mdq._discrepancy import default_kernels
+from mdq._discrepancy.assembly import zero_mean
+from mdq._discrepancy.problem import Problem
+from mdq._inputs.checks import namespace
+from mdq._inputs.frame import Frame
+from mdq._inputs.limits import require_at_most
+from mdq._methods.placement import Placement, range_of
+from mdq._methods.posterior import Posterior
+from mdq._pairwise.arrays import Numbers, is_traced
+from mdq._sampling.exact import latin_hypercube
+from mdq._solvers import fitting
+from mdq._solvers.fitting import Fit, Options
+from mdq._targets.known import Empirical, Known, Normal, is_made_of
+
+MOST_NUMBERS = 5_000_000  # Of n × d. The fit holds some hundred numbers for each.
+MOST_ROWS = 500_000  # The result's discrepancy takes all pairs of a sample's rows.
+# With fewer rows than this, or than so many for each point, a sample's quantiles are too coarse.
+FEWEST_ROWS, ROWS_PER_POINT = 256, 4
+
+
+def _in_frame(frame: Frame, options: Options) -> Options:
+    init, kept = (None if x is None else frame.whiten(x) for x in (options.init, options.kept))
+    return options._replace(init=init, kept=kept)
+
+
+def _restore(frame: Frame, z: Numbers) -> Numbers:
+    return frame.restore(z if is_traced(z) else np.asarray(z, float))
+
+
+def _fit_normal(target: Normal, options: Options) -> Fit:
+    xp, (mean, variances) = namespace(target), target.moments()
+    d, sd = len(mean), xp.sqrt(variances)
+    mixing = np.ones(d) if target.cov.ndim == 1 else xp.linalg.cholesky(target.cov) / sd[:, None]
+    frame = Frame(mean, sd * mixing if mixing.ndim == 1 else sd[:, None] * mixing, d)
+    inner = _in_frame(frame, options)
+    start = latin_hypercube(options.n, d, options.key, normal=True)
+    fit = fitting.fit_normal(mixing, start if inner.init is None else inner.init, inner)
+    return fit._replace(x=options.after_kept(_restore(frame, fit.x)))
+
+
+def _fit_sample(target: Known, options: Options) -> Fit | None:
+    (x, weights), box = default_kernels.pooled_rows(target), range_of(target)
+    way_out = "pass a random subset of the rows, or use thin"
+    require_at_most("quantise", "the sample's number of rows", len(x), MOST_ROWS, way_out)
+    if box is None or len(x) < max(FEWEST_ROWS, ROWS_PER_POINT * options.n):
+        return None
+    frame = default_kernels.in_units(x, weights)
+    fit = fitting.fit_sample(frame.whiten(x), weights, _in_frame(frame, options))
+    new = _restore(frame, fit.x)
+    new = namespace(new, box).clip(new, box.low[None], box.high[None])
+    unmoved = options.init is not None and not options.steps
+    return fit._replace(x=options.after_kept(options.init if unmoved else new))  # pyright: ignore
+
+
+def keep_whole(target: object, x: Numbers, options: Options) -> Numbers:
+    """The points, with the new ones rounded in each column of a sample that holds whole numbers."""
+    if not is_made_of(target, Empirical) or not options.steps:
+        return x
+    whole = (default_kernels.pooled_rows(target)[0] % 1 == 0).all(axis=0)
+    xp, new = jnp if is_traced(x, whole) else np, np.arange(len(x)) >= len(x) - options.n
+    return xp.where(whole[None] & new[:, None], xp.round(x), x)
+
+
+def fit_by_default(
+    problem: Problem, posterior: Posterior | None, options: Options
+) -> tuple[Placement, Fit, Numbers | None] | None:
+    """The kernel that measures the fit, the fit, and its scores; None if a descent serves better."""
+    target, scores, d = problem.target, None, problem.space.layout.size
+    if not (posterior or isinstance(target, Normal) or is_made_of(target, Empirical)):
+        return None
+    way_out = "ask for fewer points, or for some columns"
+    require_at_most("quantise", "n × d", options.total * d, MOST_NUMBERS, way_out)
+    if posterior:
+        (fit, scores), kernel = posterior.fit(options), posterior.kernel(robust=False)
+    else:
+        fit = (_fit_normal if isinstance(target, Normal) else _fit_sample)(target, options)
+        if fit is None:
+            return None
+        fit = fit._replace(x=keep_whole(target, fit.x, options))
+        kernel = default_kernels.for_mmd(target)
+    problem = problem._replace(x=fit.x)
+    k0 = zero_mean(problem, kernel, options.mesh)
+    return Placement(problem, kernel, k0, None, None, posterior), fit, scores

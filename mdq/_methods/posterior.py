@@ -1,0 +1,254 @@
+"""The door to a Density's draws: getting them, shaping a kernel by them, and judging by them."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, PyTree
+
+from mdq._discrepancy import default_kernels
+from mdq._discrepancy.assessment import assess
+from mdq._discrepancy.comparison import Evidence
+from mdq._discrepancy.problem import Problem, pose
+from mdq._inputs.checks import as_count, namespace, unless, warn
+from mdq._inputs.control import each, when
+from mdq._inputs.limits import require_at_most
+from mdq._inputs.space import Space
+from mdq._methods.result import PointSet, with_reference
+from mdq._pairwise.arrays import Key, Numbers, Points, Weights, compiled_hastily, is_traced, matmul
+from mdq._pairwise.rows import systematic
+from mdq._sampling.model import evaluate
+from mdq._sampling.pool import HELD_OUT, Sample
+from mdq._sampling.posterior import adopt, sample
+from mdq._sampling.whitening import FULL_DIMENSIONS, sample_frame, target_frame
+from mdq._solvers import fitting
+from mdq._solvers.fitting import Fit, Options
+from mdq._targets.density import Density
+from mdq.kernels import Whitened
+
+MOST_POINTS, MOST_DIMENSIONS = 20_000, 20_000
+FEWEST_DRAWS = 10  # Fewer distinct draws have no shape to learn.
+STRAY = 3.0  # A point this far below the lowest draw's log-density has left the mass.
+WIDENING = 1.15  # KSD draws a tail in readily but is slow to push one out, so it starts wide.
+DECODED_ROWS = 512  # Rows are decoded in batches of one size, so that a model compiles once.
+TRY_FLOAT64 = (
+    ". A model that loses its precision in float32, as a Cholesky factor often does, fails in this "
+    'way too: try jax.config.update("jax_enable_x64", True)'
+)
+
+
+def decode(space: Space, z: Numbers) -> PyTree:
+    """Any number of rows as the user sees them."""
+    if space.bounds is None and space.constrain is None:
+        return space.decode(z)
+    z = z if is_traced(z) else np.asarray(z)
+    rows = np.arange(-(-len(z) // DECODED_ROWS) * DECODED_ROWS).clip(max=len(z) - 1)
+    batches = each(space.decode, z[rows.reshape(-1, DECODED_ROWS)])
+    return jax.tree.map(lambda a: a.reshape(len(rows), *a.shape[2:])[: len(z)], batches)
+
+
+def _variables(space: Space, points: PyTree) -> Numbers:
+    """The position's variables, without what a model computes from them, as one matrix."""
+    leaves = jax.tree.leaves({key: points[key] for key in space.position} if space.named else points)
+    xp = jnp if is_traced(leaves) else np
+    return xp.hstack([xp.asarray(a, float).reshape(len(a), -1) for a in leaves])
+
+
+def _plain_values(space: Space, knots: Numbers) -> Numbers:
+    """For a table of each coordinate's values, those of the user's variable that it alone sets."""
+    d, count = knots.shape
+    if space.constrain is None:
+        return knots if space.bounds is None else _variables(space, decode(space, _host(knots).T)).T
+    if d > FULL_DIMENSIONS:
+        return knots
+    # A variable is set by one coordinate if it follows that one when all are shuffled.
+    knots, orders = _host(knots), np.random.default_rng(0).random((d, count)).argsort(axis=1)
+    xp = namespace(knots)
+    rows = xp.hstack([knots, knots[np.arange(d)[:, None], orders]]).T
+    values = _variables(space, decode(space, rows))
+    xp, own, mixed = namespace(values), values[:count], values[count:]
+    with np.errstate(invalid="ignore"):
+        follows = (abs(own[orders] - mixed[None]) <= 1e-5 * xp.ptp(own, axis=0)[None, None]).all(1)
+    follows &= ((follows.sum(axis=0) == 1) & xp.isfinite(own).all(axis=0))[None]
+    return xp.where(follows.any(axis=1)[:, None], own.T[follows.argmax(axis=1)], knots)
+
+
+def _host(tree: PyTree) -> PyTree:
+    """Concrete arrays in NumPy, where a small operation compiles nothing."""
+    return tree if is_traced(tree) else jax.device_get(tree)
+
+
+def _coordinate_names(space: Space, z: Numbers) -> list[str]:
+    """The user's name for each unconstrained coordinate: that of the value which it moves most."""
+    names, d = Problem(None, space).names, len(z)
+    if space.constrain is None or d > FULL_DIMENSIONS:
+        return names if len(names) == d else [f"unconstrained coordinate {j}" for j in range(d)]
+    steps = np.asarray(z) + 0.1 * np.vstack([np.eye(d), -np.eye(d)])
+    ahead, behind = np.split(_variables(space, decode(space, steps)), 2)
+    return [names[j] for j in np.nan_to_num(abs(ahead - behind)).argmax(axis=1)]
+
+
+@compiled_hastily
+def _shape(
+    x: Points, scores: Points | None, weights: Weights, modes: Array, count: int, robust: bool
+) -> tuple[Array, Array]:
+    """The mean, and a factor of the covariance within modes. Scores make it that of the core."""
+    rows = systematic(weights, default_kernels.SHAPING_ROWS)
+    x, even = x[rows], jnp.ones(len(rows))
+    members = (modes[rows][None] == jnp.arange(count)[:, None]).astype(x.dtype)
+    means = matmul(members, x) / jnp.maximum(members.sum(axis=1, keepdims=True), 1)
+    x = x - means[modes[rows]] + x.mean(axis=0, keepdims=True)
+    frame = sample_frame(x, even, robust=robust) if scores is None else target_frame(x, scores[rows], even)
+    return frame.origin, frame.factor
+
+
+@compiled_hastily
+def _to_nearest(x: Points, strays: Array, draws: Points, weights: Weights) -> Points:
+    frame = sample_frame(draws, weights, robust=False)
+    y = frame.whiten(draws)
+
+    def nearest(z: Array) -> Array:
+        return jnp.argmin(jnp.where(weights > 0, jnp.sum((y - z[None]) ** 2, axis=1), jnp.inf))
+
+    return jnp.where(strays[:, None], draws[jax.lax.map(nearest, frame.whiten(x))], x)
+
+
+@compiled_hastily
+def _resampled(x: Points, weights: Weights, count: int) -> Points:
+    return x[systematic(weights, count)]
+
+
+class Posterior(NamedTuple):
+    """A Density with draws from it, which were made here or handed over."""
+
+    target: Density
+    sample: Sample
+    given: bool
+    capped: bool  # Whether the user set the budget.
+
+    def kernel(self, *, one_by_one: bool = False, robust: bool = True) -> Whitened:
+        """A kernel for KSD in the shape of the draws. Only a descent needs it to be robust."""
+        s, d = self.sample, self.sample.x.shape[1]
+        scores = s.scores if one_by_one else None
+        shape = _shape(s.x, scores, s.weights, s.modes, s.atlas.capacity, robust)
+        if one_by_one:
+            return Whitened(default_kernels.picking_kernel(d, _host(s.atlas.count) == 1), *shape)
+        return Whitened(default_kernels.moving_kernel(d), *shape)
+
+    def pool(self, count: int) -> Numbers:
+        """So many equally weighted draws."""
+        return _host(_resampled(self.sample.x, self.sample.weights, count))
+
+    def start(self, options: Options) -> Numbers:
+        """Evenly spread draws for a descent on KSD."""
+        s = self.sample
+        x, wider = _host(fitting.pick_draws((s.x, s.weights, s.modes), s.atlas, options, WIDENING))
+        finite = _host(evaluate(self.target, wider)[0]) > -np.inf
+        return namespace(finite, x).where(finite[:, None], wider, x)
+
+    def fit(self, options: Options) -> tuple[Fit, Numbers]:
+        """The kept points and new ones fitted to the draws, and their scores."""
+        s, target, kept = self.sample, self.target, options.kept
+        draws = s.x, s.weights, s.modes
+        fit = fitting.fit_draws(draws, s.atlas, lambda t: _plain_values(target.space, t), options)
+        x, held = _host(fit.x), 0 if kept is None else len(kept)
+        x = x if kept is None else namespace(x, kept).concatenate([kept, x])
+        heights, scores = _host(evaluate(target, x))
+        strays = ~(heights > _host(s.lowest) - STRAY) & (np.arange(len(x)) >= held)
+
+        def bring_back(_: tuple) -> tuple:
+            nearer = _to_nearest(x, strays, s.x, s.weights)
+            return nearer, *evaluate(target, nearer)
+
+        state = when(strays.any() & (options.steps > 0), bring_back, (x, heights, scores))
+        x, heights, scores = _host(state)
+
+        def message() -> str:
+            row = np.isinf(heights).argmax()
+            name = "keep" if row < held else "the result" if options.init is None else "init"
+            return (
+                f"{name}: the log-density or its gradient is not finite at row {row}; give the "
+                "Density its bounds" + (", or raise budget" if s.spent else "")
+            )
+
+        return fit._replace(x=x), unless((heights == -np.inf).any(), scores, message)
+
+    def decoded(self) -> tuple[PyTree, PyTree]:
+        """The draws that are fitted and those that are held out, as the user sees them."""
+        fitted = decode(self.target.space, _host(self.sample.x))
+        return fitted, fitted if self.given else decode(self.target.space, _host(self.sample.held_out))
+
+    def judged(self, result: PointSet, chosen: Any = None) -> PointSet:
+        """The result with its check and its reference draws; a warning, if it fails.
+
+        chosen is the `Columns` of the model that the points hold, if not all.
+        """
+        s, space = self.sample, self.target.space
+        draws, held_out = self.decoded() if chosen is None else map(chosen.of, self.decoded())
+        within = space if chosen is None else Space.of_rows(draws, chosen.labels)
+        ess, weights, held_weights = _host((s.ess, s.weights, s.held_out_weights))
+        x, y = _variables(within, result.points), _variables(within, held_out)
+        worth = typical = None
+        if ess is not None:
+            typical = 1 / (1 / ess).mean()
+            same = chosen is None and space.constrain is None
+            worth = (ess if same else typical) * (1 if self.given else HELD_OUT)
+        counts = s.divergences, s.transitions, s.gradients
+        check, faults, verdict = assess(
+            x,
+            result.weights,
+            Evidence(y, held_weights, worth, s.ess, s.r_hat, *counts, s.faults),
+            lambda: Problem(None, within).names,
+            run_names=lambda: _coordinate_names(space, np.asarray(s.x)[weights.argmax()]),
+        )
+        if faults:
+            warn(f"the points may be wrong: {faults}. {self._cure(bool(verdict.draws_ok))}")
+        if not self.given:
+            xp = namespace(draws, weights)
+            draws = jax.tree.map(lambda a, b: xp.concatenate([a, b]), draws, held_out)
+            weights = xp.concatenate([(1 - HELD_OUT) * weights, HELD_OUT * held_weights])
+        return with_reference(dataclasses.replace(result, check=check), draws, weights, typical)
+
+    def _cure(self, draws_ok: bool) -> str:
+        if draws_ok:
+            cure = "Use mdq.quantise with its defaults, which fits the points to the draws"
+        elif self.given:
+            cure = "Run the sampler for longer or reparameterise the model, or leave draws out"
+        elif self.sample.spent and self.capped:
+            cure = "Raise budget, or pass a run of your own as draws"
+        else:
+            cure = (
+                "Make sure that the density is not improper and has its bounds; reparameterise it, "
+                "raise budget, or pass a run of your own as draws"
+            )
+        in_float32 = self.target.score is None and not jax.enable_x64.value
+        return cure + TRY_FLOAT64 * bool(self.sample.divergences and not self.given and in_float32)
+
+
+def posterior_of(
+    target: Density,
+    n: int,
+    key: Key,
+    draws: Any = None,
+    budget: Any = None,
+    mesh: Mesh | None = None,
+    verb: str = "quantise",
+) -> Posterior:
+    """Draws that are enough for n points: the user's own, or the sampler's."""
+    budget = None if budget is None else as_count(budget, "budget")
+    require_at_most(verb, "n", n, MOST_POINTS, "for more points, use a sampler's own draws")
+    way_out = "run a sampler, and thin its draws of the coordinates that you need"
+    size = target.space.layout.size
+    require_at_most(verb, "the Density's dimension", size, MOST_DIMENSIONS, way_out)
+    if draws is None:
+        return Posterior(target, sample(target, n, key, budget=budget, mesh=mesh), False, bool(budget))
+    run = pose(draws, target, name="draws", weights=None, ordered=True).in_draw_order()
+    if not is_traced(run.x) and len(np.unique(run.x, axis=0)) < FEWEST_DRAWS:
+        raise ValueError(
+            f"draws has under {FEWEST_DRAWS} distinct rows; pass the whole run, or leave draws out"
+        )
+    found = adopt(target, run.x, run.weights, run.order, run.divergences, budget=budget)
+    return Posterior(target, found, True, bool(budget))
