@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
 from mdq._discrepancy import default_kernels
-from mdq._discrepancy.assessment import assess
+from mdq._discrepancy.assessment import assess, run_evidence
 from mdq._discrepancy.comparison import Evidence
 from mdq._discrepancy.problem import Problem, pose
 from mdq._inputs.checks import as_count, namespace, unless, warn
@@ -20,9 +20,10 @@ from mdq._inputs.space import Space
 from mdq._methods.result import PointSet, with_reference
 from mdq._pairwise.arrays import Key, Numbers, Points, Weights, compiled_hastily, is_traced, matmul
 from mdq._pairwise.rows import systematic
+from mdq._sampling.adoption import adopt
 from mdq._sampling.model import evaluate
 from mdq._sampling.pool import HELD_OUT, Sample
-from mdq._sampling.posterior import adopt, sample
+from mdq._sampling.posterior import sample
 from mdq._sampling.whitening import FULL_DIMENSIONS, sample_frame, target_frame
 from mdq._solvers import fitting
 from mdq._solvers.fitting import Fit, Options
@@ -126,8 +127,8 @@ class Posterior(NamedTuple):
 
     target: Density
     sample: Sample
-    given: bool
-    capped: bool  # Whether the user set the budget.
+    given: int | None  # The number of chains, if the draws are the user's.
+    budget: int | None
 
     def kernel(self, *, one_by_one: bool = False, robust: bool = True) -> Whitened:
         """A kernel for KSD in the shape of the draws. Only a descent needs it to be robust."""
@@ -146,7 +147,7 @@ class Posterior(NamedTuple):
         """Evenly spread draws for a descent on KSD."""
         s = self.sample
         x, wider = _host(fitting.pick_draws((s.x, s.weights, s.modes), s.atlas, options, WIDENING))
-        finite = _host(evaluate(self.target, wider)[0]) > -np.inf
+        finite = _host(evaluate(self.target, wider, self.budget)[0]) > -np.inf
         return namespace(finite, x).where(finite[:, None], wider, x)
 
     def fit(self, options: Options) -> tuple[Fit, Numbers]:
@@ -156,12 +157,12 @@ class Posterior(NamedTuple):
         fit = fitting.fit_draws(draws, s.atlas, lambda t: _plain_values(target.space, t), options)
         x, held = _host(fit.x), 0 if kept is None else len(kept)
         x = x if kept is None else namespace(x, kept).concatenate([kept, x])
-        heights, scores = _host(evaluate(target, x))
+        heights, scores = _host(evaluate(target, x, self.budget))
         strays = ~(heights > _host(s.lowest) - STRAY) & (np.arange(len(x)) >= held)
 
         def bring_back(_: tuple) -> tuple:
             nearer = _to_nearest(x, strays, s.x, s.weights)
-            return nearer, *evaluate(target, nearer)
+            return nearer, *evaluate(target, nearer, self.budget)
 
         state = when(strays.any() & (options.steps > 0), bring_back, (x, heights, scores))
         x, heights, scores = _host(state)
@@ -200,7 +201,7 @@ class Posterior(NamedTuple):
         check, faults, verdict = assess(
             x,
             result.weights,
-            Evidence(y, held_weights, worth, s.ess, s.r_hat, *counts, s.faults),
+            Evidence(y, held_weights, worth, s.ess, s.r_hat, *counts, s.faults, self.given),
             lambda: Problem(None, within).names,
             run_names=lambda: _coordinate_names(space, np.asarray(s.x)[weights.argmax()]),
         )
@@ -217,7 +218,7 @@ class Posterior(NamedTuple):
             cure = "Use mdq.quantise with its defaults, which fits the points to the draws"
         elif self.given:
             cure = "Run the sampler for longer or reparameterise the model, or leave draws out"
-        elif self.sample.spent and self.capped:
+        elif self.sample.spent and self.budget:
             cure = "Raise budget, or pass a run of your own as draws"
         else:
             cure = (
@@ -244,11 +245,13 @@ def posterior_of(
     size = target.space.layout.size
     require_at_most(verb, "the Density's dimension", size, MOST_DIMENSIONS, way_out)
     if draws is None:
-        return Posterior(target, sample(target, n, key, budget=budget, mesh=mesh), False, bool(budget))
+        return Posterior(target, sample(target, n, key, budget=budget, mesh=mesh), None, budget)
     run = pose(draws, target, name="draws", weights=None, ordered=True).in_draw_order()
     if not is_traced(run.x) and len(np.unique(run.x, axis=0)) < FEWEST_DRAWS:
         raise ValueError(
             f"draws has under {FEWEST_DRAWS} distinct rows; pass the whole run, or leave draws out"
         )
-    found = adopt(target, run.x, run.weights, run.order, run.divergences, budget=budget)
-    return Posterior(target, found, True, bool(budget))
+    known = run_evidence(run.x, run.weights, run.order, run.order_weights, run.divergences)
+    fields = {name: getattr(known, name) for name in ("ess", "r_hat", "divergences", "transitions")}
+    found = adopt(target, run.x, run.weights, budget=budget)._replace(**fields)
+    return Posterior(target, found, known.chains or 1, budget)
