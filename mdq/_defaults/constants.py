@@ -18,8 +18,8 @@ UNROLL_COLUMN, UNROLL_TILE, UNROLL_LOOP = 64, 16, 8
 # gradient in the points would then be taken for all of its pairs too.
 POOLED = 2
 # Work of up to so many matrix entries is not optimised: it then runs for up to 50 ms in place of
-# 10, and compiles a second sooner. A descent, which is seldom repeated, may run for up to 0.3 s.
-SMALL_SUM, SMALL_DESCENT = 5e6, 3e7
+# 10, and compiles a second sooner.
+SMALL_SUM = 5e6
 
 # The door
 
@@ -28,12 +28,9 @@ FAR_FROM_ZERO = 16  # In interquartile ranges: further out, float32 loses four b
 CUBE_SLACK = 1e-6  # A point on a face may be rounded this far outside it.
 # Past so many coordinates a product over them nears float32's limits, and is rescaled.
 LONG_PRODUCT = 32
-# Rounding to float32 may move the returned points by this share of their range, and no more.
-ROUNDING_SHARE = 1e-3
 
 # Descents
 
-STEPS = 1000
 CHUNK_SECONDS = 0.3  # How long compiled code runs between chances for Ctrl-C and the progress bar.
 SHARED_CHUNK = 50  # In steps, for processes that share a mesh and so cannot time their own.
 HISTORY_ROOM = 1024  # Room is rounded up from here, so that a new step limit seldom compiles.
@@ -44,24 +41,6 @@ TRIALS = 24  # Enough to shrink a step by 1e-12. After half of them, any decreas
 FIRST_MOVE = 0.02  # In whitened units: well below the spacing of points, as the search can stretch.
 PATIENCE = {"L-BFGS": 10, "Optax": 50}  # The steps over which progress is judged.
 FLAT_GRADIENT = 1e-4  # Of the first squared gradient. Above it, slow progress may be a small rate.
-
-# svgd
-
-FLOW_RATE = 0.05  # Adam's, in whitened units.
-RECORD_EVERY = 50  # The KSD costs about two steps, so this keeps it to a few per cent of the time.
-STEADY = 0.01  # The share by which the KSD and the spread may change between records, at the end.
-FADED_FIELD = 1e-2  # Of the first squared field.
-MEDIAN_PAIRS = 1024  # They give the median distance to about 2%; sorting all pairs would be slow.
-# The default kernel's field is of this size near the target. Adam remembers a larger one for a
-# thousand steps, and points that came from afar would then barely move; so it is clipped.
-FIELD_LIMIT = 1.0
-CLUMP = 0.01  # In whitened units: a narrower start is jittered by this much, to let it open out.
-COLLAPSED = 0.01  # Of the target's variance. SVGD itself narrows it to about n/d, seldom this far.
-RELAPSE = 3.0  # A sound run's KSD, or its spread past 1, does not grow by this factor.
-
-# greedy
-
-CANDIDATES, POLISHING_STEPS = 2048, 12  # More of either barely lowers the discrepancy.
 
 # ksd_test
 

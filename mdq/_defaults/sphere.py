@@ -42,13 +42,11 @@ def _stein_kernel(sphere: Sphere, draws: Float[ndarray, "m d"], one_by_one: bool
     return IMQ(narrow * typical) + multiplier * IMQ(wide * typical)
 
 
-def for_placing(
-    sphere: Sphere, n: int, key: Key, one_by_one: bool
-) -> tuple[Numbers, Kernel]:
+def for_placing(sphere: Sphere, n: int, key: Key, one_by_one: bool) -> tuple[Numbers, Kernel]:
     """n starting points, and a kernel for moving them."""
     if sphere.logdensity is None:
         return draw(sphere, n, key), Energy()
-    require_concrete('a Sphere with a log-density needs init and kernel under jit', sphere, key)
+    require_concrete("a Sphere with a log-density needs init and kernel under jit", sphere, key)
     rng = np.random.default_rng(np.asarray(key))
     draws = sphere.sample(max(n, rules.PARTICLES), rng)
     start = _herd(draws, n) if 4 * n < len(draws) and not one_by_one else draws[:n]

@@ -25,7 +25,9 @@ from mdq._pairwise.arrays import Block, Columns, Numbers, Points, Scalar, Weight
 from mdq._pairwise.devices import by_platform
 from mdq._pairwise.tiles import Side, Tiling, pair_sum, times_weights
 
-WIDEST = 2.0  # Each further lengthscale is half the last, so that each term is a power of the first.
+WIDEST = (
+    2.0  # Each further lengthscale is half the last, so that each term is a power of the first.
+)
 STIFF = 20  # Past so many coordinates, correlated margins and moments would stall the descent.
 # A Gaussian kernel on a line is a sum over bumps. These give lengthscales of 0.3 and 1.
 BUMP, CENTRES = 0.3, np.linspace(-3.6, 3.6, 25)
@@ -122,7 +124,7 @@ def _profile(costs: Costs, t: Array) -> Array:
     for cost in costs.radial[1:]:
         term = term**4
         value += cost * term
-    return value
+    return jnp.asarray(value)
 
 
 def _tangent(costs: Costs) -> tuple[Scalar, Scalar]:
@@ -146,7 +148,7 @@ def _under_normal(costs: Costs, squares: Array, variance: float, d: int) -> Arra
         width = d * (WIDEST / 2**power) ** 2
         exponent = squares / (width + variance) + d * math.log1p(variance / width)
         total += cost * jnp.expm1(-exponent / 2)
-    return total
+    return jnp.asarray(total)
 
 
 class Matched(eqx.Module):
@@ -155,7 +157,7 @@ class Matched(eqx.Module):
     costs: Costs
     draws: Side | None
     total: Scalar  # E k(Y, Y′) of the curved part, and the draws' own squared error.
-    bumps: Float[Array, "centres d"]
+    bumps: Float[Numbers, "centres d"]
     moments: list[Moments]
     mesh: Mesh | None = eqx.field(static=True)
 

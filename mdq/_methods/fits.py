@@ -69,7 +69,7 @@ def keep_whole(target: object, x: Numbers, options: Options) -> Numbers:
 def fit_by_default(
     problem: Problem, posterior: Posterior | None, options: Options
 ) -> tuple[Placement, Fit, Numbers | None] | None:
-    """The kernel that measures the fit, the fit, and its scores; None if a descent serves better."""
+    """What measures the fit, the fit, and its scores; or None, if a descent serves better."""
     target, scores, d = problem.target, None, problem.space.layout.size
     if not (posterior or isinstance(target, Normal) or is_made_of(target, Empirical)):
         return None

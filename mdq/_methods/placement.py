@@ -122,11 +122,18 @@ def require_room(verb: str, problem: Problem, n: int) -> None:
     """Refuse more points than a descent could hold."""
     d = problem.space.layout.size
     require_at_most(verb, "n", n, MOST_POINTS, "ask for fewer points")
-    require_at_most(verb, "n × d", n * d, MOST_NUMBERS, "ask for fewer points, or fewer coordinates")
+    require_at_most(
+        verb, "n × d", n * d, MOST_NUMBERS, "ask for fewer points, or fewer coordinates"
+    )
 
 
 def posterior_for(
-    verb: str, problem: Problem, options: Options, kernel: Any, draws: Any = None, budget: Any = None
+    verb: str,
+    problem: Problem,
+    options: Options,
+    kernel: Any,
+    draws: Any = None,
+    budget: Any = None,
 ) -> Posterior | None:
     """Draws from a Density, unless init and kernel leave nothing to choose and none were given."""
     if not isinstance(problem.target, Density):
@@ -135,7 +142,9 @@ def posterior_for(
         return None
     if options.init is not None and kernel is not None and draws is None:
         return None
-    return posterior_of(problem.target, options.total, options.key, draws, budget, options.mesh, verb)
+    return posterior_of(
+        problem.target, options.total, options.key, draws, budget, options.mesh, verb
+    )
 
 
 def place(
@@ -186,12 +195,17 @@ class _Objective(eqx.Module):
 
 
 def descend(
-    placement: Placement, z: Numbers, optimiser: optax.GradientTransformation | None, options: Options
+    placement: Placement,
+    z: Numbers,
+    optimiser: optax.GradientTransformation | None,
+    options: Options,
 ) -> Fit:
     """The kept points and new ones, which go down the discrepancy from z."""
     k0, kept = placement.for_descent().k0, options.kept
     if kept is not None:
         kept = enter(k0, placement.problem._replace(x=kept), "keep")[0]
     objective, start = _Objective(k0, placement.box, kept), options.params(z)
-    fit = options.fit(minimise(objective, start, options.steps, "quantise", optimiser, options.tolerance))
+    fit = options.fit(
+        minimise(objective, start, options.steps, "quantise", optimiser, options.tolerance)
+    )
     return fit._replace(x=options.after_kept(placement.restore(fit.x)))

@@ -14,6 +14,7 @@ from mdq._discrepancy.assessment import assess, run_evidence
 from mdq._discrepancy.comparison import Evidence
 from mdq._discrepancy.problem import Problem, pose
 from mdq._inputs.checks import as_count, namespace, unless, warn
+from mdq._inputs.columns import Columns
 from mdq._inputs.control import each, when
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.space import Space
@@ -53,7 +54,9 @@ def decode(space: Space, z: Numbers) -> PyTree:
 
 def _variables(space: Space, points: PyTree) -> Numbers:
     """The position's variables, without what a model computes from them, as one matrix."""
-    leaves = jax.tree.leaves({key: points[key] for key in space.position} if space.named else points)
+    leaves = jax.tree.leaves(
+        {key: points[key] for key in space.position} if space.named else points
+    )
     xp = jnp if is_traced(leaves) else np
     return xp.hstack([xp.asarray(a, float).reshape(len(a), -1) for a in leaves])
 
@@ -95,14 +98,18 @@ def _coordinate_names(space: Space, z: Numbers) -> list[str]:
 @compiled_hastily
 def _shape(
     x: Points, scores: Points | None, weights: Weights, modes: Array, count: int, robust: bool
-) -> tuple[Array, Array]:
+) -> tuple[Numbers, Numbers]:
     """The mean, and a factor of the covariance within modes. Scores make it that of the core."""
     rows = systematic(weights, default_kernels.SHAPING_ROWS)
     x, even = x[rows], jnp.ones(len(rows))
     members = (modes[rows][None] == jnp.arange(count)[:, None]).astype(x.dtype)
     means = matmul(members, x) / jnp.maximum(members.sum(axis=1, keepdims=True), 1)
     x = x - means[modes[rows]] + x.mean(axis=0, keepdims=True)
-    frame = sample_frame(x, even, robust=robust) if scores is None else target_frame(x, scores[rows], even)
+    frame = (
+        sample_frame(x, even, robust=robust)
+        if scores is None
+        else target_frame(x, scores[rows], even)
+    )
     return frame.origin, frame.factor
 
 
@@ -180,9 +187,11 @@ class Posterior(NamedTuple):
     def decoded(self) -> tuple[PyTree, PyTree]:
         """The draws that are fitted and those that are held out, as the user sees them."""
         fitted = decode(self.target.space, _host(self.sample.x))
-        return fitted, fitted if self.given else decode(self.target.space, _host(self.sample.held_out))
+        return fitted, fitted if self.given else decode(
+            self.target.space, _host(self.sample.held_out)
+        )
 
-    def judged(self, result: PointSet, chosen: Any = None) -> PointSet:
+    def judged(self, result: PointSet, chosen: Columns | None = None) -> PointSet:
         """The result with its check and its reference draws; a warning, if it fails.
 
         chosen is the `Columns` of the model that the points hold, if not all.
@@ -201,7 +210,7 @@ class Posterior(NamedTuple):
         check, faults, verdict = assess(
             x,
             result.weights,
-            Evidence(y, held_weights, worth, s.ess, s.r_hat, *counts, s.faults, self.given),
+            Evidence(y, held_weights, worth, s.ess, s.r_hat, *counts, {**s.faults}, self.given),
             lambda: Problem(None, within).names,
             run_names=lambda: _coordinate_names(space, np.asarray(s.x)[weights.argmax()]),
         )

@@ -1,6 +1,7 @@
 """Moving all points at once: toward a Density's draws, or down the discrepancy."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from mdq._inputs.gradients import detach
 from mdq._inputs.optimisers import as_optimiser
 from mdq._inputs.sharding import as_mesh
 from mdq._methods.derivatives import attach, hoist, refuse_result
+from mdq._methods.design import as_target, design
 from mdq._methods.finish import finish
 from mdq._methods.fits import fit_by_default, keep_whole
 from mdq._methods.placement import (
@@ -31,6 +33,7 @@ from mdq._pairwise.arrays import Numbers, is_traced
 from mdq._solvers.fitting import Fit, Options
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical, Known, Uniform, marginal
+from mdq._targets.marginals import Marginals
 from mdq.cube._search import search
 from mdq.kernels._cube import CubeKernel
 
@@ -44,11 +47,16 @@ def _search_cube(placement: Placement, z: Numbers | None, options: Options) -> t
     if not whole or not isinstance(k0.kernel, CubeKernel) or options.kept is not None:
         return None
     n, d = placement.problem.x.shape
-    init, rng = None if z is None else np.clip(z, 0, 1), np.random.default_rng(np.asarray(options.key))
+    init, rng = (
+        None if z is None else np.clip(z, 0, 1),
+        np.random.default_rng(np.asarray(options.key)),
+    )
     return search(k0.kernel.coefficients, n, d, rng, init)
 
 
-def _by_descent(placement: Placement, optimiser: Any, options: Options, searching: bool) -> tuple[Fit, bool]:
+def _by_descent(
+    placement: Placement, optimiser: Any, options: Options, searching: bool
+) -> tuple[Fit, bool]:
     """The points of least discrepancy, and whether the history ends on it."""
     z = None if options.init is None else placement.start()
     if searching and (found := _search_cube(placement, z, options)):
@@ -67,7 +75,9 @@ def _marginal_of(target: Known, columns: Any) -> Known:
     if chosen.entries is None:
         return marginal(target, chosen.indices, chosen.labels)
     if not isinstance(target, Empirical):
-        raise TypeError("columns needs flat points for a Mixture; pass its samples as one Empirical")
+        raise TypeError(
+            "columns needs flat points for a Mixture; pass its samples as one Empirical"
+        )
     return Empirical(chosen.of(space.layout.unflatten(target.points)), target.weights)
 
 
@@ -81,10 +91,6 @@ def _marginal_draws(
     posterior = posterior_of(target, *sampling)
     sample = Empirical(chosen.of(posterior.decoded()[0]), posterior.sample.weights)
     return sample.replace(labels=chosen.labels), posterior, chosen
-
-
-def _points_of(given: Any) -> Any:
-    return given.points if isinstance(given, PointSet) else given
 
 
 def _shaped_by(draws: Any, target: Any) -> Any:
@@ -120,9 +126,9 @@ def quantise(
     gradients and Hessian-vector products. It works under `jit`, `vmap` and `grad`.
 
     Args:
-        target: A `Density`, `Normal`, `Uniform`, `Mixture`, `Empirical` or `Sphere`; or a bare
-            log-density, with `init` or `draws`. Points stay inside a `Uniform`'s box,
-            and within the range of a sample.
+        target: A `Density`, `Normal`, `Uniform`, `Mixture`, `Empirical` or `Sphere`;
+            `Marginals`, a law or a dict of laws; or a bare log-density, with `init` or `draws`.
+            Points stay inside a `Uniform`'s box, and within the range of a sample.
         n: The number of new points, if there is no `init`.
         init: Starting points. The default is draws from the target.
         draws: Your own run on a `Density`, used in place of sampling: a NumPyro `MCMC`, an ArviZ
@@ -154,7 +160,13 @@ def quantise(
         >>> np.asarray(result.points.mean(axis=0)).round(1).tolist()
         [3.0, 3.0]
     """
-    keep, example = _points_of(keep), next((a for a in (draws, keep) if a is not None), None)
+    if isinstance(target := as_target(target, keep), Marginals):
+        options = {"kernel": kernel, "optimiser": optimiser, "steps": steps, "key": key}
+        options |= {"weighted": weighted, "tolerance": tolerance, "mesh": mesh}
+        in_scores = partial(quantise, draws=draws, budget=budget, **options)
+        return design(target, n, in_scores, init=init, columns=columns, keep=keep)
+    keep = keep.points if isinstance(keep, PointSet) else keep
+    example = keep if draws is None and columns is None else draws
     given = {"init": init, "kernel": kernel, "draws": draws, "keep": keep}
     init, kernel, draws, keep = detach((init, kernel, draws, keep))
     whole = init if columns is None else None
@@ -168,12 +180,14 @@ def quantise(
     if textbook and budget is not None and columns is None:
         raise ValueError("budget cannot cap a descent with your kernel or optimiser; limit steps")
 
-    source = None
+    source = chosen = None
     if columns is not None:
         if isinstance(problem.target, Density):
             rows = [len(jax.tree.leaves(a)[0]) for a in (init, keep) if a is not None]
             total = sum(rows) + (count_points(problem, n) if init is None else 0)
-            part, *source = _marginal_draws(problem.target, columns, total, key, draws, budget, mesh)
+            part, source, chosen = _marginal_draws(
+                problem.target, columns, total, key, draws, budget, mesh
+            )
             draws = budget = None
         else:
             part = _marginal_of(problem.target, columns)
@@ -192,11 +206,13 @@ def quantise(
             result = dataclasses.replace(result, converged=jax.device_put(converged))
     else:
         placement = place(problem, posterior, kernel, options)
-        fit, measured = _by_descent(placement, optimiser, options, optimiser is None and steps is None)
+        fit, measured = _by_descent(
+            placement, optimiser, options, optimiser is None and steps is None
+        )
         fit = fit if textbook else fit._replace(x=keep_whole(problem.target, fit.x, options))
         result = finish(placement, fit, measured=measured, kept=kept)
     if source:
-        result = source[0].judged(result, source[1])
+        result = source.judged(result, chosen)
     if columns is not None or keep is not None:
         return refuse_result(result, (live, given), "quantise with columns or keep")
     return attach(result, live, fit.x, posterior and posterior.sample, **given)

@@ -10,8 +10,10 @@ from mdq._targets.sphere import Sphere
 
 
 def scramble(key: Key, count: int) -> Numbers:
-    """So many words that look random, by MurmurHash3's finaliser, with next to nothing to compile."""
-    words = (namespace(key).arange(count, dtype=np.uint32) + key[0]) * np.uint32(0x9E3779B1) ^ key[1]
+    """Words that look random, by MurmurHash3's finaliser, with next to nothing to compile."""
+    words = (namespace(key).arange(count, dtype=np.uint32) + key[0]) * np.uint32(0x9E3779B1) ^ key[
+        1
+    ]
     for factor in (0x85EBCA6B, 0xC2B2AE35, 0x9E3779B1):
         words = (words ^ (words >> 16)) * np.uint32(factor)
     return words

@@ -34,7 +34,13 @@ _start = compiled_hastily(Step.start)
 
 
 def run(
-    step: Callable[[PyTree], PyTree], state: PyTree, steps: int, label: str, *, small: bool = False, work: int = LARGE
+    step: Callable[[PyTree], PyTree],
+    state: PyTree,
+    steps: int,
+    label: str,
+    *,
+    small: bool = False,
+    work: int = LARGE,
 ) -> PyTree:
     """`advance`, returning to Python a few times a second for the progress bar and for Ctrl-C."""
     onward = _ADVANCE[SMALL if small else work]

@@ -15,6 +15,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Int, PyTree
 from scipy.special import ndtri
 
+from mdq._discrepancy.matched import CENTRES, NORMAL_BUMPS, Costs, Matched, Moments, Views, bump
 from mdq._discrepancy.quantiles import (
     LEVELS,
     Margins,
@@ -25,7 +26,6 @@ from mdq._discrepancy.quantiles import (
     ranked_values,
     to_scores,
 )
-from mdq._discrepancy.matched import CENTRES, NORMAL_BUMPS, Costs, Matched, Moments, Views, bump
 from mdq._inputs.checks import namespace
 from mdq._inputs.frame import Frame
 from mdq._pairwise.arrays import (
@@ -48,7 +48,7 @@ from mdq._solvers.driver import LARGE, MODERATE, Outcome, minimise
 # Fitted to the eight families of benchmarks/families.py and the targets of benchmarks/hard.py.
 FOR_NORMAL = Costs((900.0, 30.0, 1.0), (0.1, 1.0), (10.0,), gaussian=True)
 FOR_DRAWS = Costs((300.0, 30.0, 3.0, 1.0), (0.1, 1.0), (40.0, 30.0, 8.0))
-FLOOR = np.asarray(40.0)
+FLOOR = 40.0  # Over their number, about the draws' own D² from the target: no fit need go below it.
 # The radial terms see so many draws, and so many for each point, within so many pairs for a step.
 DRAWS, DRAWS_PER_POINT, PAIRS_PER_STEP = 2048, 8, 8e6
 WIDE, WIDE_DRAWS = 300, 1024  # Past so many coordinates, nearly all pairs are equally far apart.
@@ -173,8 +173,8 @@ def _nudged(u: Points, repeated: Array, key: Key) -> Points:
     return jnp.where(repeated[:, None], u + NUDGE * noise, u)
 
 
-def _repeated(x: Points) -> Array:
-    return first_copy(x) != jnp.arange(len(x))
+def _repeated(x: Numbers) -> Array:
+    return first_copy(jnp.asarray(x)) != jnp.arange(len(x))
 
 
 def _herd(
@@ -210,12 +210,13 @@ def _cut_off(table: Table, n: int) -> Table:
     table = table - table[:, len(LEVELS) // 2, None]
     a, b, c, e = matmul(reading, table.T)[:, :, None]
     low, high = jnp.minimum(a, e), jnp.maximum(a, e)  # A user's value may fall as x rises.
-    low, high = low - TAIL_REACH * (jnp.minimum(b, c) - low), high + TAIL_REACH * (high - jnp.maximum(b, c))
+    low -= TAIL_REACH * (jnp.minimum(b, c) - low)
+    high += TAIL_REACH * (high - jnp.maximum(b, c))
     return table.clip(low, high) / jnp.where(high > low, high - low, 1)
 
 
 def _centre_on(
-    views: Views, weights: Weights, groups: int, margins: Array, n: int, mesh: Mesh | None, costs
+    views: Views, weights: Weights, groups: int, margins: Array, n: int, mesh: Mesh | None
 ) -> tuple[Matched, Weights, Int[Array, " m"]]:
     """k₀ for weighted draws; the means that herding needs; and the rows that its radial terms see.
 
@@ -231,9 +232,9 @@ def _centre_on(
     bumps = jax.lax.map(lambda centre: bump(margins, centre).mean(axis=0), jnp.asarray(CENTRES))
     bumps = jnp.where(jnp.isnan(bumps), NORMAL_BUMPS[:, None], bumps)
     moments = [Moments.of(x, weights, modes, groups) for x, modes in views.each()]
-    k0 = Matched(costs[0].in_dimension(d), Side(z.T, shares), jnp.zeros(()), bumps, moments, mesh)
+    k0 = Matched(FOR_DRAWS.in_dimension(d), Side(z.T, shares), jnp.zeros(()), bumps, moments, mesh)
     means = k0.means_at_draws()
-    total = matmul(shares, means) + costs[1] / max(len(z), fewest)
+    total = matmul(shares, means) + FLOOR / max(len(z), fewest)
     return eqx.tree_at(lambda k0: k0.total, k0, total), means, rows
 
 
@@ -250,7 +251,11 @@ tabulate = _stage(margins_of)
 
 @_stage
 def _set_out(
-    draws: tuple[Points, Weights, Array], charts: Charts, margins: Margins, plain: Table, options: Options, costs
+    draws: tuple[Points, Weights, Array],
+    charts: Charts,
+    margins: Margins,
+    plain: Table,
+    options: Options,
 ) -> tuple[_Objective, Points]:
     """The objective, and the starting points in their modes' coordinates."""
     (x, weights, modes), (n, key, *_, mesh, init, kept) = draws, options
@@ -266,7 +271,7 @@ def _set_out(
     views = Views(frame.whiten(scores), scores, from_scores(plain, scores), u, modes)
     spread = _spread_scores(lambda x: to_scores(margins.knots, x), margins)
     drawn = jax.tree.map(lambda a: a[:count], views)
-    k0, means, rows = _centre_on(drawn, weights, charts.capacity, spread, n + held, mesh, costs)
+    k0, means, rows = _centre_on(drawn, weights, charts.capacity, spread, n + held, mesh)
     kept = jax.tree.map(lambda a: a[count : count + held], views) if held else None
     if init is None:
         picks, repeated = _herd(k0, means, modes[rows], k0.moments[2].share[:, 0], kept, n, key)
@@ -278,7 +283,9 @@ def _set_out(
 
 
 @compiled_hastily
-def _push(charts: Charts, u: Points, scale: Scalar, modes: Array, ordered: Array, confined: Array) -> Points:
+def _push(
+    charts: Charts, u: Points, scale: Scalar, modes: Array, ordered: Array, confined: Array
+) -> Points:
     x = charts.push(scale * u, modes)
     return jnp.where(confined, x.clip(ordered[None, :, 0], ordered[None, :, -1]), x)
 
@@ -299,10 +306,12 @@ def fit_draws(
     plain turns a table of each coordinate's values into the values that the user sees.
     """
     margins = tabulate(*draws[:2])
-    objective, u = _set_out(draws, charts, margins, plain(margins.knots), _shapes_only(options), (FOR_DRAWS, FLOOR))
+    objective, u = _set_out(draws, charts, margins, plain(margins.knots), _shapes_only(options))
     fit = _descend(objective, u, options)
     moved = np.asarray(options.steps > 0)
-    return fit._replace(x=_push(charts, fit.x, np.asarray(1.0), objective.modes, margins.ordered, moved))
+    return fit._replace(
+        x=_push(charts, fit.x, np.asarray(1.0), objective.modes, margins.ordered, moved)
+    )
 
 
 def pick_draws(
@@ -310,7 +319,7 @@ def pick_draws(
 ) -> tuple[Points, Points]:
     """The points that `fit_draws` starts from; and the same, further from their modes' centres."""
     margins = tabulate(*draws[:2])
-    objective, u = _set_out(draws, charts, margins, margins.knots, _shapes_only(options), (FOR_DRAWS, FLOOR))
+    objective, u = _set_out(draws, charts, margins, margins.knots, _shapes_only(options))
     near, far = (
         _push(charts, u, np.asarray(scale), objective.modes, margins.ordered, np.asarray(True))
         for scale in (1.0, widening)
@@ -328,7 +337,7 @@ def _scores_in(margins: Margins, x: Points) -> Points:
 
 @_stage
 def _set_out_in_scores(
-    x: Points, weights: Weights, margins: Margins, options: Options, costs
+    x: Points, weights: Weights, margins: Margins, options: Options
 ) -> tuple[_Objective, Points]:
     """The objective, and the starting points in whitened normal scores."""
     (n, key, *_, mesh, init, kept), count = options, len(x)
@@ -340,7 +349,7 @@ def _set_out_in_scores(
     views = Views(frame.whiten(scores), scores, from_scores(plain, scores))
     spread = _spread_scores(lambda x: rank_scores(margins.ordered, x), margins)
     drawn = jax.tree.map(lambda a: a[:count], views)
-    k0, means, rows = _centre_on(drawn, weights, 1, spread, n + held, mesh, costs)
+    k0, means, rows = _centre_on(drawn, weights, 1, spread, n + held, mesh)
     kept = jax.tree.map(lambda a: a[count : count + held], views) if held else None
     if init is None:
         modes = jnp.where(k0.draws.weights > 0, 0, 1)  # pyright: ignore
@@ -361,7 +370,7 @@ def _values(margins: Margins, frame: Frame, z: Points) -> Points:
 def fit_sample(x: Numbers, weights: Numbers, options: Options) -> Fit:
     """Points for weighted rows. They move in normal scores, and so stay in each column's range."""
     margins = tabulate(x, weights)
-    objective, z = _set_out_in_scores(x, weights, margins, _shapes_only(options), (FOR_DRAWS, FLOOR))
+    objective, z = _set_out_in_scores(x, weights, margins, _shapes_only(options))
     fit = _descend(objective, z, options)
     return fit._replace(x=_values(margins, objective.lens.frame, fit.x))
 
@@ -370,13 +379,13 @@ def fit_sample(x: Numbers, weights: Numbers, options: Options) -> Fit:
 
 
 @compiled_hastily
-def _set_out_normal(mixing: Array, z: Points, options: Options, costs) -> tuple[_Objective, Points]:
+def _set_out_normal(mixing: Array, z: Points, options: Options) -> tuple[_Objective, Points]:
     lens, kept = _Lens(Frame(jnp.zeros(()), mixing, z.shape[1])), options.kept
-    k0 = Matched.of_normal(costs.in_dimension(z.shape[1]), z.shape[1], options.mesh)
+    k0 = Matched.of_normal(FOR_NORMAL.in_dimension(z.shape[1]), z.shape[1], options.mesh)
     z = z if options.init is None else _nudged(z, _repeated(z), options.key)
-    return _Objective(k0, lens, None if kept is None else lens(kept, None)), z
+    return _Objective(k0, lens, None if kept is None else lens(jnp.asarray(kept), None)), z
 
 
 def fit_normal(mixing: Numbers, start: Numbers, options: Options) -> Fit:
     """Points z for N(0, I), such that each coordinate of mixing z fits N(0, 1) too."""
-    return _descend(*_set_out_normal(mixing, start, _shapes_only(options), FOR_NORMAL), options)
+    return _descend(*_set_out_normal(mixing, start, _shapes_only(options)), options)

@@ -89,7 +89,7 @@ def history_of(k0: ZeroMean, chosen: Features) -> Array:
 
 @compiled
 def in_greedy_order(k0: ZeroMean, z: Points, given: int) -> tuple[Int[Array, " new"], Array]:
-    """The rows after the given ones, each the best of those left; and D of each first few of all."""
+    """The rows after the given ones, each the best of those left; and D of each first few."""
     features = k0.features(z)
     own = k0.diagonal(features)
 

@@ -343,7 +343,10 @@ def marginal(target: Known, columns: list[int], labels: Labels) -> Known:
         return target.replace(components=parts, labels=labels)
     if not isinstance(target, Normal | Uniform | Empirical):
         raise TypeError(f"columns cannot be taken from a {type(target).__name__}; leave it out")
-    vectors, order = vars(target).keys() & {"mean", "cov", "low", "high", "points"}, np.array(columns)
+    vectors, order = (
+        vars(target).keys() & {"mean", "cov", "low", "high", "points"},
+        np.array(columns),
+    )
     fields = {name: getattr(target, name)[..., order] for name in vectors}
     if np.ndim(fields.get("cov", 0)) == 2:
         fields["cov"] = fields["cov"][order, :]
