@@ -12,7 +12,7 @@ from mdq._discrepancy.comparison import Evidence, Verdict, judge
 from mdq._discrepancy.judging import Check
 from mdq._pairwise.arrays import Numbers, Points, Weights, compiled, compiled_hastily, is_traced
 from mdq._pairwise.rows import kish_size
-from mdq._sampling.diagnostics import SHORTEST, Mixing, mixing
+from mdq._sampling.diagnostics import SHORTEST, Mixing, is_sorted, mixing
 
 Names = Sequence[str] | Callable[[], Sequence[str]]
 
@@ -28,12 +28,9 @@ def _diagnose(x: Points, weights: Weights, order: Array, steps: Array | None) ->
     if len(order) > 1:
         return found
     # Rows that are sorted by a coordinate, or by likelihood as nested sampling's are, are no chain.
-    moves = jnp.diff(x, axis=0)
-    monotone = ((moves > 0).any(axis=0) != (moves < 0).any(axis=0)).any()
-    is_sorted = monotone & (moves.any(axis=1).mean() > 0.5)
-    is_sorted |= jnp.mean(jnp.diff(weights) ** 2) < SMOOTH * (weights.var() - 1e-9 / len(x) ** 2)
-    kish = kish_size(weights)
-    return Mixing(jnp.where(is_sorted, kish, found.ess), jnp.where(is_sorted, 1, found.r_hat))
+    smooth = jnp.mean(jnp.diff(weights) ** 2) < SMOOTH * (weights.var() - 1e-9 / len(x) ** 2)
+    no_chain, kish = smooth | is_sorted(x), kish_size(weights)
+    return Mixing(jnp.where(no_chain, kish, found.ess), jnp.where(no_chain, 1, found.r_hat))
 
 
 _DIAGNOSE = {True: compiled_hastily(_diagnose), False: compiled(_diagnose)}

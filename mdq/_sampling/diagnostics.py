@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 from scipy.fft import next_fast_len
 from scipy.special import ndtr
 
@@ -87,6 +87,13 @@ def normal_scores(x: Float[Array, "... d"]) -> Float[Array, "... d"]:
     if isinstance(x, np.ndarray):
         return host_diagnostics.normal_scores(x)  # pyright: ignore
     return _rank(x.reshape(-1, x.shape[-1]).T)[0].T.reshape(x.shape)
+
+
+def is_sorted(x: Float[Array, "n d"]) -> Bool[Array, ""]:
+    """Whether the rows are in the order of some coordinate, and so are no chain."""
+    moves = jnp.diff(x, axis=0)
+    monotone = ((moves > 0).any(axis=0) != (moves < 0).any(axis=0)).any()
+    return monotone & (moves.any(axis=1).mean() > 0.5)  # A stuck chain may be monotone too.
 
 
 def _halves(x: Float[Array, "... chains steps"]) -> Float[Array, "... halves half"]:
