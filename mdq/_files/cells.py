@@ -35,13 +35,16 @@ def between(data: bytes, offsets: np.ndarray) -> Strings:
     return pa.Array.from_buffers(pa.string(), len(offsets) - 1, buffers)
 
 
-def begins_as_number(strings: Strings) -> np.ndarray:
-    """Whether each string's first character is a digit or a minus."""
-    starts = pc.binary_slice(strings.view(pa.binary()), 0, 1)
-    found = to_numpy(pc.binary_length(starts)) > 0
-    first = np.frombuffer(starts.buffers()[2], np.uint8, found.sum())
-    found[found] = np.isin(first, list(b"-0123456789"))
-    return found
+def surely_rows(lines: Strings) -> np.ndarray:
+    """Whether each line can be neither blank nor a comment."""
+    lines = pc.utf8_ltrim_whitespace(pc.ascii_ltrim(lines, ",;|\t "))
+    comments = to_numpy(pc.starts_with(lines, "#")) | to_numpy(pc.starts_with(lines, '"#'))
+    return (to_numpy(pc.binary_length(lines)) > 0) & ~comments
+
+
+def count_quotes(strings: Strings) -> int:
+    """How many quotation marks there are."""
+    return int(to_numpy(pc.count_substring(strings, '"')).sum())
 
 
 def columns(cells: Strings, width: int, wanted: list[int]) -> Strings:
@@ -61,13 +64,13 @@ def split(lines: Strings, delimiter: str, width: int, plain: bool) -> Strings | 
     if np.ptp(counts) or counts[0] < width:
         return None
     cells = cells if plain else pc.utf8_trim_whitespace(cells)
-    if quoted := not plain and to_numpy(pc.match_substring(lines, '"')).any():
-        marked = cells.filter(pc.match_substring(cells, '"'))
-        if not to_numpy(pc.match_substring_regex(marked, '^"[^"]*"$')).all():
+    if quotes := 0 if plain else count_quotes(lines):
+        whole = to_numpy(pc.starts_with(cells, '"')) & to_numpy(pc.ends_with(cells, '"'))
+        if 2 * (whole & (to_numpy(pc.binary_length(cells)) > 1)).sum() != quotes:
             return None
         cells = pc.utf8_trim_whitespace(pc.ascii_trim(cells, '"'))
     filled = to_numpy(pc.binary_length(cells)).reshape(len(lines), -1) > 0
-    if filled[:, width:].any() or (quoted and not filled.any(axis=1).all()):
+    if filled[:, width:].any() or (quotes and not filled.any(axis=1).all()):
         return None
     return columns(cells, counts[0], list(range(width)))
 

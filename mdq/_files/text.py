@@ -75,7 +75,7 @@ class TextTable(Table):
         """Set aside comments and blank rows. No block ends inside quotation marks."""
         held = None
         for block in source:
-            kept = cells.begins_as_number(block.text)
+            kept = cells.surely_rows(block.text)
             for i, (number, line) in zip(
                 np.flatnonzero(~kept), block.where(~kept).each(), strict=True
             ):
@@ -90,7 +90,7 @@ class TextTable(Table):
             if held:
                 text = pa.concat_arrays([held.text, block.text])
                 block = Lines(text, np.r_[held.numbers, block.numbers], False, block.ended)
-            quotes = 0 if block.plain else cells.to_numpy(pc.count_substring(block.text, '"')).sum()
+            quotes = 0 if block.plain else cells.count_quotes(block.text)
             if not (held := block if quotes % 2 and block.text.nbytes < MAX_LINE else None):
                 yield block
         if held:
