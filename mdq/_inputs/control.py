@@ -5,7 +5,9 @@ the stages that it reaches, and hears Ctrl-C between them; under jit they are al
 """
 
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -65,6 +67,22 @@ def stage(
 def model_stage(function: Callable[..., State]) -> Callable[[PyTree], Callable[..., State]]:
     """From a first argument that holds a user's functions, to a `stage` of the others."""
     return weak_partial(function, functools.partial(stage, small=0))
+
+
+@contextmanager
+def ahead_of_time(rehearse: Callable[[], object]) -> Iterator[None]:
+    """Call later stages on stand-in values, on another thread, so that they compile meanwhile."""
+    x64 = jax.enable_x64.value
+
+    def work() -> None:
+        # Whatever fails here fails again in its own turn, where it is reported.
+        with jax.enable_x64(x64), suppress(Exception):
+            rehearse()
+
+    thread = threading.Thread(target=work, name="mdq-compile")
+    thread.start()
+    yield
+    thread.join()
 
 
 def loop(

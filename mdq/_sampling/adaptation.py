@@ -79,8 +79,8 @@ def _fit_curves(
 ) -> tuple[Float[Array, "2 terms d"], Square | None, Float[Array, "2 d"]]:
     """Shifts m(t) and log-scales log σ(t) that minimise Σ (σ g + (w − m)/σ)² in each column.
 
-    If turned, the axes that turning marks are refined too, by the matrix that is returned. Last
-    comes each column's correlation with minus its score, before and after: 1 for an independent normal.
+    If turned, the axes that turning marks are refined too, by the matrix that is returned.
+    Last come the columns' correlations with minus their scores, before and after.
     """
     basis, eye, eps = basis_at(t), jnp.eye(TERMS), float(jnp.finfo(t.dtype).eps)
     ends = jnp.concatenate([t.min() - BEYOND, t.max() + BEYOND])
@@ -202,7 +202,7 @@ def _shared_axes(search: _Search, number: Index, low: Affine, high: Affine) -> S
 def _fit_layer(search: _Search, number: Index, axes: Square | None) -> tuple[Layer, Rows, Flag]:
     """A layer that is fitted to the first three quarters of the rows; and all rows through it.
 
-    If it leaves some coordinate an independent normal, it is exact, and moves only such coordinates.
+    If it leaves some coordinate an independent normal, it is exact, and moves only such ones.
     Any others are better left to later layers, as along a ridge of several links.
     """
     (x, scores, distinct), (driver, t, moved) = search.rows, _driver(search, number)

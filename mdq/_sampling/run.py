@@ -160,6 +160,13 @@ _open, _close, _worst_tail = (
 )
 
 
+def measure(run: Run) -> Run:
+    """The run with its buffer filled, and its diagnostics."""
+    draws = _resampled(run.draws, run.tally.count, run.round.room)
+    tail = when(run.tally.blocked, lambda _: _worst_tail(draws.x, draws.scores), Tail.none())
+    return run._replace(draws=draws, mixing=_measure(draws.x), tail=tail)
+
+
 def go_on(sampler: Sampler, part: Part, run: Run, endless: Vector) -> Run:
     """Make rounds until the schedule pauses or ends. Past endless, the density is improper."""
     move = _transition(sampler.model)
@@ -174,11 +181,6 @@ def go_on(sampler: Sampler, part: Part, run: Run, endless: Vector) -> Run:
         sampler.tell(tally.steps.count)
         draws, tally = _record(run.draws, tally, run.round, time, chains.heights, after)
         return run._replace(fitted=run.fitted._replace(chains=after[0]), draws=draws, tally=tally)
-
-    def measure(run: Run) -> Run:
-        draws = _resampled(run.draws, run.tally.count, run.round.room)
-        tail = when(run.tally.blocked, lambda _: _worst_tail(draws.x, draws.scores), Tail.none())
-        return run._replace(draws=draws, mixing=_measure(draws.x), tail=tail)
 
     def one_round(run: Run) -> Run:
         run = when(run.round.adapt, _adapt, run)

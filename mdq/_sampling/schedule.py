@@ -114,13 +114,14 @@ def _with_steps(tally: Tally, plan: Round, time: Scalar) -> Tally:
 
 def open_round(tally: Tally, plan: Round, time: Scalar) -> Tally:
     """The tally at the start of a round."""
+    counted = ~plan.adapt & jnp.stack([True, plan.fine])
     tally = tally._replace(
         age=tally.age * ~plan.adapt,
         began=jnp.where(plan.keeps, tally.began, tally.used),
         done=0 * tally.done,
         count=jnp.where(plan.keeps, plan.kept, tally.count),
-        diverged=tally.diverged * ~plan.adapt,
-        tried=tally.tried * ~plan.adapt,
+        diverged=tally.diverged * counted,
+        tried=tally.tried * counted,
         moves=tally.moves * ~plan.adapt,
     )
     return _with_steps(tally, plan, time)
