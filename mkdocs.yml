@@ -34,6 +34,7 @@ plugins:
             filters:  # What the package's rooms ask of each other's objects is not public.
               - "!^_[^_]"
               - "!^(log_p|space|moments|sample|whiten|example|replace|cov_matrix|independent|fold|admit|mixes)$"
+              - "!^(varying|varying_names|copula|select|tabulated|quantiles|normal_scores|decode|encode|laws|reference|underived)$"
               - "!^(phi|lengths|has_kink|is_differentiable|coefficients|frame|must_be_outermost)$"
             show_root_heading: true
             show_source: false

@@ -31,6 +31,12 @@ _EXAMPLES = {
     "estimate": """
         mdq estimate diagnostic.csv --rows-from output.csv
         mdq estimate draws.csv --scores gradients.csv --values mu tau -o means.csv""",
+    "design": """
+        mdq design inputs.toml -n 100 -o runs.csv
+        mdq design inputs.toml -n 50 --keep runs.csv -o more.csv""",
+    "summarise": """
+        mdq summarise runs.csv --target inputs.toml --values stress -o summary.csv
+        mdq summarise runs.csv --target draws.csv --quantiles 0.99 --above 250""",
     "cube": """
         mdq cube -n 256 -d 3 -o design.csv
         mdq cube -n 100 -d 2 --star
@@ -71,13 +77,14 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, module: str, summary: str, details: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(
             name,
+            aliases=["summarize"] * (name == "summarise"),
             help=summary,
             description=textwrap.fill(f"{summary[0].upper()}{summary[1:]}. {details}", 79),
             epilog=_epilog(_EXAMPLES[name].split("\n")[1:]),
         )
         sub.add_argument("--seed", default=argparse.SUPPRESS, **seed)
         sub.add_argument("--no-cache", default=argparse.SUPPRESS, **cache)
-        sub.set_defaults(module=module)
+        sub.set_defaults(module=module, command=name)
         return sub
 
     thin = command(
@@ -137,6 +144,42 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_draws(estimate, writes=True)
 
+    design = command(
+        "design",
+        "study",
+        "choose the n runs of a simulator that tell the most",
+        "Under [inputs], the TOML file gives each input a law of scipy.stats, as in load = "
+        '{law = "gumbel_r", loc = 10, scale = 2}; labels, as in grade = {A = 0.7, B = 0.3}; or a '
+        'number. Above that line it may have correlation = [["load", "grade", 0.5]].',
+    )
+    design.add_argument("files", nargs=1, metavar="INPUTS", help="a TOML file")
+    _add_count(design)
+    design.add_argument("--keep", metavar="FILE", help="earlier runs; the new ones go below them")
+    _add_output(design)
+    _add_text_options(design.add_argument_group("reading files").add_argument)
+
+    summarise = command(
+        "summarise",
+        "study",
+        "estimate the mean, sd, quantiles and tail of each result, with errors",
+        "Each row holds a run's inputs and its results, in any order; a blank result is a failed "
+        "run. Writes the columns name, statistic, estimate, error and method.",
+    )
+    add = summarise.add_argument
+    add("files", nargs=1, metavar="RUNS", help="a table; - is standard input")
+    add("--target", nargs="+", required=True, metavar="FILE", help="a .toml of inputs, or draws")
+    many: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    add("--values", **many, metavar="NAME", help="the results (default: all but the inputs)")
+    levels: dict[str, Any] = {
+        "default": [0.05, 0.5, 0.95],
+        "help": "levels (default: 0.05 0.5 0.95)",
+    }
+    add("--quantiles", nargs="+", type=_between(0, 1), metavar="Q", **levels)
+    limits: dict[str, Any] = {"default": [], "help": "give the chance of a result above each"}
+    add("--above", **many, type=_between(-math.inf, math.inf), metavar="LIMIT", **limits)
+    _add_output(summarise)
+    _add_text_options(summarise.add_argument_group("reading files").add_argument)
+
     cube = command("cube", "cube", "spread n points evenly over the unit cube", "Writes CSV.")
     _add_count(cube)
     cube.add_argument("-d", type=_whole(1), required=True, help="the number of dimensions")
@@ -179,6 +222,10 @@ def _add_draws(parser: argparse.ArgumentParser, writes: bool) -> None:
     add = parser.add_argument_group("reading files").add_argument
     add("--warmup", action="store_true", help="keep the warm-up that Stan saved")
     add("--header", action=argparse.BooleanOptionalAction, help="whether there is a row of names")
+    _add_text_options(add)
+
+
+def _add_text_options(add: Callable) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
     add("--encoding", help="the code page of files that are not Unicode, such as cp1251")
 
@@ -207,10 +254,17 @@ def _whole(least: int) -> Callable[[str], int]:
     return convert
 
 
-def _positive(text: str) -> float:
-    try:
-        if 0 < float(text) < math.inf:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"must be a positive number; got {text!r}")
+def _between(low: float, high: float, rule: str = "") -> Callable[[str], float]:
+    def convert(text: str) -> float:
+        try:
+            if low < float(text) < high:
+                return float(text)
+        except ValueError:
+            pass
+        wanted = rule or f"a number between {low:g} and {high:g}"
+        raise argparse.ArgumentTypeError(f"must be {wanted}; got {text!r}")
+
+    return convert
+
+
+_positive = _between(0, math.inf, "a positive number")

@@ -22,6 +22,7 @@ USEFUL = 0.25  # The largest held-out error, in sds of the output, at which the 
 FEWEST_RUNS = 12  # Fewer held-out errors than this can all be small by luck.
 REPLICATES, REPLICATE_ROWS = 32, 4096  # They give each error to about 15%.
 SAFETY = 1.5  # Residuals flatter a kernel that was tuned on them, and say little of the far tails.
+TAILS = 3.0  # Past the runs, the process's own sd is too small by about this factor.
 SCORES = np.linspace(-4.0, 4.0, 321)  # The normal scores of the levels at which quantiles are kept.
 BLOCKS = 8  # Quasi-random draws are cut into so many, whose spread gives their own error.
 
@@ -124,13 +125,19 @@ def _fit(runs: Runs, y: Weights, finished: Array, distinct: Array) -> _Fit:
     doubts = jnp.where(finished, 0, doubts + 2 * jnp.linalg.norm(residuals) / used.sum() ** 0.5)
     values = jnp.where(finished, y, at_points)
 
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(rows) + 1, REPLICATES + 1))
-    signs[:, 0] = 0
-    shifts = SAFETY * residuals[:, None] * signs[1:] + doubts[rows, None] * signs[:1]
     few = systematic(runs.draw_weights, REPLICATE_ROWS)
     at_draws = kriging.predict(kernel(runs.draws, x), known[:, None])[:, 0]
-    whole = Kriging.of(kernel, x, distinct[rows])
-    replicates = at_draws[few][None] + whole.predict(kernel(runs.draws.take(few), x), shifts).T
+    some, cross = at_draws[few], kernel(runs.draws.take(few), x)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(rows) + 3, REPLICATES + 1))
+    signs[:, 0] = 0
+    shifts = residuals[:, None] * signs[3:] + doubts[rows, None] * signs[:1]
+    replicates = some[None] + Kriging.of(kernel, x, distinct[rows]).predict(cross, shifts).T
+
+    # No residual shows how each tail goes on past the finished runs, so all of it may be out.
+    unsure = jnp.sqrt(variance * kriging.variance(cross, kernel.diagonal(runs.draws.take(few))))
+    low, high = jnp.where(finished, y, jnp.inf).min(), jnp.where(finished, y, -jnp.inf).max()
+    tails = jnp.stack([some < low, some > high]) * (TAILS * unsure)[None]
+    replicates += matmul(signs[1:3].T, tails)
     return _Fit(values, doubts, held_out, at_points, at_draws, replicates)
 
 
@@ -138,14 +145,22 @@ def _rms_change(replicates: Array) -> Array:
     return jnp.sqrt(jnp.mean((replicates[1:] - replicates[:1]) ** 2, axis=0))
 
 
-def _by_surrogate(runs: Runs, fit: _Fit, unexplained: Scalar, draws: Scalar) -> tuple:
+def _by_surrogate(
+    runs: Runs, fit: _Fit, plain: Scalar, unexplained: Scalar, draws: Scalar
+) -> tuple:
     """The mean, the sd and the quantiles of the predictions, each with its error."""
     mean, sd = _moments(fit.at_draws, runs.draw_weights)
     means, sds = _moments(fit.replicates, jnp.full(REPLICATE_ROWS, 1 / REPLICATE_ROWS))
-    mean_error = jnp.hypot(_rms_change(means), _draws_error(fit.at_draws, runs))
+    misfit, chance = _rms_change(means), _draws_error(fit.at_draws, runs)
+    # The points may be exact where the draws are not, so their plain mean is corrected only as far
+    # as the surrogate can tell: the positive-part James–Stein rule.
+    trust = 1 - (chance**2 + (misfit / 4) ** 2) / ((mean - plain) ** 2 + 1e-30)
+    corrected = jnp.stack(
+        [plain + (mean - plain) * jnp.maximum(trust, 0), jnp.hypot(misfit, chance)]
+    )
     # Predictions lack the variance that the surrogate does not explain, so they are stretched.
     stretch = jnp.hypot(sd, unexplained) / sd - 1
-    sd_errors = _rms_change(sds), _draws_error((fit.at_draws - mean) ** 2, runs) / (2 * sd)
+    sd_errors = SAFETY * _rms_change(sds), _draws_error((fit.at_draws - mean) ** 2, runs) / (2 * sd)
     sd_error = jnp.linalg.norm(jnp.stack([*sd_errors, stretch * sd]))
 
     table = _at_levels(sort(fit.at_draws[systematic(runs.draw_weights, len(fit.at_draws), 0.5)]))
@@ -153,12 +168,14 @@ def _by_surrogate(runs: Runs, fit: _Fit, unexplained: Scalar, draws: Scalar) -> 
     chance = (
         jnp.interp(SCORES + step, SCORES, table) - jnp.interp(SCORES - step, SCORES, table)
     ) / 2
-    # Past the runs, a stationary process falls back toward its mean, which the truth need not do.
-    beyond = abs(table - table.clip(fit.values.min(), fit.values.max()))
-    errors = [_rms_change(_at_levels(sort(fit.replicates))), chance, stretch * (table - mean)]
-    errors = jnp.linalg.norm(jnp.stack([*errors, 3 * unexplained * beyond]), axis=0)
+    errors = [
+        SAFETY * _rms_change(_at_levels(sort(fit.replicates))),
+        chance,
+        stretch * (table - mean),
+    ]
+    errors = jnp.linalg.norm(jnp.stack(errors), axis=0)
     quantiles = jnp.stack([table + stretch * (table - mean), errors])
-    return jnp.stack([mean, mean_error]), jnp.stack([sd * (1 + stretch), sd_error]), quantiles
+    return corrected, jnp.stack([sd * (1 + stretch), sd_error]), quantiles
 
 
 def _by_values(runs: Runs, fit: _Fit, weights: Weights) -> tuple[Array, Array]:
@@ -203,12 +220,8 @@ def describe(runs: Runs, y: Weights) -> Output:
     useful &= (judged.sum() >= FEWEST_RUNS) & (runs.ess > judged.sum())
 
     draws = jnp.minimum(runs.ess, 4 * kish_size(runs.draw_weights))
-    mean, sd, quantiles = _by_surrogate(runs, fit, unexplained, draws)
     plain_mean, plain_sd = _by_values(runs, fit, weights)
-    # The points may be exact where the draws are not, so the plain mean is corrected only as far
-    # as the surrogate can tell: the positive-part James–Stein rule.
-    change = mean[0] - plain_mean[0]
-    mean = mean.at[0].add(-change * jnp.minimum(1, (mean[1] / SAFETY) ** 2 / (change**2 + 1e-30)))
+    mean, sd, quantiles = _by_surrogate(runs, fit, plain_mean[0], unexplained, draws)
     floor = jnp.array([0, 10 * precision().eps])
     mean, sd = (jnp.where(useful, a, b) + floor for a, b in ((mean, plain_mean), (sd, plain_sd)))
     kept = fit.values, fit.doubts, weights, fit.held_out

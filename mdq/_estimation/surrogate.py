@@ -1,6 +1,6 @@
 """A Gaussian process fitted to one output, with what leaving out each run shows of its errors.
 
-The kernel is Matérn 5/2 with a lengthscale for each input, around an unknown constant mean. Its
+The kernel has a lengthscale for each input, and the mean is an unknown constant. The kernel's
 parameters maximise the marginal likelihood (Rasmussen and Williams 2006, §5.4).
 """
 
@@ -64,20 +64,21 @@ def as_inputs(x: Points, draws: Points, weights: Weights) -> tuple[Inputs, Input
 
 
 class Kernel(NamedTuple):
-    """Matérn 5/2 on a blend of each input and its warp, plus a linear trend and noise."""
+    """Gaussian and Matérn 5/2 on a blend of each input and its warp; a linear trend; and noise."""
 
     log_rates: Float[Array, " d"]  # Of the inverse lengthscales.
     blend: Float[Array, " d"]  # The logit of the plain input's share.
     log_noise: Scalar
     log_trend: Scalar
+    roughness: Scalar  # The logit of the Matérn kernel's share.
 
     def __call__(self, a: Inputs, b: Inputs) -> Block:
         share, rates = jax.nn.sigmoid(self.blend)[None], jnp.exp(self.log_rates)[None]
         x, y = ((share * rows.plain + (1 - share) * rows.warped) * rates for rows in (a, b))
         squares = jnp.sum(x**2, axis=1)[:, None] + jnp.sum(y**2, axis=1)[None] - 2 * matmul(x, y.T)
-        r = jnp.sqrt(5 * jnp.maximum(squares, 1e-20))
-        trend = matmul(a.plain * (jnp.exp(self.log_trend) * rates**2), b.plain.T)
-        return (1 + r + r**2 / 3) * jnp.exp(-r) + trend
+        r, rough = jnp.sqrt(5 * jnp.maximum(squares, 1e-20)), jax.nn.sigmoid(self.roughness)
+        bumps = rough * (1 + r + r**2 / 3) * jnp.exp(-r) + (1 - rough) * jnp.exp(-(r**2) / 10)
+        return bumps + matmul(a.plain * (jnp.exp(self.log_trend) * rates**2), b.plain.T)
 
     def diagonal(self, a: Inputs) -> Weights:
         return 1 + matmul(a.plain**2, jnp.exp(self.log_trend + 2 * self.log_rates))
@@ -93,14 +94,17 @@ class Kernel(NamedTuple):
         return jnp.linalg.cholesky(gram + jnp.diag(jnp.where(used, self.noise(x), 1)))
 
 
-HIGHEST = (2.5, 12.0, 5.0, 8.0)  # Of each of a Kernel's fields: past these, rounding takes over.
+HIGHEST = (2.5, 12.0, 5.0, 8.0, 12.0)  # Of a Kernel's fields: past these, rounding takes over.
+PACES = (1.0, 1.0, 3.0, 2.0, 2.0)  # The variances have further to go than the lengths.
 
 
 def tune(x: Inputs, y: Weights, used: Bool[Array, " n"]) -> Kernel:
     """The most probable kernel, with the mean and the variance profiled out."""
     rows, d = subsample(len(y), TUNING_ROWS), x.plain.shape[1]
     x, y, used = x.take(rows), y[rows], used[rows]
-    start = Kernel(jnp.full(d, -0.5 - np.log(d) / 2), jnp.full(d, -1.0), *jnp.full(2, -4.0))
+    start = Kernel(
+        jnp.full(d, -0.5 - np.log(d) / 2), jnp.full(d, -1.0), *jnp.array([-4.0, -4.0, 0.0])
+    )
 
     def loss(kernel: Kernel) -> Scalar:
         factor = kernel.factor(x, used)
@@ -117,7 +121,7 @@ def tune(x: Inputs, y: Weights, used: Bool[Array, " n"]) -> Kernel:
     def step(_: Array, state: tuple) -> tuple:
         kernel, memory = state
         updates, memory = adam.update(jax.tree.map(jnp.nan_to_num, jax.grad(loss)(kernel)), memory)
-        moved = optax.apply_updates(kernel, updates)
+        moved = jax.tree.map(lambda a, b, pace: a + pace * b, kernel, updates, Kernel._make(PACES))
         return jax.tree.map(
             lambda a, top: jnp.minimum(a, top), moved, Kernel._make(HIGHEST)
         ), memory

@@ -15,7 +15,7 @@ from mdq._methods.result import PointSet
 from mdq._pairwise.arrays import Numbers
 from mdq._sampling.sobol import from_cube, sobol
 from mdq._targets.known import Empirical
-from mdq._targets.laws import Fixed, Law, special
+from mdq._targets.laws import Law, special
 from mdq._targets.marginals import Marginals, as_marginals
 from mdq._targets.reference import Reference
 
@@ -88,9 +88,7 @@ def design(
     fixed = detach(tables)
     u = sobol(JUDGING_ROWS, d)
     draws = fixed.quantiles(from_cube(fixed.copula(), u, u[:, 0]))
-    named = zip(laws.names or ("x",), laws.laws, strict=True)
-    names = [name for name, law in named if not isinstance(law, Fixed)]
-    check, faults, _ = assess(detach(x), detach(weights), Evidence(draws), names)
+    check, faults, _ = assess(detach(x), detach(weights), Evidence(draws), laws.varying_names)
     if faults:
         warn(f"the points stand for the inputs less well than they should: {faults}; use more")
     value = mmd(laws.normal_scores(x), copula, kernel=result.kernel, weights=weights)

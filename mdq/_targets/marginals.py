@@ -63,6 +63,11 @@ class Marginals(eqx.Module, Stored):
         """The laws that have a normal score."""
         return [law for law in self.laws if not isinstance(law, Fixed)]
 
+    @property
+    def varying_names(self) -> list[str]:
+        named = zip(self.names or ("x",), self.laws, strict=True)
+        return [name for name, law in named if not isinstance(law, Fixed)]
+
     def copula(self) -> Normal:
         """The distribution of the normal scores."""
         cov = 1.0 if self.correlation is None else self.correlation

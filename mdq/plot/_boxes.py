@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mdq import cube
-from mdq._defaults.pictures import CELLS, CURVE, INK
 from mdq._inputs.checks import as_positive
 from mdq.plot._canvas import as_axes, matplotlib
 from mdq.plot._layers import markers, plane, usual_area
 from mdq.plot._scene import read
+from mdq.plot._style import CELLS, CURVE, INK
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from mdq._defaults.pictures import FEW_STEPS
 from mdq._inputs.checks import as_finite, as_positive
 from mdq._methods.result import PointSet
 from mdq.plot._canvas import as_axes, matplotlib, with_defaults
+from mdq.plot._style import FEW_STEPS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdq._defaults.pictures import FRAME_MILLISECONDS
 from mdq._inputs.checks import as_count
 from mdq._methods.quantise import quantise
 from mdq._methods.result import PointSet
@@ -15,6 +14,7 @@ from mdq.plot._canvas import as_axes, matplotlib
 from mdq.plot._layers import backdrop, limits_of, markers, plane
 from mdq.plot._marginals import has_marginal, marginal
 from mdq.plot._scene import choose, read
+from mdq.plot._style import FRAME_MILLISECONDS
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation

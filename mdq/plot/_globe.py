@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from mdq._defaults.pictures import CELLS, CURVE, HALO, OFF_CENTRE, SHADES
 from mdq._pairwise.arrays import Points, compiled
 from mdq._pairwise.batches import map_rows
 from mdq._targets.sphere import Sphere
@@ -15,6 +14,7 @@ from mdq.plot._canvas import as_axes
 from mdq.plot._grids import Grid, cells
 from mdq.plot._layers import backdrop, markers
 from mdq.plot._scene import Scene
+from mdq.plot._style import CELLS, CURVE, HALO, OFF_CENTRE, SHADES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

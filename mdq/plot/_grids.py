@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from mdq._defaults.pictures import CELLS, FLAT, NEGLIGIBLE, SURVEYS
+from mdq.plot._style import CELLS, FLAT, GRID_TRIES, NEGLIGIBLE
 
 Nodes: TypeAlias = Float[np.ndarray, "k cells"]  # The centres of the cells along each of k axes.
 Field: TypeAlias = Float[np.ndarray, "*cells"]  # A number for each cell.
@@ -52,7 +52,7 @@ def survey(
         below = (peak.min(axis=0) == 0) & (low > floor)
         above = (peak.max(axis=0) == CELLS - 1) & (high < ceiling)
         start, stop = (held.min(axis=0) - 2) / CELLS, (held.max(axis=0) + 3) / CELLS
-        if tries == SURVEYS or not (below | above | (stop - start < 0.5)).any():
+        if tries == GRID_TRIES or not (below | above | (stop - start < 0.5)).any():
             return Grid(nodes, p)
         if (below | above).any():
             start, stop = -0.5 * below, 1 + 0.5 * above

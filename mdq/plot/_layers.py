@@ -7,7 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from mdq._defaults.pictures import (
+from mdq._inputs.points import first_equal
+from mdq.plot._canvas import check_axes, matplotlib, with_defaults
+from mdq.plot._grids import Grid, cells, mass_above
+from mdq.plot._marginals import Limits
+from mdq.plot._scene import Scene
+from mdq.plot._style import (
     ALL_MARKERS,
     CURVE,
     INK,
@@ -17,11 +22,6 @@ from mdq._defaults.pictures import (
     SHADES,
     USUAL_AREAS,
 )
-from mdq._inputs.points import first_equal
-from mdq.plot._canvas import check_axes, matplotlib, with_defaults
-from mdq.plot._grids import Grid, cells, mass_above
-from mdq.plot._marginals import Limits
-from mdq.plot._scene import Scene
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist

@@ -11,13 +11,13 @@ from scipy.ndimage import gaussian_filter
 from scipy.spatial import ConvexHull, QhullError
 from scipy.stats import norm
 
-from mdq._defaults.pictures import CELLS, CONSTANT_SPREAD, FLAT, HULL_DRAWS
 from mdq._pairwise.arrays import Points, Scalar, compiled
 from mdq._pairwise.batches import map_rows
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components
 from mdq.plot._grids import Field, Grid, Nodes, cells, survey
 from mdq.plot._scene import Scene
+from mdq.plot._style import CELLS, CONSTANT_SPREAD, FLAT, HULL_DRAWS
 
 Limits = tuple[float, float] | None
 

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdq._defaults.pictures import BINS, INK, MOST_PANELS, PANEL_INCHES
 from mdq._targets.density import Density
 from mdq._targets.sphere import Sphere
 from mdq.plot._canvas import as_axes, matplotlib
@@ -16,6 +15,7 @@ from mdq.plot._globe import circle, globe
 from mdq.plot._layers import backdrop, contour_key, limits_of, markers, plane
 from mdq.plot._marginals import has_marginal, marginal
 from mdq.plot._scene import Scene, choose, read, sampled
+from mdq.plot._style import BINS, INK, MOST_PANELS, PANEL_INCHES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,16 +5,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from mdq._defaults.pictures import DRAWS, DRAWS_WORTH
-from mdq._defaults.survey import Survey
-from mdq._discrepancy.judging import Evidence, faults_of_draws
+from mdq._discrepancy.comparison import Evidence, judge_draws
 from mdq._discrepancy.problem import pose
-from mdq._inputs.checks import as_generator, as_weights, require_concrete, warn
+from mdq._inputs.checks import as_generator, as_key, as_weights, require_concrete, warn
 from mdq._inputs.names import labelled, unlabelled
 from mdq._inputs.points import column_names, flatten
+from mdq._methods.posterior import posterior_of
 from mdq._methods.result import PointSet
+from mdq._sampling.sobol import reference_of
 from mdq._targets.known import Empirical
+from mdq._targets.marginals import Marginals, as_marginals
 from mdq._targets.sphere import Sphere
+from mdq.plot._style import DRAWS, DRAWS_WORTH
 
 
 class Scene(NamedTuple):
@@ -28,13 +30,23 @@ class Scene(NamedTuple):
     own: list[int]
 
 
+def _numbers(laws: Marginals, points: Any, rows: int | None = None) -> dict[str, np.ndarray]:
+    return dict(
+        zip(laws.varying_names, np.asarray(laws.encode(points, "points"))[:rows].T, strict=True)
+    )
+
+
 def read(points: Any, target: Any, weights: Any) -> Scene:
-    labels = ()
+    labels, laws = (), as_marginals(target)
     if isinstance(points, PointSet):
         labels, weights = points.labels, points.weights if weights is None else weights
+        laws = laws or (points.reference if target is None else None)
         points = points.points
     fault = "points, target or weights is traced; draw outside jit, grad and vmap"
     require_concrete(fault, points, target, weights)
+    if isinstance(laws, Marginals):  # A label is drawn at its place among the labels.
+        target = None if target is None else _numbers(laws, reference_of(laws).draws, DRAWS)
+        points = _numbers(laws, points)
     if labels and isinstance(points, np.ndarray):  # A table's columns, to be matched by name.
         points = labelled(points, labels)
     problem = pose(points, target, weights=weights)
@@ -73,11 +85,11 @@ def sampled(scene: Scene, columns: list[int]) -> Scene:
     target, rng = scene.target, as_generator(None)
     if isinstance(target, Sphere):
         return scene._replace(target=Empirical(target.sample(DRAWS, rng)))
-    survey = Survey(target, DRAWS_WORTH, rng)
-    z, run = survey.pool(DRAWS), survey.sample
-    counts = run.divergences, run.transitions, None
-    evidence = Evidence(z, None, None, *(run.mixing or (None, None)), *counts, run.faults)
-    if faults_of_draws(evidence, DRAWS_WORTH, [""] * z.shape[1]):
+    posterior = posterior_of(target, DRAWS_WORTH, as_key(None))
+    z, run = posterior.pool(DRAWS), posterior.sample
+    counts = run.divergences, run.transitions, run.gradients
+    evidence = Evidence(z, None, None, run.ess, run.r_hat, *counts, {**run.faults})
+    if any(map(bool, judge_draws(evidence, DRAWS_WORTH).values())):
         warn("the contours may be wrong, as the target was hard to sample; pass draws in its place")
     draws = target.space.decode(z)
     x, places = np.asarray(flatten(draws, "the target's draws")), column_names(draws)

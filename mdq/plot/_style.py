@@ -17,7 +17,7 @@ FRAME_MILLISECONDS = 120
 CELLS = 160  # Along each side of a grid: contours look smooth, and a model takes about a second.
 # A grid is widened while a cell at its edge has this share of the peak density, and narrowed while
 # all but this share of the mass lies in half of it. Each try changes it by half, at least.
-NEGLIGIBLE, SURVEYS = 1e-3, 24
+NEGLIGIBLE, GRID_TRIES = 1e-3, 24
 FLAT = 1.001  # Densities this close are equal, or rounding would draw patterns on a plateau.
 # From so many draws, their convex hull shows the support's edge, even a slanting one.
 HULL_DRAWS = 500

@@ -1,0 +1,178 @@
+"""The commands of a study whose simulator is not in Python: design and summarise."""
+
+from argparse import Namespace
+
+import numpy as np
+
+import mdq
+from mdq._cli.output import check_destination, say, write_table
+from mdq._files import layout
+from mdq._files.columns import choose, coordinates
+from mdq._files.draws import Reader, gather
+from mdq._files.formats import read_table
+from mdq._files.inputs import read_inputs
+from mdq._files.table import Table, unescape
+from mdq._inputs.bookkeeping import WEIGHT
+from mdq._inputs.checks import warn
+from mdq._inputs.names import listed
+from mdq._methods.evaluate import spans
+from mdq._targets.laws import Categories, Fixed
+from mdq._targets.marginals import Marginals
+
+
+def design(args: Namespace) -> None:
+    """Write a row for each run to be made, below any that are kept."""
+    check_destination(args.output, [args.keep] if args.keep else [])
+    inputs = _marginals(args.files[0], args)
+    kept, header, rows = None, list(inputs.names), []
+    if args.keep:
+        table = _read(args.keep, args)
+        kept = _points(table, inputs)
+        others = [name for name in table.names if name != WEIGHT]
+        header = others + [name for name in header if name not in others]
+        rows = [dict(zip(table.names, table.cells(i), strict=True)) for i in range(len(table))]
+    result = mdq.quantise(inputs, args.n, keep=kept, key=args.seed)
+    columns = {name: np.asarray(column).tolist() for name, column in result.points.items()}
+    for i, row in enumerate(rows):  # A kept number keeps its digits, and a label is spelt as given.
+        row |= {k: c[i] for k, c in columns.items() if k not in row or isinstance(c[i], str)}
+    rows += [{k: c[i] for k, c in columns.items()} for i in range(len(rows), len(result.weights))]
+    write_table(args.output, header, ([row.get(name, "") for name in header] for row in rows))
+    below = f", below the {len(rows) - args.n} that were kept" * bool(args.keep)
+    say(f"Placed {args.n} run(s) of {listed(inputs.names)}{below}.", repr(result.check))
+
+
+def summarise(args: Namespace) -> None:
+    """Write a row for each figure of each output, and show them as a table."""
+    check_destination(args.output, args.target)
+    table = _read(args.files[0], args)
+    wanted = _chosen(table, args.values) if args.values else []
+    if args.target[0].lower().endswith(".toml"):
+        if len(args.target) > 1:
+            raise ValueError("--target takes one TOML file, or files of draws")
+        target = _marginals(args.target[0], args)
+        inputs, points = target.names, _points(table, target)
+    else:
+        tables = Reader(False, None, args.decimal, args.encoding).read(args.target, "--target")
+        inputs = [name for name in coordinates(tables[0]) if name in table.names]
+        if not (inputs := [name for name in inputs if name not in wanted] or inputs):
+            raise ValueError(
+                f"{table.path} has none of the columns of {tables[0].path}, which are "
+                f"{listed(tables[0].names)}; keep each run's inputs beside its results"
+            )
+        target, points = gather(tables, [], inputs, strict=True), _finite(table, inputs)
+    names = wanted or [name for name in coordinates(table) if name not in inputs]
+    if not names:
+        raise ValueError(f"{table.path} holds only inputs; add a column of results")
+
+    weights = _finite(table, [WEIGHT])[:, 0] if WEIGHT in table.names else np.ones(len(table))
+    runs = mdq.PointSet(points, weights, np.zeros(()), None, np.zeros(0), np.ones((), bool))
+    summary = mdq.summarise(_results(table, names), runs, target)
+    figures = {"mean": summary.mean, "sd": summary.sd}
+    figures |= {f"quantile {q:.12g}": summary.quantile(q) for q in args.quantiles}
+    figures |= {f"above {t:.12g}": summary.above(t) for t in args.above}
+    rows = [
+        [name, figure, float(value[name]), float(error[name]), str(summary.method[name])]
+        for name in names
+        for figure, (value, error) in figures.items()
+    ]
+    write_table(args.output, ["name", "statistic", "estimate", "error", "method"], rows)
+    say(f"Read {len(table)} runs of {listed(inputs)}.", *repr(summary).splitlines())
+    say("The truth should lie within two errors.")
+
+
+def _marginals(path: str, args: Namespace) -> Marginals:
+    laws, pairs = read_inputs(path, args.encoding)
+    try:
+        return Marginals(laws, correlation=pairs or None)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}".replace("laws[", "inputs[")) from error
+
+
+def _read(path: str, args: Namespace) -> Table:
+    source = None if path == "-" else path
+    table = read_table(source, None, args.decimal, args.encoding, ragged=True)
+    if not len(table):
+        raise ValueError(f"{table.path} has a header but no runs")
+    say(*(f"{table.path}: {note}" for note in table.notes))
+    return table
+
+
+def _chosen(table: Table, words: list[str]) -> list[str]:
+    names = [
+        part for word in words for part in ([word] if word in table.names else word.split(","))
+    ]
+    return choose(table, list(dict.fromkeys(names)))
+
+
+def _numbers(table: Table, names: list[str], gaps: bool = False) -> np.ndarray:
+    try:
+        return table.numbers(names, gaps=gaps)
+    except ValueError as error:
+        advice = ", or leave the column out of columns=[...]"
+        raise ValueError(str(error).replace(advice, "")) from error
+
+
+def _finite(table: Table, names: list[str]) -> np.ndarray:
+    x = _numbers(table, names)
+    for row, j in np.argwhere(~np.isfinite(x))[:1].tolist():
+        raise ValueError(f"{table.place(row, names[j])} holds {x[row, j]}; mend it")
+    return x
+
+
+def _results(table: Table, names: list[str]) -> dict[str, np.ndarray]:
+    """Columns with NaN for each failed run."""
+    y = _numbers(table, names, gaps=True)
+    for row, j in np.argwhere(np.isinf(y))[:1].tolist():
+        raise ValueError(f"{table.place(row, names[j])} is infinite; blank it if that run failed")
+    for j in np.flatnonzero(np.isnan(y).all(axis=0))[:1].tolist():
+        raise ValueError(f"{table.path}, {table.column_name(names[j])} holds no number; fill it")
+    if rows := np.flatnonzero(np.isnan(y).any(axis=1)).tolist():
+        kind = table.row_name(0).split()[0]
+        places = spans([int(table.row_name(row).split()[-1]) for row in rows])
+        say(f"{table.path}: a result is blank, or is not a number, on {kind}(s) {places}.")
+    return dict(zip(names, y.T, strict=True))
+
+
+def _points(table: Table, inputs: Marginals) -> dict[str, np.ndarray]:
+    """Each run's inputs. A column of a fixed number may be left out, but may not differ."""
+    laws = dict(zip(inputs.names, inputs.laws, strict=True))
+    laws = {k: law for k, law in laws.items() if k in table.names or not isinstance(law, Fixed)}
+    if lacking := [name for name in laws if name not in table.names]:
+        raise ValueError(
+            f"{table.path} has no column {listed(lacking)}, only {listed(table.names)}; keep each "
+            "run's inputs beside its results"
+        )
+    numeric = [name for name, law in laws.items() if not isinstance(law, Categories)]
+    points = dict(zip(numeric, _finite(table, numeric).T, strict=True)) if numeric else {}
+    for name, law in laws.items():
+        if isinstance(law, Categories):
+            points[name] = _labels(table, name, law.labels)
+        elif not (good := law.admits(points[name])).all():
+            raise ValueError(
+                f"{table.place(row := int(good.argmin()), name)} holds {points[name][row]:.6g}, "
+                "which its law cannot give; are these the runs of these inputs?"
+            )
+    rows = list(zip(*(column.tolist() for column in points.values()), strict=True))
+    if not all(law.discrete for law in inputs.varying) and (twice := len(rows) - len(set(rows))):
+        warn(f"{table.path}: {twice} row(s) repeat the inputs of another, and count again")
+    return points
+
+
+def _labels(table: Table, name: str, labels: tuple[str, ...]) -> np.ndarray:
+    """A column of labels, which a spreadsheet may have respelt: 01 as 1, or true as TRUE."""
+
+    def gist(text: str) -> str | float:
+        text = text.strip().replace("−", "-")
+        number = layout.is_number(text) and np.isfinite(float(text.replace(",", ".")))
+        return float(text.replace(",", ".")) if number else text.casefold()
+
+    found = []
+    for row, cell in enumerate(table.column(name)):
+        text = cell if cell in labels else unescape(cell)
+        alike = [text] if text in labels else [a for a in labels if gist(a) == gist(text)]
+        if len(alike) != 1:
+            raise ValueError(
+                f"{table.place(row, name)} holds {cell[:40]!r}; make it one of {listed(labels)}"
+            )
+        found += alike
+    return np.array(found)

@@ -1,0 +1,152 @@
+"""Most tests share one shape, 64 points in three dimensions, and so one compilation."""
+
+import dataclasses
+import pickle
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import mdq
+from mdq._estimation.summary import plus_minus
+
+TARGET = mdq.Normal(np.zeros(3), 1.0)
+X = stats.norm.ppf(stats.qmc.Sobol(3, rng=0).random(64))
+U = X @ [0.6, 0.0, 0.8]
+SMOOTH, LAW = np.exp(U / 2), stats.lognorm(0.5)
+
+
+def figures(summary, t):
+    return np.array([summary.mean, summary.sd, summary.quantile(0.95), summary.above(t)]).T
+
+
+def truths(law, t):
+    return np.array([law.mean(), law.std(), law.ppf(0.95), law.sf(t)])
+
+
+def test_a_smooth_output_is_summarised_far_better_than_by_its_values():
+    summary = mdq.summarise(SMOOTH, X, TARGET)
+    values, errors = figures(summary, 2.0)
+    assert summary.method == "surrogate"
+    assert (abs(values - truths(LAW, 2.0)) < 2 * errors).all()
+    assert (errors < [0.007, 0.03, 0.03, 0.002]).all()  # Random draws: 0.075, 0.11, 0.3, 0.034.
+
+
+def test_noise_gets_the_plain_figures_and_the_errors_of_random_draws():
+    y = np.random.default_rng(0).normal(size=64)
+    summary = mdq.summarise(y, X, TARGET)
+    assert summary.method == "plain"
+    assert summary.mean.value == pytest.approx(y.mean())
+    assert summary.mean.error == pytest.approx(stats.sem(y), rel=0.05)
+    assert summary.sd.value == pytest.approx(y.std(ddof=1), rel=0.01)
+    assert summary.quantile(0.9).value == pytest.approx(np.quantile(y, 0.9, method="hazen"))
+    assert summary.above(0.3).value == np.mean(y > 0.3)
+    never = summary.above(10.0)
+    assert never.value == 0 and 2 * never.error >= 3 / 64
+
+
+def test_an_output_with_atoms_keeps_them():
+    summary = mdq.summarise(np.maximum(U, 0), X, TARGET)
+    assert summary.method == "plain" and summary.quantile(0.25).value == 0
+    assert abs(summary.mean.value - (2 * np.pi) ** -0.5) < 2 * summary.mean.error
+    assert summary.mean.error < 0.3 * stats.sem(np.maximum(U, 0))
+
+
+def test_a_heavy_tailed_input_is_followed_past_the_runs():
+    laws = {"a": stats.lognorm(1.0), "b": stats.norm(), "c": stats.norm()}
+    points = {"a": np.exp(X[:, 0]), "b": X[:, 1], "c": X[:, 2]}
+    summary = mdq.summarise({"a": points["a"], "log": X[:, 0]}, pd.DataFrame(points), laws)
+    assert summary.sd.value == pytest.approx({"a": laws["a"].std(), "log": 1.0}, rel=0.02)
+
+
+def test_runs_that_fail_in_the_tail_are_filled_in_and_widen_the_errors():
+    y = np.where(np.sort(U)[-4] <= U, np.nan, SMOOTH)
+    with pytest.warns(mdq.AccuracyWarning, match="4 of 64 runs failed"):
+        summary = mdq.summarise(y, X, TARGET)
+    values, errors = figures(summary, 2.0)
+    assert summary.failed == 4 and (abs(values - truths(LAW, 2.0)) < 2 * errors).all()
+    assert (errors > figures(mdq.summarise(SMOOTH, X, TARGET), 2.0)[1]).all()
+    assert abs(values[0] - LAW.mean()) < 0.2 * abs(np.nanmean(y) - LAW.mean())
+
+
+def test_repeated_rows_do_not_vouch_for_each_other():
+    y = np.random.default_rng(0).normal(size=16)
+    summary = mdq.summarise(np.tile(y, 4), np.tile(X[:16], (4, 1)), TARGET)
+    assert summary.method == "plain"
+    assert summary.mean.error == pytest.approx(stats.sem(y), rel=0.3)
+
+
+def test_figures_have_the_form_and_the_units_of_the_values():
+    summary = mdq.summarise({"<y>": np.c_[U, 1e9 + 1e-3 * U], "flat": 0 * U + 2}, X, TARGET)
+    assert summary.sd.value["<y>"] == pytest.approx([1, 1e-3], rel=2e-3)
+    assert (summary.mean.value["flat"], summary.mean.error["flat"]) == (2, 0)
+    assert summary.quantile([0.1, 0.5, 0.9]).value["<y>"].shape == (3, 2)
+    tails = summary.above({"<y>": np.array([0, 1e9 + 1e-3]), "flat": 1}).value
+    assert tails["<y>"] == pytest.approx([0.5, 0.1587], abs=2e-3) and tails["flat"] == 1
+    lines = repr(pickle.loads(pickle.dumps(summary))).splitlines()
+    assert (
+        lines[0].split()[:2] == ["mean", "sd"] and "surrogate" in lines[1] and "plain" in lines[3]
+    )
+    assert "&lt;y&gt;[0]" in summary._repr_html_()
+
+
+def test_a_mean_that_the_points_give_exactly_is_not_spoilt_by_the_draws():
+    x = np.r_[X[:32], -X[:32]]
+    assert abs(mdq.summarise(x[:, 0], x, TARGET).mean.value) < 1e-12
+
+
+def test_a_result_needs_no_target():
+    bare = mdq.PointSet(X, np.full(64, 1 / 64), np.zeros(()), None, np.ones(1), True)
+    result = dataclasses.replace(bare, reference=TARGET)
+    assert mdq.summarise(SMOOTH, result).sd == mdq.summarize(SMOOTH, X, TARGET).sd
+
+
+def test_the_plot_is_the_distribution_in_a_band():
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    summary = mdq.summarise({"a": U, "$b": SMOOTH}, X, TARGET)
+    ax = mdq.plot.distribution(summary, "$b", limit=2)
+    values, levels = ax.lines[0].get_data()
+    np.testing.assert_allclose(LAW.cdf(values), levels, atol=0.004)
+    assert len(ax.collections) == 1 and "P(above 2) = 0.08" in ax.lines[1].get_label()
+    ax.figure.canvas.draw()
+    pyplot.close(ax.figure)
+    with pytest.raises(ValueError, match="output must be one of"):
+        mdq.plot.distribution(summary)
+
+
+@pytest.mark.parametrize(
+    ("values", "target", "message"),
+    [
+        (U, None, "target is missing"),
+        (U[:9], TARGET, "there are 64 points"),
+        (U * np.nan, TARGET, "NaN in every run"),
+        (np.where(np.arange(64) == 5, np.inf, U), TARGET, "infinite at row 5"),
+        (np.zeros((64, 10_001)), TARGET, "limit is 10,000"),
+    ],
+)
+def test_bad_input_is_named(values, target, message):
+    with pytest.raises(ValueError, match=message):
+        mdq.summarise(values, X, target)
+
+
+def test_a_figure_is_shown_to_the_second_digit_of_its_error():
+    assert plus_minus(3.14159, 0.0123) == "3.142 ± 0.012"
+    assert plus_minus(123456.0, 2345.0) == "1.235e+05 ± 2.3e+03"
+
+
+@pytest.mark.slow
+def test_the_errors_of_a_chain_of_draws_are_counted():
+    draws = np.repeat(np.random.default_rng(0).normal(size=(400, 3)), 10, axis=0)
+    assert mdq.summarise(U, X, draws).mean.error == pytest.approx(400**-0.5, rel=0.3)
+
+
+@pytest.mark.slow
+def test_it_works_under_jit_in_float32_and_refuses_a_derivative(float32):
+    def sd(y):
+        return mdq.summarise(y, X, TARGET).sd.value
+
+    assert jax.jit(sd)(SMOOTH) == pytest.approx(LAW.std(), rel=0.04)
+    with pytest.raises(TypeError, match=r"differentiate result\.expect"):
+        jax.grad(sd)(SMOOTH)
