@@ -38,7 +38,7 @@ def compiled_hastily(function: Callable[..., Result], level: int = 0) -> Callabl
     """`compiled`, for so little work that optimising it would take far longer than doing it.
 
     On a CPU it compiles about five times sooner, and runs about five times slower. Under a user's
-    jit it is part of their program, and is optimised with it. At level 2, both factors are two.
+    jit it is part of their program, and is optimised with it. At level 1, both factors are two.
     """
     plain = compiled(function)
     hasty = weak_jit(function, compiler_options=HASTE | {"xla_backend_optimization_level": level})

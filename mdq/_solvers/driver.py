@@ -28,7 +28,7 @@ def advance(step: Callable[[PyTree], PyTree], state: PyTree, stop: Int[Array, ""
 
 
 # Compiling is most of a small job's time, so the caller says how much work is to come.
-_ADVANCE = compiled_hastily(advance), compiled_hastily(advance, 2), compiled(advance)
+_ADVANCE = compiled_hastily(advance), compiled_hastily(advance, 1), compiled(advance)
 SMALL, MODERATE, LARGE = range(3)
 _start = compiled_hastily(Step.start)
 

@@ -42,16 +42,17 @@ from mdq._pairwise.arrays import (
 from mdq._pairwise.rows import first_copy, systematic
 from mdq._pairwise.tiles import Side
 from mdq._sampling.exact import scramble
-from mdq._sampling.whitening import sample_frame
+from mdq._sampling.whitening import FULL_DIMENSIONS
 from mdq._solvers.driver import LARGE, MODERATE, Outcome, minimise
 
 # Fitted to the eight families of benchmarks/families.py and the targets of benchmarks/hard.py.
 FOR_NORMAL = Costs((900.0, 30.0, 1.0), (0.1, 1.0), (10.0,), gaussian=True)
-FOR_DRAWS = Costs((300.0, 30.0, 3.0, 1.0), (0.1, 1.0), (40.0, 30.0, 8.0))
+FOR_DRAWS = Costs((120.0, 20.0, 6.0, 3.0, 1.5), (0.1, 0.7), (30.0, 22.0, 6.0))
 FLOOR = 40.0  # Over their number, about the draws' own D² from the target: no fit need go below it.
 # The radial terms see so many draws, and so many for each point, within so many pairs for a step.
 DRAWS, DRAWS_PER_POINT, PAIRS_PER_STEP = 2048, 8, 8e6
-WIDE, WIDE_DRAWS = 300, 1024  # Past so many coordinates, nearly all pairs are equally far apart.
+RIDGE = 1e-3  # Normal scores that are redundant are whitened as if they had this sd.
+WIDE_DRAWS = 1024  # In many dimensions, nearly all pairs are equally far apart.
 MODERATE_WORK = 5e5  # Pairs in a step, or numbers among the draws, that repay no optimising.
 NUDGE = 0.05  # In sds: enough for equal starting points to feel each other.
 # Plain values are cut off past the quantile that n points reach, by so many times its distance
@@ -215,6 +216,16 @@ def _cut_off(table: Table, n: int) -> Table:
     return table.clip(low, high) / jnp.where(high > low, high - low, 1)
 
 
+def _whitening(scores: Points, weights: Weights) -> Frame:
+    """Unlike `sample_frame` it does not shrink, which would hide a thin direction from the fit."""
+    d, mean = scores.shape[1], matmul(weights, scores)
+    rows = jnp.sqrt(weights)[:, None] * (scores - mean[None])
+    if not 1 < d <= FULL_DIMENSIONS:
+        return Frame(mean, jnp.sqrt(jnp.sum(rows**2, axis=0) + RIDGE**2), d)
+    r = jnp.linalg.qr(jnp.vstack([rows, RIDGE * jnp.eye(d)]), mode="r")
+    return Frame(mean, r.T * jnp.sign(r.diagonal())[None], d)
+
+
 def _centre_on(
     views: Views, weights: Weights, groups: int, margins: Array, n: int, mesh: Mesh | None
 ) -> tuple[Matched, Weights, Int[Array, " m"]]:
@@ -223,12 +234,12 @@ def _centre_on(
     margins holds equally likely normal scores of each coordinate, or NaN if they are normal.
     """
     (count, d), rows = views.z.shape, jnp.arange(len(weights))
-    fewest = DRAWS if d <= WIDE else WIDE_DRAWS
+    fewest = DRAWS if d <= FULL_DIMENSIONS else WIDE_DRAWS
     most = int(np.clip(DRAWS_PER_POINT * n, fewest, max(PAIRS_PER_STEP // n, 4 * n)))
     z, shares = views.z, weights
     if most < count:  # Some rows stand for all once they are given their mean and covariance.
         rows, shares = systematic(weights, most), jnp.full(most, 1 / most)
-        z = sample_frame(z[rows], shares, robust=False).whiten(z[rows])
+        z = _whitening(views.scores[rows], shares).whiten(views.scores[rows])
     bumps = jax.lax.map(lambda centre: bump(margins, centre).mean(axis=0), jnp.asarray(CENTRES))
     bumps = jnp.where(jnp.isnan(bumps), NORMAL_BUMPS[:, None], bumps)
     moments = [Moments.of(x, weights, modes, groups) for x, modes in views.each()]
@@ -266,7 +277,7 @@ def _set_out(
         modes = jnp.concatenate([modes, charts.locate(jnp.vstack(given)).astype(modes.dtype)])
         x = jnp.vstack([x, *given])
     scores, plain = to_scores(margins.knots, x), _cut_off(plain, n + held)
-    frame = sample_frame(scores[:count], weights, robust=False)
+    frame = _whitening(scores[:count], weights)
     u = charts.pull(x, modes)
     views = Views(frame.whiten(scores), scores, from_scores(plain, scores), u, modes)
     spread = _spread_scores(lambda x: to_scores(margins.knots, x), margins)
@@ -345,7 +356,7 @@ def _set_out_in_scores(
     x = jnp.where(weights[:, None] > 0, x, x[jnp.argmax(weights)][None])
     x = jnp.vstack([x, *(rows for rows in (kept, init) if rows is not None)])
     scores, plain = _scores_in(margins, x), _cut_off(margins.knots, n + held)
-    frame = sample_frame(scores[:count], weights, robust=False)
+    frame = _whitening(scores[:count], weights)
     views = Views(frame.whiten(scores), scores, from_scores(plain, scores))
     spread = _spread_scores(lambda x: rank_scores(margins.ordered, x), margins)
     drawn = jax.tree.map(lambda a: a[:count], views)
