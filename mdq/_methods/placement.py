@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,7 +20,7 @@ from mdq._discrepancy.zero_mean import ZeroMean
 from mdq._inputs.checks import as_count, namespace, require
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.points import first_equal
-from mdq._methods.posterior import Posterior, posterior_of
+from mdq._methods.posterior import Posterior, posterior_of, rehearse
 from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights, is_traced, precision
 from mdq._sampling.exact import draw
 from mdq._solvers.descent import Region
@@ -142,8 +143,10 @@ def posterior_for(
         return None
     if options.init is not None and kernel is not None and draws is None:
         return None
+    fitted = verb == "quantise" and kernel is None and options.mesh is None
+    sampling = options.total, options.key, draws, budget, options.mesh
     return posterior_of(
-        problem.target, options.total, options.key, draws, budget, options.mesh, verb
+        problem.target, *sampling, verb, partial(rehearse, options) if fitted else None
     )
 
 

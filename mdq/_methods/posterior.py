@@ -1,6 +1,7 @@
 """The door to a Density's draws: getting them, shaping a kernel by them, and judging by them."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +11,12 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
 from mdq._discrepancy import default_kernels
+from mdq._discrepancy.assembly import zero_mean
 from mdq._discrepancy.assessment import assess, run_evidence
 from mdq._discrepancy.comparison import Evidence
+from mdq._discrepancy.judging import Check
 from mdq._discrepancy.problem import Problem, pose
+from mdq._discrepancy.zero_mean import discrepancy
 from mdq._inputs.checks import as_count, namespace, unless, warn
 from mdq._inputs.columns import Columns
 from mdq._inputs.control import each, when
@@ -191,36 +195,42 @@ class Posterior(NamedTuple):
             self.target.space, _host(self.sample.held_out)
         )
 
+    def assess(self, x: Numbers, weights: Numbers, y: Numbers, space: Space) -> tuple[Check, str]:
+        """The check of points x by held-out draws y, both in a space; and its warning."""
+        s, own, worth = self.sample, self.target.space, None
+        if (ess := _host(s.ess)) is not None:
+            matching = space is own and own.constrain is None
+            worth = ess if matching else np.ones(x.shape[1]) / (1 / ess).mean()
+            worth = worth * (1 if self.given else HELD_OUT)
+        run = s.ess, s.r_hat, s.divergences, s.transitions, s.gradients, {**s.faults}, self.given
+        check, faults, verdict = assess(
+            x,
+            weights,
+            Evidence(y, _host(s.held_out_weights), worth, *run),
+            lambda: Problem(None, space).names,
+            run_names=lambda: _coordinate_names(own, np.asarray(s.x)[np.argmax(_host(s.weights))]),
+        )
+        return check, faults and f"{faults}. {self._cure(bool(verdict.draws_ok))}"
+
     def judged(self, result: PointSet, chosen: Columns | None = None) -> PointSet:
         """The result with its check and its reference draws; a warning, if it fails.
 
-        chosen is the `Columns` of the model that the points hold, if not all.
+        chosen are the model's columns that the points hold, if not all.
         """
-        s, space = self.sample, self.target.space
-        draws, held_out = self.decoded() if chosen is None else map(chosen.of, self.decoded())
-        within = space if chosen is None else Space.of_rows(draws, chosen.labels)
-        ess, weights, held_weights = _host((s.ess, s.weights, s.held_out_weights))
-        x, y = _variables(within, result.points), _variables(within, held_out)
-        worth = typical = None
-        if ess is not None:
-            typical = 1 / (1 / ess).mean()
-            same = chosen is None and space.constrain is None
-            worth = (ess if same else typical) * (1 if self.given else HELD_OUT)
-        counts = s.divergences, s.transitions, s.gradients
-        check, faults, verdict = assess(
-            x,
-            result.weights,
-            Evidence(y, held_weights, worth, s.ess, s.r_hat, *counts, {**s.faults}, self.given),
-            lambda: Problem(None, within).names,
-            run_names=lambda: _coordinate_names(space, np.asarray(s.x)[weights.argmax()]),
-        )
+        s, decoded = self.sample, self.decoded()
+        draws, held_out = decoded if chosen is None else map(chosen.of, decoded)
+        space = self.target.space if chosen is None else Space.of_rows(draws, chosen.labels)
+        x, y = _variables(space, result.points), _variables(space, held_out)
+        check, faults = self.assess(x, result.weights, y, space)
         if faults:
-            warn(f"the points may be wrong: {faults}. {self._cure(bool(verdict.draws_ok))}")
+            warn(f"the points may be wrong: {faults}")
+        ess, weights, held_weights = _host((s.ess, s.weights, s.held_out_weights))
         if not self.given:
             xp = namespace(draws, weights)
             draws = jax.tree.map(lambda a, b: xp.concatenate([a, b]), draws, held_out)
             weights = xp.concatenate([(1 - HELD_OUT) * weights, HELD_OUT * held_weights])
-        return with_reference(dataclasses.replace(result, check=check), draws, weights, typical)
+        worth = None if ess is None else 1 / (1 / ess).mean()
+        return with_reference(dataclasses.replace(result, check=check), draws, weights, worth)
 
     def _cure(self, draws_ok: bool) -> str:
         if draws_ok:
@@ -238,6 +248,20 @@ class Posterior(NamedTuple):
         return cure + TRY_FLOAT64 * bool(self.sample.divergences and not self.given and in_float32)
 
 
+def rehearse(options: Options, stand_in: Sample) -> None:
+    """Compile the default fit's stages, which hold no model, while the chains run."""
+    s, d = _host(stand_in), stand_in.x.shape[1]
+    posterior = Posterior(Density(jnp.sum, np.zeros(d)), stand_in, None, None)
+    fitting.fit_draws((s.x, s.weights, s.modes), s.atlas, np.asarray, options._replace(steps=0))
+    space, x = posterior.target.space, np.resize(s.x, (options.total, d))
+    weights = np.full(len(x), 1 / len(x))
+    posterior.assess(x, weights, s.held_out, space)
+    k0 = zero_mean(
+        Problem(None, space, x=x, scores=x), posterior.kernel(robust=False), options.mesh
+    )
+    discrepancy(k0, x, weights, x, False)
+
+
 def posterior_of(
     target: Density,
     n: int,
@@ -246,6 +270,7 @@ def posterior_of(
     budget: Any = None,
     mesh: Mesh | None = None,
     verb: str = "quantise",
+    meanwhile: Callable[[Sample], None] | None = None,
 ) -> Posterior:
     """Draws that are enough for n points: the user's own, or the sampler's."""
     budget = None if budget is None else as_count(budget, "budget")
@@ -254,7 +279,8 @@ def posterior_of(
     size = target.space.layout.size
     require_at_most(verb, "the Density's dimension", size, MOST_DIMENSIONS, way_out)
     if draws is None:
-        return Posterior(target, sample(target, n, key, budget=budget, mesh=mesh), None, budget)
+        found = sample(target, n, key, budget=budget, mesh=mesh, meanwhile=meanwhile)
+        return Posterior(target, found, None, budget)
     run = pose(draws, target, name="draws", weights=None, ordered=True).in_draw_order()
     if not is_traced(run.x) and len(np.unique(run.x, axis=0)) < FEWEST_DRAWS:
         raise ValueError(

@@ -1,0 +1,92 @@
+"""Centring the matched k₀ on weighted draws: their whitening, their moments and their margins."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Int
+from scipy.special import ndtri
+
+from mdq._discrepancy.matched import CENTRES, NORMAL_BUMPS, Costs, Matched, Moments, Views, bump
+from mdq._discrepancy.quantiles import (
+    LEVELS,
+    Margins,
+    Table,
+)
+from mdq._inputs.frame import Frame
+from mdq._pairwise.arrays import (
+    Points,
+    Weights,
+    matmul,
+)
+from mdq._pairwise.rows import systematic
+from mdq._pairwise.tiles import Side
+from mdq._sampling.whitening import FULL_DIMENSIONS
+
+# Fitted to the eight families of benchmarks/families.py and the targets of benchmarks/hard.py.
+FOR_NORMAL = Costs((900.0, 30.0, 1.0), (0.1, 1.0), (10.0,), gaussian=True)
+FOR_DRAWS = Costs((90.0, 15.0, 6.0, 3.0, 1.5), (0.1, 0.6), (25.0, 20.0, 5.0))
+FLOOR = 40.0  # Over their number, about the draws' own D² from the target: no fit need go below it.
+# The radial terms see so many draws, and so many for each point, within so many pairs for a step.
+DRAWS, DRAWS_PER_POINT, PAIRS_PER_STEP = 2048, 8, 8e6
+RIDGE = 1e-3  # Normal scores that are redundant are whitened as if they had this sd.
+WIDE_DRAWS = 1024  # In many dimensions, nearly all pairs are equally far apart.
+# Plain values are cut off past the quantile that n points reach, by so many times its distance
+# from the quantile with ten times the tail. A lognormal or Student tail is then all but whole,
+# while a chain's one excursion counts for no more than its share of the draws.
+TAIL_REACH = 5.0
+
+
+def cut_off(table: Table, n: int) -> Table:
+    """A table of plain values, with its tails cut off, and about unit scale."""
+    outer, inner = -ndtri(1 / max(n, 100)), -ndtri(10 / max(n, 100))
+    levels = np.array([-outer, -inner, inner, outer])
+    reading = np.transpose([np.interp(levels, LEVELS, row) for row in np.eye(len(LEVELS))])
+    table = table - table[:, len(LEVELS) // 2, None]
+    a, b, c, e = matmul(reading, table.T)[:, :, None]
+    low, high = jnp.minimum(a, e), jnp.maximum(a, e)  # A user's value may fall as x rises.
+    low -= TAIL_REACH * (jnp.minimum(b, c) - low)
+    high += TAIL_REACH * (high - jnp.maximum(b, c))
+    return table.clip(low, high) / jnp.where(high > low, high - low, 1)
+
+
+def whitening(scores: Points, weights: Weights) -> Frame:
+    """Unlike `sample_frame` it does not shrink, which would hide a thin direction from the fit."""
+    d, mean = scores.shape[1], matmul(weights, scores)
+    rows = jnp.sqrt(weights)[:, None] * (scores - mean[None])
+    if not 1 < d <= FULL_DIMENSIONS:
+        return Frame(mean, jnp.sqrt(jnp.sum(rows**2, axis=0) + RIDGE**2), d)
+    r = jnp.linalg.qr(jnp.vstack([rows, RIDGE * jnp.eye(d)]), mode="r")
+    return Frame(mean, r.T * jnp.sign(r.diagonal())[None], d)
+
+
+def centre_on(
+    views: Views, weights: Weights, groups: int, margins: Array, n: int, mesh: Mesh | None
+) -> tuple[Matched, Weights, Int[Array, " m"]]:
+    """k₀ for weighted draws; the means that herding needs; and the rows that its radial terms see.
+
+    margins holds equally likely normal scores of each coordinate, or NaN if they are normal.
+    """
+    (count, d), rows = views.z.shape, jnp.arange(len(weights))
+    fewest = DRAWS if d <= FULL_DIMENSIONS else WIDE_DRAWS
+    most = int(np.clip(DRAWS_PER_POINT * n, fewest, max(PAIRS_PER_STEP // n, 4 * n)))
+    z, shares = views.z, weights
+    if most < count:  # Some rows stand for all once they are given their mean and covariance.
+        rows, shares = systematic(weights, most), jnp.full(most, 1 / most)
+        z = whitening(views.scores[rows], shares).whiten(views.scores[rows])
+    bumps = jax.lax.map(lambda centre: bump(margins, centre).mean(axis=0), jnp.asarray(CENTRES))
+    bumps = jnp.where(jnp.isnan(bumps), NORMAL_BUMPS[:, None], bumps)
+    moments = [Moments.of(x, weights, modes, groups) for x, modes in views.each()]
+    k0 = Matched(FOR_DRAWS.in_dimension(d), Side(z.T, shares), jnp.zeros(()), bumps, moments, mesh)
+    means = k0.means_at_draws()
+    total = matmul(shares, means) + FLOOR / max(len(z), fewest)
+    return eqx.tree_at(lambda k0: k0.total, k0, total), means, rows
+
+
+def spread_scores(scores: Callable, margins: Margins) -> Array:
+    count = margins.ordered.shape[1]
+    values = margins.ordered[:, ((np.arange(512) + 0.5) * count / 512).astype(int)].T
+    return jnp.where(margins.smooth[None], jnp.nan, scores(values))
