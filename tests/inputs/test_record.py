@@ -221,3 +221,12 @@ def test_several_rows_for_each_draw_are_warned_of_unless_they_are_equal():
         pose(frame, None)
     with warnings.catch_warnings(action="error"):
         pose(posterior().to_dataframe().iloc[[0, 5, 5, 7]], None)
+
+
+@pytest.mark.parametrize("source", ["pandas", "tree", "stan", "netcdf"])
+def test_the_same_draws_get_the_same_verdict(source, tmp_path):
+    points = {"a": X[0, :20, 0], "b": X[0, :20, 1]}
+    plain = mdq.check(points, WITHOUT["dict"](tmp_path))
+    found = mdq.check(points, WITH_DIVERGENCES[source](tmp_path))
+    assert (found.ess, found.r_hat, found.energy) == (plain.ess, plain.r_hat, plain.energy)
+    assert plain.ok and not found.ok and found.divergences == FLAGS.sum()
