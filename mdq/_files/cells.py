@@ -35,6 +35,13 @@ def between(data: bytes, offsets: np.ndarray) -> Strings:
     return pa.Array.from_buffers(pa.string(), len(offsets) - 1, buffers)
 
 
+def compact(strings: Strings) -> Strings:
+    """A copy to keep. Among Arrow's own passing arrays it would hold half as much memory again."""
+    _, offsets, data = strings.buffers()
+    ends = np.frombuffer(offsets, np.int32, len(strings) + 1, 4 * strings.offset)
+    return between(data[: int(ends[-1])].to_pybytes(), ends)
+
+
 def surely_rows(lines: Strings) -> np.ndarray:
     """Whether each line can be neither blank nor a comment."""
     lines = pc.utf8_ltrim_whitespace(pc.ascii_ltrim(lines, ",;|\t "))

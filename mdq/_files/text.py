@@ -135,7 +135,7 @@ class TextTable(Table):
             )
             if chunk is None:
                 chunk, numbers = self._split_irregular(block, count)
-            chunks.append(chunk)
+            chunks.append(cells.compact(chunk))
             lines.append(numbers)
             check_shape(self.path, count := count + len(numbers), width)
         self._cells, self.lines = pa.chunked_array(chunks, pa.string()), np.concatenate(lines)
