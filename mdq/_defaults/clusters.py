@@ -2,15 +2,21 @@
 
 import numpy as np
 
-from mdq._defaults import thinning as fitted
 from mdq._defaults.sphere import check_shares
 from mdq._discrepancy.zero_mean import Stein, ZeroMean
 from mdq._inputs.checks import warn
 from mdq._inputs.sharding import gather
 from mdq._pairwise.arrays import Numbers, is_traced
-from mdq._sampling.whitening import subsample
+from mdq._pairwise.rows import subsample
+from mdq._sampling.clusters import DISTINCT
 from mdq._targets.density import scores_of
 from mdq._targets.sphere import Sphere
+
+# Rows in which a result is searched for two modes; and the fewest that can tell.
+SPLIT_ROWS, FEWEST_SPLIT_ROWS = 500, 20
+# Modes less than so many sds apart are told of only if a share is off by the second figure.
+FAR_APART, SHARE_OFF = 5.5, 0.15
+BOTH_WAYS = 0.8  # Scores point both ways if their mean is below so many of their sds.
 
 
 def _best_split(x: np.ndarray) -> tuple[float, np.ndarray, float]:
@@ -18,9 +24,9 @@ def _best_split(x: np.ndarray) -> tuple[float, np.ndarray, float]:
     n = len(x)
     scale = x.std(axis=0) + 1e-300
     u, centre = x - x.mean(axis=0), x.mean(axis=0)
-    leading = [np.linalg.eigh(v.T @ v)[1][:, -2:] for v in (u, u / scale)]
-    directions = np.hstack([np.diag(1 / scale), leading[0], leading[1] / scale[:, None]])
-    t = np.sort(directions.T @ u.T, axis=1)
+    leading = [np.linalg.svd(v, full_matrices=False)[2][:2].T for v in (u, u / scale)]
+    lines = np.hstack([leading[0], leading[1] / scale[:, None]])
+    t = np.sort(np.hstack([u / scale, u @ lines]).T, axis=1)
     counts, fewest = np.arange(1, n), max(3, n // 50)
     sums, squares = np.cumsum(t, axis=1), np.cumsum(t * t, axis=1)
     between = sums[:, :-1] ** 2 / (counts * (n - counts))
@@ -33,8 +39,8 @@ def _best_split(x: np.ndarray) -> tuple[float, np.ndarray, float]:
         t[:, -1] - t[:, 0] > 1e-9 * abs(t).max(), 2 * (high - low) / (spread + 1e-300), 0
     )
     j = gaps.argmax()
-    cut = (t[j, k[j] - 1] + t[j, k[j]]) / 2 + centre @ directions[:, j]
-    return gaps[j], directions[:, j], cut
+    direction = (np.arange(len(scale)) == j) / scale if j < len(scale) else lines[:, j - len(scale)]
+    return gaps[j], direction, (t[j, k[j] - 1] + t[j, k[j]]) / 2 + centre @ direction
 
 
 def check_modes(
@@ -45,24 +51,20 @@ def check_modes(
         return
     if isinstance(k0.target, Sphere):
         return check_shares(k0.target, x, weights)
-    some = subsample(len(given), fitted.SPLIT_ROWS)
+    some = subsample(len(given), SPLIT_ROWS)
     sample = np.asarray(gather(given, some), float)
     _, distinct = np.unique(sample[:, 0], return_index=True)
-    if len(distinct) < fitted.FEWEST_SPLIT_ROWS:
+    if len(distinct) < FEWEST_SPLIT_ROWS:
         return
     gap, direction, cut = _best_split(sample[distinct])
     above = sample @ direction > cut
     share = float(np.asarray(weights) @ (np.asarray(x) @ direction > cut))
-    if gap < fitted.DISTINCT or (
-        gap < fitted.FAR_APART and abs(share - above.mean()) < fitted.SHARE_OFF
-    ):
+    if gap < DISTINCT or (gap < FAR_APART and abs(share - above.mean()) < SHARE_OFF):
         return
     # Scores in a mode point both ways; those in a tail or a burn-in all point back to the mass.
     slopes = np.asarray(scores_of(k0.target, sample) if scores is None else gather(scores, some))
     slopes = slopes @ (sample[above].mean(axis=0) - sample[~above].mean(axis=0))
-    if all(
-        abs(part.mean()) < fitted.BOTH_WAYS * part.std() for part in (slopes[above], slopes[~above])
-    ):
+    if all(abs(part.mean()) < BOTH_WAYS * part.std() for part in (slopes[above], slopes[~above])):
         warn(
             "the target has separate modes, and KSD cannot see their shares: one holds "
             f"{share:.0%} of the result's weight, and {above.mean():.0%} of the draws behind it. "

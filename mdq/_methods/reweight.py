@@ -5,76 +5,129 @@ from typing import Any
 import jax
 import numpy as np
 
-from mdq._defaults import kernels as defaults
-from mdq._defaults import thinning as fitted
 from mdq._defaults.clusters import check_modes
+from mdq._defaults.kernels import for_known
 from mdq._discrepancy.assembly import enter, needs_unit_sum, ready, zero_mean
 from mdq._discrepancy.diagnosis import explain_nan
-from mdq._discrepancy.problem import pose
-from mdq._discrepancy.zero_mean import Centred, Features, ZeroMean, discrepancy
-from mdq._inputs.checks import require_concrete, warn
-from mdq._inputs.points import first_equal
-from mdq._methods.result import PointSet, point_set
-from mdq._pairwise.arrays import Numbers, Points, Weights, compiled, precision
-from mdq._pairwise.tiles import take
-from mdq._solvers import weights as solvers
+from mdq._discrepancy.doubts import doubt_scores
+from mdq._discrepancy.picks import names_of
+from mdq._discrepancy.problem import Problem, pose
+from mdq._discrepancy.row_kernels import for_scores, scores_at
+from mdq._discrepancy.zero_mean import Stein, ZeroMean, discrepancy
+from mdq._inputs.checks import namespace, warn
+from mdq._inputs.containers import is_result
+from mdq._inputs.gradients import detach, refuse
+from mdq._inputs.limits import require_at_most
+from mdq._inputs.progress import progress
+from mdq._inputs.sharding import gather
+from mdq._inputs.stages import centred, copies_of
+from mdq._methods.result import PointSet, point_set, with_reference
+from mdq._pairwise.arrays import Numbers, is_traced, precision
+from mdq._sampling.clusters import pilot_of
+from mdq._solvers import weights as solver
+from mdq._solvers.sparse import solve_sparse
+from mdq._targets.known import Known
+from mdq._targets.sphere import Sphere
+from mdq.kernels import Kernel
+from mdq.kernels._trust import is_trusted
+
+# From so many points, where a product takes seconds, iterations stop once three gain less than
+# this share of the squared discrepancy.
+COSTLY_POINTS, STALL = 10_000, 0.012
+# There they first try float32, whose weights stand if float64 agrees with their worth so closely.
+AGREEMENT = 0.005
+FLOOR_SHARE = 0.25  # The discrepancy is at its floor if the ridge makes up this much of its square.
+MOST_GAIN = 100  # Weights whose sizes sum to more than this magnify noise enough to be told of.
+ROOM = 500  # Copies are left out in multiples of this, so that new rows seldom compile.
+MOST_POINTS, MOST_COLUMNS, MOST_NUMBERS = 200_000, 50_000, 5e7
 
 
-@compiled
-def _describe(k0: ZeroMean, z: Points, scores: Points | None) -> tuple[Features, Weights, Weights]:
-    features = k0.features(z, scores)
-    return features, k0.diagonal(features), k0.magnitudes(features)
+def _default_kernel(problem: Problem, free: bool) -> Kernel:
+    if not problem.is_stein or isinstance(problem.target, Sphere):
+        return for_known(problem.target, free=free)
+    rows = np.arange(len(problem.x))
+    (x, origin), scores = centred(gather(problem.x, rows)), scores_at(problem, rows, problem.x)
+    return for_scores(pilot_of(x, scores, np.ones(len(x))), origin)
+
+
+def _distinct(x: Numbers) -> tuple[Numbers, Numbers, Numbers, Numbers]:
+    """The rows to solve for, and which are held; for each row its place there, and its copies."""
+    n, first = len(x), copies_of(jax.device_get(detach(x)), np.ones(len(x), bool))
+    held, rows = first == np.arange(n), np.arange(n)
+    if is_traced(first):
+        return rows, 1.0 * held, first, namespace(first).bincount(first, length=n)[first]
+    rows = np.sort(np.argsort(~held, kind="stable")[: held.sum() + -held.sum() % ROOM])
+    return rows, 1.0 * held[rows], np.searchsorted(rows, first), np.bincount(first)[first]
+
+
+def _solve(system: solver.System, constraint: str | None, rough: bool) -> solver.Solution:
+    n, positive = len(system.b), constraint == "simplex"
+    may_be_sparse = n > solver.DENSE_LIMIT and not positive and not is_traced(system)
+    if may_be_sparse and (found := solve_sparse(system, constraint is None)):
+        return found
+    # Only where b is constant is the objective the discrepancy, whose stalling can be judged.
+    stall = STALL if n >= COSTLY_POINTS and constraint else 0.0
+    with progress(None if positive else solver.PRODUCTS, "reweight") as bar:
+        if not rough:
+            return jax.device_get(solver.solve(system, positive, stall, bar.update))
+        system = jax.device_get(system)
+        with jax.enable_x64(False):
+            found = jax.device_get(solver.solve(system, positive, stall, bar.update))
+        return found._replace(u=found.u.astype(float))
 
 
 def _optimal(
-    k0: ZeroMean, a: Features, diagonal: np.ndarray, ridge: np.ndarray, constraint: str | None
-) -> solvers.Solution:
-    """Weights for distinct points."""
-    ones = np.ones(len(ridge))
-    # Centring fills in a sparse matrix, and holds only for weights that sum to one. Without it,
-    # K w = μ + ν, where ν is zero or is set by the constraint.
-    plain, means, local = a, 0 * ones, np.asarray(a.local)
-    if isinstance(k0, Centred):
-        plain, means = a._replace(local=0 * ones), local + float(k0.constant()) / 2
-    if constraint is None:
-        found = solvers.solve_sparse(k0, plain, ridge, means)
-        return found or solvers.solve(k0, plain, ridge, diagonal + 2 * local, means)
-    if constraint == "sum" and (
-        found := solvers.solve_sparse(k0, plain, ridge, np.column_stack([means, ones]))
-    ):
-        free, shift = found.x.T
-        return found._replace(x=free + shift * (1 - free.sum()) / shift.sum())
-    found = solvers.solve(k0, a, ridge, diagonal, ones, positive=constraint == "simplex")
-    return found._replace(x=found.x / found.x.sum())
-
-
-def _solve(
     k0: ZeroMean, x: Numbers, z: Numbers, scores: Numbers | None, constraint: str | None
-) -> tuple[np.ndarray, float, bool]:
-    """Weights that equal rows share evenly; the ridge's part in D²; and whether it converged."""
-    described = _describe(k0, z, scores)
-    require_concrete("reweight cannot run under jit, grad or vmap; call it outside", described)
-    features, diagonal, sizes = jax.tree.map(lambda leaf: np.asarray(leaf, float), described)
-    explain_nan(diagonal, k0, z, scores)
-    distinct, group, copies = np.unique(
-        first_equal(np.asarray(x)), return_inverse=True, return_counts=True
+) -> tuple[Numbers, Numbers, Numbers, Numbers]:
+    """Weights that equal rows share evenly; their D; the ridge's part in D²; and convergence."""
+    rows, held, places, copies = _distinct(x)
+    some = gather(z, rows), None if scores is None else gather(scores, rows)
+    system = solver.system_of(k0, *some, held, constraint is None)
+    explain_nan(detach(system.diagonal), *detach((k0, z, scores)))
+
+    def attempt(rough: bool) -> tuple:
+        found = _solve(detach(system), constraint, rough)
+        u = detach(found.u)
+        if len(rows) > solver.DENSE_LIMIT:
+            u = refuse(u, system, _too_many(len(rows)))
+        elif is_traced(system):
+            u = solver.with_derivative(system, found, constraint == "simplex")
+        w = u / u.sum() if constraint else u
+        weights = gather(w, places) / copies
+        value = discrepancy(k0, z, weights, scores, False)
+        return weights, value, (found.ridge * w**2).sum(), found.converged, u.sum()
+
+    quicker = len(rows) >= COSTLY_POINTS and precision().bits == 64 and constraint == "sum"
+    if quicker and isinstance(k0, Stein) and is_trusted(k0.kernel) and not is_traced(system):
+        *found, worth = attempt(True)
+        if abs(float(found[1]) ** 2 * worth - 1) < AGREEMENT:  # At the optimum, D² = 1 / Σ u.
+            return tuple(found)
+    return attempt(False)[:-1]
+
+
+def _too_many(n: int) -> str:
+    return (
+        f"reweight's weights have a derivative for up to {solver.DENSE_LIMIT:,} points, where the "
+        f"solve is exact, but there are {n:,}; thin them first, or use jax.lax.stop_gradient"
     )
-    # The ridge is the size of the rounding errors in the matrix, which the weights must not fit.
-    sizes = np.maximum(sizes, fitted.LEAST_SIZE * np.median(sizes) + 1e-300)[distinct]
-    ridge = float(precision().eps) * np.sqrt(len(distinct)) * sizes
-    found = _optimal(k0, take(features, distinct), diagonal[distinct], ridge, constraint)
-    return (found.x / copies)[group], float(found.ridge @ found.x**2), found.converged
+
+
+def _doubt(problem: Problem, *, placed: bool) -> None:
+    """Warn of scores that no weights can agree with. Points that were placed end at an edge."""
+    x, rows = problem.x, np.arange(len(problem.x))
+    scores = scores_at(problem, rows, x)
+    doubt_scores(x, scores, None, lambda: names_of(problem), edges=not placed)
 
 
 def _warn_of(weights: np.ndarray, penalty: float, value: float) -> None:
-    if len(weights) > 1 and penalty > fitted.FLOOR_SHARE * value**2:
+    if len(weights) > 1 and penalty > FLOOR_SHARE * value**2:
         warn(
             "the kernel matrix is singular to working precision, so the weights were regularised "
             "and the discrepancy is at its rounding floor; to go lower use "
             + ("float64, " if precision().bits == 32 else "")
             + "a shorter lengthscale or a rougher kernel"
         )
-    elif (gain := abs(weights).sum()) > fitted.MOST_GAIN:
+    elif (gain := abs(weights).sum()) > MOST_GAIN:
         warn(
             "the weights have large values of both signs, and magnify any noise in f up to "
             f'{gain:.0f} times; if f is noisy or not smooth, use constraint="simplex"'
@@ -96,10 +149,10 @@ def reweight(
     estimate; with another target they are those of Bayesian quadrature. Equal rows share their
     weight evenly, and the result is never worse than equal weights.
 
-    Up to 5,000 distinct points the solve is dense, in O(n³). Past that it is iterative, never
-    holds the matrix, and ends a few per cent above the least discrepancy.
-    `Wendland` kernels use a sparse solve where that pays. It does not run under
-    `jit`.
+    Up to 5,000 distinct points the solve is dense, in O(n³), and can be differentiated in the
+    points, the scores, the target and the kernel. Past that it is iterative, never holds the
+    matrix, and ends a few per cent above the least discrepancy; `Wendland` kernels use a sparse
+    solve where that pays. It works under `jit` and `vmap`, where copies count toward the 5,000.
 
     Args:
         points: Shape (n, d) or (n,), a pytree with a leading axis n, or an ArviZ object.
@@ -121,23 +174,38 @@ def reweight(
     """
     if constraint not in ("sum", "simplex", None):
         raise ValueError(f'constraint must be "sum", "simplex" or None; got {constraint!r}')
-    if target is None and scores is None:
+    problem = pose(points, target, scores, chains=chains, own_scores=True)
+    if problem.target is None and problem.scores is None:
         raise ValueError("target and scores are both missing; pass one of them")
-    problem = pose(points, target, scores, chains=chains)
     if constraint is None and problem.is_stein:
         raise ValueError('constraint=None makes every Stein weight zero; use "sum" or "simplex"')
-    kernel = defaults.for_picking(problem, free=constraint is None) if kernel is None else kernel
+    n, d = problem.x.shape
+    require_at_most("reweight", "the number of points", n, MOST_POINTS, "thin them first")
+    require_at_most("reweight", "the number of columns", d, MOST_COLUMNS, "pass fewer")
+    require_at_most("reweight", "columns × points", n * d, MOST_NUMBERS, "thin the points first")
+    kernel = _default_kernel(problem, constraint is None) if kernel is None else kernel
     k0 = ready(zero_mean(problem, kernel))
     if constraint is None and needs_unit_sum(k0.kernel):
         raise ValueError('constraint=None cannot be used with the Energy kernel; use "sum"')
     z, scores = enter(k0, problem)
-    weights, penalty, converged = _solve(k0, problem.x, z, scores, constraint)
-    equal = np.full(len(z), 1 / len(z))
-    before, after = (discrepancy(k0, z, w, scores, False) for w in (equal, weights))
-    explain_nan(before, k0, z, scores)
-    if not float(after) <= float(before):
-        weights, after = equal, before
-    _warn_of(weights, penalty, float(after))
-    check_modes(k0, problem.x, problem.scores, problem.x, weights)
-    history = np.array([before, after])
-    return point_set(problem.rows, weights, after, kernel, history, converged, None, problem.labels)
+    equal = np.full(n, 1 / n)
+    before = jax.device_get(discrepancy(k0, z, equal, scores, False))
+    explain_nan(*detach((before, k0, z, scores)))
+    weights, after, penalty, converged = _optimal(k0, problem.x, z, scores, constraint)
+
+    after = jax.device_get(after)
+    xp, better = namespace(weights, before, after), after <= before
+    weights, after = xp.where(better, weights, equal), xp.where(better, after, before)
+    if not is_traced(seen := detach((weights, penalty, after))):
+        if np.isnan(seen[1]):
+            raise ValueError("kernel is not positive definite on these points; use another")
+        if problem.is_stein and not isinstance(problem.target, Sphere):
+            _doubt(detach(problem), placed=is_result(points))
+        _warn_of(np.asarray(seen[0]), float(seen[1]), float(seen[2]))
+        check_modes(*detach((k0, problem.x, problem.scores, problem.x, weights)))
+    history = xp.stack([before, after])
+    result = point_set(
+        problem.rows, weights, after, kernel, history, converged, None, problem.labels
+    )
+    known = isinstance(problem.target, Known) and not problem.is_stein
+    return with_reference(result, problem.target) if known else result

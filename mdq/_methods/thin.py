@@ -4,141 +4,191 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import numpy as np
 
-from mdq._defaults import kernels as defaults
-from mdq._defaults import thinning as fitted
 from mdq._defaults.clusters import check_modes
 from mdq._defaults.directions import REFERENCE_DRAWS
-from mdq._defaults.herding import Witnesses, check_picks, for_herding
-from mdq._defaults.mending import mend
+from mdq._defaults.kernels import for_known
 from mdq._discrepancy.assembly import enter, ready, zero_mean
+from mdq._discrepancy.comparison import Evidence
 from mdq._discrepancy.diagnosis import explain_nan
+from mdq._discrepancy.doubts import examine_scores
+from mdq._discrepancy.picks import check_picks, diagnose, names_of, screen_scores
 from mdq._discrepancy.problem import Problem, pose
+from mdq._discrepancy.row_kernels import for_herding, for_scores, scores_at
 from mdq._discrepancy.zero_mean import Features
-from mdq._inputs.checks import as_count, as_generator, as_shares, require_concrete, warn
+from mdq._inputs.checks import as_count, as_key, as_shares, namespace, warn
+from mdq._inputs.control import when
+from mdq._inputs.gradients import detach, refuse
+from mdq._inputs.limits import require_at_most
 from mdq._inputs.sharding import gather
-from mdq._methods.result import PointSet, point_set
+from mdq._inputs.stages import centred
+from mdq._methods.derivatives import hoist
+from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._pairwise.arrays import Numbers, is_traced
+from mdq._sampling.clusters import pilot_of
+from mdq._sampling.tilting import NEGLIGIBLE, Tilted, tilt
 from mdq._solvers.search import Quotas, Search, eligible, own_means, pick, running, share_out
-from mdq._solvers.summary import Pool, pool_of, toward_all
+from mdq._solvers.summary import Pool, pool_of, pool_size, spread_rows, toward_all
 from mdq._targets.density import Density, scores_of
-from mdq._targets.known import Empirical
+from mdq._targets.known import Empirical, Known
 from mdq._targets.sphere import Sphere
 from mdq.kernels import Energy, Kernel
 
-_NO_DEFAULTS = "defaults cannot be chosen under jit or vmap; pass kernel"
+# Swapping sweeps that follow a default kernel's greedy pass. They halve the error in smooth
+# functions; more gain little.
+SWEEPS = 3
+# A pool's squared error is seldom over three times 1 / its rows, which says nothing of the rest.
+POOL_LUCK = 3
+JUDGES = 16_000  # Of a long sample, so many rows check the picks.
+MOST_PICKS, MOST_COLUMNS, MOST_POOLED, MOST_SEARCHED = 50_000, 50_000, 5e7, 1.5e8
+
+_MISFIT = (
+    "no weighting makes the draws agree with their scores, so they miss part of the target, "
+    "or the scores are not ∇ log p in the draws' own, unbounded coordinates"
+)
+_NO_DERIVATIVE = (
+    "thin picks rows, so only its points have a derivative, only in the given points, and only "
+    "with no target or scores; differentiate reweight or quantise, or use jax.lax.stop_gradient"
+)
 
 
 class _Found(NamedTuple):
     indices: Numbers
     history: Numbers
     kernel: Kernel
-    draws: Witnesses | None = None
+    source: tuple | None  # A known target, or rows and their weights, that the picks stand for.
+    draws: Evidence | None = None  # To judge them by.
+    run: Evidence | None = None  # The diagnostics of the chains that the draws came from.
+    cause: str = ""  # What seems wrong with the scores.
+
+
+def _rows(problem: Problem, indices: Numbers) -> Any:
+    return jax.tree.map(lambda leaf: gather(leaf, indices), problem.rows)
 
 
 def _toward_target(problem: Problem, shares: Numbers, kernel: Any, search: Search) -> _Found:
     """The textbook rule: Stein thinning, or herding toward a known target."""
     draws, target = None, problem.target
     if kernel is None:
-        kernel, search = defaults.for_picking(problem), search.with_sweeps(fitted.SWEEPS)
-        if isinstance(target, Empirical) and not is_traced(problem.x):
-            draws = Witnesses(target.points, target.weights)
+        kernel, search = for_known(target), search.with_sweeps(SWEEPS)
+        draws = Evidence(target.points, target.weights) if isinstance(target, Empirical) else None
     k0 = ready(zero_mean(problem, kernel, search.mesh))
     indices, history = pick(k0, *enter(k0, problem), eligible(problem.x, shares, search), search)
     if not is_traced(history):
         equal = np.full(search.n, 1 / search.n)
         check_modes(k0, problem.x, problem.scores, gather(problem.x, indices), equal)
-    return _Found(indices, history, kernel, draws)
+        if problem.is_stein and not isinstance(target, Sphere):
+            screen_scores(problem, shares)
+    known = isinstance(target, Known) and not problem.is_stein
+    return _Found(indices, history, kernel, (target,) if known else None, draws)
 
 
 def _herd(
-    problem: Problem, pool: Pool, kernel: Any, search: Search, quotas: Quotas | None = None
+    problem: Problem,
+    pool: Pool,
+    kernel: Any,
+    search: Search,
+    quotas: Quotas | None = None,
+    stands_for_all: Numbers | bool = True,
 ) -> tuple[Numbers, Numbers]:
-    """Picks among a pool's rows, toward the sample that it stands for."""
+    """Picks among a pool's rows, toward the sample that it stands for, or else toward itself."""
     pooled = Problem(Empirical(pool.x, pool.weights), problem.space, x=pool.x)
     k0 = zero_mean(pooled, kernel, search.mesh)
     z, _ = enter(k0, pooled)
-    if pool.of_all is not None:
-        weights = toward_all(k0, problem.x, pool.of_all, z, pool.weights)
+    if (shares := pool.of_all) is not None:
+        weights = when(
+            stands_for_all, lambda own: toward_all(k0, problem.x, shares, z, own), pool.weights
+        )
         k0 = dataclasses.replace(k0, target=k0.target.replace(weights=weights))
     return pick(k0, z, own_means(k0), pool.allowed, search, quotas)
 
 
 def _toward_itself(problem: Problem, shares: Numbers, kernel: Any, search: Search) -> _Found:
     """Herding toward the weighted rows themselves."""
-    pool, draws = pool_of(problem.x, shares, search), None
+    pool, draws, run = pool_of(problem.x, shares, search), None, None
     if kernel is None:
-        require_concrete(_NO_DEFAULTS, problem.x, shares)
-        kernel, search = for_herding(pool, None), search.with_sweeps(fitted.SWEEPS)
-        draws = Witnesses(problem.x, shares)
+        kernel, search = for_herding(pool.x, pool.weights), search.with_sweeps(SWEEPS)
+        draws, run = Evidence(pool.x, pool.weights), diagnose(problem, shares)
+        if pool.of_all is not None:  # The picks stand for all rows, so others than the pool judge.
+            draws = Evidence(gather(problem.x, spread_rows(shares, JUDGES)))
     indices, history = _herd(problem, pool, kernel, search)
-    return _Found(gather(pool.rows, indices), history, kernel, draws)
+    source = _rows(problem, pool.rows), pool.weights
+    return _Found(gather(pool.rows, indices), history, kernel, source, draws, run)
 
 
-def _scores_in(pool: Pool, problem: Problem) -> np.ndarray:
-    given = problem.scores
-    scores = scores_of(problem.target, pool.x) if given is None else gather(given, pool.rows)
-    require_concrete(_NO_DEFAULTS, scores)
-    if not (good := np.isfinite(scores).all(axis=1)).all():
-        raise ValueError(
-            "points: the log-density or its gradient is not finite at row "
-            f"{pool.rows[good.argmin()]}; drop that row, or give the Density its bounds"
+def _warn_of_modes(tilted: Tilted, quotas: Quotas) -> None:
+    if not is_traced(tilted, quotas) and tilted.count > 1:
+        counts = -np.sort(-np.bincount(quotas.turns, minlength=int(tilted.count)))
+        warn(
+            f"the target has {len(counts)} separate modes, and scores cannot show their shares, "
+            f"so each keeps its share of the draws ({', '.join(map(str, counts))} "
+            "picks). If the chains crossed often between the modes, that is right, and thinning by "
+            "MMD, with no scores or log-density, gives no warning; if not, treat each on its own"
         )
-    return np.asarray(scores, float)
 
 
-def _toward_mended(problem: Problem, shares: Numbers, kernel: Any, search: Search) -> _Found:
-    """Herding toward the rows as their scores mend them, measured by KSD."""
-    require_concrete(_NO_DEFAULTS, problem.x, shares)
-    pool = pool_of(problem.x, shares, search)
-    scores = _scores_in(pool, problem)
-    mended = mend(pool, scores, search.n)
-    if mended.changed:
-        pool = pool._replace(weights=mended.shares, of_all=None)
-    quotas = share_out(mended.modes, mended.shares, search.n)
-    scored = problem._replace(x=pool.x, scores=scores)
-    kernel = defaults.for_picking(scored)
-    k0 = zero_mean(scored, kernel, search.mesh)
+def _toward_tilted(problem: Problem, shares: Numbers, kernel: Any, search: Search) -> _Found:
+    """Herding toward the rows as their scores weight them, measured by KSD."""
+    pool, n = pool_of(problem.x, shares, search), search.n
+    scores, (x, origin) = scores_at(problem, pool.rows, pool.x), centred(pool.x)
+    pilot = pilot_of(x, scores, pool.weights)
+    needed = n if pool.of_all is None else min(n, NEGLIGIBLE * len(x) / POOL_LUCK)
+    tilted = tilt(x, scores, pool.weights, pilot, needed)
+    test, cause = examine_scores(pool.x, scores, pool.weights, lambda: names_of(problem))
+    pool = pool._replace(weights=tilted.weights)
+    quotas = jax.device_get(share_out(tilted.modes, tilted.weights, n))
+
+    kernel = for_scores(pilot, origin)
+    k0 = zero_mean(problem._replace(x=pool.x, scores=scores), kernel, search.mesh)
     z, local = k0.frame.whiten(pool.x), k0.frame.whiten_scores(scores)
     if search.regularise:
         indices, history = pick(k0, z, local, pool.allowed, search, quotas)
     else:
         # Herding's sweeps need not lower KSD, so those that the user adds count only if they do.
-        energy, tries = for_herding(pool, mended.modes), []
-        for sweeps in range(fitted.SWEEPS, fitted.SWEEPS + search.sweeps + 1):
-            rows = _herd(problem, pool, energy, search._replace(sweeps=sweeps), quotas)[0]
-            tries.append((rows, running(k0, Features(z[rows].T, local[rows].T))))
-        indices, history = tries[np.argmin([history[-1] for _, history in tries])]
+        energy, tries = for_herding(pool.x, pool.weights, tilted.modes), []
+        for sweeps in range(SWEEPS, SWEEPS + search.sweeps + 1):
+            longer = search._replace(sweeps=sweeps)
+            rows, fit = _herd(problem, pool, energy, longer, quotas, ~tilted.changed)
+            chosen = Features(gather(z, rows).T, gather(local, rows).T)  # pyright: ignore
+            tries.append((rows, running(k0, chosen) + 0 * fit))
+        indices, history = map(namespace(tries).stack, zip(*tries, strict=True))
+        indices, history = (each[history[:, -1].argmin()] for each in (indices, history))
         explain_nan(history, k0, z, local)
-    if len(counts := np.bincount(quotas.turns, minlength=mended.modes.max() + 1)) > 1:
-        warn(
-            f"the target has {len(counts)} separate modes, and scores cannot show their shares, "
-            f"so each keeps its share of the draws ({', '.join(map(str, -np.sort(-counts)))} "
-            "picks). If the chains crossed often between the modes, that is right, and thinning by "
-            "MMD, with no scores or log-density, gives no warning; if not, treat each on its own"
-        )
-    draws = (pool.x, pool.weights) if mended.changed else (problem.x, shares)
-    return _Found(pool.rows[indices], history, kernel, Witnesses(*draws, mended.faults))
+    _warn_of_modes(tilted, quotas)
+
+    # Of a long run, a row counts as burn-in if the next one in the pool does.
+    size, xp = pool_size(len(shares), n), namespace(pool.rows)
+    nearest = xp.searchsorted(pool.rows[:size], np.arange(len(shares))).clip(0, size - 1)
+    run = diagnose(problem, shares, gather(tilted.weights > 0, nearest))
+    draws = Evidence(pool.x, pool.weights, faults={_MISFIT: tilted.misfit > 1} | test.faults)
+    source = _rows(problem, pool.rows), pool.weights
+    return _Found(gather(pool.rows, indices), history, kernel, source, draws, run, cause)
 
 
 def _toward_tempered(problem: Problem, shares: Numbers, kernel: Any, search: Search) -> _Found:
     """On a sphere, herding toward draws of the target that keep its modes' shares; then KSD."""
-    require_concrete(_NO_DEFAULTS, problem.x, shares, problem.target)
-    draws = Empirical(problem.target.sample(REFERENCE_DRAWS, np.random.default_rng(0)))
-    search = search.with_sweeps(fitted.SWEEPS)
+    kernel = for_known(problem.target)
+    with jax.core.eval_context():
+        draws = Empirical(problem.target.sample(REFERENCE_DRAWS, np.random.default_rng(0)))
+    search = search.with_sweeps(SWEEPS)
     indices = _toward_target(problem._replace(target=draws), shares, Energy(), search).indices
-    x, kernel = gather(problem.x, indices), defaults.for_picking(problem)
-    k0 = zero_mean(problem, kernel)
+    x, k0 = gather(problem.x, indices), zero_mean(problem, kernel)
     check_modes(k0, problem.x, None, x, np.full(search.n, 1 / search.n))
-    return _Found(
-        indices, running(k0, Features._make([x.T, scores_of(problem.target, x).T])), kernel
-    )
+    history = running(k0, Features._make([x.T, scores_of(problem.target, x).T]))
+    return _Found(indices, history, kernel, (draws,))
 
 
-def _names(problem: Problem) -> list[str]:
-    names, d = problem.names, problem.x.shape[1]
-    return names if len(names) == d else [f"coordinate {j}" for j in range(d)]
+def _require_size(problem: Problem, search: Search, pooled: bool) -> None:
+    (rows, d), fewer = problem.x.shape, "pass only the columns that matter"
+    require_at_most("thin", "n", search.n, MOST_PICKS, "so many random rows do nearly as well")
+    require_at_most("thin", "the number of columns", d, MOST_COLUMNS, fewer)
+    if pooled:
+        size, way_out = pool_size(rows, search.n) * d, f"{fewer}, or every kth row"
+        require_at_most("thin", "columns × rows to pick from", size, MOST_POOLED, way_out)
+    elif search.batch is None and search.mesh is None:
+        require_at_most("thin", "columns × rows", rows * d, MOST_SEARCHED, "pass batch or mesh")
 
 
 def thin(
@@ -163,7 +213,7 @@ def thin(
     with N. With a `Density` or `scores`, the rows are first weighted to remove burn-in and bias;
     given a `kernel` too, this is textbook Stein thinning, in which each pick is the row that lowers
     KSD most. With any other target it is kernel herding. Picking costs O(N n d) time and O(N d)
-    memory at most. With `kernel` given, it works under `jit` and `vmap`.
+    memory at most. It works under `jit` and `vmap`.
 
     Args:
         points: Shape (N, d) or (N,), a pytree with a leading axis N, or an ArviZ object.
@@ -187,7 +237,7 @@ def thin(
         The user's own rows, equally weighted, with `indices` counted flat, chain by chain, from 0.
         `history[i]` is the discrepancy of the first i + 1 picks; toward over 50,000 rows it is an
         estimate, good to a few per cent. With the default kernel, `check` compares the picks with
-        the draws.
+        the draws, and says whether their chains have mixed.
 
     Example:
         >>> draws = np.random.default_rng(0).normal(size=(2000, 2))
@@ -195,34 +245,36 @@ def thin(
         >>> bool((result.points == draws[result.indices]).all()), result.check.ok
         (True, True)
     """
-    problem = pose(points, target, scores, chains=chains, weights=weights)
+    given = pose(points, target, scores, chains=chains, weights=weights)
     n, refine = as_count(n, "n"), as_count(refine, "refine", least=0)
-    if regularise and not isinstance(problem.target, Density):
+    if regularise and not isinstance(given.target, Density):
         raise ValueError("regularise needs log p; pass a Density or a log-density as the target")
     if batch is not None and mesh is not None:
         raise ValueError("batch and mesh were both given; a batch needs only one device")
     batch = None if batch is None else as_count(batch, "batch")
-    seed = int(as_generator(key).integers(2**31)) if batch else 0
-    search = Search(n, bool(unique), refine, batch, seed, bool(regularise), mesh)
-    shares = as_shares(problem.weights, len(problem.x))
+    search = Search(n, bool(unique), refine, batch, as_key(key), bool(regularise), mesh)
 
-    if problem.is_stein:
-        default = _toward_tempered if isinstance(problem.target, Sphere) else _toward_mended
+    if given.is_stein:
+        default = _toward_tempered if isinstance(given.target, Sphere) else _toward_tilted
         method = default if kernel is None else _toward_target
     else:
         method = _toward_itself if target is None else _toward_target
-    indices, history, kernel, draws = method(problem, shares, kernel, search)
+    _require_size(given, search, method in (_toward_itself, _toward_tilted))
+    inputs = given._replace(target=hoist(given.target)), kernel
+    problem, kernel = detach(inputs)
+    found = method(problem, as_shares(problem.weights, len(problem.x)), kernel, search)
 
-    rows = jax.tree.map(lambda leaf: gather(leaf, indices), problem.rows)
-    result = point_set(
-        rows, np.full(n, 1 / n), history[-1], kernel, history, True, indices, problem.labels
-    )
-    if draws is None:
+    indices, history = found.indices, found.history
+    rows, equal = _rows(given, indices), np.full(n, 1 / n)
+    # Rows that stand for the sample move with it. Nothing else follows a change of the inputs.
+    if method is not _toward_itself or is_traced(given.weights):
+        moved = given.weights if method is _toward_itself else inputs
+        rows = refuse(rows, moved, _NO_DERIVATIVE)
+    history, kernel = refuse((history, found.kernel), inputs, _NO_DERIVATIVE, quiet=True)
+    result = point_set(rows, equal, history[-1], kernel, history, True, indices, problem.labels)
+    if found.source is not None:
+        result = with_reference(result, *found.source)
+    if found.draws is None:
         return result
-    check, faults = check_picks(np.asarray(gather(problem.x, indices)), draws, _names(problem))
-    if faults:
-        warn(
-            f"the points failed their check: {faults}. Pass more draws, which cover the target, or "
-            "drop unique and batch; if values span many decades, thin their logarithms"
-        )
+    check = check_picks(problem, indices, found.draws, found.run, found.cause)
     return dataclasses.replace(result, check=check)

@@ -29,7 +29,7 @@ def weak_jit(function: Callable[..., Result], **options: dict) -> Callable[..., 
         jitted, key, parts = program((args, kwargs))
         arrays, static = jitted(*parts)
         if arrays and not isinstance(arrays[0], jax.core.Tracer):
-            arrays[0].block_until_ready()  # So that errors and Ctrl-C come where the work is.
+            jax.block_until_ready(arrays[0])  # So that errors and Ctrl-C come where the work is.
         return _map_static(functools.partial(_restore, key), static.join(arrays))
 
     return call

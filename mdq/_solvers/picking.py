@@ -8,13 +8,18 @@ import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from mdq._defaults.thinning import BLOCK, GUESSES, LAST_RESORT, SHORTLIST, STRIP
 from mdq._discrepancy.zero_mean import Features, Stein, ZeroMean
-from mdq._pairwise.arrays import Points, Scalar, matmul
+from mdq._pairwise.arrays import Key, Points, Scalar, matmul, stream
 from mdq._pairwise.batches import map_rows
 from mdq._pairwise.devices import AXIS, ROWS, WHOLE, on_each_device, pad_rows
 from mdq._pairwise.tiles import take
 from mdq._solvers.descent import FAILED, RUNNING
+
+BLOCK = 256  # Rows in each block of an argmin.
+LAST_RESORT = 1e15  # The cost of a pick from the wrong group: above any other, yet within float32.
+# Looking ahead guesses so many picks from so many rows, and finds their columns in strips that stay
+# in the cache. Each figure divides the one before it, but for the first.
+GUESSES, SHORTLIST, STRIP = 24, 4096, 2048
 
 Costs = Float[Array, " N"]
 Index = Int[Array, ""]
@@ -226,7 +231,7 @@ class AmongSome(eqx.Module):
 
     picker: Picker
     offers: Offers
-    seed: Index
+    key: Key
     batch: int = eqx.field(static=True)
 
     def _describe(self, rows: Int[Array, " batch"]) -> Candidates:
@@ -239,7 +244,7 @@ class AmongSome(eqx.Module):
 
     def __call__(self, state: Picks) -> Picks:
         picker, slot = self.picker, state.count % self.picker.n
-        key = jax.random.fold_in(jax.random.key(self.seed), state.count)
+        key = stream(self.key, state.count)
         rows = jax.random.randint(key, (self.batch,), 0, len(self.offers.z), jnp.int32)
         # The slot's present pick always competes, so refining cannot make things worse.
         rows = jnp.append(jnp.where(state.indices[slot] < 0, rows[0], state.indices[slot]), rows)

@@ -4,18 +4,37 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Int
 
-from mdq._defaults import thinning as fitted
 from mdq._discrepancy.diagnosis import explain_nan
 from mdq._discrepancy.zero_mean import Centred, Features, ZeroMean, root
 from mdq._inputs.checks import as_floats, namespace
 from mdq._inputs.points import first_equal
 from mdq._inputs.sharding import scatter
-from mdq._pairwise.arrays import Numbers, compiled, compiled_hastily, is_traced
+from mdq._inputs.stages import copies_of, staged
+from mdq._pairwise.arrays import Key, Numbers, Weights, compiled, compiled_hastily, is_traced
+from mdq._sampling.clusters import MOST_MODES
 from mdq._solvers.descent import FAILED
 from mdq._solvers.driver import run
-from mdq._solvers.picking import AmongAll, AmongSome, LookingAhead, Offers, Picker, begin_among_all
+from mdq._solvers.picking import (
+    BLOCK,
+    SHORTLIST,
+    AmongAll,
+    AmongSome,
+    LookingAhead,
+    Offers,
+    Picker,
+    begin_among_all,
+)
+
+# Picking looks ahead from so many rows and coordinates. Below, it would not repay its compilation;
+# and in few dimensions a plain pass is cheap, and the best row is too seldom on the shortlist.
+AHEAD_ROWS, AHEAD_DIMENSIONS = 32_768, 34
+# A job that reads fewer numbers than this takes under a tenth of a second even if it is compiled
+# hastily, which saves more. Setting out the candidates counts as so many reads of each.
+SMALL_WORK, WORK_TO_BEGIN = 10_000_000, 50
 
 
 class Search(NamedTuple):
@@ -25,7 +44,7 @@ class Search(NamedTuple):
     unique: bool
     sweeps: int
     batch: int | None
-    seed: int
+    key: Key
     regularise: bool
     mesh: Any
 
@@ -36,30 +55,32 @@ class Search(NamedTuple):
 class Quotas(NamedTuple):
     """A group for each row, and the group that is to fill each slot."""
 
-    groups: np.ndarray
-    turns: np.ndarray
+    groups: Numbers
+    turns: Numbers
 
 
-def share_out(groups: np.ndarray, shares: np.ndarray, n: int) -> Quotas:
+@staged
+def share_out(groups: Int[Array, " N"], weights: Weights, n: int) -> Quotas:
     """Turns by Sainte-Laguë's rule, so that any first few picks are in proportion too."""
-    totals = np.bincount(groups[groups >= 0], shares[groups >= 0])
-    return Quotas(
-        groups, np.argsort(-totals / (np.arange(n)[:, None] + 0.5), None)[:n] % len(totals)
-    )
+    totals = jax.ops.segment_sum(weights, groups, MOST_MODES)
+
+    def turn(counts: Array, _: None) -> tuple[Array, Array]:
+        group = jnp.argmax(totals / (counts + 0.5))
+        return counts.at[group].add(1), group
+
+    return Quotas(groups, jax.lax.scan(turn, jnp.zeros_like(totals), length=n)[1])
 
 
-def eligible(x: Numbers, shares: Numbers, search: Search) -> Numbers:
+def eligible(x: Numbers, weights: Numbers, search: Search) -> Numbers:
     """Whether each row has weight and, with unique, is the first such among its equals."""
-    xp, held = namespace(x, shares), shares > 0
-    if not search.unique:
-        return held
-    return held & (first_equal(xp.column_stack([x, held])) == xp.arange(len(x)))
+    held = weights > 0
+    return held & (copies_of(x, held) == np.arange(len(x))) if search.unique else held
 
 
 def _by_size(function: Callable) -> Callable:
     """The function, compiled; hastily if its first argument, the work in numbers read, is small."""
     optimised, hasty = compiled(function), compiled_hastily(function)
-    return lambda work, *rest: (hasty if work < fitted.SMALL_WORK else optimised)(*rest)
+    return lambda work, *rest: (hasty if work < SMALL_WORK else optimised)(*rest)
 
 
 _running = _by_size(lambda k0, chosen: root(k0.on_one_device().running(chosen)))
@@ -83,20 +104,20 @@ _begin_among_some = compiled(AmongSome.begin)
 def _prepare(picker: Picker, offers: Offers, search: Search) -> tuple:
     """The step that suits the problem, and its first state."""
     if search.batch is not None:
-        offers, seed = jax.device_put((offers, np.asarray(search.seed)))
-        step = AmongSome(picker, offers, seed, search.batch)
+        offers, key = jax.device_put((offers, search.key))
+        step = AmongSome(picker, offers, key, search.batch)
         return step, _begin_among_some(step)
     (count, d), mesh = offers.z.shape, picker.k0.mesh
-    ahead = count >= fitted.AHEAD_ROWS and d >= fitted.AHEAD_DIMENSIONS
+    ahead = count >= AHEAD_ROWS and d >= AHEAD_DIMENSIONS
     ahead = ahead and not picker.refining and mesh is None
-    unit = fitted.SHORTLIST if ahead else fitted.BLOCK * (mesh.size if mesh else 1)
+    unit = SHORTLIST if ahead else BLOCK * (mesh.size if mesh else 1)
     offers = offers._replace(
         allowed=namespace(offers.allowed).pad(offers.allowed, (0, -count % unit))
     )
     # A kernel mean that is still to be found may be much work.
     heavy = offers.local is None and isinstance(picker.k0, Centred)
     candidates, state = _begin_among_all(
-        np.inf if heavy else count * d * fitted.WORK_TO_BEGIN,
+        np.inf if heavy else count * d * WORK_TO_BEGIN,
         picker,
         Offers._make(scatter(a, mesh, unit) for a in offers),
     )
@@ -133,7 +154,7 @@ def pick(
     offers = Offers(z, local, allowed, groups)  # pyright: ignore
     step, state = _prepare(picker, offers, search)
     steps = n * (1 + search.sweeps)
-    state = run(step, state, steps, "thin", small=steps * z.size < fitted.SMALL_WORK)
+    state = run(step, state, steps, "thin", small=steps * z.size < SMALL_WORK)
 
     indices, status, costs = jax.device_get((state.indices, state.status, state.costs))
     xp = namespace(indices, status, costs)

@@ -12,26 +12,34 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mdq._defaults import thinning as fitted
 from mdq._discrepancy.blocks import gram_block
 from mdq._discrepancy.zero_mean import ZeroMean
 from mdq._inputs.checks import as_floats, namespace
+from mdq._inputs.control import when
 from mdq._inputs.progress import progress
 from mdq._inputs.sharding import gather
+from mdq._inputs.stages import staged
 from mdq._pairwise.arrays import Numbers, Points, Weights, compiled, compiled_hastily, is_traced
+from mdq._pairwise.rows import systematic
 from mdq._pairwise.tiles import Side, times_weights
-from mdq._sampling.whitening import subsample
 from mdq._solvers.search import Search, eligible
 
-GOLDEN = (5**0.5 - 1) / 2
+EXACT_ROWS = 50_000  # Herding is exact up to so many rows, whose pairs take about a second.
+# Past that, picks come from a pool of so many rows, or so many for each pick if that is more.
+# The pool's own error then adds a few per cent to the squared error of the picks.
+POOL_ROWS, POOL_ROWS_PER_PICK = 32_768, 16
+SPARE_ROWS_PER_PICK = 4  # For unique picks, should copies of a few rows crowd out the others.
+# The pool is reweighted to have the kernel mean of all rows at so many places. The pass over all
+# rows costs in step with this, and more gain little.
+LANDMARKS = 512
+LANDMARK_RIDGE = 1e-3  # Over the matrix's mean diagonal: it keeps the new weights small.
+
+_systematic = staged(systematic)
 
 
-def spread_rows(shares: Numbers, count: int) -> Numbers:
-    """So many indices, each about as often as its share says, with no period that chains share."""
-    xp, steps = namespace(shares), np.arange(count)
-    edges, places = xp.cumsum(shares), (steps + (0.25 + steps * GOLDEN) % 1) / count
-    last = xp.argmax(edges)  # Rounding must not carry a place on to a row of no weight.
-    return xp.minimum(xp.searchsorted(edges, places * edges[-1], side="right"), last)
+def spread_rows(weights: Numbers, count: int) -> Numbers:
+    """So many rows, each about as often as its weight says."""
+    return jax.device_get(_systematic(weights, count))
 
 
 class Pool(NamedTuple):
@@ -44,22 +52,28 @@ class Pool(NamedTuple):
     of_all: Numbers | None  # The shares of all rows, if the pool only stands for them.
 
 
+def pool_size(rows: int, n: int) -> int:
+    """How many of the rows stand for all, to n picks."""
+    size = max(POOL_ROWS, POOL_ROWS_PER_PICK * n)
+    return rows if rows <= max(size, EXACT_ROWS) else size
+
+
 def pool_of(x: Numbers, shares: Numbers, search: Search) -> Pool:
     """The pool for a search among rows x, on the host unless they are traced."""
-    size = max(fitted.POOL_ROWS, fitted.POOL_ROWS_PER_PICK * search.n)
-    if len(x) <= max(size, fitted.EXACT_ROWS):
+    if (size := pool_size(len(x), search.n)) == len(x):
         rows = np.arange(len(x))
-        x = gather(x, rows)
+        x, shares = gather(x, rows), gather(shares, rows)
         return Pool(rows, x, shares, eligible(x, shares, search), None)
     rows, weights = spread_rows(shares, size), np.full(size, 1 / size)
-    allowed = eligible(gather(x, rows), weights, search)
-    if not is_traced(allowed) and allowed.sum() < search.n:
-        # Copies of a few rows have crowded out the others, which unique picks will need.
-        spare = np.flatnonzero(eligible(x, shares, search))
-        spare = spare[subsample(len(spare), size)]
-        rows, weights = np.append(rows, spare), np.pad(weights, (0, len(spare)))
-        allowed = eligible(gather(x, rows), shares[rows], search)
-    return Pool(rows, gather(x, rows), weights, allowed, shares)
+    if search.unique:
+        count = SPARE_ROWS_PER_PICK * search.n
+        crowded = eligible(gather(x, rows), weights, search).sum() < search.n
+        spare = when(
+            crowded, lambda _: spread_rows(1.0 * eligible(x, shares, search), count), rows[:count]
+        )
+        rows, weights = namespace(rows, spare).append(rows, spare), np.pad(weights, (0, count))
+    some = gather(x, rows)
+    return Pool(rows, some, weights, eligible(some, np.ones(len(rows)), search), shares)
 
 
 @compiled
@@ -77,7 +91,7 @@ def _interpolate(k0: ZeroMean, landmarks: Points, gaps: Weights) -> Float[Array,
     rounding = jnp.finfo(gram.dtype).eps * len(gram) * abs(gram).max() + 1e-30
     gram = gram - gram.mean(axis=0, keepdims=True)
     gram = gram - gram.mean(axis=1, keepdims=True)
-    ridge = fitted.LANDMARK_RIDGE * gram.diagonal().mean() + rounding
+    ridge = LANDMARK_RIDGE * gram.diagonal().mean() + rounding
     weights = jnp.linalg.solve(gram + ridge * jnp.eye(len(gram)), gaps - gaps.mean())
     return weights - weights.mean()
 
@@ -85,8 +99,8 @@ def _interpolate(k0: ZeroMean, landmarks: Points, gaps: Weights) -> Float[Array,
 def toward_all(k0: ZeroMean, x: Numbers, shares: Numbers, z: Numbers, weights: Numbers) -> Numbers:
     """Weights, a few negative, under which the pool z, in k0's frame, stands for all rows x."""
     size = len(z)
-    marks = spread_rows(weights, fitted.LANDMARKS)
-    landmarks = z[marks]
+    marks = spread_rows(weights, LANDMARKS)
+    landmarks = gather(z, marks)
     means = [_mean_at(k0, landmarks, z, -weights)]
     # Rows on the host go in parts of the pool's size, which need no copy of all and no new program.
     part = size if isinstance(x, np.ndarray) else len(x)

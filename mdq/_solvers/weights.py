@@ -1,225 +1,287 @@
-"""Minimising wᵀ(K + ridge) w − 2 bᵀw on the host: dense, sparse, or without holding K."""
+"""Minimising uᵀ(K₀ + ridge) u − 2 bᵀu, over all u or over u ≥ 0: densely, or without holding K₀."""
 
+import dataclasses
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
-from scipy import linalg, optimize, sparse
-from scipy.sparse import linalg as sparse_linalg
-from scipy.spatial import KDTree
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, Bool, Float, Int
 
-from mdq._defaults import thinning as fitted
-from mdq._defaults.thinning import DENSE_LIMIT, RANK, SPARSE_LIMIT
-from mdq._discrepancy.zero_mean import Features, ZeroMean
-from mdq._inputs.progress import progress
-from mdq._pairwise.arrays import compiled, precision
-from mdq._pairwise.batches import map_rows
+from mdq._discrepancy.zero_mean import Centred, Features, ZeroMean
+from mdq._inputs.control import loop
+from mdq._inputs.stages import staged
+from mdq._pairwise.arrays import Block, Points, Scalar, Weights, compiled, matmul
+from mdq._pairwise.rows import quantile, subsample
 from mdq._pairwise.tiles import take
-from mdq._sampling.whitening import subsample
-from mdq.kernels import Polynomial, Wendland
-from mdq.kernels._base import parts_of
-from mdq.kernels._radial import RadialKernel
 
-Vector = Float[np.ndarray, " n"]
-Operator = Callable[[Vector], Vector]
+DENSE_LIMIT = 5000  # Rows up to which the matrix is held, in 200 MB.
+# Past that, the preconditioner's rank; less where it would hold over so many numbers.
+RANK, MOST_HELD = 2000, 2**26
+LEAST_SIZE = 1e-6  # No row's ridge is below this share of the median one, so that none is zero.
+# Conjugate gradients stop at this relative residual, or after so many products.
+RESIDUAL, PRODUCTS = 1e-6, 40
+# The interior-point method's most steps, of which it takes about 20; and the duality gap that ends
+# it. The gap is a sum of positive terms, so even float32 gets there, and then shows the zeros.
+BARRIER_STEPS, GAP = 60, 1e-13
+# Without the matrix: its most steps, the products in each, and the duality gap that ends it.
+ROUGH_STEPS, ROUGH_PRODUCTS, ROUGH_GAP = 24, 4, 1e-7
+
+Tick = Callable[[], object]  # It is called for each costly step, and moves a progress bar.
+
+
+class System(NamedTuple):
+    """A matrix K₀ + ridge and a vector b. A row that is not held is cut off from the others."""
+
+    k0: ZeroMean
+    features: Features
+    held: Weights
+    diagonal: Weights  # Of K₀.
+    ridge: Weights
+    b: Weights
+
+    def times(self, u: Weights) -> Weights:
+        return self.held * self.k0.times(self.features, self.held * u) + self.ridge * u
+
+    def columns(self, rows: np.ndarray) -> Block:
+        """Those of K₀, found in strips."""
+        n, some = len(self.b), take(self.features, rows)
+        count = -(-n // self.k0.tiling.size)
+        strips = np.resize(np.arange(n), (count, -(-n // count)))
+        blocks = jax.lax.map(lambda strip: self.k0.block(take(self.features, strip), some), strips)
+        return blocks.reshape(-1, len(rows))[:n] * self.held[:, None] * self.held[rows][None]
 
 
 class Solution(NamedTuple):
-    x: np.ndarray
-    ridge: np.ndarray
-    converged: bool
+    u: Weights
+    ridge: Weights  # The system's, or more if the matrix needed it to be positive definite.
+    converged: Bool[Array, ""]
+
+
+@staged
+def system_of(k0: ZeroMean, z: Points, scores: Points | None, held: Weights, free: bool) -> System:
+    """K₀ u = 1, whose solution is in proportion to the best weights; if they are free, K w = μ."""
+    features, b = k0.features(z, scores), held
+    # The ridge is the size of the rounding errors in the matrix, which the weights must not fit.
+    sizes = k0.magnitudes(features)
+    sizes = jnp.maximum(sizes, LEAST_SIZE * quantile(sizes, held, 0.5) + 1e-30)
+    ridge = jnp.where(held > 0, jnp.finfo(sizes.dtype).eps * jnp.sqrt(held.sum()), 1) * sizes
+    if free and isinstance(k0, Centred):
+        b = held * (features.local + k0.constant() / 2)
+        features = features._replace(local=jnp.zeros_like(b))
+    diagonal = held * k0.diagonal(features)
+    return System(dataclasses.replace(k0, target=None), features, held, diagonal, ridge, b)
+
+
+def _factor(matrix: Block, ridge: Weights) -> tuple[Block, Weights]:
+    """The Cholesky factor of matrix + ridge, with the ridge raised until there is one, or NaN."""
+
+    def attempt(carry: tuple) -> tuple:
+        count, _, ridge = carry
+        return count + 1, jnp.linalg.cholesky(matrix + jnp.diag(4 * ridge)), 4 * ridge
+
+    def failed(carry: tuple) -> Bool[Array, ""]:
+        return (carry[0] < 12) & jnp.isnan(carry[1][-1, -1])
+
+    return jax.lax.while_loop(failed, attempt, (0, jnp.full_like(matrix, jnp.nan), ridge / 4))[1:]
+
+
+@staged
+def _dense(system: System) -> tuple[Block, Solution]:
+    matrix = system.columns(np.arange(len(system.b)))
+    factor, ridge = _factor(matrix, system.ridge)
+    u = cho_solve((factor, True), system.b)
+    return matrix + jnp.diag(ridge), Solution(u, ridge, jnp.isfinite(u).all())
+
+
+class _LowRank(NamedTuple):
+    """K₀ + ridge ≈ L Lᵀ + diag(rest), exactly so on the diagonal."""
+
+    low: Float[Array, "n rank"]
+    rest: Weights
 
 
 @compiled
-def _block(k0: ZeroMean, a: Features, b: Features) -> Array:
-    return k0.block(a, b)
+def _nystrom(system: System, rank: int) -> _LowRank:
+    """Landmarks are evenly spread: pivoting would spend them on outliers, which count least."""
+    landmarks = subsample(len(system.b), rank)
+    columns = system.columns(landmarks)
+    # Their matrix is inverted, and not just solved, which magnifies its rounding.
+    factor = _factor(columns[landmarks], 10 * system.ridge[landmarks])[0]
+    low = solve_triangular(factor, columns.T, lower=True).T
+    return _LowRank(low, jnp.maximum(system.diagonal - jnp.sum(low * low, 1), 0) + system.ridge)
+
+
+class _Krylov(NamedTuple):
+    """Conjugate gradients on (K₀ + ridge + shift) u = b, preconditioned by Woodbury's formula."""
+
+    shift: Weights
+    inverse: Weights  # Of the preconditioner's diagonal part.
+    core: Float[Array, "rank rank"]
+    u: Weights
+    residual: Weights
+    direction: Weights
+    size: Scalar
+    gains: Float[Array, " 4"]  # What the last three steps, and all, took off the objective.
+    goal: Scalar
+    count: Int[Array, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
+    done: Bool[Array, ""]
 
 
 @compiled
-def _times(k0: ZeroMean, a: Features, weights: Array) -> Array:
-    return k0.times(a, weights)
+def _begin(model: _LowRank, shift: Weights, b: Weights) -> _Krylov:
+    # Near a landmark the rest is about zero, and would make that weight far too easy to move.
+    inverse = 1 / (model.rest + quantile(model.rest, jnp.ones_like(b), 0.5) + shift)
+    core = matmul(model.low.T, model.low * inverse[:, None])
+    rounding = jnp.finfo(b.dtype).eps * core.diagonal()
+    core, zeros = _factor(core, 1 + rounding)[0], jnp.zeros_like(b)
+    start = jnp.ones(()), jnp.zeros(4), RESIDUAL * jnp.linalg.norm(b), jnp.int32(0)
+    return _Krylov(shift, inverse, core, zeros, b, zeros, *start, jnp.zeros((), bool))
 
 
 @compiled
-def _entries(k0: ZeroMean, a: Features, pairs: Array) -> Array:
-    return map_rows(lambda pair: k0.block(take(a, pair[:1]), take(a, pair[1:]))[0, 0], pairs)
+def _conjugate(system: System, model: _LowRank, at: _Krylov, stall: Scalar) -> dict[str, Array]:
+    """One step. It is the last if three have gained less than stall times what all have."""
+    better = at.inverse * at.residual
+    better -= at.inverse * matmul(model.low, cho_solve((at.core, True), matmul(better, model.low)))
+    size = matmul(at.residual, better)
+    direction = better + size / at.size * at.direction
+    product = system.times(direction) + at.shift * direction
+    curvature = matmul(direction, product)
+    stride = jnp.where(curvature > 0, size / curvature, 0)
+    u, residual = at.u + stride * direction, at.residual - stride * product
+    gains = jnp.stack([*at.gains[1:3], stride * size, at.gains[3] + stride * size])
+    done = (jnp.linalg.norm(residual) <= at.goal) | (gains[:3].sum() <= stall * gains[3])
+    moved = {"u": u, "residual": residual, "direction": direction, "size": size, "gains": gains}
+    return moved | {"count": at.count + 1, "done": done}
 
 
-def _matrix(k0: ZeroMean, a: Features, b: Features) -> np.ndarray:
-    """K₀ between two sets, filled in by equal strips."""
-    n, size = a.points.shape[1], k0.tiling.size
-    matrix = np.empty((n, b.points.shape[1]))
-    for start in range(0, n, size):
-        rows = np.arange(start, start + min(n, size)) % n
-        matrix[rows] = _block(k0, take(a, rows), b)
-    return matrix
+def _iterate(
+    system: System, model: _LowRank, start: _Krylov, most: int, stall: float, tick: Tick
+) -> _Krylov:
+    def going(at: _Krylov) -> Bool[Array, ""]:
+        count, done = jax.device_get((at.count, at.done))
+        return (count < most) & ~done
+
+    def step(at: _Krylov) -> _Krylov:
+        tick()
+        return at._replace(**_conjugate(system, model, at, np.asarray(stall)))
+
+    return loop(going, step, start)
 
 
-def _factor(matrix: np.ndarray, ridge: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The upper Cholesky factor of matrix + ridge, with the ridge raised until there is one."""
-    for _ in range(12):
-        try:
-            return linalg.cholesky(matrix + np.diag(ridge), overwrite_a=True), ridge
-        except linalg.LinAlgError:
-            ridge = 4 * ridge
-    raise ValueError("kernel is not positive definite on these points; use another")
+class _Barrier(NamedTuple):
+    """The primal-dual interior-point method: A u − b = slack, and u slack → 0, both positive."""
+
+    u: Weights
+    slack: Weights
+    gradient: Weights  # A u − b.
+    shift: Weights  # The next step solves (A + shift) du = aim − gradient.
+    aim: Weights
+    gap: Scalar  # Σ u slack, as a share of the objective.
+    error: Scalar  # Σ u |gradient − slack|, likewise.
+    count: Int[Array, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
 
 
-def _dense(k0: ZeroMean, a: Features, ridge: np.ndarray, b: np.ndarray, positive: bool) -> Solution:
-    matrix = _matrix(k0, a, a)
-    upper, ridge = _factor((matrix + matrix.T) / 2, ridge)
+@staged
+def _advance(at: _Barrier, change: Weights, residual: Weights) -> _Barrier:
+    """Go as far along a Newton step, which left this residual, as keeps u and slack positive."""
+    slack_change = at.aim - at.slack - at.shift * change
+    stride = jnp.minimum(1, 0.995 / jnp.maximum(-change / at.u, -slack_change / at.slack).max())
+    stride = jnp.where(stride > 0, stride, 1)
+    u, slack = at.u + stride * change, at.slack + stride * slack_change
+    gradient = at.gradient + stride * (at.aim - at.gradient - residual - at.shift * change)
+    level = jnp.clip((1 - stride) ** 2, 0.05, 0.5) * jnp.mean(u * slack)
+    gap, error = matmul(jnp.stack([slack, abs(gradient - slack)]), u) / u.sum()
+    # A gap far below the error would pin weights to zero before it is known that they belong there.
+    level = jnp.maximum(level, 1e-3 * error * u.mean())
+    return _Barrier(u, slack, gradient, slack / u, level / u, gap, error, at.count + 1)
+
+
+@staged
+def _inside(system: System) -> _Barrier:
+    """A start at the best multiple of weights that are in inverse proportion to the diagonal."""
+    u = 1 / (system.diagonal + system.ridge)
+    product, b, one = system.times(u), 2 * system.held - 1, jnp.ones(())
+    scale = u.sum() / matmul(u, product)
+    u, slack = scale * u, jnp.ones_like(u)
+    return _Barrier(u, slack, scale * product - b, 1 / u, u.mean() / u / 2, one, one, jnp.int32(0))
+
+
+@staged
+def _newton(matrix: Block, at: _Barrier) -> _Barrier:
+    factor = jnp.linalg.cholesky(matrix + jnp.diag(at.shift))
+    return _advance(at, cho_solve((factor, True), at.aim - at.gradient), jnp.zeros_like(at.u))
+
+
+@staged
+def _on_boundary(system: System, at: _Barrier) -> Weights:
+    """Exact zeros, where the slack has outlasted the weight."""
+    return at.u * (at.u / at.u.mean() > at.slack) * system.held
+
+
+def _bounded(
+    system: System, newton: Callable[[_Barrier], _Barrier], steps: int, least: float
+) -> Solution:
+    def unsettled(at: _Barrier) -> Bool[Array, ""]:
+        gap, error = jax.device_get((at.gap, at.error))
+        return (gap > least) | (error > 100 * least)
+
+    end = loop(
+        lambda at: unsettled(at) & (jax.device_get(at.count) < steps), newton, _inside(system)
+    )
+    return Solution(_on_boundary(system, end), system.ridge, ~unsettled(end))
+
+
+def solve(system: System, positive: bool, stall: float, tick: Tick) -> Solution:
+    """The minimiser; if positive, over u ≥ 0, for b = 1. Only iterations can stall."""
+    n = len(system.b)
+    if n <= DENSE_LIMIT:
+        matrix, found = _dense(system)
+        if not positive:
+            return found
+
+        def exactly(at: _Barrier) -> _Barrier:
+            tick()
+            return _newton(matrix, at)
+
+        return _bounded(system._replace(ridge=found.ridge), exactly, BARRIER_STEPS, GAP)
+
+    # With bounds the preconditioner is factored at every step, so it has half the rank.
+    model = _nystrom(system, min(RANK // (1 + positive), MOST_HELD // n + 50))
     if not positive:
-        return Solution(linalg.cho_solve((upper, False), b), ridge, True)
-    target = linalg.solve_triangular(upper.T, b, lower=True)
-    return Solution(optimize.nnls(upper, target, maxiter=50 * len(b))[0], ridge, True)
+        end = _iterate(system, model, _begin(model, np.zeros(n), system.b), PRODUCTS, stall, tick)
+        return Solution(end.u, system.ridge, end.done)
+
+    def roughly(at: _Barrier) -> _Barrier:
+        start = _begin(model, at.shift, at.aim - at.gradient)
+        end = _iterate(system, model, start, ROUGH_PRODUCTS, 0.0, tick)
+        return _advance(at, end.u, end.residual)
+
+    return _bounded(system, roughly, ROUGH_STEPS, ROUGH_GAP)
 
 
-def _sparse_matrix(k0: ZeroMean, a: Features) -> sparse.csc_array | None:
-    """K, if the kernel has compact support and few enough pairs lie within it."""
-    parts = [part for part in parts_of(k0.kernel) if isinstance(part, Wendland)]
-    if len(parts) < len(parts_of(k0.kernel)):
-        return None
-    d, n = a.points.shape
-    reach = np.max([np.broadcast_to(part.lengths(d), d) for part in parts], axis=0)
-    tree = KDTree(a.points.T / reach)
-    if tree.count_neighbors(tree, 1.0) > min(SPARSE_LIMIT, n * n / 4):
-        return None
-    own = np.column_stack([np.arange(n)] * 2)
-    pairs = np.vstack([own, tree.query_pairs(1.0, output_type="ndarray")])
-    values = np.array(_entries(k0, a, pairs), float)
-    values[:n] /= 2
-    half = sparse.csc_array((values, tuple(pairs.T)), shape=(n, n))
-    return half + half.T
+@compiled
+def with_derivative(system: System, found: Solution, positive: bool) -> Weights:
+    """A dense solution, with the derivative that the implicit function theorem gives it.
 
-
-def _nystrom(
-    k0: ZeroMean, a: Features, ridge: Vector, diagonal: Vector
-) -> tuple[np.ndarray, Vector]:
-    """L and a diagonal r with K₀ + ridge ≈ L Lᵀ + r, exactly so on the diagonal.
-
-    The landmarks are evenly spread: pivoting would spend them on outliers, which matter least.
+    On the rows S that no bound holds, A_SS du_S = db_S − dA_SS u_S; the others stay at zero.
     """
-    landmarks = subsample(len(ridge), min(RANK, fitted.MOST_HELD // len(ridge) + 50))
-    columns = _matrix(k0, a, take(a, landmarks))
-    upper, _ = _factor(columns[landmarks], fitted.LANDMARK_ROUNDING * ridge[landmarks])
-    low = linalg.solve_triangular(upper, columns.T, trans=1, overwrite_b=True, check_finite=False).T
-    return low, np.maximum(diagonal - np.einsum("ij,ij->i", low, low), 0) + ridge
+    u, ridge, _ = jax.lax.stop_gradient(found)
+    free, rows = (u > 0) if positive else (system.held > 0), np.arange(len(u))
+    ridge = system.ridge * jax.lax.stop_gradient(ridge / system.ridge)
+    system = system._replace(held=1.0 * free, ridge=ridge, b=system.b * free)
 
+    def invert(times: Callable[[Weights], Weights], b: Weights) -> Weights:
+        fixed = jax.lax.stop_gradient(system.columns(rows) + jnp.diag(ridge))
+        factor = jnp.linalg.cholesky(fixed)
+        return jax.lax.custom_linear_solve(
+            times, b, lambda _, b: cho_solve((factor, True), b), symmetric=True
+        )
 
-def _woodbury(low: np.ndarray, rest: Vector) -> Operator:
-    """About (L Lᵀ + r)⁻¹. It overwrites L."""
-    # Near a landmark r is about zero, and would make that point's weight far too easy to move.
-    scale = (rest + np.median(rest)) ** -0.5
-    low *= scale[:, None]
-    core = linalg.cho_factor(low.T @ low + np.eye(low.shape[1]), overwrite_a=True)
-    return lambda v: (
-        scale * (scale * v - low @ linalg.cho_solve(core, (scale * v) @ low, False, False))
-    )
+    def residual(u: Weights) -> Weights:
+        return matmul(system.columns(rows), u) + ridge * u - system.b
 
-
-def _conjugate_gradients(
-    times: Operator, inverse: Operator, b: Vector, steps: int, stall: float = 0.0
-) -> tuple[Vector, bool]:
-    """Unlike SciPy's, it can stop when the objective stalls, long before the residual is small."""
-    x, residual, direction, last, gains = 0 * b, b, 0 * b, 1.0, []
-    for _ in range(steps):
-        if np.linalg.norm(residual) <= fitted.RESIDUAL * np.linalg.norm(b):
-            return x, True
-        better = inverse(residual)
-        size = residual @ better
-        direction, last = better + size / last * direction, size
-        product = times(direction)
-        if not (curvature := direction @ product) > 0:
-            break
-        x, residual = x + size / curvature * direction, residual - size / curvature * product
-        gains.append(size**2 / curvature)
-        if sum(gains[-3:]) < stall * sum(gains):
-            return x, True
-    return x, False
-
-
-def _bounded_descent(
-    times: Callable, b: np.ndarray, start: np.ndarray, scale: np.ndarray, steps: int
-) -> tuple:
-    def cost(u: np.ndarray) -> tuple:
-        product = times(scale * u)
-        return (scale * u) @ (product / 2 - b), scale * (product - b)
-
-    options = {"maxfun": steps, "maxiter": steps, "maxcor": 20, "ftol": 1e-9, "gtol": 0}
-    bounds = optimize.Bounds(0, np.inf)
-    end = optimize.minimize(
-        cost, start / scale, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-    )
-    return scale * end.x, bool(end.success)
-
-
-def _matrix_free(
-    k0: ZeroMean, a: Features, ridge: Vector, diagonal: Vector, b: Vector, positive: bool
-) -> Solution:
-    low, rest = _nystrom(k0, a, ridge, diagonal)
-    with progress(fitted.PRODUCTS, "reweight") as bar:
-
-        def times(w: Vector) -> Vector:
-            bar.update()
-            return np.asarray(_times(k0, a, w), float) + ridge * w
-
-        def roughly(w: Vector) -> Vector:
-            with jax.enable_x64(False):
-                return times(w)
-
-        if positive:
-            scale, cheaply = (diagonal + ridge) ** -0.5, lambda w: low @ (w @ low) + rest * w
-            rough, _ = _bounded_descent(cheaply, b, 0 * b, scale, fitted.CHEAP_PRODUCTS)
-            x, converged = _bounded_descent(times, b, rough, scale, fitted.PRODUCTS)
-            return Solution(x, ridge, converged)
-        # Only where b is constant is the objective the discrepancy, whose stalling can be judged.
-        stall = fitted.STALL if len(b) >= fitted.COSTLY_POINTS and not np.ptp(b) else 0.0
-        solve = partial(_conjugate_gradients, inverse=_woodbury(low, rest), b=b, stall=stall)
-        if stall and _float32_may_do(k0, rest, diagonal):
-            x, converged = solve(roughly, steps=fitted.PRODUCTS)
-            if abs(x @ times(x) - b @ x) < fitted.AGREEMENT * (b @ x):
-                return Solution(x, ridge, converged)
-        x, converged = solve(times, steps=fitted.PRODUCTS)
-        return Solution(x, ridge, converged)
-
-
-def _float32_may_do(k0: ZeroMean, rest: Vector, diagonal: Vector) -> bool:
-    """Whether it would be quicker, and its rounding lies below what the low rank leaves out."""
-    radial = all(isinstance(part, RadialKernel | Polynomial) for part in parts_of(k0.kernel))
-    rounding = np.finfo(np.float32).eps * np.sqrt(len(rest)) * np.median(diagonal)
-    return radial and precision().bits == 64 and bool(np.median(rest) > rounding)
-
-
-def solve(
-    k0: ZeroMean,
-    a: Features,
-    ridge: np.ndarray,
-    diagonal: np.ndarray,
-    b: np.ndarray,
-    *,
-    positive: bool = False,
-) -> Solution:
-    """The minimiser for the kernel k0.block on features a; with positive, over w ≥ 0."""
-    if len(ridge) <= DENSE_LIMIT:
-        return _dense(k0, a, ridge, b, positive)
-    return _matrix_free(k0, a, ridge, diagonal, b, positive)
-
-
-def solve_sparse(k0: ZeroMean, a: Features, ridge: np.ndarray, b: np.ndarray) -> Solution | None:
-    """The same with no bounds, if the matrix is sparse."""
-    if (matrix := _sparse_matrix(k0, a)) is None:
-        return None
-    matrix = (matrix + sparse.diags_array(ridge)).tocsc()
-    if len(a.points) <= 3 or len(b) <= DENSE_LIMIT:  # In more dimensions the factors fill in.
-        factors = sparse_linalg.splu(matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
-        return Solution(factors.solve(b), ridge, True)
-    diagonal = matrix.diagonal()
-    found = [
-        _conjugate_gradients(matrix.dot, lambda v: v / diagonal, column, fitted.SPARSE_PRODUCTS)
-        for column in b.reshape(len(b), -1).T
-    ]
-    x = np.column_stack([x for x, _ in found]).reshape(b.shape)
-    return Solution(x, ridge, all(converged for _, converged in found))
+    return jax.lax.custom_root(residual, u, lambda _, u: u, invert)

@@ -1,10 +1,12 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
 import mdq
 from mdq import kernels as K
-from mdq._defaults import thinning
+from mdq._methods import reweight as verb
 from mdq._solvers import weights as solvers
 from tests.reference import draws, imq_stein
 
@@ -51,8 +53,8 @@ def test_sparse_solve_equals_the_dense_one(constraint, monkeypatch):
     }
     with monkeypatch.context() as patch:
         patch.delattr(solvers, "solve")
+        patch.setattr(solvers, "DENSE_LIMIT", 10)
         sparse = mdq.reweight(x, **options)
-    monkeypatch.setattr(solvers, "SPARSE_LIMIT", 0)
     np.testing.assert_allclose(sparse.weights, mdq.reweight(x, **options).weights, atol=1e-9)
 
 
@@ -113,7 +115,61 @@ def test_impossible_request_is_refused(options, message):
 def test_float32_products_stand_only_if_float64_agrees(shift, monkeypatch):
     monkeypatch.setattr(solvers, "DENSE_LIMIT", 10)
     monkeypatch.setattr(solvers, "RANK", 60)
-    monkeypatch.setattr(thinning, "COSTLY_POINTS", 10)
+    monkeypatch.setattr(verb, "COSTLY_POINTS", 10)
     result = mdq.reweight(X + shift, scores=-X, kernel=K.IMQ(1.0))
     least = np.linalg.solve(MATRIX, np.ones(120)).sum() ** -0.5
     assert result.discrepancy == pytest.approx(least, rel=0.01) and result.converged
+
+
+@pytest.mark.parametrize("constraint", ["sum", "simplex"])
+def test_jit_and_vmap_give_the_same_weights_and_nan_for_bad_rows(constraint, either_solver):
+    def weights(x):
+        return mdq.reweight(x, scores=-x, kernel=K.IMQ(1.0), constraint=constraint).weights
+
+    copied = np.vstack([X[:110], X[:10]])
+    traced = jax.jit(jax.vmap(weights))(np.stack([copied, X * np.nan]))
+    np.testing.assert_allclose(traced[0], weights(copied), atol=1e-5)
+    assert np.isnan(traced[1]).all()
+
+
+def assert_differences_agree(f):
+    def at(t):
+        result = f(t)
+        return result.weights @ jnp.cos(result.points[:, 0]) + result.discrepancy
+
+    expected = (at(0.3 + 1e-6) - at(0.3 - 1e-6)) / 2e-6
+    assert jax.grad(at)(0.3) == pytest.approx(float(expected), rel=1e-4)
+    return at, float(expected)
+
+
+@pytest.mark.parametrize("constraint", ["sum", "simplex"])
+def test_the_derivative_in_scores_and_kernel_equals_differences(constraint):
+    assert_differences_agree(
+        lambda t: mdq.reweight(X, scores=t - X, kernel=K.IMQ(1 + t), constraint=constraint)
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda t: mdq.reweight(X + t * X**2 / 9, lambda x: -jnp.sum(jnp.hypot(1, x - t))),
+        lambda t: mdq.reweight(X[:40], mdq.Normal(t + np.zeros(3), 1 + t), constraint=None),
+    ],
+    ids=["density", "normal"],
+)
+def test_the_default_kernel_is_differentiated_too_in_both_modes(f):
+    at, expected = assert_differences_agree(f)
+    assert jax.jit(jax.jacfwd(at))(0.3) == pytest.approx(expected, rel=1e-4)
+
+
+def test_an_inexact_solve_has_no_derivative(monkeypatch):
+    monkeypatch.setattr(solvers, "DENSE_LIMIT", 10)
+    monkeypatch.setattr(solvers, "RANK", 90)
+    with pytest.raises(TypeError, match="up to 10 points"):
+        jax.grad(lambda t: mdq.reweight(X, scores=t - X, kernel=K.IMQ(1.0)).weights[0])(0.0)
+
+
+def test_scores_of_the_wrong_sign_are_named():
+    with pytest.warns(mdq.AccuracyWarning, match="wrong sign"):
+        mdq.reweight(X, scores=X, kernel=K.IMQ(1.0))

@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 import mdq
 from benchmarks import posteriors
 from mdq import kernels as K
-from mdq._defaults import thinning
+from mdq._solvers import search, summary
 from mdq._solvers.summary import spread_rows
 from tests.reference import compilations, draws, imq_stein, standard
 
@@ -82,6 +82,7 @@ def test_defaults_survive_heavy_tails_and_burn_in():
     assert judge.energy(mdq.thin(chain, 100, log_p).points) <= 0.5
 
 
+@pytest.mark.filterwarnings("ignore:the points failed their check")
 def test_unique_skips_equal_rows_and_never_pads():
     sticky = np.repeat(X[:5], 20, axis=0)
     result = mdq.thin(sticky, 5, scores=-sticky, unique=True)
@@ -101,6 +102,7 @@ def test_batches_come_close_to_the_full_search():
     assert some.discrepancy**2 == pytest.approx(MATRIX[np.ix_(some.indices, some.indices)].mean())
 
 
+@pytest.mark.filterwarnings("ignore:the points failed their check")
 def test_rows_come_back_as_given_with_flat_indices(float32):
     chains = {"a": 1e9 + X[:, 0].reshape(7, 100), "count": np.arange(700).reshape(7, 100)}
     result = mdq.thin(chains, 10, chains=True)
@@ -110,8 +112,8 @@ def test_rows_come_back_as_given_with_flat_indices(float32):
 
 @pytest.mark.parametrize("unique", [False, True])
 def test_looking_ahead_gives_the_same_picks_and_the_first_of_equal_rows(unique, monkeypatch):
-    monkeypatch.setattr(thinning, "AHEAD_ROWS", 0)
-    monkeypatch.setattr(thinning, "AHEAD_DIMENSIONS", 0)
+    monkeypatch.setattr(search, "AHEAD_ROWS", 0)
+    monkeypatch.setattr(search, "AHEAD_DIMENSIONS", 0)
     x = np.tile(1.5 * draws(900, 7), (10, 1))
     result = mdq.thin(x, 70, scores=-x, kernel=K.IMQ(1.0), unique=unique)
     matrix = imq_stein(x[:900], -x[:900])
@@ -123,7 +125,7 @@ def test_looking_ahead_gives_the_same_picks_and_the_first_of_equal_rows(unique, 
 @pytest.fixture
 def small_pool(monkeypatch):
     for name, value in {"EXACT_ROWS": 700, "POOL_ROWS": 700, "LANDMARKS": 200}.items():
-        monkeypatch.setattr(thinning, name, value)
+        monkeypatch.setattr(summary, name, value)
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -149,6 +151,7 @@ def test_a_long_weighted_sample_gives_the_same_picks_under_jit(small_pool):
     np.testing.assert_array_equal(jax.jit(picks)(x, np.exp(x[:, 0])), picks(x, np.exp(x[:, 0])))
 
 
+@pytest.mark.filterwarnings("ignore:the points failed their check")
 def test_unique_finds_rows_that_the_pool_lacks(small_pool):
     x = np.zeros((6000, 3))
     x[::150] = X[:40]
@@ -240,3 +243,83 @@ def test_each_of_four_modes_gets_its_share(width, burn_in):
         result = mdq.thin(x, 30, scores=(centres[nearest] - x) / sds[nearest, None] ** 2)
     assert np.bincount(mode[result.indices]).tolist() == [12, 9, 6, 3]
     assert result.indices.min() >= burn_in
+
+
+@pytest.mark.slow
+def test_the_default_with_scores_is_the_same_under_jit_and_vmap_and_carries_its_check():
+    biased = X + 0.5
+    biased[:200] += np.geomspace(50, 5, 200)[:, None]
+    split = X / 1.5 + 20 * (np.arange(700) % 3 == 0)[:, None]
+    x, scores = np.stack([biased, split, X, X]), np.stack([-biased, -X / 1.5, X, X * np.nan])
+    traced = jax.jit(jax.vmap(lambda x, s: mdq.thin(x, 30, scores=s)))(x, scores)
+    np.testing.assert_array_equal(traced.indices[0], mdq.thin(biased, 30, scores=-biased).indices)
+    assert np.sum(traced.points[1, :, 0] > 10) == 10
+    assert traced.check.ok.tolist() == [True, True, False, False]
+    assert (traced.indices[3] == -1).all() and np.isnan(traced.discrepancy[3])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x: mdq.thin(x, 30, weights=abs(x[:, 0]), unique=True),
+        lambda x: mdq.thin(x, 30, mdq.Normal(x[0] / 9, 1.0)),
+        lambda x: mdq.thin(x, 30, x[:500] / 2),
+    ],
+    ids=["itself", "normal", "sample"],
+)
+def test_each_default_picks_the_same_of_a_long_sample_under_jit(call, small_pool):
+    x = 1.2 * draws(2000, 3)
+    traced, eager = jax.jit(call)(x), call(x)
+    np.testing.assert_array_equal(traced.indices, eager.indices)
+    assert eager.check is None or traced.check.ok == eager.check.ok
+
+
+def test_picks_move_with_their_sample_and_other_derivatives_are_refused():
+    def mean_square(scale):
+        return jnp.mean(mdq.thin(scale * X, 30).points ** 2)
+
+    assert jax.grad(mean_square)(1.0) == pytest.approx(2 * np.mean(X**2), rel=0.1)
+    imq = K.IMQ(1.0)
+    for f in [
+        lambda t: mdq.thin(t * X, 30).discrepancy,
+        lambda t: mdq.thin(X, 30, weights=t + X[:, 0] ** 2).points.sum(),
+        lambda t: mdq.thin(X, 60, scores=t - X, kernel=imq).points.sum(),
+        lambda t: mdq.thin(t * X, 60, scores=-X, kernel=imq).points.sum(),
+        lambda t: mdq.thin(X, 60, lambda x: standard(x - t), kernel=imq).points.sum(),
+    ]:
+        with pytest.raises(TypeError, match="thin picks rows"):
+            jax.grad(f)(1.0)
+
+
+def test_chains_that_disagree_or_stick_fail_the_check():
+    apart = X.reshape(4, 175, 3) + np.r_[2, 0, 0, 0][:, None, None]
+    with pytest.warns(mdq.AccuracyWarning, match="the chains disagree"):
+        assert mdq.thin(apart, 30, chains=True).check.r_hat > 1.1
+    with pytest.warns(mdq.AccuracyWarning, match="too few independent"):
+        assert mdq.thin(np.repeat(X[:35], 20, axis=0), 30).check.ess < 50
+
+
+def test_weights_worth_fewer_draws_than_picks_fail_the_check():
+    with pytest.warns(mdq.AccuracyWarning, match="too few for 30 points"):
+        mdq.thin(X, 30, weights=np.exp(2 * X[:, 0]))
+
+
+def test_a_fixed_coordinate_changes_nothing():
+    x = X[:, :2] / 1.5
+    assert mdq.thin(np.c_[x, np.ones(700)], 30, scores=np.c_[-x, np.zeros(700)]).check.ok
+
+
+def test_sizes_past_the_limits_are_refused():
+    with pytest.raises(ValueError, match="number of columns is 60,000"):
+        mdq.thin(np.ones((2, 60_000)), 1)
+    with pytest.raises(ValueError, match="n is 1,000,000,000"):
+        mdq.thin(X, 10**9)
+
+
+@pytest.mark.parametrize("kernel", [None, K.IMQ(1.0)])
+def test_an_edge_in_a_tail_is_named(kernel):
+    x = draws(900, 3)
+    x = x[x[:, 1] < 1.2][:700]
+    with pytest.warns(mdq.AccuracyWarning, match="coordinate 1 of the points stops at 1.1"):
+        mdq.thin(x, 30, scores=-x, kernel=kernel)
