@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from mdq._methods.estimate import Estimate, estimate
     from mdq._methods.greedy import greedy
     from mdq._methods.quantise import quantise, quantize
+    from mdq._methods.recombine import recombine
     from mdq._methods.result import PointSet
     from mdq._methods.reweight import reweight
     from mdq._methods.saving import load
@@ -56,6 +57,7 @@ _NAMES = {
     "_methods.check": "check",
     "_methods.greedy": "greedy",
     "_methods.quantise": "quantise quantize",
+    "_methods.recombine": "recombine",
     "_methods.result": "PointSet",
     "_methods.reweight": "reweight",
     "_methods.saving": "load",
@@ -104,6 +106,7 @@ __all__ = [
     "quantise",
     "quantize",
     "read_draws",
+    "recombine",
     "register_embedding",
     "reweight",
     "running_ksd",

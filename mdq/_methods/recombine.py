@@ -1,0 +1,73 @@
+"""A few weighted rows with exactly the means of a whole sample."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from mdq._discrepancy.problem import pose
+from mdq._inputs.checks import as_shares, unless
+from mdq._inputs.companions import read_values
+from mdq._inputs.gradients import detach, refuse
+from mdq._inputs.limits import require_at_most
+from mdq._inputs.points import flatten
+from mdq._inputs.sharding import gather
+from mdq._inputs.stages import centred
+from mdq._methods.result import PointSet, point_set, with_reference
+from mdq._pairwise.arrays import is_traced, precision
+from mdq._solvers.caratheodory import reduce_rows
+
+MOST_VALUES, MOST_NUMBERS = 1000, 2e8
+
+_NO_DERIVATIVE = (
+    "recombine picks rows, and has no derivative; differentiate the weighted mean of all rows, "
+    "which it equals, or use jax.lax.stop_gradient"
+)
+
+
+def recombine(points: Any, values: Any = None, *, weights: Any = None) -> PointSet:
+    """At most m + 1 rows, with positive weights, whose means of m values are the whole sample's.
+
+    Σ w_i values[indices[i]] = the mean of values, to rounding. Nothing is promised of any other
+    function: for that, use `thin`. It costs O(N m + m³ log N), and works under `jit` and `vmap`,
+    where there are always m + 1 rows, and those that are not needed have weight zero.
+
+    Args:
+        points: Shape (N, d) or (N,), a pytree with a leading axis N, a table or an ArviZ object.
+        values: Shape (N, m) or (N,). The default is x and x², for each coordinate. Columns that
+            are constant, or depend linearly on others, need no rows.
+        weights: Zero or more for each point. A point of weight zero is never picked.
+
+    Returns:
+        The user's own rows, with `indices`. `discrepancy` is the largest error of a mean, as a
+        share of its column's spread; there is no `kernel`.
+
+    Example:
+        >>> draws = np.random.default_rng(0).normal(size=(10_000, 3))
+        >>> few = mdq.recombine(draws)
+        >>> len(few.weights), np.allclose(few.expect(np.square), (draws**2).mean(0), atol=1e-4)
+        (7, True)
+    """
+    problem, squares = pose(points, None, weights=weights), values is None
+    n = len(problem.x)
+    values = problem.x if squares else flatten(read_values(values, problem.record, n), "values")
+    m, fewer = values.shape[1] * (1 + squares), "pass fewer values, or use thin"
+    require_at_most("recombine", "the number of values", m, MOST_VALUES, fewer)
+    parts = "recombine the rows in parts, and then the results with their weights"
+    require_at_most("recombine", "rows × columns", values.size, MOST_NUMBERS, parts)
+
+    inputs = problem.x, values, problem.weights
+    (offsets, origin), shares = centred(detach(values)), as_shares(detach(problem.weights), n)
+    # What the origin's rounding has left in a column is no reason for another row.
+    floor = abs(origin) * np.finfo(float).eps / precision().eps
+    offsets, given, floor = jax.device_put((offsets, shares, floor))
+    indices, found, error = jax.device_get(reduce_rows(offsets, given, floor, squares))
+    overflow = "values are too large to add up; rescale them, or use float64"
+    error = unless(~(error < np.inf), error, overflow)
+    if not is_traced(found):
+        order = np.argsort(indices, kind="stable")
+        indices, found = (each[order][found[order] > 0] for each in (indices, found))
+    rows = jax.tree.map(lambda leaf: gather(leaf, indices), problem.rows)
+    rows, found, error = refuse((rows, found, error), inputs, _NO_DERIVATIVE)
+    result = point_set(rows, found, error, None, error[None], True, indices, problem.labels)  # pyright: ignore
+    return with_reference(result, problem.rows, shares)
