@@ -1,4 +1,4 @@
-"""Thinning beside its peers: `python -m benchmarks.thinning [quality | long | memory] [words]`.
+"""Thinning and its peers: `python -m benchmarks.thinning [quality | long | memory | wide] [words]`.
 
 `quality` judges picks from short chains by draws that no method saw. `long` times each library's
 first call in a new process, and judges it by Gaussian kernels, of which mdq optimises none.
@@ -182,6 +182,16 @@ def memory(rows=10_000_000):
     print(f"{int(rows):,} × 10: {time.perf_counter() - start:.0f} s, peak {peak:.2f} GiB")
 
 
+def wide():
+    """Ten times the columns should take ten times as long, in a first call and in a later one."""
+    for d in (400, 4000):
+        call, times = mdq(np.random.default_rng(0).normal(size=(2000, d)), None, 100), []
+        for _ in range(2):
+            start, _ = time.perf_counter(), call()
+            times.append(time.perf_counter() - start)
+        print(f"2,000 × {d:,}: first call {times[0]:.1f} s, again {times[1]:.1f} s", flush=True)
+
+
 if __name__ == "__main__":
     job, *words = sys.argv[1:] or ["quality"]
-    {f.__name__: f for f in (quality, long, memory, serve)}[job](*words)
+    {f.__name__: f for f in (quality, long, memory, wide, serve)}[job](*words)

@@ -72,15 +72,18 @@ def _unflattened(whole: Frame, within: Frame) -> Frame:
 
 def for_herding(x: Numbers, weights: Numbers, modes: Numbers | None = None) -> Whitened:
     """The Energy kernel, whitened; within modes, if the gaps between them would flatten them."""
-    rows = jax.device_get(representatives(weights, FITTING_ROWS))
-    (sample, origin), equal = centred(gather(x, rows)), np.ones(len(rows))
-    frame = frame_of_sample(sample, equal)
+    rows = np.arange(len(x))
+    if len(x) > FITTING_ROWS:
+        rows = jax.device_get(representatives(weights, FITTING_ROWS))
+        weights = np.ones(FITTING_ROWS)
+    sample, origin = centred(gather(x, rows))
+    frame = frame_of_sample(sample, weights)
     if modes is not None:
         labels = gather(modes, rows)
 
         def within_modes(whole: Frame) -> Frame:
-            return _unflattened(whole, frame_of_sample(_less_own_means(sample, labels), equal))
+            return _unflattened(whole, frame_of_sample(_less_own_means(sample, labels), weights))
 
-        frame = when(labels.max() > labels.min(), within_modes, frame)
+        frame = when(labels.max() > 0, within_modes, frame)
     mean, factor = jax.device_get((frame.origin, frame.factor))
     return Whitened(Energy(), origin + mean, factor)

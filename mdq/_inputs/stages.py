@@ -8,18 +8,18 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mdq._inputs.points import first_equal
-from mdq._pairwise.arrays import Numbers, compiled, compiled_hastily
+from mdq._pairwise.arrays import Numbers, compiled_hastily
 from mdq._pairwise.rows import first_copy, subsample
 
 Result = TypeVar("Result")
 
 # Arguments of fewer numbers than this are dealt with sooner than the optimiser would finish.
-SMALL_ARGUMENTS = 2_000_000
+SMALL_ARGUMENTS = 500_000
 
 
 def staged(function: Callable[..., Result]) -> Callable[..., Result]:
-    """The function, compiled; hastily if its arguments are small."""
-    optimised, hasty = compiled(function), compiled_hastily(function)
+    """The function, compiled with the least optimisation; with none if its arguments are small."""
+    optimised, hasty = compiled_hastily(function, 1), compiled_hastily(function)
 
     def call(*arguments: PyTree) -> Result:
         size = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(arguments))

@@ -46,7 +46,8 @@ def quantile(values: Float[Array, "n *m"], weights: Weights, q: Scalar | float) 
     raw = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(values), unsigned)
     keys = jnp.where(raw >= sign, ~raw, raw | sign)  # They are in the order of the values.
     weights = jax.lax.stop_gradient(weights).reshape((-1,) + (1,) * (values.ndim - 1))
-    needed = q * weights.sum()
+    # Where the CDF is exactly q, the rounding of a sum must not make the order of the rows matter.
+    needed = q * weights.sum() * (1 - float(jnp.finfo(values.dtype).eps) ** 0.75)
 
     def refine(i: Array, found: Array) -> Array:
         trial = found | (sign >> i.astype(unsigned))
