@@ -1,12 +1,17 @@
 """Starts and kernels on the sphere, and the check of what KSD cannot see there."""
 
+from functools import partial
+
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from numpy import ndarray
 
 from mdq._defaults import directions as rules
-from mdq._inputs.checks import require_concrete, warn
-from mdq._pairwise.arrays import Key, Numbers
+from mdq._inputs.checks import as_floats, as_key, namespace, warn
+from mdq._pairwise.arrays import Key, Numbers, Points, compiled_hastily, matmul
+from mdq._sampling.diagnostics import spread_indices
 from mdq._sampling.exact import draw
 from mdq._targets.density import scores_of
 from mdq._targets.sphere import Sphere
@@ -25,19 +30,25 @@ def _mean_distances(
     return np.concatenate([_distances(part, y) @ weights for part in parts])
 
 
-def _herd(draws: Float[ndarray, "m d"], n: int) -> Float[ndarray, "n d"]:
+@partial(compiled_hastily, level=1)
+def _herd(draws: Points, n: int) -> Points:
     """n of the draws, each the one that lowers the energy distance most; so modes keep shares."""
-    pull, push, picks = _mean_distances(draws, draws), np.zeros(len(draws)), []
-    for done in range(1, n + 1):
-        picks.append(np.argmin(done * pull - push))
-        push += _distances(draws, draws[picks[-1:]])[:, 0]
-    return draws[picks]
+
+    def distances(x: Array) -> Array:
+        return jnp.sqrt(jnp.maximum(2 - 2 * matmul(draws, x), 0))
+
+    def pick(cost: Array, _: None) -> tuple[Array, Array]:
+        x = draws[jnp.argmin(cost)]
+        return cost + pull - distances(x), x
+
+    pull = jax.lax.map(lambda x: distances(x).mean(), draws)
+    return jax.lax.scan(pick, pull, length=n)[1]
 
 
-def _stein_kernel(sphere: Sphere, draws: Float[ndarray, "m d"], one_by_one: bool) -> Kernel:
+def _stein_kernel(sphere: Sphere, draws: Numbers, one_by_one: bool) -> Kernel:
     """A mode of width σ has E|s|² = (d − 1)/σ², and two of its draws lie √(2(d − 1)) σ apart."""
-    bend, scores = sphere.d - 1, np.asarray(scores_of(sphere, draws), float)
-    typical = bend * np.sqrt(2 / (np.nanmean(np.sum(scores**2, axis=1)) + bend**2))
+    bend, scores = sphere.d - 1, as_floats(scores_of(sphere, draws), "scores")
+    typical = bend * (2 / (namespace(scores).nanmean((scores**2).sum(axis=1)) + bend**2)) ** 0.5
     narrow, wide, multiplier = rules.ONE_BY_ONE if one_by_one else rules.TOGETHER
     return IMQ(narrow * typical) + multiplier * IMQ(wide * typical)
 
@@ -46,10 +57,9 @@ def for_placing(sphere: Sphere, n: int, key: Key, one_by_one: bool) -> tuple[Num
     """n starting points, and a kernel for moving them."""
     if sphere.logdensity is None:
         return draw(sphere, n, key), Energy()
-    require_concrete("a Sphere with a log-density needs init and kernel under jit", sphere, key)
-    rng = np.random.default_rng(np.asarray(key))
-    draws = sphere.sample(max(n, rules.PARTICLES), rng)
-    start = _herd(draws, n) if 4 * n < len(draws) and not one_by_one else draws[:n]
+    draws = sphere.tempered(max(n, rules.PARTICLES), key)
+    few = 4 * n < len(draws) and not one_by_one
+    start = as_floats(_herd(draws, n), "draws") if few else draws[spread_indices(len(draws), n)]
     return start, _stein_kernel(sphere, draws, one_by_one)
 
 
@@ -63,7 +73,7 @@ def for_picking(sphere: Sphere, free: bool) -> Kernel:
     """A kernel for choosing among points, or for weights, whose sum may be free."""
     if sphere.logdensity is None:
         return IMQ(1.0) if free else Energy()
-    return _stein_kernel(sphere, sphere.sample(rules.PARTICLES, np.random.default_rng(0)), False)
+    return _stein_kernel(sphere, sphere.tempered(rules.PARTICLES, as_key(0)), False)
 
 
 def check_shares(sphere: Sphere, x: Numbers, weights: Numbers) -> None:

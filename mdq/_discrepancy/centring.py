@@ -28,10 +28,13 @@ from mdq._sampling.whitening import FULL_DIMENSIONS
 
 # Fitted to the eight families of benchmarks/families.py and the targets of benchmarks/hard.py.
 FOR_NORMAL = Costs((900.0, 30.0, 1.0), (0.1, 1.0), (10.0,), gaussian=True)
+# A few new points cannot fill the gaps among kept ones and keep the balance too. Balance wins.
+BESIDE_KEPT = Costs((15_000.0, 200.0, 1.0), (0.1, 10.0), (200.0,), gaussian=True)
 FOR_DRAWS = Costs((90.0, 15.0, 6.0, 3.0, 1.5), (0.1, 0.6), (25.0, 20.0, 5.0))
 FLOOR = 40.0  # Over their number, about the draws' own D² from the target: no fit need go below it.
 # The radial terms see so many draws, and so many for each point, within so many pairs for a step.
-DRAWS, DRAWS_PER_POINT, PAIRS_PER_STEP = 2048, 8, 8e6
+DRAWS, DRAWS_PER_POINT, PAIRS_PER_STEP = 2048, 20, 8e6
+SAMPLE_ROWS = 10_000  # A sample is itself the target, with no noise for a subsample to hide in.
 RIDGE = 1e-3  # Normal scores that are redundant are whitened as if they had this sd.
 WIDE_DRAWS = 1024  # In many dimensions, nearly all pairs are equally far apart.
 # Plain values are cut off past the quantile that n points reach, by so many times its distance
@@ -40,17 +43,18 @@ WIDE_DRAWS = 1024  # In many dimensions, nearly all pairs are equally far apart.
 TAIL_REACH = 5.0
 
 
-def cut_off(table: Table, n: int) -> Table:
-    """A table of plain values, with its tails cut off, and about unit scale."""
+def cut_off(table: Table, margins: Margins, n: int) -> tuple[Table, Array]:
+    """A table of plain values with its tails cut off; and the least and most x that are left."""
     outer, inner = -ndtri(1 / max(n, 100)), -ndtri(10 / max(n, 100))
     levels = np.array([-outer, -inner, inner, outer])
     reading = np.transpose([np.interp(levels, LEVELS, row) for row in np.eye(len(LEVELS))])
     table = table - table[:, len(LEVELS) // 2, None]
+    table *= jnp.sign(table[:, -1:] - table[:, :1])  # A user's value may fall as x rises.
     a, b, c, e = matmul(reading, table.T)[:, :, None]
-    low, high = jnp.minimum(a, e), jnp.maximum(a, e)  # A user's value may fall as x rises.
-    low -= TAIL_REACH * (jnp.minimum(b, c) - low)
-    high += TAIL_REACH * (high - jnp.maximum(b, c))
-    return table.clip(low, high) / jnp.where(high > low, high - low, 1)
+    low, high = a - TAIL_REACH * (b - a), e + TAIL_REACH * (e - c)
+    limits = jax.vmap(jnp.interp)(jnp.hstack([low, high]), table, margins.knots)
+    limits = limits.clip(margins.ordered[:, :1], margins.ordered[:, -1:])
+    return table.clip(low, high) / jnp.where(high > low, high - low, 1), limits.T
 
 
 def whitening(scores: Points, weights: Weights) -> Frame:
@@ -71,7 +75,8 @@ def centre_on(
     margins holds equally likely normal scores of each coordinate, or NaN if they are normal.
     """
     (count, d), rows = views.z.shape, jnp.arange(len(weights))
-    fewest = DRAWS if d <= FULL_DIMENSIONS else WIDE_DRAWS
+    fewest = SAMPLE_ROWS if views.local is None else DRAWS
+    fewest = fewest if d <= FULL_DIMENSIONS else WIDE_DRAWS
     most = int(np.clip(DRAWS_PER_POINT * n, fewest, max(PAIRS_PER_STEP // n, 4 * n)))
     z, shares = views.z, weights
     if most < count:  # Some rows stand for all once they are given their mean and covariance.

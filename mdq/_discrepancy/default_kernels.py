@@ -14,6 +14,8 @@ from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is
 from mdq.kernels import IMQ, CentredL2, Energy, Gaussian, Kernel, Polynomial, Whitened
 
 SHAPING_ROWS = 2048  # More hardly improve a whitening.
+# In fewer dimensions wide terms would spoil the even spacing; in more, CentredL2 would drown them.
+SMOOTH_BOX = range(3, 33)
 
 
 def moving_kernel(d: int) -> Kernel:
@@ -77,12 +79,19 @@ def _shape(x: Points, weights: Weights) -> tuple[Numbers, Numbers]:
     return frame.origin, frame.factor
 
 
-def for_mmd(target: PyTree) -> Whitened:
-    """For a target that is known in full."""
+def for_mmd(target: PyTree, *, together: bool = False) -> Whitened:
+    """For a target that is known in full.
+
+    Points that move together can meet heavy, wide terms too, which serve smooth integrands. Points
+    that are picked one by one would be thrown outward by them.
+    """
     if not isinstance(target, Known):
         raise TypeError("a target of your own has no defaults; pass kernel, and init if any")
     if isinstance(target, Uniform):
-        return Whitened(CentredL2(), target.low, target.high - target.low)
+        d, kernel = len(target.low), CentredL2()
+        if together and d in SMOOTH_BOX:
+            kernel += 0.5 * Gaussian(math.sqrt(d / 12)) + 15 * Gaussian(math.sqrt(d / 3))
+        return Whitened(kernel, target.low, target.high - target.low)
     if is_made_of(target, Empirical):
         x, weights = pooled_rows(target)
         units = in_units(x, weights)
@@ -99,4 +108,8 @@ def for_mmd(target: PyTree) -> Whitened:
     least = 0.2 * xp.sqrt(xp.stack([part.moments()[1] / variances for part in parts]).min())
     lengths = [least * (2 / least) ** t for t in np.linspace(0, 1, 3 if len(parts) == 1 else 5)]
     *narrow, widest = (Gaussian(length * math.sqrt(len(mean))) * length for length in lengths)
-    return Whitened(sum(narrow, (8 if len(parts) == 1 else 1) * widest), mean, factor)
+    kernel = sum(narrow, (8 if len(parts) == 1 else 1) * widest)
+    if together:  # Less so with narrow components, whose terms would be lost in the rounding.
+        share, unit = xp.minimum(1, (least / 0.05) ** 2), math.sqrt(len(mean))
+        kernel += Gaussian(unit) * (5 * share) + Gaussian(2 * unit) * (120 * share)
+    return Whitened(kernel, mean, factor)

@@ -66,15 +66,19 @@ def keep_whole(target: object, x: Numbers, options: Options) -> Numbers:
     return xp.where(whole[None] & new[:, None], xp.round(x), x)
 
 
+def require_room_to_fit(problem: Problem, options: Options) -> None:
+    """Refuse a fit that is too large, before any sampling."""
+    size, way_out = options.total * problem.space.layout.size, "ask for fewer points, or columns"
+    require_at_most("quantise", "n × d", size, MOST_NUMBERS, way_out)
+
+
 def fit_by_default(
     problem: Problem, posterior: Posterior | None, options: Options
 ) -> tuple[Placement, Fit, Numbers | None] | None:
     """What measures the fit, the fit, and its scores; or None, if a descent serves better."""
-    target, scores, d = problem.target, None, problem.space.layout.size
+    target, scores = problem.target, None
     if not (posterior or isinstance(target, Normal) or is_made_of(target, Empirical)):
         return None
-    way_out = "ask for fewer points, or for some columns"
-    require_at_most("quantise", "n × d", options.total * d, MOST_NUMBERS, way_out)
     if posterior:
         (fit, scores), kernel = posterior.fit(options), posterior.kernel(robust=False)
     else:

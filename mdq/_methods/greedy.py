@@ -45,7 +45,7 @@ def _together(
     if found := fit_by_default(problem, posterior, options):
         x = found[1].x
     else:
-        free = place(problem, None, placement.kernel, options)
+        free = place(problem, None, None, options)
         x = descend(free, free.start(), None, options).x
     order, history = in_greedy_order(k0, k0.frame.whiten(x), given)
     order = order if is_traced(order) else np.asarray(order)

@@ -171,7 +171,8 @@ def place(
         kernel = default if kernel is None else kernel
     elif wanted or kernel is None:
         if kernel is None or not isinstance(target, Known):
-            kernel = (default_kernels.for_stein if stein else default_kernels.for_mmd)(target)
+            by_mmd = partial(default_kernels.for_mmd, together=not pool)
+            kernel = default_kernels.for_stein(target) if stein else by_mmd(target)
         draws = draw(target, options.n, options.key)
     problem = problem._replace(x=draws) if problem.x is None else problem
     if box := box_of(target):

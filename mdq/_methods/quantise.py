@@ -17,7 +17,7 @@ from mdq._inputs.sharding import as_mesh
 from mdq._methods.derivatives import attach, hoist, refuse_result
 from mdq._methods.design import as_target, design
 from mdq._methods.finish import finish
-from mdq._methods.fits import fit_by_default, keep_whole
+from mdq._methods.fits import fit_by_default, keep_whole, require_room_to_fit
 from mdq._methods.placement import (
     STEPS,
     Placement,
@@ -196,6 +196,8 @@ def quantise(
     n, held = count_points(problem, n), None if kept is None else kept.x
     options = Options(n, key, limit, share, bool(weighted), mesh, problem.x, held)
     require_room("quantise", problem, options.total)
+    if not textbook:
+        require_room_to_fit(problem, options)
 
     posterior = posterior_for("quantise", problem, options, kernel, draws, budget)
     if not textbook and (found := fit_by_default(problem, posterior, options)):

@@ -109,11 +109,13 @@ class Step(eqx.Module):
     """One step toward a goal, by an Optax optimiser or, with None, by L-BFGS.
 
     The goal's slope appears once in the compiled code, which compiles several times sooner than
-    Optax's own line search.
+    Optax's own line search. A change in value that is lost in its rounding is found from the slopes
+    instead, as in Hager and Zhang's approximate Wolfe conditions.
     """
 
     goal: Goal
     optimiser: optax.GradientTransformation | None = None
+    rounding: float = 0.0  # How far off a value may be.
 
     def start(self, params: PyTree, room: int) -> Descent:
         zero, zeros = jnp.zeros(()), jax.tree.map(jnp.zeros_like, params)
@@ -131,6 +133,9 @@ class Step(eqx.Module):
             params = tree_utils.tree_add_scale(state.params, last.size, state.direction)
             value, gradient = self.goal.slope(params)
             new_slope = _dot(gradient, state.direction)
+            if self.rounding:
+                expected = state.value + last.size * (slope + new_slope) / 2
+                value = jnp.where(abs(value - expected) < self.rounding, expected, value)
             low_enough = far_enough = jnp.isfinite(value) & jnp.isfinite(new_slope)
             if self.optimiser is None:
                 low_enough &= starting | (

@@ -94,7 +94,8 @@ def minimise(
     optimiser: optax.GradientTransformation | None = None,
     tolerance: Numbers | float = 0.0,
     work: int = LARGE,
+    rounding: float = 0.0,
 ) -> Outcome:
     """The best params met on the way down an objective: a pytree that gives a squared distance."""
     goal = Minimum(objective, as_floats(tolerance, "tolerance"), optimiser is not None)
-    return descend(Step(goal, optimiser), params, steps, steps + 1, label, work=work)
+    return descend(Step(goal, optimiser, rounding), params, steps, steps + 1, label, work=work)

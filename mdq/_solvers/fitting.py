@@ -14,7 +14,14 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Int, PyTree
 
-from mdq._discrepancy.centring import FOR_NORMAL, centre_on, cut_off, spread_scores, whitening
+from mdq._discrepancy.centring import (
+    BESIDE_KEPT,
+    FOR_NORMAL,
+    centre_on,
+    cut_off,
+    spread_scores,
+    whitening,
+)
 from mdq._discrepancy.matched import Matched, Views
 from mdq._discrepancy.quantiles import (
     Margins,
@@ -36,12 +43,17 @@ from mdq._pairwise.arrays import (
     Weights,
     compiled,
     compiled_hastily,
+    matmul,
+    precision,
 )
 from mdq._pairwise.rows import first_copy
 from mdq._sampling.exact import scramble
+from mdq._sampling.whitening import FULL_DIMENSIONS
 from mdq._solvers.driver import LARGE, MODERATE, Outcome, minimise
 
 MODERATE_WORK = 5e5  # Pairs in a step, or numbers among the draws, that repay no optimising.
+THIN, PROJECTIONS = 0.03, 30  # Rows within so many sds of a plane lie in it; rounds to reach it.
+SMALL_MODE = 0.05
 NUDGE = 0.05  # In sds: enough for equal starting points to feel each other.
 
 
@@ -101,6 +113,7 @@ class _Lens(eqx.Module):
 
     frame: Frame  # Of the normal scores.
     plain: Table | None = None
+    limits: Array | None = None  # The least and the most x, to which the result is clipped.
     charts: Charts | None = None
     knots: Table | None = None
 
@@ -138,7 +151,10 @@ def _descend(objective: _Objective, u: Numbers, options: Options) -> Fit:
     pairs = n * (n + (0 if draws is None else len(draws.weights)))
     work = MODERATE if pairs + 100 * n * d < MODERATE_WORK and options.mesh is None else LARGE
     start, steps, tolerance = options.params(u), options.steps, options.tolerance
-    return options.fit(minimise(objective, start, steps, "fitting", None, tolerance, work))
+    rounding = float(precision().eps) * objective.k0.costs.radial[0] / 2
+    return options.fit(
+        minimise(objective, start, steps, "fitting", None, tolerance, work, rounding)
+    )
 
 
 def _stage(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -208,29 +224,33 @@ def _set_out(
     if given := [rows for rows in (kept, init) if rows is not None]:
         modes = jnp.concatenate([modes, charts.locate(jnp.vstack(given)).astype(modes.dtype)])
         x = jnp.vstack([x, *given])
-    scores, plain = to_scores(margins.knots, x), cut_off(plain, n + held)
+    scores, (plain, limits) = to_scores(margins.knots, x), cut_off(plain, margins, n + held)
     frame = whitening(scores[:count], weights)
     u = charts.pull(x, modes)
     views = Views(frame.whiten(scores), scores, from_scores(plain, scores), u, modes)
     spread = spread_scores(lambda x: to_scores(margins.knots, x), margins)
     drawn = jax.tree.map(lambda a: a[:count], views)
-    k0, means, rows = centre_on(drawn, weights, charts.capacity, spread, n + held, mesh)
+    worth = n + 3 * held  # To improve on kept points takes finer draws than they had.
+    k0, means, rows = centre_on(drawn, weights, charts.capacity, spread, worth, mesh)
     kept = jax.tree.map(lambda a: a[count : count + held], views) if held else None
     if init is None:
         picks, repeated = _herd(k0, means, modes[rows], k0.moments[2].share[:, 0], kept, n, key)
         rows = rows[picks]
     else:
         rows, repeated = count + held + jnp.arange(n), _repeated(init)
-    lens = _Lens(frame, plain, charts, margins.knots)
+    # A small mode far away looks like an excursion, but the sampler has weighed it.
+    small = k0.moments[2].share[modes[rows]] < SMALL_MODE
+    limits = jnp.where(small[None], margins.ordered.T[np.array([0, -1]), None], limits[:, None])
+    lens = _Lens(frame, plain, limits, charts, margins.knots)
     return _Objective(k0, lens, kept, modes[rows]), _nudged(u[rows], repeated, key)
 
 
 @compiled_hastily
-def _push(
-    charts: Charts, u: Points, scale: Scalar, modes: Array, ordered: Array, confined: Array
-) -> Points:
+def _push(objective: _Objective, u: Points, scale: Scalar, confined: Array) -> Points:
+    charts, limits, modes = objective.lens.charts, objective.lens.limits, objective.modes
+    assert charts is not None and limits is not None and modes is not None
     x = charts.push(scale * u, modes)
-    return jnp.where(confined, x.clip(ordered[None, :, 0], ordered[None, :, -1]), x)
+    return jnp.where(confined, x.clip(*limits), x)
 
 
 def _shapes_only(options: Options) -> Options:
@@ -251,10 +271,7 @@ def fit_draws(
     margins = tabulate(*draws[:2])
     objective, u = _set_out(draws, charts, margins, plain(margins.knots), _shapes_only(options))
     fit = _descend(objective, u, options)
-    moved = np.asarray(options.steps > 0)
-    return fit._replace(
-        x=_push(charts, fit.x, np.asarray(1.0), objective.modes, margins.ordered, moved)
-    )
+    return fit._replace(x=_push(objective, fit.x, np.asarray(1.0), np.asarray(options.steps > 0)))
 
 
 def pick_draws(
@@ -263,10 +280,7 @@ def pick_draws(
     """The points that `fit_draws` starts from; and the same, further from their modes' centres."""
     margins = tabulate(*draws[:2])
     objective, u = _set_out(draws, charts, margins, margins.knots, _shapes_only(options))
-    near, far = (
-        _push(charts, u, np.asarray(scale), objective.modes, margins.ordered, np.asarray(True))
-        for scale in (1.0, widening)
-    )
+    near, far = (_push(objective, u, np.asarray(c), np.asarray(True)) for c in (1.0, widening))
     return near, far
 
 
@@ -287,7 +301,7 @@ def _set_out_in_scores(
     held = 0 if kept is None else len(kept)
     x = jnp.where(weights[:, None] > 0, x, x[jnp.argmax(weights)][None])
     x = jnp.vstack([x, *(rows for rows in (kept, init) if rows is not None)])
-    scores, plain = _scores_in(margins, x), cut_off(margins.knots, n + held)
+    scores, (plain, limits) = _scores_in(margins, x), cut_off(margins.knots, margins, n + held)
     frame = whitening(scores[:count], weights)
     views = Views(frame.whiten(scores), scores, from_scores(plain, scores))
     spread = spread_scores(lambda x: rank_scores(margins.ordered, x), margins)
@@ -300,14 +314,39 @@ def _set_out_in_scores(
         rows = rows[picks]
     else:
         rows, repeated = count + held + jnp.arange(n), _repeated(init)
-    return _Objective(k0, _Lens(frame, plain), kept), _nudged(views.z[rows], repeated, key)
+    return _Objective(k0, _Lens(frame, plain, limits[:, None]), kept), _nudged(
+        views.z[rows], repeated, key
+    )
+
+
+def _flattened(rows: Points, weights: Weights) -> Callable[[Points], Points]:
+    """A map of points back to any plane near which the rows lie, as shares of a whole do."""
+    rows = jnp.where(weights[:, None] > 0, rows, 0)
+    mean = matmul(weights, rows)[None]
+    rows = jnp.sqrt(weights)[:, None] * (rows - mean)
+    sd = jnp.sqrt(jnp.sum(rows**2, axis=0, keepdims=True)) + 1e-10
+    variances, axes = jnp.linalg.eigh(matmul((rows / sd).T, rows / sd))
+    variances = jnp.maximum(variances, 0)[None]
+
+    def flatten(x: Points) -> Points:
+        off = matmul((x - mean) / sd, axes)
+        spread = jnp.mean(off**2, axis=0, keepdims=True)
+        wide = (variances < THIN**2) & (spread > 2 * variances)
+        return x - sd * matmul(jnp.where(wide, off * (1 - jnp.sqrt(variances / spread)), 0), axes.T)
+
+    return flatten
 
 
 @compiled_hastily
-def _values(margins: Margins, frame: Frame, z: Points) -> Points:
-    scores, ordered = frame.restore(z), margins.ordered
-    smooth = from_scores(margins.knots, scores).clip(ordered[None, :, 0], ordered[None, :, -1])
-    return jnp.where(margins.smooth[None], smooth, ranked_values(ordered, scores))
+def _values(rows: Points, weights: Weights, margins: Margins, lens: _Lens, z: Points) -> Points:
+    assert lens.limits is not None
+    scores, (low, high) = lens.frame.restore(z), lens.limits
+    smooth, ranked = from_scores(margins.knots, scores), ranked_values(margins.ordered, scores)
+    x = jnp.where(margins.smooth[None], smooth, ranked).clip(low, high)
+    if not 1 < x.shape[1] <= FULL_DIMENSIONS:
+        return x
+    flatten = _flattened(rows, weights)  # Normal scores bend a plane, and the points miss it.
+    return jax.lax.fori_loop(0, PROJECTIONS, lambda _, x: flatten(x).clip(low, high), x)
 
 
 def fit_sample(x: Numbers, weights: Numbers, options: Options) -> Fit:
@@ -315,7 +354,7 @@ def fit_sample(x: Numbers, weights: Numbers, options: Options) -> Fit:
     margins = tabulate(x, weights)
     objective, z = _set_out_in_scores(x, weights, margins, _shapes_only(options))
     fit = _descend(objective, z, options)
-    return fit._replace(x=_values(margins, objective.lens.frame, fit.x))
+    return fit._replace(x=_values(x, weights, margins, objective.lens, fit.x))
 
 
 # A normal law
@@ -324,7 +363,8 @@ def fit_sample(x: Numbers, weights: Numbers, options: Options) -> Fit:
 @compiled_hastily
 def _set_out_normal(mixing: Array, z: Points, options: Options) -> tuple[_Objective, Points]:
     lens, kept = _Lens(Frame(jnp.zeros(()), mixing, z.shape[1])), options.kept
-    k0 = Matched.of_normal(FOR_NORMAL.in_dimension(z.shape[1]), z.shape[1], options.mesh)
+    costs = FOR_NORMAL if kept is None else BESIDE_KEPT
+    k0 = Matched.of_normal(costs.in_dimension(z.shape[1]), z.shape[1], options.mesh)
     z = z if options.init is None else _nudged(z, _repeated(z), options.key)
     return _Objective(k0, lens, None if kept is None else lens(jnp.asarray(kept), None)), z
 

@@ -1,9 +1,11 @@
 """Distributions of directions."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,9 +13,19 @@ from jaxtyping import Array, Float
 from mdq._defaults import directions as rules
 from mdq._inputs.checks import as_count, as_function, call_traced, namespace, unless
 from mdq._inputs.frame import Frame
-from mdq._pairwise.arrays import Numbers, Points, Scalar, compiled
+from mdq._pairwise.arrays import (
+    Key,
+    Numbers,
+    Points,
+    Scalar,
+    Weights,
+    compiled_hastily,
+    is_traced,
+    stream,
+)
 from mdq._pairwise.batches import map_rows
-from mdq._targets.known import Known, systematic
+from mdq._pairwise.rows import systematic
+from mdq._targets.known import Known
 
 
 class Sphere(Known):
@@ -72,9 +84,23 @@ class Sphere(Known):
 
     def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """With a log-density, by tempering from the uniform law, which keeps the modes' shares."""
-        count = n if self.logdensity is None else max(n, rules.PARTICLES)
-        x = np.asarray(self.fold(rng.normal(size=(count, self.d))))
-        return x if self.logdensity is None else rng.permutation(_temper(self, x, rng))[:n]
+        if self.logdensity is None:
+            return np.asarray(self.fold(rng.normal(size=(n, self.d))))
+        key = rng.integers(2**32, size=2, dtype=np.uint32)
+        return rng.permutation(self.tempered(max(n, rules.PARTICLES), key))[:n]
+
+    def tempered(self, count: int, key: Key) -> Numbers:
+        """So many draws from the log-density. If it is not finite, an error; under jit, NaN."""
+        x, values = _temper(self, count, key)
+        if is_traced(x):
+            return jnp.where(jnp.isfinite(values).all(), x, jnp.nan)
+        x, values = np.asarray(x, float), np.asarray(values)
+        if (bad := ~np.isfinite(values)).any():
+            raise ValueError(
+                f"logdensity is {values[bad][0]} at {x[bad][0].round(4).tolist()}; it must be "
+                "finite and smooth on the whole sphere"
+            )
+        return self.fold(x)
 
     def whiten(self, frame: Frame) -> Self:
         raise ValueError("a Whitened kernel would bend the Sphere; pass its base kernel")
@@ -83,32 +109,33 @@ class Sphere(Known):
         return np.eye(1, self.d)[0]
 
 
-@compiled
-def _log_p(sphere: Sphere, x: Points) -> Float[Array, " n"]:
-    return map_rows(lambda row: sphere.log_p(row), x)
+@partial(compiled_hastily, level=1)
+def _temper(sphere: Sphere, count: int, key: Key) -> tuple[Points, Weights]:
+    """Sequential Monte Carlo: raise the density's power, resample, and mix by random walks.
 
+    The first walk starts at the centre, at power zero, and so draws the uniform law.
+    """
+    walks = rules.WALKS + sphere.d // 2
 
-def _temper(sphere: Sphere, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Sequential Monte Carlo: raise the density's power, resample, and mix by random walks."""
+    def walk(state: tuple) -> tuple:
+        turn, x, values, power, stride = state
+        noise = jax.random.normal(stream(key, turn), (count, sphere.d + 1))
+        tried = sphere.fold(x + stride * noise[:, 1:])
+        new = map_rows(lambda row: sphere.log_p(row), tried)
+        taken = ~(power * (new - values) < jax.scipy.special.log_ndtr(noise[:, 0]))
+        taken |= ~jnp.isfinite(new)  # So that it is reported.
+        x, values = jnp.where(taken[:, None], tried, x), jnp.where(taken, new, values)
+        stride = jnp.minimum(1.0, stride * jnp.exp(taken.astype(float).mean() - rules.ACCEPTANCE))
+        due = (turn % walks == 0) & jnp.isfinite(values).all()
+        rise = jnp.where(due, jnp.minimum(1 - power, rules.TEMPERING / values.std()), 0)
+        kept = systematic(jnp.exp(rise * (values - values.max())), count)
+        kept = jnp.where(rise > 0, kept, jnp.arange(count, dtype=kept.dtype))
+        # One more round of walks follows the last rise.
+        power = jnp.where(due & (power >= 1), 2, jnp.where(rise >= 1 - power, 1, power + rise))
+        return turn + 1, x[kept], values[kept], power, stride
 
-    def log_p(x: np.ndarray) -> np.ndarray:
-        values = np.asarray(_log_p(sphere, x), float)
-        if (bad := ~np.isfinite(values)).any():
-            raise ValueError(
-                f"logdensity is {values[bad][0]} at {x[bad][0].round(4).tolist()}; it must be "
-                "finite and smooth on the whole sphere"
-            )
-        return values
+    def going(state: tuple) -> Array:
+        return (state[3] <= 1) & jnp.isfinite(state[2]).all()
 
-    values, power, stride = log_p(x), 0.0, sphere.d**-0.5
-    while power < 1:
-        rise = min(1 - power, rules.TEMPERING / (values.std() + np.finfo(float).tiny))
-        kept = systematic(np.exp(rise * (values - values.max())), len(x), rng)
-        x, values, power = x[kept], values[kept], power + rise
-        for _ in range(rules.WALKS + sphere.d // 2):
-            tried = np.asarray(sphere.fold(x + stride * rng.normal(size=x.shape)))
-            new = log_p(tried)
-            taken = power * (values - new) < rng.exponential(size=len(x))
-            x, values = np.where(taken[:, None], tried, x), np.where(taken, new, values)
-            stride = min(1.0, stride * np.exp(taken.mean() - rules.ACCEPTANCE))
-    return x
+    start = 0, jnp.zeros((count, sphere.d)), jnp.zeros(count), jnp.zeros(()), jnp.ones(())
+    return jax.lax.while_loop(going, walk, start)[1:3]

@@ -149,8 +149,6 @@ def test_jit_and_vmap_over_data_sets_with_one_bad():
     assert results.history.shape == (3, 61) and np.isfinite(results.history[:2]).all()
     assert not results.converged[2]
     assert all(np.isnan(a[2]).all() for a in (results.points, results.weights, results.discrepancy))
-    with pytest.raises(TypeError, match="pass init and kernel"):
-        jax.jit(lambda: mdq.quantise(mdq.Density(standard, 0.0), 5))()
 
 
 @pytest.mark.parametrize("target", [mdq.Normal([5, -3], COV), mdq.Empirical(draws(500, 2) @ COV)])
