@@ -90,7 +90,7 @@ def for_mmd(target: PyTree, *, together: bool = False) -> Whitened:
     if isinstance(target, Uniform):
         d, kernel = len(target.low), CentredL2()
         if together and d in SMOOTH_BOX:
-            kernel += 0.5 * Gaussian(math.sqrt(d / 12)) + 15 * Gaussian(math.sqrt(d / 3))
+            kernel += Gaussian(math.sqrt(d / 12)) + 30 * Gaussian(math.sqrt(d / 3))
         return Whitened(kernel, target.low, target.high - target.low)
     if is_made_of(target, Empirical):
         x, weights = pooled_rows(target)

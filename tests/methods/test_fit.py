@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from jax.tree_util import Partial
 from scipy.spatial.distance import cdist
-from scipy.stats import qmc
 
 import mdq
 from benchmarks import families
@@ -95,10 +94,12 @@ def test_absurd_sizes_are_refused():
 
 @pytest.mark.slow
 def test_box_and_mixture_serve_smooth_functions():
-    x = np.asarray(mdq.quantise(mdq.Uniform(np.zeros(3), 1), 64).points)
-    sobol = [np.exp(qmc.Sobol(3, rng=k).random(64).sum(axis=1)).mean() for k in range(20)]
-    truth = (np.e - 1) ** 3
-    assert abs(np.exp(x.sum(axis=1)).mean() - truth) < 0.5 * np.std(sobol)
+    box, truth = mdq.Uniform(np.zeros(3), 1), (np.e - 1) ** 3
+    default, even = (
+        abs(np.exp(mdq.quantise(box, 64, kernel=k, steps=1000).points.sum(axis=1)).mean() - truth)
+        for k in (None, mdq.kernels.CentredL2())
+    )
+    assert default < 0.6 * even
     target = mdq.Mixture([mdq.Normal([3, 3], 0.25), mdq.Normal([0, 0], 1.0)], [3, 7])
     points = mdq.quantise(target, 50).points
     np.testing.assert_allclose(points.var(axis=0), target.moments()[1], rtol=0.005)
