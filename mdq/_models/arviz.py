@@ -22,7 +22,8 @@ def to_arviz(
     The points are the draws of one chain in `posterior`; a plain array is named "x", and a
     table's column names label its entries. The weights are `sample_stats["weight"]`. ArviZ
     ignores them, so unequal weights give an `AccuracyWarning`. Effective sample sizes and R-hat
-    mean nothing for these points.
+    mean nothing for these points. ArviZ 1 allows no "/" in a name, so it becomes ".", with a
+    warning.
 
     Args:
         result: What `quantise`, `thin` or another building function returned.
@@ -49,6 +50,9 @@ def to_arviz(
         )
     leaves = jax.tree.leaves_with_path(result.points)
     names = [jax.tree_util.keystr(path, simple=True, separator=".") or "x" for path, _ in leaves]
+    old = arviz.__version__.startswith("0.")
+    if not old:
+        names, coords, dims = _without_slashes(names, coords or {}, dims or {})
     if clashes := [n for n in names if n in ("chain", "draw") or names.count(n) > 1]:
         raise ValueError(f"result has a variable {clashes[0]!r}, a name that is taken; rename it")
     if np.ptp(weights) > 1e-6 * np.abs(weights).max():
@@ -60,7 +64,6 @@ def to_arviz(
     if names == ["x"] and result.labels and np.ndim(result.points) == 2 and "x" not in (dims or {}):
         coords = {"x_dim_0": [label.name for label in result.labels], **(coords or {})}
     labels = {"coords": dict(coords or {}), "dims": {k: list(v) for k, v in (dims or {}).items()}}
-    old = arviz.__version__.startswith("0.")
     axes = {} if old else {"sample_dims": ["chain", "draw"]}
     # `from_dict` would apply `dims` to both groups, and a variable may be named "weight" too.
     groups = {
@@ -72,3 +75,17 @@ def to_arviz(
     return (
         arviz.InferenceData(**groups) if old else import_extra("xarray").DataTree.from_dict(groups)
     )
+
+
+def _without_slashes(names: list[str], coords: Mapping, dims: Mapping) -> tuple[list, dict, dict]:
+    """A DataTree takes a slash for a path, and NumPyro's `scope` puts one in each name."""
+    axes = [axis for own in dims.values() for axis in own]
+    renamed = {n: n.replace("/", ".") for n in (*names, *coords, *axes) if "/" in str(n)}
+    if renamed:
+        warn(f'ArviZ 1 allows no "/" in a name, so these were renamed: {renamed}')
+
+    def new(name: str) -> str:
+        return renamed.get(name, name)
+
+    coords = {new(axis): labels for axis, labels in coords.items()}
+    return list(map(new, names)), coords, {new(k): list(map(new, v)) for k, v in dims.items()}

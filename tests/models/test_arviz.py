@@ -61,3 +61,15 @@ def test_a_tables_columns_label_the_entries():
     result = mdq.thin(pytest.importorskip("pandas").DataFrame(X, columns=["b", "a"]), 5)
     found = mdq.to_arviz(result).posterior["x"].sel(chain=0, x_dim_0="a")
     np.testing.assert_array_equal(found, X[result.indices, 1])
+
+
+def test_a_slash_in_a_name_becomes_a_dot_for_arviz_1(az, monkeypatch):
+    if az.__version__.startswith("0."):  # Its datasets go into a DataTree, as ArviZ 1's do.
+        convert = az.dict_to_dataset
+        monkeypatch.setattr(az, "__version__", "1.0.0")
+        monkeypatch.setattr(az, "dict_to_dataset", lambda *a, sample_dims, **k: convert(*a, **k))
+    result = mdq.thin({"net/a": X[:, 0], "net/b": X}, 5)
+    with pytest.warns(mdq.AccuracyWarning, match="'net/b': 'net.b'"):
+        trace = mdq.to_arviz(result, coords={"l/r": ["left", "right"]}, dims={"net/b": ["l/r"]})
+    right = trace.posterior["net.b"].sel({"chain": 0, "l.r": "right"})
+    np.testing.assert_array_equal(right, X[result.indices, 1])
