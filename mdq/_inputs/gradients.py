@@ -39,13 +39,17 @@ def is_real(leaf: object) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray) and jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
-def refuse(outputs: PyTree, inputs: PyTree, message: str, *, quiet: bool = False) -> PyTree:
+def refuse(
+    outputs: PyTree, inputs: PyTree, message: str, *, quiet: bool = False, alone: bool = False
+) -> PyTree:
     """The outputs, whose derivative raises TypeError(message) if it is used.
 
-    That is their derivative with respect to the inputs, or to anything else that they came from.
-    An eager jvp computes every tangent, used or not; with quiet, forward mode gives NaN.
+    That is their derivative with respect to the inputs and, unless alone is set, to anything else
+    that they came from. An eager jvp computes every tangent, used or not; with quiet, forward mode
+    gives NaN.
     """
-    sources = [x for x in jax.tree.leaves((inputs, outputs)) if is_traced(x) and is_real(x)]
+    sources = jax.tree.leaves(inputs if alone else (inputs, outputs))
+    sources = [x for x in sources if is_traced(x) and is_real(x)]
     if not sources:
         return outputs
     leaves, structure = jax.tree.flatten(outputs)
@@ -61,7 +65,7 @@ def _refuse(message: str, quiet: bool, outputs: list[Array], sources: list[Array
 @partial(_refuse.defjvp, symbolic_zeros=True)
 def _refuse_jvp(message: str, quiet: bool, primals: tuple, tangents: tuple) -> tuple[list, list]:
     outputs = _refuse(message, quiet, *primals)
-    moving = [jnp.sum(t) for t in jax.tree.leaves(tangents) if not isinstance(t, SymbolicZero)]
+    moving = [jnp.sum(t) for t in tangents[1] if not isinstance(t, SymbolicZero)]
     if not moving:
         return outputs, tangents[0]
     mark = _refusal.bind(sum(moving[1:], moving[0]), message=message, quiet=quiet)

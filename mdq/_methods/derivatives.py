@@ -21,7 +21,7 @@ from mdq._inputs.points import Layout
 from mdq._methods.result import UNDERIVED, PointSet
 from mdq._pairwise.arrays import Numbers, Points, Weights, compiled, is_traced
 from mdq._solvers import tangents
-from mdq._solvers.tangents import Change, Charted
+from mdq._solvers.tangents import Change, Draws
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical, Normal, Uniform, is_made_of
 from mdq._targets.program import Program
@@ -104,8 +104,8 @@ def attach(
     moved = result.points, result.weights
     moved = refuse(moved, (), "quantise " + way_out.format("what a kernel or optimiser holds"))
     for name, value in given.items():
-        moved = refuse(moved, value, "quantise " + way_out.format(name))
-    draws = None if sample is None else Charted(sample.x, sample.weights, sample.atlas)
+        moved = refuse(moved, value, "quantise " + way_out.format(name), alone=True)
+    draws = None if sample is None else Draws(sample.x, sample.weights, sample.atlas)
     points, weights = _follow((target, moved, *detach((x, draws))))
     rest = {name: getattr(result, name) for name in _OTHER_PARTS}
     rest = refuse(rest, (target, given), UNDERIVED, quiet=True)
@@ -146,7 +146,7 @@ def _follow(parts: tuple) -> tuple[PyTree, Weights]:
 
 @compiled
 def _tangents(
-    target: PyTree, change: Change, moved: tuple, x: Points, draws: Charted | None
+    target: PyTree, change: Change, moved: tuple, x: Points, draws: Draws | None
 ) -> tuple[PyTree, Weights]:
     """The tangents of the points, in the user's form, and of the weights."""
     points, weights = moved

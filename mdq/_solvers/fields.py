@@ -9,101 +9,108 @@ in coordinates where they are nearly N(0, I). Everything here is linear in g.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mdq._pairwise.arrays import Points, Weights
+from mdq._pairwise.arrays import Numbers, Points, Weights
 
 Unknown = TypeVar("Unknown")
+Coefficients: TypeAlias = tuple[Float[Array, "shared d"], Float[Array, "own d"]]
 
 # Each feature that all coordinates share has d coefficients, and some thousands of draws can fix
-# only so many. Half of the linear ones make rotations, which change nothing and so cost nothing.
+# only so many of each kind. Half of the linear ones make rotations, which change nothing.
+COEFFICIENTS = 600
 MOST_LINEAR = 64
-MOST_BUMPS = 60
-COEFFICIENTS = 800
+MOST_BUMPS = 40
 KNOTS = np.array([-2.0, -0.7, 0.7, 2.0])  # Where a coordinate's own term may bend.
 RIDGE = 1e-3  # Beside features of unit variance. It bounds the condition number.
-MOST_ITERATIONS = 300
-BUMPS, LOOSE = 0.3, 0.01
+CHEAPEST = 3e-3  # The least cost of moving one way, over the most. So does this.
+MOST_ITERATIONS = 500
+# A hundred weights cannot follow every moment: those of the fine features count for less.
+FINE, LOOSE = 0.3, 1e-2
+
+
+def _landmarks(d: int) -> tuple[np.ndarray, np.ndarray]:
+    """Directions a and centres c. With few coordinates, the (a · u)² span all quadratics."""
+    rng, room = np.random.default_rng(0), COEFFICIENTS // d
+    count = min(d * (d + 1) // 2, room) * (d <= room)
+    directions = np.vstack([np.eye(min(count, d), d), rng.normal(size=(count, d)) / d**0.5])
+    return directions[:count], rng.normal(size=(min(MOST_BUMPS, room), d))
+
+
+def _shared(u: Points) -> tuple[Array, Array, Array, Array]:
+    """1, u, squares (a · u)² and bumps (1 + |u − c|²/d)^(−1/2)."""
+    (n, d), (directions, centres) = u.shape, _landmarks(u.shape[1])
+    distances = jnp.sum(u**2, 1, keepdims=True) - 2 * u @ centres.T + np.sum(centres**2, 1)
+    bumps = jax.lax.rsqrt(1 + abs(distances) / d)
+    return jnp.ones((n, 1)), u[:, : d * (d <= MOST_LINEAR)], (u @ directions.T) ** 2, bumps
 
 
 class Features(NamedTuple):
-    """Functions of u, of which v is a sum: v_i = Σ_k shared_k(u) C_ki + Σ_q own_q(u_i) D_qi.
-
-    The shared ones are 1, u and bumps (1 + |u − c|²/d)^(−1/2), made orthonormal by `basis`.
-    """
+    """Functions of u, of which v is a sum: v_i = Σ_k shared_k(u) C_ki + Σ_q own_q(u_i) D_qi."""
 
     u: Points
-    centres: Float[Array, "bumps d"]
     bumps: Float[Array, "n bumps"]
-    shared: Float[Array, "n m"]
+    shared: Float[Array, "n m"]  # Made orthonormal by the basis.
     basis: Float[Array, "m m"]
 
     @staticmethod
     def at(u: Points, weights: Weights) -> "Features":
-        d = u.shape[1]
-        centres = np.random.default_rng(0).normal(size=(min(MOST_BUMPS, COEFFICIENTS // d), d))
-        raw = _shared(u, centres := jnp.asarray(centres))
+        raw = jnp.hstack(kinds := _shared(u))
         values, vectors = jnp.linalg.eigh(raw.T * weights @ raw)
-        basis = vectors * jax.lax.rsqrt(abs(values) + 1e-5 * values[-1])
-        return Features(u, centres, raw[:, raw.shape[1] - len(centres) :], raw @ basis, basis)
+        basis = vectors * jax.lax.rsqrt(abs(values) + 3e-6 * values[-1])
+        return Features(u, kinds[-1], raw @ basis, basis)
 
-    def zeros(self) -> tuple[Array, Array]:
-        """Coefficients C and D."""
+    def zeros(self) -> Coefficients:
         d = self.u.shape[1]
         bends = len(KNOTS) * (len(KNOTS) * d <= COEFFICIENTS)
         return jnp.zeros((len(self.basis), d)), jnp.zeros((1 + bends, d))
 
-    def field(self, coefficients: tuple[Array, Array]) -> tuple[Points, Weights]:
+    def field(self, coefficients: Coefficients) -> tuple[Points, Weights]:
         """v, and its divergence."""
         (shared, own), u, d = coefficients, self.u, self.u.shape[1]
-        _, linear, bumps = jnp.split(self.basis @ shared, [1, len(shared) - len(self.centres)])
+        directions, centres = _landmarks(d)
+        cuts = len(shared) - len(centres) - np.array([len(directions), 0])
+        _, linear, squares, bumps = jnp.split(self.basis @ shared, [1, *cuts])
         slopes = -(self.bumps**3) / d
         v = self.shared @ shared + u * own[0]
-        divergence = jnp.trace(linear) + own[0].sum() + jnp.sum(slopes @ bumps * u, 1)
-        divergence -= slopes @ jnp.sum(bumps * self.centres, 1)
+        divergence = jnp.trace(linear) + own[0].sum()
+        divergence += 2 * u @ (jnp.sum(squares * directions, 1) @ directions)
+        divergence += jnp.sum(slopes @ bumps * u, 1) - slopes @ jnp.sum(bumps * centres, 1)
         for knot, sizes in zip(KNOTS, own[1:], strict=False):
             root = jax.lax.rsqrt(1 + (u - knot) ** 2)
             v, divergence = v + root * sizes, divergence - (root**3 * (u - knot)) @ sizes
         return v, divergence
 
     def reweighting(self, weights: Weights, flows: Points, rates: Weights) -> Weights:
-        """The least change in the first rows' weights that changes the moments as is asked.
+        """The least change in the first rows' weights that changes their moments as is asked.
 
-        The change asked of E φ is Σ flow · ∇φ + rate φ over all rows. That of Σ weights is Σ rates.
+        The change asked of each E φ is Σ flow · ∇φ + rate φ, over all rows.
         """
-        n, total = len(weights), weights.sum()
-        shares = weights / jnp.where(total > 0, total, 1)
+        n, roots = len(weights), jnp.sqrt(weights)
 
         def moments(u: Points) -> Array:
-            return jnp.hstack([u, u * u / 2, BUMPS * _shared(u, self.centres) @ self.basis])
+            return jnp.hstack([u, u * u / 2, FINE * jnp.hstack(_shared(u)) @ self.basis])
 
         values, slopes = jax.jvp(moments, (self.u,), (flows,))
-        values, roots = values - shares @ values[:n], jnp.sqrt(shares)
+        values -= weights @ values[:n]
         asked = slopes.sum(axis=0) + rates @ values
-        least = ridge_solve(lambda c: roots * c @ values[:n], roots, jnp.ones(()), asked, LOOSE)
-        return roots * least + shares * (rates.sum() - roots @ least)
-
-
-def _shared(u: Points, centres: Float[Array, "bumps d"]) -> Float[Array, "n m"]:
-    d = u.shape[1]
-    squares = jnp.sum(u**2, 1, keepdims=True) - 2 * u @ centres.T + jnp.sum(centres**2, 1)
-    bumps = jax.lax.rsqrt(1 + abs(squares) / d)
-    return jnp.hstack([jnp.ones((len(u), 1)), u[:, : d * (d <= MOST_LINEAR)], bumps])
+        least = ridge_solve(lambda c: roots * c @ values[:n], roots, np.ones(()), asked, LOOSE)
+        return roots * least - weights * (roots @ least)
 
 
 def ridge_solve(
-    apply: Callable[[Unknown], Weights],
+    apply: Callable[[Unknown], Array],
     like: Unknown,
-    weights: Weights,
-    values: Weights,
+    weights: Numbers,
+    values: Array,
     ridge: float = RIDGE,
 ) -> Unknown:
-    """The c that minimises Σ w (apply(c) − values)² + RIDGE |c|², by conjugate gradients."""
+    """The c that minimises Σ w (apply(c) − values)² + ridge |c|², by conjugate gradients."""
     transpose = jax.linear_transpose(apply, like)
 
     def normal(c: Unknown) -> Unknown:
@@ -117,12 +124,32 @@ def ridge_solve(
     return jax.lax.custom_linear_solve(normal, right, solve, symmetric=True)
 
 
+def _by_cost(probes: Points, shares: Weights) -> Callable[[Coefficients], Coefficients]:
+    """Coefficients whose norm says how far the field moves points in the user's coordinates.
+
+    Many fields fit alike. One that slides points along a curved ridge, where it could carry them
+    across, makes ∇f · v large terms that a few points cannot cancel.
+    """
+    if probes.shape[1] > MOST_LINEAR:
+        return lambda c: c
+    costs, axes = jnp.linalg.eigh(probes.T * shares @ probes)
+    costs = jnp.fmax(costs / costs[-1], CHEAPEST)
+    return lambda c: (c[0] @ (axes * jax.lax.rsqrt(costs)).T, c[1])
+
+
 def stein_field(
-    u: Points, scores: Points, weights: Weights, modes: Int[Array, " n"], most: int, g: Weights
+    u: Points,
+    scores: Points,
+    probes: Points,
+    weights: Weights,
+    modes: Int[Array, " n"],
+    most: int,
+    g: Weights,
 ) -> tuple[Points, Weights]:
     """v, and r up to a constant, at each row. Rows of weight zero have no say in the fit.
 
-    No field carries mass across a gap, so each mode has its own, and r keeps g's mean in it.
+    No field carries mass across a gap, so each mode has its own, and r keeps g's mean in it. The
+    probes are the gradients in u of the user's standardised coordinates, one at each row.
     """
     features = Features.at(u, weights)
 
@@ -130,15 +157,17 @@ def stein_field(
         inside = modes == mode
         mass = jnp.sum(weights * inside)
         shares = weights * inside / jnp.where(mass > 0, mass, 1)
+        scaled = _by_cost(probes, shares)
 
-        def stein(c: tuple) -> Weights:
-            v, divergence = features.field(c)
+        def stein(c: Coefficients) -> Weights:
+            v, divergence = features.field(scaled(c))
             return jnp.where(inside, divergence + jnp.sum(scores * v, axis=1), 0)
 
         def centred(values: Weights) -> Weights:
             return values - shares @ values
 
         c = ridge_solve(lambda c: centred(stein(c)), features.zeros(), shares, -centred(g))
-        return (sums[0] + inside[:, None] * features.field(c)[0], sums[1] + stein(c)), None
+        v = inside[:, None] * features.field(scaled(c))[0]
+        return (sums[0] + v, sums[1] + stein(c)), None
 
     return jax.lax.scan(add_mode, (jnp.zeros_like(u), g), jnp.arange(most))[0]

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PyTree
 
 from mdq._pairwise.arrays import Points, Scalar, Weights
 from mdq._pairwise.batches import map_rows
+from mdq._sampling.atlas import Atlas
 from mdq._solvers.fields import Features, ridge_solve, stein_field
 from mdq._targets.density import Density, scores_of
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
@@ -26,12 +27,12 @@ MOST_DRAWS = 12_000  # More would not show, beside the error of some hundreds of
 ATOMS = 2000  # For each Normal or Uniform in a mixture with an Empirical.
 
 
-class Charted(NamedTuple):
+class Draws(NamedTuple):
     """Weighted draws from a Density, and the transports that make its modes nearly normal."""
 
     x: Points
     weights: Weights
-    atlas: PyTree
+    atlas: Atlas
 
 
 def split(target: PyTree, change: Change) -> tuple[PyTree, PyTree]:
@@ -47,10 +48,10 @@ def push_forward(f: Callable, target: PyTree, change: Change) -> tuple[PyTree, P
 
 
 def of_density(
-    target: Density, change: Change, x: Points, weights: Weights, draws: Charted
+    target: Density, change: Change, x: Points, weights: Weights, draws: Draws
 ) -> tuple[Points, Weights]:
     """By a field that is fitted to the draws."""
-    n, stride, atlas = len(x), -(-len(draws.x) // MOST_DRAWS), draws.atlas
+    (n, d), stride, atlas = x.shape, -(-len(draws.x) // MOST_DRAWS), draws.atlas
     shares = jnp.concatenate([jnp.zeros(n), draws.weights[::stride]])
     rows = jnp.vstack([x, jnp.where(shares[n:, None] != 0, draws.x[::stride], x[:1])])
     shares, modes = shares / shares.sum(), atlas.locate(rows)
@@ -62,7 +63,9 @@ def of_density(
         return sum(jax.tree.leaves(jax.tree.map(jnp.vdot, slopes, change)), jnp.zeros(()))
 
     u, scores, _ = atlas.straighten(rows, scores_of(target, rows), modes)
-    v, r = stein_field(u, scores, shares, modes, atlas.capacity, map_rows(rate, rows))
+    units = jax.nn.one_hot(jnp.arange(len(rows)) % d, d) / _mean_and_sd(rows, shares)[1]
+    probes = atlas.straighten(rows, units, modes, 0.0)[1]
+    v, r = stein_field(u, scores, probes, shares, modes, atlas.capacity, map_rows(rate, rows))
     # The transport's loops cannot be transposed, so its Jacobian's transpose is given with it.
     velocities = jax.lax.custom_linear_solve(
         lambda v: v,
@@ -70,7 +73,18 @@ def of_density(
         lambda _, v: jax.jvp(lambda u: atlas.forward(u, modes[:n]), (u[:n],), (v,))[1],
         lambda _, gradient: atlas.straighten(x, gradient, modes[:n], 0.0)[1],
     )
-    return velocities, weights * (r[:n] - weights @ r[:n])
+    # The draws say how fast each mode's mass grows, and its points share that.
+    members = jax.nn.one_hot(modes, atlas.capacity)
+    growth = shares * (r - shares @ r) @ members - weights * r[:n] @ members[:n]
+    masses = weights @ members[:n]
+    rates = weights * (r[:n] + members[:n] @ (growth / jnp.where(masses > 0, masses, 1)))
+    return velocities, rates - weights * rates.sum()
+
+
+def _mean_and_sd(rows: Points, shares: Weights) -> tuple[Array, Array]:
+    mean = shares @ rows
+    sd = jnp.sqrt(shares @ (rows - mean) ** 2)
+    return mean, jnp.where(sd > 0, sd, 1)
 
 
 def of_known(target: Known, change: Change, x: Points, weights: Weights) -> tuple[Points, Weights]:
@@ -134,9 +148,7 @@ def _atoms(target: Known) -> tuple[Points, Weights]:
 def _of_sample(sample: tuple, moves: tuple, x: Points, weights: Weights) -> tuple[Points, Weights]:
     """The points move as the rows near them do, and the weights make up the moments' changes."""
     (y, shares), (velocities, rates), n = sample, moves, len(x)
-    mean = shares @ y
-    sd = jnp.sqrt(shares @ (y - mean) ** 2)
-    sd = jnp.where(sd > 0, sd, 1)
+    mean, sd = _mean_and_sd(y, shares)
     before = ((n, 0), (0, 0))
     shares, velocities = jnp.pad(shares, before[0]), jnp.pad(velocities / sd, before)
     features = Features.at((jnp.vstack([x, y]) - mean) / sd, shares)
