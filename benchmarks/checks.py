@@ -6,10 +6,12 @@ Run `python -m benchmarks.checks [check] [power] [stein] [estimate] [tests]`.
 import collections
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 
 import mdq
+from mdq._discrepancy.doubts import doubt_independence, examine_scores
 
 
 def _mixed(z, rho=0.9):
@@ -138,6 +140,63 @@ def power(seeds=20):
             x[:100, 0] = fault(x[:100])
             failed += not mdq.check(x[:100], x[100:]).ok
         print(f"{name}: {failed} of {seeds} fail")
+
+
+def _exact(shapes, seeds):
+    for n, d in shapes:
+        for i, law in enumerate(SMOOTH):
+            for seed in range(seeds):
+                yield (
+                    f"{law.__name__} {n, d}",
+                    *law(np.random.default_rng([n, d, i, seed, 1]), n, d),
+                )
+
+
+def stein(seeds=12):
+    """Warnings of the test of Stein's identity: on exact draws, and on faulty ones."""
+
+    def words(x, scores):
+        return examine_scores(x, scores, None, list(map(str, range(x.shape[1]))))[1]
+
+    shapes = [(25, 3), (80, 1), (200, 2), (300, 12), (2000, 4)]
+    report("exact draws", [(label, words(x, s)) for label, x, s in _exact(shapes, seeds)])
+    faults = {"wrong sign": np.negative, "crossed": lambda s: s[:, [1, 0, *range(2, s.shape[1])]]}
+    for n, d in (25, 3), (200, 2), (2000, 4):
+        counts = {
+            name: np.mean([bool(words(x, fault(s))) for _, x, s in _exact([(n, d)], 2)])
+            for name, fault in faults.items()
+        }
+        z = np.random.default_rng(n).normal(size=(20, 2 * n, d))
+        samples = {
+            "cut at -1.5": [x[x[:, 0] > -1.5][:n] for x in z],
+            "ordered": [np.sort(x[:n], axis=1) for x in z],
+            "only biased": 0.3 + z[:, :n] * np.linspace(0.6, 1.5, 20)[:, None, None],
+        }
+        counts |= {k: np.mean([bool(words(x, -x)) for x in xs]) for k, xs in samples.items()}
+        print(n, d, ", ".join(f"{name} {share:.0%}" for name, share in counts.items()))
+
+
+def estimate(seeds=10):
+    """Warnings of `estimate` on exact draws."""
+    cases = [
+        (label, told(partial(mdq.estimate, np.c_[np.arcsinh(x[:, 0]), np.cos(x)], x, scores=s))[1])
+        for label, x, s in _exact([(80, 1), (200, 2)], seeds)
+    ]
+    report("estimate warns", cases)
+
+
+def tests(seeds=8):
+    """The two tests' warning of dependent rows, on independent ones."""
+    cases = []
+    for n, m, d in (30, 20, 2), (200, 100, 5), (1000, 1000, 1):
+        for i, (name, law) in enumerate(LAWS.items()):
+            for seed in range(seeds):
+                r = np.random.default_rng([n, d, i, seed])
+                samples = {"x": law(r, n, d), "y": law(r, m, d)}
+                cases.append(
+                    (f"{name} {n, m, d}", told(partial(doubt_independence, samples, ""))[1])
+                )
+    report("independent rows that seem dependent", cases)
 
 
 if __name__ == "__main__":

@@ -1,13 +1,20 @@
-"""The door of the test of Stein's identity: its findings in words, with their likely causes."""
+"""What is wrong with a user's scores, or with rows that should be independent, in words."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from mdq._discrepancy.assessment import Names
+from mdq._discrepancy.assessment import Names, comparable
 from mdq._inputs.checks import warn
 from mdq._inputs.gradients import detach
-from mdq._pairwise.arrays import Numbers, compiled_hastily, is_traced
+from mdq._pairwise.arrays import Numbers, Points, compiled_hastily, is_traced
+from mdq._pairwise.rows import first_copy
+from mdq._sampling.dependence import Dependence, serial_dependence
 from mdq._sampling.stein import SteinTest, stein_test
+
+REPEATS = 0.15  # Repeats that add a smaller share to a mean's variance hardly move a test's level.
+FEW_VALUES = 8
 
 _stein_test = compiled_hastily(stein_test)
 
@@ -96,3 +103,44 @@ def doubt_scores(
     if message:
         warn(f"Stein's identity fails, so the result may be wrong: {message}")
     return test
+
+
+@compiled_hastily
+def _dependence(samples: tuple[Points, ...]) -> list[tuple[Dependence, Array, Array, Array]]:
+    """For each sample: its chains, and its distinct rows, its equal pairs and those with others."""
+    pooled, found, start = jnp.concatenate(samples), [], 0
+    first = first_copy(pooled)
+    everywhere = jnp.bincount(first, length=len(pooled)).astype(float)
+    for x in samples:
+        own = jnp.bincount(first[start : start + len(x)], length=len(pooled)).astype(float)
+        pairs, shared = jnp.sum(own * (own - 1)), jnp.sum(own * (everywhere - own))
+        expected = shared * (len(x) - 1) / max(len(pooled) - len(x), 1)
+        found.append((serial_dependence(x), jnp.sum(own > 0), pairs, expected))
+        start += len(x)
+    return found
+
+
+def doubt_independence(samples: dict[str, Numbers], way_out: str) -> None:
+    """Warn of a sample whose rows are chains, or repeat more than they match another sample's."""
+    if is_traced(samples, jax.device_put(0)):
+        return
+    rows = [np.asarray(x, float) for x in samples.values()]
+    scaled = tuple(comparable(np.vstack(rows), None, *rows)[1:])
+    with jax.enable_x64(True):  # In float32, rows would be equal by chance.
+        results = jax.device_get(_dependence(scaled))
+    for (name, x), (chains, distinct, pairs, expected) in zip(
+        samples.items(), results, strict=True
+    ):
+        # Few distinct values are a discrete law's; so are those that another sample shares.
+        repeated = pairs > REPEATS * len(x) + 3 * expected + 20 * expected**0.5 + 2
+        if chains.found and chains.lag == 1:
+            cause = f"neighbouring rows of {name} are alike, as in a Markov chain"
+        elif repeated and distinct > FEW_VALUES * (len(samples) > 1):
+            cause = f"{name} has only {distinct} distinct rows of {len(x)}, as after resampling"
+        elif chains.found:
+            cause = (
+                f"rows of {name} that are {chains.lag} apart are alike, as in interleaved chains"
+            )
+        else:
+            continue
+        warn(f"{cause}, so the p-value is too small; {way_out}")

@@ -2,18 +2,28 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
-from mdq._defaults import constants
 from mdq._discrepancy.diagnosis import explain_nan
+from mdq._discrepancy.doubts import doubt_independence
 from mdq._discrepancy.measure import stein_problem
 from mdq._discrepancy.problem import pose
 from mdq._discrepancy.zero_mean import ZeroMean
-from mdq._inputs.checks import as_count, as_generator, require_concrete, warn
-from mdq._pairwise.arrays import Points, compiled
+from mdq._inputs.checks import as_count, as_key, warn
+from mdq._inputs.gradients import detach, refuse
+from mdq._inputs.limits import require_at_most
+from mdq._pairwise.arrays import Key, Points, Scalar, compiled, compiled_hastily, is_traced, stream
+from mdq._pairwise.rows import first_copy, kish_size
+from mdq._sampling.dependence import chain_order, serial_dependence
+from mdq._sampling.diagnostics import SHORTEST, effective_size
 from mdq._targets.density import scores_of
+
+FEW_INDEPENDENT = 50  # With fewer autocorrelation times than this, the p-value is rough.
+RUN_LENGTH = 4  # Signs last this × memory^⅔ × n^⅓ draws: the block bootstrap's rate.
+MOST_SIGNS = 2e8
 
 
 class KSDTest(NamedTuple):
@@ -28,20 +38,29 @@ class KSDTest(NamedTuple):
     p_value: float
 
 
+@compiled_hastily
+def _runs(z: Points, scores: Points) -> tuple[Scalar, Int[Array, " n"], Scalar]:
+    """The chance that a sign flips, each row's place among the signs, and the rows' ESS."""
+    n, first = len(z), first_copy(z)
+    place, memory = chain_order(n, serial_dependence(z).lag), jnp.ones(())
+    if n >= SHORTEST:
+        series = jnp.hstack([z, scores])
+        memory = jnp.maximum(n / effective_size(series.at[place].set(series)[None]).min(), 1)
+    flip = jnp.minimum(0.5, 1 / (RUN_LENGTH * memory ** (2 / 3) * n ** (1 / 3)))
+    return flip, place[first], jnp.minimum(n / memory, kish_size(jnp.bincount(first, length=n)))
+
+
 @compiled
-def _statistics(k0: ZeroMean, z: Points, scores: Points, signs: Int[Array, "resamples n"]) -> Array:
-    signs = signs.astype(float)
+def _statistics(
+    k0: ZeroMean, z: Points, scores: Points, runs: tuple | None, resamples: int, key: Key
+) -> Float[Array, " b"]:
+    """n · KSD² under random signs. The first has none flipped."""
+    flips = jax.random.uniform(stream(key, 0), (len(z), resamples + 1), jnp.float32)
+    flips = (flips < (runs[0] if runs else 0.5)) & (jnp.arange(resamples + 1) > 0)[None]
+    if runs:
+        flips = jax.lax.scan(lambda a, b: (a ^ b, a ^ b), flips[0], flips)[1][runs[1]]
+    signs = jnp.where(flips.T, -1, 1).astype(z.dtype)
     return jnp.sum(signs * k0.times(k0.features(z, scores), signs), axis=1) / len(z)
-
-
-def _memory(series: np.ndarray) -> float:
-    """The longest autocorrelation time of any column, summed up to the first negative lag."""
-    series = series - series.mean(axis=0)
-    power = abs(np.fft.rfft(series, 2 * len(series), axis=0)) ** 2
-    covariances = np.fft.irfft(power, axis=0)[: len(series)]
-    correlations = covariances / np.where(covariances[0] > 0, covariances[0], 1)
-    positive = np.cumprod(correlations > 0, axis=0)
-    return max(1.0, 2 * (correlations * positive).sum(axis=0).max() - 1)
 
 
 def ksd_test(
@@ -62,8 +81,9 @@ def ksd_test(
     O(n² (d + resamples)). The arguments not listed here are those of `ksd`.
 
     Args:
-        correlated: Set this for a Markov chain, in order. Signs then stay the same for runs that
-            are long beside the chain's autocorrelation time, which is estimated.
+        correlated: Set this for Markov chains, in turn or interleaved, or for repeated rows.
+            Signs then stay the same for equal rows, and for runs that are long beside the
+            autocorrelation time, which is estimated. Without it, such rows give a warning.
         resamples: The number of bootstrap statistics.
         key: A JAX key or a seed; None is a fixed seed.
 
@@ -72,25 +92,30 @@ def ksd_test(
         >>> mdq.ksd_test(draws, mdq.Normal(0, 1)).p_value
         0.001
     """
-    problem = pose(points, target, scores, chains=chains, ordered=True)
+    problem = pose(points, target, scores, chains=chains, ordered=True, own_scores=True)
+    problem, resamples = problem.in_draw_order(), as_count(resamples, "resamples")
+    size = len(problem.x) * resamples
+    require_at_most("ksd_test", "rows × resamples", size, MOST_SIGNS, "pass fewer of either")
     k0, z, scores = stein_problem(problem, kernel, mesh, "ksd_test")
-    require_concrete("ksd_test needs concrete input; call it outside jit", k0, z, scores)
-    n, resamples, rng = len(z), as_count(resamples, "resamples"), as_generator(key)
     given = scores_of(k0.target, problem.x, k0.mesh) if scores is None else problem.scores
-    local = k0.frame.whiten_scores(np.asarray(given))
+    local = k0.frame.whiten_scores(given if is_traced(given) else np.asarray(given))
+    k0, z, local = detach(inputs := (k0, z, local))
     explain_nan(local, k0, z, scores)
-    flip = 0.5
+    runs = None
     if correlated:
-        memory = _memory(np.hstack([np.asarray(z), local]))
-        flip = min(0.5, 1 / (constants.RUN_LENGTH * memory ** (2 / 3) * n ** (1 / 3)))
-        if n < constants.FEW_INDEPENDENT * memory:
+        *runs, worth = _runs(z, local)
+        if not is_traced(worth) and float(worth) < FEW_INDEPENDENT:
             warn(
-                f"the chain holds only about {n / memory:.0f} independent draws, so the p-value "
+                f"the chain holds only about {worth:.0f} independent draws, so the p-value "
                 "is rough; run the chain for longer"
             )
-    flips = np.array([rng.random(n) < flip for _ in range(resamples + 1)])
-    flips[0] = False  # The first row is the observed statistic.
-    signs = 1 - 2 * np.logical_xor.accumulate(flips, axis=1).astype(np.int8)
-    values = np.asarray(_statistics(k0, z, local, signs))
+    else:
+        doubt_independence({"points": detach(problem.x)}, "pass correlated=True")
+    values = _statistics(k0, z, local, runs and tuple(runs), resamples, as_key(key))
     explain_nan(values, k0, z, scores)
-    return KSDTest(float(values[0]), float(np.mean(values >= values[0])))
+    if not is_traced(values, inputs):
+        values = np.asarray(values)
+        return KSDTest(float(values[0]), float(np.mean(values >= values[0])))
+    found = jnp.stack([values[0], jnp.mean(values >= values[0], dtype=values.dtype)])
+    found = jnp.where(jnp.isfinite(values).all(), found, jnp.nan)
+    return KSDTest(*refuse(found, inputs, "ksd_test has no derivative; differentiate mdq.ksd"))

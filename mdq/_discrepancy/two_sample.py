@@ -2,23 +2,39 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
-from numpy import ndarray
+from jaxtyping import Array, Float, Int
 
-from mdq._defaults import two_sample as rules
 from mdq._discrepancy.assembly import enter, zero_mean
-from mdq._discrepancy.blocks import gram_block
+from mdq._discrepancy.assessment import comparable
+from mdq._discrepancy.blocks import gram_block, tiling
 from mdq._discrepancy.diagnosis import explain_nan
+from mdq._discrepancy.doubts import doubt_independence
+from mdq._discrepancy.margins import ROUNDING
 from mdq._discrepancy.problem import Problem, pose
-from mdq._discrepancy.zero_mean import ZeroMean
-from mdq._inputs.checks import as_count, as_generator, require_concrete, warn
-from mdq._inputs.containers import read_points
-from mdq._pairwise.arrays import Points, compiled, matmul, precision
+from mdq._inputs.checks import as_count, as_key, namespace
+from mdq._inputs.gradients import detach, refuse
+from mdq._inputs.limits import require_at_most
+from mdq._pairwise.arrays import Key, Points, compiled, compiled_hastily, is_traced, matmul, stream
+from mdq._pairwise.geometry import separations
+from mdq._pairwise.rows import quantile
 from mdq._pairwise.tiles import Side, row_sums
+from mdq._sampling.diagnostics import sort
 from mdq._targets.known import Empirical
-from mdq.kernels import Gaussian, Kernel, Whitened
+from mdq.kernels import Gaussian, Kernel
+
+# Each coordinate is measured by the range between these quantiles, which heavy tails do not sway.
+SPREAD = (0.1, 0.9)
+# Lengthscales run from half the distance that 1% of pairs are within, which sees fine structure,
+# to 1.5 times the median distance, which sees a shift. So many rows give those distances.
+SHARES, MULTIPLES, MEASURED_ROWS = (0.01, 0.5), (0.5, 1.5), 300
+# Neighbours differ by at most this ratio, across which power changes little; each costs as much.
+RATIO, MOST_SCALES = 2.5, 7
+# So many resamples are weighed in one pass: enough to hide the cost of the kernel's values.
+BATCH = 500
+MOST_ROWS, MOST_RESAMPLES, MOST_NUMBERS = 200_000, 1e6, 1e8
 
 
 class MMDTest(NamedTuple):
@@ -33,55 +49,82 @@ class MMDTest(NamedTuple):
     p_value: float
 
 
-@compiled
-def _squares(k0: ZeroMean, z: Points, weights: Float[Array, "b n"]) -> Float[Array, " b"]:
-    """wᵀ K w for each row of weights. A tile stands for its mirror image too."""
+@compiled_hastily
+def _scales(pooled: Points, key: Key) -> tuple[Points, Float[Array, " k"], Int[Array, ""]]:
+    """Rows with each coordinate in its spread; lengthscales from fine to coarse; how many count.
 
-    def visit(a: Side, b: Side) -> tuple:
-        block = gram_block(k0.kernel, b.features, a.features)
+    They do not know which row is whose, so the level holds.
+    """
+    n, span = len(pooled), jnp.ptp(pooled, axis=0)
+    varies = span > ROUNDING * jnp.finfo(span.dtype).eps * abs(pooled[0])
+    ordered = sort(pooled.T)
+    low, centre, high = (ordered[:, round(q * (n - 1))] for q in (SPREAD[0], 0.5, SPREAD[1]))
+    size = jnp.where(varies, jnp.where(high > low, high - low, span), jnp.inf)
+    z = (pooled - centre[None]) / size[None]
+    some = z if n <= MEASURED_ROWS else jax.random.permutation(stream(key, 0), z)[:MEASURED_ROWS]
+    (squares,) = separations(some.T, some.T, jnp.ones(()), exact=True)
+    gaps = jnp.sqrt(squares[np.triu_indices(len(some), 1)])
+    levels = jnp.asarray(SHARES, z.dtype)
+    ends = quantile(jnp.stack([gaps, gaps], axis=1), (gaps > 0).astype(z.dtype), levels)
+    first, last = jnp.log(jnp.where(ends > 0, ends, 1) * jnp.asarray(MULTIPLES, z.dtype))
+    count = jnp.minimum(1 + jnp.ceil((last - first) / float(np.log(RATIO))), MOST_SCALES)
+    steps = jnp.arange(MOST_SCALES, dtype=z.dtype) / (count - 1)
+    return z, jnp.exp(first + (last - first) * steps), count.astype(int)
+
+
+def _splits(key: Array, n: int, m: int, count: int) -> Array:
+    """For each of n + m rows, whether each random split puts it in the n: Knuth's algorithm S."""
+
+    def place(wanted: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        taken = row[0] * row[1] < wanted
+        return wanted - taken.astype(wanted.dtype), taken
+
+    chances = jax.random.uniform(key, (n + m, count), jnp.float32)
+    left = n + m - jnp.arange(n + m, dtype=jnp.float32)
+    return jax.lax.scan(place, jnp.full(count, n, jnp.float32), (chances, left))[1]
+
+
+@compiled
+def _squares(
+    kernel: Kernel, z: Points, lengths: Array, count: Array, n: int, resamples: int, key: Key
+) -> Float[Array, "k b"]:
+    """MMD² of each split of the rows, on the first so many scales. Split 0 is the given one."""
+    batches, m = -(-(resamples + 1) // BATCH), len(z) - n
+    size, tiles = -(-(resamples + 1) // batches), tiling(kernel, z.shape[1], None)
+
+    def visit(a: Side, b: Side) -> tuple:  # A tile stands for its mirror image too.
+        block = gram_block(kernel, b.features, a.features)
         return 2 * matmul(b.weights, block), jnp.zeros_like(b.weights)
 
-    return jnp.sum(weights * row_sums(visit, Side(z.T, weights), None, k0.tiling), axis=1)
+    def batch(number: Array) -> Array:
+        taken = _splits(stream(key, number + 1), n, m, size).T
+        taken = taken.at[0].set(jnp.where(number == 0, jnp.arange(n + m) < n, taken[0]))
+        weights = jnp.where(taken, 1 / n, -1 / m).astype(z.dtype)
+
+        def on_scale(k: Array, squares: Array) -> Array:
+            sums = row_sums(visit, Side(z.T / lengths[k], weights), None, tiles)
+            return squares.at[k].set(jnp.sum(weights * sums, axis=1))
+
+        return jax.lax.fori_loop(0, count, on_scale, jnp.zeros((len(lengths), size), z.dtype))
+
+    squares = jnp.moveaxis(jax.lax.map(batch, jnp.arange(batches)), 0, 1).reshape(len(lengths), -1)
+    return jnp.where((z == z[:1]).all(), 0, squares[:, : resamples + 1])
 
 
-def _scales(pooled: Float[ndarray, "n d"]) -> list[Kernel]:
-    """Gaussians from fine to coarse. They do not know which row is whose, so the level holds."""
-    from scipy.spatial.distance import pdist
-
-    low, centre, high = np.quantile(pooled, [rules.SPREAD[0], 0.5, rules.SPREAD[1]], axis=0)
-    size = np.where(high > low, high - low, np.ptp(pooled, axis=0))
-    size = np.where(size > 0, size, 1)
-    gaps = pdist((pooled[: rules.MEASURED_ROWS] - centre) / size)
-    gaps = gaps[gaps > 0] if gaps.any() else np.ones(1)
-    first, last = (times * np.quantile(gaps, at) for at, times in (rules.NARROWEST, rules.WIDEST))
-    count = min(1 + int(np.ceil(np.log(last / first) / np.log(rules.RATIO))), rules.MOST_SCALES)
-    return [Whitened(Gaussian(length), centre, size) for length in np.geomspace(first, last, count)]
-
-
-def _combine(squares: Float[ndarray, "kernels b"]) -> tuple[int, float]:
-    """The most telling kernel, and the p-value of Σ 1/p over kernels. Split 0 is the given one."""
+@compiled_hastily
+def _combine(squares: Float[Array, "k b"], count: Array) -> Float[Array, " 2"]:
+    """The most telling kernel's MMD², and how many splits have as large a Σ 1/p over kernels."""
+    ordered, b = sort(squares), squares.shape[1]
     # Splits that are equal but for rounding must tie.
-    slack = precision().eps ** 0.5 / 8 * np.median(abs(squares), axis=1, keepdims=True)
-    below = [
-        np.sort(row).searchsorted(at) for row, at in zip(squares, squares - slack, strict=True)
-    ]
-    surprise = 1 / (squares.shape[1] - np.array(below))
+    slack = float(jnp.finfo(squares.dtype).eps) ** 0.5 / 8 * abs(ordered[:, b // 2, None])
+    below = jax.vmap(jnp.searchsorted)(ordered, squares - slack).astype(squares.dtype)
+    surprise = jnp.where(jnp.arange(len(squares))[:, None] < count, 1 / (b - below), 0)
     total = surprise.sum(axis=0)
-    sizes = (squares[:, 0] - squares.mean(axis=1)) / (squares.std(axis=1) + np.finfo(float).tiny)
-    return int(np.lexsort([sizes, surprise[:, 0]])[-1]), float(np.mean(total >= total[0]))
-
-
-def _warn_of_chain(x: Float[ndarray, "n d"], name: str) -> None:
-    steps, n = np.diff(x, axis=0), len(x) - rules.LAG
-    if n < 1 or ((steps < 0).any(axis=0) != (steps > 0).any(axis=0)).any():  # Or merely sorted.
-        return
-    x = x / (x.std(axis=0) + np.finfo(float).tiny)
-    near, far = (np.sum((x[lag : lag + n] - x[:n]) ** 2, axis=1) for lag in (1, rules.LAG))
-    if np.sign(far - near).mean() > max(rules.CLOSER, rules.CLOSER_ERRORS / n**0.5):
-        warn(
-            f"neighbouring rows of {name} are alike, as in a Markov chain, so the p-value is too "
-            "small; keep only rows that are far enough apart to be independent"
-        )
+    sizes = (squares[:, 0] - squares.mean(axis=1)) / (squares.std(axis=1) + 1e-30)
+    best = jnp.where(surprise[:, 0] == surprise[:, 0].max(), sizes, -jnp.inf).argmax()
+    larger = jnp.sum(total >= total[0] * (1 - 1e-6), dtype=squares.dtype)
+    found = jnp.stack([jnp.maximum(squares[best, 0], 0), larger])
+    return jnp.where(jnp.isfinite(squares).all(), found, jnp.nan)
 
 
 def mmd_test(
@@ -97,7 +140,7 @@ def mmd_test(
 
     Each resample splits the pooled rows at random, so for independent rows the level is exact at
     any sizes. With N rows in all, each kernel costs O(N² (d + resamples)) time, and the memory is
-    linear in N.
+    linear in N. Rows that are repeated, or are chains, give a warning.
 
     Args:
         x: Shape (n, d) or (n,), a pytree with a leading axis n, or an ArviZ object.
@@ -113,27 +156,31 @@ def mmd_test(
         >>> mdq.mmd_test(rng.normal(0, 1, 200), rng.normal(0, 2, 100)).p_value
         0.001
     """
-    resamples, rng = as_count(resamples, "resamples"), as_generator(key)
-    require_concrete("mmd_test cannot run under jit, grad or vmap; call it outside", x, y, kernel)
-    first, second = (pose(a, None, chains=chains, name=name) for a, name in ((x, "x"), (y, "y")))
-    order = first.space.order_of(read_points(y, "y", chains=chains).rows, "y", "x")
-    x, y = np.asarray(first.x, float), np.asarray(second.x, float)[:, order or slice(None)]
-    _warn_of_chain(x, "x")
-    _warn_of_chain(y, "y")
+    resamples, key = as_count(resamples, "resamples"), as_key(key)
+    first = pose(x, None, chains=chains, name="x").in_draw_order()
+    second = pose(y, None, chains=chains, name="y", like=first.space).in_draw_order()
+    x, y, kernel = detach(inputs := (first.x, second.x, kernel))
+    x, y = (a if is_traced(a) else np.asarray(a, float) for a in (x, y))
+    n, m = len(x), len(y)
+    require_at_most("mmd_test", "the number of rows", n + m, MOST_ROWS, "pass subsamples")
+    require_at_most("mmd_test", "rows × columns", x.size + y.size, MOST_NUMBERS, "pass fewer")
+    require_at_most("mmd_test", "resamples", resamples, MOST_RESAMPLES, "lower it")
+    way_out = "keep only distinct rows that are far enough apart to be independent"
+    doubt_independence({"x": x, "y": y}, way_out)
 
-    n, m, order = len(x), len(y), rng.permutation(len(x) + len(y))
-    pooled = np.vstack([x, y])[order]
-    problem = Problem(Empirical(pooled), first.space, None, pooled)
-    k0s = [zero_mean(problem, k) for k in (_scales(pooled) if kernel is None else [kernel])]
-    z = enter(k0s[0], problem, "the pooled rows of x and y")[0]
-    given = np.where(order < n, 1 / n, -1 / m).astype(precision().dtype)
-    batches = -(-(resamples + 1) // rules.BATCH)
-    squares = []
-    for batch in range(batches):
-        weights = rng.permuted(np.tile(given, (-(-(resamples + 1) // batches), 1)), axis=1)
-        weights[0] = weights[0] if batch else given
-        squares.append([np.asarray(_squares(k0, z, weights), float) for k0 in k0s])
-    squares = np.hstack(squares)[:, : resamples + 1]
-    explain_nan(squares, k0s[0], z, None, "x and y")
-    best, p_value = _combine(squares if np.ptp(pooled, axis=0).any() else 0 * squares)
-    return MMDTest(max(float(squares[best, 0]), 0.0) * n * m / (n + m), p_value)
+    pooled, k0 = namespace(x, y).concatenate([x, y]), None
+    if kernel is None:
+        kernel, (z, lengths, count) = Gaussian(1.0), _scales(comparable(pooled, None)[0], key)
+    else:
+        problem = Problem(Empirical(pooled), first.space, None, pooled)
+        k0, lengths, count = zero_mean(problem, kernel), np.ones(1), np.ones((), int)
+        kernel, z = k0.kernel, enter(k0, problem, "the pooled rows of x and y")[0]
+    found = _combine(_squares(kernel, z, lengths, count, n, resamples, key), count)
+    if k0 is not None:
+        explain_nan(found, k0, z, None, "x and y")
+    if not is_traced(found, inputs):
+        square, larger = np.asarray(found).tolist()
+        return MMDTest(square * n * m / (n + m), larger / (resamples + 1))
+    found = found * jnp.array([n * m / (n + m), 1 / (resamples + 1)], found.dtype)
+    found = jnp.where(jnp.isfinite(pooled).all(), found, jnp.nan)
+    return MMDTest(*refuse(found, inputs, "mmd_test has no derivative; differentiate mdq.mmd"))

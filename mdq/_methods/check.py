@@ -18,6 +18,9 @@ from mdq._inputs.points import column_names, flatten
 from mdq._inputs.space import Space
 from mdq._methods.result import PointSet
 from mdq._pairwise.arrays import is_traced
+from mdq._sampling.sobol import reference_of
+from mdq._targets.laws import Fixed
+from mdq._targets.marginals import Marginals
 
 FEWEST_DRAWS = 10
 MOST_POINTS, MOST_NUMBERS = 200_000, 3e8
@@ -25,6 +28,12 @@ NO_DERIVATIVE = (
     "check has no derivative, as it works on ranks; differentiate mdq.mmd, or pass "
     "jax.lax.stop_gradient of its arguments"
 )
+
+
+def _coded(laws: Marginals, points: Any, name: str) -> Any:
+    x = laws.encode(points, name)
+    names = [k for k, law in zip(laws.names, laws.laws, strict=False) if not isinstance(law, Fixed)]
+    return dict(zip(names, x.T, strict=True)) if names else x
 
 
 def check(points: Any, draws: Any, *, weights: Any = None) -> Check:
@@ -37,7 +46,8 @@ def check(points: Any, draws: Any, *, weights: Any = None) -> Check:
     Args:
         points: A `PointSet`, or points of shape (n, d) or (n,), a pytree or a table.
         draws: In the form of the points, with one or two leading axes; or a NumPyro `MCMC`, an
-            ArviZ object or a table. Use draws that the points were not fitted to, if you have any.
+            ArviZ object, a table or `Marginals`. If you can, use draws that the points were not
+            fitted to.
         weights: One for each point. The default is a `PointSet`'s own, or equal ones.
 
     Example:
@@ -47,8 +57,13 @@ def check(points: Any, draws: Any, *, weights: Any = None) -> Check:
         (True, False)
     """
     labels = points.labels if isinstance(points, PointSet) else ()
+    laws = draws if isinstance(draws, Marginals) else None
     if isinstance(points, PointSet):
+        laws = laws or (points.reference if isinstance(points.reference, Marginals) else None)
         points, weights = points.points, points.weights if weights is None else weights
+    if laws is not None:  # Their categories are words, which are judged by their codes.
+        draws = reference_of(laws).draws if draws is laws else draws
+        points, draws = _coded(laws, points, "points"), _coded(laws, draws, "draws")
     mine = read_points(points, "points")
     weights = own_weights(mine, "points") if weights is None else read_weights(weights, mine)
     w = as_weights(weights, mine.n)

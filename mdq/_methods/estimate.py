@@ -1,77 +1,170 @@
 """Expectations with error bars, by semi-exact control functionals."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array
 
-from mdq._defaults import estimates
-from mdq._defaults.estimates import Sample
 from mdq._discrepancy.assembly import zero_mean
+from mdq._discrepancy.doubts import examine_scores
 from mdq._discrepancy.problem import Problem, pose, require_score
-from mdq._inputs.checks import as_count, warn
-from mdq._inputs.companions import in_step, read_values
-from mdq._inputs.points import Layout, first_equal, flatten
+from mdq._estimation.functionals import (
+    CHANCE_MEMORY,
+    KERNEL_ROWS,
+    Answer,
+    Slopes,
+    control_functionals,
+    merge,
+    plan_for,
+)
+from mdq._estimation.summary import Estimate, finest_precision
+from mdq._inputs.checks import as_count, as_shares, as_weights, namespace, unless, warn
+from mdq._inputs.companions import read_values
+from mdq._inputs.gradients import detach, refuse
+from mdq._inputs.limits import require_at_most
+from mdq._inputs.points import Layout, flatten
 from mdq._methods.result import PointSet
-from mdq._pairwise.arrays import is_traced
-from mdq._targets.density import scores_of
+from mdq._methods.summarise import summarise
+from mdq._pairwise.arrays import Numbers, compiled, compiled_hastily, is_traced
+from mdq._pairwise.batches import map_rows
+from mdq._targets.density import value_and_score
+
+# With fewer independent draws than this, an autocorrelation time is itself underestimated.
+FEWEST_DRAWS = 25
+MOST_NUMBERS, MOST_VALUES, MOST_ORDER = 1e8, 2e7, 50
+FIXED_POINTS = (
+    "estimate has no derivative in scores at fixed points, as they do not show how the mass moves; "
+    "pass the log-density as target"
+)
+
+_merge = compiled_hastily(merge)
+_FIT = {True: compiled_hastily(control_functionals), False: compiled(control_functionals)}
 
 
-class Estimate(NamedTuple):
-    """The outcome of `estimate`, in NumPy float64. Both have the form of one point's values.
-
-    Attributes:
-        value: The estimate of each integrand's expectation.
-        error: Its standard error. The truth should lie within two of them.
-    """
-
-    value: Any
-    error: Any
-
-
-def _as_values(values: Any, points: Any, problem: Problem) -> tuple[np.ndarray, Layout]:
-    """Integrands as an (n, m) matrix, and the form of one row."""
+def _as_values(values: Any, problem: Problem) -> tuple[Numbers, Layout]:
+    """Integrands as an (n, m) matrix in draw order, and the form of one row."""
     if callable(values):
         raise TypeError("values is a function; pass its values, as in jax.vmap(f)(points)")
-    rows = read_values(in_step(values, points, "values"), len(problem.x), problem.chains)
+    rows = read_values(values, problem.record, len(problem.x))
     if not sum(leaf.size for leaf in jax.tree.leaves(rows)):
         raise ValueError("values is empty; pass one value, or one row of values, for each point")
-    return np.asarray(flatten(rows, "values"), float), Layout(rows, 1)
+    values = flatten(rows, "values")
+    return values[problem.sequence] if problem.record.labels else values, Layout(rows, 1)
 
 
-def _as_sample(problem: Problem, values: np.ndarray, made: PointSet | None) -> Sample:
-    """Merge equal rows, and score the rest."""
-    x = np.asarray(problem.x, float)
-    first, group = np.unique(first_equal(x), return_inverse=True)
-    weights = np.ones(len(x)) if made is None else np.asarray(made.weights, float) * len(x)
-    # A chain that was only given weights is still a chain, but sorted rows are not one.
-    steps = np.diff(x[first], axis=0)
-    in_order = ((steps < 0).any(axis=0) != (steps > 0).any(axis=0)).any()
-    ordered = (made is None or np.ptp(weights) > 0) and not in_order
-    weights = weights.clip(estimates.LEAST_WEIGHT)
-    shares = np.bincount(group, weights)
-    means = np.column_stack([np.bincount(group, weights * f) / shares for f in values.T])
-    scores = scores_of(problem.target, x) if problem.scores is None else problem.scores
-    if not (good := np.isfinite(scores := np.asarray(scores, float)).all(axis=1)).all():
-        raise ValueError(
+def _scored(problem: Problem) -> tuple[Numbers | None, Numbers]:
+    """log p at each row, if it is known, and the scores."""
+    heights, scores = None, problem.scores
+    if scores is None:
+        heights, scores = map_rows(partial(value_and_score, problem.target.log_p), problem.x)
+        scores = scores if is_traced(scores) else np.asarray(scores, float)
+    good = namespace(scores).isfinite(scores).all(axis=1)
+    return heights, unless(
+        ~good.all(),
+        scores,
+        lambda: (
             f"points: the log-density or its gradient is not finite at row {good.argmin()}; "
             "drop that row, or give the Density its bounds"
-        )
-    return Sample(x[first], scores[first], means, shares / shares.sum(), bool(ordered))
+        ),
+    )
 
 
-def _warn_of_doubts(sample: Sample, memory: float) -> None:
-    if memory > 2 * estimates.CHANCE_MEMORY and len(sample.z) < estimates.FEWEST_DRAWS * memory:
-        warn(
-            f"the chain holds only about {len(sample.z) / memory:.0f} independent draws, so the "
+def _solve(
+    rows: tuple[Numbers, ...], given: Any, order: int, placed: bool, names: Callable, slopes: bool
+) -> tuple[Answer, Slopes | None, list[str]]:
+    """The answer for points, scores, values and weights; its slopes at each row; and any doubts."""
+    with finest_precision(rows, given) as traced:
+        x, scores, _, weights = rows = rows if traced else tuple(np.asarray(a, float) for a in rows)
+        test, doubt = examine_scores(x, scores, weights.clip(0), names, edges=not placed)
+        if isinstance(x, np.ndarray) and not given:  # Before any cast to float32.
+            rows = (x - x[0], *rows[1:])
+        sample, group, part = _merge(*rows, placed)
+        n = len(x) if traced else int(np.count_nonzero(np.asarray(sample.shares)))
+        plan, doubts = plan_for(n, x.shape[1], order), []
+        if given and n > KERNEL_ROWS:
+            given = None
+            doubts.append(
+                f"points has over {KERNEL_ROWS:,} distinct rows, so kernel is not used; "
+                "drop it, or thin the points first"
+            )
+        if not traced:
+            spare = np.arange(plan.rows) >= n
+            sample = jax.tree.map(
+                lambda a: np.asarray(a)[np.where(spare, 0, np.arange(plan.rows))], sample
+            )
+            sample = sample._replace(shares=sample.shares * ~spare, own=sample.own * ~spare)
+        small = n * max(n if plan.widest else plan.sizes[-1], rows[2].shape[1]) < 1e6
+        answer, found = _FIT[small](sample, plan, given, test.broken, test.bias, placed, slopes)
+        if not traced:
+            answer, found, group, part = jax.device_get((answer, found, group, part))
+    if found:
+        found = jax.tree.map(lambda a: a[:, group.clip(max=plan.rows - 1)], found)
+        found = found._replace(weights=found.weights * part)
+    if traced:
+        return answer, found, doubts
+    if given and not answer.finite:
+        raise ValueError("kernel or its derivatives are not finite; check it at equal points")
+    if doubt:
+        result = "the estimate and its error are wrong" if given else "the plain mean is returned"
+        doubts.append(f"Stein's identity fails, so {result}: {doubt}")
+    return answer, found, doubts + _doubts(answer, n)
+
+
+def _doubts(answer: Answer, n: int) -> list[str]:
+    if n == 1:
+        return ["points has only one distinct row, so the error is infinite; pass more points"]
+    doubts = []
+    if answer.memory > 2 * CHANCE_MEMORY and n < FEWEST_DRAWS * answer.memory:
+        doubts.append(
+            f"the chain holds only about {n / answer.memory:.0f} independent draws, so the "
             "error is rough; run the chain for longer"
         )
-    if edge := estimates.hard_edge(sample):
-        warn(
-            f"coordinate {edge[0]} of the points stops at {edge[1]:.4g}, where the density is not "
-            "small. If that is a bound, the estimate and its error are wrong: pass a Density with "
-            "its bounds, or unconstrained points and their scores"
+    if answer.no_mean.any():
+        doubts.append(
+            f"column {answer.no_mean.argmax()} of values has so heavy a tail that its mean may not "
+            "exist, and its error is rough; estimate a bounded function of it, or its logarithm"
         )
+    return doubts
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _follow(solve: Callable, placed: bool, value: Array, fixed: tuple, moving: tuple) -> Array:
+    """The value, with the derivative of E f. fixed is what `solve` takes, detached."""
+    return jnp.asarray(value)
+
+
+@partial(_follow.defjvp, symbolic_zeros=True)
+def _follow_jvp(solve: Callable, placed: bool, primals: tuple, tangents: tuple) -> tuple:
+    """d E f = E d(f − h) + Cov(f − h, d log p), as the fitted h has mean zero for any target.
+
+    d log p is taken along the points' motion, which is exact if that is affine. Placed points that
+    move go on standing for the target, by their own weights' tangent.
+    """
+    value, (rows, given), moving = primals
+    x, scores, values, weights, heights = (
+        None if isinstance(t, SymbolicZero) else t for t in tangents[2]
+    )
+    slopes = jax.tree.map(jnp.asarray, solve(*detach((rows, given)), slopes=True)[1])
+    slopes = refuse(slopes, moving, "estimate has no second derivative; take finite differences")
+    tangent = jnp.zeros(value.shape, slopes.weights.dtype)
+    if values is not None:
+        tangent += jnp.sum(slopes.weights * values.T, axis=1)
+    for slope, change in ((slopes.by_x, x), (slopes.by_scores, scores)):
+        if change is not None:
+            tangent -= jnp.sum(slopes.weights[..., None] * slope * change, axis=(1, 2))
+    if heights is not None and not (placed and x is not None):
+        tangent += jnp.sum(slopes.residuals * rows[3] * heights, axis=1)
+    if weights is not None:
+        tangent += jnp.sum(slopes.residuals * weights, axis=1)
+    if moving[4] is None and x is None and scores is not None:
+        zero = jnp.zeros((), scores.dtype)
+        tangent += jax.jvp(lambda a: refuse(a, a, FIXED_POINTS), (zero,), (scores.sum(),))[1]
+    return _follow(solve, placed, *primals), tangent
 
 
 def estimate(
@@ -89,17 +182,20 @@ def estimate(
     f is fitted by a constant plus functions whose expectation is zero, and the constant is the
     estimate. They are Δφ + s·∇φ for polynomials φ, and the Stein kernel k₀(·, xᵢ): the semi-exact
     control functionals of South et al. (2022). Each integrand gets the fit that does best on
-    held-out rows.
+    held-out rows. If the scores contradict the points, it warns and gives the plain mean.
 
     Up to 2,000 distinct rows this costs O(n³). Past that the kernel is left out, and p polynomial
-    terms cost O(n p²). It works in float64 on the host, and not under `jit`.
+    terms cost O(n p²). An eager call works in float64. Under `jit` it works in JAX's precision,
+    and counts repeated rows toward the 2,000. The value has derivatives, in the values and in the
+    target's parameters.
 
     Args:
         values: Shape (n,), or (n, m) for m integrands, or a dict of such arrays. They may be noisy,
             and may have the points' (chains, draws) in place of n.
         points: Independent draws; a chain, in order; or a `PointSet`. Shape (n, d) or (n,), a
             pytree with a leading axis n, or an ArviZ object.
-        target: A `Density`, a bare log-density, a `Normal` or a mixture of them.
+        target: A `Density`, a bare log-density, a `Normal` or a mixture of them. With no
+            target and no scores, a `PointSet` gets `summarise(values, points).mean`.
         scores: ∇ log p at each point, in place of a target. The density must then fall to zero
             in every direction, as it does in unconstrained coordinates.
         kernel: The base kernel, to get the textbook estimate with no tuning.
@@ -113,38 +209,40 @@ def estimate(
         >>> bool(abs(value - np.exp(-0.5)) < 2 * error < 1e-3)
         True
     """
-    if target is None and scores is None:
-        raise ValueError("target and scores are both missing; pass one of them")
-    made, order = (
-        points if isinstance(points, PointSet) else None,
-        as_count(order, "order", least=0),
+    made = points if isinstance(points, PointSet) else None
+    if made is not None and target is None and scores is None:
+        return summarise(values, made).mean
+    order, placed = as_count(order, "order", least=0), made is not None
+    points, chains = (points, chains) if made is None else (made.points, False)
+    problem = pose(
+        points, target, scores, chains=chains, weights=None, ordered=True, own_scores=True
     )
-    points = points if made is None else made.points
-    problem = pose(points, target, scores, chains=chains and made is None, ordered=True)
+    if problem.target is None and problem.scores is None:
+        raise ValueError("target and scores are both missing; pass one of them")
     require_score(problem, "estimate")
-    if is_traced(values, problem, kernel):
-        raise TypeError("estimate cannot run under jit, grad or vmap; call it outside")
+    values, layout = _as_values(values, problem)
+    problem, n = problem.in_draw_order(), len(values)
+    require_at_most("estimate", "order", order, MOST_ORDER, "lower it")
+    require_at_most("estimate", "points.size", problem.x.size, MOST_NUMBERS, "pass fewer rows")
+    require_at_most(
+        "estimate", "values.size", values.size, MOST_VALUES, "pass some columns at a time"
+    )
     k0 = None if kernel is None else zero_mean(problem, kernel, stein=True)
-    values, layout = _as_values(values, points, problem)
-    centre, size = np.median(values, axis=0), abs(values).max(axis=0) + np.finfo(float).tiny
-    sample = _as_sample(problem, (values - centre) / size, made)
+    weights = as_shares(problem.weights, n) if made is None else as_weights(made.weights, n)
+    heights, scores = _scored(problem)
 
-    if len(sample.z) == 1:
-        warn("points has only one distinct row, so the error is infinite; pass more points")
-        value, error = sample.values[0], np.full(len(centre), np.inf)
-    else:
-        _warn_of_doubts(sample, memory := sample.memory())
-        given = None
-        if k0 is not None and len(sample.z) > estimates.KERNEL_ROWS:
-            warn(
-                f"points has over {estimates.KERNEL_ROWS:,} distinct rows, so kernel is not used; "
-                "drop it, or thin the points first"
-            )
-        elif k0 is not None:
-            z, scores = k0.frame.whiten(sample.z), k0.frame.whiten_scores(sample.scores)
-            given = estimates.textbook_fit(sample._replace(z=z, scores=scores), k0.kernel, order)
-        value, error = estimates.choose(
-            estimates.default_fits(sample, order, memory), sample, given
-        )
-    answer = centre + size * value, size * (error + estimates.rounding(sample))
-    return Estimate(*(jax.tree.map(lambda a: a[()], layout.unflatten(each)) for each in answer))
+    rows = problem.x, scores, values, weights / weights.sum()
+    fixed = detach((rows, k0 and (k0.kernel, k0.frame)))
+    solve = partial(_solve, order=order, placed=placed, names=lambda: problem.names)
+    answer, _, doubts = solve(*fixed, slopes=False)
+    for doubt in doubts:
+        warn(doubt)
+    value, error = answer.value, answer.error
+    if is_traced(rows, heights, kernel, value):
+        valid = jnp.stack([jnp.isfinite(a).all() for a in fixed[0]]).all()
+        value, error = jnp.where(valid, jnp.stack([value, error]), jnp.nan)
+        value = _follow(solve, placed, value, fixed, (*rows, heights))
+        value += refuse(jnp.zeros(()), kernel, "estimate has no derivative in kernel; try several")
+        message = "estimate's error has no derivative; differentiate its value"
+        error = refuse(error, (rows, heights, kernel), message, quiet=True)
+    return Estimate(*(jax.tree.map(lambda a: a[()], layout.unflatten(a)) for a in (value, error)))

@@ -34,6 +34,7 @@ class SteinTest(NamedTuple):
     unrelated: Flag
     edge: Flag
     violation: Scalar  # The largest mean of a control, in its sds, that is surely not zero; or 0.
+    bias: Scalar  # Likewise, but also counting the part of a mean that is only likely to be real.
     columns: Int[Array, " k"]  # Some columns of the scores.
     matches: Int[Array, " k"]  # The coordinate whose score each seems to be,
     signs: Int[Array, " k"]  # and with which sign.
@@ -61,8 +62,8 @@ def _mean_and_sd(terms: Float[Array, "... n k"], w: Weights) -> tuple[Array, Arr
     return mean, jnp.sqrt(matmul(w, (terms - mean[..., None, :]) ** 2))
 
 
-def _violation(z: Points, g: Points, w: Weights, worth: Scalar, tests: int) -> Float[Array, " d"]:
-    """Of the controls of f = 1 and f = z, for standardised z."""
+def violation(z: Points, g: Points, w: Weights, worth: Scalar, tests: int) -> Float[Array, "2 d"]:
+    """`SteinTest`'s violation and bias, by the controls of f = 1 and f = z, for standardised z."""
     controls = jnp.stack([g, 1 + z * g])
     mean, sd = _mean_and_sd(controls, w)
     # A sample that missed a skewed control's long tail understates its error too (Hall, 1992).
@@ -70,7 +71,9 @@ def _violation(z: Points, g: Points, w: Weights, worth: Scalar, tests: int) -> F
     sure = float(-ndtri(FALSE_ALARM / 4 / tests))
     sure += (2 * sure**2 + 1) / 6 * jnp.maximum(skewness, 2) / jnp.sqrt(worth)
     size = abs(mean) / jnp.maximum(sd, 0.5)
-    return jnp.where((size * jnp.sqrt(worth) > sure) & z.any(axis=0), size, 0).max(axis=0)
+    limit = jnp.where(z.any(axis=0), sure / jnp.sqrt(worth), jnp.inf)
+    likely = jnp.clip(2 * size - limit, 0, size)
+    return jnp.stack([jnp.where(size > limit, size, 0), likely]).max(axis=1)
 
 
 def _worth(x: Points, w: Weights) -> Scalar:
@@ -181,7 +184,7 @@ def stein_test(
     edge, normal = find_edge(z, g, w, worth, axes, direction)
 
     z, g = (z, g) if k == d else (x, s)
-    violation = by_columns(lambda z, g: _violation(z, g, w, worth, d), z, g).max()
+    sure, bias = by_columns(lambda z, g: violation(z, g, w, worth, d), z, g).max(axis=1)
     edge, unrelated = edge & (worth > FEWEST), unrelated & (worth > FEWEST) & ~crossed & ~wrong_sign
     places = columns, columns[matches], signs, matmul(normal, inverse)
-    return SteinTest(wrong_sign, crossed, unrelated, edge, violation, *places)
+    return SteinTest(wrong_sign, crossed, unrelated, edge, sure, bias, *places)

@@ -1,5 +1,6 @@
 import itertools
 
+import jax
 import numpy as np
 import pytest
 from scipy import signal
@@ -30,6 +31,7 @@ def test_the_statistic_is_right_across_tiles():
 @pytest.mark.parametrize(
     "draw", ["standard_cauchy", pytest.param("poisson", marks=pytest.mark.slow)]
 )
+@pytest.mark.filterwarnings("ignore::mdq.AccuracyWarning")
 def test_the_level_holds(draw):
     rng = np.random.default_rng(0)
     samples = (np.split(getattr(rng, draw)(size=(60, 2)), [45]) for _ in range(300))
@@ -77,3 +79,33 @@ def test_forms_and_bad_input():
         mdq.mmd_test(x, y, resamples=0)
     with pytest.raises(ValueError, match="not positive definite"):
         mdq.mmd_test(x, y, kernel=lambda a, b: ((a - b) ** 2).sum())
+
+
+def test_interleaved_and_repeated_rows_are_noticed_but_discrete_ones_are_not():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(2, 300, 2))
+    walkers = signal.lfilter([0.8], [1, -0.6], y.reshape(10, 30, 2), axis=0).reshape(300, 2)
+    with pytest.warns(mdq.AccuracyWarning, match="rows of y that are 30 apart"):
+        mdq.mmd_test(x, walkers)
+    with pytest.warns(mdq.AccuracyWarning, match="x has only 1.. distinct rows"):
+        mdq.mmd_test(rng.choice(x, 300), y)
+    mdq.mmd_test(x.round(), (y + 0.3).round())
+
+
+def test_rounding_noise_in_a_constant_is_no_difference():
+    x, y = np.random.default_rng(0).normal(size=(2, 300, 2))
+    x[:, 1], y[:, 1] = 1 + 2e-16 * np.sign(x[:, 1]), 1
+    assert mdq.mmd_test(x, y) == pytest.approx(mdq.mmd_test(x.round(12), y))
+
+
+def test_it_is_the_same_under_jit_and_vmap_and_has_no_derivative():
+    x, y = np.random.default_rng(0).normal(size=(2, 30, 2))
+
+    def test(x):
+        return mdq.mmd_test(x, y, resamples=99)
+
+    found = jax.jit(jax.vmap(test))(np.stack([x, x + 2, np.nan * x]))
+    assert [a[0] for a in found] == pytest.approx(test(x))
+    assert found.p_value[1] == pytest.approx(0.01) and np.isnan(found.p_value[2])
+    with pytest.raises(TypeError, match="no derivative"):
+        jax.grad(lambda x: test(x).statistic)(x)

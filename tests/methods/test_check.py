@@ -170,3 +170,10 @@ def test_ten_thousand_coordinates_are_judged_without_a_square_matrix(float32):
     assert mdq.check(x[:100], x[100:]).ok
     x[:100, -1] = x[:100, -2]
     assert "correlation of x[10001] and x[10002]" in repr(mdq.check(x[:100], x[100:]))
+
+
+def test_categories_are_judged_against_marginals():
+    laws = mdq.Marginals({"a": stats.norm(), "b": stats.norm(), "grade": {"A": 0.5, "B": 0.5}})
+    points = {"a": EVEN[:, 0], "b": EVEN[:, 1], "grade": np.where(EVEN[:, 2] > 0, "A", "B")}
+    assert mdq.check(points, laws).ok
+    assert "grade" in repr(mdq.check(points | {"grade": np.full(128, "A")}, laws))

@@ -25,7 +25,7 @@ def integrands(x):
 TRUTH = np.array([np.exp(-0.5), np.exp(0.125), special.ndtr(-0.5)])
 
 
-@pytest.mark.parametrize("n", [7, 200, 5000])
+@pytest.mark.parametrize("n", [7, 200, 3000])
 def test_quadratics_are_exact_under_a_normal_even_from_biased_draws(n):
     mean, cov = np.array([1.0, -300.0]), np.array([[2.0, 60.0], [60.0, 1e4]])
     x = mean + [0.5, 20] + draws(n) * [2, 70]
@@ -177,8 +177,6 @@ def test_bad_input_is_refused():
         mdq.estimate(x, x, scores=-x, kernel=kernels.Energy())
     with pytest.raises(ValueError, match="not finite at row 1"):
         mdq.estimate([1, 2, 3], [1, -1, 2], jnp.log)
-    with pytest.raises(TypeError, match="cannot run under jit"):
-        jax.jit(lambda f: mdq.estimate(f, x, scores=-x))(x)
 
 
 def test_scores_from_float32_put_a_floor_under_the_error():
@@ -186,3 +184,98 @@ def test_scores_from_float32_put_a_floor_under_the_error():
     value, error = mdq.estimate(x[:, 0] ** 2, x, scores=-x.astype(np.float32))
     assert abs(value - 1) < error
     assert 1e-7 < error < 1e-5
+
+
+@pytest.mark.slow
+def test_under_jit_and_vmap_it_is_the_same_and_bad_values_give_nan():
+    x = np.stack([draws(), np.repeat(draws(100), 2, axis=0), draws()])
+    f = np.cos(x[..., 0])
+    f[2, 5] = np.nan
+    found = jax.jit(jax.vmap(lambda f, x: mdq.estimate(f, x, scores=-x)))(f, x)
+    eager = mdq.estimate(f[0], x[0], scores=-x[0])
+    assert isinstance(eager.value, np.float64)
+    assert found.value[0] == pytest.approx(eager.value, abs=eager.error / 20)
+    assert (abs(found.value - np.exp(-0.5)) < 2 * found.error)[:2].all() and found.error[1] < 0.01
+    assert np.isnan(found.value[2]) and np.isnan(found.error[2])
+
+
+@pytest.mark.slow
+def test_under_jit_in_float32_the_error_is_honest(float32):
+    x = np.stack([draws(seed=seed) for seed in range(30)])
+    run = jax.jit(jax.vmap(lambda f, x: mdq.estimate(f, x, scores=-x)))
+    value, error = run(np.stack([np.c_[integrands(a), a[:, 0] ** 2] for a in x]), x)
+    assert (np.mean(abs(value - np.r_[TRUTH, 1]) < 2 * error, axis=0) >= 0.9).all()
+    assert (np.median(error, axis=0) < [0.005, 0.005, 0.03, 1e-4]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("moving", [False, True])
+def test_the_derivative_is_that_of_the_expectation(moving):
+    def expectations(mean, sd):
+        x = mean + sd * draws() if moving else draws()
+        values = jnp.column_stack([jnp.cos(x[:, 0]), x[:, 1] ** 2, sd * x[:, 0] ** 2])
+        return mdq.estimate(values, x, lambda z: -jnp.sum(((z - mean) / sd) ** 2) / 2).value
+
+    found = jax.jacrev(expectations, (0, 1))(0.0, 1.0)
+    np.testing.assert_allclose(found, [[0, 0, 0], [-np.exp(-0.5), 2, 3]], atol=0.01)
+
+
+@pytest.mark.slow
+def test_what_a_fit_leaves_has_its_derivative_too():
+    x = draws(3000)
+
+    def chance(mean):
+        return mdq.estimate(x[:, 0] > 0, x, mdq.Normal(mean * jnp.ones(2), 1.0), order=0).value
+
+    assert jax.jit(jax.grad(chance))(0.0) == pytest.approx(stats.norm.pdf(0), rel=0.15)
+
+
+@pytest.mark.slow
+def test_derivatives_that_would_be_wrong_are_refused():
+    x = draws()
+    with pytest.raises(TypeError, match="pass the log-density as target"):
+        jax.grad(lambda mean: mdq.estimate(x[:, 0], x, scores=mean - x).value)(0.0)
+    with pytest.raises(TypeError, match="error has no derivative"):
+        jax.grad(lambda a: mdq.estimate(a * x[:, 0], x, scores=-x).error)(1.0)
+
+
+def test_broken_scores_give_a_warning_and_the_plain_mean():
+    x = draws()
+    with pytest.warns(mdq.AccuracyWarning, match="plain mean is returned.*wrong sign"):
+        value, error = mdq.estimate(x[:, 0] ** 2, x, scores=x)
+    assert value == pytest.approx(np.mean(x[:, 0] ** 2)) and abs(value - 1) < 2 * error
+
+
+def test_biased_draws_unseen_events_and_heavy_tails_widen_the_error():
+    x = 0.3 + 1.3 * draws(3000)
+    value, error = mdq.estimate(np.cos(x[:, 0]), x, scores=-x)
+    assert 0.02 < abs(value - np.exp(-0.5)) < 2 * error < 0.5
+    x = draws()
+    assert mdq.estimate(x[:, 0] > 3.5, x, scores=-x) == pytest.approx((0, 1.5 / 200), abs=0.003)
+    samples = np.random.default_rng(0).standard_t(3, (20, 200, 2))
+    found = np.array([mdq.estimate(t[:, 0] ** 2, t, scores=-4 * t / (3 + t**2)) for t in samples])
+    assert np.mean(abs(found[:, 0] - 3) < 2 * found[:, 1]) >= 0.85
+    with pytest.warns(mdq.AccuracyWarning, match="mean may not exist"):
+        mdq.estimate(1 / x[:, 0] ** 4, x, scores=-x)
+
+
+def test_weights_that_come_with_the_draws_are_used():
+    pandas = pytest.importorskip("pandas")
+    x = 1.5 * draws(3000)
+    weights = np.exp(-np.sum(x**2, axis=1) * (1 - 1 / 1.5**2) / 2)
+    table = pandas.DataFrame({"a": x[:, 0], "b": x[:, 1], ".weight": weights})
+    value, error = mdq.estimate(np.cos(x[:, 0]), table, scores=-x)
+    assert abs(value - np.exp(-0.5)) < 2 * error < 0.02
+
+
+@pytest.mark.slow
+def test_on_placed_points_it_is_never_much_worse_than_their_own_mean():
+    target = mdq.Normal(np.zeros(8), 1.0)
+    result = mdq.quantise(target, 100)
+    u = np.asarray(result.points) @ np.linalg.qr(draws(8, 8))[0]
+    values = np.c_[np.cos(2 * u), u**3, u > 0.5]
+    truth = np.repeat([np.exp(-2), 0, special.ndtr(-0.5)], 8)
+    value, error = mdq.estimate(values, result, target)
+    assert (abs(value - truth) <= 1.2 * abs(values.mean(axis=0) - truth) + 1e-9).all()
+    assert (abs(value - truth) < 2 * error).all()
+    assert mdq.estimate(u[:, 0], result) == mdq.summarise(u[:, 0], result).mean

@@ -1,0 +1,68 @@
+"""Standard errors of a rule Σ wᵢ f(xᵢ), and what widens them."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.special import stdtrit
+
+from mdq._estimation.controls import Fit, Values
+from mdq._pairwise.arrays import Scalar, Weights, matmul
+from mdq._pairwise.rows import quantile
+from mdq._sampling.diagnostics import SHORTEST, effective_size
+
+PerIntegrand = Float[Array, " m"]
+
+# Two errors should span as much of Student's law as they do of the normal.
+STUDENT = np.r_[np.inf, stdtrit(np.arange(1, 400), 0.97725) / 2]
+# Hill's index is ½ where the variance ends, and near it for the square of a normal among hundreds.
+# Past it the error grows at this rate, which makes that of x² under Student's t₃ honest.
+LIGHT, WIDENING, WIDEST = 0.5, 20.0, 10.0
+RARE = 5  # So few rows that differ from the rest say little of how often that happens.
+
+
+def autocorrelation_time(series: Values, ordered: Array) -> PerIntegrand:
+    """Of each column, and at least 1."""
+    if len(series) < 2 * SHORTEST:
+        return jnp.ones(series.shape[1], series.dtype)
+    return jnp.where(ordered, jnp.maximum(len(series) / effective_size(series[None]), 1), 1)
+
+
+def standard_error(fit: Fit, shares: Weights, ordered: Array, bias: Scalar) -> PerIntegrand:
+    """The spread of the estimate, by the jackknife, together with its bias.
+
+    Leaving out row i moves the estimate by wᵢ rᵢ. And since the fit's integral is the estimate, the
+    mean of a new draw's residual r is the estimate's error. If the draws are biased, by so many sds
+    in the controls, the residuals' mean may be off by as many of theirs.
+    """
+    terms = jnp.hstack([w[:, None] * fit.residuals for w in (fit.weights, shares)])
+    variance = jnp.sum(terms**2, axis=0) * autocorrelation_time(terms, ordered)
+    squared = variance.reshape(2, -1).max(axis=0) + matmul(shares, fit.residuals) ** 2
+    squared += bias**2 * matmul(shares, fit.residuals**2)
+    factor = jnp.asarray(STUDENT, shares.dtype)[jnp.clip(fit.freedom, 0, len(STUDENT) - 1)]
+    return jnp.where((fit.freedom > 0) & (squared >= 0), jnp.sqrt(squared) * factor, jnp.inf)
+
+
+def tail_index(values: Values, shares: Weights) -> tuple[PerIntegrand, Scalar]:
+    """Hill's estimate for values less their median, and the number of rows that it rests on."""
+    count = jnp.sum(shares > 0)
+    rows, sizes = jnp.minimum(1.5 * jnp.sqrt(count), count / 5), abs(values)
+    start = quantile(sizes, shares, 1 - rows / count)
+    beyond = jnp.where(sizes > start, shares[:, None], 0)
+    logs = jnp.log(jnp.where((beyond > 0) & (start > 0), sizes / start, 1))
+    return jnp.sum(beyond * logs, axis=0) * count / jnp.maximum(rows, 8), rows
+
+
+def tail_factor(index: PerIntegrand) -> PerIntegrand:
+    """How much wider an error must be for the part of a heavy tail that no row shows."""
+    return jnp.clip(1 + WIDENING * (index - LIGHT), 1, WIDEST)
+
+
+def unseen_events(values: Values, median: PerIntegrand, shares: Weights) -> PerIntegrand:
+    """The least error of values that seldom leave their median: half of the "rule of three".
+
+    Values that are all 0, or all 1, are taken for an event's indicator.
+    """
+    gaps = jnp.where(shares[:, None] > 0, abs(values - median), 0)
+    size = jnp.where(gaps.any(axis=0), gaps.max(axis=0), (median == 0) | (median == 1))
+    rare = jnp.sum(gaps > 0, axis=0) <= jnp.minimum(RARE, jnp.sum(shares > 0) / 3)
+    return jnp.where(rare, 1.5 * size * jnp.sum(shares**2), 0)

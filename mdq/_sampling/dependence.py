@@ -1,0 +1,53 @@
+"""Whether rows that should be independent are chains, in turn or interleaved, or are repeated."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+from scipy.fft import next_fast_len
+from scipy.special import ndtri
+
+from mdq._pairwise.arrays import Points, Scalar, matmul
+from mdq._sampling.diagnostics import SHORTEST, is_sorted, normal_scores, spread_indices
+
+CHANCE = 5e-4  # How often independent rows seem dependent: at lag 1, and again at any other.
+WEAKEST = 0.05  # A smaller autocorrelation hardly moves a test's level.
+COLUMNS = 128  # Of more, so many are looked at.
+
+
+class Dependence(NamedTuple):
+    found: Bool[Array, ""]
+    lag: Int[Array, ""]  # How far apart a chain's neighbouring draws stand; 1 if none is found.
+
+
+def serial_dependence(x: Points) -> Dependence:
+    """By the autocorrelation of normal scores at every lag, of each column and of their sum."""
+    if (n := len(x)) < SHORTEST:
+        return Dependence(jnp.zeros((), bool), jnp.ones((), int))
+    z = normal_scores(x[:, spread_indices(x.shape[1], COLUMNS)])
+    z = z - z[0]
+    z = z - z.mean(axis=0)
+    z = z / jnp.sqrt(jnp.mean(z**2, axis=0) + 1e-20)
+    d, varied, room = z.shape[1], z.any(axis=0), next_fast_len(2 * n, real=True)
+    lags = np.arange(1, n // 2 + 1)
+    spectra = jnp.fft.rfft(jnp.stack([z.T, z.T**2]), room)
+    sums, squares = jnp.fft.irfft(spectra.real**2 + spectra.imag**2, room)[..., 1 : n // 2 + 1]
+    # A sum of products has the variance of their squares, which rare values raise.
+    squares = jnp.maximum(squares, varied[:, None] * (n - lags)) + 1e-6
+    overlap: Scalar = jnp.sum((matmul(z.T, z) / n) ** 2) / varied.sum().clip(1)
+    pooled = sums.sum(axis=0) / jnp.sqrt(jnp.maximum(overlap - d / n, 1) * squares.sum(axis=0))
+    tests = np.where(lags == 1, 1, len(lags))
+    some = jnp.maximum(
+        pooled / -ndtri(CHANCE / tests),
+        (sums / jnp.sqrt(squares)).max(axis=0) / -ndtri(CHANCE / tests / d / 2),
+    )
+    sure = (some > 1) & (sums.max(axis=0) > WEAKEST * n)
+    found = sure.any() & ~is_sorted(x)
+    return Dependence(found, jnp.where(found, 1 + jnp.where(sure, pooled, -jnp.inf).argmax(), 1))
+
+
+def chain_order(n: int, lag: Int[Array, ""]) -> Int[Array, " n"]:
+    """Each row's place once every lag-th one is put next to the last: chain by chain."""
+    step, chain = divmod(jnp.arange(n), lag)
+    return chain * (n // lag) + jnp.minimum(chain, n % lag) + step
