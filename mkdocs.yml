@@ -5,8 +5,11 @@ nav:
   - index.md
   - posteriors.md
   - models.md
+  - gradients.md
+  - study.md
   - thinning.md
   - estimates.md
+  - checks.md
   - tables.md
   - files.md
   - command-line.md
@@ -18,6 +21,7 @@ nav:
   - pictures.md
   - devices.md
   - pitfalls.md
+  - limits.md
   - benchmarks.md
   - api.md
   - architecture.md

@@ -18,7 +18,7 @@ from scipy.stats import qmc
 
 import mdq
 
-N, DESIGNS, HYPERCUBES = 100, 12, 40
+N, DESIGNS, HYPERCUBES = 100, 10, 20
 
 
 def uniform(**ends):
@@ -202,7 +202,7 @@ def answers(summary, limit):
 
 
 def by_openturns(u, y, fresh):
-    """Predictions of a sparse polynomial chaos, and of kriging, in the cube's normal scores."""
+    """Predictions of a sparse polynomial chaos, and of kriging in normal scores."""
     import openturns as ot
 
     ot.Log.Show(ot.Log.NONE)
@@ -258,7 +258,10 @@ def row(make, peers, failures):
         fits = [[figures(y, limit) - truth for y in by_openturns(*run, fresh)] for run in runs]
         ratios += list(rms(fits))
     cells = [", ".join(f"{r:.2f}" for r in ratio / unit) for ratio in ratios]
-    print(f"| {make.__name__} | {d} | {used} | {covered.mean():.0%} | {' | '.join(cells)} |")
+    print(
+        f"| {make.__name__} | {d} | {used} | {covered.mean():.0%} | {' | '.join(cells)} |",
+        flush=True,
+    )
     return covered
 
 

@@ -23,7 +23,6 @@ FEWEST_RUNS = 12  # Fewer held-out errors than this can all be small by luck.
 REPLICATES, REPLICATE_ROWS = 32, 4096  # They give each error to about 15%.
 SAFETY = 1.5  # Residuals flatter a kernel that was tuned on them, and say little of the far tails.
 TAILS = 3.0  # Past the runs, the process's own sd is too small by about this factor.
-SCORES = np.linspace(-4.0, 4.0, 321)  # The normal scores of the levels at which quantiles are kept.
 BLOCKS = 8  # Quasi-random draws are cut into so many, whose spread gives their own error.
 
 
@@ -59,15 +58,20 @@ class Output(NamedTuple):
     draws: Scalar  # How many independent draws the surrogate's quantiles are worth.
 
 
+def _scores() -> Float[Array, " levels"]:
+    """The normal scores of the levels at which quantiles are kept."""
+    return jnp.linspace(-4.0, 4.0, 321)
+
+
 def _moments(y: Float[Array, "*k n"], weights: Weights) -> tuple[Array, Array]:
     mean = matmul(y, weights)
     return mean, jnp.sqrt(jnp.maximum(matmul((y - mean[..., None]) ** 2, weights), 0))
 
 
 def _at_levels(ordered: Float[Array, "*k m"]) -> Float[Array, "*k levels"]:
-    """Quantiles at SCORES, from sorted values of equal weight."""
+    """The kept quantiles, from sorted values of equal weight."""
     m = ordered.shape[-1]
-    place = (ndtr(SCORES) * m - 0.5).clip(0, m - 1)
+    place = (ndtr(_scores()) * m - 0.5).clip(0, m - 1)
     low = place.astype(int)
     below, above = ordered[..., low], ordered[..., jnp.minimum(low + 1, m - 1)]
     return below + jnp.broadcast_to(place - low, below.shape) * (above - below)
@@ -164,9 +168,10 @@ def _by_surrogate(
     sd_error = jnp.linalg.norm(jnp.stack([*sd_errors, stretch * sd]))
 
     table = _at_levels(sort(fit.at_draws[systematic(runs.draw_weights, len(fit.at_draws), 0.5)]))
-    step = _level_error(jnp.asarray(SCORES), draws)
+    step = _level_error(_scores(), draws)
     chance = (
-        jnp.interp(SCORES + step, SCORES, table) - jnp.interp(SCORES - step, SCORES, table)
+        jnp.interp(_scores() + step, _scores(), table)
+        - jnp.interp(_scores() - step, _scores(), table)
     ) / 2
     errors = [
         SAFETY * _rms_change(_at_levels(sort(fit.replicates))),
@@ -194,7 +199,7 @@ def _by_values(runs: Runs, fit: _Fit, weights: Weights) -> tuple[Array, Array]:
     mean_error = error(gaps, at_draws, fit.doubts)
     spread = error(gaps**2, at_draws**2, fit.doubts * (2 * abs(gaps[0]) + fit.doubts))
     # A sample that misses the far tail understates both its sd and the error of that.
-    spread = spread * (1 + 4 * spread / sd**2) + 2 * mean_error**2
+    spread = spread * jnp.minimum(1 + 4 * spread / sd**2, 2) + 2 * mean_error**2
     sd = jnp.hypot(sd, mean_error)
     return jnp.stack([mean, mean_error]), jnp.stack([sd, spread / (2 * sd)])
 
@@ -254,10 +259,10 @@ def quantile(output: Output, q: Float[Array, " k"]) -> Float[Array, "2 k"]:
     error = abs(carried[1:] - inside[:1]).max(axis=0) / 2
     plain = jnp.stack([inside[0], jnp.hypot(error, jnp.maximum(-doubted[0], doubted[1]))])
 
-    value, error = (jnp.interp(z, SCORES, row) for row in output.quantiles)
+    value, error = (jnp.interp(z, _scores(), row) for row in output.quantiles)
     # Past the last draws, the table says nothing.
     past = jnp.maximum(abs(z) + ndtri(8 / jnp.maximum(output.draws, 16)), 0)
-    slope = abs(value - jnp.interp(z.clip(-4, 4) - 2 * jnp.sign(z), SCORES, output.quantiles[0]))
+    slope = abs(value - jnp.interp(z.clip(-4, 4) - 2 * jnp.sign(z), _scores(), output.quantiles[0]))
     return jnp.where(output.by_surrogate, jnp.stack([value, error + past * slope / 2]), plain)
 
 
@@ -266,7 +271,7 @@ def above(output: Output, t: Scalar) -> Float[Array, " 2"]:
     table, errors = output.quantiles
 
     def tail(t: Scalar) -> Scalar:
-        return ndtr(-jnp.interp(t, table, SCORES, left=-jnp.inf, right=jnp.inf))
+        return ndtr(-jnp.interp(t, table, _scores(), left=-jnp.inf, right=jnp.inf))
 
     step = 2 * jnp.interp(t, table, errors)
     error = jnp.maximum(tail(t - step) - tail(t), tail(t) - tail(t + step)) / 2

@@ -124,7 +124,7 @@ class Summary(eqx.Module, Stored):
         standard = (limits - self._origin[:, None]) / xp.where(unit > 0, unit, 1)
         exact = xp.stack([1.0 * (standard < 0), xp.zeros(standard.shape)], axis=1)
         pairs = xp.where(unit[..., None] == 0, exact, self._ask(_tails, standard))
-        return self._estimate(pairs + 0 * unit[..., None], shape)
+        return self._estimate(self._unless_alone(pairs + 0 * unit[..., None]), shape)
 
     def _ask(self, question: Callable, at: Numbers) -> Numbers:
         with finest_precision(self, at) as traced:
@@ -135,7 +135,13 @@ class Summary(eqx.Module, Stored):
         """Values and errors, on axis 1, from standard units to the user's."""
         xp, pairs = namespace(self, pairs), pairs.reshape(len(origin), 2, -1)
         unit, shift = self._unit[:, None, None], xp.stack([origin, 0 * origin], axis=1)
-        return xp.where(unit == 0, 0, pairs) * unit + shift[..., None]
+        pairs = xp.where(unit == 0, 0, pairs) * unit + shift[..., None]
+        return self._unless_alone(pairs)
+
+    def _unless_alone(self, pairs: Numbers) -> Numbers:
+        """A single finished run shows nothing of its error."""
+        alone = (self.runs - self._failed < 2)[:, None, None] & np.array([[[False], [True]]])
+        return namespace(self, pairs).where(alone, np.inf, pairs)
 
     def _form(self, flat: Numbers) -> Any:
         return jax.tree.map(lambda leaf: leaf[()], self._layout.unflatten(flat))

@@ -18,7 +18,8 @@ from mdq._pairwise.rows import subsample, systematic
 from mdq._sampling.diagnostics import sort
 
 TUNING_ROWS = 256  # Each step of the tuning is cubic in them, and more change little.
-STEPS, STEP_SIZE = 120, 0.25  # Adam's, on logarithms. Twice the steps gain under 5%.
+MAIN_EFFECTS = 6  # Up to so many inputs, runs are dense enough to show fine detail in each alone.
+STEPS, STEP_SIZE = 120, 0.25  # Adam's, on logarithms.
 
 
 class Inputs(NamedTuple):
@@ -64,24 +65,31 @@ def as_inputs(x: Points, draws: Points, weights: Weights) -> tuple[Inputs, Input
 
 
 class Kernel(NamedTuple):
-    """Gaussian and Matérn 5/2 on a blend of each input and its warp; a linear trend; and noise."""
+    """Gaussian and Matérn 5/2 on blends of inputs and their warps; main effects, trend, noise."""
 
     log_rates: Float[Array, " d"]  # Of the inverse lengthscales.
     blend: Float[Array, " d"]  # The logit of the plain input's share.
     log_noise: Scalar
     log_trend: Scalar
     roughness: Scalar  # The logit of the Matérn kernel's share.
+    log_singles: Float[Array, " k"]  # Of the variance of a term in each input alone; or empty.
+    log_single_rate: Scalar
 
     def __call__(self, a: Inputs, b: Inputs) -> Block:
         share, rates = jax.nn.sigmoid(self.blend)[None], jnp.exp(self.log_rates)[None]
-        x, y = ((share * rows.plain + (1 - share) * rows.warped) * rates for rows in (a, b))
+        u, v = (share * rows.plain + (1 - share) * rows.warped for rows in (a, b))
+        x, y = u * rates, v * rates
         squares = jnp.sum(x**2, axis=1)[:, None] + jnp.sum(y**2, axis=1)[None] - 2 * matmul(x, y.T)
         r, rough = jnp.sqrt(5 * jnp.maximum(squares, 1e-20)), jax.nn.sigmoid(self.roughness)
         bumps = rough * (1 + r + r**2 / 3) * jnp.exp(-r) + (1 - rough) * jnp.exp(-(r**2) / 10)
+        for j, log_variance in enumerate(self.log_singles):
+            gaps = (u[:, j, None] - v[None, :, j]) * jnp.exp(self.log_single_rate)
+            bumps += jnp.exp(log_variance - gaps**2 / 2)
         return bumps + matmul(a.plain * (jnp.exp(self.log_trend) * rates**2), b.plain.T)
 
     def diagonal(self, a: Inputs) -> Weights:
-        return 1 + matmul(a.plain**2, jnp.exp(self.log_trend + 2 * self.log_rates))
+        trend = matmul(a.plain**2, jnp.exp(self.log_trend + 2 * self.log_rates))
+        return 1 + jnp.exp(self.log_singles).sum() + trend
 
     def noise(self, x: Inputs) -> Weights:
         """The variance of the noise, and enough more for a Cholesky factor to exist."""
@@ -94,8 +102,8 @@ class Kernel(NamedTuple):
         return jnp.linalg.cholesky(gram + jnp.diag(jnp.where(used, self.noise(x), 1)))
 
 
-HIGHEST = (2.5, 12.0, 5.0, 8.0, 12.0)  # Of a Kernel's fields: past these, rounding takes over.
-PACES = (1.0, 1.0, 3.0, 2.0, 2.0)  # The variances have further to go than the lengths.
+HIGHEST = (2.5, 12.0, 5.0, 8.0, 12.0, 8.0, 2.5)  # Of a Kernel's fields, against rounding.
+PACES = (1.0, 1.0, 3.0, 2.0, 2.0, 3.0, 0.5)  # Variances have further to go than lengths.
 
 
 def tune(x: Inputs, y: Weights, used: Bool[Array, " n"]) -> Kernel:
@@ -103,7 +111,11 @@ def tune(x: Inputs, y: Weights, used: Bool[Array, " n"]) -> Kernel:
     rows, d = subsample(len(y), TUNING_ROWS), x.plain.shape[1]
     x, y, used = x.take(rows), y[rows], used[rows]
     start = Kernel(
-        jnp.full(d, -0.5 - np.log(d) / 2), jnp.full(d, -1.0), *jnp.array([-4.0, -4.0, 0.0])
+        jnp.full(d, -0.5 - np.log(d) / 2),
+        jnp.full(d, -1.0),
+        *jnp.array([-4.0, -4.0, 0.0]),
+        jnp.full(d * (d <= MAIN_EFFECTS), -3.0),
+        jnp.zeros(()) + 0.5,
     )
 
     def loss(kernel: Kernel) -> Scalar:

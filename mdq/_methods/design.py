@@ -88,7 +88,9 @@ def design(
     fixed = detach(tables)
     u = sobol(JUDGING_ROWS, d)
     draws = fixed.quantiles(from_cube(fixed.copula(), u, u[:, 0]))
-    check, faults, _ = assess(detach(x), detach(weights), Evidence(draws), laws.varying_names)
+    check, faults, _ = assess(
+        detach(x), detach(weights), Evidence(draws, np.ones(len(u))), laws.varying_names
+    )
     if faults:
         warn(f"the points stand for the inputs less well than they should: {faults}; use more")
     value = mmd(laws.normal_scores(x), copula, kernel=result.kernel, weights=weights)

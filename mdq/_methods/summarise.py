@@ -201,7 +201,6 @@ def summarise(values: Any, points: Any, target: Any = None) -> Summary:
     if not is_traced(y):
         _warn_of_failures(np.asarray(failed), names)
     origin, unit = xp.nanmedian(y, axis=0), xp.nanmax(y, axis=0) - xp.nanmin(y, axis=0)
-    unit = xp.where((~failed).sum(axis=0) > 1, unit, 1 + abs(origin))  # One run shows no constant.
     standard = ((y - origin[None]) / xp.where(unit > 0, unit, 1)[None]).T
     shares, ess = (as_floats(a, "target") for a in (reference.weights, reference.ess))
     with finest_precision(x, weights, draws, shares, ess, standard) as traced:

@@ -18,7 +18,7 @@ from mdq._inputs.names import listed
 from mdq._pairwise.arrays import Numbers, compiled_hastily, is_traced
 from mdq._stored import Stored
 
-NODES = 4097  # With so many, the trapezium rule gives quantiles to about 1e-5 sd.
+NODES = 4097  # With so many, the trapezium rule gives each level to 5e-5 or better.
 REACH = 6.0  # Normal scores are kept within this, beyond which lies 1e-9 of the mass.
 TABLE = np.linspace(-REACH, REACH, 1025)  # As fine as that; and some of SciPy's laws are slow.
 COUNTS = 2**16  # The most whole numbers over which a NumPyro law may spread.

@@ -9,8 +9,13 @@ Y, USED = np.sin(X.sum(axis=1)), np.arange(9) != 4
 
 
 def gram(a, b):
+    singles = np.exp(-((a[:, None] - b[None]) ** 2) / 2).sum(axis=2)
     r = np.sqrt(5) * cdist(a, b)
-    return ((1 + r + r**2 / 3) * np.exp(-r) + np.exp(-(cdist(a, b) ** 2) / 2)) / 2 + 0.1 * a @ b.T
+    return (
+        ((1 + r + r**2 / 3) * np.exp(-r) + np.exp(-(cdist(a, b) ** 2) / 2)) / 2
+        + singles
+        + 0.1 * a @ b.T
+    )
 
 
 def ordinary_kriging(rows, at):
@@ -24,7 +29,7 @@ def ordinary_kriging(rows, at):
 def test_predictions_variances_and_held_out_residuals_are_ordinary_kriging():
     @jax.jit
     def fit(x):
-        kernel = Kernel(np.zeros(2), np.zeros(2), np.log(0.01), np.log(0.1), 0.0)
+        kernel = Kernel(np.zeros(2), np.zeros(2), np.log(0.01), np.log(0.1), 0.0, np.zeros(2), 0.0)
         kriging, cross = Kriging.of(kernel, x, USED), kernel(x, x)
         held_out = Y - kriging.precision @ Y / kriging.precision.diagonal()
         variances = kriging.variance(cross, kernel.diagonal(x))

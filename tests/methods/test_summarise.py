@@ -150,3 +150,22 @@ def test_it_works_under_jit_in_float32_and_refuses_a_derivative(float32):
     assert jax.jit(sd)(SMOOTH) == pytest.approx(LAW.std(), rel=0.04)
     with pytest.raises(TypeError, match=r"differentiate result\.expect"):
         jax.grad(sd)(SMOOTH)
+
+
+@pytest.mark.slow
+def test_a_thinned_table_is_summarised_after_saving(tmp_path):
+    draws = pd.DataFrame(np.random.default_rng(0).normal(size=(4000, 3)), columns=list("abc"))
+    mdq.thin(draws, 64).save(tmp_path / "thinned.npz")
+    result = mdq.load(tmp_path / "thinned.npz")
+    y = result.evaluate(lambda x: np.exp(x[0] / 2))
+    for target in (None, draws[["c", "a", "b"]]):
+        assert mdq.summarise(y, result, target).sd.value == pytest.approx(
+            np.exp(draws.a / 2).std(), rel=0.02
+        )
+
+
+@pytest.mark.slow
+def test_one_finished_run_gives_its_value_and_an_infinite_error():
+    with pytest.warns(mdq.AccuracyWarning, match="63 of 64"):
+        summary = mdq.summarise(np.where(np.arange(64) == 3, 5.0, np.nan), X, TARGET)
+    assert summary.mean == (5, np.inf) and summary.quantile(0.5).error == np.inf

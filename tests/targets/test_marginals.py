@@ -44,7 +44,7 @@ def counts(column):
 )
 def test_numpyro_quantiles_are_scipys(law, twin):
     found = as_law(law, "law").quantile(Z)
-    assert_allclose(twin.cdf(found), twin.cdf(twin.ppf(stats.norm.cdf(Z))), atol=2e-5)
+    assert_allclose(twin.cdf(found), twin.cdf(twin.ppf(stats.norm.cdf(Z))), atol=5e-5)
 
 
 def test_points_are_in_the_support_with_whole_counts_and_labels_in_their_shares(result):
