@@ -22,7 +22,7 @@ from mdq._discrepancy.centring import (
     spread_scores,
     whitening,
 )
-from mdq._discrepancy.matched import Matched, Views
+from mdq._discrepancy.matched import CENTRES, Matched, Views
 from mdq._discrepancy.quantiles import (
     Margins,
     Table,
@@ -41,7 +41,6 @@ from mdq._pairwise.arrays import (
     Result,
     Scalar,
     Weights,
-    compiled,
     compiled_hastily,
     matmul,
     precision,
@@ -51,9 +50,10 @@ from mdq._sampling.exact import scramble
 from mdq._sampling.whitening import FULL_DIMENSIONS
 from mdq._solvers.driver import LARGE, MODERATE, Outcome, minimise
 
-MODERATE_WORK = 5e5  # Pairs in a step, or numbers among the draws, that repay no optimising.
+MODERATE_WORK = 4e6  # Pairs and bumps in a step that do not repay full optimising.
+FEW_NUMBERS = 5e5  # Draws that repay none.
 THIN, PROJECTIONS = 0.03, 30  # Rows within so many sds of a plane lie in it; rounds to reach it.
-SMALL_MODE = 0.05
+SMALL_MODE = 0.05  # Its points may lie past the quantiles by which excursions are cut off.
 NUDGE = 0.05  # In sds: enough for equal starting points to feel each other.
 
 
@@ -149,7 +149,9 @@ class _Objective(eqx.Module):
 def _descend(objective: _Objective, u: Numbers, options: Options) -> Fit:
     draws, (n, d) = objective.k0.draws, u.shape
     pairs = n * (n + (0 if draws is None else len(draws.weights)))
-    work = MODERATE if pairs + 100 * n * d < MODERATE_WORK and options.mesh is None else LARGE
+    work = (
+        MODERATE if pairs + len(CENTRES) * n * d < MODERATE_WORK and options.mesh is None else LARGE
+    )
     start, steps, tolerance = options.params(u), options.steps, options.tolerance
     rounding = float(precision().eps) * objective.k0.costs.radial[0] / 2
     return options.fit(
@@ -159,10 +161,10 @@ def _descend(objective: _Objective, u: Numbers, options: Options) -> Fit:
 
 def _stage(function: Callable[..., Result]) -> Callable[..., Result]:
     """Compiled in haste, unless its first argument holds many numbers."""
-    hasty, optimised = compiled_hastily(function), compiled(function)
+    hasty, optimised = compiled_hastily(function), compiled_hastily(function, 1)
 
     def call(rows: PyTree, *others: PyTree) -> Result:
-        small = sum(leaf.size for leaf in jax.tree.leaves(rows)) < MODERATE_WORK
+        small = sum(leaf.size for leaf in jax.tree.leaves(rows)) < FEW_NUMBERS
         return (hasty if small else optimised)(rows, *others)
 
     return call
