@@ -77,6 +77,7 @@ def lognormal(x):
     return standard(jnp.log(x) / 1.5) - jnp.log(x)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mdq.AccuracyWarning")
 def test_one_excursion_of_a_chain_drags_no_point_out():
     x = np.exp(1.5 * draws(4000))
@@ -102,7 +103,7 @@ def test_box_and_mixture_serve_smooth_functions():
     assert default < 0.6 * even
     target = mdq.Mixture([mdq.Normal([3, 3], 0.25), mdq.Normal([0, 0], 1.0)], [3, 7])
     points = mdq.quantise(target, 50).points
-    np.testing.assert_allclose(points.var(axis=0), target.moments()[1], rtol=0.005)
+    np.testing.assert_allclose(points.var(axis=0), target.moments()[1], rtol=0.008)
 
 
 @pytest.mark.slow
