@@ -5,12 +5,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.ode import odeint
 from jax.scipy.stats import norm
 from jax.tree_util import Partial
 
 import mdq
 from benchmarks import gradients
 from mdq import kernels
+from mdq._methods.derivatives import attach, hoist
+from mdq._methods.result import point_set
+from mdq._sampling.adoption import adopt
 from tests.reference import compilations
 
 ROWS = np.random.default_rng(0).normal(size=(1000, 2))
@@ -142,10 +146,10 @@ def test_under_jit_and_vmap_only_what_is_used_is_refused():
 @pytest.mark.parametrize(
     ("name", "limit"),
     [
-        ("normal", 0.03),
+        ("normal", 0.025),
         ("conjugate", 0.005),
         ("banana_bend", 0.1),
-        ("funnel", 0.05),
+        ("funnel", 0.035),
         ("mode_weight", 0.005),
         ("bound", 0.025),
     ],
@@ -179,3 +183,24 @@ def test_a_closure_or_a_module_is_differentiated_from_given_draws_and_compiled_o
     assert not again
     with pytest.raises(TypeError, match="with respect to draws"):
         jax.grad(lambda t: expect(mdq.Density(form(0.4), np.zeros(2)), draws=draws + t)[0])(0.0)
+
+
+@pytest.mark.slow
+def test_the_rule_for_a_density_works_under_vmap_and_jit_with_a_solver_in_float32(float32):
+    """Exact draws of N(0, I) stand for the job, so that only the rule is compiled."""
+    draws = np.random.default_rng(0).normal(size=(3000, 2)).astype("f")
+    x = np.vstack([draws[:50], -draws[:50]])
+    x /= x.std(axis=0)
+    sample = adopt(mdq.Density(Partial(shifted, 0.0), np.zeros(2)), draws, None)
+    done = point_set(x, np.full(100, 0.01), np.ones(()), None, np.ones(1), True)
+
+    def log_p(t, x):
+        precision = odeint(lambda y, _: -y, t, jnp.array([0.0, 1.0]))[1] * np.e
+        return -precision * jnp.sum(x**2) / 2
+
+    def spread(t):
+        target = hoist(mdq.Density(lambda x: log_p(t, x), np.zeros(2)))
+        return attach(done, target, x, sample).expect(lambda x: jnp.mean(x**2), vectorise=True)
+
+    slopes = jax.jit(jax.grad(lambda t: jax.vmap(spread)(t).sum()))(jnp.ones(2))
+    np.testing.assert_allclose(slopes, -1, rtol=0.03)
