@@ -331,6 +331,36 @@ def horseshoe():
     return log_p, np.hstack([logs, kept * y + np.sqrt(kept) * rng.normal(size=logs.shape)])
 
 
+def exponential_ridge():
+    """A thin ridge that grows steeper without end."""
+    draws = _rng().normal(size=(COUNT, 2)) * [1, 0.2]
+    draws[:, 1] += np.exp(1.5 * draws[:, 0])
+    return lambda x: normal(x[0], 0, 0) + normal(x[1], jnp.exp(1.5 * x[0]), np.log(0.2)), draws
+
+
+def five_in_10():
+    centres = 4 * np.random.default_rng(3).normal(size=(5, 10))
+    return _round_modes(np.full(5, 0.2), centres, [1, 0.6, 1.3, 0.8, 0.5])
+
+
+def far_and_thin():
+    """A normal whose sds span four decades, along rotated axes, 100 of the widest away."""
+    rng = _rng()
+    factor = stats.ortho_group.rvs(12, random_state=rng) * np.logspace(-2, 2, 12)
+    inverse, mean = np.linalg.inv(factor), 1e4 * rng.normal(size=12)
+    draws = mean + rng.normal(size=(COUNT, 12)) @ factor.T
+    return lambda x: normal(jnp.matmul(inverse, x - mean, precision="highest"), 0, 0), draws
+
+
+def correlated_300():
+    """300 coordinates that share three strong factors."""
+    rng = _rng()
+    loads = rng.normal(size=(3, 300))
+    core = np.linalg.inv(np.eye(3) + loads @ loads.T)
+    draws = rng.normal(size=(COUNT, 300)) + rng.normal(size=(COUNT, 3)) @ loads
+    return lambda x: ((loads @ x) @ core @ (loads @ x) - x @ x) / 2, draws
+
+
 EXACT = (banana, student3, funnel, four_modes, normal100)
 STANDARD = (*EXACT, centred_schools, gp_poisson, random_walk, radon, irt_2pl, growth, growth_wide)
 OTHERS = (
@@ -344,4 +374,8 @@ OTHERS = (
     spike,
     two_in_50,
     horseshoe,
+    exponential_ridge,
+    five_in_10,
+    far_and_thin,
+    correlated_300,
 )

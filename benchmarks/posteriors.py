@@ -171,6 +171,13 @@ class Judge:
         )
 
 
+def normal_scores(x, ordered):
+    """Each coordinate through the CDF of a sorted column, and then Φ⁻¹."""
+    levels = (np.arange(len(ordered)) + 0.5) / len(ordered)
+    pairs = zip(np.asarray(x, float).T, ordered.T, strict=True)
+    return ndtri(np.column_stack([np.interp(a, known, levels) for a, known in pairs]))
+
+
 class RankJudge(Judge):
     """The same in normal scores: each coordinate through the reference's CDF, and then Φ⁻¹."""
 
@@ -179,9 +186,7 @@ class RankJudge(Judge):
         super().__init__(self.scores(reference))
 
     def scores(self, x):
-        levels = (np.arange(len(self.ordered)) + 0.5) / len(self.ordered)
-        pairs = zip(np.asarray(x, float).T, self.ordered.T, strict=True)
-        return ndtri(np.column_stack([np.interp(a, known, levels) for a, known in pairs]))
+        return normal_scores(x, self.ordered)
 
     def errors(self, x):
         """The mean error, the worst single mean's error, the sd error and the energy."""

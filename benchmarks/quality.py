@@ -1,10 +1,13 @@
 """How good the defaults are, judged by reference draws that they never saw.
 
-`python -m benchmarks.quality [easy | hard | others | alarms] [float32] [names of targets]`
+`python -m benchmarks.quality GROUP [float32] [jit] [keys=5] [names of targets]`
+
+The groups are easy, hard, others, unseen, tail and alarms.
 """
 
 import sys
 import warnings
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +15,11 @@ import numpy as np
 from jax.tree_util import Partial
 
 import mdq
-from benchmarks import hard, posteriors
+from benchmarks import hard, models, posteriors, unseen
 
-KEYS = range(5)
 SYNTHETIC = posteriors.normal_50, posteriors.two_modes, posteriors.student_t
 GROUPS = {"easy": (*posteriors.REAL, *SYNTHETIC), "hard": hard.STANDARD, "others": hard.OTHERS}
+GROUPS["unseen"] = unseen.TARGETS
 
 
 def quantise(target, n, key):
@@ -27,7 +30,13 @@ def quantise(target, n, key):
     return result, any(issubclass(w.category, mdq.AccuracyWarning) for w in caught)
 
 
-def table(makers):
+def under_jit(target):
+    """The same in one compiled program, where a failed check stands for the warning."""
+    compiled = jax.jit(lambda key: mdq.quantise(target, 100, key=key))
+    return lambda key: (result := compiled(key), not result.check.ok)
+
+
+def table(makers, keys, traced):
     """Each cell is the median over the keys, and the worst."""
     heads = "mean error", "worst mean", "sd error", "energy", "plain mean error", "plain sd error"
     print(f"| target | d | {' | '.join(heads)} | gradients, 1,000s | warned | wrong in silence |")
@@ -36,8 +45,9 @@ def table(makers):
         log_p, reference = make()
         judge, d = posteriors.RankJudge(reference), reference.shape[1]
         target, rows, warned, silent = mdq.Density(log_p, np.zeros(d)), [], 0, 0
-        for key in KEYS:
-            result, warning = quantise(target, 100, key)
+        run = under_jit(target) if traced else partial(quantise, target, 100)
+        for key in range(keys):
+            result, warning = run(key)
             x = (np.asarray(result.points, float) - reference.mean(axis=0)) / reference.std(axis=0)
             plain = np.sqrt(np.mean(x.mean(axis=0) ** 2)), abs(x.std(axis=0) - 1).max()
             rows.append((*judge.errors(result.points), *plain, result.check.gradients / 1000))
@@ -47,6 +57,18 @@ def table(makers):
         columns = zip(np.median(rows, axis=0), np.max(rows, axis=0), forms, strict=True)
         cells = " | ".join(f"{typical:{form}}, {worst:{form}}" for typical, worst, form in columns)
         print(f"| {make.__name__} | {d} | {cells} | {warned} | {silent} |", flush=True)
+
+
+def tail(keys=20):
+    """The plain means of a posterior with a heavy tail, in its sds."""
+    model, args, moments = models.one_compartment()
+    target, errors, warned = mdq.from_numpyro(model, args), [], 0
+    for key in range(keys):
+        result, warning = quantise(target, 100, key)
+        errors.append([(result.points[k].mean() - mean) / sd for k, (mean, sd) in moments.items()])
+        warned += warning
+    worst = (f"{k} {error:.3f}" for k, error in zip(moments, np.abs(errors).max(0), strict=True))
+    print(f"worst of {keys} keys: {', '.join(worst)}; {warned} warned")
 
 
 def _easy(kind, whitener, x):
@@ -73,7 +95,9 @@ def alarms(calls=200):
 if __name__ == "__main__":
     group, *words = sys.argv[1:] or ["easy"]
     jax.config.update("jax_enable_x64", "float32" not in words)
-    if group == "alarms":
-        alarms()
+    if group in GROUPS:
+        keys = next((int(word[5:]) for word in words if word.startswith("keys=")), 5)
+        named = [make for make in GROUPS[group] if make.__name__ in words]
+        table(named or GROUPS[group], keys, "jit" in words)
     else:
-        table([make for make in GROUPS[group] if make.__name__ in words] or GROUPS[group])
+        {"alarms": alarms, "tail": tail}[group]()

@@ -8,7 +8,7 @@ import functools
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import ParamSpec, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,6 @@ from mdq._pairwise.arrays import HASTE, Numbers, is_traced
 from mdq._pairwise.cache import weak_partial
 
 State = TypeVar("State")
-Arguments = ParamSpec("Arguments")
 
 SMALL = 2**18  # A stage whose arrays hold no more numbers is over before it could be optimised.
 # The least optimisation compiles in 0.4 of the usual time, and the stages run no slower.
@@ -27,8 +26,8 @@ LEAN = HASTE | {"xla_backend_optimization_level": 1}
 
 
 def stage(
-    function: Callable[Arguments, State], *, small: float = SMALL, donate: tuple[int, ...] = ()
-) -> Callable[Arguments, State]:
+    function: Callable[..., State], *, small: float = SMALL, donate: tuple[int, ...] = ()
+) -> Callable[..., State]:
     """A compiled function of pytrees of arrays, which is quick to call. Its products are exact.
 
     On a CPU it is not optimised if its arguments are small. It may overwrite those donated.
@@ -41,7 +40,7 @@ def stage(
             jax.numpy_rank_promotion("allow"),
             jax.numpy_dtype_promotion("standard"),
         ):
-            result = function(*arguments)  # pyright: ignore[reportCallIssue]
+            result = function(*arguments)
         # A weakly typed result would make the next stage compile twice.
         return jax.tree.map(lambda a: jax.lax.convert_element_type(a, jnp.result_type(a)), result)
 
@@ -61,7 +60,7 @@ def stage(
                     raise
         return plain(*arguments)
 
-    return call  # pyright: ignore[reportReturnType]
+    return call
 
 
 def model_stage(function: Callable[..., State]) -> Callable[[PyTree], Callable[..., State]]:
@@ -101,7 +100,7 @@ def when(flag: Numbers | bool, step: Callable[[State], State], state: State) -> 
 
     It is a loop of one turn or none, which vmap skips if no member needs it, as it cannot a cond.
     """
-    start = (flag, state)
+    start: tuple = (flag, state)
     if not is_traced(flag):
         return step(state) if flag else state
     return loop(lambda s: s[0], lambda s: (jnp.zeros((), bool), step(s[1])), start)[1]

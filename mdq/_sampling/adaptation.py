@@ -24,6 +24,7 @@ BEYOND = np.array([1.0, 2.5])  # How far past the draws a layer must behave, in 
 NEARLY_NORMAL = 0.8  # A misfit with less variance along every axis costs less than a layer would.
 FEW, RIVALS = 24, 3  # Among so few coordinates a driver may not stand out, so several are tried.
 WORTH_A_LAYER = 0.06  # The least fall in the log misfit, on draws that the layer has not seen.
+TURNING = 0.03  # What turned axes must gain besides, as they may mix a later driver with others.
 BENT, EXACT = 0.75, 0.95  # Correlations with minus the score: far from normal, and normal.
 WORTH_AN_AXIS = 0.03  # An axis whose misfit falls by a smaller share is left straight.
 
@@ -227,10 +228,10 @@ def _fit_layer(search: _Search, number: Index, axes: Square | None) -> tuple[Lay
 def _compare(
     search: _Search, trials: _Trials, layer: Layer, rows: Rows, affine: Affine, exact: Flag
 ) -> _Trials:
-    """The trials after one more. Turned axes must earn their cost."""
+    """The trials after one more."""
     (_, layers, count), d, number = search.transport, len(search.spared), trials.number + 1
     value = misfit(affine.pull(rows.x), affine.pull_scores(rows.scores))
-    value += trials.turned * WORTH_A_LAYER / 2
+    value += jnp.where(trials.turned, TURNING, 0)
     better = value < jnp.minimum(trials.best.misfit, search.misfit - WORTH_A_LAYER)
     better |= (exact := exact & (value < search.misfit + WORTH_A_LAYER))
     transport = Transport(affine, with_member(layers, count, layer), count + 1)

@@ -25,6 +25,7 @@ from mdq._sampling.partition import Part
 from mdq._sampling.schedule import Round, Tally
 
 STUCK = 0.45  # A chain that moves this much less often than the rest is restarted, in warm-up.
+SUNK = 5  # So is one whose log-density lies this many times 4 + √d below theirs.
 
 
 class Draws(NamedTuple):
@@ -80,7 +81,7 @@ def _lessons(run: Run) -> tuple[Rows, Draws, Fitted, Transport, Array]:
     """
     (transport, chains, *_), (steps, count, d) = run.fitted, run.draws.x.shape
     middle = jnp.median(jnp.stack([run.tally.moves, chains.levels]), axis=1)
-    sound = (run.tally.moves >= STUCK * middle[0]) & (chains.levels > middle[1] - 20 - 5 * d**0.5)
+    sound = (run.tally.moves >= STUCK * middle[0]) & (chains.levels > middle[1] - SUNK * (4 + d**0.5))
     sound |= ~sound.any() | run.round.exploring
     ranks, places = jnp.cumsum(sound) - 1, jnp.arange(count)
     donors = jnp.argmax(sound & (ranks == (places % sound.sum())[:, None]), axis=1)
