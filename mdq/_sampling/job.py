@@ -21,7 +21,7 @@ from mdq._sampling.partition import BRIDGE, Part, log_mass
 from mdq._sampling.pool import HELD_OUT, Pool, Sample, add_run, as_sample, empty_pool, guessed
 from mdq._sampling.run import Draws, Run
 from mdq._sampling.schedule import Round, first_round
-from mdq._sampling.search import Search, find_modes, log_masses, no_doubts, one_mode
+from mdq._sampling.search import Pilot, Search, find_modes, log_masses, no_doubts, one_mode
 from mdq._sampling.variational import Ascent, paired
 
 Flag = Bool[Array, ""]
@@ -161,8 +161,8 @@ def run_job(
 
     def explore(state: tuple[Job, Run, Pool]) -> tuple[Job, Run, Pool]:
         job, run, pool = state
-        draws = run.draws.x, run.draws.heights, run.tally.count
-        search = find_modes(sampler, job.modes, draws, position, noise, *_search_limit(job, run))
+        pilot = Pilot(run.draws.x, run.draws.heights, run.fitted.transport.affine), run.tally.count
+        search = find_modes(sampler, job.modes, *pilot, position, noise, *_search_limit(job, run))
         job, plan, used = _after_search(job, search, run)
         return job, run._replace(round=plan, tally=run.tally._replace(used=used)), pool
 

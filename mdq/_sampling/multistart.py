@@ -1,29 +1,25 @@
-"""Ascents of log p from scattered starts, and the valleys that part their ends from known modes."""
+"""Ascents of log p from scattered starts, which look for modes that are not yet known."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from mdq._inputs.control import loop, stage
 from mdq._pairwise.arrays import Points, Weights
 from mdq._sampling.affine import TINY, Affine, Vector
-from mdq._sampling.atlas import Index, member, with_member
+from mdq._sampling.atlas import Index, member
 from mdq._sampling.model import Sampler
 from mdq._sampling.variational import spectral_size
 
 Mask = Bool[Array, " chains"]
-Profile = Float[Array, "stations chains"]
 
 STEPS = 60  # Of one ascent.
 HOME = 3.0  # An ascent within so many widths of a known centre has reached that mode.
 # Starts lie so far from a mode in its widths; from the position in the user's units; and from the
 # middle of several modes in their own spread.
-NEAR_MODE, NEAR_POSITION, NEAR_MODES = (2, 50), (1, 20), (1, 4)
-VALLEY = 1.5  # Chains cross a dip in log p that is shallower than this without noticing.
-STATIONS = np.array([0, 0.1, 0.25, 0.5, 0.75, 0.9, 1])  # Where a line is searched for one.
+NEAR_MODE, NEAR_POSITION, NEAR_MODES = (2, 50), (1, 20), (0.8, 2.5)
 
 
 class Modes(NamedTuple):
@@ -60,7 +56,7 @@ def _scatter(modes: Modes, around: Affine, position: Vector, noise: Array) -> Po
     spread = jnp.sqrt(
         jnp.mean(shares @ (around.pull(modes.affines.mean) - around.pull(middle)) ** 2)
     )
-    several = (spread > 1) & (kind < 0.6)
+    several = (spread > 1) & (kind < 0.75)
     x = around.push(jnp.where(several, spread * among, near) * noise)
     x = jnp.where(several, x - around.mean + jnp.where(where < 0.5, middle, position), x)
     return jnp.where(several | (where < 0.5), x, position + far * noise)
@@ -103,8 +99,7 @@ def _step(
     g = jax.vmap(Affine.pull_scores, (0, None))(modes.affines, scores)
     cosines = -jnp.sum(u * g, 2) / (jnp.linalg.norm(u, axis=2) * jnp.linalg.norm(g, axis=2) + TINY)
     homing = jnp.where(modes.peaks[:, None] > -jnp.inf, cosines, -1).max(axis=0)
-    choosy = (jnp.arange(len(heights)) % 2 == 1) | (party.heights == -jnp.inf)
-    odder = choosy & (homing < party.homing) & (heights > -jnp.inf)
+    odder = (homing < party.homing) & (heights > -jnp.inf)
     better = jnp.where(looking, odder, heights > party.heights)
 
     old, new = around.pull_scores(party.scores), around.pull_scores(scores)
@@ -143,29 +138,3 @@ def ascend(
 
     start = _begin(modes, number, looks, position, sampler.noise(4, number, like))
     return loop(lambda party: party.going, step, start)
-
-
-class _Line(NamedTuple):
-    heights: Profile
-    x: Points
-    done: Index
-    going: Bool[Array, ""]
-
-
-@stage
-def _along(line: _Line, heights: Weights, start: Points, end: Points) -> _Line:
-    done = line.done + 1
-    x = start + jnp.asarray(STATIONS)[done % len(STATIONS)] * (end - start)
-    return _Line(with_member(line.heights, line.done, heights), x, done, done < len(STATIONS))
-
-
-def profile(sampler: Sampler, start: Points, end: Points) -> Profile:
-    """log p at the stations on the line from each row of start to that of end."""
-    first = _Line(np.zeros((len(STATIONS), len(start))), start, np.zeros((), int), np.True_)  # pyright: ignore
-    return loop(lambda a: a.going, lambda a: _along(a, sampler(a.x)[0], start, end), first).heights
-
-
-def has_valley(heights: Float[Array, "stations *lines"]) -> Bool[Array, "*lines"]:
-    """Whether a profile dips between two higher places."""
-    sides = jnp.minimum(jax.lax.cummax(heights), jax.lax.cummax(heights, reverse=True))
-    return (heights < sides - VALLEY).any(axis=0)

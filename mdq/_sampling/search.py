@@ -1,7 +1,7 @@
 """The search for a density's separate modes, once a pilot run has warmed up.
 
-The end of an ascent is a new mode if a valley parts it from those known, and the pilot's chains do
-not pass through it freely, as they do along a curved ridge.
+The end of an ascent is a new mode if a valley parts it from those known, even by a curved path, and
+the pilot's chains do not pass through it freely.
 """
 
 from functools import partial
@@ -13,22 +13,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mdq._inputs.control import loop, stage, when
-from mdq._pairwise.arrays import Points, Weights
+from mdq._pairwise.arrays import Points, Scalar, Weights
 from mdq._sampling.adaptation import learning_rows
 from mdq._sampling.affine import DENSE, Affine, Vector, fit_affine
 from mdq._sampling.atlas import Index, stack_of, with_member
 from mdq._sampling.model import Sampler
-from mdq._sampling.multistart import (
-    HOME,
-    STATIONS,
-    Mask,
-    Modes,
-    Party,
-    Profile,
-    ascend,
-    has_valley,
-    profile,
-)
+from mdq._sampling.multistart import HOME, Mask, Modes, Party, ascend
+from mdq._sampling.paths import STATIONS, Profile, has_valley, profile, ridge
 from mdq._sampling.variational import Ascent, Normal, approximate, paired
 
 Flag = Bool[Array, ""]
@@ -36,7 +27,7 @@ Flag = Bool[Array, ""]
 NEGLIGIBLE = 12.0  # Laplace may misjudge a mass by several nats, but not by enough to lose 1%.
 STARTS = 768  # They are divided by √d, as each is dearer and finds less.
 FEWEST_STARTS = 16  # So many that find nothing are some assurance.
-LOOKS = (16, 64)  # Places looked at for each later start: with one mode known, and with several.
+LOOKS = (16, 384)  # Looks for each start of every other party: with one mode known, or several.
 PERSISTENCE = 6  # While a mode has been reached only once, the search goes on so many times longer.
 # The first fits set out from the pilot's best draw, and then from that fit's centre, with these
 # multiples of the widths: no ascent can part a spike from its slab.
@@ -66,10 +57,11 @@ def log_masses(modes: Modes) -> Float[Array, " modes"]:
 
 
 class Pilot(NamedTuple):
-    """The pilot's latest draws."""
+    """The pilot's latest draws, and the affine map that suits them."""
 
     x: Float[Array, "steps chains d"]
     heights: Float[Array, "steps chains"]
+    affine: Affine
 
 
 class Search(NamedTuple):
@@ -77,6 +69,7 @@ class Search(NamedTuple):
     x: Points  # The ends of the last ascents.
     heights: Weights
     open: Mask  # Which of them may yet be new modes.
+    highest: Scalar  # The best evidence lower bound of any fit.
     fits: Index
     misses: Index  # Fits that found nothing new.
     parties: Index
@@ -87,7 +80,7 @@ class Search(NamedTuple):
     centre: Vector
     widths: Vector
     looks: Index
-    left: Index
+    left: Index  # The batches that each of its parts may take.
     ascending: Flag
     sifting: Flag
     fitting: Flag
@@ -131,12 +124,12 @@ def _plan(search: Search, sifted: bool) -> Search:
     pending, left = search.open.any(), search.limit - search.used - RESERVE
     ascending = ~first & ~pending & (search.parties < more)
     going = (first | pending | ascending) & (left > 0) & (modes.count < len(modes.peaks))
-    later = 4 * search.parties >= _parties(search.x)
+    looks = jnp.where(modes.count > 1, LOOKS[1], LOOKS[0])
     return search._replace(
         centre=jnp.where(first & (search.fits > 0), modes.affines.mean[0], best),
         widths=gain * modes.widths[0],
-        looks=jnp.where(modes.count > 1, LOOKS[1], jnp.where(later, LOOKS[0], 1)),
-        left=left,
+        looks=jnp.where(search.parties % 2, jnp.minimum(looks, left // 4 + 1), 1),
+        left=(left + 1) // 2,
         ascending=ascending,
         sifting=~first & pending & (not sifted),
         fitting=(first | (pending & sifted)) & (left > 0),
@@ -146,16 +139,14 @@ def _plan(search: Search, sifted: bool) -> Search:
 
 
 @stage
-def _begin(
-    modes: Modes, x: Array, heights: Array, count: Index, used: Index, limit: Index
-) -> tuple:
+def _begin(modes: Modes, whole: Pilot, count: Index, used: Index, limit: Index) -> tuple:
     """The pilot's draws, spread over so many places; and the search before its first turn."""
-    rows = jnp.arange(64) * count // 64
-    pilot, chains = Pilot(x[rows], heights[rows]), x.shape[1]
+    (x, heights, affine), rows = whole, jnp.arange(64) * count // 64
+    pilot, chains = Pilot(x[rows], heights[rows], affine), x.shape[1]
     best = pilot.x.reshape(64 * chains, -1)[pilot.heights.argmax()]
     ends = jnp.broadcast_to(best, x.shape[1:]), jnp.zeros(chains), jnp.zeros(chains, bool)
     counts = *jnp.zeros(3, int), _parties(ends[0]), used, limit
-    return pilot, _plan(Search(modes, *ends, *counts, *[None] * 9), False)  # pyright: ignore
+    return pilot, _plan(Search(modes, *ends, -jnp.inf, *counts, *[None] * 9), False)  # pyright: ignore
 
 
 def _counted(modes: Modes, x: Points, arrived: Mask) -> Modes:
@@ -190,8 +181,7 @@ def _anchors(modes: Modes, pilot: Pilot, x: Points) -> tuple[Points, Points, Mas
     In many dimensions no draw is near, but a chain's reach in one direction can still be judged.
     """
     home = modes.affines.mean[modes.nearest(x)[0]]
-    first = jax.tree.map(lambda a: a[0], modes.affines)
-    draws, u = first.pull(pilot.x), first.pull(x)
+    draws, u = pilot.affine.pull(pilot.x), pilot.affine.pull(x)
     draws, u = draws - draws.mean(axis=(0, 1)), u - draws.mean(axis=(0, 1))
     length, nearest = jnp.linalg.norm(u, axis=1), jnp.sum((draws - u) ** 2, axis=2).argmin(axis=0)
     reach = jnp.sum(draws * u, axis=2).max(axis=0) >= length * (0.85 * length - 1)
@@ -217,10 +207,11 @@ def _likest(modes: Modes, normal: Normal) -> tuple[Vector, Vector]:
 
 
 @stage
-def _ends(modes: Modes, normal: Normal, noise: Array) -> tuple[Points, Points]:
-    """A batch at a fit's centre, and a batch of draws of the mode that is most like it."""
+def _ends(modes: Modes, normal: Normal, noise: Array) -> tuple[Points, Points, tuple]:
+    """A batch at a fit's centre, and a batch of draws of the mode most like it; and that mode."""
     centre, widths = _likest(modes, normal)
-    return jnp.broadcast_to(normal.centre, normal.x.shape), centre + widths * paired(noise)
+    centres = jnp.broadcast_to(normal.centre, normal.x.shape)
+    return centres, centre + widths * paired(noise), (centre, widths)
 
 
 class _Cloud(NamedTuple):
@@ -241,7 +232,13 @@ def _batches(x: Points) -> int:
 
 @stage
 def _verdict(
-    search: Search, fit: Ascent, pilot: Pilot, homeward: Profile, chainward: Profile, reach: Mask
+    search: Search,
+    fit: Ascent,
+    pilot: Pilot,
+    homeward: Profile,
+    chainward: Profile,
+    reach: Mask,
+    joined: tuple[Flag, Index],
 ) -> tuple[Flag, Search, _Cloud]:
     """Whether a fit is a new mode; the search as if it were not; and an empty cloud.
 
@@ -252,16 +249,17 @@ def _verdict(
     bounds, height = homeward.mean(axis=1) + jnp.log(widths).sum(axis=1), best.heights.mean()
     level = (pilot.heights.min(axis=0) < height + 1) & (height < pilot.heights.max(axis=0) + 1)
     visited = jnp.mean(~has_valley(chainward) & reach & level) >= VISITORS
-    highest = jnp.max(modes.peaks - d / 2 + jnp.log(modes.widths).sum(axis=1))
     # A fit that has not settled may only be on its way to a known mode.
-    heavy = bounds[0] > highest - jnp.where(fit.settled, 2 * NEGLIGIBLE + d, 2)
-    new = jnp.isfinite(bounds[0]) & ((search.fits == 0) | (has_valley(bounds) & heavy & ~visited))
+    heavy = bounds[0] > search.highest - jnp.where(fit.settled, 2 * NEGLIGIBLE + d, 2)
+    apart = has_valley(bounds) & ~visited & ~joined[0]
+    new = jnp.isfinite(bounds[0]) & ((search.fits == 0) | (apart & heavy))
     # After a fit that finds nothing new, the lower ends of its party are not worth one.
     chosen = jnp.arange(len(reach)) == jnp.where(search.open, search.heights, -jnp.inf).argmax()
-    used = search.used + fit.used + 2 * len(STATIONS)
+    used = search.used + fit.used + joined[1] + 2 * len(STATIONS)
     again = new & (search.fits > 0) & ~search.confirming
     ended = search._replace(
         open=search.open & ~chosen & new,
+        highest=jnp.fmax(search.highest, bounds[0]),
         fits=search.fits + 1,
         misses=search.misses + (~new & (search.fits >= len(FIRST_WIDTHS))),
         used=used,
@@ -309,14 +307,15 @@ def _admit(search: Search, normal: Normal, affine: Affine, batches: Index) -> Se
 def find_modes(
     sampler: Sampler,
     modes: Modes,
-    draws: tuple,
+    whole: Pilot,
+    count: Index,
     position: Vector,
     noise: Array,
     used: Index,
     limit: Index,
 ) -> Search:
-    """The search at its end. draws are the pilot's buffers of x and log p, and their count."""
-    pilot, search = _begin(modes, *draws, used, limit)
+    """The search at its end. The pilot's buffers hold so many draws of each chain."""
+    pilot, search = _begin(modes, whole, count, used, limit)
 
     def explore(s: Search) -> Search:
         return _returned(
@@ -329,10 +328,15 @@ def find_modes(
 
     def fit(s: Search) -> Search:
         end = approximate(sampler, s.centre, s.widths, noise, s.left, s.confirming)
-        centres, home = _ends(s.modes, end.best, noise)
+        centres, home, likest = _ends(s.modes, end.best, noise)
         _, draws, reach = _anchors(s.modes, pilot, centres)
         lines = profile(sampler, end.best.x, home), profile(sampler, centres, draws)
-        new, s, empty = _verdict(s, end, pilot, *lines, reach)
+        joined = when(
+            s.confirming,
+            lambda _: ridge(sampler, likest, end.best[:2], noise, s.left),
+            (np.False_, np.zeros((), int)),
+        )
+        new, s, empty = _verdict(s, end, pilot, *lines, reach, joined)
 
         def add(cloud: _Cloud) -> _Cloud:
             x = _draw(end.best, sampler.noise(5, cloud.done, s.x))

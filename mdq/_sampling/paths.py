@@ -1,0 +1,115 @@
+"""Whether a valley parts two places: on the straight line between them, or on the highest path."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from mdq._inputs.control import loop, stage
+from mdq._pairwise.arrays import Points, Weights
+from mdq._sampling.affine import TINY, Vector
+from mdq._sampling.atlas import Index, with_member
+from mdq._sampling.model import Sampler
+from mdq._sampling.variational import spectral_size
+
+Profile = Float[Array, "stations chains"]
+
+VALLEY = 1.5  # Chains cross a dip in log p that is shallower than this without noticing.
+STATIONS = np.array([0, 0.1, 0.25, 0.5, 0.75, 0.9, 1])  # Where a line is searched for one.
+DRAGS = 60  # The steps in which a line is dragged up to a ridge.
+
+
+class _Line(NamedTuple):
+    heights: Profile
+    x: Points
+    done: Index
+    going: Bool[Array, ""]
+
+
+@stage
+def _along(line: _Line, heights: Weights, start: Points, end: Points) -> _Line:
+    done = line.done + 1
+    x = start + jnp.asarray(STATIONS)[done % len(STATIONS)] * (end - start)
+    return _Line(with_member(line.heights, line.done, heights), x, done, done < len(STATIONS))
+
+
+def profile(sampler: Sampler, start: Points, end: Points) -> Profile:
+    """log p at the stations on the line from each row of start to that of end."""
+    first = _Line(np.zeros((len(STATIONS), len(start))), start, np.zeros((), int), np.True_)  # pyright: ignore
+    return loop(lambda a: a.going, lambda a: _along(a, sampler(a.x)[0], start, end), first).heights
+
+
+def has_valley(heights: Float[Array, "stations *lines"]) -> Bool[Array, "*lines"]:
+    """Whether a profile dips between two higher places."""
+    sides = jnp.minimum(jax.lax.cummax(heights), jax.lax.cummax(heights, reverse=True))
+    return (heights < sides - VALLEY).any(axis=0)
+
+
+class _Path(NamedTuple):
+    """Beads between two centres, in coordinates z = (x − origin) / widths."""
+
+    origin: Vector
+    widths: Vector
+    chord: Vector
+    z: Points
+    heights: Weights
+    g: Points  # The scores in z, less their part along the chord.
+    sizes: Weights
+    x: Points  # The next to try.
+    between: Points
+    used: Index
+    going: Bool[Array, ""]
+
+
+@stage
+def _string(start: tuple[Vector, Vector], end: tuple[Vector, Vector], noise: Array) -> _Path:
+    """Beads on a slight bow, so that all go round one side of a hollow."""
+    widths, t = jnp.hypot(start[1], end[1]), jnp.linspace(0, 1, len(noise))[:, None]
+    chord, bow = (end[0] - start[0]) / widths, noise[0, :-4]
+    bow = bow * (chord @ chord) - chord * (bow @ chord)
+    z = t * chord + 0.15 * bow * jnp.sqrt(t * (1 - t) * (chord @ chord) / (bow @ bow + TINY))
+    x, zeros = start[0] + widths * z, jnp.zeros(len(z))
+    return _Path(start[0], widths, chord, z, zeros - jnp.inf, 0 * z, zeros + 0.1, x, x, 0, True)  # pyright: ignore
+
+
+@stage
+def _drag(path: _Path, heights: Weights, scores: Points, limit: Index) -> _Path:
+    """Each bead climbs across the chord."""
+    chord, g, better = path.chord, scores * path.widths, heights > path.heights
+    g -= jnp.outer(g @ chord / (chord @ chord + TINY), chord)
+    squares, fall = jnp.sum(path.g**2, axis=1), jnp.sum(path.g * (path.g - g), axis=1)
+    sizes = spectral_size(path.sizes, path.sizes * squares, fall, better)
+    z = jnp.where(better[:, None], (path.x - path.origin) / path.widths, path.z)
+    g, used = jnp.where(better[:, None], g, path.g), path.used + 1
+    moving = (sizes * jnp.sum(g * g, axis=1) > 1e-3).any()
+    return path._replace(
+        z=z,
+        heights=jnp.maximum(heights, path.heights),
+        g=g,
+        sizes=sizes,
+        x=path.origin + path.widths * (z + sizes[:, None] * g),
+        between=path.origin + path.widths * (z + jnp.vstack([z[1:], z[-1:]])) / 2,
+        used=used,
+        going=moving & (used < jnp.minimum(DRAGS, limit)),
+    )
+
+
+@stage
+def _is_ridge(path: _Path, between: Weights) -> tuple[Bool[Array, ""], Index]:
+    level = ~has_valley(jnp.stack([path.heights, between], axis=1).ravel())
+    return level & (path.chord @ path.chord > 1), path.used + 1
+
+
+def ridge(
+    sampler: Sampler, start: tuple, end: tuple, noise: Array, limit: Index
+) -> tuple[Bool[Array, ""], Index]:
+    """Whether a path with no valley joins two normals' distinct centres; and the batches used.
+
+    This is the drag method of chemistry. Its beads may hop from one mode to another, so the places
+    between them are looked at too.
+    """
+    path = _string(start, end, noise)
+    path = loop(lambda p: p.going, lambda p: _drag(p, *sampler(p.x), limit), path)
+    return _is_ridge(path, sampler(path.between)[0])
