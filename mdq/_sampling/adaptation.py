@@ -111,13 +111,15 @@ def _fit_curves(
         wide, narrow = variances * g**2, r**2 / variances
         logs -= regress(wide + narrow, (wide - narrow) / 2, short, 0.1)  # A Newton step.
 
-        def refine() -> tuple:
-            step = jnp.eye(len(turn)) + jnp.where(turning, _turn(r, g, scales_of(logs)), 0)
+        def refine(mask: Square) -> tuple:
+            step = jnp.eye(len(turn)) + jnp.where(mask, _turn(r, g, scales_of(logs)), 0)
             return w @ step, g @ jnp.linalg.inv(step).T, turn @ step
 
         frame = w, g, turn
         if turning is not None:
-            frame = jax.lax.cond(turned & (done < ROUNDS - 1), refine, lambda: (w, g, turn))
+            frame = jax.lax.cond(
+                turned & (done < ROUNDS - 1), refine, lambda _: (w, g, turn), turning
+            )
         after = jnp.sqrt(wide.mean(axis=0) * narrow.mean(axis=0))
         return frame, (shifts, logs), (after, -jnp.mean(r * g, axis=0) / after)
 
@@ -192,11 +194,11 @@ def _shared_axes(search: _Search, number: Index, low: Affine, high: Affine) -> S
     """Axes along which the rows are uncorrelated at both low and high values of the driver."""
     moved = _driver(search, number)[2]
     block, eye = moved[:, None] & moved, jnp.eye(len(moved))
-    low, high = (jnp.where(block, a.core * a.scale, eye) for a in (low, high))  # pyright: ignore
-    ratio = jax.scipy.linalg.solve_triangular(high, low.T, trans=1)
+    below, above = (jnp.where(block, a.core * a.scale, eye) for a in (low, high))
+    ratio = jax.scipy.linalg.solve_triangular(above, below.T, trans=1)
     vectors = jnp.linalg.eigh(jnp.where(block, ratio @ ratio.T, -eye))[1].T
     # The eigenvectors of the coordinates that stay come first, and are passed over.
-    return jnp.where(block, vectors[jnp.cumsum(moved) - 1 + jnp.sum(~moved)] @ high, eye)
+    return jnp.where(block, vectors[jnp.cumsum(moved) - 1 + jnp.sum(~moved)] @ above, eye)
 
 
 @stage
@@ -215,7 +217,7 @@ def _fit_layer(search: _Search, number: Index, axes: Square | None) -> tuple[Lay
     curves, turn, (before, after) = _fit_curves(
         t[:seen], w, g, turning, number >= len(search.drivers)
     )
-    if axes is not None:
+    if inverse is not None and turn is not None:
         inverse = inverse @ turn
         axes = jnp.linalg.inv(inverse)
     exact = (moved & (before < BENT) & (after > EXACT)).any() & (number < len(search.drivers))
@@ -268,7 +270,7 @@ def _review(
 
 
 def _affine_of(rows: Rows) -> Affine:
-    return fit_affine(rows.x, rows.scores, np.ones(len(rows.x)), rows.distinct)  # pyright: ignore
+    return fit_affine(rows.x, rows.scores, np.ones(len(rows.x)), rows.distinct)
 
 
 def _add_layer(state: tuple[_Search, _Trials]) -> tuple[_Search, _Trials]:
@@ -292,5 +294,5 @@ def _add_layer(state: tuple[_Search, _Trials]) -> tuple[_Search, _Trials]:
 
 def learn(rows: Rows, blank: Transport, spared: Bool[Array, " d"]) -> Transport:
     """Add layers for as long as they help, to a transport that has none."""
-    start = _review(rows, blank._replace(affine=_affine_of(rows)), spared, np.True_)  # pyright: ignore
+    start = _review(rows, blank._replace(affine=_affine_of(rows)), spared, np.True_)
     return loop(lambda state: state[0].going, _add_layer, start)[0].transport

@@ -12,14 +12,13 @@ from mdq._pairwise.rows import first_copy, systematic
 from mdq._sampling.adaptation import Rows, learn, learning_rows
 from mdq._sampling.affine import Affine
 from mdq._sampling.atlas import Atlas, Transport, stack_of
-from mdq._sampling.calibration import VIOLATION, violation
 from mdq._sampling.model import Sampler, own_errors
-from mdq._sampling.pool import UNSTEIN, Sample
+from mdq._sampling.pool import UNSTEIN, VIOLATION, Sample
 from mdq._sampling.search import capacity
+from mdq._sampling.stein import stein_test
 from mdq._targets.density import Density
 
 FEWEST_SCORED = 64  # A budget that pays for fewer leaves the draws untested.
-GROUPS = 16  # Stretches of the run, whose means give the error of Stein's identity.
 
 
 @stage
@@ -43,18 +42,18 @@ def _adopted(
 ) -> Sample:
     sound = jnp.isfinite(learned.affine.inverse).all()
     transport = jax.tree.map(lambda a, b: jnp.where(sound, a, b), learned, plain)
-    lowest, off, valid = -jnp.inf, 0.0, True
+    lowest, off, valid = -jnp.inf, False, True
     if scored is not None:
         some, heights, scores = scored
-        rows = np.arange(len(some) // GROUPS * GROUPS).reshape(GROUPS, -1).T
         u, g, _ = transport.straighten(some, scores)
-        lowest, off, valid = heights.min(), violation(u[rows], g[rows]), heights.min() > -jnp.inf
+        lowest, test = heights.min(), stein_test(u, g)
+        off, valid = test.broken | (test.violation > VIOLATION), lowest > -jnp.inf
     atlas = Atlas(stack_of(transport, capacity(x.shape[1])), 1)  # pyright: ignore
     weights, fault = (
         weights / weights.sum(),
         "or they are of another model or still hold their warm-up",
     )
-    faults = {f"{UNSTEIN}, {fault}": off > VIOLATION}
+    faults = {f"{UNSTEIN}, {fault}": off}
     fitted = x, weights, None, jnp.zeros(len(x), int), atlas, lowest
     return Sample(*fitted, x, weights, *[None] * 5, faults, False, valid)  # pyright: ignore
 

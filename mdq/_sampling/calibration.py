@@ -24,23 +24,6 @@ CROSSED = (
 )
 TAIL, SHORTFALL = 0.05, 0.5  # If this share of the draws falls so short, about 2% of mass is lost.
 RARE = 1e-3  # How often a whole tail may seem to fall short.
-FALSE_ALARM = 1e-4  # How often the identity may seem to fail on draws that are right.
-VIOLATION = 0.1  # A mean control below this share of its sd is no fault, however sure.
-
-
-def violation(u: Float[Array, "steps chains d"], g: Float[Array, "steps chains d"]) -> Scalar:
-    """The largest mean control, in sds, of those that differ from zero beyond doubt; or 0."""
-    (steps, chains, d), groups = u.shape, max(u.shape[1], 8)
-    limit = -float(stdtrit(groups - 1, FALSE_ALARM / d / 4))
-
-    def worst(controls: Array) -> Scalar:
-        means = controls.reshape(groups // chains, -1, chains, d).mean(axis=1).reshape(groups, d)
-        mean, sd = abs(means.mean(axis=0)), controls.std(axis=(0, 1))
-        # Controls are skewed, so a group that missed the long tail also understates its own error.
-        error = jnp.maximum(means.std(axis=0, ddof=1) / groups**0.5, sd / (steps * chains) ** 0.5)
-        return jnp.max((mean > limit * error) * mean / (sd + TINY))
-
-    return jnp.maximum(worst(g), worst(1 + u * g))
 
 
 def stein_weights(u: Points, g: Points, weights: Weights, worth: Scalar) -> Weights:

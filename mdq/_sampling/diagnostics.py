@@ -15,8 +15,6 @@ from jaxtyping import Array, Bool, Float, PyTree
 from scipy.fft import next_fast_len
 from scipy.special import ndtr
 
-from mdq._sampling import host_diagnostics
-
 Chains = Float[Array, "chains steps d"]
 PerCoordinate = Float[Array, " d"]
 
@@ -84,8 +82,6 @@ def _rank(x: Float[Array, "d n"]) -> tuple[Float[Array, "d n"], Float[Array, "d 
 
 def normal_scores(x: Float[Array, "... d"]) -> Float[Array, "... d"]:
     """Φ⁻¹ of each value's rank within its coordinate, to about 0.05. Ties share one score."""
-    if isinstance(x, np.ndarray):
-        return host_diagnostics.normal_scores(x)  # pyright: ignore
     return _rank(x.reshape(-1, x.shape[-1]).T)[0].T.reshape(x.shape)
 
 
@@ -124,8 +120,6 @@ def _geyer(x: Float[Array, "d chains steps"]) -> PerCoordinate:
 
 def effective_size(x: Chains) -> PerCoordinate:
     """The ESS of the mean, by Geyer's initial monotone sequence. A constant is independent."""
-    if isinstance(x, np.ndarray):
-        return host_diagnostics.effective_size(x)  # pyright: ignore
 
     def block(x: Chains) -> PerCoordinate:
         x = x - x[0, 0]
@@ -151,8 +145,6 @@ def mixing(x: Chains, weights: Float[Array, "chains steps"] | None = None) -> Mi
     With weights, the ESS is Var z over the variance of the weighted mean of z, which is that of the
     plain mean of w (z − E z). So counts of repeats give the ESS of the chain written out.
     """
-    if isinstance(x, np.ndarray):
-        return Mixing(*host_diagnostics.mixing(x))  # pyright: ignore
     w = _halves(jnp.ones(x.shape[:2], x.dtype) if weights is None else weights)
     w = w / w.mean()
 

@@ -169,10 +169,11 @@ def run_job(
     def collect(state: tuple[Job, Run, Pool]) -> tuple[Job, Run, Pool]:
         job, run, pool = state
         (_, cold, left), (transport, chains, *_) = _stands(job, run), run.fitted
+        alone: tuple = np.zeros(2), np.zeros((), int)
         mass, used = when(
             job.part.split,
             lambda _: log_mass(sampler, job.part, transport, run.draws.ratios, chains.x, left),
-            (np.zeros(2), np.zeros((), int)),
+            alone,
         )
         run = run._replace(draws=when(cold, lambda _: guessed(run), run.draws))
         return _after_run(job, run, used), run, add_run(pool, run, job.part, job.portions, mass)

@@ -36,7 +36,7 @@ class Model(NamedTuple):
 
 
 def _rows(target: Density, x: Points) -> Float[Array, "n d+1"]:
-    if target.score is not None:
+    if isinstance(target.score, foreign.Opaque):
         return foreign.rows(target.logdensity, target.score, target.space, x)
     return jnp.column_stack(jax.vmap(jax.value_and_grad(target.log_p))(x))
 
@@ -65,7 +65,7 @@ density_of = model_stage(_evaluate)
 def _noise(key: Key, like: Points, use: Index, tick: Index, turn: Index) -> Array:
     """Each use and tick has a key of its own. Single precision is ample, and compiles sooner."""
     words = key + jnp.stack([use + 8 * turn, tick]).astype(jnp.uint32) * SPACING
-    key = jax.random.wrap_key_data(words, impl="threefry2x32")
+    key = jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
     return jax.random.normal(key, (len(like), like.shape[1] + 4), jnp.float32).astype(float)
 
 
@@ -94,7 +94,7 @@ class Sampler:
         self.density, self.key, self.report = density_of(self.model), jax.device_put(key), report
         self.outside, self.calls, self.failures = target.score is not None, 0, 0
 
-    def noise(self, use: int, tick: Numbers | int, like: Points, turn: Numbers | int = 0) -> Array:
+    def noise(self, use: int, tick: Numbers | int, like: Numbers, turn: Numbers | int = 0) -> Array:
         """Standard normal numbers for a batch, and four more for each row."""
         numbers = use, tick, turn
         return _noise(self.key, like, *(np.int64(a) if type(a) is int else a for a in numbers))

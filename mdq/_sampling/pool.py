@@ -11,13 +11,16 @@ from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights
 from mdq._pairwise.rows import GOLDEN
 from mdq._sampling.affine import Vector
 from mdq._sampling.atlas import Atlas, Index, Modes, stack_of, with_member
-from mdq._sampling.calibration import SHORTFALL, VIOLATION, stein_weights, violation
+from mdq._sampling.calibration import SHORTFALL, stein_weights
+from mdq._sampling.diagnostics import by_columns
 from mdq._sampling.partition import Part
 from mdq._sampling.run import Draws, Run
+from mdq._sampling.stein import violation
 
 Flag = Bool[Array, ""]
 
 HELD_OUT = 0.25  # The share of the draws, the last of each chain, that only judges the points.
+VIOLATION = 0.1  # A mean control below this share of its sd is no fault, however sure.
 UNSTEIN = (
     "the draws do not satisfy Stein's identity, so they miss some of the mass, or the density ends "
     "at an edge that is not among its bounds"
@@ -107,7 +110,9 @@ def add_run(pool: Pool, run: Run, part: Part, portions: Weights, mass: Array) ->
     draws, transport, plan = run.draws, run.fitted.transport, run.round
     x, scores, heights, _ = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), draws)
     u, g, _ = transport.straighten(x, scores)
-    off = violation(u.reshape(draws.x.shape), g.reshape(draws.x.shape))
+    # The controls of the variances may mix half as fast as the means.
+    even, least = jnp.full(len(x), 1 / len(x)), run.mixing.ess.min() / 2
+    off = by_columns(lambda u, g: violation(u, g, even, least, x.shape[1])[0], u, g).max()
 
     places, edges = jnp.arange(len(x)), jnp.cumsum(portions)
     owners = jnp.sum((places * GOLDEN % 1)[:, None] * edges[-1] >= edges[:-1], axis=1)
@@ -158,7 +163,8 @@ def as_sample(pool: Pool, doubts: dict[str, Flag], gradients: Index, valid: Flag
         weights[cut:] / weights[cut:].sum(),
         1 / variance,
         jnp.sqrt(shares @ reports.r_hat**2),
-        *reports.counts.sum(axis=0),
+        reports.counts[:, 0].sum(),
+        reports.counts[:, 1].sum(),
         gradients,
         {**doubts, UNWARMED: unwarmed, UNSTEIN: unstein & ~unwarmed, ROUNDED: blurred},
         reports.faults[:, 2].any(),

@@ -78,7 +78,7 @@ def sample(
             )
         widths, allowed = np.full(d, FIRST_WIDTH), np.asarray(int(SEARCH * limit))
         start = approximate(sampler, position, widths, noise, allowed, np.False_)  # pyright: ignore
-        job = first_job(start, heights, np.asarray(points), np.asarray(limit))  # pyright: ignore
+        job = first_job(start, heights, np.asarray(points), np.asarray(limit))
 
         room = DRAWS * int(np.ceil(points / 128)) // chains // (1 + (d > HUGE))
         shapes = n, d, chains, precision().bits

@@ -38,7 +38,8 @@ class Draws(NamedTuple):
 
     @staticmethod
     def of(chains: Chains) -> "Draws":
-        return Draws(*chains[:3], chains.levels + jnp.sum(chains.u**2, axis=1) / 2)
+        ratios = chains.levels + jnp.sum(chains.u**2, axis=1) / 2
+        return Draws(chains.x, chains.scores, chains.heights, ratios)
 
 
 class Fitted(NamedTuple):
@@ -64,7 +65,7 @@ def begin(
     affine: Affine, part: Part, x: Points, found: tuple, first: Round, used: Index, like: Weights
 ) -> Run:
     """A run whose chains stand at x, where log p was found. like is as long as its buffer."""
-    heights, scores = part.restrict(x, *found)
+    heights, scores = part.restrict(x, found[0], found[1])
     chains = Chains(x, scores, heights, affine.pull(x), affine.pull_scores(scores), heights)
     draws = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(like), *a.shape)), Draws.of(chains))
     fitted, ones = Fitted(Transport.of(affine), chains, jnp.inf, np.pi / 2), jnp.ones(x.shape[1])  # pyright: ignore
@@ -81,7 +82,9 @@ def _lessons(run: Run) -> tuple[Rows, Draws, Fitted, Transport, Array]:
     """
     (transport, chains, *_), (steps, count, d) = run.fitted, run.draws.x.shape
     middle = jnp.median(jnp.stack([run.tally.moves, chains.levels]), axis=1)
-    sound = (run.tally.moves >= STUCK * middle[0]) & (chains.levels > middle[1] - SUNK * (4 + d**0.5))
+    sound = (run.tally.moves >= STUCK * middle[0]) & (
+        chains.levels > middle[1] - SUNK * (4 + d**0.5)
+    )
     sound |= ~sound.any() | run.round.exploring
     ranks, places = jnp.cumsum(sound) - 1, jnp.arange(count)
     donors = jnp.argmax(sound & (ranks == (places % sound.sum())[:, None]), axis=1)
@@ -110,9 +113,11 @@ def _lessons(run: Run) -> tuple[Rows, Draws, Fitted, Transport, Array]:
 def _better(transport: Transport, rows: Rows, starts: Draws, incumbent: Fitted) -> Fitted:
     """The transport and the chains in it, if it fits the rows better than the incumbent."""
     (count, d), heights = starts.x.shape, starts.heights
-    both = (jnp.vstack([a, b]) for a, b in zip(starts[:2], rows[:2], strict=True))
-    u, g, log_volume = transport.straighten(*both)
-    chains = Chains(*starts[:2], heights, u[:count], g[:count], heights + log_volume[:count])
+    x, scores = (jnp.vstack([a, b]) for a, b in zip(starts[:2], rows[:2], strict=True))
+    u, g, log_volume = transport.straighten(x, scores)
+    chains = Chains(
+        starts.x, starts.scores, heights, u[:count], g[:count], heights + log_volume[:count]
+    )
     variance = widest(u[count:]) / (1 + jnp.sqrt(d / rows.distinct)) ** 2
     new = Fitted(transport, chains, misfit(u, g), np.pi / 2 * jnp.sqrt(jnp.fmax(variance, 1)))
     return jax.tree.map(partial(jnp.where, new.misfit < incumbent.misfit), new, incumbent)

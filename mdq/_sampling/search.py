@@ -47,7 +47,7 @@ def one_mode(normal: Normal) -> Modes:
     room = capacity(len(normal.centre))
     stacks = stack_of((Affine.diagonal(normal.centre, normal.widths), normal.widths), room)
     peaks = jnp.where(jnp.arange(room) == 0, 0.0, -jnp.inf)
-    return Modes(*stacks, peaks, jnp.zeros(room, int), jnp.ones((), int))
+    return Modes(stacks[0], stacks[1], peaks, jnp.zeros(room, int), jnp.ones((), int))
 
 
 def log_masses(modes: Modes) -> Float[Array, " modes"]:
@@ -298,7 +298,8 @@ def _admit(search: Search, normal: Normal, affine: Affine, batches: Index) -> Se
     affine = jax.tree.map(partial(jnp.where, sound), affine._replace(mean=normal.centre), plain)
     peak, place = normal.heights.mean() + len(normal.centre) / 2, modes.count * ~first
     hits = jnp.where(search.fits <= len(FIRST_WIDTHS), 2, 1)
-    modes = Modes(*with_member(modes[:4], place, (affine, normal.widths, peak, hits)), place + 1)
+    stacks = with_member(modes[:4], place, (affine, normal.widths, peak, hits))
+    modes = Modes._make([*stacks, place + 1])
     worthwhile = ~first & (log_masses(modes)[place] > -jnp.inf)
     quota = jnp.maximum(search.quota, worthwhile * (search.parties + _parties(search.x)))
     return _plan(search._replace(modes=modes, quota=quota, used=search.used + batches), False)
@@ -331,10 +332,11 @@ def find_modes(
         centres, home, likest = _ends(s.modes, end.best, noise)
         _, draws, reach = _anchors(s.modes, pilot, centres)
         lines = profile(sampler, end.best.x, home), profile(sampler, centres, draws)
+        untried: tuple = np.False_, np.zeros((), int)
         joined = when(
             s.confirming,
             lambda _: ridge(sampler, likest, end.best[:2], noise, s.left),
-            (np.False_, np.zeros((), int)),
+            untried,
         )
         new, s, empty = _verdict(s, end, pilot, *lines, reach, joined)
 

@@ -114,7 +114,7 @@ def rows(logdensity: Callable, score: Opaque, space: Space, z: Points) -> Float[
 
 
 @contextmanager
-def unwrapped(score: Opaque | None) -> Iterator[None]:
+def unwrapped(score: Callable | None) -> Iterator[None]:
     """Raise what a model raised in a callback, in place of JAX's wrapping of it."""
     try:
         yield

@@ -87,10 +87,9 @@ def test_chains_follow_a_ridge_past_the_bend_that_they_first_learned():
 
 
 @pytest.mark.slow
-def test_ridge_that_the_chains_do_not_reach_the_end_of_warns(monkeypatch):
-    monkeypatch.setattr("mdq._defaults.sampling.FORAYS", 0)
+def test_ridge_that_the_chains_do_not_reach_the_end_of_warns():
     with pytest.warns(mdq.AccuracyWarning, match="miss some of the mass"):
-        mdq.quantise(mdq.Density(hard.rosenbrock()[0], np.zeros(3)), 100, budget=400_000)
+        mdq.quantise(mdq.Density(hard.exponential_ridge()[0], np.zeros(2)), 100, budget=400_000)
 
 
 @pytest.mark.slow
