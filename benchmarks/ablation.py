@@ -30,10 +30,10 @@ MECHANISMS = {
     "repeats": ({"schedule.REPEATS": 0}, "far_and_thin"),
     "turned_axes": ({"adaptation.TURNING": np.inf}, "centred_schools crossed_effects"),
     "exact_layers": ({"adaptation.EXACT": 2}, "rosenbrock"),
-    "level_shifts": ({"adaptation.BEYOND": np.zeros(2)}, "centred_schools crossed_effects"),
+    "level_shifts": ({"adaptation.BEYOND": (0, 0)}, "centred_schools crossed_effects"),
     "calibration": ({"calibration.ROWS_PER_CONTROL": 10**9}, "centred_schools"),
     "looks": ({"search.LOOKS": (1, 1)}, "five_in_10"),
-    "other_widths": ({"search.FIRST_WIDTHS": np.array([0.1])}, "spike"),
+    "other_widths": ({"search.FIRST_WIDTHS": (0.1,)}, "spike"),
     "visits": ({"search.VISITORS": 2}, "ring"),
 }
 

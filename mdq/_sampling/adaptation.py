@@ -20,7 +20,7 @@ Square = Float[Array, "d d"]
 Flag = Bool[Array, ""]
 
 ROUNDS = 5  # Of the alternation between a layer's shifts, scales and axes.
-BEYOND = np.array([1.0, 2.5])  # How far past the draws a layer must behave, in the driver's sds.
+BEYOND = (1.0, 2.5)  # How far past the draws a layer must behave, in the driver's sds.
 NEARLY_NORMAL = 0.8  # A misfit with less variance along every axis costs less than a layer would.
 FEW, RIVALS = 24, 3  # Among so few coordinates a driver may not stand out, so several are tried.
 WORTH_A_LAYER = 0.06  # The least fall in the log misfit, on draws that the layer has not seen.
@@ -84,7 +84,7 @@ def _fit_curves(
     Last come the columns' correlations with minus their scores, before and after.
     """
     basis, eye, eps = basis_at(t), jnp.eye(TERMS), float(jnp.finfo(t.dtype).eps)
-    ends = jnp.concatenate([t.min() - BEYOND, t.max() + BEYOND])
+    ends = jnp.concatenate([t.min() - np.array(BEYOND), t.max() + np.array(BEYOND)])
     beyond, slopes = jax.jvp(basis_at, (ends,), (jnp.ones_like(ends),))
     pairs, steep = ((a[:, :, None] * a[:, None]).reshape(len(a), -1) for a in (basis, slopes))
     short = np.arange(TERMS) < TERMS - 1

@@ -19,7 +19,7 @@ from mdq._sampling.affine import DENSE, Affine, Vector
 Index = Int[Array, ""]
 Modes = Int[Array, " n"]
 
-KNOTS = np.array([-1.2, 0.0, 1.2])  # Where a curve may change its slope, in the driver's sds.
+KNOTS = (-1.2, 0.0, 1.2)  # Where a curve may change its slope, in the driver's sds.
 TERMS = len(KNOTS) + 3
 MOST_LAYERS = 12  # Each costs about as much as a cheap model's gradient.
 
@@ -27,7 +27,7 @@ MOST_LAYERS = 12  # Each costs about as much as a cheap model's gradient.
 def basis_at(t: Weights) -> Float[Array, "n terms"]:
     """1, t, soft hinges and t². A log-scale has no use for the last."""
     t = t[:, None]
-    return jnp.hstack([jnp.ones_like(t), t, jax.nn.softplus(2 * (t - KNOTS)), t * t])
+    return jnp.hstack([jnp.ones_like(t), t, jax.nn.softplus(2 * (t - np.array(KNOTS))), t * t])
 
 
 def member(stack: PyTree, index: Index) -> PyTree:

@@ -17,7 +17,7 @@ from mdq._sampling.variational import spectral_size
 Profile = Float[Array, "stations chains"]
 
 VALLEY = 1.5  # Chains cross a dip in log p that is shallower than this without noticing.
-STATIONS = np.array([0, 0.1, 0.25, 0.5, 0.75, 0.9, 1])  # Where a line is searched for one.
+STATIONS = (0, 0.1, 0.25, 0.5, 0.75, 0.9, 1)  # Where a line is searched for one.
 DRAGS = 60  # The steps in which a line is dragged up to a ridge.
 
 

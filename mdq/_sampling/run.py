@@ -69,7 +69,7 @@ def begin(
     chains = Chains(x, scores, heights, affine.pull(x), affine.pull_scores(scores), heights)
     draws = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(like), *a.shape)), Draws.of(chains))
     fitted, ones = Fitted(Transport.of(affine), chains, jnp.inf, np.pi / 2), jnp.ones(x.shape[1])  # pyright: ignore
-    tally = schedule.fresh_tally(*x.shape, used)
+    tally = schedule.fresh_tally(len(x), x.shape[1], used)
     return Run(fitted, draws, tally, first, Mixing(ones, ones), Tail.none())
 
 

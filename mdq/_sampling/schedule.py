@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from mdq._pairwise.arrays import Points, Scalar, Weights
@@ -16,7 +15,7 @@ from mdq._sampling.hmc import DIVERGENCE, Steps
 
 Flag = Bool[Array, ""]
 
-WARM_UP = np.array([6, 8, 12, 20, 32, 64, 32])  # Transitions between changes of coordinates.
+WARM_UP = (6, 8, 12, 20, 32, 64, 32)  # Transitions between changes of coordinates.
 REPEATS = 40  # A window is repeated while the chains still climb, so often in all.
 ACCEPTANCE = 0.82  # The usual aim of 0.8, and a little for the chains that draw a long step.
 TUNING = 16  # The step size adapts for this many transitions after each change of coordinates.
@@ -61,7 +60,7 @@ class Round(NamedTuple):
 
 def first_round(wanted: Scalar, least: Index, room: int, limit: Index, pauses: Flag) -> Round:
     counts = 0, REPEATS, LESSONS, FORAYS, 0
-    plan = False, False, False, False, 0, int(WARM_UP[0]), 1, False, False
+    plan = False, False, False, False, 0, WARM_UP[0], 1, False, False
     return Round(wanted, least, room, limit, pauses, True, *counts, *plan)  # pyright: ignore
 
 

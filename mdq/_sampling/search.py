@@ -31,7 +31,7 @@ LOOKS = (16, 384)  # Looks for each start of every other party: with one mode kn
 PERSISTENCE = 6  # While a mode has been reached only once, the search goes on so many times longer.
 # The first fits set out from the pilot's best draw, and then from that fit's centre, with these
 # multiples of the widths: no ascent can part a spike from its slab.
-FIRST_WIDTHS = np.array([0.1, 1e-3, 100])
+FIRST_WIDTHS = (0.1, 1e-3, 100)
 MISSES = 3  # After so many fits that find nothing, only ends as high as the pilot's draws get one.
 VISITORS = 0.75  # The share of chains that must pass through a place that needs no run of its own.
 RESERVE = 4 * len(STATIONS) + 2  # The batches that judging a party and a fit may take.
@@ -245,7 +245,7 @@ def _verdict(
     Here the valley is in the evidence lower bound, which also parts a spike from its slab.
     """
     modes, best, d = search.modes, fit.best, len(fit.best.centre)
-    widths = best.widths + STATIONS[:, None] * (_likest(modes, best)[1] - best.widths)
+    widths = best.widths + np.array(STATIONS)[:, None] * (_likest(modes, best)[1] - best.widths)
     bounds, height = homeward.mean(axis=1) + jnp.log(widths).sum(axis=1), best.heights.mean()
     level = (pilot.heights.min(axis=0) < height + 1) & (height < pilot.heights.max(axis=0) + 1)
     visited = jnp.mean(~has_valley(chainward) & reach & level) >= VISITORS
