@@ -53,8 +53,6 @@ def read_weights(weights: Any, points: Given) -> Numbers:
 
 def read_values(values: Any, points: Record, n: int) -> PyTree:
     """Integrands as one row for each of n points. All the columns of a table count."""
-    if isinstance(points, int):
-        points, n = Record((points // n,) * n), points
     record = _record_of(values)
     if (columns := columns_of(values)) is not None:
         # Only a label that the points have too is surely no integrand.
@@ -83,16 +81,6 @@ def read_values(values: Any, points: Record, n: int) -> PyTree:
 
     rows = jax.tree.map(merge, as_arrays(values, "values"))
     return _take(rows, points.rows_in(record, "values"))
-
-
-def in_step(value: Any, points: Any, name: str) -> Any:
-    """Values, with their rows in the points' order where labels show it."""
-    theirs = xr.draws_of(points)
-    if theirs is not None and (own := xr.draws_of(value)) is not None:
-        shared = {"chain", "draw"} & {*own.indexes} & {*theirs.indexes} & {*own.dims}
-        return own.sel({axis: theirs[axis].values for axis in shared})
-    _record_of(points).rows_in(_record_of(value), name)
-    return value
 
 
 def _record_of(value: Any) -> Record:
