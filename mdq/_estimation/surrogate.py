@@ -111,11 +111,13 @@ def tune(x: Inputs, y: Weights, used: Bool[Array, " n"]) -> Kernel:
     rows, d = subsample(len(y), TUNING_ROWS), x.plain.shape[1]
     x, y, used = x.take(rows), y[rows], used[rows]
     start = Kernel(
-        jnp.full(d, -0.5 - np.log(d) / 2),
-        jnp.full(d, -1.0),
-        *jnp.array([-4.0, -4.0, 0.0]),
-        jnp.full(d * (d <= MAIN_EFFECTS), -3.0),
-        jnp.zeros(()) + 0.5,
+        log_rates=jnp.full(d, -0.5 - np.log(d) / 2),
+        blend=jnp.full(d, -1.0),
+        log_noise=jnp.asarray(-4.0, float),
+        log_trend=jnp.asarray(-4.0, float),
+        roughness=jnp.zeros(()),
+        log_singles=jnp.full(d * (d <= MAIN_EFFECTS), -3.0),
+        log_single_rate=jnp.asarray(0.5, float),
     )
 
     def loss(kernel: Kernel) -> Scalar:
