@@ -16,6 +16,7 @@ nav:
   - cube.md
   - sphere.md
   - two-samples.md
+  - checks.md
   - symmetric-rules.md
   - kernels.md
   - pictures.md

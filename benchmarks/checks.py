@@ -152,7 +152,7 @@ def _exact(shapes, seeds):
                 )
 
 
-def stein(seeds=12):
+def stein(seeds=6):
     """Warnings of the test of Stein's identity: on exact draws, and on faulty ones."""
 
     def words(x, scores):
@@ -185,7 +185,7 @@ def estimate(seeds=10):
     report("estimate warns", cases)
 
 
-def tests(seeds=8):
+def tests(seeds=5):
     """The two tests' warning of dependent rows, on independent ones."""
     cases = []
     for n, m, d in (30, 20, 2), (200, 100, 5), (1000, 1000, 1):

@@ -116,7 +116,7 @@ def _margins(
     x: Points, y: Points, worth: PerCoordinate, w: Weights, v: Weights, rows: tuple[Array, Array]
 ) -> _Margins:
     """Compare each coordinate. rows are those for the CDFs, and those for joint measures."""
-    n, origin = len(x), y[v.argmax()]
+    n, origin = len(x), y[rows[0][0]]
     x, y = (x - origin).T, jnp.where(v > 0, (y - origin).T, 0)
     span = y.max(axis=1) - y.min(axis=1)
     constant = span <= margins.ROUNDING * jnp.finfo(y.dtype).eps * abs(origin)

@@ -42,19 +42,21 @@ def standard_error(fit: Fit, shares: Weights, ordered: Array, bias: Scalar) -> P
     return jnp.where((fit.freedom > 0) & (squared >= 0), jnp.sqrt(squared) * factor, jnp.inf)
 
 
-def tail_index(values: Values, shares: Weights) -> tuple[PerIntegrand, Scalar]:
-    """Hill's estimate for values less their median, and the number of rows that it rests on."""
+def heavy_tails(values: Values, residuals: Values, shares: Weights) -> tuple[PerIntegrand, Array]:
+    """How much wider an error must be for the tail that no row shows; and if that has no mean.
+
+    By Hill's index of values less their median. Only the tail's part of the error is widened.
+    """
     count = jnp.sum(shares > 0)
     rows, sizes = jnp.minimum(1.5 * jnp.sqrt(count), count / 5), abs(values)
     start = quantile(sizes, shares, 1 - rows / count)
     beyond = jnp.where(sizes > start, shares[:, None], 0)
     logs = jnp.log(jnp.where((beyond > 0) & (start > 0), sizes / start, 1))
-    return jnp.sum(beyond * logs, axis=0) * count / jnp.maximum(rows, 8), rows
-
-
-def tail_factor(index: PerIntegrand) -> PerIntegrand:
-    """How much wider an error must be for the part of a heavy tail that no row shows."""
-    return jnp.clip(1 + WIDENING * (index - LIGHT), 1, WIDEST)
+    index = jnp.sum(beyond * logs, axis=0) * count / jnp.maximum(rows, 8)
+    total = matmul(shares, residuals**2)
+    part = jnp.where(total > 0, jnp.sum(beyond * residuals**2, axis=0) / total, 0)
+    factor = 1 + part * jnp.clip(WIDENING * (index - LIGHT), 0, WIDEST - 1)
+    return factor, index * (1 - 2 / jnp.sqrt(rows)) > 1
 
 
 def unseen_events(values: Values, median: PerIntegrand, shares: Weights) -> PerIntegrand:

@@ -224,11 +224,11 @@ def control_functionals(
         error = jnp.where(keep, jnp.hypot(error, value - mean), error)
         value = jnp.where(keep, mean, value)
 
-    index, rows = errors.tail_index(values, shares)
+    widening, no_mean = errors.heavy_tails(values, fits.fit.residuals[best, :, each].T, shares)
     single = (jax.lax.reduce_precision(s, 8, 23) == s).all()  # Scores that came from float32.
     rounding = jnp.maximum(ROUNDING[bits], single * float(np.finfo(np.float32).eps))
-    no_mean = (index * (1 - 2 / jnp.sqrt(rows)) > 1) & (error > 100 * rounding)
-    error = size * (error * errors.tail_factor(index) + rounding)
+    no_mean &= error > 100 * rounding
+    error = size * (error * widening + rounding)
     error = jnp.maximum(error, memory * errors.unseen_events(f, median, shares))
     answer = Answer(median + size * value, error, memory, no_mean, jnp.isfinite(value).all())
     if not slopes:

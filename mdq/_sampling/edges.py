@@ -96,9 +96,12 @@ def find_edge(
     outward = (jnp.sum(z * g, axis=1, keepdims=True) + z.any(axis=0).sum() - 1) / radii
     t, score = (jnp.hstack([matmul(a, normals.T), b]) for a, b in ((z, radii), (g, outward)))
     share = jnp.clip(max(OUTERMOST, 15 * d) / worth, 0.05, 0.5)
-    short, abrupt = _upper_tail(t, score, w, worth, share)
+    # Among several edges the identity fails inside too; a longer stretch then shows each plainly.
+    shares = jnp.stack([share, jnp.minimum(3 * share, 0.5)])
+    short, abrupt = jax.vmap(lambda q: _upper_tail(t, score, w, worth, q), out_axes=1)(shares)
     tests, fitted = np.log(2 * d), np.r_[np.zeros(2 * d), np.full(5, FITTED * (d - 1))]
     abrupt -= np.r_[fitted[:-1], 0]
-    cut = abrupt - _inner_misfit(t, score, w, worth) / 2 > CUT + tests / 2
-    edges = (short > SHORT + tests + fitted) & (cut | (abrupt > ABRUPT + tests))
+    cut = abrupt[0] - _inner_misfit(t, score, w, worth) / 2 > CUT + tests / 2
+    short = short > SHORT + tests + fitted
+    edges = (short[0] & cut) | (short & (abrupt > ABRUPT + tests)).any(axis=0)
     return edges.any(), jnp.pad(normals, ((0, 1), (0, 0)))[edges.argmax()]

@@ -86,3 +86,7 @@ def test_one_bad_column_is_found_among_thousands():
     assert not examine_scores(x, -x, None, names)[1]
     x[:, 1234] = abs(x[:, 1234])
     assert "coordinate 1234" in examine_scores(x, -x, None, names)[1]
+
+
+def test_several_edges_at_once_are_found():
+    assert all(examine(x, -x)[0].edge for x in np.sort(Z, axis=1).reshape(2, 2000, 3))
