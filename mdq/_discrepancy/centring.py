@@ -80,9 +80,12 @@ def centre_on(
     most = int(np.clip(DRAWS_PER_POINT * n, fewest, max(PAIRS_PER_STEP // n, 4 * n)))
     z, shares = views.z, weights
     if most < count:  # Some rows stand for all once they are given their mean and covariance.
-        rows, shares = systematic(weights, most), jnp.full(most, 1 / most)
+        order = jnp.argsort(z[:, 0]) if d == 1 else rows  # On a line they can be exact quantiles.
+        rows, shares = order[systematic(weights[order], most)], jnp.full(most, 1 / most)
         z = whitening(views.scores[rows], shares).whiten(views.scores[rows])
-    bumps = jax.lax.map(lambda centre: bump(margins, centre).mean(axis=0), jnp.asarray(CENTRES))
+    bumps = jax.lax.map(
+        lambda centre: bump(margins, centre).mean(axis=0), jnp.array(CENTRES.tolist())
+    )
     bumps = jnp.where(jnp.isnan(bumps), NORMAL_BUMPS[:, None], bumps)
     moments = [Moments.of(x, weights, modes, groups) for x, modes in views.each()]
     k0 = Matched(FOR_DRAWS.in_dimension(d), Side(z.T, shares), jnp.zeros(()), bumps, moments, mesh)

@@ -46,7 +46,9 @@ class Costs(NamedTuple):
         """With many coordinates, the terms for each must not drown the radial ones."""
         share = min(1, STIFF / d)
         margins = share * self.margins[0], share * self.margins[1]
-        return self._replace(margins=margins, moments=tuple(share * c for c in self.moments))
+        # On a line, points stand so close that only two narrower terms can space them.
+        radial = (*self.radial, *(self.radial[-1:] * 2 if d == 1 and not self.gaussian else ()))
+        return Costs(radial, margins, tuple(share * c for c in self.moments), self.gaussian)
 
 
 class Views(NamedTuple):

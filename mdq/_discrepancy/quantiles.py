@@ -38,7 +38,7 @@ def _smoothed(quantiles: Array) -> tuple[Array, Bool[Array, " d"]]:
         projection = powers @ np.linalg.pinv(root[:, None] * powers) * root
         fitted = matmul(quantiles, projection.T)
         slopes = matmul(quantiles, np.gradient(projection, INNER, axis=0).T)
-        miss = matmul(((fitted - quantiles) / slopes) ** 2, MASS)
+        miss = matmul(((fitted - quantiles) / slopes) ** 2, MASS.copy())
         fits = (slopes.min(axis=1) > 0) & (miss < QUANTILE_NOISE**2)
         curve, smooth = jnp.where(fits[:, None], fitted, curve), smooth | fits
     return curve, smooth
@@ -72,7 +72,7 @@ def to_scores(knots: Table, x: Points) -> Points:
     """Normal scores: piecewise linear in x, and linear past the ends."""
     cells = _count_below(knots[:, 1:-1], jax.lax.stop_gradient(x))
     slopes = np.diff(LEVELS)[None] / jnp.maximum(jnp.diff(knots), jnp.finfo(x.dtype).tiny ** 0.5)
-    return jnp.asarray(LEVELS)[cells] + (x - _at(knots, cells)) * _at(slopes, cells)
+    return jnp.array(LEVELS.tolist())[cells] + (x - _at(knots, cells)) * _at(slopes, cells)
 
 
 def from_scores(table: Table, scores: Points) -> Points:
@@ -80,7 +80,7 @@ def from_scores(table: Table, scores: Points) -> Points:
     cells = jnp.floor((scores - INNER[0]) / (INNER[1] - INNER[0])).astype(jnp.int32) + 1
     cells = cells.clip(0, len(INNER))
     slopes = jnp.diff(table) / np.diff(LEVELS)[None]
-    return _at(table, cells) + (scores - jnp.asarray(LEVELS)[cells]) * _at(slopes, cells)
+    return _at(table, cells) + (scores - jnp.array(LEVELS.tolist())[cells]) * _at(slopes, cells)
 
 
 def rank_scores(ordered: Float[Array, "d rows"], x: Points) -> Points:

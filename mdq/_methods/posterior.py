@@ -202,7 +202,8 @@ class Posterior(NamedTuple):
             matching = space is own and own.constrain is None
             worth = ess if matching else np.ones(x.shape[1]) / (1 / ess).mean()
             worth = worth * (1 if self.given else HELD_OUT)
-        run = s.ess, s.r_hat, s.divergences, s.transitions, s.gradients, {**s.faults}, self.given
+        found: dict[str, Numbers] = {**s.faults}
+        run = s.ess, s.r_hat, s.divergences, s.transitions, s.gradients, found, self.given
         check, faults, verdict = assess(
             x,
             weights,

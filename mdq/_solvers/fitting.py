@@ -153,7 +153,7 @@ def _descend(objective: _Objective, u: Numbers, options: Options) -> Fit:
         MODERATE if pairs + len(CENTRES) * n * d < MODERATE_WORK and options.mesh is None else LARGE
     )
     start, steps, tolerance = options.params(u), options.steps, options.tolerance
-    rounding = float(precision().eps) * objective.k0.costs.radial[0] / 2
+    rounding = float(precision().eps) * float(objective.k0.costs.radial[0]) / 2
     return options.fit(
         minimise(objective, start, steps, "fitting", None, tolerance, work, rounding)
     )

@@ -158,4 +158,4 @@ def test_traced_result_carries_its_check_and_exports_with_no_callback():
     assert ok and not bad_ok and np.isnan(bad).all() and not seen
     np.testing.assert_allclose(mean, 2 + draws(4000, 2).mean(axis=0), atol=0.01)
     exported = jax.export.export(compiled, platforms=["cuda", "tpu"])(0.0)
-    assert "callback" not in exported.mlir_module()
+    assert "_python_" not in exported.mlir_module()
