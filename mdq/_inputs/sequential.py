@@ -18,7 +18,8 @@ from mdq._pairwise.arrays import Numbers, Scalar, compiled
 
 def batches(f: Callable, x: Numbers) -> bool:
     """Whether vmap can batch the pytree f, and its gradient if it has one. It is traced once."""
-    return eqx.filter_eval_shape(_batches, f, jax.ShapeDtypeStruct(x.shape, x.dtype))
+    # As an argument of eval_shape, f would stay in JAX's caches, with its data.
+    return eqx.filter_eval_shape(lambda x: _batches(f, x), jax.ShapeDtypeStruct(x.shape, x.dtype))
 
 
 @compiled

@@ -106,7 +106,8 @@ def _curvature(target: Density, z: Float[Array, " d"]) -> Float[Array, " d"]:
 def twice_differentiable(target: Density, d: int) -> Smooth:
     """The target, or a stand-in if JAX cannot take a second derivative, as of an ODE solver."""
     try:  # It is only traced, and a later call finds the trace kept.
-        eqx.filter_eval_shape(_curvature, target, jax.ShapeDtypeStruct((d,), precision().dtype))
+        example = jax.ShapeDtypeStruct((d,), precision().dtype)
+        jax.eval_shape(lambda z: _curvature(target, z), example)
     except (NotImplementedError, RuntimeError, TypeError, ValueError):
         return Differenced(target)
     return target
