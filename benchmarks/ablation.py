@@ -32,9 +32,9 @@ MECHANISMS = {
     "exact_layers": ({"adaptation.EXACT": 2}, "rosenbrock"),
     "level_shifts": ({"adaptation.BEYOND": (0, 0)}, "centred_schools crossed_effects"),
     "calibration": ({"calibration.ROWS_PER_CONTROL": 10**9}, "centred_schools"),
-    "looks": ({"search.LOOKS": (1, 1)}, "five_in_10"),
+    "looks": ({"search.LOOKS": (1, 1)}, "five_apart"),
     "other_widths": ({"search.FIRST_WIDTHS": (0.1,)}, "spike"),
-    "visits": ({"search.VISITORS": 2}, "ring"),
+    "ridges": ({"paths.DRAGS": 1}, "ring"),
 }
 
 

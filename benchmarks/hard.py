@@ -54,7 +54,7 @@ def funnel(d=10):
     return lambda x: -(x[0] ** 2) / 18 + normal(x[1:], 0, x[0] / 2), draws
 
 
-def _round_modes(shares, centres, sds):
+def round_modes(shares, centres, sds):
     shares, centres, sds = map(np.array, (shares, centres, sds))
     rng, d = _rng(), centres.shape[1]
     labels = rng.permutation(np.searchsorted(shares.cumsum(), (np.arange(COUNT) + 0.5) / COUNT))
@@ -68,7 +68,7 @@ def _round_modes(shares, centres, sds):
 
 def four_modes():
     centres = [[0.0, 0, 0], [8, 0, 0], [0, 8, 0], [-6, -6, 4]]
-    return _round_modes([0.4, 0.3, 0.2, 0.1], centres, [1, 0.5, 1, 0.7])
+    return round_modes([0.4, 0.3, 0.2, 0.1], centres, [1, 0.5, 1, 0.7])
 
 
 def normal100():
@@ -288,7 +288,7 @@ def kinked():
 
 def nine_modes():
     shares = np.arange(1, 10) / 45
-    return _round_modes(shares, _grid([-5.0, 0, 5], [-5.0, 0, 5]) + 1, np.full(9, 0.4))
+    return round_modes(shares, _grid([-5.0, 0, 5], [-5.0, 0, 5]) + 1, np.full(9, 0.4))
 
 
 def unlike_modes():
@@ -308,11 +308,11 @@ def unlike_modes():
 
 def spike():
     """Half of the mass is thirty times narrower than the rest, around the same centre."""
-    return _round_modes([0.5, 0.5], np.zeros((2, 5)), [0.03, 1])
+    return round_modes([0.5, 0.5], np.zeros((2, 5)), [0.03, 1])
 
 
 def two_in_50():
-    return _round_modes([0.3, 0.7], np.random.default_rng(1).normal(size=(2, 50)), [1, 1])
+    return round_modes([0.3, 0.7], np.random.default_rng(1).normal(size=(2, 50)), [1, 1])
 
 
 def horseshoe():
@@ -338,9 +338,14 @@ def exponential_ridge():
     return lambda x: normal(x[0], 0, 0) + normal(x[1], jnp.exp(1.5 * x[0]), np.log(0.2)), draws
 
 
-def five_in_10():
-    centres = 4 * np.random.default_rng(3).normal(size=(5, 10))
-    return _round_modes(np.full(5, 0.2), centres, [1, 0.6, 1.3, 0.8, 0.5])
+def five_in_10(seed=3):
+    """Modes of unlike widths. With this seed, the narrowest lies in the skirt of the widest."""
+    centres = 4 * np.random.default_rng(seed).normal(size=(5, 10))
+    return round_modes(np.full(5, 0.2), centres, [1, 0.6, 1.3, 0.8, 0.5])
+
+
+def five_apart():
+    return five_in_10(4)
 
 
 def far_and_thin():

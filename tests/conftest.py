@@ -1,12 +1,14 @@
 """Tests run in float64, unless they ask for both precisions or for float32."""
 
 import os
+import tempfile
 from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import settings
 
+from mdq._inputs.control import LEAN
 from mdq._pairwise.arrays import HASTE
 
 jax.config.update("jax_enable_x64", True)
@@ -16,9 +18,18 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """Quick tests spend their time compiling, so they do without LLVM's optimiser."""
+    """Tests spend their time compiling, so workers share a cache and quick ones do not optimise."""
+    if "MDQ_TEST_CACHE" not in os.environ:
+        folder = tempfile.TemporaryDirectory()
+        os.environ["MDQ_TEST_CACHE"] = folder.name
+        config.add_cleanup(folder.cleanup)
+    jax.config.update("jax_compilation_cache_dir", os.environ["MDQ_TEST_CACHE"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # A worker may read an entry that another is still writing. It then compiles its own.
+    config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
     if config.getoption("markexpr") == "slow":
         return
+    LEAN.update(HASTE)
     flags = [f"--{name}={str(value).lower()}" for name, value in HASTE.items()]
     os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
 

@@ -32,6 +32,9 @@ FLOOR = {room: level for level, rooms in enumerate(FLOORS) for room in rooms.spl
 CORE = """
     _pairwise.batches _pairwise.devices _pairwise.geometry _pairwise.tiles
     _discrepancy.blocks _discrepancy.closed_forms _discrepancy.embeddings _discrepancy.zero_mean
+    _sampling.adaptation _sampling.affine _sampling.atlas _sampling.calibration _sampling.hmc
+    _sampling.job _sampling.multistart _sampling.partition _sampling.paths _sampling.pool
+    _sampling.run _sampling.schedule _sampling.search _sampling.variational
     _solvers.descent _solvers.flow _solvers.growing _solvers.picking
 """.split()  # noqa: SIM905
 TREES = {

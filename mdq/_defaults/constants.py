@@ -41,17 +41,3 @@ TRIALS = 24  # Enough to shrink a step by 1e-12. After half of them, any decreas
 FIRST_MOVE = 0.02  # In whitened units: well below the spacing of points, as the search can stretch.
 PATIENCE = {"L-BFGS": 10, "Optax": 50}  # The steps over which progress is judged.
 FLAT_GRADIENT = 1e-4  # Of the first squared gradient. Above it, slow progress may be a small rate.
-
-# ksd_test
-
-FEW_INDEPENDENT = 50  # With fewer autocorrelation times than this, the p-value is rough.
-RUN_LENGTH = 4  # Signs last this × memory^⅔ × n^⅓ draws: the block bootstrap's rate.
-
-# Whitening
-
-OUTLIER_CHANCE = 1e-4  # A normal draw is called far this seldom.
-PULLS, GROWTHS = 6, 8  # Rounds of pulling outliers in, and of growing the bulk; both settle sooner.
-LEAST_SCALE = 1e-3  # Of the mean deviation, for a column in which most rows are equal.
-LEAST_SHRINKAGE = 1e-9  # Keeps the covariance of collinear columns invertible.
-CORE_SHARE, CORE_ROWS = 8, 5  # The core is an eighth of the rows, and five for each dimension.
-CORE_SEEDS = 32  # Places at which a core is tried.

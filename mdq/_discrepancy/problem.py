@@ -52,10 +52,6 @@ class Problem(NamedTuple):
     labels: Labels = ()
 
     @property
-    def chains(self) -> int:
-        return 1 if np.ptp(self.lengths) else len(self.lengths)
-
-    @property
     def sequence(self) -> Rows:
         """Every row once, chain by chain and in draw order."""
         return self.record.chains(len(self.x))[0]

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from mdq._defaults.containers import BLUR
 from mdq._inputs.checks import as_floats, namespace, require, unless
 from mdq._inputs.names import Labels, has_names, is_labelled, labels_of, match
 from mdq._inputs.points import Layout, as_position, flatten
@@ -19,6 +18,8 @@ from mdq._inputs.tables import align_series
 from mdq._pairwise.arrays import Numbers, Points, Scalar, compiled, is_traced, precision
 from mdq._pairwise.batches import map_rows
 from mdq._stored import Stored
+
+BLUR = 1e-3  # Rounding to float32 may move unconstrained coordinates this far, and no further.
 
 
 class Bounds(eqx.Module, Stored):

@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from scipy import special, stats
 
 import mdq
-from benchmarks import hard, posteriors
+from benchmarks import hard, models, posteriors
 from mdq import kernels as K
 from tests.reference import standard
 
@@ -123,6 +123,41 @@ def test_greedy_follows_a_horseshoe_down_its_arms():
     target, judge = mdq.Density(log_p, np.array([0.0, 2.0])), posteriors.Judge(draws)
     energies = [judge.energy(np.asarray(mdq.greedy(target, 60, key=k).points)) for k in range(3)]
     assert np.mean(energies) < 0.4
+
+
+@pytest.mark.parametrize(
+    "target",
+    [
+        mdq.Density(lambda x: standard((x - 2459000.5) / 0.002), np.full(2, 2459000.5)),
+        mdq.Density(lambda x: 4e7 + standard(x), np.zeros(2)),
+    ],
+    ids=["values", "logarithm"],
+)
+def test_density_finer_than_float32_is_told_to_use_float64(target, float32):
+    with pytest.warns(mdq.AccuracyWarning, match="float32 is too coarse"):
+        mdq.quantise(target, 20, budget=40_000)
+
+
+@pytest.mark.slow
+def test_whole_job_under_jit_and_vmap_is_the_eager_one_and_a_bad_member_is_nan():
+    def job(centre, key):
+        return mdq.quantise(mdq.Density(lambda x: banana(x - centre), np.zeros(2)), 100, key=key)
+
+    centres, keys = np.array([0.0, 3.0, np.nan]), np.arange(3)
+    many, eager = jax.jit(jax.vmap(job))(centres, keys), job(0.0, 0)
+    assert many.check.ok.tolist() == [True, True, False] and np.isnan(many.points[2]).all()
+    means = many.points[:2].mean(axis=1) - centres[:2, None]
+    np.testing.assert_allclose(means, [[0, 0.5]] * 2, atol=0.015)
+    assert many.check.ess[0] == pytest.approx(eager.check.ess, rel=0.15)
+
+
+@pytest.mark.slow
+def test_heavy_tail_makes_no_wild_point(data):
+    model, args, moments = models.one_compartment(data)
+    target = mdq.from_numpyro(model, args)
+    for key in range(3):
+        points = mdq.quantise(target, 100, key=key).points
+        assert all(abs(points[k].mean() - m) < 0.12 * sd for k, (m, sd) in moments.items())
 
 
 def test_overlapping_modes_are_not_counted_twice():

@@ -57,6 +57,9 @@ JOBS = {
     "herd": lambda mesh: mdq.thin(X, 9, mesh=mesh).indices,
 }
 if jax.process_count() == 1:
+    JOBS["chains"] = lambda mesh: (
+        mdq.quantise(mdq.Density(log_p, X[0]), 20, steps=0, mesh=mesh).points
+    )
     JOBS["few points"] = lambda mesh: mdq.ksd(X[:2], log_p, mesh=mesh)
     JOBS["gradient"] = lambda mesh: jax.jit(jax.grad(lambda x: mdq.ksd(x, log_p, mesh=mesh)))(X)
 

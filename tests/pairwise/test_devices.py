@@ -55,6 +55,7 @@ COMPUTATIONS = {
     "witness": lambda x: mdq.witness(x, NORMAL)(x),
     "running_ksd": lambda x: mdq.running_ksd(x, standard),
     "quantise": lambda x: mdq.quantise(standard, init=x, kernel=WHITENED, steps=5),
+    "default job": lambda x: mdq.quantise(mdq.Density(lambda z: standard(z - x[0]), x[1]), 100),
     "svgd": lambda x: mdq.svgd(standard, init=x, kernel=WHITENED, steps=5, median_rule=True),
     "thin": lambda x: mdq.thin(x, 5, standard, kernel=WHITENED, unique=True, refine=1),
     "herding": lambda x: mdq.thin(x, 5, kernel=K.Energy(), batch=20),
