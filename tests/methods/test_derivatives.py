@@ -177,7 +177,7 @@ def test_a_closure_or_a_module_is_differentiated_from_given_draws_and_compiled_o
     def slope(t):
         return jax.grad(lambda t: expect(mdq.Density(form(t), np.zeros(2)), draws=draws).sum())(t)
 
-    assert slope(0.4) == pytest.approx(jax.jacfwd(of_shifted)(0.4).sum(), rel=0.05)
+    assert slope(0.4) == pytest.approx(float(jax.jacfwd(of_shifted)(0.4).sum()), rel=0.05)
     with compilations() as again:
         slope(0.401)
     assert not again
