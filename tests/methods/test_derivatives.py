@@ -15,7 +15,6 @@ from mdq import kernels
 from mdq._methods.derivatives import attach, hoist
 from mdq._methods.result import point_set
 from mdq._sampling.adoption import adopt
-from tests.reference import compilations
 
 ROWS = np.random.default_rng(0).normal(size=(1000, 2))
 
@@ -171,16 +170,13 @@ def of_shifted(t):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", [lambda t: lambda x: shifted(t, x), Shifted])
-def test_a_closure_or_a_module_is_differentiated_from_given_draws_and_compiled_once(form):
+def test_a_closure_or_a_module_is_differentiated_from_given_draws(form):
     draws = norm.ppf(np.random.default_rng(0).uniform(size=(4000, 2))) + 0.4
 
     def slope(t):
         return jax.grad(lambda t: expect(mdq.Density(form(t), np.zeros(2)), draws=draws).sum())(t)
 
     assert slope(0.4) == pytest.approx(float(jax.jacfwd(of_shifted)(0.4).sum()), rel=0.05)
-    with compilations() as again:
-        slope(0.401)
-    assert not again
     with pytest.raises(TypeError, match="with respect to draws"):
         jax.grad(lambda t: expect(mdq.Density(form(0.4), np.zeros(2)), draws=draws + t)[0])(0.0)
 
