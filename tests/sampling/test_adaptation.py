@@ -43,7 +43,7 @@ def test_hard_shape_becomes_standard_normal(make, drivers):
 
 
 def test_inverse_volume_and_gradients_agree_with_differences():
-    transport, x, scores = learned(*slanted_funnel())
+    transport, x, _ = learned(*slanted_funnel())
     curves = np.random.default_rng(0).normal(0, 0.1, (2, 6, 3)) * [1, 0, 1]
     layers = transport.layers
     layers = layers._replace(
