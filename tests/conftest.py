@@ -1,5 +1,6 @@
 """Tests run in float64, unless they ask for both precisions or for float32."""
 
+import itertools
 import os
 import tempfile
 from pathlib import Path
@@ -9,12 +10,15 @@ import pytest
 from hypothesis import settings
 
 from mdq._inputs.control import LEAN
+from mdq._pairwise import room
 from mdq._pairwise.arrays import HASTE
 
 jax.config.update("jax_enable_x64", True)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+
+TESTS = itertools.count()
 
 
 def pytest_configure(config):
@@ -32,6 +36,13 @@ def pytest_configure(config):
     LEAN.update(HASTE)
     flags = [f"--{name}={str(value).lower()}" for name, value in HASTE.items()]
     os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Free old programs between tests, and not in the middle of one that counts compilations."""
+    if next(TESTS) % 4 == 0 and room.maps_in_use() > room.CROWDED - 0.25:
+        jax.clear_caches()
 
 
 @pytest.fixture(params=["float32", "float64"])

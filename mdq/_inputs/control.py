@@ -17,6 +17,7 @@ from jaxtyping import PyTree
 
 from mdq._pairwise.arrays import HASTE, Numbers, is_traced
 from mdq._pairwise.cache import weak_partial
+from mdq._pairwise.room import make_room, note_trace
 
 State = TypeVar("State")
 
@@ -35,6 +36,7 @@ def stage(
 
     @functools.wraps(function)
     def traced(*arguments: PyTree) -> State:
+        note_trace()
         with (
             jax.default_matmul_precision("highest"),
             jax.numpy_rank_promotion("allow"),
@@ -51,6 +53,7 @@ def stage(
 
     @functools.wraps(function)
     def call(*arguments: PyTree) -> State:
+        make_room()
         if jax.default_backend() == "cpu":
             sizes = (getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
             try:

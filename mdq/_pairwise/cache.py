@@ -17,6 +17,8 @@ import jax.core
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
+from mdq._pairwise.room import make_room, note_trace
+
 Result = TypeVar("Result")
 
 
@@ -26,6 +28,7 @@ def weak_jit(function: Callable[..., Result], **options: dict) -> Callable[..., 
 
     @functools.wraps(function)
     def call(*args: PyTree, **kwargs: PyTree) -> Result:
+        make_room()
         jitted, key, parts = program((args, kwargs))
         arrays, static = jitted(*parts)
         if arrays and not isinstance(arrays[0], jax.core.Tracer):
@@ -86,6 +89,7 @@ def _jit(function: Callable, references: tuple, options: dict) -> Callable:
         return reference if (reference := _reference(leaf)) and reference in references else leaf
 
     def run(arrays: list, static: _Static) -> tuple[list, _Static]:
+        note_trace()
         args, kwargs = _map_static(functools.partial(_restore, references), static.join(arrays))
         return _part(_map_static(weaken, function(*args, **kwargs)))
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mdq._inputs.control import loop, stage
+from mdq._inputs.control import loop, stage, when
 from mdq._pairwise.arrays import Points, Weights
 from mdq._sampling.affine import TINY, Affine, Vector
 from mdq._sampling.atlas import Index, member
@@ -74,6 +74,7 @@ class Party(NamedTuple):
     trial: Points
     looks: Index  # Those that are left.
     used: Index
+    looking: Bool[Array, ""]
     going: Bool[Array, ""]
 
 
@@ -85,7 +86,17 @@ def _begin(modes: Modes, number: Index, looks: Index, position: Vector, noise: A
     x = jnp.where(lanes < 2 * (number < modes.count), x, _scatter(modes, around, position, noise))
     zeros = jnp.zeros(len(x))
     return Party(
-        around, x, zeros - jnp.inf, 0 * x, zeros + 2, zeros, x, looks, 0 * looks, looks > 0
+        around,
+        x,
+        zeros - jnp.inf,
+        0 * x,
+        zeros + 2,
+        zeros,
+        x,
+        looks,
+        0 * looks,
+        looks > 1,
+        looks > 0,
     )
 
 
@@ -118,7 +129,7 @@ def _step(
     trial = jnp.where(looks > 0, _scatter(modes, around, position, noise), ahead)
     moving = (heights > -jnp.inf) & (sizes * squares > 1e-3) & (modes.nearest(x)[1] > HOME**2)
     going = ((looks > 0) | moving.any()) & (looks > -STEPS) & (used < limit)
-    return Party(around, x, heights, scores, homing, sizes, trial, looks, used, going)
+    return Party(around, x, heights, scores, homing, sizes, trial, looks, used, looks > 1, going)
 
 
 def ascend(
@@ -133,8 +144,9 @@ def ascend(
     """The ends of one batch of ascents, around each known mode in turn."""
 
     def step(party: Party) -> Party:
-        noise = sampler.noise(1, party.used, like, number)
+        noise = when(party.looking, lambda _: sampler.noise(1, party.used, like, number), first)
         return _step(party, modes, sampler(party.trial), position, noise, limit)
 
-    start = _begin(modes, number, looks, position, sampler.noise(4, number, like))
+    first = sampler.noise(4, number, like)
+    start = _begin(modes, number, looks, position, first)
     return loop(lambda party: party.going, step, start)

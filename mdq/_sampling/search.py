@@ -175,17 +175,20 @@ def _returned(search: Search, party: Party, pilot: Pilot) -> Search:
 
 
 @stage
-def _anchors(modes: Modes, pilot: Pilot, x: Points) -> tuple[Points, Points, Mask]:
+def _anchors(search: Search, pilot: Pilot, x: Points) -> tuple[Points, Points, Mask]:
     """For each row, the nearest centre; its chain's nearest draw; and whether that goes as far.
 
     In many dimensions no draw is near, but a chain's reach in one direction can still be judged.
+    Once several fits have found nothing new, the draws of all chains count.
     """
-    home = modes.affines.mean[modes.nearest(x)[0]]
-    draws, u = pilot.affine.pull(pilot.x), pilot.affine.pull(x)
-    draws, u = draws - draws.mean(axis=(0, 1)), u - draws.mean(axis=(0, 1))
-    length, nearest = jnp.linalg.norm(u, axis=1), jnp.sum((draws - u) ** 2, axis=2).argmin(axis=0)
-    reach = jnp.sum(draws * u, axis=2).max(axis=0) >= length * (0.85 * length - 1)
-    return home, pilot.x[nearest, jnp.arange(len(x))], reach
+    modes, rows, lanes = search.modes, pilot.x.reshape(-1, x.shape[1]), jnp.arange(len(x))
+    draws, u = pilot.affine.pull(rows), pilot.affine.pull(x)
+    draws, u = draws - draws.mean(axis=0), u - draws.mean(axis=0)
+    own = (jnp.arange(len(rows))[:, None] % len(x) == lanes) | (search.misses >= MISSES)
+    along, length = jnp.where(own, draws @ u.T, -jnp.inf), jnp.linalg.norm(u, axis=1)
+    nearest = (2 * along - jnp.sum(draws**2, axis=1, keepdims=True)).argmax(axis=0)
+    reach = along.max(axis=0) >= length * (0.85 * length - 1)
+    return modes.affines.mean[modes.nearest(x)[0]], rows[nearest], reach
 
 
 @stage
@@ -324,13 +327,13 @@ def find_modes(
         )
 
     def sift(s: Search) -> Search:
-        home, draws, reach = _anchors(s.modes, pilot, s.x)
+        home, draws, reach = _anchors(s, pilot, s.x)
         return _sifted(s, profile(sampler, s.x, home), profile(sampler, s.x, draws), reach)
 
     def fit(s: Search) -> Search:
         end = approximate(sampler, s.centre, s.widths, noise, s.left, s.confirming)
         centres, home, likest = _ends(s.modes, end.best, noise)
-        _, draws, reach = _anchors(s.modes, pilot, centres)
+        _, draws, reach = _anchors(s, pilot, centres)
         lines = profile(sampler, end.best.x, home), profile(sampler, centres, draws)
         untried: tuple = np.False_, np.zeros((), int)
         joined = when(

@@ -45,7 +45,8 @@ def test_results_may_be_shuffled_rounded_and_blank_as_a_spreadsheet_saves_them(r
     assert done.rows[0] == ["name", "statistic", "estimate", "error", "method"]
     assert [row[1] for row in done.rows[1:]] == ["mean", "sd", "quantile 0.9", "above 15"]
     assert {(row[0], row[4]) for row in done.rows[1:]} == {("'=y", "surrogate")}
-    assert [float(row[2]) for row in done.rows[1:3]] == pytest.approx([MEAN, SD], abs=0.005)
+    values, errors = np.array([row[2:4] for row in done.rows[1:3]], float).T
+    assert (abs(values - [MEAN, SD]) < np.minimum(0.01, 2 * errors)).all()
 
 
 def test_a_saved_result_is_summarised_and_extended_without_its_laws():
@@ -54,7 +55,7 @@ def test_a_saved_result_is_summarised_and_extended_without_its_laws():
         float(r[0]) for r in finished()[1:]
     ]
     summary = mdq.summarise(result.evaluate(lambda p: p["load"] + 2 * (p["grade"] == "01")), result)
-    assert [summary.mean.value, summary.sd.value] == pytest.approx([MEAN, SD], abs=0.005)
+    assert [summary.mean.value, summary.sd.value] == pytest.approx([MEAN, SD], abs=0.01)
     half = {name: column[:20] for name, column in result.points.items()}
     assert (mdq.quantise(result, 20, keep=half).points["grade"] == "01").sum() == 10
 

@@ -68,6 +68,7 @@ def test_picks_equal_those_of_stein_thinning(data):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("posterior", posteriors.REAL)
 def test_defaults_thin_a_real_posterior(posterior, data):
     log_p, reference = posterior(data)

@@ -30,6 +30,7 @@ def test_chains_of_positions_work_with_the_density_or_the_samplers_gradients():
     target = mdq.Density(logdensity, POSITION)
     by_scores = mdq.ksd(states.position, scores=states.logdensity_grad, chains=True)
     assert mdq.ksd(states.position, target) == pytest.approx(by_scores)
-    result = mdq.thin(states.position, 10, target)
+    with pytest.warns(mdq.AccuracyWarning, match="R-hat is high for mu"):  # MALA is slow in mu.
+        result = mdq.thin(states.position, 10, target)
     chains, draws = np.divmod(result.indices, 100)
     np.testing.assert_array_equal(result.points["z"], states.position["z"][chains, draws])
