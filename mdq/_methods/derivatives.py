@@ -132,7 +132,9 @@ def _follow(parts: tuple) -> tuple[PyTree, Weights]:
         moved, (change, refused, *_) = follow(*primals), changes[0]
         if not jax.tree.leaves(change := jax.tree.map(moving, change)):
             return moved, refused
-        target, *rest = eqx.combine(refuse(primals[0], (), _SECOND), static)
+        # A parameter may come as a Python float, which would be static, and compile again.
+        values = jax.tree.map(jnp.asarray, primals[0])
+        target, *rest = eqx.combine(refuse(values, (), _SECOND), static)
 
         def total(old: PyTree, new: PyTree) -> PyTree:
             if not is_real(new):

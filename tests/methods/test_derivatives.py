@@ -15,6 +15,7 @@ from mdq import kernels
 from mdq._methods.derivatives import attach, hoist
 from mdq._methods.result import point_set
 from mdq._sampling.adoption import adopt
+from tests.reference import compilations
 
 ROWS = np.random.default_rng(0).normal(size=(1000, 2))
 
@@ -33,6 +34,15 @@ def normal(t):
 
 def of_normal(t):
     return jnp.array([t, t + t**2, jnp.cos(t) * jnp.exp(-(1 + t) / 2)])
+
+
+def round_normal(t):
+    """Only a diagonal covariance has a closed form beside a box."""
+    return mdq.Normal(t * jnp.ones(2), 1 + t)
+
+
+def of_round(t):
+    return of_normal(t) - jnp.array([0, t, 0])
 
 
 def box(t):
@@ -62,7 +72,7 @@ def blend(first, of_first):
 KNOWN = [
     pytest.param(normal, of_normal, id="normal"),
     pytest.param(box, lambda t: of_box(-t, 3 * t), id="uniform", marks=pytest.mark.slow),
-    pytest.param(*blend(normal, of_normal), id="mixture", marks=pytest.mark.slow),
+    pytest.param(*blend(round_normal, of_round), id="mixture", marks=pytest.mark.slow),
     pytest.param(rows, of_rows, id="empirical", marks=pytest.mark.slow),
     pytest.param(*blend(rows, of_rows), id="mixture with rows", marks=pytest.mark.slow),
 ]
@@ -170,13 +180,16 @@ def of_shifted(t):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", [lambda t: lambda x: shifted(t, x), Shifted])
-def test_a_closure_or_a_module_is_differentiated_from_given_draws(form):
+def test_a_closure_or_a_module_is_differentiated_from_given_draws_and_compiled_once(form):
     draws = norm.ppf(np.random.default_rng(0).uniform(size=(4000, 2))) + 0.4
 
     def slope(t):
         return jax.grad(lambda t: expect(mdq.Density(form(t), np.zeros(2)), draws=draws).sum())(t)
 
     assert slope(0.4) == pytest.approx(float(jax.jacfwd(of_shifted)(0.4).sum()), rel=0.05)
+    with compilations() as again:
+        slope(0.401)
+    assert not again
     with pytest.raises(TypeError, match="with respect to draws"):
         jax.grad(lambda t: expect(mdq.Density(form(0.4), np.zeros(2)), draws=draws + t)[0])(0.0)
 
