@@ -10,10 +10,12 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
-from mdq._defaults.cube import Balance
 from mdq._inputs.progress import progress
 from mdq.cube._boxes import volumes
 from mdq.cube._star import star_discrepancy
+
+WORK = 4e8  # Boxes visited: about fifteen seconds.
+MOST_BOXES, STEPS = 100_000, 100  # In one round.
 
 
 class Boxes(NamedTuple):
@@ -51,7 +53,7 @@ def _worst_boxes(ranks: Int[ndarray, "d n"], sides: Float[ndarray, "d n+1"], lea
     collect(n, np.full(d - 1, -1), -1)
     table = np.hstack(found)
     boxes = Boxes(table[:d], table[d] / n, table[d + 1].astype(float))
-    worst = np.argsort(-_errors(boxes, sides)[0])[: Balance.MOST_BOXES]
+    worst = np.argsort(-_errors(boxes, sides)[0])[:MOST_BOXES]
     return Boxes(*(each[..., np.sort(worst)] for each in boxes))
 
 
@@ -66,21 +68,19 @@ def _errors(boxes: Boxes, sides: Float[ndarray, "d n+1"]) -> tuple[ndarray, ndar
 def _balance(boxes: Boxes, sides: Float[ndarray, "d n+1"], scale: float) -> Float[ndarray, "d n+1"]:
     """Newton's method on the soft maximum, for the logarithm of each coordinate alone."""
     d, size = sides.shape
-    reach = (
-        Balance.REACH * np.ptp(_errors(boxes, sides)[0])
-        if len(boxes.held) == Balance.MOST_BOXES
-        else Balance.REACH * scale
-    )
+    # A longer move might make the worst box one that is not among these.
+    reach = 0.3 * (np.ptp(_errors(boxes, sides)[0]) if len(boxes.held) == MOST_BOXES else scale)
     velocity, low, high = np.zeros(sides.shape), sides - reach, sides + reach
-    for sharpness in np.geomspace(*Balance.SHARPNESS, Balance.STEPS) / scale:
+    for sharpness in np.geomspace(15, 600, STEPS) / scale:
         errors, volume = _errors(boxes, sides)
         exponent = sharpness * (errors - errors.max())
-        near = np.flatnonzero(exponent > Balance.NEGLIGIBLE)
+        near = np.flatnonzero(exponent > -12)  # The others pull too little to matter.
         volume, ranks = volume[near], boxes.ranks[:, near]
         pull = np.exp(exponent[near]) * volume
         slope = np.array([np.bincount(r, pull * boxes.sign[near], size) for r in ranks])
-        bend = np.array([np.bincount(r, pull * volume, size) for r in ranks]) + Balance.LEAST_BEND
-        velocity = Balance.MOMENTUM * velocity + slope / (sharpness * bend * d)
+        # The least curvature holds still a coordinate that bounds no box.
+        curvature = np.array([np.bincount(r, pull * volume, size) for r in ranks]) + 1e-4
+        velocity = 0.8 * velocity + slope / (sharpness * curvature * d)
         sides = np.sort((sides * np.exp(velocity)).clip(low, high).clip(max=1), axis=1)
         sides[:, -1] = 1
     return sides
@@ -95,23 +95,21 @@ def balance(starts: list[Float[ndarray, "n d"]], rng: np.random.Generator) -> Fl
     with progress(1, "minimise_star") as bar:
         while done < 1:
             ranks, sides = x.argsort().argsort(), np.c_[np.sort(x), np.ones(d)]
-            boxes = _worst_boxes(ranks, sides, Balance.WATCHED * lowest)
+            boxes = _worst_boxes(ranks, sides, lowest / 4)  # No other becomes the worst in a round.
             x = np.take_along_axis(_balance(boxes, sides, lowest), ranks, axis=1)
             value = star_discrepancy(x.T)
             if value < lowest:
                 best, lowest = x, value
-            settled, last = value > (1 - Balance.SETTLED) * last, value
-            if settled and waiting and done < Balance.STARTING:
+            settled, last = value > 0.995 * last, value
+            if settled and waiting and done < 0.4:  # The rest of the work goes on the best start.
                 x, last = waiting.pop(0).T, np.inf
-            elif settled:
-                shaken = rng.random(n) < Balance.SHAKEN / n
-                x = (best + shaken * rng.normal(0, Balance.SHAKE / n, x.shape)).clip(0.1 / n, 1)
+            elif settled:  # To try another order, about two points move by a rank or two.
+                shaken = rng.random(n) < 2 / n
+                x = (best + shaken * rng.normal(0, 1.5 / n, x.shape)).clip(0.1 / n, 1)
                 last = lowest
-            cost = (
-                Balance.STEPS * (len(boxes.held) + Balance.OVERHEAD)
-                + (n + 1) ** d / Balance.CELLS_PER_BOX
-            )
-            share = max(cost / Balance.WORK, 1 / (Balance.ROUNDS_PER_POINT * n))
+            # A step's overhead is that of 5,000 boxes, and three cells of the grid cost one box.
+            cost = STEPS * (len(boxes.held) + 5000) + (n + 1) ** d / 3
+            share = max(cost / WORK, 1 / (50 * n))  # A small set gains nothing from more rounds.
             bar.update(min(share, 1 - done))
             done += share
     return best.T.copy()

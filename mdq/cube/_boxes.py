@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
+from numpy.typing import ArrayLike
 
 from mdq._inputs.checks import as_floats
 from mdq.cube._inputs import in_cube, weighted
@@ -18,8 +18,8 @@ BATCH = 2**20
 
 
 def local_discrepancy(
-    points: Any, corners: Any, *, weights: Any = None, closed: bool = False
-) -> Any:
+    points: ArrayLike, corners: ArrayLike, *, weights: ArrayLike | None = None, closed: bool = False
+) -> float | ndarray:
     """Δ(a) = Σᵢ wᵢ 1[xᵢ ∈ [0, a)] − Πⱼ aⱼ: the weight in a box, less its volume.
 
     Args:
@@ -60,7 +60,7 @@ def local_discrepancy(
     return values if values.ndim else float(values)
 
 
-def extreme_discrepancy(points: Any, *, weights: Any = None) -> float:
+def extreme_discrepancy(points: ArrayLike, *, weights: ArrayLike | None = None) -> float:
     """The largest |weight − volume| of any box with sides along the axes, open or closed.
 
     It is exact, and lies between the star discrepancy D* and 2ᵈ D*. It costs O(n log n) in one

@@ -5,7 +5,7 @@ and these are written for that. Coordinates are stored as (d, n).
 """
 
 import functools
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from numpy import ndarray
 
 from mdq._pairwise.arrays import Columns, Scalar
+from mdq.kernels._cube import Coefficients
 
 # float32 halves the time and is enough for a direction, until products outgrow its range.
 SINGLE_UP_TO = 20
@@ -25,24 +26,13 @@ Width: TypeAlias = Scalar | float
 Each = TypeVar("Each", ndarray, Array)  # The formulas serve the host and compiled sums alike.
 
 
-class Factor(NamedTuple):
-    """constant + slope·(x+y) + bend·(|x−½| + |y−½|) − kink·|x−y| + curve·(x−y)²."""
-
-    constant: float
-    slope: float
-    bend: float
-    kink: float
-    curve: float
-
-    @property
-    def mean(self) -> float:
-        """The integral over both arguments."""
-        return self.constant + self.slope + self.bend / 2 - self.kink / 3 + self.curve / 6
+class Factor(Coefficients):
+    """A cube kernel's factor for one coordinate, with its kinks rounded by Huber's function."""
 
     @property
     def periodic(self) -> bool:
         """Whether the factor depends only on the distance round a circle."""
-        return self.slope == self.bend == 0 and self.curve == self.kink
+        return self.slope == self.centre == 0 and self.curve == self.kink
 
     def pair(self, x: Each, y: Each, width: Width) -> tuple[Each, Each]:
         """The factor with its kinks rounded over a width, and its derivative in x."""
@@ -54,10 +44,10 @@ class Factor(NamedTuple):
         derivative = self.slope - self.kink * sign
         if self.curve:
             value, derivative = value + self.curve * gap**2, derivative + 2 * self.curve * gap
-        if self.bend:
+        if self.centre:
             size, sign = _rounded(x - 0.5, width)
-            value = value + self.bend * (size + _rounded(y - 0.5, width)[0])
-            derivative = derivative + self.bend * sign
+            value = value + self.centre * (size + _rounded(y - 0.5, width)[0])
+            derivative = derivative + self.centre * sign
         return value, derivative
 
     def embedding(self, x: Coordinates, width: float) -> tuple[Coordinates, Coordinates]:
@@ -69,10 +59,10 @@ class Factor(NamedTuple):
         value -= self.kink * (_area(x, width) + _area(1 - x, width))
         derivative = self.slope + self.curve * (2 * x - 1)
         derivative -= self.kink * (_rounded(x, width)[0] - _rounded(1 - x, width)[0])
-        if self.bend:
+        if self.centre:
             size, sign = _rounded(x - 0.5, width)
-            value += self.bend * (size + 2 * _area(0.5, width))
-            derivative += self.bend * sign
+            value += self.centre * (size + 2 * _area(0.5, width))
+            derivative += self.centre * sign
         return value, derivative
 
 
@@ -87,9 +77,8 @@ def squared_discrepancy(factor: Factor, x: Coordinates) -> float:
 def gradient(factor: Factor, x: Coordinates, width: float) -> tuple[Coordinates, Coordinates]:
     """The gradient of n·D²/2 with rounded kinks, and a rough curvature for each entry."""
     d, n = x.shape
-    pairs = np.asarray(
-        _pair_slopes(factor, x.astype(np.float32 if d <= SINGLE_UP_TO else float), width)
-    )
+    dtype = np.float32 if d <= SINGLE_UP_TO else float
+    pairs = np.asarray(_pair_slopes(factor, x.astype(dtype), width))
     mean, slope = factor.embedding(x, width)
     others = mean.prod(axis=0) / mean
     # In high dimension a point's term with itself outweighs the rest.

@@ -1,17 +1,16 @@
 """The radius of the largest hole in a point set."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mdq._inputs.checks import warn
-from mdq.cube._inputs import in_cube
+from mdq.cube._inputs import weighted
 
 # The search gives up when its cells hold so many numbers, and so many more for each of the points'.
 MOST_NUMBERS, MORE_FOR_EACH = 10**6, 16
 
 
-def fill_distance(points: Any) -> float:
+def fill_distance(points: ArrayLike) -> float:
     """h = max over y in [0, 1]ᵈ of minᵢ |y − xᵢ|, in Euclidean distance, to 12 digits.
 
     The cube is halved again and again, and a cell is dropped once it cannot hold a y farther from
@@ -29,7 +28,7 @@ def fill_distance(points: Any) -> float:
     """
     from scipy.spatial import KDTree
 
-    points = in_cube(points)
+    points, _ = weighted(points, None)
     n, d = points.shape
     tree = KDTree(points)
     centres, half, found = np.full((1, d), 0.5), np.full(d, 0.5), 0.0

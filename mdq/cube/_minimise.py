@@ -1,28 +1,28 @@
 """Point sets of low star discrepancy."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
-from mdq._defaults.cube import Annealing, Balance
-from mdq._inputs.checks import as_count, as_generator
+from mdq._inputs.checks import Seed, as_count, as_generator
 from mdq.cube._balance import balance
 from mdq.cube._energy import Factor
 from mdq.cube._plane import search_plane
-from mdq.cube._search import classical_sets, on_midpoints, search
+from mdq.cube._search import MOST_STEPS, classical_sets, on_midpoints, search
 from mdq.cube._star import MAX_SLAB, star_discrepancy
+from mdq.kernels import CentredL2
 
 # The most points in the square, and cells in more dimensions, that are searched in minutes.
 MOST_IN_PLANE, MOST_CELLS = 2048, 1.1e9
+MOST_CELLS_MEASURED = 1e9  # To rank the starts: a few seconds.
 # The centred L2 kernel's factor. Its best sets are a good start; those of the L2-star kernel are
 # not, because they pile points on the upper faces.
-CENTRED = Factor(1.0, 0.0, 0.5, 0.5, 0.0)
+CENTRED = Factor(*CentredL2.coefficients)
 
 
-def minimise_star(n: int, d: int, *, key: Any = None) -> Float[ndarray, "n d"]:
+def minimise_star(n: int, d: int, *, key: Seed = None) -> Float[ndarray, "n d"]:
     """Search for n points in [0, 1]ᵈ with a low star discrepancy.
 
     In the square, many orders of the points are tried, and each is placed optimally, after Clément,
@@ -46,18 +46,16 @@ def minimise_star(n: int, d: int, *, key: Any = None) -> Float[ndarray, "n d"]:
     n, d, rng = as_count(n, "n"), as_count(d, "d"), as_generator(key)
     if d == 1:
         return (np.arange(n)[:, None] + 0.5) / n
-    most = (
-        MOST_IN_PLANE if d == 2 else int(min(MOST_CELLS ** (1 / d), MAX_SLAB ** (1 / (d - 1)))) - 1
-    )
-    if n > most:
+    side = int(min(MOST_CELLS ** (1 / d), MAX_SLAB ** (1 / (d - 1))))
+    if n > (most := MOST_IN_PLANE if d == 2 else side - 1):
         raise ValueError(
             f"n is {n}, but the star discrepancy costs nᵈ, and the limit in {d} dimensions is "
             f"{most} points; for more, use mdq.quantise with kernels.CentredL2()"
         )
     if d == 2:
         return search_plane(n, rng)
-    lattices = classical_sets(CENTRED, n, d, Annealing.MOST_STEPS, rng)
-    lattices = itertools.islice(lattices, int(Balance.LATTICE_CELLS / (n + 1) ** d))
+    lattices = classical_sets(CENTRED, n, d, MOST_STEPS, rng)
+    lattices = itertools.islice(lattices, int(MOST_CELLS_MEASURED / (n + 1) ** d))
     starts = [on_midpoints(x.T, rng).T for x in lattices]
-    starts.append(search(CENTRED, n, d, rng, effort=Balance.CENTRED_EFFORT)[0].clip(0.1 / n, 1))
+    starts.append(search(CENTRED, n, d, rng, effort=0.25)[0].clip(0.1 / n, 1))
     return balance(sorted(starts, key=star_discrepancy), rng)

@@ -12,10 +12,14 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
-from mdq._defaults.cube import Plane
 from mdq._inputs.progress import progress
+from mdq._pairwise.rows import GOLDEN
 
-GOLDEN = (5**0.5 - 1) / 2
+WORK = 6e8  # Boxes tested: about ten seconds.
+GAIN = 1e-5  # A smaller fall in t is not worth looking for.
+HEAT = (
+    0.01  # The mean rise in t that a swap may bring: enough to leave a minimum, and to come back.
+)
 
 
 class Placed(NamedTuple):
@@ -43,7 +47,7 @@ def place(order: Int[ndarray, " n"], t: float, y: Float[ndarray, " n+1"]) -> Pla
     np.reciprocal(above.clip(max=n, out=above), out=above)
     below[-1, -1] = n
     ranks, work = np.arange(n + 1), np.empty_like(above)
-    for _ in range(Plane.PASSES):
+    for _ in range(60):  # Two or three passes are usual, so this many count as a failure.
         j = np.multiply(above, y, out=work).argmax(axis=1)
         inverse = work[ranks, j]
         i = np.multiply(below, inverse, out=work).argmax(axis=1)
@@ -92,8 +96,9 @@ def _swapped(
 
 def search_plane(n: int, rng: np.random.Generator) -> Float[ndarray, "n 2"]:
     """Try golden orders, and then walk from the best by swaps that keep it nearly as good."""
-    cost = (n * n + Plane.OVERHEAD) * max(1, n / Plane.LARGE) ** 2
-    tries = int(np.clip(Plane.WORK / cost, 2, Plane.TRIES_PER_POINT * n)) if n > 1 else 1
+    # Past 500 points a try leaves the cache. A small set gains nothing after 1000 n tries.
+    cost = (n * n + 25_000) * max(1, n / 500) ** 2
+    tries = int(np.clip(WORK / cost, 2, 1000 * n)) if n > 1 else 1
     orders, lattices = _golden_orders(n, rng), max(1, min(tries * 2 // 3, 40 * n))
     best = Placed(np.arange(n), np.ones(n + 1), np.linspace(0.5 / n, 1, n + 1), n)
     here, boxes = best, [(0, 0)]
@@ -104,14 +109,14 @@ def search_plane(n: int, rng: np.random.Generator) -> Float[ndarray, "n 2"]:
                 order = next(orders)
             else:
                 order = _swapped(here.order, boxes, rng)
-                moved = place(order, best.t + Plane.HEAT * rng.exponential(), here.y)
+                moved = place(order, best.t + HEAT * rng.exponential(), here.y)
                 if not isinstance(moved, Placed):
                     continue
                 here = moved
-            found = place(order, best.t - Plane.GAIN, here.y)
+            found = place(order, best.t - GAIN, here.y)
             if isinstance(found, Placed):
-                here = best = _tighten(found, Plane.GAIN)
+                here = best = _tighten(found, GAIN)
             else:
                 boxes = found
-    best = _tighten(best, Plane.RESOLUTION)
+    best = _tighten(best, resolution=1e-9)
     return np.column_stack([best.x[:-1], best.y[best.order]]).clip(0, 1)

@@ -2,7 +2,8 @@
 
 A cube kernel has a kink wherever two points share a coordinate, so plain descent seldom changes
 their order, and stops in the nearest of very many minima. Rounding the kinks lets points pass each
-other, and noise lets them climb; both are then taken away slowly.
+other, and noise lets them climb; both are then taken away slowly. The numbers here were fitted to
+the sets of benchmarks/cube.py, from 2-d to 5-d. Effort is counted in work, so that a seed repeats.
 """
 
 import heapq
@@ -14,13 +15,14 @@ import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
-from mdq._defaults.cube import Annealing
 from mdq._inputs.progress import progress
 from mdq.cube._energy import SINGLE_UP_TO, Coordinates, Factor, gradient, squared_discrepancy
 from mdq.cube._sets import choose_generator, golden_steps, kronecker, lattice, sobol
 
 # Every factor is positive below this, and the gradient divides by them.
 TOP = 1 - 1e-6
+WORK = 3.5e10  # Evaluations of the factor: about half a minute.
+FEWEST_STEPS, MOST_STEPS = 30, 16_000
 
 
 class Round(NamedTuple):
@@ -58,7 +60,7 @@ def search(
     # With a mean of one, products over many coordinates stay in range.
     scale = Factor(*factor).mean
     unit = Factor(*(float(coefficient / scale) for coefficient in factor))
-    steps = max(int(effort * _steps(n, d)), min(_steps(n, d), Annealing.FEWEST_STEPS))
+    steps = max(int(effort * _steps(n, d)), min(_steps(n, d), FEWEST_STEPS))
     if init is None:
         starts = (on_midpoints(x.T, rng) for x in classical_sets(unit, n, d, steps, rng))
     else:
@@ -68,11 +70,8 @@ def search(
     # The steps are too short to gain from an accelerator, which may also lack float64.
     with jax.enable_x64(True), jax.default_device("cpu"):
         scored = ((squared_discrepancy(unit, x), x) for x in starts)
-        kept = heapq.nsmallest(
-            np.clip(steps // _linear(Annealing.STEPS_PER_START, n), 1, Annealing.MOST_STARTS),
-            scored,
-            key=lambda pair: pair[0],
-        )
+        affordable = np.clip(steps // (600 + 2 * n), 1, 12)  # A start takes so long to settle.
+        kept = heapq.nsmallest(affordable, scored, key=lambda pair: pair[0])
         lowest, best = kept[0]
         if not np.isfinite(lowest):
             raise ValueError(
@@ -89,26 +88,16 @@ def search(
                 if value < lowest:
                     lowest, best = value, x
                 history.append(lowest)
-    converged = abs(value - history[-2]) <= Annealing.SETTLED * history[-2]
+    converged = abs(value - history[-2]) <= 2e-3 * history[-2]  # That is 0.1% of D.
     return best.T.copy(), np.sqrt(history) * scale ** (d / 2), converged
-
-
-def _linear(coefficients: tuple[int, int], n: int) -> int:
-    return coefficients[0] + coefficients[1] * n
 
 
 def _steps(n: int, d: int) -> int:
     """How many gradients to spend: fewer for a large set, and no more than a small one can use."""
     if d == 1:
         return 10  # On a line the midpoints are best, and one start is always on them.
-    cost = n * (n + Annealing.OVERHEAD) * d * (2 if d > SINGLE_UP_TO else 1)
-    return int(
-        np.clip(
-            Annealing.WORK / cost,
-            Annealing.FEWEST_STEPS,
-            min(Annealing.MOST_STEPS, _linear(Annealing.USEFUL_STEPS, n)),
-        )
-    )
+    cost = n * (n + 100) * d * (2 if d > SINGLE_UP_TO else 1)  # The overhead is that of 100 points.
+    return int(np.clip(WORK / cost, FEWEST_STEPS, min(MOST_STEPS, 2000 + 200 * n)))
 
 
 def classical_sets(
@@ -116,13 +105,11 @@ def classical_sets(
 ) -> Iterator[Float[ndarray, "n d"]]:
     """Sobol's points, then Kronecker sets and good lattices with random shifts."""
     yield sobol(n, d, key=rng.integers(2**31))
-    for _ in range(np.clip(steps // Annealing.STEPS_PER_BATCH, 1, Annealing.MOST_BATCHES)):
+    for _ in range(np.clip(steps // 80, 1, 50)):  # Scoring these four sets is worth 80 steps.
         yield kronecker(n, d, generator=[1 / n, *golden_steps(d - 1)], shift=rng.random(d))
         # Averaged over all shifts, the factor is 1 + (2·kink − curve)·B₂(|x − y|).
-        generator = choose_generator(
-            n, d, 2 * factor.kink - factor.curve, Annealing.GENERATORS, rng
-        )
-        for _ in range(Annealing.SHIFTS):
+        generator = choose_generator(n, d, 2 * factor.kink - factor.curve, tries=64, rng=rng)
+        for _ in range(3):
             yield lattice(n, d, generator=generator, shift=rng.random(d))
 
 
@@ -135,30 +122,20 @@ def _plan(starts: list[Coordinates], n: int, steps: int) -> list[Round]:
     """Descend from each start, anneal the best again and again, then polish it twice."""
 
     def widths(length: int) -> Float[ndarray, " length"]:
-        widest = min(Annealing.WIDEST * np.sqrt(n), 1 + length / Annealing.STEPS_PER_GAP) / n
-        last = min(length // 3, Annealing.SHARPENING_STEPS)
-        slow = np.geomspace(widest, widest / Annealing.SHRINK, length - last)
-        return np.append(slow, np.geomspace(widest / Annealing.SHRINK, Annealing.SHARP / n, last))
+        """Shrinking slowly to a fifth, and then quickly to 1% of the gap 1/n between points."""
+        # Points need about 50 steps to settle for each neighbour that they may pass.
+        widest, last = min(0.25 * np.sqrt(n), 1 + length / 50) / n, min(length // 3, 100)
+        slow = np.geomspace(widest, widest / 5, length - last)
+        return np.append(slow, np.geomspace(widest / 5, 0.01 / n, last))
 
-    # A large set gains more from one slow cooling than from several quick ones.
-    coolings = np.clip(steps // _linear(Annealing.STEPS_PER_COOLING, n), 1, Annealing.MOST_COOLINGS)
-    coolings = coolings if steps >= Annealing.FEWEST_TO_COOL else 0
-    cold = steps // 4 if coolings else steps
-    return [
-        *(Round(x, widths(cold // len(starts)), 0) for x in starts),
-        *(
-            Round(None, widths((steps - cold) // coolings), heat)
-            for heat in np.geomspace(*Annealing.HEATS, coolings)
-        ),
-        *[
-            Round(
-                None,
-                np.full(min(steps // 10, Annealing.POLISH_STEPS), Annealing.POLISH_WIDTH / n),
-                0,
-            )
-        ]
-        * 2,
-    ]
+    # A large set gains more from one slow cooling than from several quick ones, and with too few
+    # steps noise only does harm.
+    coolings = np.clip(steps // (800 + 10 * n), 1, 8) if steps >= 1000 else 0
+    cold, heats = steps // 4 if coolings else steps, np.geomspace(0.2, 0.05, coolings)
+    descents = [Round(x, widths(cold // len(starts)), 0) for x in starts]
+    anneals = [Round(None, widths((steps - cold) // coolings), heat) for heat in heats]
+    polish = Round(None, np.full(min(steps // 10, 300), 1e-3 / n), 0)
+    return [*descents, *anneals, polish, polish]
 
 
 def _anneal(
@@ -171,18 +148,16 @@ def _anneal(
 ) -> Coordinates:
     """Langevin dynamics on n·D²/2, one step for each width, cooling to zero on the way."""
     # Coordinates pull on each other through the per-point terms, which limits a stable step.
-    coupling = (len(x) - 1) * (factor.slope**2 + factor.bend**2) / (2 * factor.kink)
+    coupling = (len(x) - 1) * (factor.slope**2 + factor.centre**2) / (2 * factor.kink)
     stride = min(0.5, 2 / (1 + coupling))
     x, velocity = np.ascontiguousarray(x.clip(0, TOP)), np.zeros(x.shape)
     for step, width in enumerate(widths.tolist()):
         left = len(widths) - step
-        momentum = min(
-            Annealing.MOMENTA[1], max(Annealing.MOMENTA[0], 1 - 1 / (Annealing.MEMORY * left))
-        )
+        momentum = min(0.97, max(0.5, 1 - 1 / (0.1 * left)))  # It lasts a tenth of what is left.
         slope, curvature = gradient(factor, x, width)
         rate = stride / curvature
         velocity = momentum * velocity - rate * slope
-        heat = temperature * (left / len(widths) - Annealing.COLD_SHARE)
+        heat = temperature * (left / len(widths) - 0.1)  # The last tenth is cold.
         if heat > 0:
             velocity += np.sqrt(heat * rate * (1 - momentum**2)) * rng.standard_normal(x.shape)
         if factor.periodic:

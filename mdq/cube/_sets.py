@@ -1,12 +1,11 @@
 """Classical point sets in the unit cube."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
+from numpy.typing import ArrayLike
 
-from mdq._inputs.checks import as_count, as_finite, as_generator
+from mdq._inputs.checks import Seed, as_count, as_finite, as_generator
 
 # The wrap-around kernel is a multiple of Π 1 + ¾ B₂(|x − y|).
 WRAP_AROUND = 3 / 4
@@ -14,7 +13,7 @@ WRAP_AROUND = 3 / 4
 CANDIDATES = 512
 
 
-def sobol(n: int, d: int, *, scramble: bool = True, key: Any = None) -> Float[ndarray, "n d"]:
+def sobol(n: int, d: int, *, scramble: bool = True, key: Seed = None) -> Float[ndarray, "n d"]:
     """The first n points of Sobol's sequence, from SciPy. They are most even if n is a power of 2.
 
     Args:
@@ -40,7 +39,7 @@ def sobol(n: int, d: int, *, scramble: bool = True, key: Any = None) -> Float[nd
     return sequence.random_base2((n - 1).bit_length())[:n]
 
 
-def halton(n: int, d: int, *, scramble: bool = True, key: Any = None) -> Float[ndarray, "n d"]:
+def halton(n: int, d: int, *, scramble: bool = True, key: Seed = None) -> Float[ndarray, "n d"]:
     """The first n points of Halton's sequence, from SciPy.
 
     Coordinate j of point i is the digits of i in the j-th prime base, mirrored about the point.
@@ -110,7 +109,9 @@ def grid(n: int, d: int) -> Float[ndarray, "n d"]:
     return (np.arange(n)[:, None] // side ** np.arange(d)[::-1] % side + 0.5) / side
 
 
-def lattice(n: int, d: int, *, generator: Any = None, shift: Any = None) -> Float[ndarray, "n d"]:
+def lattice(
+    n: int, d: int, *, generator: ArrayLike | None = None, shift: ArrayLike | None = None
+) -> Float[ndarray, "n d"]:
     """A rank-1 lattice: (i·generator/n + shift) mod 1, for i = 0, …, n − 1.
 
     Args:
@@ -138,7 +139,9 @@ def lattice(n: int, d: int, *, generator: Any = None, shift: Any = None) -> Floa
     return (np.outer(np.arange(n), (generator % n).astype(np.int64)) % n / n + shift % 1) % 1
 
 
-def kronecker(n: int, d: int, *, generator: Any = None, shift: Any = None) -> Float[ndarray, "n d"]:
+def kronecker(
+    n: int, d: int, *, generator: ArrayLike | None = None, shift: ArrayLike | None = None
+) -> Float[ndarray, "n d"]:
     """The first n points of a Kronecker sequence: (i·generator + shift) mod 1, from i = 0.
 
     Args:
@@ -192,7 +195,9 @@ def choose_generator(
     return np.array(generator)
 
 
-def _per_coordinate(value: Any, d: int, name: str, *, scalar: bool = True) -> Float[ndarray, " d"]:
+def _per_coordinate(
+    value: ArrayLike, d: int, name: str, *, scalar: bool = True
+) -> Float[ndarray, " d"]:
     array = as_finite(value, name)
     if array.shape != (d,) and not (scalar and array.ndim == 0):
         raise ValueError(f"{name} has shape {array.shape} but d is {d}; pass {d} numbers")

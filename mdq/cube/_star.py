@@ -1,11 +1,12 @@
 """The star discrepancy: exact, by a sweep over the grid that the points span, or bounded."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
+from numpy.typing import ArrayLike
 
 from mdq._inputs.checks import as_count, as_generator
 from mdq._inputs.progress import progress
@@ -28,7 +29,7 @@ class Box(NamedTuple):
     value: float
 
 
-def star_discrepancy(points: Any, *, weights: Any = None) -> float:
+def star_discrepancy(points: ArrayLike, *, weights: ArrayLike | None = None) -> float:
     """D* = supₐ |Σᵢ wᵢ 1[xᵢ ∈ [0, a)] − Πⱼ aⱼ|, over open and closed boxes, exactly.
 
     In one dimension this is the Kolmogorov–Smirnov statistic, and costs O(n log n). Beyond, it
@@ -50,7 +51,7 @@ def star_discrepancy(points: Any, *, weights: Any = None) -> float:
     return abs(worst_box(points, weights=weights).value)
 
 
-def worst_box(points: Any, *, weights: Any = None) -> Box:
+def worst_box(points: ArrayLike, *, weights: ArrayLike | None = None) -> Box:
     """A box that attains the star discrepancy, at the same cost and with the same limits.
 
     Args:
@@ -76,7 +77,9 @@ def worst_box(points: Any, *, weights: Any = None) -> Box:
     return max(_extremes(points, weights), key=lambda box: abs(box.value))
 
 
-def star_bounds(points: Any, *, weights: Any = None, cells: int = 10**8) -> tuple[float, float]:
+def star_bounds(
+    points: ArrayLike, *, weights: ArrayLike | None = None, cells: int = 10**8
+) -> tuple[float, float]:
     """Bounds, lower ≤ D* ≤ upper, on the star discrepancy of a set of any size.
 
     The lower bound is the error of the worst box that a local search finds. The upper comes from
@@ -213,4 +216,4 @@ def _climb(
             misses += beyond(column, corner[axis])
         if (corner == before).all():
             break
-    return abs(local_discrepancy(points, corner, weights=weights, closed=sign > 0))
+    return abs(float(local_discrepancy(points, corner, weights=weights, closed=sign > 0)))

@@ -1,12 +1,11 @@
 """The variation of a function, the other factor of the Koksma–Hlawka bound."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 from numpy import ndarray
 
 from mdq._inputs.checks import as_count, warn
@@ -17,7 +16,7 @@ NODES, MAX_NODES = 2**20, 2**26
 SETTLED = 0.01
 
 
-def variation(f: Callable[[Array], Any], d: int, *, resolution: int | None = None) -> float:
+def variation(f: Callable[[Array], ArrayLike], d: int, *, resolution: int | None = None) -> float:
     """V(f) = Σᵤ ∫ |∂ᵤ f(xᵤ, 1)| dxᵤ, over non-empty sets u of coordinates (Hardy and Krause).
 
     For weights that sum to one, |Σᵢ wᵢ f(xᵢ) − ∫f| ≤ D* V(f). Each integral is taken as the sum
@@ -59,7 +58,7 @@ def variation(f: Callable[[Array], Any], d: int, *, resolution: int | None = Non
     return fine
 
 
-def _tabulate(f: Callable[[Array], Any], d: int, side: int) -> Float[ndarray, "*grid"]:
+def _tabulate(f: Callable[[Array], ArrayLike], d: int, side: int) -> Float[ndarray, "*grid"]:
     """The values of f on a grid that includes the faces."""
     shape = (side,) * d
 

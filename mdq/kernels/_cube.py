@@ -10,23 +10,23 @@ from mdq.kernels._base import Kernel, as_vectors
 
 
 class Coefficients(NamedTuple):
-    """constant + slope·(x + y) + bend·(|x − ½| + |y − ½|) − kink·|x − y| + curve·(x − y)²."""
+    """constant + slope·(x + y) + centre·(|x − ½| + |y − ½|) − kink·|x − y| + curve·(x − y)²."""
 
     constant: float
     slope: float
-    bend: float
+    centre: float
     kink: float
     curve: float
 
     def combine(self, total: Numbers, off_centre: Array, gap: Array, square: Numbers) -> Scalar:
         """The product over coordinates, given the four terms or their expectations."""
-        linear = self.constant + self.slope * total + self.bend * off_centre
+        linear = self.constant + self.slope * total + self.centre * off_centre
         return jnp.prod(linear - self.kink * gap + self.curve * square)
 
     @property
     def mean(self) -> float:
         """Of one factor, over two uniform coordinates."""
-        return self.constant + self.slope + self.bend / 2 - self.kink / 3 + self.curve / 6
+        return self.constant + self.slope + self.centre / 2 - self.kink / 3 + self.curve / 6
 
 
 class CubeKernel(Kernel):

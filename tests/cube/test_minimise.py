@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from mdq import cube
-from mdq._defaults.cube import Balance, Plane
+from mdq.cube import _balance, _plane
 from mdq.cube._balance import _errors, _worst_boxes
 
 
@@ -22,7 +22,7 @@ def test_a_line_gets_its_midpoints():
 
 @pytest.mark.parametrize("n", [30, 100])
 def test_a_short_search_beats_the_posted_sets(n, data, monkeypatch):
-    monkeypatch.setattr(Plane, "WORK", 2e7)
+    monkeypatch.setattr(_plane, "WORK", 2e7)
     with open(data / "records" / "best_known.csv") as file:
         posted = {(r["measure"], r["d"], r["n"]): float(r["value"]) for r in csv.DictReader(file)}
     points = cube.minimise_star(n, 2)
@@ -45,7 +45,7 @@ def test_the_watched_boxes_hold_the_worst_of_both_kinds(d):
 
 @pytest.mark.slow
 def test_three_dimensions(monkeypatch):
-    monkeypatch.setattr(Balance, "WORK", 1e7)
+    monkeypatch.setattr(_balance, "WORK", 1e7)
     root = np.roots([1, 0, 1, -1]).real.max()  # One point is best where x³ = 1 − x, or nearly.
     assert cube.star_discrepancy(cube.minimise_star(1, 3)) == pytest.approx(root, rel=2e-3)
     sobol = min(cube.star_discrepancy(cube.sobol(32, 3, key=seed)) for seed in range(20))

@@ -7,7 +7,6 @@ from scipy import optimize
 from scipy.stats import qmc
 
 from mdq import kernels
-from mdq._defaults.cube import Annealing
 from mdq.cube import _search as cube_search
 from mdq.cube._energy import Factor, gradient
 
@@ -46,7 +45,7 @@ def search(kernel, n, d, init=None, seed=0):
 
 @pytest.fixture
 def brief(monkeypatch):
-    monkeypatch.setattr(Annealing, "WORK", 1e7)
+    monkeypatch.setattr(cube_search, "WORK", 1e7)
 
 
 @every_kernel
@@ -101,7 +100,7 @@ def test_on_a_line_it_gives_the_midpoints(init):
 
 def test_a_good_start_is_never_made_worse(monkeypatch, brief):
     init, history, _ = search(kernels.L2Star, 20, 3)
-    monkeypatch.setattr(Annealing, "WORK", 0)
+    monkeypatch.setattr(cube_search, "WORK", 0)
     kept = init.copy()
     assert search(kernels.L2Star, 20, 3, init)[1][-1] <= history[-1]
     np.testing.assert_array_equal(init, kept)
