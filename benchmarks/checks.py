@@ -11,7 +11,8 @@ from functools import partial
 import numpy as np
 
 import mdq
-from mdq._discrepancy.doubts import doubt_independence, examine_scores
+from mdq._checking.independence import warn_of_dependence
+from mdq._checking.scores import examine_scores
 
 
 def _mixed(z, rho=0.9):
@@ -194,7 +195,7 @@ def tests(seeds=5):
                 r = np.random.default_rng([n, d, i, seed])
                 samples = {"x": law(r, n, d), "y": law(r, m, d)}
                 cases.append(
-                    (f"{name} {n, m, d}", told(partial(doubt_independence, samples, ""))[1])
+                    (f"{name} {n, m, d}", told(partial(warn_of_dependence, samples, ""))[1])
                 )
     report("independent rows that seem dependent", cases)
 

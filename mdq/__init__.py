@@ -11,17 +11,16 @@ put_up_signposts()
 
 if TYPE_CHECKING:
     from mdq import cube, kernels, plot
+    from mdq._checking.report import Check
     from mdq._discrepancy.embeddings import register_embedding
-    from mdq._discrepancy.goodness import KSDTest, ksd_test
-    from mdq._discrepancy.judging import Check
-    from mdq._discrepancy.measure import ksd, mmd, running_ksd, witness
-    from mdq._discrepancy.two_sample import MMDTest, mmd_test
     from mdq._estimation.summary import Summary
     from mdq._files.draws import Draws, read_draws
     from mdq._inputs.checks import AccuracyWarning
     from mdq._methods.check import check
     from mdq._methods.estimate import Estimate, estimate
+    from mdq._methods.goodness_of_fit import KSDTest, ksd_test
     from mdq._methods.greedy import greedy
+    from mdq._methods.measure import ksd, mmd, running_ksd, witness
     from mdq._methods.quantise import quantise, quantize
     from mdq._methods.recombine import recombine
     from mdq._methods.result import PointSet
@@ -31,6 +30,7 @@ if TYPE_CHECKING:
     from mdq._methods.svgd import svgd
     from mdq._methods.symmetric import symmetric_rule
     from mdq._methods.thin import thin
+    from mdq._methods.two_sample import MMDTest, mmd_test
     from mdq._models.arviz import to_arviz
     from mdq._models.numpyro import from_numpyro
     from mdq._models.pymc import from_pymc
@@ -45,15 +45,15 @@ _SUBMODULES = ("cube", "kernels", "plot")
 _NAMES = {
     "_inputs.checks": "AccuracyWarning",
     "_discrepancy.embeddings": "register_embedding",
-    "_discrepancy.goodness": "KSDTest ksd_test",
-    "_discrepancy.measure": "ksd mmd running_ksd witness",
-    "_discrepancy.two_sample": "MMDTest mmd_test",
+    "_methods.goodness_of_fit": "KSDTest ksd_test",
+    "_methods.measure": "ksd mmd running_ksd witness",
+    "_methods.two_sample": "MMDTest mmd_test",
     "_models.arviz": "to_arviz",
     "_files.draws": "Draws read_draws",
     "_models.numpyro": "from_numpyro",
     "_models.pymc": "from_pymc",
     "_methods.estimate": "Estimate estimate",
-    "_discrepancy.judging": "Check",
+    "_checking.report": "Check",
     "_methods.check": "check",
     "_methods.greedy": "greedy",
     "_methods.quantise": "quantise quantize",

@@ -10,6 +10,9 @@ from typing import Any
 
 MOVED = {
     "mdq._checks": {"AccuracyWarning": "mdq._inputs.checks"},
+    "mdq._discrepancy.goodness": {"KSDTest": "mdq._methods.goodness_of_fit"},
+    "mdq._discrepancy.judging": {"Check": "mdq._checking.report"},
+    "mdq._discrepancy.two_sample": {"MMDTest": "mdq._methods.two_sample"},
     "mdq._interop": {},
     "mdq._interop.draws": {"Draws": "mdq._files.draws"},
     "mdq._interop.pymc": {"_any_precision": "mdq._models.graphs"},

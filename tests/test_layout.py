@@ -20,6 +20,7 @@ FLOORS = [
     "_targets kernels cube",
     "_sampling",
     "_discrepancy",
+    "_checking",
     "_solvers",
     "_defaults",
     "_estimation",

@@ -3,8 +3,7 @@
 import jax.core
 import numpy as np
 
-from mdq._defaults import sphere
-from mdq._discrepancy.default_kernels import for_mmd
+from mdq._discrepancy.default_kernels import among_directions, for_mmd
 from mdq._inputs.checks import require_concrete
 from mdq._targets.known import Known
 from mdq._targets.sphere import Sphere
@@ -16,7 +15,7 @@ def for_known(target: Known, *, free: bool = False) -> Kernel:
     if isinstance(target, Sphere):
         require_concrete("a Sphere with traced arrays has no default kernel; pass kernel", target)
         with jax.core.eval_context():  # Its draws are constants of any program that is traced.
-            return sphere.for_picking(target, free)
+            return among_directions(target, free)
     kernel = for_mmd(target)
     if free and isinstance(kernel.base, Energy):
         return Whitened(IMQ(np.sqrt(len(kernel.mean))), kernel.mean, kernel.factor)

@@ -1,21 +1,21 @@
-"""The way in, continued: from a problem and a kernel to a k₀, and to points in its frame."""
+"""From a problem and a kernel to a k₀ and points in its frame; and the causes of a NaN there."""
 
 import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
-from mdq._defaults import constants
-from mdq._discrepancy.diagnosis import probe
+from mdq._discrepancy.blocks import gram_block
 from mdq._discrepancy.problem import Problem
 from mdq._discrepancy.spherical import SphereStein
 from mdq._discrepancy.zero_mean import Centred, Stein, ZeroMean
 from mdq._inputs.checks import require, warn
 from mdq._inputs.frame import Frame
 from mdq._inputs.sharding import as_mesh
-from mdq._pairwise.arrays import Numbers, compiled, precision
+from mdq._pairwise.arrays import Numbers, Points, compiled, is_traced, precision
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
 from mdq._targets.sphere import Sphere
@@ -24,7 +24,12 @@ from mdq.kernels import Stein as SteinKernel
 from mdq.kernels._base import as_kernel, parts_of
 from mdq.kernels._cube import CubeKernel
 from mdq.kernels._radial import is_stationary
+from mdq.kernels._trust import is_trusted
 from mdq.kernels._wrappers import require_differentiable
+
+PROBED_ROWS = 64  # Enough to find the bulk of the data, or to catch an indefinite kernel.
+FAR_FROM_ZERO = 16  # In interquartile ranges: further out, float32 loses four bits to the offset.
+CUBE_SLACK = 1e-6  # A point on a face may be rounded this far outside it.
 
 
 def _host_centre(problem: Problem, kernel: Kernel) -> Numbers:
@@ -34,9 +39,9 @@ def _host_centre(problem: Problem, kernel: Kernel) -> Numbers:
     movable = known and is_stationary(kernel)
     if precision().bits == 64 or not movable or not isinstance(x, np.ndarray):
         return np.zeros(())
-    some = np.sort(x[:: 1 + len(x) // constants.PROBED_ROWS], axis=0)
+    some = np.sort(x[:: 1 + len(x) // PROBED_ROWS], axis=0)
     low, middle, high = (some[int(share * len(some))] for share in (0.25, 0.5, 0.75))
-    far = abs(middle) > constants.FAR_FROM_ZERO * (high - low)
+    far = abs(middle) > FAR_FROM_ZERO * (high - low)
     return np.where(far, middle, 0).astype(np.float32).astype(float)
 
 
@@ -60,7 +65,7 @@ def zero_mean(problem: Problem, kernel: Any, mesh: Any = None, *, stein: bool = 
             raise ValueError("a Whitened kernel needs a built-in target; rescale yours yourself")
         target = target if frame.is_identity else target.whiten(frame)
         k0 = Centred(kernel, _inside_cube(kernel, target), frame, mesh)
-    probe(k0, problem.x)
+    _probe(k0, problem.x)
     return k0
 
 
@@ -91,7 +96,7 @@ def has_cube(kernel: Kernel) -> bool:
 
 def _require_cube(z: Numbers, name: str) -> Numbers:
     rule = "in the unit cube (for another box, use Whitened(kernel, low, high − low))"
-    return require((z >= -constants.CUBE_SLACK) & (z <= 1 + constants.CUBE_SLACK), z, name, rule)
+    return require((z >= -CUBE_SLACK) & (z <= 1 + CUBE_SLACK), z, name, rule)
 
 
 def _inside_cube(kernel: Kernel, target: PyTree) -> PyTree:
@@ -117,3 +122,57 @@ def enter(k0: ZeroMean, problem: Problem, name: str = "points") -> tuple[Numbers
 def needs_unit_sum(kernel: Kernel) -> bool:
     """Whether the kernel is positive definite only for weights that sum to one."""
     return any(isinstance(part, Energy) for part in parts_of(kernel))
+
+
+_gram = compiled(gram_block)
+
+
+def _probe(k0: ZeroMean, x: Numbers) -> None:
+    """Refuse a user's kernel that some of the points show not to be positive definite."""
+    if is_trusted(k0.kernel) or not isinstance(x, np.ndarray):
+        return
+    z = k0.frame.whiten(x[:: 1 + len(x) // PROBED_ROWS]).T
+    gram = _gram(k0.kernel, z, z)
+    if is_traced(gram) or not np.isfinite(gram := np.asarray(gram, float)).all():
+        return
+    slack = precision().eps ** 0.5 * abs(gram).max() * len(gram) ** 0.5
+    if abs(gram - gram.T).max() > slack:
+        raise ValueError("kernel is not symmetric: k(x, y) differs from k(y, x) on these points")
+    # Centring lets through kernels such as −|x − y|, which give a discrepancy all the same.
+    least = np.linalg.eigvalsh(gram - gram.mean(0) - gram.mean(1)[:, None] + gram.mean())[0]
+    if least < -slack:
+        raise ValueError(
+            f"kernel is not positive definite: its Gram matrix here has the eigenvalue {least:.3g}"
+        )
+
+
+@compiled
+def _finite_parts(k0: ZeroMean, z: Points, local: Array | None) -> tuple[Array, Array]:
+    k0 = k0.ready()
+    features = k0.features(z, local)
+    local = jnp.isfinite(features.local).reshape(-1, len(z)).all(axis=0)
+    return local, jnp.isfinite(k0.diagonal(features))
+
+
+def explain_nan(
+    value: Numbers, k0: ZeroMean, z: Numbers, scores: Numbers | None, name: str = "points"
+) -> None:
+    """If a concrete result is not finite, find the cause and raise."""
+    if is_traced(value) or np.isfinite(value).all():
+        return
+    local, diagonal = map(np.asarray, _finite_parts(k0.on_one_device(), z, scores))
+    if not local.all() and isinstance(k0, Stein) and scores is None:
+        raise ValueError(
+            f"{name}: the log-density or its gradient is not finite at row {local.argmin()}; "
+            "drop that row, or give the Density its bounds"
+        )
+    if not (good := local & diagonal).all():
+        raise ValueError(
+            f"{name}: the kernel or its derivatives are not finite at row {good.argmin()}; check "
+            "the kernel at equal points, and use float64 or rescale if values are huge"
+        )
+    raise ValueError(
+        f"the discrepancy of {name} is negative or not finite; check that the kernel is positive "
+        "definite and has a finite gradient at equal points, and use float64 if values are huge "
+        "or tiny"
+    )

@@ -14,15 +14,26 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from mdq._defaults import constants
 from mdq._pairwise.arrays import Block, Columns, Weights, add_up, matmul, precision
 from mdq._pairwise.devices import by_platform
-from mdq._pairwise.geometry import column_separations, coordinate_sum, inner, is_column, separations
+from mdq._pairwise.geometry import (
+    DIRECT_DIMENSIONS,
+    column_separations,
+    coordinate_sum,
+    inner,
+    is_column,
+    separations,
+)
 from mdq._pairwise.tiles import Side, Tiling
 from mdq.kernels._base import Kernel, Polynomial, parts_of, terms_of
 from mdq.kernels._radial import Gaussian, RadialKernel
 from mdq.kernels._trust import is_trusted
 from mdq.kernels._wrappers import stein_pair
+
+# A tile's edge: small enough for a CPU's cache, and large enough to fill an accelerator.
+TILE = {"cpu": 384, "accelerator": 4096}
+# In float32 a larger one fits, and the matrix products gain from it.
+PRODUCT_TILE = {"cpu": 576, "accelerator": 4096}
 
 
 class _Group(NamedTuple):
@@ -89,8 +100,8 @@ def cost_of_pair(kernel: Kernel, d: int) -> float:
 
 def tiling(kernel: Kernel, d: int, mesh: Mesh | None) -> Tiling:
     """Tiles that stay in a CPU's cache, or fill an accelerator."""
-    roomy = precision().bits == 32 and d > constants.DIRECT_DIMENSIONS
-    size = by_platform(constants.PRODUCT_TILE if roomy else constants.TILE)
+    roomy = precision().bits == 32 and d > DIRECT_DIMENSIONS
+    size = by_platform(PRODUCT_TILE if roomy else TILE)
     if all(isinstance(term, RadialKernel) or _is_linear(term) for _, term in terms_of(kernel)):
         return Tiling(size, mesh)
     # Autodiff holds up to d² numbers for each pair.

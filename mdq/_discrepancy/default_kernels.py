@@ -2,20 +2,38 @@
 
 import math
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
-from mdq._inputs.checks import namespace
+from mdq._inputs.checks import as_floats, as_key, namespace
+from mdq._inputs.control import when
 from mdq._inputs.frame import Frame
+from mdq._inputs.host import centred
+from mdq._inputs.sharding import gather
+from mdq._inputs.stages import staged
 from mdq._pairwise.arrays import Numbers, Points, Weights, compiled_hastily, is_traced
 from mdq._pairwise.rows import systematic
+from mdq._sampling.clusters import MOST_MODES, Pilot, frame_of_sample, representatives
 from mdq._sampling.whitening import sample_frame
+from mdq._targets.density import scores_of
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
+from mdq._targets.sphere import PARTICLES, Sphere
 from mdq.kernels import IMQ, CentredL2, Energy, Gaussian, Kernel, Polynomial, Whitened
 
 SHAPING_ROWS = 2048  # More hardly improve a whitening.
 # In fewer dimensions wide terms would spoil the even spacing; in more, CentredL2 would drown them.
 SMOOTH_BOX = range(3, 33)
+FITTING_ROWS = 4096  # So many give the frame for herding.
+# Whitening may narrow separate modes so many times. Past that, points in them fall on a line.
+MOST_FLATTENING = 8
+# There is another mode if this share of the rows lie outside the bulk with scores that point away.
+OUTWARD = 0.025
+# On a sphere: IMQ lengthscales in units of the typical distance across a mode. The narrow term
+# spaces points, and the wide one, times the third number, holds their spread. Placed one by one,
+# points are thrown outward by a strong wide term. Fitted to von Mises–Fisher and Bingham laws.
+TOGETHER, ONE_BY_ONE = (1.0, 3.0, 200.0), (0.7, 2.0, 1.0)
 
 
 def moving_kernel(d: int) -> Kernel:
@@ -113,3 +131,67 @@ def for_mmd(target: PyTree, *, together: bool = False) -> Whitened:
         share, unit = xp.minimum(1, (least / 0.05) ** 2), math.sqrt(len(mean))
         kernel += Gaussian(unit) * (5 * share) + Gaussian(2 * unit) * (120 * share)
     return Whitened(kernel, mean, factor)
+
+
+@staged
+def _has_one_mode(pilot: Pilot) -> Bool[Array, ""]:
+    """In a tail or a burn-in all scores point back to the bulk; in another mode, half do not."""
+    z, s = pilot.frame.whiten(pilot.x), pilot.frame.whiten_scores(pilot.scores)
+    squares = jnp.sum(z * z, axis=1)
+    edge = jnp.max(squares, where=pilot.bulk > 0, initial=z.shape[1])
+    outward = (squares > edge) & (jnp.sum(z * s, axis=1) > 0)
+    return jnp.sum(outward * pilot.held) <= OUTWARD * pilot.held.sum()
+
+
+def for_scores(pilot: Pilot, origin: Numbers) -> Whitened:
+    """For KSD, in the frame of the target behind rows that were centred on the origin."""
+    one_mode, frame = jax.device_get((_has_one_mode(pilot), pilot.frame))
+    return Whitened(picking_kernel(len(origin), one_mode), origin + frame.origin, frame.factor)
+
+
+@staged
+def _less_own_means(x: Points, modes: Int[Array, " n"]) -> Points:
+    sums = jax.ops.segment_sum(jnp.column_stack([x, jnp.ones(len(x))]), modes, MOST_MODES)[modes]
+    return x - sums[:, :-1] / sums[:, -1:]
+
+
+@staged
+def _unflattened(whole: Frame, within: Frame) -> Frame:
+    ratios = within.whiten(whole.factor.T + within.origin * jnp.ones_like(whole.factor))
+    ratio = jnp.linalg.norm(ratios, 2) if ratios.ndim == 2 else ratios.max()
+    factor = jnp.where(ratio > MOST_FLATTENING, within.factor, whole.factor)
+    return Frame(whole.origin, factor, len(factor))
+
+
+def for_herding(x: Numbers, weights: Numbers, modes: Numbers | None = None) -> Whitened:
+    """The Energy kernel, whitened; within modes, if the gaps between them would flatten them."""
+    rows = np.arange(len(x))
+    if len(x) > FITTING_ROWS:
+        rows = jax.device_get(representatives(weights, FITTING_ROWS))
+        weights = np.ones(FITTING_ROWS)
+    sample, origin = centred(gather(x, rows))
+    frame = frame_of_sample(sample, weights)
+    if modes is not None:
+        labels = gather(modes, rows)
+
+        def within_modes(whole: Frame) -> Frame:
+            return _unflattened(whole, frame_of_sample(_less_own_means(sample, labels), weights))
+
+        frame = when(labels.max() > 0, within_modes, frame)
+    mean, factor = jax.device_get((frame.origin, frame.factor))
+    return Whitened(Energy(), origin + mean, factor)
+
+
+def for_sphere(sphere: Sphere, draws: Numbers, one_by_one: bool) -> Kernel:
+    """A mode of width σ has E|s|² = (d − 1)/σ², and two of its draws lie √(2(d − 1)) σ apart."""
+    bend, scores = sphere.d - 1, as_floats(scores_of(sphere, draws), "scores")
+    typical = bend * (2 / (namespace(scores).nanmean((scores**2).sum(axis=1)) + bend**2)) ** 0.5
+    narrow, wide, multiplier = ONE_BY_ONE if one_by_one else TOGETHER
+    return IMQ(narrow * typical) + multiplier * IMQ(wide * typical)
+
+
+def among_directions(sphere: Sphere, free: bool) -> Kernel:
+    """A kernel for choosing among points, or for weights, whose sum may be free."""
+    if sphere.logdensity is None:
+        return IMQ(1.0) if free else Energy()
+    return for_sphere(sphere, sphere.tempered(PARTICLES, as_key(0)), False)

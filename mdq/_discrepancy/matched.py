@@ -20,7 +20,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from mdq._defaults.constants import PRODUCT_TILE
+from mdq._discrepancy.blocks import PRODUCT_TILE
 from mdq._pairwise.arrays import Block, Columns, Numbers, Points, Scalar, Weights, matmul
 from mdq._pairwise.devices import by_platform
 from mdq._pairwise.tiles import Side, Tiling, pair_sum, times_weights

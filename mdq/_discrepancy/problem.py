@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Int, PyTree
 
 from mdq._discrepancy.embeddings import is_registered
-from mdq._inputs.checks import as_finite, as_weights, warn
+from mdq._inputs.checks import as_finite, as_weights, unless, warn
 from mdq._inputs.companions import read_scores, read_weights
 from mdq._inputs.containers import (
     Given,
@@ -23,6 +23,7 @@ from mdq._inputs.containers import (
 from mdq._inputs.names import Labels, labels_of, unlabelled
 from mdq._inputs.points import as_arrays, flatten
 from mdq._inputs.record import Record, Rows, equal_chains, repeat_counts
+from mdq._inputs.sharding import gather
 from mdq._inputs.space import Space
 from mdq._pairwise.arrays import Numbers, is_traced
 from mdq._targets.density import Density, scores_of
@@ -241,3 +242,25 @@ def require_score(problem: Problem, method: str) -> None:
             f"{method} needs a score: as the target pass a log-density, a Density, a Normal or a "
             "Mixture of Normals" + ("" if method == "svgd" else "; or pass scores=")
         )
+
+
+def scores_at(problem: Problem, rows: Numbers, x: Numbers) -> Numbers:
+    """The scores of some rows of a problem, which are x; one that is not finite is named."""
+    if problem.scores is not None:
+        return gather(problem.scores, rows)
+    scores = jax.device_get(scores_of(problem.target, x))
+    good = (abs(scores) < np.inf).all(axis=1)
+    return unless(
+        ~good.all(),
+        scores.astype(float),
+        lambda: (
+            f"points: the log-density or its gradient is not finite at row {rows[good.argmin()]}; "
+            "drop that row, or give the Density its bounds"
+        ),
+    )
+
+
+def names_of(problem: Problem) -> list[str]:
+    """One for each flat coordinate."""
+    names, d = problem.names, problem.x.shape[1]
+    return names if len(names) == d else [f"coordinate {j}" for j in range(d)]

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
-from mdq._defaults import constants
 from mdq._discrepancy import embeddings
 from mdq._discrepancy.blocks import cost_of_pair, gram_block, stein_block, tiling
+from mdq._inputs.checks import namespace
 from mdq._inputs.frame import Frame
+from mdq._inputs.stages import staged
 from mdq._pairwise.arrays import (
     Block,
     Columns,
@@ -24,7 +25,6 @@ from mdq._pairwise.arrays import (
     Scalar,
     Weights,
     compiled,
-    compiled_hastily,
     matmul,
     precision,
 )
@@ -34,6 +34,15 @@ from mdq._targets.known import Empirical, components
 from mdq.kernels._base import Kernel
 from mdq.kernels._cube import CubeKernel, Rescaled
 from mdq.kernels._trust import is_trusted
+
+# A sample up to so many times the points' number is pooled with them. A larger one is not, since a
+# gradient in the points would then be taken for all of its pairs too.
+POOLED = 2
+# Work of up to so many matrix entries is not optimised: it then runs for up to 50 ms in place of
+# 10, and compiles a second sooner.
+SMALL_SUM = 5e6
+# Past so many coordinates a product over them nears float32's limits, and is rescaled.
+LONG_PRODUCT = 32
 
 
 class Features(NamedTuple):
@@ -160,7 +169,7 @@ class Centred(ZeroMean):
         if (
             self.total is None
             and isinstance(sample, Empirical)
-            and len(sample.points) <= constants.POOLED * len(z)
+            and len(sample.points) <= POOLED * len(z)
         ):
             # Two samples as one, with signed weights: one loop to compile in place of three.
             z, weights = jnp.vstack([z, sample.points]), jnp.concatenate([weights, -sample.weights])
@@ -173,20 +182,16 @@ class Centred(ZeroMean):
         return abs(own) + 2 * abs(a.local) + abs(self.constant())
 
 
-def root(squared: Array) -> Array:
+def root(squared: Numbers) -> Array:
     """D from D², with a finite gradient at zero. NaN stays NaN."""
-    zero = squared <= 0
-    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, squared)))
+    xp, zero = namespace(squared), squared <= 0
+    return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, squared)))
 
 
 def _in_range(k0: ZeroMean, z: Points) -> tuple[ZeroMean, Scalar | None]:
     """k₀ over a unit that keeps a long product from under- or overflowing, and the unit's log."""
     kernel, d = k0.kernel, z.shape[1]
-    if (
-        d <= constants.LONG_PRODUCT
-        or not isinstance(k0, Centred)
-        or not isinstance(kernel, CubeKernel)
-    ):
+    if d <= LONG_PRODUCT or not isinstance(k0, Centred) or not isinstance(kernel, CubeKernel):
         return k0, None
     own = jnp.log(jax.vmap(jax.vmap(lambda x: kernel(x, x)))(jax.lax.stop_gradient(z))).sum(axis=1)
     log_unit = jnp.maximum(own.max(), d * jnp.log(kernel.coefficients.mean))
@@ -218,7 +223,7 @@ def _discrepancy(
 
 
 _local = compiled(Stein.local)
-_optimised, _hasty = compiled(_discrepancy), compiled_hastily(_discrepancy)
+_measure = staged(_discrepancy, fully=True)
 
 
 def discrepancy(
@@ -231,5 +236,5 @@ def discrepancy(
         k0 = dataclasses.replace(k0, target=None)
     n += sum(len(part.points) for _, part in components(k0.target) if isinstance(part, Empirical))
     work = n * n / 2 * cost_of_pair(k0.kernel, d) * (3 if isinstance(k0, Stein) else 1)
-    small = work <= constants.SMALL_SUM and k0.mesh is None
-    return (_hasty if small else _optimised)(k0, z, weights, scores, squared)
+    small = work <= SMALL_SUM and k0.mesh is None
+    return _measure(k0, z, weights, scores, squared, small=small)

@@ -1,8 +1,7 @@
 """The answers of a study, in the form and the units of the user's values."""
 
-import contextlib
 import html
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +13,7 @@ from mdq._estimation import distribution
 from mdq._estimation.distribution import Output
 from mdq._inputs.checks import as_floats, namespace, require
 from mdq._inputs.gradients import detach, refuse
+from mdq._inputs.host import finest_precision
 from mdq._inputs.points import Layout
 from mdq._pairwise.arrays import Numbers, compiled_hastily, is_traced
 from mdq._stored import Stored
@@ -32,14 +32,6 @@ class Estimate(NamedTuple):
 
     value: Any
     error: Any
-
-
-@contextlib.contextmanager
-def finest_precision(*trees: Any) -> Iterator[bool]:
-    """Work in float64 unless these are traced, or the caller is; and say whether they are."""
-    traced = is_traced(trees, jax.device_put(0))
-    with jax.enable_x64(jax.enable_x64.value or not traced):
-        yield traced
 
 
 @compiled_hastily

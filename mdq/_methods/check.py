@@ -6,8 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mdq._discrepancy.assessment import assess, run_evidence
-from mdq._discrepancy.judging import Check
+from mdq._checking.report import Check, assess, run_evidence
 from mdq._discrepancy.problem import pose_draws
 from mdq._inputs.checks import as_shares, as_weights, unless
 from mdq._inputs.companions import read_weights
@@ -18,7 +17,7 @@ from mdq._inputs.points import column_names, flatten
 from mdq._inputs.space import Space
 from mdq._methods.result import PointSet
 from mdq._pairwise.arrays import is_traced
-from mdq._sampling.sobol import reference_of
+from mdq._sampling.qmc import reference_of
 from mdq._targets.laws import Fixed
 from mdq._targets.marginals import Marginals
 

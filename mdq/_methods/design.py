@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from mdq._discrepancy.assessment import assess
-from mdq._discrepancy.comparison import Evidence
-from mdq._discrepancy.measure import mmd
+from mdq._checking.report import assess
+from mdq._checking.verdict import Evidence
 from mdq._inputs.checks import as_floats, namespace, warn
 from mdq._inputs.gradients import detach
+from mdq._methods.measure import mmd
 from mdq._methods.result import PointSet
 from mdq._pairwise.arrays import Numbers
-from mdq._sampling.sobol import from_cube, sobol
+from mdq._sampling.qmc import from_cube, sobol
 from mdq._targets.known import Empirical
 from mdq._targets.laws import Law, special
 from mdq._targets.marginals import Marginals, as_marginals
@@ -87,7 +87,7 @@ def design(
 
     fixed = detach(tables)
     u = sobol(JUDGING_ROWS, d)
-    draws = fixed.quantiles(from_cube(fixed.copula(), u, u[:, 0]))
+    draws = fixed.quantiles(from_cube(fixed.copula(), u))
     check, faults, _ = assess(
         detach(x), detach(weights), Evidence(draws, np.ones(len(u))), laws.varying_names
     )

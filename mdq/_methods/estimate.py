@@ -10,8 +10,8 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from mdq._checking.scores import examine_scores
 from mdq._discrepancy.assembly import zero_mean
-from mdq._discrepancy.doubts import examine_scores
 from mdq._discrepancy.problem import Problem, pose, require_score
 from mdq._estimation.functionals import (
     CHANCE_MEMORY,
@@ -22,15 +22,17 @@ from mdq._estimation.functionals import (
     merge,
     plan_for,
 )
-from mdq._estimation.summary import Estimate, finest_precision
+from mdq._estimation.summary import Estimate
 from mdq._inputs.checks import as_count, as_shares, as_weights, namespace, unless, warn
 from mdq._inputs.companions import read_values
 from mdq._inputs.gradients import detach, refuse
+from mdq._inputs.host import finest_precision
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.points import Layout, flatten
+from mdq._inputs.stages import staged
 from mdq._methods.result import PointSet
 from mdq._methods.summarise import summarise
-from mdq._pairwise.arrays import Numbers, compiled, compiled_hastily, is_traced
+from mdq._pairwise.arrays import Numbers, compiled_hastily, is_traced
 from mdq._pairwise.batches import map_rows
 from mdq._targets.density import value_and_score
 
@@ -43,7 +45,7 @@ FIXED_POINTS = (
 )
 
 _merge = compiled_hastily(merge)
-_FIT = {True: compiled_hastily(control_functionals), False: compiled(control_functionals)}
+_fit = staged(control_functionals, fully=True)
 
 
 def _as_values(values: Any, problem: Problem) -> tuple[Numbers, Layout]:
@@ -99,7 +101,9 @@ def _solve(
             )
             sample = sample._replace(shares=sample.shares * ~spare, own=sample.own * ~spare)
         small = n * max(n if plan.widest else plan.sizes[-1], rows[2].shape[1]) < 1e6
-        answer, found = _FIT[small](sample, plan, given, test.broken, test.bias, placed, slopes)
+        answer, found = _fit(
+            sample, plan, given, test.broken, test.bias, placed, slopes, small=small
+        )
         if not traced:
             answer, found, group, part = jax.device_get((answer, found, group, part))
     if found:

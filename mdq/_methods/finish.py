@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._defaults.clusters import check_modes
-from mdq._discrepancy.diagnosis import explain_nan
+from mdq._checking.modes import warn_of_modes
+from mdq._discrepancy.assembly import explain_nan
 from mdq._discrepancy.problem import Problem
 from mdq._discrepancy.zero_mean import Stein, discrepancy
 from mdq._inputs.checks import namespace
@@ -83,7 +83,7 @@ def finish(
             value = discrepancy(k0, z, weights, scores, False)
         explain_nan(value, k0, z, scores, "the result")
         if not posterior:
-            check_modes(k0, x if placement.draws is None else placement.draws, None, x, weights)
+            warn_of_modes(k0, x if placement.draws is None else placement.draws, None, x, weights)
     points = decode(problem.space, x) if posterior else problem.space.decode(x)
     points = points if kept is None else _with_own_rows(points, kept)
     points = jax.device_put(points) if x.dtype == precision().dtype else points

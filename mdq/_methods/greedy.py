@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from mdq._discrepancy.assembly import enter
-from mdq._discrepancy.diagnosis import explain_nan
+from mdq._discrepancy.assembly import enter, explain_nan
 from mdq._discrepancy.problem import Problem, pose
 from mdq._inputs.checks import as_count, as_key, namespace
 from mdq._inputs.gradients import detach
+from mdq._methods.default_fit import fit_by_default, keep_whole
 from mdq._methods.derivatives import hoist, refuse_result
 from mdq._methods.finish import finish
-from mdq._methods.fits import fit_by_default, keep_whole
 from mdq._methods.placement import STEPS, Placement, descend, place, posterior_for, require_room
 from mdq._methods.posterior import Posterior
 from mdq._methods.result import PointSet

@@ -12,23 +12,26 @@ import numpy as np
 import optax
 from jaxtyping import Array, PyTree
 
-from mdq._defaults import sphere
 from mdq._discrepancy import default_kernels
 from mdq._discrepancy.assembly import enter, has_cube, ready, zero_mean
 from mdq._discrepancy.problem import Problem
 from mdq._discrepancy.zero_mean import ZeroMean
 from mdq._inputs.checks import as_count, namespace, require
+from mdq._inputs.host import to_host
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.points import first_equal
 from mdq._methods.posterior import Posterior, posterior_of, rehearse
 from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights, is_traced, precision
-from mdq._sampling.exact import draw
+from mdq._pairwise.rows import subsample
+from mdq._sampling.qmc import draw
 from mdq._solvers.descent import Region
 from mdq._solvers.driver import minimise
 from mdq._solvers.fitting import Fit, Options
+from mdq._solvers.herding import herd_directions
 from mdq._targets.density import Density, twice_differentiable
 from mdq._targets.known import Empirical, Known, Uniform, components, is_made_of
-from mdq._targets.sphere import Sphere
+from mdq._targets.sphere import PARTICLES, Sphere
+from mdq.kernels import Energy, Kernel
 from mdq.kernels._base import parts_of
 from mdq.kernels._radial import RadialKernel
 
@@ -150,6 +153,17 @@ def posterior_for(
     )
 
 
+def _start_on_sphere(sphere: Sphere, options: Options, one_by_one: bool) -> tuple[Numbers, Kernel]:
+    """Starting points, herded so that modes keep their shares; and a kernel for moving them."""
+    n = options.n
+    if sphere.logdensity is None:
+        return draw(sphere, n, options.key), Energy()
+    draws = sphere.tempered(max(n, PARTICLES), options.key)
+    few = 4 * n < len(draws) and not one_by_one
+    start = to_host(herd_directions(draws, n), float) if few else draws[subsample(len(draws), n)]
+    return start, default_kernels.for_sphere(sphere, draws, one_by_one)
+
+
 def place(
     problem: Problem,
     posterior: Posterior | None,
@@ -167,7 +181,7 @@ def place(
         kernel = posterior.kernel(one_by_one=pool) if kernel is None else kernel
         draws = posterior.pool(options.n) if pool else posterior.start(options) if wanted else None
     elif isinstance(target, Sphere) and (wanted or kernel is None):
-        draws, default = sphere.for_placing(target, options.n, options.key, pool)
+        draws, default = _start_on_sphere(target, options, pool)
         kernel = default if kernel is None else kernel
     elif wanted or kernel is None:
         if kernel is None or not isinstance(target, Known):

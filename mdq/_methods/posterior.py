@@ -10,11 +10,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
+from mdq._checking.report import Check, assess, run_evidence
+from mdq._checking.verdict import Evidence
 from mdq._discrepancy import default_kernels
 from mdq._discrepancy.assembly import zero_mean
-from mdq._discrepancy.assessment import assess, run_evidence
-from mdq._discrepancy.comparison import Evidence
-from mdq._discrepancy.judging import Check
 from mdq._discrepancy.problem import Problem, pose
 from mdq._discrepancy.zero_mean import discrepancy
 from mdq._inputs.checks import as_count, namespace, unless, warn

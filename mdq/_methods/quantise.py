@@ -7,17 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from mdq._defaults import sphere
 from mdq._discrepancy.problem import pose
 from mdq._inputs.checks import as_count, as_finite, as_key, require
 from mdq._inputs.columns import Columns, choose
 from mdq._inputs.gradients import detach
 from mdq._inputs.optimisers import as_optimiser
 from mdq._inputs.sharding import as_mesh
+from mdq._methods.default_fit import fit_by_default, keep_whole, require_room_to_fit
 from mdq._methods.derivatives import attach, hoist, refuse_result
 from mdq._methods.design import as_target, design
 from mdq._methods.finish import finish
-from mdq._methods.fits import fit_by_default, keep_whole, require_room_to_fit
 from mdq._methods.placement import (
     STEPS,
     Placement,
@@ -34,8 +33,13 @@ from mdq._solvers.fitting import Fit, Options
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical, Known, Uniform, marginal
 from mdq._targets.marginals import Marginals
+from mdq._targets.sphere import Sphere
 from mdq.cube._search import search
 from mdq.kernels._cube import CubeKernel
+
+# Arrangements of uniform points on a sphere differ only in the discrepancy's later digits, so a
+# descent there stops at this share of the usual tolerance.
+SPHERE_TOLERANCE = 1e-3
 
 
 def _search_cube(placement: Placement, z: Numbers | None, options: Options) -> tuple | None:
@@ -175,7 +179,9 @@ def quantise(
     problem, optimiser = detach(problem._replace(target=live)), as_optimiser(optimiser)
     limit = STEPS if steps is None else as_count(steps, "steps", least=0)
     share = as_finite(detach(tolerance), "tolerance")
-    share = sphere.tolerance(target, require(share >= 0, share, "tolerance", "zero or more"))
+    share = require(share >= 0, share, "tolerance", "zero or more")
+    if isinstance(target, Sphere) and target.logdensity is None:
+        share = share * SPHERE_TOLERANCE
     key, mesh, textbook = as_key(key), as_mesh(mesh), kernel is not None or optimiser is not None
     if textbook and budget is not None and columns is None:
         raise ValueError("budget cannot cap a descent with your kernel or optimiser; limit steps")

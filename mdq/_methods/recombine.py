@@ -9,10 +9,10 @@ from mdq._discrepancy.problem import pose
 from mdq._inputs.checks import as_shares, unless
 from mdq._inputs.companions import read_values
 from mdq._inputs.gradients import detach, refuse
+from mdq._inputs.host import centred
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.points import flatten
 from mdq._inputs.sharding import gather
-from mdq._inputs.stages import centred
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._pairwise.arrays import is_traced, precision
 from mdq._solvers.caratheodory import reduce_rows

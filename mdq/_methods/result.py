@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._discrepancy.judging import Check
+from mdq._checking.report import Check
 from mdq._inputs.checks import namespace
 from mdq._inputs.gradients import refuse
 from mdq._inputs.names import Labels

@@ -5,22 +5,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from mdq._defaults.clusters import check_modes
+from mdq._checking.modes import warn_of_modes
+from mdq._checking.scores import warn_of_scores
 from mdq._defaults.kernels import for_known
-from mdq._discrepancy.assembly import enter, needs_unit_sum, ready, zero_mean
-from mdq._discrepancy.diagnosis import explain_nan
-from mdq._discrepancy.doubts import doubt_scores
-from mdq._discrepancy.picks import names_of
-from mdq._discrepancy.problem import Problem, pose
-from mdq._discrepancy.row_kernels import for_scores, scores_at
+from mdq._discrepancy.assembly import enter, explain_nan, needs_unit_sum, ready, zero_mean
+from mdq._discrepancy.default_kernels import for_scores
+from mdq._discrepancy.problem import Problem, names_of, pose, scores_at
 from mdq._discrepancy.zero_mean import Stein, ZeroMean, discrepancy
 from mdq._inputs.checks import namespace, warn
 from mdq._inputs.containers import is_result
 from mdq._inputs.gradients import detach, refuse
+from mdq._inputs.host import centred, copies_of
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.progress import progress
 from mdq._inputs.sharding import gather
-from mdq._inputs.stages import centred, copies_of
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._pairwise.arrays import Numbers, is_traced, precision
 from mdq._sampling.clusters import pilot_of
@@ -116,7 +114,7 @@ def _doubt(problem: Problem, *, placed: bool) -> None:
     """Warn of scores that no weights can agree with. Points that were placed end at an edge."""
     x, rows = problem.x, np.arange(len(problem.x))
     scores = scores_at(problem, rows, x)
-    doubt_scores(x, scores, None, lambda: names_of(problem), edges=not placed)
+    warn_of_scores(x, scores, None, lambda: names_of(problem), edges=not placed)
 
 
 def _warn_of(weights: np.ndarray, penalty: float, value: float) -> None:
@@ -202,7 +200,7 @@ def reweight(
         if problem.is_stein and not isinstance(problem.target, Sphere):
             _doubt(detach(problem), placed=is_result(points))
         _warn_of(np.asarray(seen[0]), float(seen[1]), float(seen[2]))
-        check_modes(*detach((k0, problem.x, problem.scores, problem.x, weights)))
+        warn_of_modes(*detach((k0, problem.x, problem.scores, problem.x, weights)))
     history = xp.stack([before, after])
     result = point_set(
         problem.rows, weights, after, kernel, history, converged, None, problem.labels

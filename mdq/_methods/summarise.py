@@ -8,11 +8,12 @@ from jaxtyping import PyTree
 
 from mdq._discrepancy.problem import pose, pose_draws
 from mdq._estimation.distribution import Output, Runs, as_runs, describe
-from mdq._estimation.summary import NO_DERIVATIVE, Summary, finest_precision
+from mdq._estimation.summary import NO_DERIVATIVE, Summary
 from mdq._inputs.bookkeeping import WEIGHT
 from mdq._inputs.checks import as_finite, as_floats, namespace, unless, warn
 from mdq._inputs.companions import read_values
 from mdq._inputs.gradients import detach, refuse
+from mdq._inputs.host import finest_precision
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.names import listed
 from mdq._inputs.points import Layout, column_names, flatten
@@ -25,7 +26,7 @@ from mdq._methods.quantise import quantise
 from mdq._methods.result import PointSet
 from mdq._pairwise.arrays import Numbers, compiled, compiled_hastily, is_traced
 from mdq._sampling.diagnostics import SHORTEST, mixing
-from mdq._sampling.sobol import reference_of
+from mdq._sampling.qmc import reference_of
 from mdq._targets.density import Density
 from mdq._targets.known import Known
 from mdq._targets.marginals import Marginals, as_marginals

@@ -7,8 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
-from mdq._discrepancy.assembly import enter, needs_unit_sum, ready, zero_mean
-from mdq._discrepancy.diagnosis import explain_nan
+from mdq._discrepancy.assembly import enter, explain_nan, needs_unit_sum, ready, zero_mean
 from mdq._discrepancy.problem import Problem, pose
 from mdq._discrepancy.zero_mean import Centred, Features, ZeroMean
 from mdq._inputs.checks import as_matrix, require_concrete, warn

@@ -7,30 +7,28 @@ import jax
 import jax.core
 import numpy as np
 
-from mdq._defaults.clusters import check_modes
-from mdq._defaults.directions import REFERENCE_DRAWS
+from mdq._checking.modes import warn_of_modes
+from mdq._checking.picks import check_picks, diagnose
+from mdq._checking.scores import examine_scores, screen_scores
+from mdq._checking.verdict import Evidence
 from mdq._defaults.kernels import for_known
-from mdq._discrepancy.assembly import enter, ready, zero_mean
-from mdq._discrepancy.comparison import Evidence
-from mdq._discrepancy.diagnosis import explain_nan
-from mdq._discrepancy.doubts import examine_scores
-from mdq._discrepancy.picks import check_picks, diagnose, names_of, screen_scores
-from mdq._discrepancy.problem import Problem, pose
-from mdq._discrepancy.row_kernels import for_herding, for_scores, scores_at
+from mdq._discrepancy.assembly import enter, explain_nan, ready, zero_mean
+from mdq._discrepancy.default_kernels import for_herding, for_scores
+from mdq._discrepancy.problem import Problem, names_of, pose, scores_at
 from mdq._discrepancy.zero_mean import Features
 from mdq._inputs.checks import as_count, as_key, as_shares, namespace, warn
 from mdq._inputs.control import when
 from mdq._inputs.gradients import detach, refuse
+from mdq._inputs.host import centred
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.sharding import gather
-from mdq._inputs.stages import centred
 from mdq._methods.derivatives import hoist
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._pairwise.arrays import Numbers, is_traced
 from mdq._sampling.clusters import pilot_of
 from mdq._sampling.tilting import NEGLIGIBLE, Tilted, tilt
-from mdq._solvers.search import Quotas, Search, eligible, own_means, pick, running, share_out
-from mdq._solvers.summary import Pool, pool_of, pool_size, spread_rows, toward_all
+from mdq._solvers.landmarks import Pool, pool_of, pool_size, spread_rows, toward_all
+from mdq._solvers.thinning import Quotas, Search, eligible, own_means, pick, running, share_out
 from mdq._targets.density import Density, scores_of
 from mdq._targets.known import Empirical, Known
 from mdq._targets.sphere import Sphere
@@ -42,6 +40,7 @@ SWEEPS = 3
 # A pool's squared error is seldom over three times 1 / its rows, which says nothing of the rest.
 POOL_LUCK = 3
 JUDGES = 16_000  # Of a long sample, so many rows check the picks.
+SPHERE_DRAWS = 16_384  # On a sphere, thinning is toward so many, whose mean is right to 0.01 sd.
 MOST_PICKS, MOST_COLUMNS, MOST_POOLED, MOST_SEARCHED = 50_000, 50_000, 5e7, 1.5e8
 
 _MISFIT = (
@@ -78,7 +77,7 @@ def _toward_target(problem: Problem, shares: Numbers, kernel: Any, search: Searc
     indices, history = pick(k0, *enter(k0, problem), eligible(problem.x, shares, search), search)
     if not is_traced(history):
         equal = np.full(search.n, 1 / search.n)
-        check_modes(k0, problem.x, problem.scores, gather(problem.x, indices), equal)
+        warn_of_modes(k0, problem.x, problem.scores, gather(problem.x, indices), equal)
         if problem.is_stein and not isinstance(target, Sphere):
             screen_scores(problem, shares)
     known = isinstance(target, Known) and not problem.is_stein
@@ -171,11 +170,11 @@ def _toward_tempered(problem: Problem, shares: Numbers, kernel: Any, search: Sea
     """On a sphere, herding toward draws of the target that keep its modes' shares; then KSD."""
     kernel = for_known(problem.target)
     with jax.core.eval_context():
-        draws = Empirical(problem.target.sample(REFERENCE_DRAWS, np.random.default_rng(0)))
+        draws = Empirical(problem.target.sample(SPHERE_DRAWS, np.random.default_rng(0)))
     search = search.with_sweeps(SWEEPS)
     indices = _toward_target(problem._replace(target=draws), shares, Energy(), search).indices
     x, k0 = gather(problem.x, indices), zero_mean(problem, kernel)
-    check_modes(k0, problem.x, None, x, np.full(search.n, 1 / search.n))
+    warn_of_modes(k0, problem.x, None, x, np.full(search.n, 1 / search.n))
     history = running(k0, Features._make([x.T, scores_of(problem.target, x).T]))
     return _Found(indices, history, kernel, (draws,))
 

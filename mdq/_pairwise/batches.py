@@ -9,9 +9,11 @@ from jax.extend.core import Jaxpr
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from mdq._defaults import constants
 from mdq._pairwise.arrays import Numbers
 from mdq._pairwise.devices import ROWS, by_platform, on_each_device, pad_rows
+
+# The numbers that one batch of a user's function may make: 128 MiB or 1 GiB in float64.
+BATCH = {"cpu": 2**24, "accelerator": 2**27}
 
 
 def footprint(jaxpr: Jaxpr, looping: float = 1) -> float:
@@ -33,9 +35,7 @@ def map_rows(f: Callable, rows: Numbers, mesh: Mesh | None = None) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[:n], local(pad_rows(rows, mesh.size)))
 
     f = jax.jit(f)  # So that measuring f and mapping it share one trace.
-    batches = math.ceil(
-        n * footprint(jax.make_jaxpr(f)(rows[0]).jaxpr) / by_platform(constants.BATCH)
-    )
+    batches = math.ceil(n * footprint(jax.make_jaxpr(f)(rows[0]).jaxpr) / by_platform(BATCH))
     if batches <= 1:
         return jax.vmap(f)(rows)
     size = math.ceil(n / batches)

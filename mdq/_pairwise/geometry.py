@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from mdq._defaults.constants import (
-    DIRECT_DIMENSIONS,
-    DISTANCE_LOSS,
-    UNROLL_COLUMN,
-    UNROLL_LOOP,
-    UNROLL_TILE,
-)
 from mdq._pairwise.arrays import Block, Columns, Scalar, matmul
+
+# Up to so many coordinates, differences are faster than matrix products.
+DIRECT_DIMENSIONS = 5
+# The most that a squared distance, in lengthscales, may lose to products; by bytes in a number.
+DISTANCE_LOSS = {4: 1e-4, 8: 1e-10}
+# Sums over coordinates are written out up to so many, past which compiling takes too long.
+UNROLL_COLUMN, UNROLL_TILE, UNROLL_LOOP = 64, 16, 8
 
 
 def is_column(x: Columns, y: Columns) -> bool:

@@ -11,10 +11,9 @@ GOLDEN = (5**0.5 - 1) / 2  # Its multiples, modulo one, are as far from periodic
 
 
 def subsample(n: int, most: int) -> np.ndarray:
-    """At most so many indices, spread over n rows without a period that chains might share."""
-    if n <= most:
-        return np.arange(n)
-    return np.unique(((np.arange(most) + np.arange(most) * 0.618034 % 1) * (n / most)).astype(int))
+    """min(n, most) increasing indices, spread over n rows with no period that chains share."""
+    edges = np.arange(min(n, most) + 1) * n // max(min(n, most), 1)
+    return edges[:-1] + (np.arange(len(edges) - 1) * 0.618034 % 1 * np.diff(edges)).astype(int)
 
 
 def systematic(weights: Weights, n: int, offset: Scalar | float | None = None) -> Int[Array, " n"]:

@@ -15,6 +15,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 from scipy.fft import next_fast_len
 from scipy.special import ndtr
 
+from mdq._pairwise.rows import subsample
+
 Chains = Float[Array, "chains steps d"]
 PerCoordinate = Float[Array, " d"]
 
@@ -50,12 +52,6 @@ def by_columns(f: Callable[..., PyTree], *arrays: Float[Array, "... d"]) -> PyTr
     return jax.tree.map(join, jax.lax.map(block, starts))
 
 
-def spread_indices(n: int, most: int) -> np.ndarray:
-    """min(n, most) increasing indices, spread over n rows with no period that chains share."""
-    edges = np.arange(min(n, most) + 1) * n // min(n, most)
-    return edges[:-1] + (np.arange(len(edges) - 1) * 0.618034 % 1 * np.diff(edges)).astype(int)
-
-
 def sort(x: Float[Array, "... n"]) -> Float[Array, "... n"]:
     """Sort finite numbers by their bits, as XLA sorts integers many times faster on a CPU."""
     whole = jnp.iinfo(f"int{8 * x.dtype.itemsize}")
@@ -69,7 +65,7 @@ def sort(x: Float[Array, "... n"]) -> Float[Array, "... n"]:
 
 def _rank(x: Float[Array, "d n"]) -> tuple[Float[Array, "d n"], Float[Array, "d 1"]]:
     """Normal scores, and the median."""
-    ordered = sort(x[:, spread_indices(x.shape[1], RANKED)])
+    ordered = sort(x[:, subsample(x.shape[1], RANKED)])
     count = ordered.shape[1]
     table = ordered[:, (ndtr(KNOTS) * count).astype(int)].T
 

@@ -8,7 +8,6 @@ from scipy.special import chdtri
 from mdq._inputs.frame import Frame
 from mdq._pairwise.arrays import Points, Weights, matmul
 from mdq._pairwise.rows import first_copy, kish_size, quantile, systematic
-from mdq._pairwise.rows import subsample as subsample
 
 FULL_DIMENSIONS = 300  # Past this, a full matrix costs more than the job, and the diagonal serves.
 OUTLIER_CHANCE = 1e-4  # A normal draw is called far this seldom.

@@ -10,11 +10,17 @@ import optax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 from optax import tree_utils
 
-from mdq._defaults import constants
 from mdq._pairwise.arrays import Numbers, Scalar
 
+LBFGS_MEMORY = 10
+ARMIJO, CURVATURE = 1e-4, 0.9  # The usual constants of the weak Wolfe conditions.
+STRETCH, SHRINK = 4.0, 0.3  # A trial step grows fourfold, or moves this far into its bracket.
+TRIALS = 24  # Enough to shrink a step by 1e-12. After half of them, any decrease will do.
+FIRST_MOVE = 0.02  # In whitened units: well below the spacing of points, as the search can stretch.
+PATIENCE = {"L-BFGS": 10, "Optax": 50}  # The steps over which progress is judged.
+FLAT_GRADIENT = 1e-4  # Of the first squared gradient. Above it, slow progress may be a small rate.
 RUNNING, CONVERGED, FAILED = 0, 1, 2
-_LBFGS = optax.scale_by_lbfgs(memory_size=constants.LBFGS_MEMORY)
+_LBFGS = optax.scale_by_lbfgs(memory_size=LBFGS_MEMORY)
 
 
 class Log(NamedTuple):
@@ -95,12 +101,12 @@ class Minimum(eqx.Module):
         best, history, count, notes = state.log
         before = history[jnp.maximum(count - 1, 0)]
         least = jnp.minimum(before, state.value)
-        window = constants.PATIENCE["Optax" if self.fixed_rate else "L-BFGS"]
+        window = PATIENCE["Optax" if self.fixed_rate else "L-BFGS"]
         gain = history[jnp.maximum(count - window, 0)] - least
         settled = (count >= window) & (gain <= abs(least) * 2 * self.tolerance)
         if self.fixed_rate:
             steepness = _dot(state.gradient, state.gradient)
-            settled &= steepness <= constants.FLAT_GRADIENT * state.first[1]
+            settled &= steepness <= FLAT_GRADIENT * state.first[1]
         best = _choose(state.value < before, state.params, best)
         return Log(best, history.at[count].set(least), count + 1, notes), settled
 
@@ -138,19 +144,17 @@ class Step(eqx.Module):
                 value = jnp.where(abs(value - expected) < self.rounding, expected, value)
             low_enough = far_enough = jnp.isfinite(value) & jnp.isfinite(new_slope)
             if self.optimiser is None:
-                low_enough &= starting | (
-                    value < state.value + constants.ARMIJO * last.size * slope
-                )
-                weary = last.tries >= constants.TRIALS // 2
-                far_enough = starting | weary | (new_slope >= constants.CURVATURE * slope)
+                low_enough &= starting | (value < state.value + ARMIJO * last.size * slope)
+                weary = last.tries >= TRIALS // 2
+                far_enough = starting | weary | (new_slope >= CURVATURE * slope)
             low, high = last.bracket
             low, high = _choose(low_enough, (last.size, high), (low, last.size))
-            inside = low + constants.SHRINK * (high - low)
-            size = jnp.where(jnp.isinf(high), constants.STRETCH * low, inside)
+            inside = low + SHRINK * (high - low)
+            size = jnp.where(jnp.isinf(high), STRETCH * low, inside)
             found = params, value, gradient
             return _Trial(last.tries + 1, low_enough & far_enough, size, (low, high), found)
 
-        one, limit = jnp.ones(()), jnp.where(starting, 1, constants.TRIALS)
+        one, limit = jnp.ones(()), jnp.where(starting, 1, TRIALS)
         first = _Trial(0 * limit, one < 0, one, (0 * one, jnp.inf * one), state[2:5])
         return jax.lax.while_loop(lambda t: ~t.accepted & (t.tries < limit), attempt, first)
 
@@ -163,9 +167,7 @@ class Step(eqx.Module):
         uphill, memory = _LBFGS.update(gradient, state.memory, state.params)
         # With no curvature to go by, move each coordinate a little, and let the search stretch it.
         lost = ~(_dot(uphill, gradient) > 0)
-        size = constants.FIRST_MOVE * jnp.sqrt(
-            tree_utils.tree_size(gradient) / _dot(gradient, gradient)
-        )
+        size = FIRST_MOVE * jnp.sqrt(tree_utils.tree_size(gradient) / _dot(gradient, gradient))
         uphill = _choose(lost | (state.count == 0), tree_utils.tree_scale(size, gradient), uphill)
         return tree_utils.tree_scale(-1, uphill), _choose(lost, _LBFGS.init(gradient), memory)
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Int
 
 from mdq._discrepancy.centring import (
     BESIDE_KEPT,
@@ -34,11 +34,11 @@ from mdq._discrepancy.quantiles import (
 )
 from mdq._inputs.checks import namespace
 from mdq._inputs.frame import Frame
+from mdq._inputs.stages import is_small, staged
 from mdq._pairwise.arrays import (
     Key,
     Numbers,
     Points,
-    Result,
     Scalar,
     Weights,
     compiled_hastily,
@@ -46,12 +46,12 @@ from mdq._pairwise.arrays import (
     precision,
 )
 from mdq._pairwise.rows import first_copy
-from mdq._sampling.exact import scramble
+from mdq._sampling.qmc import scramble
 from mdq._sampling.whitening import FULL_DIMENSIONS
 from mdq._solvers.driver import LARGE, MODERATE, Outcome, minimise
+from mdq._solvers.herding import apportion, herd
 
 MODERATE_WORK = 4e6  # Pairs and bumps in a step that do not repay full optimising.
-FEW_NUMBERS = 5e5  # Draws that repay none.
 THIN, PROJECTIONS = 0.03, 30  # Rows within so many sds of a plane lie in it; rounds to reach it.
 SMALL_MODE = 0.05  # Its points may lie past the quantiles by which excursions are cut off.
 NUDGE = 0.05  # In sds: enough for equal starting points to feel each other.
@@ -159,17 +159,6 @@ def _descend(objective: _Objective, u: Numbers, options: Options) -> Fit:
     )
 
 
-def _stage(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Compiled in haste, unless its first argument holds many numbers."""
-    hasty, optimised = compiled_hastily(function), compiled_hastily(function, 1)
-
-    def call(rows: PyTree, *others: PyTree) -> Result:
-        small = sum(leaf.size for leaf in jax.tree.leaves(rows)) < FEW_NUMBERS
-        return (hasty if small else optimised)(rows, *others)
-
-    return call
-
-
 def _nudged(u: Points, repeated: Array, key: Key) -> Points:
     """Equal points would move as one."""
     noise = scramble(key, u.size).reshape(u.shape).astype(u.dtype) / 2.0**31 - 1
@@ -185,32 +174,32 @@ def _herd(
 ) -> tuple[Int[Array, " n"], Array]:
     """n of k₀'s draws, each lowering D² most in the mode whose turn it is; and which are repeats.
 
-    Points cannot pass between modes, so these get their seats by Sainte-Laguë's rule.
+    Points cannot pass between modes later, so each mode gets its share now.
     """
-    members = modes[None] == jnp.arange(len(shares))[:, None]
-    shares = jnp.where(members.any(axis=1), shares, 0)
+    assert k0.draws is not None
+    draws, members = k0.draws.features, modes[None] == jnp.arange(len(shares))[:, None]
     cost, seats = k0.centred_diagonal(means), jnp.zeros(len(shares))
-    luck = scramble(key, len(means)).astype(means.dtype)
     if kept is not None:
         cost = jax.lax.scan(lambda c, z: (c + 2 * k0.centred(means, z), None), cost, kept.z)[0]
         seats = seats + len(kept.z) if kept.modes is None else seats.at[kept.modes].add(1)
+    turns = apportion(jnp.where(members.any(axis=1), shares, 0), seats, n)
+    luck = scramble(key, len(means)).astype(means.dtype)
 
-    def pick(state: tuple, _: None) -> tuple[tuple, tuple]:
-        cost, seats, taken = state
-        mode = jnp.argmax(shares / (seats + 0.5))
-        best = jnp.argmin(jnp.where(modes == mode, jnp.where(seats.any(), cost, luck), jnp.inf))
-        cost += 2 * k0.centred(means, k0.draws.features[:, best])  # pyright: ignore
-        return (cost, seats.at[mode].add(1), taken.at[best].set(True)), (best, taken[best])
+    def in_turn(cost: Array, turn: Array) -> Array:
+        cost = jnp.where(turn > 0, cost, luck) if kept is None else cost
+        return jnp.where(modes == turns[turn], cost, jnp.inf)
 
-    return jax.lax.scan(pick, (cost, seats, jnp.zeros(len(means), bool)), length=n)[1]
+    picks = herd(cost, lambda row: k0.centred(means, draws[:, row]), n, in_turn)[0]
+    first_turns = jnp.full(len(means), n).at[picks].min(jnp.arange(n))
+    return picks, first_turns[picks] < jnp.arange(n)
 
 
 # A posterior's draws
 
-tabulate = _stage(margins_of)
+_margins_of = staged(margins_of)
 
 
-@_stage
+@staged
 def _set_out(
     draws: tuple[Points, Weights, Array],
     charts: Charts,
@@ -270,8 +259,10 @@ def fit_draws(
 
     plain turns a table of each coordinate's values into the values that the user sees.
     """
-    margins = tabulate(*draws[:2])
-    objective, u = _set_out(draws, charts, margins, plain(margins.knots), _shapes_only(options))
+    margins = _margins_of(*draws[:2])
+    objective, u = _set_out(
+        draws, charts, margins, plain(margins.knots), _shapes_only(options), small=is_small(draws)
+    )
     fit = _descend(objective, u, options)
     return fit._replace(x=_push(objective, fit.x, np.asarray(1.0), np.asarray(options.steps > 0)))
 
@@ -280,8 +271,10 @@ def pick_draws(
     draws: tuple[Numbers, Numbers, Numbers], charts: Charts, options: Options, widening: float
 ) -> tuple[Points, Points]:
     """The points that `fit_draws` starts from; and the same, further from their modes' centres."""
-    margins = tabulate(*draws[:2])
-    objective, u = _set_out(draws, charts, margins, margins.knots, _shapes_only(options))
+    margins = _margins_of(*draws[:2])
+    objective, u = _set_out(
+        draws, charts, margins, margins.knots, _shapes_only(options), small=is_small(draws)
+    )
     near, far = (_push(objective, u, np.asarray(c), np.asarray(True)) for c in (1.0, widening))
     return near, far
 
@@ -294,7 +287,7 @@ def _scores_in(margins: Margins, x: Points) -> Points:
     return jnp.where(margins.smooth[None], to_scores(margins.knots, x), exact)
 
 
-@_stage
+@staged
 def _set_out_in_scores(
     x: Points, weights: Weights, margins: Margins, options: Options
 ) -> tuple[_Objective, Points]:
@@ -353,8 +346,10 @@ def _values(rows: Points, weights: Weights, margins: Margins, lens: _Lens, z: Po
 
 def fit_sample(x: Numbers, weights: Numbers, options: Options) -> Fit:
     """Points for weighted rows. They move in normal scores, and so stay in each column's range."""
-    margins = tabulate(x, weights)
-    objective, z = _set_out_in_scores(x, weights, margins, _shapes_only(options))
+    margins = _margins_of(x, weights)
+    objective, z = _set_out_in_scores(
+        x, weights, margins, _shapes_only(options), small=is_small((x, weights))
+    )
     fit = _descend(objective, z, options)
     return fit._replace(x=_values(x, weights, margins, objective.lens, fit.x))
 

@@ -12,6 +12,7 @@ from mdq._pairwise.arrays import Points, Weights, compiled, matmul
 from mdq._pairwise.tiles import Side, take, times_weights
 from mdq._solvers.descent import RUNNING, Minimum, Region, Step
 from mdq._solvers.driver import advance
+from mdq._solvers.herding import herd
 
 POLISHING_STEPS = 12  # More barely lower the discrepancy.
 
@@ -90,13 +91,13 @@ def history_of(k0: ZeroMean, chosen: Features) -> Array:
 @compiled
 def in_greedy_order(k0: ZeroMean, z: Points, given: int) -> tuple[Int[Array, " new"], Array]:
     """The rows after the given ones, each the best of those left; and D of each first few."""
-    features = k0.features(z)
-    own = k0.diagonal(features)
+    features, rows = k0.features(z), jnp.arange(len(z))
 
-    def add(cost: Array, turn: Array) -> tuple[Array, tuple[Array, Array]]:
-        best = jnp.where(turn < given, turn, jnp.argmin(cost))
-        column = k0.block(take(features, best[None]), features)[0]
-        return (cost + 2 * column).at[best].set(jnp.inf), (best, cost[best])
+    def column(row: Array) -> Array:
+        return k0.block(take(features, row[None]), features)[0].at[row].set(jnp.inf)
 
-    order, costs = jax.lax.scan(add, own, jnp.arange(len(z)))[1]
+    def given_first(cost: Array, turn: Array) -> Array:
+        return jnp.where(turn < given, (rows != turn).astype(cost.dtype), cost)
+
+    order, costs = herd(k0.diagonal(features), column, len(z), given_first)
     return order[given:], root(jnp.cumsum(costs) / jnp.arange(1.0, len(z) + 1) ** 2)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PyTree
 from mdq._pairwise.arrays import Points, Scalar, Weights
 from mdq._pairwise.batches import map_rows
 from mdq._sampling.atlas import Atlas
+from mdq._sampling.qmc import from_cube, sobol
 from mdq._solvers.fields import Features, ridge_solve, stein_field
 from mdq._targets.density import Density, scores_of
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
@@ -24,7 +25,7 @@ from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is
 Change: TypeAlias = PyTree
 
 MOST_DRAWS = 12_000  # More would not show, beside the error of some hundreds of points.
-ATOMS = 2000  # For each Normal or Uniform in a mixture with an Empirical.
+ATOMS = 2048  # For each Normal or Uniform in a mixture with an Empirical.
 
 
 class Draws(NamedTuple):
@@ -132,14 +133,7 @@ def _atoms(target: Known) -> tuple[Points, Weights]:
     def of(law: Known) -> tuple:
         if isinstance(law, Empirical):
             return law.points, law.weights
-        equal, rng = np.full(ATOMS, 1 / ATOMS), np.random.default_rng(0)
-        if isinstance(law, Uniform):
-            unit = Uniform(np.zeros(len(law.low)), 1).sample(ATOMS, rng)
-            return law.low + (law.high - law.low) * unit, equal
-        assert isinstance(law, Normal)
-        z = Normal(np.zeros(len(law.mean)), 1).sample(ATOMS, rng)
-        spread = z * jnp.sqrt(law.cov) if law.cov.ndim == 1 else z @ jnp.linalg.cholesky(law.cov).T
-        return law.mean + spread, equal
+        return from_cube(law, sobol(ATOMS, len(law.example()))), np.full(ATOMS, 1 / ATOMS)
 
     parts = [(share, *of(law)) for share, law in components(target)]
     return jnp.vstack([y for _, y, _ in parts]), jnp.hstack([share * w for share, _, w in parts])

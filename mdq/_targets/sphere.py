@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mdq._defaults import directions as rules
 from mdq._inputs.checks import as_count, as_function, call_traced, namespace, unless
 from mdq._inputs.frame import Frame
 from mdq._pairwise.arrays import (
@@ -26,6 +25,15 @@ from mdq._pairwise.arrays import (
 from mdq._pairwise.batches import map_rows
 from mdq._pairwise.rows import systematic
 from mdq._targets.known import Known
+
+# A length may differ from 1 by this: float32, or six printed digits, stays well within it.
+UNIT_SLACK = 1e-5
+# Tempering so many particles gives the shares of far modes to about 0.02.
+PARTICLES = 4096
+# Each rise in power spreads the log-weights by this sd, which keeps over half the particles.
+TEMPERING = 0.7
+# Random-walk steps after each rise, with one more for every two dimensions; and their acceptance.
+WALKS, ACCEPTANCE = 6, 0.3
 
 
 class Sphere(Known):
@@ -61,7 +69,7 @@ class Sphere(Known):
     def admit(self, x: Numbers, name: str) -> Numbers:
         """The user's rows, less their rounding, if they are unit vectors."""
         lengths = (x * x).sum(axis=1) ** 0.5
-        wrong = abs(lengths - 1) > rules.UNIT_SLACK
+        wrong = abs(lengths - 1) > UNIT_SLACK
 
         def message() -> str:
             return (
@@ -87,7 +95,7 @@ class Sphere(Known):
         if self.logdensity is None:
             return np.asarray(self.fold(rng.normal(size=(n, self.d))))
         key = rng.integers(2**32, size=2, dtype=np.uint32)
-        return rng.permutation(self.tempered(max(n, rules.PARTICLES), key))[:n]
+        return rng.permutation(self.tempered(max(n, PARTICLES), key))[:n]
 
     def tempered(self, count: int, key: Key) -> Numbers:
         """So many draws from the log-density. If it is not finite, an error; under jit, NaN."""
@@ -115,7 +123,7 @@ def _temper(sphere: Sphere, count: int, key: Key) -> tuple[Points, Weights]:
 
     The first walk starts at the centre, at power zero, and so draws the uniform law.
     """
-    walks = rules.WALKS + sphere.d // 2
+    walks = WALKS + sphere.d // 2
 
     def walk(state: tuple) -> tuple:
         turn, x, values, power, stride = state
@@ -125,9 +133,9 @@ def _temper(sphere: Sphere, count: int, key: Key) -> tuple[Points, Weights]:
         taken = ~(power * (new - values) < jax.scipy.special.log_ndtr(noise[:, 0]))
         taken |= ~jnp.isfinite(new)  # So that it is reported.
         x, values = jnp.where(taken[:, None], tried, x), jnp.where(taken, new, values)
-        stride = jnp.minimum(1.0, stride * jnp.exp(taken.astype(float).mean() - rules.ACCEPTANCE))
+        stride = jnp.minimum(1.0, stride * jnp.exp(taken.astype(float).mean() - ACCEPTANCE))
         due = (turn % walks == 0) & jnp.isfinite(values).all()
-        rise = jnp.where(due, jnp.minimum(1 - power, rules.TEMPERING / values.std()), 0)
+        rise = jnp.where(due, jnp.minimum(1 - power, TEMPERING / values.std()), 0)
         kept = systematic(jnp.exp(rise * (values - values.max())), count)
         kept = jnp.where(rise > 0, kept, jnp.arange(count, dtype=kept.dtype))
         # One more round of walks follows the last rise.

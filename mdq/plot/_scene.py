@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from mdq._discrepancy.comparison import Evidence, judge_draws
+from mdq._checking.verdict import Evidence, judge_draws
 from mdq._discrepancy.problem import pose
 from mdq._inputs.checks import as_generator, as_key, as_weights, require_concrete, warn
 from mdq._inputs.names import labelled, unlabelled
 from mdq._inputs.points import column_names, flatten
 from mdq._methods.posterior import posterior_of
 from mdq._methods.result import PointSet
-from mdq._sampling.sobol import reference_of
+from mdq._sampling.qmc import reference_of
 from mdq._targets.known import Empirical
 from mdq._targets.marginals import Marginals, as_marginals
 from mdq._targets.sphere import Sphere

@@ -6,8 +6,8 @@ from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
 import mdq
-from mdq._discrepancy.assessment import assess, run_evidence
-from mdq._discrepancy.comparison import Evidence
+from mdq._checking.report import assess, run_evidence
+from mdq._checking.verdict import Evidence
 
 RNG = np.random.default_rng(3)
 DRAWS = RNG.normal(size=(4000, 3))

@@ -7,8 +7,8 @@ from scipy.spatial.distance import cdist
 import mdq
 from benchmarks import posteriors
 from mdq import kernels as K
-from mdq._solvers import search, summary
-from mdq._solvers.summary import spread_rows
+from mdq._solvers import landmarks, thinning
+from mdq._solvers.landmarks import spread_rows
 from tests.reference import compilations, draws, imq_stein, standard
 
 X = 1.5 * draws(700, 3)
@@ -113,8 +113,8 @@ def test_rows_come_back_as_given_with_flat_indices(float32):
 
 @pytest.mark.parametrize("unique", [False, True])
 def test_looking_ahead_gives_the_same_picks_and_the_first_of_equal_rows(unique, monkeypatch):
-    monkeypatch.setattr(search, "AHEAD_ROWS", 0)
-    monkeypatch.setattr(search, "AHEAD_DIMENSIONS", 0)
+    monkeypatch.setattr(thinning, "AHEAD_ROWS", 0)
+    monkeypatch.setattr(thinning, "AHEAD_DIMENSIONS", 0)
     x = np.tile(1.5 * draws(900, 7), (10, 1))
     result = mdq.thin(x, 70, scores=-x, kernel=K.IMQ(1.0), unique=unique)
     matrix = imq_stein(x[:900], -x[:900])
@@ -126,7 +126,7 @@ def test_looking_ahead_gives_the_same_picks_and_the_first_of_equal_rows(unique, 
 @pytest.fixture
 def small_pool(monkeypatch):
     for name, value in {"EXACT_ROWS": 700, "POOL_ROWS": 700, "LANDMARKS": 200}.items():
-        monkeypatch.setattr(summary, name, value)
+        monkeypatch.setattr(landmarks, name, value)
 
 
 @pytest.mark.parametrize("weighted", [False, True])

@@ -2,21 +2,27 @@
 
 import numpy as np
 
-from mdq._defaults.sphere import check_shares
+from mdq._checking import joint
 from mdq._discrepancy.zero_mean import Stein, ZeroMean
 from mdq._inputs.checks import warn
 from mdq._inputs.sharding import gather
+from mdq._inputs.stages import staged
 from mdq._pairwise.arrays import Numbers, is_traced
 from mdq._pairwise.rows import subsample
 from mdq._sampling.clusters import DISTINCT
 from mdq._targets.density import scores_of
-from mdq._targets.sphere import Sphere
+from mdq._targets.sphere import PARTICLES, Sphere
 
 # Rows in which a result is searched for two modes; and the fewest that can tell.
 SPLIT_ROWS, FEWEST_SPLIT_ROWS = 500, 20
 # Modes less than so many sds apart are told of only if a share is off by the second figure.
 FAR_APART, SHARE_OFF = 5.5, 0.15
 BOTH_WAYS = 0.8  # Scores point both ways if their mean is below so many of their sds.
+# On a sphere, tempered draws count as so many independent ones. Points are told of if their energy
+# distance from them is this many times what independent draws would have.
+EFFECTIVE_DRAWS, WORST_ENERGY = 300, 3.0
+
+_energy = staged(joint.energy)
 
 
 def _best_split(x: np.ndarray) -> tuple[float, np.ndarray, float]:
@@ -43,14 +49,30 @@ def _best_split(x: np.ndarray) -> tuple[float, np.ndarray, float]:
     return gaps[j], direction, (t[j, k[j] - 1] + t[j, k[j]]) / 2 + centre @ direction
 
 
-def check_modes(
+def _warn_on_sphere(sphere: Sphere, x: Numbers, weights: Numbers) -> None:
+    """Warn if points that KSD chose are far from tempered draws, which they have not seen."""
+    x, weights = np.asarray(x, float), np.asarray(weights, float)
+    draws = sphere.sample(PARTICLES // 2, np.random.default_rng(1))
+    equal = np.full(len(draws), 1 / len(draws))
+    energy, within = map(float, _energy(x, weights, draws, equal, small=len(x) <= len(draws)))
+    shares = abs(weights) / abs(weights).sum()
+    ratio = energy / within / (np.sum(shares**2) + 1 / EFFECTIVE_DRAWS)
+    if ratio > WORST_ENERGY:
+        warn(
+            f"the points are {ratio:.0f} times as far from the target, in energy distance, as "
+            "random draws would be: KSD cannot see the shares of separate modes, nor mass that "
+            "no point is near. Pass draws that cover the target, and thin them with no target"
+        )
+
+
+def warn_of_modes(
     k0: ZeroMean, given: Numbers, scores: Numbers | None, x: Numbers, weights: Numbers
 ) -> None:
     """Warn if the given draws lie in separate modes, whose shares in the result x may be wrong."""
     if not isinstance(k0, Stein) or is_traced(k0, given, scores, x, weights):
         return
     if isinstance(k0.target, Sphere):
-        return check_shares(k0.target, x, weights)
+        return _warn_on_sphere(k0.target, x, weights)
     some = subsample(len(given), SPLIT_ROWS)
     sample = np.asarray(gather(given, some), float)
     _, distinct = np.unique(sample[:, 0], return_index=True)

@@ -7,17 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mdq._discrepancy.diagnosis import explain_nan
-from mdq._discrepancy.doubts import doubt_independence
-from mdq._discrepancy.measure import stein_problem
+from mdq._checking.independence import chain_order, serial_dependence, warn_of_dependence
+from mdq._discrepancy.assembly import explain_nan
 from mdq._discrepancy.problem import pose
 from mdq._discrepancy.zero_mean import ZeroMean
 from mdq._inputs.checks import as_count, as_key, warn
 from mdq._inputs.gradients import detach, refuse
 from mdq._inputs.limits import require_at_most
+from mdq._methods.measure import stein_problem
 from mdq._pairwise.arrays import Key, Points, Scalar, compiled, compiled_hastily, is_traced, stream
 from mdq._pairwise.rows import first_copy, kish_size
-from mdq._sampling.dependence import chain_order, serial_dependence
 from mdq._sampling.diagnostics import SHORTEST, effective_size
 from mdq._targets.density import scores_of
 
@@ -110,7 +109,7 @@ def ksd_test(
                 "is rough; run the chain for longer"
             )
     else:
-        doubt_independence({"points": detach(problem.x)}, "pass correlated=True")
+        warn_of_dependence({"points": detach(problem.x)}, "pass correlated=True")
     values = _statistics(k0, z, local, runs and tuple(runs), resamples, as_key(key))
     explain_nan(values, k0, z, scores)
     if not is_traced(values, inputs):

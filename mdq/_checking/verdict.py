@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.special import chdtri, ndtri
 
-from mdq._discrepancy import joint, margins
+from mdq._checking import joint, margins
+from mdq._inputs.host import ROUNDING
 from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights, matmul
-from mdq._pairwise.rows import systematic
-from mdq._sampling.diagnostics import PerCoordinate, by_columns, sort, spread_indices
+from mdq._pairwise.rows import subsample, systematic
+from mdq._sampling.diagnostics import PerCoordinate, by_columns, sort
 
 Flags = dict[str, Bool[Array, ""]]
 
@@ -119,7 +120,7 @@ def _margins(
     n, origin = len(x), y[rows[0][0]]
     x, y = (x - origin).T, jnp.where(v > 0, (y - origin).T, 0)
     span = y.max(axis=1) - y.min(axis=1)
-    constant = span <= margins.ROUNDING * jnp.finfo(y.dtype).eps * abs(origin)
+    constant = span <= ROUNDING * jnp.finfo(y.dtype).eps * abs(origin)
     unit = jnp.where(constant, jnp.maximum(abs(origin), 1), span)[:, None]
     x, y = x / unit, jnp.where(constant[:, None], 0, y / unit)
     x = jnp.where(constant[:, None] & (abs(x) < 1e-5), 0, x)
@@ -206,7 +207,7 @@ def judge(x: Points, weights: Weights, evidence: Evidence, lenient: bool = False
     worth = jnp.broadcast_to(jnp.clip(worth, 1, kish), (d,))
 
     def some(most: int) -> Array:
-        return jnp.asarray(spread_indices(m, most)) if even else systematic(v, min(m, most))
+        return jnp.asarray(subsample(m, most)) if even else systematic(v, min(m, most))
 
     most = int(np.clip(JOINT_NUMBERS / d, TABLE, max(JOINT_ROWS, min(1e8 / n, 10 * n))))
     rows, u = (jnp.arange(m), v) if m <= most else (some(most), jnp.full(most, 1 / most, v.dtype))
@@ -224,7 +225,7 @@ def judge(x: Points, weights: Weights, evidence: Evidence, lenient: bool = False
     within = jnp.maximum(within, 1)  # Only ties make it less.
     energy, mean_error = n * energy / within, jnp.sqrt(jnp.mean(found.shift**2))
 
-    few = spread_indices(most, GRAM) if m > most else tabled[spread_indices(len(tabled), GRAM)]
+    few = subsample(most, GRAM) if m > most else tabled[subsample(len(tabled), GRAM)]
     apart = joint.distances(white_y[few], white_y[few])
     centred = apart.mean(axis=0) + apart.mean(axis=1, keepdims=True) - apart - apart.mean()
     grams = jnp.stack([matmul(found.y[few], found.y[few].T) / d, centred / within])

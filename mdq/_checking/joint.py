@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from mdq._discrepancy.margins import Moments
+from mdq._checking.margins import Moments
 from mdq._pairwise.arrays import Block, Points, Scalar, Weights, matmul
 
 WIDEST = 256  # No matrix has more coordinates on a side.

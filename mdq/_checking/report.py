@@ -1,16 +1,18 @@
-"""The door of the check: from a user's run to evidence, and from a verdict to words."""
+"""`Check`, the report that users read: from a run to evidence, and from a verdict to words."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from mdq._discrepancy import margins
-from mdq._discrepancy.comparison import Evidence, Verdict, judge
-from mdq._discrepancy.judging import Check
-from mdq._pairwise.arrays import Numbers, Points, Weights, compiled, compiled_hastily, is_traced
+from mdq._checking.verdict import Evidence, Verdict, judge
+from mdq._inputs.host import comparable
+from mdq._inputs.stages import staged
+from mdq._pairwise.arrays import Numbers, Points, Weights, is_traced
 from mdq._pairwise.rows import kish_size
 from mdq._sampling.diagnostics import SHORTEST, Mixing, is_sorted, mixing
 
@@ -21,7 +23,51 @@ SMALL = 2e6  # With fewer numbers among the draws, to optimise the code takes lo
 # chain would need an autocorrelation time of 2,000 to show so little.
 SMOOTH = 2e-3
 
+_judge = staged(judge, fully=True)
 
+
+class Check(eqx.Module):
+    """How well points agree with draws, and whether the draws can be trusted.
+
+    The errors are in normal scores: each coordinate goes through the draws' own CDF and then Φ⁻¹,
+    so that heavy tails stay finite. Under `jit` or `vmap` the fields are arrays.
+
+    Attributes:
+        ok: Whether the points and the draws passed. If not, the printed form says why.
+        mean_error: The root mean square error of the means. n random draws score 1/√n.
+        sd_error: The largest |sd ÷ the draws' sd − 1|.
+        energy: The energy distance to the draws, whitened, over its mean for n random draws. So
+            those score 1, and lower is better.
+        ess: The least bulk effective sample size of any coordinate of the draws.
+        r_hat: Their largest rank-normalised split R-hat.
+        divergences: The number of divergent transitions among them.
+        gradients: The gradient evaluations spent on them, warm-up included. This and the three
+            before are None where unknown.
+    """
+
+    ok: bool
+    mean_error: float
+    sd_error: float
+    energy: float
+    ess: float | None = None
+    r_hat: float | None = None
+    divergences: int | None = None
+    gradients: int | None = None
+    _faults: str = eqx.field(static=True, default="")
+
+    def __repr__(self) -> str:
+        forms = {"mean_error": ".3f", "sd_error": ".3f", "energy": ".2f", "ess": ".0f"}
+        forms |= {"r_hat": ".3f", "divergences": ".0f", "gradients": ".0f"}
+        known = {name: getattr(self, name) for name in forms if getattr(self, name) is not None}
+        values = (self.ok, *known.values())
+        if is_traced(values) or not all(eqx.is_array_like(a) and not np.ndim(a) for a in values):
+            return eqx.tree_pformat(self)  # It was traced, or mapped over as a pytree.
+        figures = ", ".join(f"{name}={value:{forms[name]}}" for name, value in known.items())
+        verdict = f"Check({'passed' if self.ok else 'FAILED'}, {figures})"
+        return f"{verdict}: {self._faults}" if self._faults else verdict
+
+
+@partial(staged, fully=True)
 def _diagnose(x: Points, weights: Weights, order: Array, steps: Array | None) -> Mixing:
     x, weights, steps = jax.lax.stop_gradient((x, weights, steps))
     found = mixing(x[order], steps)
@@ -31,9 +77,6 @@ def _diagnose(x: Points, weights: Weights, order: Array, steps: Array | None) ->
     smooth = jnp.mean(jnp.diff(weights) ** 2) < SMOOTH * (weights.var() - 1e-9 / len(x) ** 2)
     no_chain, kish = smooth | is_sorted(x), kish_size(weights)
     return Mixing(jnp.where(no_chain, kish, found.ess), jnp.where(no_chain, 1, found.r_hat))
-
-
-_DIAGNOSE = {True: compiled_hastily(_diagnose), False: compiled(_diagnose)}
 
 
 def run_evidence(
@@ -49,27 +92,8 @@ def run_evidence(
         return evidence
     shares = np.full(len(x), 1 / len(x)) if weights is None else weights / weights.sum()
     rows = comparable(x, weights)[0]
-    ess, r_hat = _DIAGNOSE[x.size < SMALL](rows, shares, order, order_weights)
+    ess, r_hat = _diagnose(rows, shares, order, order_weights, small=x.size < SMALL)
     return evidence._replace(worth=ess, ess=ess, r_hat=r_hat, chains=len(order))
-
-
-def comparable(draws: Numbers, weights: Numbers | None, *others: Numbers) -> list[Numbers]:
-    """Draws and others in units that float32 can hold, with rounding noise made constant.
-
-    Only draws on the host have digits to lose; others are left as they are.
-    """
-    if not isinstance(draws, np.ndarray) or is_traced(weights):
-        return [draws, *others]
-    held = draws if weights is None else draws[np.asarray(weights) > 0]
-    with np.errstate(all="ignore"):
-        origin, span = np.median(held[:: len(held) // 64 + 1], axis=0), np.ptp(held, axis=0)
-        single = (held[:64].astype(np.float32) == held[:64]).all(axis=0)
-        eps = np.where(single, np.finfo(np.float32).eps, np.finfo(float).eps)
-        whole = (held[:64] % 1 == 0).all(axis=0) & (span >= 1)
-        constant = (span <= margins.ROUNDING * eps * abs(origin)) & ~whole
-        unit = np.where(constant, np.maximum(abs(origin), 1), span)
-        scaled = (((rows - origin) / unit).clip(-1e30, 1e30) for rows in others)
-        return [(draws - origin) * (~constant / unit), *scaled]
 
 
 def _worst(badness: Numbers, values: Numbers, names: Sequence[str], form: str) -> str:
@@ -149,9 +173,6 @@ def as_check(verdict: Verdict, names: Names, run_names: Names | None = None) -> 
     return Check(*jax.tree.map(lambda a: np.asarray(a).item(), (*figures, message))), message
 
 
-_JUDGE = {True: compiled_hastily(judge), False: compiled(judge)}
-
-
 def assess(
     x: Numbers,
     weights: Numbers,
@@ -166,5 +187,5 @@ def assess(
     counts = ("divergences", "transitions", "gradients")
     counts = {k: np.asarray(v) for k in counts if type(v := getattr(evidence, k)) is int}
     small = draws.size < SMALL and len(x) * len(draws) < 20 * SMALL
-    verdict = _JUDGE[small](x, weights, evidence._replace(x=draws, **counts), lenient)
+    verdict = _judge(x, weights, evidence._replace(x=draws, **counts), lenient, small=small)
     return *as_check(verdict, names, run_names), verdict

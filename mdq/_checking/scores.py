@@ -1,20 +1,22 @@
-"""What is wrong with a user's scores, or with rows that should be independent, in words."""
+"""What is wrong with scores that break Stein's identity, in words."""
+
+from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from mdq._discrepancy.assessment import Names, comparable
+from mdq._checking.report import Names
+from mdq._discrepancy.problem import Problem, names_of, scores_at
 from mdq._inputs.checks import warn
 from mdq._inputs.gradients import detach
-from mdq._pairwise.arrays import Numbers, Points, compiled_hastily, is_traced
-from mdq._pairwise.rows import first_copy
-from mdq._sampling.dependence import Dependence, serial_dependence
+from mdq._inputs.sharding import gather
+from mdq._pairwise.arrays import Numbers, compiled_hastily, is_traced
+from mdq._pairwise.rows import subsample
 from mdq._sampling.stein import SteinTest, stein_test
 
-REPEATS = 0.15  # Repeats that add a smaller share to a mean's variance hardly move a test's level.
-FEW_VALUES = 8
+# Textbook Stein thinning takes less time than the test of its scores takes to compile. So that runs
+# only if so many rows give a reason, by so many standard errors.
+SCREENED_ROWS, SCREEN = 2048, 3.5
 
 _stein_test = compiled_hastily(stein_test)
 
@@ -89,7 +91,7 @@ def examine_scores(
     return test, ". Or else ".join(causes)
 
 
-def doubt_scores(
+def warn_of_scores(
     x: Numbers,
     scores: Numbers,
     weights: Numbers | None,
@@ -105,42 +107,29 @@ def doubt_scores(
     return test
 
 
-@compiled_hastily
-def _dependence(samples: tuple[Points, ...]) -> list[tuple[Dependence, Array, Array, Array]]:
-    """For each sample: its chains, and its distinct rows, its equal pairs and those with others."""
-    pooled, found, start = jnp.concatenate(samples), [], 0
-    first = first_copy(pooled)
-    everywhere = jnp.bincount(first, length=len(pooled)).astype(float)
-    for x in samples:
-        own = jnp.bincount(first[start : start + len(x)], length=len(pooled)).astype(float)
-        pairs, shared = jnp.sum(own * (own - 1)), jnp.sum(own * (everywhere - own))
-        expected = shared * (len(x) - 1) / max(len(pooled) - len(x), 1)
-        found.append((serial_dependence(x), jnp.sum(own > 0), pairs, expected))
-        start += len(x)
-    return found
+def _looks_sound(x: np.ndarray, scores: np.ndarray, w: np.ndarray) -> bool:
+    """Whether each score clearly pulls its own coordinate back, and the rows show no edge.
+
+    An edge skews the rows, or lightens their tails, along an axis or along the mean score.
+    """
+    u, drift, error = x - w @ x, w @ scores, SCREEN * np.sqrt(w @ w)
+    with np.errstate(all="ignore"):
+        pulls = u * (scores - drift)
+        pulled = (w @ pulls < -error * np.sqrt(w @ pulls**2)).all()
+        t = np.column_stack([u, u @ drift])
+        t /= np.sqrt(w @ t**2)
+        cubes = t * t * t
+        skewness, kurtosis = w @ cubes / 6**0.5, (w @ (cubes * t) - 3) / 24**0.5
+    return bool(pulled and (abs(skewness) < error).all() and (kurtosis > -error).all())
 
 
-def doubt_independence(samples: dict[str, Numbers], way_out: str) -> None:
-    """Warn of a sample whose rows are chains, or repeat more than they match another sample's."""
-    if is_traced(samples, jax.device_put(0)):
+def screen_scores(problem: Problem, weights: Numbers) -> None:
+    """Warn if Stein's identity is broken, in an eager call."""
+    rows = subsample(len(problem.x), SCREENED_ROWS)
+    x, w = gather(problem.x, rows), gather(weights, rows)
+    scores = scores_at(problem, rows, x)
+    if is_traced(x, w, scores) or not w.any():
         return
-    rows = [np.asarray(x, float) for x in samples.values()]
-    scaled = tuple(comparable(np.vstack(rows), None, *rows)[1:])
-    with jax.enable_x64(True):  # In float32, rows would be equal by chance.
-        results = jax.device_get(_dependence(scaled))
-    for (name, x), (chains, distinct, pairs, expected) in zip(
-        samples.items(), results, strict=True
-    ):
-        # Few distinct values are a discrete law's; so are those that another sample shares.
-        repeated = pairs > REPEATS * len(x) + 3 * expected + 20 * expected**0.5 + 2
-        if chains.found and chains.lag == 1:
-            cause = f"neighbouring rows of {name} are alike, as in a Markov chain"
-        elif repeated and distinct > FEW_VALUES * (len(samples) > 1):
-            cause = f"{name} has only {distinct} distinct rows of {len(x)}, as after resampling"
-        elif chains.found:
-            cause = (
-                f"rows of {name} that are {chains.lag} apart are alike, as in interleaved chains"
-            )
-        else:
-            continue
-        warn(f"{cause}, so the p-value is too small; {way_out}")
+    x, scores, w = np.asarray(x), np.asarray(scores), np.asarray(w) / np.sum(w)
+    if not _looks_sound(x, scores, w):
+        warn_of_scores(x, scores, w, partial(names_of, problem))

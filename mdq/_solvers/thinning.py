@@ -1,6 +1,5 @@
 """The way into and out of greedy picking: which rows may be picked, by which step."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,16 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from mdq._discrepancy.diagnosis import explain_nan
+from mdq._discrepancy.assembly import explain_nan
 from mdq._discrepancy.zero_mean import Centred, Features, ZeroMean, root
-from mdq._inputs.checks import as_floats, namespace
+from mdq._inputs.checks import namespace
+from mdq._inputs.host import copies_of, to_host
 from mdq._inputs.points import first_equal
 from mdq._inputs.sharding import scatter
-from mdq._inputs.stages import copies_of, staged
-from mdq._pairwise.arrays import Key, Numbers, Weights, compiled, compiled_hastily, is_traced
+from mdq._inputs.stages import staged
+from mdq._pairwise.arrays import Key, Numbers, Weights, compiled, is_traced
 from mdq._sampling.clusters import MOST_MODES
 from mdq._solvers.descent import FAILED
-from mdq._solvers.driver import run
+from mdq._solvers.driver import LARGE, SMALL, run
+from mdq._solvers.herding import apportion
 from mdq._solvers.picking import (
     BLOCK,
     SHORTLIST,
@@ -35,6 +36,10 @@ AHEAD_ROWS, AHEAD_DIMENSIONS = 32_768, 34
 # A job that reads fewer numbers than this takes under a tenth of a second even if it is compiled
 # hastily, which saves more. Setting out the candidates counts as so many reads of each.
 SMALL_WORK, WORK_TO_BEGIN = 10_000_000, 50
+
+_running = staged(lambda k0, chosen: root(k0.on_one_device().running(chosen)), fully=True)
+_own_means = staged(Centred.of_own_sample, fully=True)
+_begin_among_all, _begin_among_some = staged(begin_among_all, fully=True), compiled(AmongSome.begin)
 
 
 class Search(NamedTuple):
@@ -61,14 +66,9 @@ class Quotas(NamedTuple):
 
 @staged
 def share_out(groups: Int[Array, " N"], weights: Weights, n: int) -> Quotas:
-    """Turns by Sainte-Laguë's rule, so that any first few picks are in proportion too."""
+    """Turns for n picks, in proportion to each group's weight."""
     totals = jax.ops.segment_sum(weights, groups, MOST_MODES)
-
-    def turn(counts: Array, _: None) -> tuple[Array, Array]:
-        group = jnp.argmax(totals / (counts + 0.5))
-        return counts.at[group].add(1), group
-
-    return Quotas(groups, jax.lax.scan(turn, jnp.zeros_like(totals), length=n)[1])
+    return Quotas(groups, apportion(totals, jnp.zeros_like(totals), n))
 
 
 def eligible(x: Numbers, weights: Numbers, search: Search) -> Numbers:
@@ -77,28 +77,15 @@ def eligible(x: Numbers, weights: Numbers, search: Search) -> Numbers:
     return held & (copies_of(x, held) == np.arange(len(x))) if search.unique else held
 
 
-def _by_size(function: Callable) -> Callable:
-    """The function, compiled; hastily if its first argument, the work in numbers read, is small."""
-    optimised, hasty = compiled(function), compiled_hastily(function)
-    return lambda work, *rest: (hasty if work < SMALL_WORK else optimised)(*rest)
-
-
-_running = _by_size(lambda k0, chosen: root(k0.on_one_device().running(chosen)))
-_begin_among_all, _own_means = _by_size(begin_among_all), _by_size(Centred.of_own_sample)
-
-
 def running(k0: ZeroMean, chosen: Features) -> Numbers:
     """The discrepancy of the first 1, 2, …, n points."""
     d, n = chosen.points.shape
-    return as_floats(jax.device_get(_running(n * n * d, k0, chosen)), "points")
+    return to_host(_running(k0, chosen, small=n * n * d < SMALL_WORK), float)
 
 
 def own_means(k0: ZeroMean) -> Numbers:
     """What k₀ needs of each row of the sample that is its own target."""
-    return _own_means(k0.target.points.size * len(k0.target.points) // 2, k0)
-
-
-_begin_among_some = compiled(AmongSome.begin)
+    return _own_means(k0, small=k0.target.points.size * len(k0.target.points) // 2 < SMALL_WORK)
 
 
 def _prepare(picker: Picker, offers: Offers, search: Search) -> tuple:
@@ -116,11 +103,9 @@ def _prepare(picker: Picker, offers: Offers, search: Search) -> tuple:
     )
     # A kernel mean that is still to be found may be much work.
     heavy = offers.local is None and isinstance(picker.k0, Centred)
-    candidates, state = _begin_among_all(
-        np.inf if heavy else count * d * WORK_TO_BEGIN,
-        picker,
-        Offers._make(scatter(a, mesh, unit) for a in offers),
-    )
+    small = not heavy and count * d * WORK_TO_BEGIN < SMALL_WORK
+    offers = Offers._make(scatter(a, mesh, unit) for a in offers)
+    candidates, state = _begin_among_all(picker, offers, small=small)
     return (LookingAhead if ahead else AmongAll)(picker, candidates), state
 
 
@@ -154,15 +139,14 @@ def pick(
     offers = Offers(z, local, allowed, groups)  # pyright: ignore
     step, state = _prepare(picker, offers, search)
     steps = n * (1 + search.sweeps)
-    state = run(step, state, steps, "thin", small=steps * z.size < SMALL_WORK)
+    state = run(step, state, steps, "thin", work=SMALL if steps * z.size < SMALL_WORK else LARGE)
 
     indices, status, costs = jax.device_get((state.indices, state.status, state.costs))
     xp = namespace(indices, status, costs)
     if search.sweeps or search.regularise or quotas:
         history = running(k0, state.chosen)
     else:  # Each cost was the pick's whole part in n² D², which spares a compilation.
-        squares = costs.astype(float).cumsum() / np.arange(1.0, n + 1) ** 2
-        history = np.sqrt(np.maximum(squares, 0)) if xp is np else root(squares)
+        history = root(costs.astype(float).cumsum() / np.arange(1.0, n + 1) ** 2)
     if search.batch and xp is np and np.isposinf(costs).any():
         raise ValueError("batch is too small: one held no row that was still free; raise it")
     history = xp.where(status == FAILED, np.nan, history)

@@ -22,7 +22,7 @@ from mdq._inputs.stages import staged
 from mdq._pairwise.arrays import Numbers, Points, Weights, compiled, compiled_hastily, is_traced
 from mdq._pairwise.rows import systematic
 from mdq._pairwise.tiles import Side, times_weights
-from mdq._solvers.search import Search, eligible
+from mdq._solvers.thinning import Search, eligible
 
 EXACT_ROWS = 50_000  # Herding is exact up to so many rows, whose pairs take about a second.
 # Past that, picks come from a pool of so many rows, or so many for each pick if that is more.

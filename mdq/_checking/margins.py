@@ -13,7 +13,6 @@ from mdq._sampling.diagnostics import PerCoordinate
 
 Table = Float[Array, "d k"]  # Each coordinate of some equally weighted draws, sorted.
 
-ROUNDING = 8  # A coordinate whose range is below so many of its last digits is a constant.
 UNSEEN = 3.3  # The normal score of any other value of a constant: about one draw in 2,000.
 CUTS = np.linspace(-2.4, 2.4, 14)  # Normal scores that end intervals. None is a likely tie's, as 0.
 TAIL = 0.05  # The share of the draws from which a tail's index is estimated.

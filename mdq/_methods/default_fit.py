@@ -12,7 +12,7 @@ from mdq._inputs.limits import require_at_most
 from mdq._methods.placement import Placement, range_of
 from mdq._methods.posterior import Posterior
 from mdq._pairwise.arrays import Numbers, is_traced
-from mdq._sampling.exact import latin_hypercube
+from mdq._sampling.qmc import latin_hypercube
 from mdq._solvers import fitting
 from mdq._solvers.fitting import Fit, Options
 from mdq._targets.known import Empirical, Known, Normal, is_made_of

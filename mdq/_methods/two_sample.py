@@ -7,15 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mdq._discrepancy.assembly import enter, zero_mean
-from mdq._discrepancy.assessment import comparable
+from mdq._checking.independence import warn_of_dependence
+from mdq._discrepancy.assembly import enter, explain_nan, zero_mean
 from mdq._discrepancy.blocks import gram_block, tiling
-from mdq._discrepancy.diagnosis import explain_nan
-from mdq._discrepancy.doubts import doubt_independence
-from mdq._discrepancy.margins import ROUNDING
 from mdq._discrepancy.problem import Problem, pose
 from mdq._inputs.checks import as_count, as_key, namespace
 from mdq._inputs.gradients import detach, refuse
+from mdq._inputs.host import ROUNDING, comparable
 from mdq._inputs.limits import require_at_most
 from mdq._pairwise.arrays import Key, Points, compiled, compiled_hastily, is_traced, matmul, stream
 from mdq._pairwise.geometry import separations
@@ -166,7 +164,7 @@ def mmd_test(
     require_at_most("mmd_test", "rows × columns", x.size + y.size, MOST_NUMBERS, "pass fewer")
     require_at_most("mmd_test", "resamples", resamples, MOST_RESAMPLES, "lower it")
     way_out = "keep only distinct rows that are far enough apart to be independent"
-    doubt_independence({"x": x, "y": y}, way_out)
+    warn_of_dependence({"x": x, "y": y}, way_out)
 
     pooled, k0 = namespace(x, y).concatenate([x, y]), None
     if kernel is None:

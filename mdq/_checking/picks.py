@@ -7,25 +7,18 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
-from mdq._discrepancy.assessment import assess, run_evidence
-from mdq._discrepancy.comparison import Evidence, judge_draws
-from mdq._discrepancy.doubts import doubt_scores
-from mdq._discrepancy.judging import Check
-from mdq._discrepancy.problem import Problem
-from mdq._discrepancy.row_kernels import scores_at
+from mdq._checking.report import Check, assess, run_evidence
+from mdq._checking.verdict import Evidence, judge_draws
+from mdq._discrepancy.problem import Problem, names_of
 from mdq._inputs.checks import warn
 from mdq._inputs.sharding import gather
 from mdq._inputs.stages import staged
 from mdq._pairwise.arrays import Numbers, is_traced
-from mdq._pairwise.rows import subsample
 
 # Fewer picks than this are so coarse that they need only be no worse than unlucky random ones.
 FEW_PICKS = 30
 # Of longer runs, every so many steps are diagnosed; their ESS is then a lower bound.
 DIAGNOSED_ROWS = 2**16
-# Textbook Stein thinning takes less time than the test of its scores takes to compile. So that runs
-# only if so many rows give a reason, by so many standard errors.
-SCREENED_ROWS, SCREEN = 2048, 3.5
 DEPENDENT = "the draws are worth too few independent ones, as check.ess shows"
 
 
@@ -47,40 +40,6 @@ def diagnose(problem: Problem, weights: Numbers, kept: Numbers | None = None) ->
 def _too_dependent(weights: Numbers, ess: Numbers, n: int) -> Bool[Array, ""]:
     """Picks stand for the draws, so they ask no more of them than that they be a sample at all."""
     return judge_draws(Evidence(weights, weights, ess=ess), n, lenient=True)["ess"]
-
-
-def names_of(problem: Problem) -> list[str]:
-    """One for each flat coordinate."""
-    names, d = problem.names, problem.x.shape[1]
-    return names if len(names) == d else [f"coordinate {j}" for j in range(d)]
-
-
-def _looks_sound(x: np.ndarray, scores: np.ndarray, w: np.ndarray) -> bool:
-    """Whether each score clearly pulls its own coordinate back, and the rows show no edge.
-
-    An edge skews the rows, or lightens their tails, along an axis or along the mean score.
-    """
-    u, drift, error = x - w @ x, w @ scores, SCREEN * np.sqrt(w @ w)
-    with np.errstate(all="ignore"):
-        pulls = u * (scores - drift)
-        pulled = (w @ pulls < -error * np.sqrt(w @ pulls**2)).all()
-        t = np.column_stack([u, u @ drift])
-        t /= np.sqrt(w @ t**2)
-        cubes = t * t * t
-        skewness, kurtosis = w @ cubes / 6**0.5, (w @ (cubes * t) - 3) / 24**0.5
-    return bool(pulled and (abs(skewness) < error).all() and (kurtosis > -error).all())
-
-
-def screen_scores(problem: Problem, weights: Numbers) -> None:
-    """Warn if Stein's identity is broken, in an eager call."""
-    rows = subsample(len(problem.x), SCREENED_ROWS)
-    x, w = gather(problem.x, rows), gather(weights, rows)
-    scores = scores_at(problem, rows, x)
-    if is_traced(x, w, scores) or not w.any():
-        return
-    x, scores, w = np.asarray(x), np.asarray(scores), np.asarray(w) / np.sum(w)
-    if not _looks_sound(x, scores, w):
-        doubt_scores(x, scores, w, partial(names_of, problem))
 
 
 def check_picks(

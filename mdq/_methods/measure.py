@@ -6,8 +6,7 @@ from typing import Any
 import jax
 from jaxtyping import Array, Float
 
-from mdq._discrepancy.assembly import enter, needs_unit_sum, warn_of_range, zero_mean
-from mdq._discrepancy.diagnosis import explain_nan
+from mdq._discrepancy.assembly import enter, explain_nan, needs_unit_sum, warn_of_range, zero_mean
 from mdq._discrepancy.embeddings import mean_at
 from mdq._discrepancy.problem import Problem, pose, require_score
 from mdq._discrepancy.zero_mean import ZeroMean, discrepancy, root
