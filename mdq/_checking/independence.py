@@ -10,8 +10,8 @@ from scipy.fft import next_fast_len
 from scipy.special import ndtri
 
 from mdq._inputs.checks import warn
-from mdq._inputs.host import comparable
-from mdq._pairwise.arrays import Numbers, Points, Scalar, compiled_hastily, is_traced, matmul
+from mdq._inputs.host import comparable, finest_precision, to_host
+from mdq._pairwise.arrays import Numbers, Points, Scalar, compiled_hastily, matmul
 from mdq._pairwise.rows import first_copy, subsample
 from mdq._sampling.diagnostics import SHORTEST, is_sorted, normal_scores
 
@@ -76,11 +76,11 @@ def _dependence(samples: tuple[Points, ...]) -> list[tuple[Dependence, Array, Ar
 
 def warn_of_dependence(samples: dict[str, Numbers], way_out: str) -> None:
     """Warn of a sample whose rows are chains, or repeat more than they match another sample's."""
-    if is_traced(samples, jax.device_put(0)):
-        return
-    rows = [np.asarray(x, float) for x in samples.values()]
-    scaled = tuple(comparable(np.vstack(rows), None, *rows)[1:])
-    with jax.enable_x64(True):  # In float32, rows would be equal by chance.
+    with finest_precision(samples) as traced:  # In float32, rows would be equal by chance.
+        if traced:
+            return
+        rows = to_host(list(samples.values()), float)
+        scaled = tuple(comparable(np.vstack(rows), None, *rows)[1:])
         results = jax.device_get(_dependence(scaled))
     for (name, x), (chains, distinct, pairs, expected) in zip(
         samples.items(), results, strict=True

@@ -5,9 +5,10 @@ import numpy as np
 from mdq._checking import joint
 from mdq._discrepancy.zero_mean import Stein, ZeroMean
 from mdq._inputs.checks import warn
+from mdq._inputs.host import eager_only
 from mdq._inputs.sharding import gather
 from mdq._inputs.stages import staged
-from mdq._pairwise.arrays import Numbers, is_traced
+from mdq._pairwise.arrays import Numbers
 from mdq._pairwise.rows import subsample
 from mdq._sampling.clusters import DISTINCT
 from mdq._targets.density import scores_of
@@ -65,11 +66,12 @@ def _warn_on_sphere(sphere: Sphere, x: Numbers, weights: Numbers) -> None:
         )
 
 
+@eager_only
 def warn_of_modes(
     k0: ZeroMean, given: Numbers, scores: Numbers | None, x: Numbers, weights: Numbers
 ) -> None:
     """Warn if the given draws lie in separate modes, whose shares in the result x may be wrong."""
-    if not isinstance(k0, Stein) or is_traced(k0, given, scores, x, weights):
+    if not isinstance(k0, Stein):
         return
     if isinstance(k0.target, Sphere):
         return _warn_on_sphere(k0.target, x, weights)

@@ -1,19 +1,18 @@
 """The check of rows that were picked from a run: against its draws, and of the run itself."""
 
 import dataclasses
-from functools import partial
 
-import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
 from mdq._checking.report import Check, assess, run_evidence
 from mdq._checking.verdict import Evidence, judge_draws
-from mdq._discrepancy.problem import Problem, names_of
+from mdq._discrepancy.problem import Problem
 from mdq._inputs.checks import warn
+from mdq._inputs.host import to_host, to_python
 from mdq._inputs.sharding import gather
 from mdq._inputs.stages import staged
-from mdq._pairwise.arrays import Numbers, is_traced
+from mdq._pairwise.arrays import Numbers
 
 # Fewer picks than this are so coarse that they need only be no worse than unlucky random ones.
 FEW_PICKS = 30
@@ -51,7 +50,7 @@ def check_picks(
         dependent = np.False_ if run.ess is None else _too_dependent(run.weights, run.ess, n)
         faults = draws.faults | {DEPENDENT: dependent}
         draws = run._replace(x=draws.x, weights=draws.weights, worth=None, ess=None, faults=faults)
-    names = partial(names_of, problem)
+    names = problem.flat_names
     check, faults, verdict = assess(picks, np.ones(n), draws, names, lenient=n < FEW_PICKS)
     if faults:
         cure = "Drop unique and batch; if values span many decades, thin their logarithms"
@@ -60,5 +59,4 @@ def check_picks(
         warn(f"the points failed their check: {faults}. {cure}")
     if run is None or run.ess is None:
         return check
-    ess = jax.device_get(run.ess).min()
-    return dataclasses.replace(check, ess=ess if is_traced(check) else float(ess))
+    return dataclasses.replace(check, ess=to_python(to_host(run.ess).min(), check))

@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from mdq._checking.verdict import Evidence, Verdict, judge
-from mdq._inputs.host import comparable
+from mdq._inputs.host import comparable, is_readable, surely, to_host, to_python
 from mdq._inputs.stages import staged
-from mdq._pairwise.arrays import Numbers, Points, Weights, is_traced
+from mdq._pairwise.arrays import Numbers, Points, Weights
 from mdq._pairwise.rows import kish_size
 from mdq._sampling.diagnostics import SHORTEST, Mixing, is_sorted, mixing
 
+# Naming thousands of coordinates is slow, so a function may put it off until something fails.
 Names = Sequence[str] | Callable[[], Sequence[str]]
 
 SMALL = 2e6  # With fewer numbers among the draws, to optimise the code takes longer than the work.
@@ -59,9 +60,8 @@ class Check(eqx.Module):
         forms = {"mean_error": ".3f", "sd_error": ".3f", "energy": ".2f", "ess": ".0f"}
         forms |= {"r_hat": ".3f", "divergences": ".0f", "gradients": ".0f"}
         known = {name: getattr(self, name) for name in forms if getattr(self, name) is not None}
-        values = (self.ok, *known.values())
-        if is_traced(values) or not all(eqx.is_array_like(a) and not np.ndim(a) for a in values):
-            return eqx.tree_pformat(self)  # It was traced, or mapped over as a pytree.
+        if not all(is_readable(self, value, 0) for value in (self.ok, *known.values())):
+            return eqx.tree_pformat(self)
         figures = ", ".join(f"{name}={value:{forms[name]}}" for name, value in known.items())
         verdict = f"Check({'passed' if self.ok else 'FAILED'}, {figures})"
         return f"{verdict}: {self._faults}" if self._faults else verdict
@@ -94,6 +94,10 @@ def run_evidence(
     rows = comparable(x, weights)[0]
     ess, r_hat = _diagnose(rows, shares, order, order_weights, small=x.size < SMALL)
     return evidence._replace(worth=ess, ess=ess, r_hat=r_hat, chains=len(order))
+
+
+def names_in(names: Names) -> list[str]:
+    return list(names() if callable(names) else names)
 
 
 def _worst(badness: Numbers, values: Numbers, names: Sequence[str], form: str) -> str:
@@ -150,29 +154,6 @@ def _of_points(verdict: Verdict, names: Sequence[str]) -> list[str]:
     return [text for kind, text in words.items() if flags[kind]]
 
 
-def as_check(verdict: Verdict, names: Names, run_names: Names | None = None) -> tuple[Check, str]:
-    """The check, and in words what failed. A traced one holds arrays, and has no words.
-
-    Names may be given by a function, which only a failure calls. run_names are those of the ESS and
-    R-hat, if they are of other coordinates.
-    """
-    traced = is_traced(verdict)
-    verdict = verdict if traced else jax.device_get(verdict)
-    run = verdict.run
-    ess = None if run.ess is None else run.ess.min()
-    r_hat = None if run.r_hat is None else run.r_hat.max()
-    figures = verdict.ok, verdict.mean_error, verdict.sd_error, verdict.energy, ess, r_hat
-    figures = (*figures, run.divergences, run.gradients)
-    if traced:
-        return Check(*jax.tree.map(jnp.asarray, figures)), ""
-    message = ""
-    if not verdict.ok:
-        names = names() if callable(names) else names
-        run_names = run_names() if callable(run_names) else run_names
-        message = "; ".join([*_of_draws(verdict, run_names or names), *_of_points(verdict, names)])
-    return Check(*jax.tree.map(lambda a: np.asarray(a).item(), (*figures, message))), message
-
-
 def assess(
     x: Numbers,
     weights: Numbers,
@@ -182,10 +163,23 @@ def assess(
     lenient: bool = False,
     run_names: Names | None = None,
 ) -> tuple[Check, str, Verdict]:
-    """The check of weighted points, in words what failed, and the verdict behind both."""
+    """The check of weighted points, in words what failed, and the verdict behind both.
+
+    A traced check holds arrays, and has no words. run_names are those of the ESS and R-hat, if
+    these are of other coordinates.
+    """
     draws, x = comparable(evidence.x, evidence.weights, x)
     counts = ("divergences", "transitions", "gradients")
     counts = {k: np.asarray(v) for k in counts if type(v := getattr(evidence, k)) is int}
     small = draws.size < SMALL and len(x) * len(draws) < 20 * SMALL
     verdict = _judge(x, weights, evidence._replace(x=draws, **counts), lenient, small=small)
-    return *as_check(verdict, names, run_names), verdict
+    verdict, faults = to_host(verdict), []
+    if surely(~verdict.ok):
+        own = names_in(names)
+        faults = _of_draws(verdict, names_in(run_names or own)) + _of_points(verdict, own)
+    run, message = verdict.run, "; ".join(faults)
+    ess = None if run.ess is None else run.ess.min()
+    r_hat = None if run.r_hat is None else run.r_hat.max()
+    figures = verdict.ok, verdict.mean_error, verdict.sd_error, verdict.energy, ess, r_hat
+    figures = to_python((*figures, run.divergences, run.gradients))
+    return Check(*figures, _faults=message), message, verdict

@@ -1,16 +1,14 @@
 """What is wrong with scores that break Stein's identity, in words."""
 
-from functools import partial
-
-import jax
 import numpy as np
 
-from mdq._checking.report import Names
-from mdq._discrepancy.problem import Problem, names_of, scores_at
+from mdq._checking.report import Names, names_in
+from mdq._discrepancy.problem import Problem
 from mdq._inputs.checks import warn
 from mdq._inputs.gradients import detach
+from mdq._inputs.host import comparable_scores, eager_only, surely, to_host
 from mdq._inputs.sharding import gather
-from mdq._pairwise.arrays import Numbers, compiled_hastily, is_traced
+from mdq._pairwise.arrays import Numbers, compiled_hastily
 from mdq._pairwise.rows import subsample
 from mdq._sampling.stein import SteinTest, stein_test
 
@@ -73,19 +71,12 @@ def examine_scores(
     Points that were placed, and not drawn, end abruptly by design: for them, ask for no edges.
     """
     x, scores, weights, worth = detach((x, scores, weights, worth))
-    rows, units = x, np.ones(x.shape[1])
-    if isinstance(x, np.ndarray) and not is_traced(weights):  # So that float32 can hold both.
-        x = x if weights is None else x[np.asarray(weights) > 0]
-        span = np.ptp(x, axis=0)
-        rows = (rows - np.median(x[:: len(x) // 64 + 1], axis=0)) / np.where(span > 0, span, 1)
-        scores = (scores * span).clip(-1e17, 1e17)
-        units = (span / (span.max() or 1)).clip(1e-30)
-    test = _stein_test(rows, scores, weights, worth, units)
-    test = test if is_traced(test) else jax.device_get(test)
+    rows, scores, units = comparable_scores(x, scores, weights)
+    test = to_host(_stein_test(rows, scores, weights, worth, units))
     test = test._replace(edge=test.edge & edges)
-    if is_traced(test) or not test.broken:
+    if not surely(test.broken):
         return test, ""
-    names = list(names() if callable(names) else names)
+    x, names = x if weights is None else x[np.asarray(weights) > 0], names_in(names)
     causes = [_of_scores(test, names)] if test.wrong_sign | test.crossed | test.unrelated else []
     causes += [_of_edge(test, x, names)] if test.edge else []
     return test, ". Or else ".join(causes)
@@ -107,8 +98,9 @@ def warn_of_scores(
     return test
 
 
-def _looks_sound(x: np.ndarray, scores: np.ndarray, w: np.ndarray) -> bool:
-    """Whether each score clearly pulls its own coordinate back, and the rows show no edge.
+@eager_only
+def _looks_suspect(x: np.ndarray, scores: np.ndarray, w: np.ndarray) -> bool:
+    """Whether some score does not clearly pull its own coordinate back, or the rows show an edge.
 
     An edge skews the rows, or lightens their tails, along an axis or along the mean score.
     """
@@ -120,16 +112,14 @@ def _looks_sound(x: np.ndarray, scores: np.ndarray, w: np.ndarray) -> bool:
         t /= np.sqrt(w @ t**2)
         cubes = t * t * t
         skewness, kurtosis = w @ cubes / 6**0.5, (w @ (cubes * t) - 3) / 24**0.5
-    return bool(pulled and (abs(skewness) < error).all() and (kurtosis > -error).all())
+    return not (pulled and (abs(skewness) < error).all() and (kurtosis > -error).all())
 
 
+@eager_only
 def screen_scores(problem: Problem, weights: Numbers) -> None:
-    """Warn if Stein's identity is broken, in an eager call."""
+    """`warn_of_scores` on some of the rows, if a quick look at them gives a reason."""
     rows = subsample(len(problem.x), SCREENED_ROWS)
-    x, w = gather(problem.x, rows), gather(weights, rows)
-    scores = scores_at(problem, rows, x)
-    if is_traced(x, w, scores) or not w.any():
-        return
-    x, scores, w = np.asarray(x), np.asarray(scores), np.asarray(w) / np.sum(w)
-    if not _looks_sound(x, scores, w):
-        warn_of_scores(x, scores, w, partial(names_of, problem))
+    x, w = to_host((gather(problem.x, rows), gather(weights, rows)))
+    scores = to_host(problem.scores_at(rows, x))
+    if w.any() and _looks_suspect(x, scores, w := w / w.sum()):
+        warn_of_scores(x, scores, w, problem.flat_names)

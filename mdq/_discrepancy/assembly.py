@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from mdq._discrepancy.blocks import gram_block
-from mdq._discrepancy.problem import Problem
+from mdq._discrepancy.problem import BAD_SCORE, Problem
 from mdq._discrepancy.spherical import SphereStein
 from mdq._discrepancy.zero_mean import Centred, Stein, ZeroMean
 from mdq._inputs.checks import require, warn
 from mdq._inputs.frame import Frame
+from mdq._inputs.host import eager_only, to_host
 from mdq._inputs.sharding import as_mesh
-from mdq._pairwise.arrays import Numbers, Points, compiled, is_traced, precision
+from mdq._pairwise.arrays import Numbers, Points, compiled, precision
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
 from mdq._targets.sphere import Sphere
@@ -30,6 +31,8 @@ from mdq.kernels._wrappers import require_differentiable
 PROBED_ROWS = 64  # Enough to find the bulk of the data, or to catch an indefinite kernel.
 FAR_FROM_ZERO = 16  # In interquartile ranges: further out, float32 loses four bits to the offset.
 CUBE_SLACK = 1e-6  # A point on a face may be rounded this far outside it.
+
+_constant, _gram = compiled(Centred.constant), compiled(gram_block)
 
 
 def _host_centre(problem: Problem, kernel: Kernel) -> Numbers:
@@ -67,9 +70,6 @@ def zero_mean(problem: Problem, kernel: Any, mesh: Any = None, *, stein: bool = 
         k0 = Centred(kernel, _inside_cube(kernel, target), frame, mesh)
     _probe(k0, problem.x)
     return k0
-
-
-_constant = compiled(Centred.constant)
 
 
 def ready(k0: ZeroMean) -> ZeroMean:
@@ -124,16 +124,16 @@ def needs_unit_sum(kernel: Kernel) -> bool:
     return any(isinstance(part, Energy) for part in parts_of(kernel))
 
 
-_gram = compiled(gram_block)
-
-
 def _probe(k0: ZeroMean, x: Numbers) -> None:
     """Refuse a user's kernel that some of the points show not to be positive definite."""
-    if is_trusted(k0.kernel) or not isinstance(x, np.ndarray):
-        return
-    z = k0.frame.whiten(x[:: 1 + len(x) // PROBED_ROWS]).T
-    gram = _gram(k0.kernel, z, z)
-    if is_traced(gram) or not np.isfinite(gram := np.asarray(gram, float)).all():
+    if not is_trusted(k0.kernel) and isinstance(x, np.ndarray):
+        z = k0.frame.whiten(x[:: 1 + len(x) // PROBED_ROWS]).T
+        _require_definite(to_host(_gram(k0.kernel, z, z), float))
+
+
+@eager_only
+def _require_definite(gram: np.ndarray) -> None:
+    if not np.isfinite(gram).all():
         return
     slack = precision().eps ** 0.5 * abs(gram).max() * len(gram) ** 0.5
     if abs(gram - gram.T).max() > slack:
@@ -154,18 +154,20 @@ def _finite_parts(k0: ZeroMean, z: Points, local: Array | None) -> tuple[Array, 
     return local, jnp.isfinite(k0.diagonal(features))
 
 
+@eager_only
+def _is_broken(value: Numbers) -> bool:
+    return not np.isfinite(value).all()
+
+
 def explain_nan(
     value: Numbers, k0: ZeroMean, z: Numbers, scores: Numbers | None, name: str = "points"
 ) -> None:
     """If a concrete result is not finite, find the cause and raise."""
-    if is_traced(value) or np.isfinite(value).all():
+    if not _is_broken(value):
         return
     local, diagonal = map(np.asarray, _finite_parts(k0.on_one_device(), z, scores))
     if not local.all() and isinstance(k0, Stein) and scores is None:
-        raise ValueError(
-            f"{name}: the log-density or its gradient is not finite at row {local.argmin()}; "
-            "drop that row, or give the Density its bounds"
-        )
+        raise ValueError(BAD_SCORE.format(name, local.argmin()))
     if not (good := local & diagonal).all():
         raise ValueError(
             f"{name}: the kernel or its derivatives are not finite at row {good.argmin()}; check "

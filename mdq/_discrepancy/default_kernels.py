@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Int, PyTree
 from mdq._inputs.checks import as_floats, as_key, namespace
 from mdq._inputs.control import when
 from mdq._inputs.frame import Frame
-from mdq._inputs.host import centred
+from mdq._inputs.host import centred, to_host
 from mdq._inputs.sharding import gather
 from mdq._inputs.stages import staged
-from mdq._pairwise.arrays import Numbers, Points, Weights, compiled_hastily, is_traced
+from mdq._pairwise.arrays import Numbers, Points, Weights, compiled_hastily
 from mdq._pairwise.rows import systematic
 from mdq._sampling.clusters import MOST_MODES, Pilot, frame_of_sample, representatives
 from mdq._sampling.whitening import sample_frame
@@ -113,8 +113,7 @@ def for_mmd(target: PyTree, *, together: bool = False) -> Whitened:
     if is_made_of(target, Empirical):
         x, weights = pooled_rows(target)
         units = in_units(x, weights)
-        shape = _shape(units.whiten(x), weights)
-        mean, factor = shape if is_traced(shape) else (np.asarray(a, float) for a in shape)
+        mean, factor = to_host(_shape(units.whiten(x), weights), float)
         factor = factor * (units.factor[:, None] if factor.ndim == 2 else units.factor)
         return Whitened(Energy(), units.restore(mean), factor)
     xp, (mean, variances) = namespace(target), target.moments()

@@ -20,18 +20,23 @@ from mdq._inputs.containers import (
     read_model_points,
     read_points,
 )
+from mdq._inputs.host import to_host
 from mdq._inputs.names import Labels, labels_of, unlabelled
 from mdq._inputs.points import as_arrays, flatten
 from mdq._inputs.record import Record, Rows, equal_chains, repeat_counts
 from mdq._inputs.sharding import gather
 from mdq._inputs.space import Space
-from mdq._pairwise.arrays import Numbers, is_traced
+from mdq._pairwise.arrays import Numbers
 from mdq._targets.density import Density, scores_of
 from mdq._targets.known import Empirical, Known, Normal, is_made_of
 from mdq._targets.marginals import as_marginals
 from mdq._targets.sphere import Sphere
 
-_UNWEIGHTED: Any = object()
+BAD_SCORE = (
+    "{}: the log-density or its gradient is not finite at row {}; drop that row, or give the "
+    "Density its bounds"
+)
+_UNWEIGHTED = object()
 
 
 class Problem(NamedTuple):
@@ -107,6 +112,29 @@ class Problem(NamedTuple):
         """A name for each coordinate of a point, before any transform, such as "alpha[3]"."""
         labels = labels_of(self.space.position, self.space.labels or self.labels, batch_axes=0)
         return [label.name for label in labels]
+
+    def flat_names(self) -> list[str]:
+        """A name for each column of x."""
+        names, d = self.names, self.x.shape[1]
+        return names if len(names) == d else [f"coordinate {j}" for j in range(d)]
+
+    @property
+    def known_target(self) -> Known | None:
+        """The target, if it is measured by MMD and can be sampled."""
+        return self.target if isinstance(self.target, Known) and not self.is_stein else None
+
+    def scores_at(self, rows: Numbers, x: Numbers) -> Numbers:
+        """The scores of some rows, which are x."""
+        if self.scores is not None:
+            return gather(self.scores, rows)
+        return finite_scores(scores_of(self.target, x), rows)
+
+
+def finite_scores(scores: Numbers, rows: Numbers) -> Numbers:
+    """The scores of these rows of the user's points, unless one is not finite."""
+    scores = to_host(scores, float)
+    good = (abs(scores) < np.inf).all(axis=1)
+    return unless(~good.all(), scores, lambda: BAD_SCORE.format("points", rows[good.argmin()]))
 
 
 def _as_target(target: Any) -> PyTree:
@@ -197,9 +225,7 @@ def _pose_for_density(points: Any, target: Density, name: str) -> tuple[Given, P
     with jax.enable_x64(True):
         x = space.encode(coordinates, name)
         scores = None if name == "init" else scores_of(target, x)
-    return given, problem._replace(
-        x=x, scores=scores if scores is None or is_traced(scores) else np.asarray(scores)
-    )
+    return given, problem._replace(x=x, scores=to_host(scores))
 
 
 def _pose_freely(
@@ -242,25 +268,3 @@ def require_score(problem: Problem, method: str) -> None:
             f"{method} needs a score: as the target pass a log-density, a Density, a Normal or a "
             "Mixture of Normals" + ("" if method == "svgd" else "; or pass scores=")
         )
-
-
-def scores_at(problem: Problem, rows: Numbers, x: Numbers) -> Numbers:
-    """The scores of some rows of a problem, which are x; one that is not finite is named."""
-    if problem.scores is not None:
-        return gather(problem.scores, rows)
-    scores = jax.device_get(scores_of(problem.target, x))
-    good = (abs(scores) < np.inf).all(axis=1)
-    return unless(
-        ~good.all(),
-        scores.astype(float),
-        lambda: (
-            f"points: the log-density or its gradient is not finite at row {rows[good.argmin()]}; "
-            "drop that row, or give the Density its bounds"
-        ),
-    )
-
-
-def names_of(problem: Problem) -> list[str]:
-    """One for each flat coordinate."""
-    names, d = problem.names, problem.x.shape[1]
-    return names if len(names) == d else [f"coordinate {j}" for j in range(d)]

@@ -13,9 +13,9 @@ from mdq._estimation import distribution
 from mdq._estimation.distribution import Output
 from mdq._inputs.checks import as_floats, namespace, require
 from mdq._inputs.gradients import detach, refuse
-from mdq._inputs.host import finest_precision
+from mdq._inputs.host import finest_precision, is_readable, to_host
 from mdq._inputs.points import Layout
-from mdq._pairwise.arrays import Numbers, compiled_hastily, is_traced
+from mdq._pairwise.arrays import Numbers, compiled_hastily
 from mdq._stored import Stored
 
 NO_DERIVATIVE = "summarise has no derivative; differentiate result.expect(f) in its place"
@@ -119,9 +119,9 @@ class Summary(eqx.Module, Stored):
         return self._estimate(self._unless_alone(pairs + 0 * unit[..., None]), shape)
 
     def _ask(self, question: Callable, at: Numbers) -> Numbers:
-        with finest_precision(self, at) as traced:
-            pairs = question(*detach((self._outputs, at)))
-        return refuse(pairs, (self._outputs, at), NO_DERIVATIVE) if traced else np.asarray(pairs)
+        with finest_precision(self, at):
+            pairs = to_host(question(*detach((self._outputs, at))))
+        return refuse(pairs, (self._outputs, at), NO_DERIVATIVE)
 
     def _in_units(self, pairs: Numbers, origin: Numbers) -> Numbers:
         """Values and errors, on axis 1, from standard units to the user's."""
@@ -161,7 +161,7 @@ class Summary(eqx.Module, Stored):
         return rows
 
     def _is_plain(self) -> bool:
-        return not is_traced(self) and getattr(self._origin, "ndim", 0) == 1
+        return is_readable(self, self._origin, 1)
 
     def __repr__(self) -> str:
         if not self._is_plain():

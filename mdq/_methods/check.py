@@ -12,11 +12,11 @@ from mdq._inputs.checks import as_shares, as_weights, unless
 from mdq._inputs.companions import read_weights
 from mdq._inputs.containers import own_weights, read_points
 from mdq._inputs.gradients import detach, refuse
+from mdq._inputs.host import to_python
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.points import column_names, flatten
 from mdq._inputs.space import Space
 from mdq._methods.result import PointSet
-from mdq._pairwise.arrays import is_traced
 from mdq._sampling.qmc import reference_of
 from mdq._targets.laws import Fixed
 from mdq._targets.marginals import Marginals
@@ -81,5 +81,4 @@ def check(points: Any, draws: Any, *, weights: Any = None) -> Check:
     found = assess(x, w, evidence, lambda: column_names(mine.rows, space.labels), lenient=True)[0]
     if isinstance(draws, np.ndarray | jax.Array) and len(draws) == len(y):
         found = dataclasses.replace(found, r_hat=None)  # Bare rows are not known to be a chain.
-    found = jax.tree.map(np.asarray, found) if is_traced(given) and not is_traced(found) else found
-    return refuse(found, given, NO_DERIVATIVE)
+    return refuse(to_python(found, given), given, NO_DERIVATIVE)

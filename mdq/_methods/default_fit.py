@@ -1,6 +1,5 @@
 """The door of the default fit: each kind of target in units of its own, and the way back."""
 
-import jax.numpy as jnp
 import numpy as np
 
 from mdq._discrepancy import default_kernels
@@ -8,10 +7,11 @@ from mdq._discrepancy.assembly import zero_mean
 from mdq._discrepancy.problem import Problem
 from mdq._inputs.checks import namespace
 from mdq._inputs.frame import Frame
+from mdq._inputs.host import to_host
 from mdq._inputs.limits import require_at_most
 from mdq._methods.placement import Placement, range_of
 from mdq._methods.posterior import Posterior
-from mdq._pairwise.arrays import Numbers, is_traced
+from mdq._pairwise.arrays import Numbers
 from mdq._sampling.qmc import latin_hypercube
 from mdq._solvers import fitting
 from mdq._solvers.fitting import Fit, Options
@@ -28,10 +28,6 @@ def _in_frame(frame: Frame, options: Options) -> Options:
     return options._replace(init=init, kept=kept)
 
 
-def _restore(frame: Frame, z: Numbers) -> Numbers:
-    return frame.restore(z if is_traced(z) else np.asarray(z, float))
-
-
 def _fit_normal(target: Normal, options: Options) -> Fit:
     xp, (mean, variances) = namespace(target), target.moments()
     d, sd = len(mean), xp.sqrt(variances)
@@ -40,7 +36,7 @@ def _fit_normal(target: Normal, options: Options) -> Fit:
     inner = _in_frame(frame, options)
     start = latin_hypercube(options.n, d, options.key, normal=True)
     fit = fitting.fit_normal(mixing, start if inner.init is None else inner.init, inner)
-    return fit._replace(x=options.after_kept(_restore(frame, fit.x)))
+    return fit._replace(x=options.after_kept(frame.restore(to_host(fit.x, float))))
 
 
 def _fit_sample(target: Known, options: Options) -> Fit | None:
@@ -51,7 +47,7 @@ def _fit_sample(target: Known, options: Options) -> Fit | None:
         return None
     frame = default_kernels.in_units(x, weights)
     fit = fitting.fit_sample(frame.whiten(x), weights, _in_frame(frame, options))
-    new = _restore(frame, fit.x)
+    new = frame.restore(to_host(fit.x, float))
     new = namespace(new, box).clip(new, box.low[None], box.high[None])
     unmoved = options.init is not None and not options.steps
     return fit._replace(x=options.after_kept(options.init if unmoved else new))  # pyright: ignore
@@ -61,8 +57,8 @@ def keep_whole(target: object, x: Numbers, options: Options) -> Numbers:
     """The points, with the new ones rounded in each column of a sample that holds whole numbers."""
     if not is_made_of(target, Empirical) or not options.steps:
         return x
-    whole = (default_kernels.pooled_rows(target)[0] % 1 == 0).all(axis=0)
-    xp, new = jnp if is_traced(x, whole) else np, np.arange(len(x)) >= len(x) - options.n
+    x, whole = to_host((x, (default_kernels.pooled_rows(target)[0] % 1 == 0).all(axis=0)))
+    xp, new = namespace(x, whole), np.arange(len(x)) >= len(x) - options.n
     return xp.where(whole[None] & new[:, None], xp.round(x), x)
 
 

@@ -5,6 +5,7 @@ points and weights by a rule that JAX traces only if it differentiates.
 """
 
 import dataclasses
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import TypeVar
@@ -15,8 +16,9 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
-from mdq._inputs.checks import call_traced
+from mdq._inputs.checks import call_traced, require_concrete
 from mdq._inputs.gradients import detach, is_real, refuse, under_transform
+from mdq._inputs.host import eager_only
 from mdq._inputs.points import Layout
 from mdq._methods.result import UNDERIVED, PointSet
 from mdq._pairwise.arrays import Numbers, Points, Weights, compiled, is_traced
@@ -30,6 +32,11 @@ from mdq._targets.sphere import Sphere
 Target = TypeVar("Target")
 
 _OTHER_PARTS = "discrepancy", "history", "kernel", "check", "reference"
+_OUTSIDE = (
+    "a model outside JAX, given with score=, cannot depend on traced values and has no derivative "
+    "in its parameters; write it in JAX, with jax.custom_vjp round the part that is outside, or "
+    "take differences"
+)
 _SECOND = (
     "quantise has first derivatives only; take differences of its gradient, or apply "
     "jax.lax.stop_gradient to the parameters at one of the two levels"
@@ -41,7 +48,7 @@ def hoist(target: Target) -> Target:
     if not isinstance(target, Density | Sphere) or not under_transform():
         return target
     if isinstance(target, Density) and target.score is not None:
-        _require_untraced(target)
+        _require_untraced(detach(target.position), lambda x: target.logdensity(x))
         return target
     if target.logdensity is None or isinstance(target.logdensity, Program):
         return target
@@ -52,20 +59,16 @@ def hoist(target: Target) -> Target:
     return eqx.tree_at(lambda target: target.logdensity, target, program)
 
 
-def _require_untraced(target: Density) -> None:
+@eager_only
+def _require_untraced(position: PyTree, call: Callable[[PyTree], PyTree]) -> None:
     """A Python function shows what it closes over only when it is called."""
-    position = detach(target.position)
-    if is_traced(position):
-        return
     with suppress(ArithmeticError, RuntimeError, ValueError):
-        with suppress(jax.errors.JAXTypeError), jax.ensure_compile_time_eval():
-            if not is_traced(target.logdensity(jax.tree.map(lambda x: x.copy(), position))):
-                return
-        raise TypeError(
-            "a model outside JAX, given with score=, cannot depend on traced values and has no "
-            "derivative in its parameters; write it in JAX, with jax.custom_vjp round the part "
-            "that is outside, or take differences"
-        )
+        try:
+            with jax.ensure_compile_time_eval():
+                value = call(jax.tree.map(lambda x: x.copy(), position))
+        except jax.errors.JAXTypeError:
+            raise TypeError(_OUTSIDE) from None
+        require_concrete(_OUTSIDE, value)
 
 
 def refuse_result(result: PointSet, inputs: PyTree, verb: str) -> PointSet:

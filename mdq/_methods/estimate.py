@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from mdq._checking.scores import examine_scores
 from mdq._discrepancy.assembly import zero_mean
-from mdq._discrepancy.problem import Problem, pose, require_score
+from mdq._discrepancy.problem import Problem, finite_scores, pose, require_score
 from mdq._estimation.functionals import (
     CHANCE_MEMORY,
     KERNEL_ROWS,
@@ -23,7 +23,7 @@ from mdq._estimation.functionals import (
     plan_for,
 )
 from mdq._estimation.summary import Estimate
-from mdq._inputs.checks import as_count, as_shares, as_weights, namespace, unless, warn
+from mdq._inputs.checks import as_count, as_shares, as_weights, warn
 from mdq._inputs.companions import read_values
 from mdq._inputs.gradients import detach, refuse
 from mdq._inputs.host import finest_precision
@@ -64,16 +64,7 @@ def _scored(problem: Problem) -> tuple[Numbers | None, Numbers]:
     heights, scores = None, problem.scores
     if scores is None:
         heights, scores = map_rows(partial(value_and_score, problem.target.log_p), problem.x)
-        scores = scores if is_traced(scores) else np.asarray(scores, float)
-    good = namespace(scores).isfinite(scores).all(axis=1)
-    return heights, unless(
-        ~good.all(),
-        scores,
-        lambda: (
-            f"points: the log-density or its gradient is not finite at row {good.argmin()}; "
-            "drop that row, or give the Density its bounds"
-        ),
-    )
+    return heights, finite_scores(scores, np.arange(len(scores)))
 
 
 def _solve(

@@ -18,7 +18,6 @@ from mdq._methods.posterior import decode
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._pairwise.arrays import Numbers, is_traced, precision
 from mdq._solvers.fitting import Fit
-from mdq._targets.known import Known
 
 ROUNDING_SHARE = 1e-3  # Of their range: the most that rounding to float32 may move the points.
 
@@ -91,5 +90,4 @@ def finish(
     result = point_set(points, weights, value, kernel, history, converged, labels=labels)
     if posterior:
         return posterior.judged(result)
-    known = isinstance(problem.target, Known) and not problem.is_stein
-    return with_reference(result, problem.target) if known else result
+    return with_reference(result, problem.known_target)

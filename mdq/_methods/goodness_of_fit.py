@@ -11,11 +11,12 @@ from mdq._checking.independence import chain_order, serial_dependence, warn_of_d
 from mdq._discrepancy.assembly import explain_nan
 from mdq._discrepancy.problem import pose
 from mdq._discrepancy.zero_mean import ZeroMean
-from mdq._inputs.checks import as_count, as_key, warn
+from mdq._inputs.checks import as_count, as_key, namespace, warn
 from mdq._inputs.gradients import detach, refuse
+from mdq._inputs.host import surely, to_host, to_python
 from mdq._inputs.limits import require_at_most
 from mdq._methods.measure import stein_problem
-from mdq._pairwise.arrays import Key, Points, Scalar, compiled, compiled_hastily, is_traced, stream
+from mdq._pairwise.arrays import Key, Points, Scalar, compiled, compiled_hastily, stream
 from mdq._pairwise.rows import first_copy, kish_size
 from mdq._sampling.diagnostics import SHORTEST, effective_size
 from mdq._targets.density import scores_of
@@ -97,24 +98,22 @@ def ksd_test(
     require_at_most("ksd_test", "rows × resamples", size, MOST_SIGNS, "pass fewer of either")
     k0, z, scores = stein_problem(problem, kernel, mesh, "ksd_test")
     given = scores_of(k0.target, problem.x, k0.mesh) if scores is None else problem.scores
-    local = k0.frame.whiten_scores(given if is_traced(given) else np.asarray(given))
+    local = k0.frame.whiten_scores(to_host(given))
     k0, z, local = detach(inputs := (k0, z, local))
     explain_nan(local, k0, z, scores)
     runs = None
     if correlated:
         *runs, worth = _runs(z, local)
-        if not is_traced(worth) and float(worth) < FEW_INDEPENDENT:
+        if surely(to_host(worth) < FEW_INDEPENDENT):
             warn(
                 f"the chain holds only about {worth:.0f} independent draws, so the p-value "
                 "is rough; run the chain for longer"
             )
     else:
         warn_of_dependence({"points": detach(problem.x)}, "pass correlated=True")
-    values = _statistics(k0, z, local, runs and tuple(runs), resamples, as_key(key))
+    values = to_host(_statistics(k0, z, local, runs and tuple(runs), resamples, as_key(key)))
     explain_nan(values, k0, z, scores)
-    if not is_traced(values, inputs):
-        values = np.asarray(values)
-        return KSDTest(float(values[0]), float(np.mean(values >= values[0])))
-    found = jnp.stack([values[0], jnp.mean(values >= values[0], dtype=values.dtype)])
-    found = jnp.where(jnp.isfinite(values).all(), found, jnp.nan)
-    return KSDTest(*refuse(found, inputs, "ksd_test has no derivative; differentiate mdq.ksd"))
+    xp = namespace(values)
+    found = xp.stack([values[0], xp.mean(values >= values[0], dtype=float)])
+    test = to_python(KSDTest(*xp.where(xp.isfinite(values).all(), found, np.nan)), inputs)
+    return refuse(test, inputs, "ksd_test has no derivative; differentiate mdq.ksd")

@@ -8,13 +8,14 @@ from mdq._discrepancy.assembly import enter, explain_nan
 from mdq._discrepancy.problem import Problem, pose
 from mdq._inputs.checks import as_count, as_key, namespace
 from mdq._inputs.gradients import detach
+from mdq._inputs.host import surely, to_host
 from mdq._methods.default_fit import fit_by_default, keep_whole
 from mdq._methods.derivatives import hoist, refuse_result
 from mdq._methods.finish import finish
 from mdq._methods.placement import STEPS, Placement, descend, place, posterior_for, require_room
 from mdq._methods.posterior import Posterior
 from mdq._methods.result import PointSet
-from mdq._pairwise.arrays import Numbers, is_traced
+from mdq._pairwise.arrays import Numbers
 from mdq._solvers.driver import run
 from mdq._solvers.fitting import Fit, Options
 from mdq._solvers.growing import Add, begin, history_of, in_greedy_order
@@ -29,11 +30,10 @@ def _one_by_one(placement: Placement, options: Options) -> tuple[Numbers, Number
     assert placement.draws is not None
     pool, z = k0.frame.whiten(placement.draws), enter(k0, placement.problem, "init")[0][:given]
     candidates, state = begin(k0, pool, namespace(z, pool).vstack([z, pool[:n]]), given)
-    if not is_traced(state) and not np.isfinite(state.cost).any():
+    if surely(~(abs(to_host(state.cost)) < np.inf).any()):
         explain_nan(state.cost, k0, z if given else pool, None, "init" if given else "target")
     chosen = run(Add(k0, placement.box, candidates, given), state, n, "greedy").chosen
-    z = chosen.points if is_traced(chosen) else np.asarray(chosen.points)
-    return placement.restore(z.T[given:]), history_of(k0, chosen)
+    return placement.restore(to_host(chosen.points).T[given:]), history_of(k0, chosen)
 
 
 def _together(
@@ -47,7 +47,7 @@ def _together(
         free = place(problem, None, None, options)
         x = descend(free, free.start(), None, options).x
     order, history = in_greedy_order(k0, k0.frame.whiten(x), given)
-    order = order if is_traced(order) else np.asarray(order)
+    order = to_host(order)
     return namespace(x, order).asarray(x)[order], history
 
 

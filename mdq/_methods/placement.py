@@ -17,11 +17,10 @@ from mdq._discrepancy.assembly import enter, has_cube, ready, zero_mean
 from mdq._discrepancy.problem import Problem
 from mdq._discrepancy.zero_mean import ZeroMean
 from mdq._inputs.checks import as_count, namespace, require
-from mdq._inputs.host import to_host
+from mdq._inputs.host import copies_of, to_host
 from mdq._inputs.limits import require_at_most
-from mdq._inputs.points import first_equal
 from mdq._methods.posterior import Posterior, posterior_of, rehearse
-from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights, is_traced, precision
+from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights, precision
 from mdq._pairwise.rows import subsample
 from mdq._sampling.qmc import draw
 from mdq._solvers.descent import Region
@@ -94,8 +93,7 @@ class Placement(NamedTuple):
     def start(self) -> Numbers:
         """The starting points in k₀'s frame. Equal ones are nudged, or they would move as one."""
         z = enter(self.k0, self.problem, "init")[0]
-        xp = namespace(z)
-        repeated = first_equal(self.problem.x) != xp.arange(len(z))
+        repeated = copies_of(self.problem.x) != np.arange(len(z))
         part = parts_of(self.k0.kernel)[0]
         length = part.lengths(z.shape[1]) if isinstance(part, RadialKernel) else 1.0
         size = 0.01 * namespace(length).reshape(length, (1, -1))
@@ -105,7 +103,7 @@ class Placement(NamedTuple):
 
     def restore(self, z: Numbers) -> Numbers:
         """Flat coordinates from the frame's; on the host if they are concrete."""
-        z = z if is_traced(z) else np.asarray(z, float)
+        z = to_host(z, float)
         x = self.k0.frame.restore(self.box.fold(z) if self.box else z)
         box = box_of(self.problem.target) or range_of(self.problem.target)
         return namespace(x, box).clip(x, box.low[None], box.high[None]) if box else x

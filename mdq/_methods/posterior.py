@@ -19,10 +19,12 @@ from mdq._discrepancy.zero_mean import discrepancy
 from mdq._inputs.checks import as_count, namespace, unless, warn
 from mdq._inputs.columns import Columns
 from mdq._inputs.control import each, when
+from mdq._inputs.host import eager_only, to_host
 from mdq._inputs.limits import require_at_most
+from mdq._inputs.sharding import gather
 from mdq._inputs.space import Space
 from mdq._methods.result import PointSet, with_reference
-from mdq._pairwise.arrays import Key, Numbers, Points, Weights, compiled_hastily, is_traced, matmul
+from mdq._pairwise.arrays import Key, Numbers, Points, Weights, compiled_hastily, matmul
 from mdq._pairwise.rows import systematic
 from mdq._sampling.adoption import adopt
 from mdq._sampling.model import evaluate
@@ -31,6 +33,7 @@ from mdq._sampling.posterior import sample
 from mdq._sampling.whitening import FULL_DIMENSIONS, sample_frame, target_frame
 from mdq._solvers import fitting
 from mdq._solvers.fitting import Fit, Options
+from mdq._solvers.landmarks import spread_rows
 from mdq._targets.density import Density
 from mdq.kernels import Whitened
 
@@ -49,7 +52,7 @@ def decode(space: Space, z: Numbers) -> PyTree:
     """Any number of rows as the user sees them."""
     if space.bounds is None and space.constrain is None:
         return space.decode(z)
-    z = z if is_traced(z) else np.asarray(z)
+    z = to_host(z)
     rows = np.arange(-(-len(z) // DECODED_ROWS) * DECODED_ROWS).clip(max=len(z) - 1)
     batches = each(space.decode, z[rows.reshape(-1, DECODED_ROWS)])
     return jax.tree.map(lambda a: a.reshape(len(rows), *a.shape[2:])[: len(z)], batches)
@@ -57,10 +60,9 @@ def decode(space: Space, z: Numbers) -> PyTree:
 
 def _variables(space: Space, points: PyTree) -> Numbers:
     """The position's variables, without what a model computes from them, as one matrix."""
-    leaves = jax.tree.leaves(
-        {key: points[key] for key in space.position} if space.named else points
-    )
-    xp = jnp if is_traced(leaves) else np
+    variables = {key: points[key] for key in space.position} if space.named else points
+    leaves = to_host(jax.tree.leaves(variables))
+    xp = namespace(leaves)
     return xp.hstack([xp.asarray(a, float).reshape(len(a), -1) for a in leaves])
 
 
@@ -68,11 +70,13 @@ def _plain_values(space: Space, knots: Numbers) -> Numbers:
     """For a table of each coordinate's values, those of the user's variable that it alone sets."""
     d, count = knots.shape
     if space.constrain is None:
-        return knots if space.bounds is None else _variables(space, decode(space, _host(knots).T)).T
+        return (
+            knots if space.bounds is None else _variables(space, decode(space, to_host(knots).T)).T
+        )
     if d > FULL_DIMENSIONS:
         return knots
     # A variable is set by one coordinate if it follows that one when all are shuffled.
-    knots, orders = _host(knots), np.random.default_rng(0).random((d, count)).argsort(axis=1)
+    knots, orders = to_host(knots), np.random.default_rng(0).random((d, count)).argsort(axis=1)
     xp = namespace(knots)
     rows = xp.hstack([knots, knots[np.arange(d)[:, None], orders]]).T
     values = _variables(space, decode(space, rows))
@@ -81,11 +85,6 @@ def _plain_values(space: Space, knots: Numbers) -> Numbers:
         follows = (abs(own[orders] - mixed[None]) <= 1e-5 * xp.ptp(own, axis=0)[None, None]).all(1)
     follows &= ((follows.sum(axis=0) == 1) & xp.isfinite(own).all(axis=0))[None]
     return xp.where(follows.any(axis=1)[:, None], own.T[follows.argmax(axis=1)], knots)
-
-
-def _host(tree: PyTree) -> PyTree:
-    """Concrete arrays in NumPy, where a small operation compiles nothing."""
-    return tree if is_traced(tree) else jax.device_get(tree)
 
 
 def _coordinate_names(space: Space, z: Numbers) -> list[str]:
@@ -127,11 +126,6 @@ def _to_nearest(x: Points, strays: Array, draws: Points, weights: Weights) -> Po
     return jnp.where(strays[:, None], draws[jax.lax.map(nearest, frame.whiten(x))], x)
 
 
-@compiled_hastily
-def _resampled(x: Points, weights: Weights, count: int) -> Points:
-    return x[systematic(weights, count)]
-
-
 class Posterior(NamedTuple):
     """A Density with draws from it, which were made here or handed over."""
 
@@ -146,18 +140,20 @@ class Posterior(NamedTuple):
         scores = s.scores if one_by_one else None
         shape = _shape(s.x, scores, s.weights, s.modes, s.atlas.capacity, robust)
         if one_by_one:
-            return Whitened(default_kernels.picking_kernel(d, _host(s.atlas.count) == 1), *shape)
+            return Whitened(default_kernels.picking_kernel(d, to_host(s.atlas.count) == 1), *shape)
         return Whitened(default_kernels.moving_kernel(d), *shape)
 
     def pool(self, count: int) -> Numbers:
         """So many equally weighted draws."""
-        return _host(_resampled(self.sample.x, self.sample.weights, count))
+        return gather(to_host(self.sample.x), spread_rows(self.sample.weights, count))
 
     def start(self, options: Options) -> Numbers:
         """Evenly spread draws for a descent on KSD."""
         s = self.sample
-        x, wider = _host(fitting.pick_draws((s.x, s.weights, s.modes), s.atlas, options, WIDENING))
-        finite = _host(evaluate(self.target, wider, self.budget)[0]) > -np.inf
+        x, wider = to_host(
+            fitting.pick_draws((s.x, s.weights, s.modes), s.atlas, options, WIDENING)
+        )
+        finite = to_host(evaluate(self.target, wider, self.budget)[0]) > -np.inf
         return namespace(finite, x).where(finite[:, None], wider, x)
 
     def fit(self, options: Options) -> tuple[Fit, Numbers]:
@@ -165,17 +161,17 @@ class Posterior(NamedTuple):
         s, target, kept = self.sample, self.target, options.kept
         draws = s.x, s.weights, s.modes
         fit = fitting.fit_draws(draws, s.atlas, lambda t: _plain_values(target.space, t), options)
-        x, held = _host(fit.x), 0 if kept is None else len(kept)
+        x, held = to_host(fit.x), 0 if kept is None else len(kept)
         x = x if kept is None else namespace(x, kept).concatenate([kept, x])
-        heights, scores = _host(evaluate(target, x, self.budget))
-        strays = ~(heights > _host(s.lowest) - STRAY) & (np.arange(len(x)) >= held)
+        heights, scores = to_host(evaluate(target, x, self.budget))
+        strays = ~(heights > to_host(s.lowest) - STRAY) & (np.arange(len(x)) >= held)
 
         def bring_back(_: tuple) -> tuple:
             nearer = _to_nearest(x, strays, s.x, s.weights)
             return nearer, *evaluate(target, nearer, self.budget)
 
         state = when(strays.any() & (options.steps > 0), bring_back, (x, heights, scores))
-        x, heights, scores = _host(state)
+        x, heights, scores = to_host(state)
 
         def message() -> str:
             row = np.isinf(heights).argmax()
@@ -189,15 +185,15 @@ class Posterior(NamedTuple):
 
     def decoded(self) -> tuple[PyTree, PyTree]:
         """The draws that are fitted and those that are held out, as the user sees them."""
-        fitted = decode(self.target.space, _host(self.sample.x))
+        fitted = decode(self.target.space, to_host(self.sample.x))
         return fitted, fitted if self.given else decode(
-            self.target.space, _host(self.sample.held_out)
+            self.target.space, to_host(self.sample.held_out)
         )
 
     def assess(self, x: Numbers, weights: Numbers, y: Numbers, space: Space) -> tuple[Check, str]:
         """The check of points x by held-out draws y, both in a space; and its warning."""
         s, own, worth = self.sample, self.target.space, None
-        if (ess := _host(s.ess)) is not None:
+        if (ess := to_host(s.ess)) is not None:
             matching = space is own and own.constrain is None
             worth = ess if matching else np.ones(x.shape[1]) / (1 / ess).mean()
             worth = worth * (1 if self.given else HELD_OUT)
@@ -206,9 +202,11 @@ class Posterior(NamedTuple):
         check, faults, verdict = assess(
             x,
             weights,
-            Evidence(y, _host(s.held_out_weights), worth, *run),
+            Evidence(y, to_host(s.held_out_weights), worth, *run),
             lambda: Problem(None, space).names,
-            run_names=lambda: _coordinate_names(own, np.asarray(s.x)[np.argmax(_host(s.weights))]),
+            run_names=lambda: _coordinate_names(
+                own, np.asarray(s.x)[np.argmax(to_host(s.weights))]
+            ),
         )
         return check, faults and f"{faults}. {self._cure(bool(verdict.draws_ok))}"
 
@@ -224,7 +222,7 @@ class Posterior(NamedTuple):
         check, faults = self.assess(x, result.weights, y, space)
         if faults:
             warn(f"the points may be wrong: {faults}")
-        ess, weights, held_weights = _host((s.ess, s.weights, s.held_out_weights))
+        ess, weights, held_weights = to_host((s.ess, s.weights, s.held_out_weights))
         if not self.given:
             xp = namespace(draws, weights)
             draws = jax.tree.map(lambda a, b: xp.concatenate([a, b]), draws, held_out)
@@ -250,7 +248,7 @@ class Posterior(NamedTuple):
 
 def rehearse(options: Options, stand_in: Sample) -> None:
     """Compile the default fit's stages, which hold no model, while the chains run."""
-    s, d = _host(stand_in), stand_in.x.shape[1]
+    s, d = to_host(stand_in), stand_in.x.shape[1]
     posterior = Posterior(Density(jnp.sum, np.zeros(d)), stand_in, None, None)
     fitting.fit_draws((s.x, s.weights, s.modes), s.atlas, np.asarray, options._replace(steps=0))
     space, x = posterior.target.space, np.resize(s.x, (options.total, d))
@@ -260,6 +258,14 @@ def rehearse(options: Options, stand_in: Sample) -> None:
         Problem(None, space, x=x, scores=x), posterior.kernel(robust=False), options.mesh
     )
     discrepancy(k0, x, weights, x, False)
+
+
+@eager_only
+def _require_distinct(draws: Numbers) -> None:
+    if len(np.unique(draws, axis=0)) < FEWEST_DRAWS:
+        raise ValueError(
+            f"draws has under {FEWEST_DRAWS} distinct rows; pass the whole run, or leave draws out"
+        )
 
 
 def posterior_of(
@@ -282,10 +288,7 @@ def posterior_of(
         found = sample(target, n, key, budget=budget, mesh=mesh, meanwhile=meanwhile)
         return Posterior(target, found, None, budget)
     run = pose(draws, target, name="draws", weights=None, ordered=True).in_draw_order()
-    if not is_traced(run.x) and len(np.unique(run.x, axis=0)) < FEWEST_DRAWS:
-        raise ValueError(
-            f"draws has under {FEWEST_DRAWS} distinct rows; pass the whole run, or leave draws out"
-        )
+    _require_distinct(run.x)
     known = run_evidence(run.x, run.weights, run.order, run.order_weights, run.divergences)
     fields = {name: getattr(known, name) for name in ("ess", "r_hat", "divergences", "transitions")}
     found = adopt(target, run.x, run.weights, budget=budget)._replace(**fields)

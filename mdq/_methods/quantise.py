@@ -8,9 +8,11 @@ import jax
 import numpy as np
 
 from mdq._discrepancy.problem import pose
+from mdq._discrepancy.zero_mean import ZeroMean
 from mdq._inputs.checks import as_count, as_finite, as_key, require
 from mdq._inputs.columns import Columns, choose
 from mdq._inputs.gradients import detach
+from mdq._inputs.host import eager_only
 from mdq._inputs.optimisers import as_optimiser
 from mdq._inputs.sharding import as_mesh
 from mdq._methods.default_fit import fit_by_default, keep_whole, require_room_to_fit
@@ -28,7 +30,7 @@ from mdq._methods.placement import (
 )
 from mdq._methods.posterior import Posterior, posterior_of
 from mdq._methods.result import PointSet
-from mdq._pairwise.arrays import Numbers, is_traced
+from mdq._pairwise.arrays import Key, Numbers
 from mdq._solvers.fitting import Fit, Options
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical, Known, Uniform, marginal
@@ -42,20 +44,17 @@ from mdq.kernels._cube import CubeKernel
 SPHERE_TOLERANCE = 1e-3
 
 
-def _search_cube(placement: Placement, z: Numbers | None, options: Options) -> tuple | None:
+@eager_only
+def _search_cube(k0: ZeroMean, z: Numbers | None, n: int, key: Key) -> tuple | None:
     """The global search, if the problem is a classical L2 discrepancy. z is None with no init."""
-    k0, box = placement.k0, placement.k0.target
-    if is_traced(k0, z, options.key) or k0.mesh or not isinstance(box, Uniform):
+    if k0.mesh or not isinstance(box := k0.target, Uniform):
         return None
-    whole = np.allclose([box.low, box.high - 1], 0, atol=1e-9)
-    if not whole or not isinstance(k0.kernel, CubeKernel) or options.kept is not None:
+    if not isinstance(k0.kernel, CubeKernel) or not np.allclose(
+        [box.low, box.high - 1], 0, atol=1e-9
+    ):
         return None
-    n, d = placement.problem.x.shape
-    init, rng = (
-        None if z is None else np.clip(z, 0, 1),
-        np.random.default_rng(np.asarray(options.key)),
-    )
-    return search(k0.kernel.coefficients, n, d, rng, init)
+    init, rng = None if z is None else np.clip(z, 0, 1), np.random.default_rng(np.asarray(key))
+    return search(k0.kernel.coefficients, n, len(box.low), rng, init)
 
 
 def _by_descent(
@@ -63,7 +62,8 @@ def _by_descent(
 ) -> tuple[Fit, bool]:
     """The points of least discrepancy, and whether the history ends on it."""
     z = None if options.init is None else placement.start()
-    if searching and (found := _search_cube(placement, z, options)):
+    searching = searching and options.kept is None
+    if searching and (found := _search_cube(placement.k0, z, options.n, options.key)):
         z, history, converged = found
         if not options.weighted:
             weights = np.full(options.n, 1 / options.n)

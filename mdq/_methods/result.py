@@ -17,6 +17,7 @@ from jaxtyping import PyTree
 from mdq._checking.report import Check
 from mdq._inputs.checks import namespace
 from mdq._inputs.gradients import refuse
+from mdq._inputs.host import eager_only, is_readable, surely, to_host
 from mdq._inputs.names import Labels
 from mdq._inputs.points import column_names
 from mdq._inputs.tables import to_frame
@@ -94,7 +95,8 @@ class PointSet(eqx.Module, Stored):
 
         def average(leaf: Numbers) -> Numbers:
             flat = leaf.reshape(len(rows), -1) * 1.0
-            if not is_traced(flat) and not (good := np.isfinite(flat).all(axis=1)).all():
+            good = (abs(to_host(flat)) < np.inf).all(axis=1)
+            if surely(~good.all()):
                 raise ValueError(
                     f"f is not finite at row {rows[good.argmin()]} of the points; "
                     "result.evaluate and mdq.summarise allow for failed runs"
@@ -112,9 +114,13 @@ class PointSet(eqx.Module, Stored):
             xp = namespace(each)
             return jax.tree.map(lambda *leaves: average(xp.stack(leaves)), *each)
         except BaseException as error:
-            if (done or values is not None) and not is_traced(self, done, values):
-                keep_values(error, stack(done, self._sources().tolist())[0] if done else values)
+            self._keep_finished(error, done, values)
             raise
+
+    @eager_only
+    def _keep_finished(self, error: BaseException, done: dict, values: PyTree) -> None:
+        if done or values is not None:
+            keep_values(error, stack(done, self._sources().tolist())[0] if done else values)
 
     def _sources(self) -> np.ndarray:
         """For each row, the first that `thin` took from the same row of its input."""
@@ -166,11 +172,7 @@ class PointSet(eqx.Module, Stored):
         return to_frame(self.points, np.asarray(self.weights), self.labels)
 
     def _is_plain(self) -> bool:
-        """False for a traced or batched result, or one whose leaves were mapped to other things."""
-        arrays = all(
-            isinstance(w, jax.Array | np.ndarray) for w in (self.weights, self.discrepancy)
-        )
-        return arrays and not is_traced(self) and self.weights.ndim == 1
+        return is_readable(self, self.weights, 1) and eqx.is_array(self.discrepancy)
 
     def __repr__(self) -> str:
         if not self._is_plain():
@@ -241,6 +243,8 @@ def with_reference(
     ess: Numbers | float | None = None,
 ) -> PointSet:
     """The result, remembering its target, or else weighted draws in the form of its points."""
+    if source is None:
+        return result
     if isinstance(source, Empirical):
         source, weights = source.space.layout.unflatten(source.points), source.weights
     known = isinstance(source, Known)

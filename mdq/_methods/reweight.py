@@ -1,6 +1,6 @@
 """Optimal weights for given points: Bayesian quadrature and Stein importance sampling."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,12 +10,12 @@ from mdq._checking.scores import warn_of_scores
 from mdq._defaults.kernels import for_known
 from mdq._discrepancy.assembly import enter, explain_nan, needs_unit_sum, ready, zero_mean
 from mdq._discrepancy.default_kernels import for_scores
-from mdq._discrepancy.problem import Problem, names_of, pose, scores_at
+from mdq._discrepancy.problem import Problem, pose
 from mdq._discrepancy.zero_mean import Stein, ZeroMean, discrepancy
 from mdq._inputs.checks import namespace, warn
 from mdq._inputs.containers import is_result
 from mdq._inputs.gradients import detach, refuse
-from mdq._inputs.host import centred, copies_of
+from mdq._inputs.host import centred, copies_of, eager_only, to_host
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.progress import progress
 from mdq._inputs.sharding import gather
@@ -24,7 +24,6 @@ from mdq._pairwise.arrays import Numbers, is_traced, precision
 from mdq._sampling.clusters import pilot_of
 from mdq._solvers import weights as solver
 from mdq._solvers.sparse import solve_sparse
-from mdq._targets.known import Known
 from mdq._targets.sphere import Sphere
 from mdq.kernels import Kernel
 from mdq.kernels._trust import is_trusted
@@ -40,17 +39,24 @@ ROOM = 500  # Copies are left out in multiples of this, so that new rows seldom 
 MOST_POINTS, MOST_COLUMNS, MOST_NUMBERS = 200_000, 50_000, 5e7
 
 
+class _Weights(NamedTuple):
+    weights: Numbers
+    discrepancy: Numbers
+    penalty: Numbers  # The ridge's part in D².
+    converged: Numbers
+
+
 def _default_kernel(problem: Problem, free: bool) -> Kernel:
     if not problem.is_stein or isinstance(problem.target, Sphere):
         return for_known(problem.target, free=free)
     rows = np.arange(len(problem.x))
-    (x, origin), scores = centred(gather(problem.x, rows)), scores_at(problem, rows, problem.x)
+    (x, origin), scores = centred(gather(problem.x, rows)), problem.scores_at(rows, problem.x)
     return for_scores(pilot_of(x, scores, np.ones(len(x))), origin)
 
 
 def _distinct(x: Numbers) -> tuple[Numbers, Numbers, Numbers, Numbers]:
     """The rows to solve for, and which are held; for each row its place there, and its copies."""
-    n, first = len(x), copies_of(jax.device_get(detach(x)), np.ones(len(x), bool))
+    n, first = len(x), copies_of(to_host(detach(x)))
     held, rows = first == np.arange(n), np.arange(n)
     if is_traced(first):
         return rows, 1.0 * held, first, namespace(first).bincount(first, length=n)[first]
@@ -60,7 +66,7 @@ def _distinct(x: Numbers) -> tuple[Numbers, Numbers, Numbers, Numbers]:
 
 def _solve(system: solver.System, constraint: str | None, rough: bool) -> solver.Solution:
     n, positive = len(system.b), constraint == "simplex"
-    may_be_sparse = n > solver.DENSE_LIMIT and not positive and not is_traced(system)
+    may_be_sparse = n > solver.DENSE_LIMIT and not positive
     if may_be_sparse and (found := solve_sparse(system, constraint is None)):
         return found
     # Only where b is constant is the objective the discrepancy, whose stalling can be judged.
@@ -76,31 +82,34 @@ def _solve(system: solver.System, constraint: str | None, rough: bool) -> solver
 
 def _optimal(
     k0: ZeroMean, x: Numbers, z: Numbers, scores: Numbers | None, constraint: str | None
-) -> tuple[Numbers, Numbers, Numbers, Numbers]:
-    """Weights that equal rows share evenly; their D; the ridge's part in D²; and convergence."""
+) -> _Weights:
+    """The best weights, which equal rows share evenly."""
     rows, held, places, copies = _distinct(x)
     some = gather(z, rows), None if scores is None else gather(scores, rows)
     system = solver.system_of(k0, *some, held, constraint is None)
-    explain_nan(detach(system.diagonal), *detach((k0, z, scores)))
+    explain_nan(*detach((system.diagonal, k0, z, scores)))
+    traced = is_traced(system)
 
-    def attempt(rough: bool) -> tuple:
+    def attempt(rough: bool) -> tuple[_Weights, Numbers]:
         found = _solve(detach(system), constraint, rough)
         u = detach(found.u)
         if len(rows) > solver.DENSE_LIMIT:
             u = refuse(u, system, _too_many(len(rows)))
-        elif is_traced(system):
+        elif traced:
             u = solver.with_derivative(system, found, constraint == "simplex")
         w = u / u.sum() if constraint else u
         weights = gather(w, places) / copies
         value = discrepancy(k0, z, weights, scores, False)
-        return weights, value, (found.ridge * w**2).sum(), found.converged, u.sum()
+        return _Weights(weights, value, (found.ridge * w**2).sum(), found.converged), u.sum()
 
     quicker = len(rows) >= COSTLY_POINTS and precision().bits == 64 and constraint == "sum"
-    if quicker and isinstance(k0, Stein) and is_trusted(k0.kernel) and not is_traced(system):
-        *found, worth = attempt(True)
-        if abs(float(found[1]) ** 2 * worth - 1) < AGREEMENT:  # At the optimum, D² = 1 / Σ u.
-            return tuple(found)
-    return attempt(False)[:-1]
+    if quicker and isinstance(k0, Stein) and is_trusted(k0.kernel) and not traced:
+        found, worth = attempt(True)
+        if (
+            abs(float(found.discrepancy) ** 2 * worth - 1) < AGREEMENT
+        ):  # At the optimum, D² = 1 / Σ u.
+            return found
+    return attempt(False)[0]
 
 
 def _too_many(n: int) -> str:
@@ -110,14 +119,15 @@ def _too_many(n: int) -> str:
     )
 
 
-def _doubt(problem: Problem, *, placed: bool) -> None:
-    """Warn of scores that no weights can agree with. Points that were placed end at an edge."""
-    x, rows = problem.x, np.arange(len(problem.x))
-    scores = scores_at(problem, rows, x)
-    warn_of_scores(x, scores, None, lambda: names_of(problem), edges=not placed)
-
-
-def _warn_of(weights: np.ndarray, penalty: float, value: float) -> None:
+@eager_only
+def _review(problem: Problem, k0: ZeroMean, found: _Weights, *, placed: bool) -> None:
+    """Warn of wrong scores, wild weights and separate modes. Placed points may end at an edge."""
+    weights, value, penalty = to_host((found.weights, found.discrepancy, found.penalty))
+    if np.isnan(penalty):
+        raise ValueError("kernel is not positive definite on these points; use another")
+    if problem.is_stein and not isinstance(problem.target, Sphere):
+        scores = problem.scores_at(np.arange(len(weights)), problem.x)
+        warn_of_scores(problem.x, scores, None, problem.flat_names, edges=not placed)
     if len(weights) > 1 and penalty > FLOOR_SHARE * value**2:
         warn(
             "the kernel matrix is singular to working precision, so the weights were regularised "
@@ -130,6 +140,7 @@ def _warn_of(weights: np.ndarray, penalty: float, value: float) -> None:
             "the weights have large values of both signs, and magnify any noise in f up to "
             f'{gain:.0f} times; if f is noisy or not smooth, use constraint="simplex"'
         )
+    warn_of_modes(k0, problem.x, problem.scores, problem.x, weights)
 
 
 def reweight(
@@ -189,21 +200,13 @@ def reweight(
     equal = np.full(n, 1 / n)
     before = jax.device_get(discrepancy(k0, z, equal, scores, False))
     explain_nan(*detach((before, k0, z, scores)))
-    weights, after, penalty, converged = _optimal(k0, problem.x, z, scores, constraint)
+    found = _optimal(k0, problem.x, z, scores, constraint)
 
-    after = jax.device_get(after)
-    xp, better = namespace(weights, before, after), after <= before
-    weights, after = xp.where(better, weights, equal), xp.where(better, after, before)
-    if not is_traced(seen := detach((weights, penalty, after))):
-        if np.isnan(seen[1]):
-            raise ValueError("kernel is not positive definite on these points; use another")
-        if problem.is_stein and not isinstance(problem.target, Sphere):
-            _doubt(detach(problem), placed=is_result(points))
-        _warn_of(np.asarray(seen[0]), float(seen[1]), float(seen[2]))
-        warn_of_modes(*detach((k0, problem.x, problem.scores, problem.x, weights)))
-    history = xp.stack([before, after])
-    result = point_set(
-        problem.rows, weights, after, kernel, history, converged, None, problem.labels
-    )
-    known = isinstance(problem.target, Known) and not problem.is_stein
-    return with_reference(result, problem.target) if known else result
+    after = jax.device_get(found.discrepancy)
+    xp, better = namespace(found.weights, before, after), after <= before
+    weights, after = xp.where(better, found.weights, equal), xp.where(better, after, before)
+    found = found._replace(weights=weights, discrepancy=after)
+    _review(*detach((problem, k0, found)), placed=is_result(points))
+    history, labels = xp.stack([before, after]), problem.labels
+    result = point_set(problem.rows, weights, after, kernel, history, found.converged, None, labels)
+    return with_reference(result, problem.known_target)

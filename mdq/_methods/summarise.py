@@ -13,7 +13,7 @@ from mdq._inputs.bookkeeping import WEIGHT
 from mdq._inputs.checks import as_finite, as_floats, namespace, unless, warn
 from mdq._inputs.companions import read_values
 from mdq._inputs.gradients import detach, refuse
-from mdq._inputs.host import finest_precision
+from mdq._inputs.host import eager_only, finest_precision, to_host
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.names import listed
 from mdq._inputs.points import Layout, column_names, flatten
@@ -24,7 +24,7 @@ from mdq._inputs.tables import columns_of
 from mdq._methods.evaluate import spans
 from mdq._methods.quantise import quantise
 from mdq._methods.result import PointSet
-from mdq._pairwise.arrays import Numbers, compiled, compiled_hastily, is_traced
+from mdq._pairwise.arrays import Numbers, compiled, compiled_hastily
 from mdq._sampling.diagnostics import SHORTEST, mixing
 from mdq._sampling.qmc import reference_of
 from mdq._targets.density import Density
@@ -146,6 +146,7 @@ def _filled(values: Any) -> Any:
     return values
 
 
+@eager_only
 def _warn_of_failures(failed: np.ndarray, names: list[str]) -> None:
     n, counts = len(failed), failed.sum(axis=0)
     if counts.max() == n:
@@ -199,8 +200,7 @@ def summarise(values: Any, points: Any, target: Any = None) -> Summary:
 
     xp = namespace(y)
     failed = xp.isnan(y)
-    if not is_traced(y):
-        _warn_of_failures(np.asarray(failed), names)
+    _warn_of_failures(to_host(failed), names)
     origin, unit = xp.nanmedian(y, axis=0), xp.nanmax(y, axis=0) - xp.nanmin(y, axis=0)
     standard = ((y - origin[None]) / xp.where(unit > 0, unit, 1)[None]).T
     shares, ess = (as_floats(a, "target") for a in (reference.weights, reference.ess))

@@ -11,13 +11,14 @@ import optax
 from mdq._discrepancy.problem import pose, require_score
 from mdq._inputs.checks import as_count, as_key, warn
 from mdq._inputs.gradients import detach
+from mdq._inputs.host import eager_only
 from mdq._inputs.optimisers import as_optimiser
 from mdq._inputs.sharding import as_mesh
 from mdq._methods.derivatives import hoist, refuse_result
 from mdq._methods.finish import finish
 from mdq._methods.placement import STEPS, count_points, place, posterior_for, require_room
 from mdq._methods.result import PointSet
-from mdq._pairwise.arrays import Numbers, is_traced
+from mdq._pairwise.arrays import Numbers
 from mdq._solvers.descent import Step
 from mdq._solvers.driver import LARGE, SMALL, Outcome, descend
 from mdq._solvers.fitting import Fit, Options
@@ -39,10 +40,9 @@ def _loosen(z: Numbers) -> Numbers:
     return z + jitter * (z.std(axis=0, keepdims=True) < CLUMP) * (len(z) > 1)
 
 
+@eager_only
 def _review(end: Outcome, result: PointSet) -> PointSet:
     """Warn of a run that went astray; and end the history on the points as they were rounded."""
-    if is_traced(result):
-        return result
     history = np.append(end.history[:-1], result.discrepancy)
     first, last = np.asarray(end.notes)
     relapsed = history[-1] > RELAPSE * history.min()
@@ -117,4 +117,5 @@ def svgd(
     work = SMALL if is_small(placement.k0, n, steps) else LARGE
     end = descend(step, z, steps, 1 + math.ceil(steps / RECORD_EVERY), "svgd", work=work)
     fit = Fit(placement.restore(end.params), np.full(n, 1 / n), end.history, end.converged)
-    return refuse_result(_review(end, finish(placement, fit, measured=True)), inputs, "svgd")
+    result = finish(placement, fit, measured=True)
+    return refuse_result(_review(end, result) or result, inputs, "svgd")

@@ -14,23 +14,23 @@ from mdq._checking.verdict import Evidence
 from mdq._defaults.kernels import for_known
 from mdq._discrepancy.assembly import enter, explain_nan, ready, zero_mean
 from mdq._discrepancy.default_kernels import for_herding, for_scores
-from mdq._discrepancy.problem import Problem, names_of, pose, scores_at
-from mdq._discrepancy.zero_mean import Features
+from mdq._discrepancy.problem import Problem, pose
+from mdq._discrepancy.zero_mean import Features, ZeroMean
 from mdq._inputs.checks import as_count, as_key, as_shares, namespace, warn
 from mdq._inputs.control import when
 from mdq._inputs.gradients import detach, refuse
-from mdq._inputs.host import centred
+from mdq._inputs.host import centred, eager_only
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.sharding import gather
 from mdq._methods.derivatives import hoist
 from mdq._methods.result import PointSet, point_set, with_reference
-from mdq._pairwise.arrays import Numbers, is_traced
+from mdq._pairwise.arrays import Numbers
 from mdq._sampling.clusters import pilot_of
 from mdq._sampling.tilting import NEGLIGIBLE, Tilted, tilt
 from mdq._solvers.landmarks import Pool, pool_of, pool_size, spread_rows, toward_all
 from mdq._solvers.thinning import Quotas, Search, eligible, own_means, pick, running, share_out
 from mdq._targets.density import Density, scores_of
-from mdq._targets.known import Empirical, Known
+from mdq._targets.known import Empirical
 from mdq._targets.sphere import Sphere
 from mdq.kernels import Energy, Kernel
 
@@ -57,7 +57,7 @@ class _Found(NamedTuple):
     indices: Numbers
     history: Numbers
     kernel: Kernel
-    source: tuple | None  # A known target, or rows and their weights, that the picks stand for.
+    source: tuple  # What the picks stand for: a known target or None, or rows and their weights.
     draws: Evidence | None = None  # To judge them by.
     run: Evidence | None = None  # The diagnostics of the chains that the draws came from.
     cause: str = ""  # What seems wrong with the scores.
@@ -65,6 +65,15 @@ class _Found(NamedTuple):
 
 def _rows(problem: Problem, indices: Numbers) -> Any:
     return jax.tree.map(lambda leaf: gather(leaf, indices), problem.rows)
+
+
+@eager_only
+def _warn_of_ksd(problem: Problem, shares: Numbers, k0: ZeroMean, indices: Numbers) -> None:
+    """Warn of what KSD cannot see in the picks, and of scores that it cannot use."""
+    equal = np.full(len(indices), 1 / len(indices))
+    warn_of_modes(k0, problem.x, problem.scores, gather(problem.x, indices), equal)
+    if problem.is_stein and not isinstance(problem.target, Sphere):
+        screen_scores(problem, shares)
 
 
 def _toward_target(problem: Problem, shares: Numbers, kernel: Any, search: Search) -> _Found:
@@ -75,13 +84,8 @@ def _toward_target(problem: Problem, shares: Numbers, kernel: Any, search: Searc
         draws = Evidence(target.points, target.weights) if isinstance(target, Empirical) else None
     k0 = ready(zero_mean(problem, kernel, search.mesh))
     indices, history = pick(k0, *enter(k0, problem), eligible(problem.x, shares, search), search)
-    if not is_traced(history):
-        equal = np.full(search.n, 1 / search.n)
-        warn_of_modes(k0, problem.x, problem.scores, gather(problem.x, indices), equal)
-        if problem.is_stein and not isinstance(target, Sphere):
-            screen_scores(problem, shares)
-    known = isinstance(target, Known) and not problem.is_stein
-    return _Found(indices, history, kernel, (target,) if known else None, draws)
+    _warn_of_ksd(problem, shares, k0, indices)
+    return _Found(indices, history, kernel, (problem.known_target,), draws)
 
 
 def _herd(
@@ -117,8 +121,9 @@ def _toward_itself(problem: Problem, shares: Numbers, kernel: Any, search: Searc
     return _Found(gather(pool.rows, indices), history, kernel, source, draws, run)
 
 
-def _warn_of_modes(tilted: Tilted, quotas: Quotas) -> None:
-    if not is_traced(tilted, quotas) and tilted.count > 1:
+@eager_only
+def _warn_of_quotas(tilted: Tilted, quotas: Quotas) -> None:
+    if tilted.count > 1:
         counts = -np.sort(-np.bincount(quotas.turns, minlength=int(tilted.count)))
         warn(
             f"the target has {len(counts)} separate modes, and scores cannot show their shares, "
@@ -131,11 +136,11 @@ def _warn_of_modes(tilted: Tilted, quotas: Quotas) -> None:
 def _toward_tilted(problem: Problem, shares: Numbers, kernel: Any, search: Search) -> _Found:
     """Herding toward the rows as their scores weight them, measured by KSD."""
     pool, n = pool_of(problem.x, shares, search), search.n
-    scores, (x, origin) = scores_at(problem, pool.rows, pool.x), centred(pool.x)
+    scores, (x, origin) = problem.scores_at(pool.rows, pool.x), centred(pool.x)
     pilot = pilot_of(x, scores, pool.weights)
     needed = n if pool.of_all is None else min(n, NEGLIGIBLE * len(x) / POOL_LUCK)
     tilted = tilt(x, scores, pool.weights, pilot, needed)
-    test, cause = examine_scores(pool.x, scores, pool.weights, lambda: names_of(problem))
+    test, cause = examine_scores(pool.x, scores, pool.weights, problem.flat_names)
     pool = pool._replace(weights=tilted.weights)
     quotas = jax.device_get(share_out(tilted.modes, tilted.weights, n))
 
@@ -155,7 +160,7 @@ def _toward_tilted(problem: Problem, shares: Numbers, kernel: Any, search: Searc
         indices, history = map(namespace(tries).stack, zip(*tries, strict=True))
         indices, history = (each[history[:, -1].argmin()] for each in (indices, history))
         explain_nan(history, k0, z, local)
-    _warn_of_modes(tilted, quotas)
+    _warn_of_quotas(tilted, quotas)
 
     # Of a long run, a row counts as burn-in if the next one in the pool does.
     size, xp = pool_size(len(shares), n), namespace(pool.rows)
@@ -266,13 +271,11 @@ def thin(
     indices, history = found.indices, found.history
     rows, equal = _rows(given, indices), np.full(n, 1 / n)
     # Rows that stand for the sample move with it. Nothing else follows a change of the inputs.
-    if method is not _toward_itself or is_traced(given.weights):
-        moved = given.weights if method is _toward_itself else inputs
-        rows = refuse(rows, moved, _NO_DERIVATIVE)
+    itself = method is _toward_itself
+    rows = refuse(rows, given.weights if itself else inputs, _NO_DERIVATIVE, alone=itself)
     history, kernel = refuse((history, found.kernel), inputs, _NO_DERIVATIVE, quiet=True)
     result = point_set(rows, equal, history[-1], kernel, history, True, indices, problem.labels)
-    if found.source is not None:
-        result = with_reference(result, *found.source)
+    result = with_reference(result, *found.source)
     if found.draws is None:
         return result
     check = check_picks(problem, indices, found.draws, found.run, found.cause)

@@ -13,9 +13,9 @@ from mdq._discrepancy.blocks import gram_block, tiling
 from mdq._discrepancy.problem import Problem, pose
 from mdq._inputs.checks import as_count, as_key, namespace
 from mdq._inputs.gradients import detach, refuse
-from mdq._inputs.host import ROUNDING, comparable
+from mdq._inputs.host import ROUNDING, comparable, to_host, to_python
 from mdq._inputs.limits import require_at_most
-from mdq._pairwise.arrays import Key, Points, compiled, compiled_hastily, is_traced, matmul, stream
+from mdq._pairwise.arrays import Key, Points, compiled, compiled_hastily, matmul, stream
 from mdq._pairwise.geometry import separations
 from mdq._pairwise.rows import quantile
 from mdq._pairwise.tiles import Side, row_sums
@@ -158,7 +158,7 @@ def mmd_test(
     first = pose(x, None, chains=chains, name="x").in_draw_order()
     second = pose(y, None, chains=chains, name="y", like=first.space).in_draw_order()
     x, y, kernel = detach(inputs := (first.x, second.x, kernel))
-    x, y = (a if is_traced(a) else np.asarray(a, float) for a in (x, y))
+    x, y = to_host(x, float), to_host(y, float)
     n, m = len(x), len(y)
     require_at_most("mmd_test", "the number of rows", n + m, MOST_ROWS, "pass subsamples")
     require_at_most("mmd_test", "rows × columns", x.size + y.size, MOST_NUMBERS, "pass fewer")
@@ -173,12 +173,9 @@ def mmd_test(
         problem = Problem(Empirical(pooled), first.space, None, pooled)
         k0, lengths, count = zero_mean(problem, kernel), np.ones(1), np.ones((), int)
         kernel, z = k0.kernel, enter(k0, problem, "the pooled rows of x and y")[0]
-    found = _combine(_squares(kernel, z, lengths, count, n, resamples, key), count)
+    found = to_host(_combine(_squares(kernel, z, lengths, count, n, resamples, key), count), float)
     if k0 is not None:
         explain_nan(found, k0, z, None, "x and y")
-    if not is_traced(found, inputs):
-        square, larger = np.asarray(found).tolist()
-        return MMDTest(square * n * m / (n + m), larger / (resamples + 1))
-    found = found * jnp.array([n * m / (n + m), 1 / (resamples + 1)], found.dtype)
-    found = jnp.where(jnp.isfinite(pooled).all(), found, jnp.nan)
-    return MMDTest(*refuse(found, inputs, "mmd_test has no derivative; differentiate mdq.mmd"))
+    square, larger = namespace(found).where((abs(pooled) < np.inf).all(), found, np.nan)
+    test = to_python(MMDTest(square * (n * m / (n + m)), larger / (resamples + 1)), inputs)
+    return refuse(test, inputs, "mmd_test has no derivative; differentiate mdq.mmd")

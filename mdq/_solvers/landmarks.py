@@ -14,12 +14,13 @@ from jaxtyping import Array, Float
 
 from mdq._discrepancy.blocks import gram_block
 from mdq._discrepancy.zero_mean import ZeroMean
-from mdq._inputs.checks import as_floats, namespace
+from mdq._inputs.checks import namespace
 from mdq._inputs.control import when
+from mdq._inputs.host import to_host, totals
 from mdq._inputs.progress import progress
 from mdq._inputs.sharding import gather
 from mdq._inputs.stages import staged
-from mdq._pairwise.arrays import Numbers, Points, Weights, compiled, compiled_hastily, is_traced
+from mdq._pairwise.arrays import Numbers, Points, Weights, compiled, compiled_hastily
 from mdq._pairwise.rows import systematic
 from mdq._pairwise.tiles import Side, times_weights
 from mdq._solvers.thinning import Search, eligible
@@ -112,8 +113,5 @@ def toward_all(k0: ZeroMean, x: Numbers, shares: Numbers, z: Numbers, weights: N
             means.append(_mean_at(k0, landmarks, some, shares[rows] * inside))
             jax.block_until_ready(means[-2])
             bar.update(part)
-    gaps = sum(as_floats(mean, "points") for mean in means)
-    change = as_floats(_interpolate(k0, landmarks, gaps), "points")
-    if is_traced(change):
-        return jnp.asarray(weights).at[marks].add(change)
-    return weights + np.bincount(marks, change, minlength=size)
+    change = _interpolate(k0, landmarks, sum(to_host(means, float)))
+    return weights + totals(marks, to_host(change, float), size)

@@ -10,6 +10,7 @@ from scipy.sparse import linalg
 from scipy.spatial import KDTree
 
 from mdq._discrepancy.zero_mean import Centred
+from mdq._inputs.host import eager_only
 from mdq._pairwise.arrays import compiled
 from mdq._pairwise.batches import map_rows
 from mdq._pairwise.tiles import take
@@ -47,6 +48,7 @@ def _matrix(system: System) -> sparse.csc_array | None:
     return (half + half.T).tocsc()
 
 
+@eager_only
 def solve_sparse(system: System, free: bool) -> Solution | None:
     """The solution with no bounds, or None if the matrix is not sparse."""
     held, b = np.asarray(system.held, float), np.asarray(system.b, float)

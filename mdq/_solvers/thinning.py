@@ -10,11 +10,11 @@ from jaxtyping import Array, Int
 from mdq._discrepancy.assembly import explain_nan
 from mdq._discrepancy.zero_mean import Centred, Features, ZeroMean, root
 from mdq._inputs.checks import namespace
-from mdq._inputs.host import copies_of, to_host
+from mdq._inputs.host import copies_of, surely, to_host
 from mdq._inputs.points import first_equal
 from mdq._inputs.sharding import scatter
 from mdq._inputs.stages import staged
-from mdq._pairwise.arrays import Key, Numbers, Weights, compiled, is_traced
+from mdq._pairwise.arrays import Key, Numbers, Weights, compiled
 from mdq._sampling.clusters import MOST_MODES
 from mdq._solvers.descent import FAILED
 from mdq._solvers.driver import LARGE, SMALL, run
@@ -67,8 +67,8 @@ class Quotas(NamedTuple):
 @staged
 def share_out(groups: Int[Array, " N"], weights: Weights, n: int) -> Quotas:
     """Turns for n picks, in proportion to each group's weight."""
-    totals = jax.ops.segment_sum(weights, groups, MOST_MODES)
-    return Quotas(groups, apportion(totals, jnp.zeros_like(totals), n))
+    shares = jax.ops.segment_sum(weights, groups, MOST_MODES)
+    return Quotas(groups, apportion(shares, jnp.zeros_like(shares), n))
 
 
 def eligible(x: Numbers, weights: Numbers, search: Search) -> Numbers:
@@ -129,7 +129,7 @@ def pick(
 ) -> tuple[Numbers, Numbers]:
     """The indices of the picks among the rows z; and the discrepancy of the first 1, 2, …, n."""
     n, (groups, turns) = search.n, quotas or (None, None)
-    if search.unique and not is_traced(allowed) and (distinct := int(allowed.sum())) < n:
+    if search.unique and surely((distinct := allowed.sum()) < n):
         raise ValueError(
             f"n is {n} but points has only {distinct} distinct rows; lower n, or drop unique"
         )
@@ -142,13 +142,12 @@ def pick(
     state = run(step, state, steps, "thin", work=SMALL if steps * z.size < SMALL_WORK else LARGE)
 
     indices, status, costs = jax.device_get((state.indices, state.status, state.costs))
-    xp = namespace(indices, status, costs)
     if search.sweeps or search.regularise or quotas:
         history = running(k0, state.chosen)
     else:  # Each cost was the pick's whole part in n² D², which spares a compilation.
         history = root(costs.astype(float).cumsum() / np.arange(1.0, n + 1) ** 2)
-    if search.batch and xp is np and np.isposinf(costs).any():
+    if search.batch and surely((costs == np.inf).any()):
         raise ValueError("batch is too small: one held no row that was still free; raise it")
-    history = xp.where(status == FAILED, np.nan, history)
+    history = namespace(status, history).where(status == FAILED, np.nan, history)
     explain_nan(history, k0, z, local)
     return _first_copies(offers, indices) if isinstance(step, LookingAhead) else indices, history
