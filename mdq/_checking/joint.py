@@ -10,15 +10,14 @@ from jaxtyping import Array, Float, Int
 
 from mdq._checking.margins import Moments
 from mdq._pairwise.arrays import Block, Points, Scalar, Weights, matmul
+from mdq._sampling.whitening import squared_distances
 
 WIDEST = 256  # No matrix has more coordinates on a side.
 TILE = 512
 
 
 def distances(x: Points, y: Float[Array, "m d"]) -> Block:
-    """|x_i − y_j| for rows of about unit scale, by one matrix product."""
-    squares = jnp.sum(x**2, axis=1)[:, None] + jnp.sum(y**2, axis=1) - 2 * matmul(x, y.T)
-    return jnp.sqrt(jnp.maximum(squares, 0))
+    return jnp.sqrt(squared_distances(x, y))
 
 
 def whiten(x: Points, y: Points, v: Weights, worth: Scalar) -> tuple[Points, Points]:

@@ -16,15 +16,13 @@ from mdq._discrepancy.quantiles import (
     Margins,
     Table,
 )
-from mdq._inputs.frame import Frame
 from mdq._pairwise.arrays import (
-    Points,
     Weights,
     matmul,
 )
 from mdq._pairwise.rows import systematic
 from mdq._pairwise.tiles import Side
-from mdq._sampling.whitening import FULL_DIMENSIONS
+from mdq._sampling.whitening import FULL_DIMENSIONS, exact_frame
 
 # Fitted to the eight families of benchmarks/families.py and the targets of benchmarks/hard.py.
 FOR_NORMAL = Costs((900.0, 30.0, 1.0), (0.1, 1.0), (10.0,), gaussian=True)
@@ -35,7 +33,6 @@ FLOOR = 40.0  # Over their number, about the draws' own D² from the target: no 
 # The radial terms see so many draws, and so many for each point, within so many pairs for a step.
 DRAWS, DRAWS_PER_POINT, PAIRS_PER_STEP = 2048, 20, 8e6
 SAMPLE_ROWS = 10_000  # A sample is itself the target, with no noise for a subsample to hide in.
-RIDGE = 1e-3  # Normal scores that are redundant are whitened as if they had this sd.
 WIDE_DRAWS = 1024  # In many dimensions, nearly all pairs are equally far apart.
 # Plain values are cut off past the quantile that n points reach, by so many times its distance
 # from the quantile with ten times the tail. A lognormal or Student tail is then all but whole,
@@ -57,16 +54,6 @@ def cut_off(table: Table, margins: Margins, n: int) -> tuple[Table, Array]:
     return table.clip(low, high) / jnp.where(high > low, high - low, 1), limits.T
 
 
-def whitening(scores: Points, weights: Weights) -> Frame:
-    """Unlike `sample_frame` it does not shrink, which would hide a thin direction from the fit."""
-    d, mean = scores.shape[1], matmul(weights, scores)
-    rows = jnp.sqrt(weights)[:, None] * (scores - mean[None])
-    if not 1 < d <= FULL_DIMENSIONS:
-        return Frame(mean, jnp.sqrt(jnp.sum(rows**2, axis=0) + RIDGE**2), d)
-    r = jnp.linalg.qr(jnp.vstack([rows, RIDGE * jnp.eye(d)]), mode="r")
-    return Frame(mean, r.T * jnp.sign(r.diagonal())[None], d)
-
-
 def centre_on(
     views: Views, weights: Weights, groups: int, margins: Array, n: int, mesh: Mesh | None
 ) -> tuple[Matched, Weights, Int[Array, " m"]]:
@@ -82,7 +69,7 @@ def centre_on(
     if most < count:  # Some rows stand for all once they are given their mean and covariance.
         order = jnp.argsort(z[:, 0]) if d == 1 else rows  # On a line they can be exact quantiles.
         rows, shares = order[systematic(weights[order], most)], jnp.full(most, 1 / most)
-        z = whitening(views.scores[rows], shares).whiten(views.scores[rows])
+        z = exact_frame(views.scores[rows], shares).whiten(views.scores[rows])
     bumps = jax.lax.map(
         lambda centre: bump(margins, centre).mean(axis=0), jnp.array(CENTRES.tolist())
     )

@@ -16,6 +16,7 @@ from scipy.special import ndtr
 from mdq._pairwise.arrays import Block, Points, Scalar, Weights, matmul, precision
 from mdq._pairwise.rows import subsample, systematic
 from mdq._sampling.diagnostics import sort
+from mdq._sampling.whitening import squared_distances
 
 TUNING_ROWS = 256  # Each step of the tuning is cubic in them, and more change little.
 MAIN_EFFECTS = 6  # Up to so many inputs, runs are dense enough to show fine detail in each alone.
@@ -78,8 +79,7 @@ class Kernel(NamedTuple):
     def __call__(self, a: Inputs, b: Inputs) -> Block:
         share, rates = jax.nn.sigmoid(self.blend)[None], jnp.exp(self.log_rates)[None]
         u, v = (share * rows.plain + (1 - share) * rows.warped for rows in (a, b))
-        x, y = u * rates, v * rates
-        squares = jnp.sum(x**2, axis=1)[:, None] + jnp.sum(y**2, axis=1)[None] - 2 * matmul(x, y.T)
+        squares = squared_distances(u * rates, v * rates)
         r, rough = jnp.sqrt(5 * jnp.maximum(squares, 1e-20)), jax.nn.sigmoid(self.roughness)
         bumps = rough * (1 + r + r**2 / 3) * jnp.exp(-r) + (1 - rough) * jnp.exp(-(r**2) / 10)
         for j, log_variance in enumerate(self.log_singles):

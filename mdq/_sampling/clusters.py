@@ -10,10 +10,16 @@ from jaxtyping import Array, Bool, Float, Int
 from mdq._inputs.frame import Frame
 from mdq._inputs.sharding import gather
 from mdq._inputs.stages import staged
-from mdq._pairwise.arrays import Block, Numbers, Points, Weights, matmul
+from mdq._pairwise.arrays import Numbers, Points, Weights, matmul
 from mdq._pairwise.batches import map_rows
 from mdq._pairwise.rows import first_copy, systematic
-from mdq._sampling.whitening import FULL_DIMENSIONS, bulk_weights, sample_frame, target_frame
+from mdq._sampling.whitening import (
+    FULL_DIMENSIONS,
+    bulk_weights,
+    sample_frame,
+    squared_distances,
+    target_frame,
+)
 
 # Rows that find the modes and their shapes: so many, and so many more for each row of a factor.
 PILOT_ROWS, PILOT_ROWS_PER_COORDINATE = 1500, 20
@@ -63,12 +69,6 @@ def pilot_of(x: Numbers, scores: Numbers, weights: Numbers) -> Pilot:
     rows = representatives(weights, PILOT_ROWS + PILOT_ROWS_PER_COORDINATE * d)
     x, scores = gather(x, rows), gather(scores, rows)
     return Pilot(rows, x, scores, *_shape(x, scores))  # pyright: ignore
-
-
-def squared_distances(a: Points, b: Float[Array, "m d"]) -> Block:
-    """Between each row of a and each of b."""
-    squares = jnp.sum(a * a, axis=1)[:, None] + jnp.sum(b * b, axis=1)[None]
-    return jnp.maximum(squares - 2 * matmul(a, b.T), 0)
 
 
 def _components(z: Points, s: Points, held: Bool[Array, " n"]) -> Int[Array, " n"]:

@@ -16,8 +16,8 @@ from mdq._inputs.control import loop
 from mdq._inputs.stages import staged
 from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights, matmul
 from mdq._pairwise.rows import first_copy, kish_size, subsample, systematic
-from mdq._sampling.clusters import SMALLEST_MODE, Pilot, find_modes, pilot_of, squared_distances
-from mdq._sampling.whitening import FULL_DIMENSIONS
+from mdq._sampling.clusters import SMALLEST_MODE, Pilot, find_modes, pilot_of
+from mdq._sampling.whitening import FULL_DIMENSIONS, squared_distances
 
 REACH = 2.5  # Rows beyond so many radii of a mode's bulk are too far out for a tilt to judge.
 OUTWARD = 0.25  # The reach doubles while this share of the scores there point outward.

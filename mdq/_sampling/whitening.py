@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 from scipy.special import chdtri
 
 from mdq._inputs.frame import Frame
-from mdq._pairwise.arrays import Points, Weights, matmul
+from mdq._pairwise.arrays import Block, Points, Weights, matmul
 from mdq._pairwise.rows import first_copy, kish_size, quantile, systematic
 
 FULL_DIMENSIONS = 300  # Past this, a full matrix costs more than the job, and the diagonal serves.
@@ -15,6 +15,7 @@ PULLS, GROWTHS = 6, 8  # Rounds of pulling outliers in, and of growing the bulk;
 LEAST_SCALE = 1e-3  # Of the mean deviation, for a column in which most rows are equal.
 CORE_SHARE, CORE_ROWS = 1 / 8, 5  # The core is an eighth of the rows, and five for each dimension.
 CORE_SEEDS = 32  # Places at which a core is tried.
+LEAST_SD = 1e-3  # Normal scores that are redundant are whitened as if they had this sd.
 
 Vector = Float[Array, " d"]
 Square = Float[Array, "d d"]
@@ -26,16 +27,21 @@ def _far(d: int) -> float:
     return float(chdtri(d, OUTLIER_CHANCE) / chdtri(d, 0.5))
 
 
-def _masked(x: Points, weights: Weights) -> Points:
+def masked(x: Points, weights: Weights) -> Points:
     """The rows, with a copy of a held one in place of each that has no weight."""
     return jnp.where(weights[:, None] > 0, x, x[jnp.argmax(weights)][None])
+
+
+def _triangular_factor(rows: Points, ridge: Vector) -> Square:
+    """The Cholesky factor of rowsᵀ rows + diag(ridge²), by QR, which needs half the digits."""
+    r = jnp.linalg.qr(jnp.vstack([rows, jnp.diag(ridge)]), mode="r")
+    return r.T * jnp.sign(r.diagonal())[None]
 
 
 def _moments(x: Points, weights: Weights, pull: Weights) -> tuple[Vector, Factor]:
     """The mean, and a factor of the covariance, of rows whose distances are multiplied by pull.
 
-    The covariance tends to its diagonal as rows become too few. The factor comes from a QR
-    decomposition of the rows, which needs half the digits that the covariance would.
+    The covariance tends to its diagonal as rows become too few.
     """
     d, eps, weights = x.shape[1], float(jnp.finfo(x.dtype).eps), weights / weights.sum()
     shares = weights * pull / jnp.sum(weights * pull)
@@ -51,12 +57,17 @@ def _moments(x: Points, weights: Weights, pull: Weights) -> tuple[Vector, Factor
     if not 1 < d <= FULL_DIMENSIONS:
         return mean, scale
     shrink = jnp.clip((d / kish_size(weights)) ** 2, max(1e-9, (1e3 * eps) ** 2), 1 - eps)
-    ridge = jnp.diag(jnp.sqrt(jnp.where(varies, shrink, 1)))
-    r = jnp.linalg.qr(jnp.vstack([u * (jnp.sqrt(1 - shrink) / norms)[None], ridge]), mode="r")
-    return mean, scale[:, None] * r.T * jnp.sign(r.diagonal())[None]
+    rows, ridge = u * (jnp.sqrt(1 - shrink) / norms)[None], jnp.sqrt(jnp.where(varies, shrink, 1))
+    return mean, scale[:, None] * _triangular_factor(rows, ridge)
 
 
-def _distances(x: Points, mean: Vector, factor: Factor) -> Weights:
+def squared_distances(a: Points, b: Float[Array, "m d"]) -> Block:
+    """|a_i − b_j|² by one matrix product, for rows of about unit scale."""
+    squares = jnp.sum(a * a, axis=1)[:, None] + jnp.sum(b * b, axis=1)[None]
+    return jnp.maximum(squares - 2 * matmul(a, b.T), 0)
+
+
+def _mahalanobis(x: Points, mean: Vector, factor: Factor) -> Weights:
     """Squared Mahalanobis distances."""
     if factor.ndim == 1:
         return jnp.sum(((x - mean[None]) / factor[None]) ** 2, axis=1)
@@ -70,7 +81,7 @@ def _robust_moments(x: Points, weights: Weights) -> tuple[Vector, Factor]:
 
     def reweigh(pull: Weights, _: None) -> tuple[Weights, tuple[Vector, Factor]]:
         moments = _moments(x, weights, pull)
-        distances = _distances(x, *moments)
+        distances = _mahalanobis(x, *moments)
         limit = 2 * _far(x.shape[1]) * quantile(distances, distinct.astype(x.dtype), 0.51) + 1e-12
         return jnp.sqrt(limit / jnp.clip(distances, limit, 1e30)), moments
 
@@ -80,9 +91,18 @@ def _robust_moments(x: Points, weights: Weights) -> tuple[Vector, Factor]:
 
 def sample_frame(x: Points, weights: Weights, *, robust: bool = True) -> Frame:
     """The frame of the rows' weighted mean and covariance; if robust, with outliers pulled in."""
-    x = _masked(x, weights)
+    x = masked(x, weights)
     moments = _robust_moments(x, weights) if robust else _moments(x, weights, jnp.ones(len(x)))
     return Frame(*moments, x.shape[1])
+
+
+def exact_frame(scores: Points, weights: Weights) -> Frame:
+    """The frame of normal scores. It does not shrink, which would hide a thin direction."""
+    d, mean = scores.shape[1], matmul(weights, scores)
+    rows = jnp.sqrt(weights)[:, None] * (scores - mean[None])
+    if not 1 < d <= FULL_DIMENSIONS:
+        return Frame(mean, jnp.sqrt(jnp.sum(rows**2, axis=0) + LEAST_SD**2), d)
+    return Frame(mean, _triangular_factor(rows, jnp.full(d, LEAST_SD)), d)
 
 
 def _eigen_roots(matrix: Square) -> tuple[Vector, Square]:
@@ -111,9 +131,9 @@ def target_frame(x: Points, scores: Points, weights: Weights) -> Frame:
     The geometric mean of Cov(x) and Cov(score)⁻¹ is exactly a normal target's covariance, from
     any d + 1 points in general position. A coordinate whose score is constant keeps its own scale.
     """
-    d, frame, scores = x.shape[1], sample_frame(x, weights), _masked(scores, weights)
+    d, frame, scores = x.shape[1], sample_frame(x, weights), masked(scores, weights)
     steady = jnp.ptp(scores, axis=0) == 0
-    z = frame.whiten(_masked(x, weights))
+    z = frame.whiten(masked(x, weights))
     local = frame.whiten_scores(scores - scores[:1])
     spread = _robust_moments(jnp.where(steady[None], -z, local), weights)[1]
     if spread.ndim == 1:
@@ -132,7 +152,7 @@ def bulk_weights(x: Points, scores: Points, weights: Weights) -> Weights:
     """
     given, d = weights, x.shape[1]
     x, scores, weights = jax.lax.stop_gradient(
-        (_masked(x, weights), _masked(scores, weights), weights / weights.sum())
+        (masked(x, weights), masked(scores, weights), weights / weights.sum())
     )
     fewest = CORE_ROWS * (min(d, FULL_DIMENSIONS) + 2) / kish_size(weights)
     share = jnp.clip(fewest, CORE_SHARE, 1)
@@ -149,7 +169,7 @@ def bulk_weights(x: Points, scores: Points, weights: Weights) -> Weights:
 
     def grow(step: Array, kept: Weights) -> Weights:
         """Two steps that only reshape the core, and then steps that take in all but far rows."""
-        distances = _distances(u, *_moments(u, kept, jnp.ones(len(u))))
+        distances = _mahalanobis(u, *_moments(u, kept, jnp.ones(len(u))))
         among, q = jnp.where(step < 2, weights, kept), jnp.where(step < 2, share, 0.5)
         limit = quantile(distances, among, q) * jnp.where(step < 2, 1, _far(d))
         return jnp.where(distances <= limit, weights, 0)

@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mdq._pairwise.arrays import Numbers, Points, Weights
+from mdq._sampling.whitening import squared_distances
 
 Unknown = TypeVar("Unknown")
 Coefficients: TypeAlias = tuple[Float[Array, "shared d"], Float[Array, "own d"]]
@@ -45,8 +46,7 @@ def _landmarks(d: int) -> tuple[np.ndarray, np.ndarray]:
 def _shared(u: Points) -> tuple[Array, Array, Array, Array]:
     """1, u, squares (a · u)² and bumps (1 + |u − c|²/d)^(−1/2)."""
     (n, d), (directions, centres) = u.shape, _landmarks(u.shape[1])
-    distances = jnp.sum(u**2, 1, keepdims=True) - 2 * u @ centres.T + np.sum(centres**2, 1)
-    bumps = jax.lax.rsqrt(1 + abs(distances) / d)
+    bumps = jax.lax.rsqrt(1 + squared_distances(u, jnp.asarray(centres, u.dtype)) / d)
     return jnp.ones((n, 1)), u[:, : d * (d <= MOST_LINEAR)], (u @ directions.T) ** 2, bumps
 
 

@@ -14,14 +14,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Int
 
-from mdq._discrepancy.centring import (
-    BESIDE_KEPT,
-    FOR_NORMAL,
-    centre_on,
-    cut_off,
-    spread_scores,
-    whitening,
-)
+from mdq._discrepancy.centring import BESIDE_KEPT, FOR_NORMAL, centre_on, cut_off, spread_scores
 from mdq._discrepancy.matched import CENTRES, Matched, Views
 from mdq._discrepancy.quantiles import (
     Margins,
@@ -47,7 +40,7 @@ from mdq._pairwise.arrays import (
 )
 from mdq._pairwise.rows import first_copy
 from mdq._sampling.qmc import scramble
-from mdq._sampling.whitening import FULL_DIMENSIONS
+from mdq._sampling.whitening import FULL_DIMENSIONS, exact_frame, masked
 from mdq._solvers.driver import LARGE, MODERATE, Outcome, minimise
 from mdq._solvers.herding import apportion, herd
 
@@ -170,13 +163,15 @@ def _repeated(x: Numbers) -> Array:
 
 
 def _herd(
-    k0: Matched, means: Weights, modes: Array, shares: Array, kept: Views | None, n: int, key: Key
+    k0: Matched, means: Weights, modes: Array | None, kept: Views | None, n: int, key: Key
 ) -> tuple[Int[Array, " n"], Array]:
     """n of k₀'s draws, each lowering D² most in the mode whose turn it is; and which are repeats.
 
     Points cannot pass between modes later, so each mode gets its share now.
     """
     assert k0.draws is not None
+    shares = jnp.ones(1) if modes is None else k0.moments[2].share[:, 0]
+    modes = jnp.where(k0.draws.weights > 0, 0, 1) if modes is None else modes
     draws, members = k0.draws.features, modes[None] == jnp.arange(len(shares))[:, None]
     cost, seats = k0.centred_diagonal(means), jnp.zeros(len(shares))
     if kept is not None:
@@ -194,6 +189,30 @@ def _herd(
     return picks, first_turns[picks] < jnp.arange(n)
 
 
+def _with_given(x: Points, weights: Weights, options: Options) -> Points:
+    """The draws, then the kept points, then those of init."""
+    given = [rows for rows in (options.kept, options.init) if rows is not None]
+    return jnp.vstack([masked(x, weights), *given])
+
+
+def _begin(
+    views: Views, weights: Weights, groups: int, spread: Array, worth: int, options: Options
+) -> tuple[Matched, Views | None, Int[Array, " n"], Points]:
+    """From the rows of `_with_given`: k₀, the kept points, the starting rows and their u."""
+    count, n, held = len(weights), options.n, options.total - options.n
+    drawn = jax.tree.map(lambda a: a[:count], views)
+    kept = jax.tree.map(lambda a: a[count : count + held], views) if held else None
+    k0, means, rows = centre_on(drawn, weights, groups, spread, worth, options.mesh)
+    if options.init is None:
+        modes = None if views.modes is None else views.modes[rows]
+        picks, repeated = _herd(k0, means, modes, kept, n, options.key)
+        rows = rows[picks]
+    else:
+        rows, repeated = count + held + jnp.arange(n), _repeated(options.init)
+    u = views.z if views.local is None else views.local
+    return k0, kept, rows, _nudged(u[rows], repeated, options.key)
+
+
 # A posterior's draws
 
 _margins_of = staged(margins_of)
@@ -208,32 +227,26 @@ def _set_out(
     options: Options,
 ) -> tuple[_Objective, Points]:
     """The objective, and the starting points in their modes' coordinates."""
-    (x, weights, modes), (n, key, *_, mesh, init, kept) = draws, options
-    count, held = len(x), 0 if kept is None else len(kept)
-    x = jnp.where(weights[:, None] > 0, x, x[jnp.argmax(weights)][None])
-    modes = jnp.where(weights > 0, modes, modes[jnp.argmax(weights)])
-    if given := [rows for rows in (kept, init) if rows is not None]:
-        modes = jnp.concatenate([modes, charts.locate(jnp.vstack(given)).astype(modes.dtype)])
-        x = jnp.vstack([x, *given])
-    scores, (plain, limits) = to_scores(margins.knots, x), cut_off(plain, margins, n + held)
-    frame = whitening(scores[:count], weights)
-    u = charts.pull(x, modes)
-    views = Views(frame.whiten(scores), scores, from_scores(plain, scores), u, modes)
+    (x, weights, modes), count = draws, len(draws[0])
+    x, modes = (
+        _with_given(x, weights, options),
+        jnp.where(weights > 0, modes, modes[weights.argmax()]),
+    )
+    if len(x) > count:
+        modes = jnp.concatenate([modes, charts.locate(x[count:]).astype(modes.dtype)])
+    scores, (plain, limits) = to_scores(margins.knots, x), cut_off(plain, margins, options.total)
+    frame = exact_frame(scores[:count], weights)
+    views = Views(
+        frame.whiten(scores), scores, from_scores(plain, scores), charts.pull(x, modes), modes
+    )
     spread = spread_scores(lambda x: to_scores(margins.knots, x), margins)
-    drawn = jax.tree.map(lambda a: a[:count], views)
-    worth = n + 3 * held  # To improve on kept points takes finer draws than they had.
-    k0, means, rows = centre_on(drawn, weights, charts.capacity, spread, worth, mesh)
-    kept = jax.tree.map(lambda a: a[count : count + held], views) if held else None
-    if init is None:
-        picks, repeated = _herd(k0, means, modes[rows], k0.moments[2].share[:, 0], kept, n, key)
-        rows = rows[picks]
-    else:
-        rows, repeated = count + held + jnp.arange(n), _repeated(init)
+    worth = 3 * options.total - 2 * options.n  # To improve on kept points takes finer draws.
+    k0, kept, rows, u = _begin(views, weights, charts.capacity, spread, worth, options)
     # A small mode far away looks like an excursion, but the sampler has weighed it.
     small = k0.moments[2].share[modes[rows]] < SMALL_MODE
     limits = jnp.where(small[None], margins.ordered.T[np.array([0, -1]), None], limits[:, None])
     lens = _Lens(frame, plain, limits, charts, margins.knots)
-    return _Objective(k0, lens, kept, modes[rows]), _nudged(u[rows], repeated, key)
+    return _Objective(k0, lens, kept, modes[rows]), u
 
 
 @compiled_hastily
@@ -292,26 +305,13 @@ def _set_out_in_scores(
     x: Points, weights: Weights, margins: Margins, options: Options
 ) -> tuple[_Objective, Points]:
     """The objective, and the starting points in whitened normal scores."""
-    (n, key, *_, mesh, init, kept), count = options, len(x)
-    held = 0 if kept is None else len(kept)
-    x = jnp.where(weights[:, None] > 0, x, x[jnp.argmax(weights)][None])
-    x = jnp.vstack([x, *(rows for rows in (kept, init) if rows is not None)])
-    scores, (plain, limits) = _scores_in(margins, x), cut_off(margins.knots, margins, n + held)
-    frame = whitening(scores[:count], weights)
+    scores = _scores_in(margins, _with_given(x, weights, options))
+    plain, limits = cut_off(margins.knots, margins, options.total)
+    frame = exact_frame(scores[: len(x)], weights)
     views = Views(frame.whiten(scores), scores, from_scores(plain, scores))
     spread = spread_scores(lambda x: rank_scores(margins.ordered, x), margins)
-    drawn = jax.tree.map(lambda a: a[:count], views)
-    k0, means, rows = centre_on(drawn, weights, 1, spread, n + held, mesh)
-    kept = jax.tree.map(lambda a: a[count : count + held], views) if held else None
-    if init is None:
-        modes = jnp.where(k0.draws.weights > 0, 0, 1)  # pyright: ignore
-        picks, repeated = _herd(k0, means, modes, jnp.ones(1), kept, n, key)
-        rows = rows[picks]
-    else:
-        rows, repeated = count + held + jnp.arange(n), _repeated(init)
-    return _Objective(k0, _Lens(frame, plain, limits[:, None]), kept), _nudged(
-        views.z[rows], repeated, key
-    )
+    k0, kept, _, z = _begin(views, weights, 1, spread, options.total, options)
+    return _Objective(k0, _Lens(frame, plain, limits[:, None]), kept), z
 
 
 def _flattened(rows: Points, weights: Weights) -> Callable[[Points], Points]:
