@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from mdq._pairwise.arrays import Columns, Scalar, Weights, matmul
 from mdq._sampling.diagnostics import PerCoordinate
 
-Table = Float[Array, "d k"]  # Each coordinate of some equally weighted draws, sorted.
+Ordered = Float[Array, "d k"]  # Each coordinate of some equally weighted draws, sorted.
 
 UNSEEN = 3.3  # The normal score of any other value of a constant: about one draw in 2,000.
 CUTS = np.linspace(-2.4, 2.4, 14)  # Normal scores that end intervals. None is a likely tie's, as 0.
@@ -43,7 +43,7 @@ def standardised(central: Float[Array, "4 d"], unseen: PerCoordinate | float = 0
     return Moments(mean, sd, third / second / sd, (fourth + unseen * UNSEEN**4) / second**2)
 
 
-def normal_scores(x: Columns, table: Table) -> Columns:
+def normal_scores(x: Columns, table: Ordered) -> Columns:
     """Φ⁻¹ of the table's CDF, which is linear between the middles of its values' masses."""
     k = table.shape[1]
 
@@ -101,7 +101,7 @@ class Tails(NamedTuple):
         return self.start + self.scale * jnp.expm1(jnp.minimum(self.power * steps, 40))
 
 
-def tails(table: Table) -> Tails:
+def tails(table: Ordered) -> Tails:
     """Hill's (1975) estimates. The lower tail is that of −x."""
     rows = table.shape[1]
     k = min(max(int(TAIL * rows), 16), (rows - 1) // 3)

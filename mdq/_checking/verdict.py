@@ -98,7 +98,7 @@ def judge_draws(evidence: Evidence, n: int, *, lenient: bool = False) -> Flags:
     return flags
 
 
-class _Margins(NamedTuple):
+class _MarginalErrors(NamedTuple):
     x: Points  # The points and some draws, in centred normal scores.
     y: Points
     law: margins.Moments
@@ -113,9 +113,9 @@ class _Margins(NamedTuple):
     extremes: Float[Array, "2 d"]
 
 
-def _margins(
+def _marginal_errors(
     x: Points, y: Points, worth: PerCoordinate, w: Weights, v: Weights, rows: tuple[Array, Array]
-) -> _Margins:
+) -> _MarginalErrors:
     """Compare each coordinate. rows are those for the CDFs, and those for joint measures."""
     n, origin = len(x), y[rows[0][0]]
     x, y = (x - origin).T, jnp.where(v > 0, (y - origin).T, 0)
@@ -139,7 +139,7 @@ def _margins(
     inside = matmul(jnp.clip(x, low[:, None], high[:, None]), w)
     x = jnp.where(w != 0, x, 0)
     centre, scores = jnp.stack([plain.mean, -plain.mean]), (scores - law.mean[:, None]).T
-    return _Margins(
+    return _MarginalErrors(
         scores[:n],
         scores[n + rows[1]],
         law,
@@ -155,7 +155,7 @@ def _margins(
 
 
 def _marginal_faults(
-    found: _Margins, n: int, rows: int, noise: PerCoordinate, *, lenient: bool
+    found: _MarginalErrors, n: int, rows: int, noise: PerCoordinate, *, lenient: bool
 ) -> dict[str, Float[Array, "2 d"]]:
     """For each kind of fault, its size over its limit in each coordinate, and a figure to show."""
     d, law = len(noise), found.law
@@ -212,7 +212,9 @@ def judge(x: Points, weights: Weights, evidence: Evidence, lenient: bool = False
     most = int(np.clip(JOINT_NUMBERS / d, TABLE, max(JOINT_ROWS, min(1e8 / n, 10 * n))))
     rows, u = (jnp.arange(m), v) if m <= most else (some(most), jnp.full(most, 1 / most, v.dtype))
     tabled = some(int(np.clip(TABLE_NUMBERS / d, TABLE, 8 * TABLE)))
-    found = by_columns(lambda x, y, worth: _margins(x, y, worth, w, v, (tabled, rows)), x, y, worth)
+    found = by_columns(
+        lambda x, y, worth: _marginal_errors(x, y, worth, w, v, (tabled, rows)), x, y, worth
+    )
     coordinates = _marginal_faults(found, n, len(tabled), 1 / worth, lenient=lenient)
 
     noise = jnp.mean(1 / worth)

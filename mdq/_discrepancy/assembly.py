@@ -1,7 +1,7 @@
 """From a problem and a kernel to a k₀ and points in its frame; and the causes of a NaN there."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +48,9 @@ def _host_centre(problem: Problem, kernel: Kernel) -> Numbers:
     return np.where(far, middle, 0).astype(np.float32).astype(float)
 
 
-def zero_mean(problem: Problem, kernel: Any, mesh: Any = None, *, stein: bool = False) -> ZeroMean:
+def zero_mean(
+    problem: Problem, kernel: Callable, mesh: object = None, *, stein: bool = False
+) -> ZeroMean:
     """The problem's k₀: by Stein's operator if it has a score or stein is set, else by centring."""
     kernel, target, mesh = as_kernel(kernel), problem.target, as_mesh(mesh)
     d = problem.x.shape[1]

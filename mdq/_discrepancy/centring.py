@@ -10,7 +10,15 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Int
 from scipy.special import ndtri
 
-from mdq._discrepancy.matched import CENTRES, NORMAL_BUMPS, Costs, Matched, Moments, Views, bump
+from mdq._discrepancy.matched import (
+    CENTRES,
+    NORMAL_BUMPS,
+    Coordinates,
+    Costs,
+    GroupMoments,
+    Matched,
+    bump,
+)
 from mdq._discrepancy.quantiles import (
     LEVELS,
     Margins,
@@ -55,26 +63,26 @@ def cut_off(table: Table, margins: Margins, n: int) -> tuple[Table, Array]:
 
 
 def centre_on(
-    views: Views, weights: Weights, groups: int, margins: Array, n: int, mesh: Mesh | None
+    at: Coordinates, weights: Weights, groups: int, margins: Array, n: int, mesh: Mesh | None
 ) -> tuple[Matched, Weights, Int[Array, " m"]]:
     """k₀ for weighted draws; the means that herding needs; and the rows that its radial terms see.
 
     margins holds equally likely normal scores of each coordinate, or NaN if they are normal.
     """
-    (count, d), rows = views.z.shape, jnp.arange(len(weights))
-    fewest = SAMPLE_ROWS if views.local is None else DRAWS
+    (count, d), rows = at.z.shape, jnp.arange(len(weights))
+    fewest = SAMPLE_ROWS if at.local is None else DRAWS
     fewest = fewest if d <= FULL_DIMENSIONS else WIDE_DRAWS
     most = int(np.clip(DRAWS_PER_POINT * n, fewest, max(PAIRS_PER_STEP // n, 4 * n)))
-    z, shares = views.z, weights
+    z, shares = at.z, weights
     if most < count:  # Some rows stand for all once they are given their mean and covariance.
         order = jnp.argsort(z[:, 0]) if d == 1 else rows  # On a line they can be exact quantiles.
         rows, shares = order[systematic(weights[order], most)], jnp.full(most, 1 / most)
-        z = exact_frame(views.scores[rows], shares).whiten(views.scores[rows])
+        z = exact_frame(at.scores[rows], shares).whiten(at.scores[rows])
     bumps = jax.lax.map(
         lambda centre: bump(margins, centre).mean(axis=0), jnp.array(CENTRES.tolist())
     )
     bumps = jnp.where(jnp.isnan(bumps), NORMAL_BUMPS[:, None], bumps)
-    moments = [Moments.of(x, weights, modes, groups) for x, modes in views.each()]
+    moments = [GroupMoments.of(x, weights, modes, groups) for x, modes in at.each()]
     k0 = Matched(FOR_DRAWS.in_dimension(d), Side(z.T, shares), jnp.zeros(()), bumps, moments, mesh)
     means = k0.means_at_draws()
     total = matmul(shares, means) + FLOOR / max(len(z), fewest)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +22,12 @@ _REGISTERED: dict[tuple, dict[str, Callable | None]] = {}
 
 
 def register_embedding(
-    kernel: Any, target: type, *, mean: Callable, total: Callable, cross: Callable | None = None
+    kernel: type | Callable,
+    target: type,
+    *,
+    mean: Callable,
+    total: Callable,
+    cross: Callable | None = None,
 ) -> None:
     """Teach `mmd` and the Build functions the closed forms of a kernel and a target.
 

@@ -5,9 +5,9 @@ With s the normal scores of a point, z their whitened form, and t = |z − z′|
     k = Σ_ℓ a_ℓ exp(−t/2ℓ²)  +  Σ_j Σ_ℓ b_ℓ exp(−(s_j − s′_j)²/2ℓ²)  +  Σ c f(x) f(x′),
 
 centred on weighted draws, or exactly on a normal law. The features f are each coordinate and its
-square, in three views: in normal scores, which exist for any tails; in the user's own values; and
-in the sampler's coordinates within each mode, where a ridge is as wide as it is long. Without
-them, points shrink toward the centre, the more so in many dimensions.
+square, taken three ways: in normal scores, which exist for any tails; in the user's own values;
+and in the sampler's coordinates within each mode, where a ridge is as wide as it is long.
+Without them, points shrink toward the centre, the more so in many dimensions.
 """
 
 import math
@@ -25,9 +25,7 @@ from mdq._pairwise.arrays import Block, Columns, Numbers, Points, Scalar, Weight
 from mdq._pairwise.devices import by_platform
 from mdq._pairwise.tiles import Side, Tiling, pair_sum, times_weights
 
-WIDEST = (
-    2.0  # Each further lengthscale is half the last, so that each term is a power of the first.
-)
+WIDEST = 2.0  # Each further lengthscale is half the last, so each term is a power of the first.
 STIFF = 20  # Past so many coordinates, correlated margins and moments would stall the descent.
 # A Gaussian kernel on a line is a sum over bumps. These give lengthscales of 0.3 and 1.
 BUMP, CENTRES = 0.3, np.linspace(-3.6, 3.6, 25)
@@ -38,7 +36,7 @@ class Costs(NamedTuple):
 
     radial: tuple[Numbers | float, ...]  # From the widest down.
     margins: tuple[Numbers | float, Numbers | float]  # The narrow and the wide.
-    moments: tuple[Numbers | float, ...]  # One for each view.
+    moments: tuple[Numbers | float, ...]  # One for each kind of coordinates.
     # Only a closed form needs true Gaussians. Rational quadratics near them take half the time.
     gaussian: bool = False
 
@@ -51,7 +49,7 @@ class Costs(NamedTuple):
         return Costs(radial, margins, tuple(share * c for c in self.moments), self.gaussian)
 
 
-class Views(NamedTuple):
+class Coordinates(NamedTuple):
     """Rows in each of the coordinates that the kernel looks at."""
 
     z: Points
@@ -61,9 +59,9 @@ class Views(NamedTuple):
     modes: Int[Array, " n"] | None = None
 
     def each(self) -> list[tuple[Points, Int[Array, " n"] | None]]:
-        """The views whose moments are held, with the group of each row."""
-        views = (self.scores, None), (self.plain, None), (self.local, self.modes)
-        return [(rows, groups) for rows, groups in views if rows is not None]
+        """The coordinates whose moments are held, with the group of each row."""
+        kinds = (self.scores, None), (self.plain, None), (self.local, self.modes)
+        return [(rows, groups) for rows, groups in kinds if rows is not None]
 
 
 def _by_group(weights: Weights, groups: Int[Array, " n"] | None, count: int) -> Array:
@@ -77,7 +75,7 @@ def _own(table: Array, groups: Int[Array, " n"] | None) -> Array:
     return table if groups is None else table[groups]
 
 
-class Moments(NamedTuple):
+class GroupMoments(NamedTuple):
     """The means and variances of some columns, within each group of rows."""
 
     mean: Float[Array, "groups d"]
@@ -86,7 +84,7 @@ class Moments(NamedTuple):
     share: Float[Array, "groups 1"]
 
     @staticmethod
-    def of(x: Points, weights: Weights, groups: Array | None, count: int) -> "Moments":
+    def of(x: Points, weights: Weights, groups: Array | None, count: int) -> "GroupMoments":
         members = _by_group(weights, groups, count)
         share = jnp.maximum(members.sum(axis=1, keepdims=True), 1e-9)
         mean = matmul(members, x) / share
@@ -94,7 +92,7 @@ class Moments(NamedTuple):
         inverse = jnp.where(variance > 1e-10, jax.lax.rsqrt(variance), 0)
         standard = (x - _own(mean, groups)) * _own(inverse, groups)
         kurtosis = matmul(members, standard.clip(-1e4, 1e4) ** 4) / share
-        return Moments(mean, inverse, jnp.maximum(kurtosis - 1, 2), share)
+        return GroupMoments(mean, inverse, jnp.maximum(kurtosis - 1, 2), share)
 
     def squared(self, x: Points, weights: Weights, groups: Array | None) -> Scalar:
         """The mean over columns of the squared errors, in units of one draw's."""
@@ -160,14 +158,14 @@ class Matched(eqx.Module):
     draws: Side | None
     total: Scalar  # E k(Y, Y′) of the curved part, and the draws' own squared error.
     bumps: Float[Numbers, "centres d"]
-    moments: list[Moments]
+    moments: list[GroupMoments]
     mesh: Mesh | None = eqx.field(static=True)
 
     @classmethod
     def of_normal(cls, costs: Costs, d: int, mesh: Mesh | None) -> "Matched":
         one = jnp.ones((1, d))
         total = _under_normal(costs, jnp.zeros(()), 2.0, d)
-        moments = [Moments(0 * one, one, 2 * one, one[:, :1])]
+        moments = [GroupMoments(0 * one, one, 2 * one, one[:, :1])]
         return cls(costs, None, total, NORMAL_BUMPS[:, None] * one, moments, mesh)
 
     @property
@@ -191,9 +189,9 @@ class Matched(eqx.Module):
         assert self.draws is not None
         return -2 * (means + _tangent(self.costs)[1] * jnp.mean(self.draws.features**2, axis=0))
 
-    def squared(self, views: Views, weights: Weights) -> Scalar:
+    def squared(self, at: Coordinates, weights: Weights) -> Scalar:
         """D², for weights that sum to one."""
-        z, costs, d = views.z, self.costs, views.z.shape[1]
+        z, costs, d = at.z, self.costs, at.z.shape[1]
         tile, rows = eqx.Partial(_block, costs), Side(z.T, weights)
         if self.draws is None:
             across = matmul(weights, _under_normal(costs, jnp.sum(z * z, axis=1), 1.0, d))
@@ -201,10 +199,8 @@ class Matched(eqx.Module):
             across = pair_sum(tile, rows, self.draws, self.tiling)
         value = pair_sum(tile, rows, None, self.tiling) - 2 * across + self.total
         value -= 2 * _tangent(costs)[1] * jnp.mean(matmul(weights, z) ** 2)
-        errors = matmul(bump(views.scores.T[None], CENTRES[:, None, None]), weights) - self.bumps
+        errors = matmul(bump(at.scores.T[None], CENTRES[:, None, None]), weights) - self.bumps
         value += jnp.sum(errors * matmul(_between_bumps(*costs.margins), errors))
-        for cost, moments, (x, groups) in zip(
-            costs.moments, self.moments, views.each(), strict=False
-        ):
+        for cost, moments, (x, groups) in zip(costs.moments, self.moments, at.each(), strict=False):
             value += cost * moments.squared(x, weights, groups)
         return value

@@ -1,8 +1,8 @@
 """The door: from a user's points, target and scores to flat, checked arrays."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -137,7 +137,7 @@ def finite_scores(scores: Numbers, rows: Numbers) -> Numbers:
     return unless(~good.all(), scores, lambda: BAD_SCORE.format("points", rows[good.argmin()]))
 
 
-def _as_target(target: Any) -> PyTree:
+def _as_target(target: PyTree) -> PyTree:
     """A target, from a target or a sample. Functions and None are left as they are."""
     if target is None or isinstance(target, Density | Known) or is_registered(target):
         return target
@@ -150,13 +150,13 @@ def _as_target(target: Any) -> PyTree:
 
 
 def pose(
-    points: Any,
-    target: Any,
-    scores: Any = None,
+    points: PyTree,
+    target: PyTree,
+    scores: PyTree = None,
     *,
     chains: bool = False,
     name: str = "points",
-    weights: Any = _UNWEIGHTED,
+    weights: PyTree = _UNWEIGHTED,
     ordered: bool = False,
     own_scores: bool = False,
     like: Space | None = None,
@@ -205,7 +205,7 @@ def pose(
     return problem._replace(weights=weights, record=given.record)
 
 
-def pose_draws(draws: Any, space: Space, name: str = "draws") -> Problem:
+def pose_draws(draws: PyTree, space: Space, name: str = "draws") -> Problem:
     """A run's draws of the coordinates of a free space, in draw order. The run may hold more."""
     space = dataclasses.replace(space, named=isinstance(space.position, Mapping))
     given, rows = read_model_points(draws, name, space)
@@ -215,7 +215,7 @@ def pose_draws(draws: Any, space: Space, name: str = "draws") -> Problem:
     return problem.in_draw_order()
 
 
-def _pose_for_density(points: Any, target: Density, name: str) -> tuple[Given, Problem]:
+def _pose_for_density(points: PyTree, target: Density, name: str) -> tuple[Given, Problem]:
     space = target.space
     given, coordinates = read_model_points(points, name, space)
     problem = Problem(target, space, given.rows, labels=space.labels or given.labels)
@@ -229,7 +229,7 @@ def _pose_for_density(points: Any, target: Density, name: str) -> tuple[Given, P
 
 
 def _pose_freely(
-    points: Any, target: PyTree, scores: Any, chains: bool, name: str, like: Space | None
+    points: PyTree, target: PyTree, scores: PyTree, chains: bool, name: str, like: Space | None
 ) -> tuple[Given, Problem]:
     theirs = target.space if isinstance(target, Known) else like
     given = read_points(
@@ -245,7 +245,7 @@ def _pose_freely(
     return given, Problem(target, space, rows, x, scores, labels=labels)
 
 
-def _density_of_list(function: Any, points: Any, name: str) -> Density | None:
+def _density_of_list(function: Callable, points: PyTree, name: str) -> Density | None:
     """A list of dicts is one point's own form, and not chains, if the log-density takes it."""
     if not is_list_of_chains(points, False) or not isinstance(points[0], dict | tuple):
         return None

@@ -24,7 +24,7 @@ FOLDS = 10  # A long chain is held out a tenth at a time, which costs a fit litt
 PIECE = 2048  # The rows whose controls are made at once.
 
 
-class Fit(NamedTuple):
+class Regression(NamedTuple):
     """A rule Σ wᵢ f(xᵢ), and f less its fit at each row when that row's block is held out."""
 
     weights: Weights
@@ -107,14 +107,16 @@ def _held_out(factor: Block, pulled: Values, block: Array, widest: int) -> Value
     return jnp.linalg.solve(squares + floor * jnp.eye(widest), pulled).reshape(len(factor), -1)
 
 
-def _fit(on: Projection, weights: Weights, residuals: Values, rest: Values, loads: Values) -> Fit:
+def _fit(
+    on: Projection, weights: Weights, residuals: Values, rest: Values, loads: Values
+) -> Regression:
     """From quantities that are scaled by √share. rest is what the polynomial has to fit."""
     residuals = jnp.where(on.root > 0, residuals / on.root, 0)
     slopes = matmul(on.solve[1:], matmul(on.span.T, rest))
-    return Fit(on.root[:, 0] * weights, residuals, on.freedom, slopes, on.root * loads)
+    return Regression(on.root[:, 0] * weights, residuals, on.freedom, slopes, on.root * loads)
 
 
-def polynomial_fit(values: Values, on: Projection, block: Array, widest: int) -> Fit:
+def polynomial_fit(values: Values, on: Projection, block: Array, widest: int) -> Regression:
     """The least-squares fit, whose constant is the estimate."""
     f, free = on.root * values, on.rest(jnp.eye(len(values), dtype=values.dtype))
     residuals = _held_out(free, on.rest(f), block, widest)
@@ -127,7 +129,7 @@ def kernel_fits(
     gram: Block,
     ridges: Float[Array, " r"],
     blocks: tuple[Array, int],
-    keep: Callable[[Fit], PyTree],
+    keep: Callable[[Regression], PyTree],
 ) -> PyTree:
     """What is kept of the fit with each ridge, as a share of K₀'s trace; by one eigendecomposition.
 
@@ -158,7 +160,7 @@ def long_fits(
     controls: Callable[[Points, Points], Float[Array, "rows p"]],
     rows: tuple[Points, Points],
     sizes: tuple[int, ...],
-) -> list[Fit]:
+) -> list[Regression]:
     """Least-squares fits by the first so many controls, in time linear in the rows."""
     (n, m), count = values.shape, jnp.sum(shares > 0)
     each = math.ceil(n / FOLDS / PIECE)
@@ -213,6 +215,8 @@ def long_fits(
         for a in jax.lax.map(apply, pieces)
     )
     return [
-        Fit(weights[:, i], residuals[:, i], count - 1 - size, solved[-1, i, 1:, 1:], values[:0])
+        Regression(
+            weights[:, i], residuals[:, i], count - 1 - size, solved[-1, i, 1:, 1:], values[:0]
+        )
         for i, size in enumerate(sizes)
     ]

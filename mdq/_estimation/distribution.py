@@ -101,7 +101,7 @@ def _level_error(z: Array, n: Scalar) -> Array:
     return jnp.minimum(error, 1.0)
 
 
-class _Fit(NamedTuple):
+class _Predictions(NamedTuple):
     values: Weights
     doubts: Weights
     held_out: Weights
@@ -110,7 +110,7 @@ class _Fit(NamedTuple):
     replicates: Float[Array, "b rows"]  # The first is the surrogate itself.
 
 
-def _fit(runs: Runs, y: Weights, finished: Array, distinct: Array) -> _Fit:
+def _predict(runs: Runs, y: Weights, finished: Array, distinct: Array) -> _Predictions:
     """The surrogate's predictions, and replicates of them that differ as it may from the truth."""
     rows = subsample(len(y), FITTED_ROWS)
     x, used, known = runs.points.take(rows), (finished & distinct)[rows], y[rows]
@@ -142,7 +142,7 @@ def _fit(runs: Runs, y: Weights, finished: Array, distinct: Array) -> _Fit:
     low, high = jnp.where(finished, y, jnp.inf).min(), jnp.where(finished, y, -jnp.inf).max()
     tails = jnp.stack([some < low, some > high]) * (TAILS * unsure)[None]
     replicates += matmul(signs[1:3].T, tails)
-    return _Fit(values, doubts, held_out, at_points, at_draws, replicates)
+    return _Predictions(values, doubts, held_out, at_points, at_draws, replicates)
 
 
 def _rms_change(replicates: Array) -> Array:
@@ -150,7 +150,7 @@ def _rms_change(replicates: Array) -> Array:
 
 
 def _by_surrogate(
-    runs: Runs, fit: _Fit, plain: Scalar, unexplained: Scalar, draws: Scalar
+    runs: Runs, fit: _Predictions, plain: Scalar, unexplained: Scalar, draws: Scalar
 ) -> tuple:
     """The mean, the sd and the quantiles of the predictions, each with its error."""
     mean, sd = _moments(fit.at_draws, runs.draw_weights)
@@ -183,7 +183,7 @@ def _by_surrogate(
     return corrected, jnp.stack([sd * (1 + stretch), sd_error]), quantiles
 
 
-def _by_values(runs: Runs, fit: _Fit, weights: Weights) -> tuple[Array, Array]:
+def _by_values(runs: Runs, fit: _Predictions, weights: Weights) -> tuple[Array, Array]:
     """The mean and the sd of the weighted values, each with its error."""
     mean, sd = _moments(fit.values, weights)
 
@@ -211,7 +211,7 @@ def describe(runs: Runs, y: Weights) -> Output:
     repeat = (y == y[runs.copy_of]) | (~finished & ~finished[runs.copy_of])
     first = jnp.where(repeat, runs.copy_of, jnp.arange(n))
     distinct, weights = first == jnp.arange(n), jnp.zeros(n).at[first].add(runs.weights)
-    fit = _fit(runs, jnp.where(finished, y, 0), finished, distinct)
+    fit = _predict(runs, jnp.where(finished, y, 0), finished, distinct)
 
     judged = finished & distinct
     shares = jnp.where(judged, abs(weights), 0) + judged / judged.sum()

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import stdtrit
 
-from mdq._estimation.controls import Fit, Values
+from mdq._estimation.controls import Regression, Values
 from mdq._pairwise.arrays import Scalar, Weights, matmul
 from mdq._pairwise.rows import quantile
 from mdq._sampling.diagnostics import SHORTEST, effective_size
@@ -27,7 +27,7 @@ def autocorrelation_time(series: Values, ordered: Array) -> PerIntegrand:
     return jnp.where(ordered, jnp.maximum(len(series) / effective_size(series[None]), 1), 1)
 
 
-def standard_error(fit: Fit, shares: Weights, ordered: Array, bias: Scalar) -> PerIntegrand:
+def standard_error(fit: Regression, shares: Weights, ordered: Array, bias: Scalar) -> PerIntegrand:
     """The spread of the estimate, by the jackknife, together with its bias.
 
     Leaving out row i moves the estimate by wᵢ rᵢ. And since the fit's integral is the estimate, the

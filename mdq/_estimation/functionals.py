@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from mdq._estimation import controls, errors
-from mdq._estimation.controls import Fit, Values
+from mdq._estimation.controls import Regression, Values
 from mdq._estimation.errors import PerIntegrand
 from mdq._inputs.frame import Frame
 from mdq._pairwise.arrays import Points, Scalar, Weights, matmul
@@ -45,7 +45,7 @@ LEAST_WEIGHT = 0.01
 ROUNDING = {64: 1e-15, 32: 2e-6}
 
 
-class Sample(NamedTuple):
+class DistinctRows(NamedTuple):
     """Distinct rows in their first order, with each one's share of the whole; then masked rows."""
 
     x: Points
@@ -83,7 +83,7 @@ class Slopes(NamedTuple):
 
 def merge(
     x: Points, scores: Points, values: Values, weights: Weights, placed: bool
-) -> tuple[Sample, Int[Array, " n"], Weights]:
+) -> tuple[DistinctRows, Int[Array, " n"], Weights]:
     """The sample; each row's place in it; and each row's part of that place's share."""
     n, weights = len(x), weights / weights.sum()
     counted = jnp.maximum(weights, LEAST_WEIGHT / n) if placed else weights
@@ -94,7 +94,7 @@ def merge(
     part = jnp.where(counted > 0, counted / shares[group], 0)
     rows = jnp.full(n, new.argmax()).at[jnp.where(new, group, n)].set(jnp.arange(n), mode="drop")
     values = values[rows] + jax.ops.segment_sum(part[:, None] * (values - values[first]), group, n)
-    return Sample(x[rows], scores[rows], values, shares / shares.sum(), own), group, part
+    return DistinctRows(x[rows], scores[rows], values, shares / shares.sum(), own), group, part
 
 
 def _sizes(d: int, order: int, most: float) -> tuple[int, ...]:
@@ -114,7 +114,7 @@ def plan_for(n: int, d: int, order: int) -> Plan:
 
 
 class _Tried(NamedTuple):
-    fit: Fit
+    fit: Regression
     value: PerIntegrand
     error: PerIntegrand
 
@@ -141,7 +141,7 @@ def _choose(
 
 
 def control_functionals(
-    sample: Sample,
+    sample: DistinctRows,
     plan: Plan,
     given: tuple[Kernel, Frame] | None,
     broken: Bool[Array, ""],
@@ -179,7 +179,7 @@ def control_functionals(
         lengths = jnp.where(varies, length * jnp.sqrt(jnp.maximum(varies.sum(), 1)), 1e9)
         return controls.stein_gram(Gaussian(lengths), rows, scores, (z, g))
 
-    def tried(fit: Fit) -> _Tried:
+    def tried(fit: Regression) -> _Tried:
         error = errors.standard_error(fit, shares, ordered, jnp.where(broken, 0, bias))
         value = matmul(fit.weights, values)
         sound = jnp.isfinite(value) & (fit.freedom >= 2 * blocks[0] - 1)

@@ -2,12 +2,13 @@
 
 import html
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from mdq._estimation import distribution
 from mdq._estimation.distribution import Output
@@ -30,8 +31,8 @@ class Estimate(NamedTuple):
         error: Its standard error. The truth should lie within two of them.
     """
 
-    value: Any
-    error: Any
+    value: PyTree
+    error: PyTree
 
 
 @compiled_hastily
@@ -74,28 +75,28 @@ class Summary(eqx.Module, Stored):
         return self._estimate(self._in_units(self._outputs.sd, 0 * self._origin))
 
     @property
-    def method(self) -> Any:
+    def method(self) -> PyTree:
         """ "surrogate" if the figures come from one, and "plain" if from the weighted values."""
         return self._form(np.where(np.asarray(self._outputs.by_surrogate), "surrogate", "plain"))
 
     @property
-    def held_out_error(self) -> Any:
+    def held_out_error(self) -> PyTree:
         """The surrogate's root mean square error on runs left out of it, in sds of the output."""
         return self._form(self._outputs.held_out_error)
 
     @property
-    def failed(self) -> Any:
+    def failed(self) -> PyTree:
         """The number of failed runs."""
         return self._form(self._failed)
 
-    def quantile(self, q: Any) -> Estimate:
+    def quantile(self, q: PyTree) -> Estimate:
         """The value that a share q of the distribution lies below. An array of q adds its axes."""
         q = as_floats(q, "q")
         q = require((q > 0) & (q < 1), q, "q", "strictly between 0 and 1")
         pairs = self._ask(_quantiles, q.ravel())
         return self._estimate(self._in_units(pairs, self._origin), q.shape)
 
-    def above(self, t: Any) -> Estimate:
+    def above(self, t: PyTree) -> Estimate:
         """The probability of a value above t.
 
         Args:
@@ -135,7 +136,7 @@ class Summary(eqx.Module, Stored):
         alone = (self.runs - self._failed < 2)[:, None, None] & np.array([[[False], [True]]])
         return namespace(self, pairs).where(alone, np.inf, pairs)
 
-    def _form(self, flat: Numbers) -> Any:
+    def _form(self, flat: Numbers) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[()], self._layout.unflatten(flat))
 
     def _estimate(self, pairs: Numbers, shape: tuple = ()) -> Estimate:

@@ -65,7 +65,7 @@ def as_inputs(x: Points, draws: Points, weights: Weights) -> tuple[Inputs, Input
     return inputs(x), inputs(draws)
 
 
-class Kernel(NamedTuple):
+class Covariance(NamedTuple):
     """Gaussian and Matérn 5/2 on blends of inputs and their warps; main effects, trend, noise."""
 
     log_rates: Float[Array, " d"]  # Of the inverse lengthscales.
@@ -102,15 +102,15 @@ class Kernel(NamedTuple):
         return jnp.linalg.cholesky(gram + jnp.diag(jnp.where(used, self.noise(x), 1)))
 
 
-HIGHEST = (2.5, 12.0, 5.0, 8.0, 12.0, 8.0, 2.5)  # Of a Kernel's fields, against rounding.
+HIGHEST = (2.5, 12.0, 5.0, 8.0, 12.0, 8.0, 2.5)  # Of a Covariance's fields, against rounding.
 PACES = (1.0, 1.0, 3.0, 2.0, 2.0, 3.0, 0.5)  # Variances have further to go than lengths.
 
 
-def tune(x: Inputs, y: Weights, used: Bool[Array, " n"]) -> Kernel:
+def tune(x: Inputs, y: Weights, used: Bool[Array, " n"]) -> Covariance:
     """The most probable kernel, with the mean and the variance profiled out."""
     rows, d = subsample(len(y), TUNING_ROWS), x.plain.shape[1]
     x, y, used = x.take(rows), y[rows], used[rows]
-    start = Kernel(
+    start = Covariance(
         log_rates=jnp.full(d, -0.5 - np.log(d) / 2),
         blend=jnp.full(d, -1.0),
         log_noise=jnp.asarray(-4.0, float),
@@ -120,7 +120,7 @@ def tune(x: Inputs, y: Weights, used: Bool[Array, " n"]) -> Kernel:
         log_single_rate=jnp.asarray(0.5, float),
     )
 
-    def loss(kernel: Kernel) -> Scalar:
+    def loss(kernel: Covariance) -> Scalar:
         factor = kernel.factor(x, used)
         sides = jnp.where(used[:, None], jnp.stack([y, jnp.ones_like(y)], axis=1), 0)
         values, ones = jax.scipy.linalg.solve_triangular(factor, sides, lower=True).T
@@ -135,10 +135,8 @@ def tune(x: Inputs, y: Weights, used: Bool[Array, " n"]) -> Kernel:
     def step(_: Array, state: tuple) -> tuple:
         kernel, memory = state
         updates, memory = adam.update(jax.tree.map(jnp.nan_to_num, jax.grad(loss)(kernel)), memory)
-        moved = jax.tree.map(lambda a, b, pace: a + pace * b, kernel, updates, Kernel._make(PACES))
-        return jax.tree.map(
-            lambda a, top: jnp.minimum(a, top), moved, Kernel._make(HIGHEST)
-        ), memory
+        fields = zip(kernel, updates, PACES, HIGHEST, strict=True)
+        return Covariance(*(jnp.minimum(a + pace * b, top) for a, b, pace, top in fields)), memory
 
     return jax.lax.fori_loop(0, STEPS, step, (start, adam.init(start)))[0]
 
@@ -155,7 +153,7 @@ class Kriging(NamedTuple):
     mean_variance: Scalar
 
     @classmethod
-    def of(cls, kernel: Kernel, x: Inputs, used: Bool[Array, " n"]) -> "Kriging":
+    def of(cls, kernel: Covariance, x: Inputs, used: Bool[Array, " n"]) -> "Kriging":
         inverse = jax.scipy.linalg.cho_solve((kernel.factor(x, used), True), jnp.diag(1.0 * used))
         sums = inverse.sum(axis=1)
         return cls(inverse - jnp.outer(sums, sums) / sums.sum(), sums / sums.sum(), 1 / sums.sum())

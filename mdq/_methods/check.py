@@ -1,7 +1,6 @@
 """Judging any points by draws that the user trusts."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,6 +15,7 @@ from mdq._inputs.host import to_python
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.points import column_names, flatten
 from mdq._inputs.space import Space
+from mdq._methods.arguments import PerPoint, PointsLike
 from mdq._methods.result import PointSet
 from mdq._sampling.qmc import reference_of
 from mdq._targets.laws import Fixed
@@ -29,13 +29,13 @@ NO_DERIVATIVE = (
 )
 
 
-def _coded(laws: Marginals, points: Any, name: str) -> Any:
+def _coded(laws: Marginals, points: PointsLike, name: str) -> PointsLike:
     x = laws.encode(points, name)
     names = [k for k, law in zip(laws.names, laws.laws, strict=False) if not isinstance(law, Fixed)]
     return dict(zip(names, x.T, strict=True)) if names else x
 
 
-def check(points: Any, draws: Any, *, weights: Any = None) -> Check:
+def check(points: PointsLike, draws: PointsLike, *, weights: PerPoint = None) -> Check:
     """Compare points with draws that you trust, margin by margin, pair by pair and as a whole.
 
     The points pass if they are no worse than nearly all sets of as many random draws, within the

@@ -1,4 +1,4 @@
-"""The door of the default fit: each kind of target in units of its own, and the way back."""
+"""The way into and out of the default fit: each kind of target in units of its own."""
 
 import numpy as np
 

@@ -23,13 +23,13 @@ from mdq._inputs.points import Layout
 from mdq._methods.result import UNDERIVED, PointSet
 from mdq._pairwise.arrays import Numbers, Points, Weights, compiled, is_traced
 from mdq._solvers import tangents
-from mdq._solvers.tangents import Change, Draws
+from mdq._solvers.tangents import Change, TransportedDraws
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical, Normal, Uniform, is_made_of
 from mdq._targets.program import Program
 from mdq._targets.sphere import Sphere
 
-Target = TypeVar("Target")
+Hoisted = TypeVar("Hoisted")
 
 _OTHER_PARTS = "discrepancy", "history", "kernel", "check", "reference"
 _OUTSIDE = (
@@ -43,7 +43,7 @@ _SECOND = (
 )
 
 
-def hoist(target: Target) -> Target:
+def hoist(target: Hoisted) -> Hoisted:
     """The target, with any tracers that its log-density closes over as leaves of its pytree."""
     if not isinstance(target, Density | Sphere) or not under_transform():
         return target
@@ -108,7 +108,7 @@ def attach(
     moved = refuse(moved, (), "quantise " + way_out.format("what a kernel or optimiser holds"))
     for name, value in given.items():
         moved = refuse(moved, value, "quantise " + way_out.format(name), alone=True)
-    draws = None if sample is None else Draws(sample.x, sample.weights, sample.atlas)
+    draws = None if sample is None else TransportedDraws(sample.x, sample.weights, sample.atlas)
     points, weights = _follow((target, moved, *detach((x, draws))))
     rest = {name: getattr(result, name) for name in _OTHER_PARTS}
     rest = refuse(rest, (target, given), UNDERIVED, quiet=True)
@@ -151,7 +151,7 @@ def _follow(parts: tuple) -> tuple[PyTree, Weights]:
 
 @compiled
 def _tangents(
-    target: PyTree, change: Change, moved: tuple, x: Points, draws: Draws | None
+    target: PyTree, change: Change, moved: tuple, x: Points, draws: TransportedDraws | None
 ) -> tuple[PyTree, Weights]:
     """The tangents of the points, in the user's form, and of the weights."""
     points, weights = moved

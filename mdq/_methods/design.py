@@ -2,7 +2,6 @@
 
 import dataclasses
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from mdq._checking.report import assess
 from mdq._checking.verdict import Evidence
 from mdq._inputs.checks import as_floats, namespace, warn
 from mdq._inputs.gradients import detach
+from mdq._methods.arguments import PointsLike, Selection, Target
 from mdq._methods.measure import mmd
 from mdq._methods.result import PointSet
 from mdq._pairwise.arrays import Numbers
@@ -19,10 +19,10 @@ from mdq._targets.laws import Law, special
 from mdq._targets.marginals import Marginals, as_marginals
 from mdq._targets.reference import Reference
 
-JUDGING_ROWS = 2**13
+CHECKING_ROWS = 2**13
 
 
-def as_target(target: Any, keep: Any) -> Any:
+def as_target(target: Target, keep: PointsLike) -> Target:
     """Laws as Marginals. A result that is being added to stands for the target that it had."""
     target = keep if target is None and isinstance(keep, PointSet) else target
     if isinstance(target, PointSet) and keep is not None:
@@ -59,12 +59,18 @@ def _in_shares(law: Law, z: Numbers, weights: Numbers, kept: Numbers) -> Numbers
     return xp.asarray(wanted)[xp.searchsorted(lacking, levels * lacking[-1])]
 
 
-def _numbers(laws: Marginals, points: Any, name: str) -> Numbers:
+def _numbers(laws: Marginals, points: PointsLike, name: str) -> Numbers:
     return laws.encode(points.points if isinstance(points, PointSet) else points, name)
 
 
 def design(
-    laws: Marginals, n: int | None, place: partial, *, init: Any, columns: Any, keep: Any
+    laws: Marginals,
+    n: int | None,
+    place: partial,
+    *,
+    init: PointsLike,
+    columns: Selection | None,
+    keep: PointsLike,
 ) -> PointSet:
     """`quantise` for Marginals, where `place` is `quantise` with the user's other options."""
     laws = laws if columns is None else laws.select(columns)
@@ -86,7 +92,7 @@ def design(
     points, tables = laws.decode(x), laws.tabulated()
 
     fixed = detach(tables)
-    u = sobol(JUDGING_ROWS, d)
+    u = sobol(CHECKING_ROWS, d)
     draws = fixed.quantiles(from_cube(fixed.copula(), u))
     check, faults, _ = assess(
         detach(x), detach(weights), Evidence(draws, np.ones(len(u))), laws.varying_names

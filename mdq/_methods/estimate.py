@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +16,7 @@ from mdq._estimation.functionals import (
     CHANCE_MEMORY,
     KERNEL_ROWS,
     Answer,
+    DistinctRows,
     Slopes,
     control_functionals,
     merge,
@@ -26,10 +26,11 @@ from mdq._estimation.summary import Estimate
 from mdq._inputs.checks import as_count, as_shares, as_weights, warn
 from mdq._inputs.companions import read_values
 from mdq._inputs.gradients import detach, refuse
-from mdq._inputs.host import finest_precision
+from mdq._inputs.host import finest_precision, to_host
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.points import Layout, flatten
 from mdq._inputs.stages import staged
+from mdq._methods.arguments import KernelLike, PerPoint, PointsLike, Target
 from mdq._methods.result import PointSet
 from mdq._methods.summarise import summarise
 from mdq._pairwise.arrays import Numbers, compiled_hastily, is_traced
@@ -48,7 +49,7 @@ _merge = compiled_hastily(merge)
 _fit = staged(control_functionals, fully=True)
 
 
-def _as_values(values: Any, problem: Problem) -> tuple[Numbers, Layout]:
+def _as_values(values: PerPoint, problem: Problem) -> tuple[Numbers, Layout]:
     """Integrands as an (n, m) matrix in draw order, and the form of one row."""
     if callable(values):
         raise TypeError("values is a function; pass its values, as in jax.vmap(f)(points)")
@@ -67,8 +68,20 @@ def _scored(problem: Problem) -> tuple[Numbers | None, Numbers]:
     return heights, finite_scores(scores, np.arange(len(scores)))
 
 
+def _resized(sample: DistinctRows, n: int, rows: int) -> DistinctRows:
+    """Its n distinct rows, and masked ones up to so many."""
+    spare = np.arange(rows) >= n
+    sample = jax.tree.map(lambda a: np.asarray(a)[np.where(spare, 0, np.arange(rows))], sample)
+    return sample._replace(shares=sample.shares * ~spare, own=sample.own * ~spare)
+
+
 def _solve(
-    rows: tuple[Numbers, ...], given: Any, order: int, placed: bool, names: Callable, slopes: bool
+    rows: tuple[Numbers, ...],
+    given: tuple | None,
+    order: int,
+    placed: bool,
+    names: Callable,
+    slopes: bool,
 ) -> tuple[Answer, Slopes | None, list[str]]:
     """The answer for points, scores, values and weights; its slopes at each row; and any doubts."""
     with finest_precision(rows, given) as traced:
@@ -85,18 +98,12 @@ def _solve(
                 f"points has over {KERNEL_ROWS:,} distinct rows, so kernel is not used; "
                 "drop it, or thin the points first"
             )
-        if not traced:
-            spare = np.arange(plan.rows) >= n
-            sample = jax.tree.map(
-                lambda a: np.asarray(a)[np.where(spare, 0, np.arange(plan.rows))], sample
-            )
-            sample = sample._replace(shares=sample.shares * ~spare, own=sample.own * ~spare)
+        sample = sample if traced else _resized(sample, n, plan.rows)
         small = n * max(n if plan.widest else plan.sizes[-1], rows[2].shape[1]) < 1e6
         answer, found = _fit(
             sample, plan, given, test.broken, test.bias, placed, slopes, small=small
         )
-        if not traced:
-            answer, found, group, part = jax.device_get((answer, found, group, part))
+        answer, found, group, part = to_host((answer, found, group, part))
     if found:
         found = jax.tree.map(lambda a: a[:, group.clip(max=plan.rows - 1)], found)
         found = found._replace(weights=found.weights * part)
@@ -163,12 +170,12 @@ def _follow_jvp(solve: Callable, placed: bool, primals: tuple, tangents: tuple) 
 
 
 def estimate(
-    values: Any,
-    points: Any,
-    target: Any = None,
+    values: PerPoint,
+    points: PointsLike,
+    target: Target = None,
     *,
-    scores: Any = None,
-    kernel: Any = None,
+    scores: PerPoint = None,
+    kernel: KernelLike | None = None,
     order: int = 2,
     chains: bool = False,
 ) -> Estimate:

@@ -1,6 +1,6 @@
 """A test of goodness of fit, by the wild bootstrap of the KSD."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from mdq._inputs.checks import as_count, as_key, namespace, warn
 from mdq._inputs.gradients import detach, refuse
 from mdq._inputs.host import surely, to_host, to_python
 from mdq._inputs.limits import require_at_most
+from mdq._methods.arguments import Devices, KernelLike, PerPoint, PointsLike, Seed, Target
 from mdq._methods.measure import stein_problem
 from mdq._pairwise.arrays import Key, Points, Scalar, compiled, compiled_hastily, stream
 from mdq._pairwise.rows import first_copy, kish_size
@@ -64,16 +65,16 @@ def _statistics(
 
 
 def ksd_test(
-    points: Any,
-    target: Any = None,
+    points: PointsLike,
+    target: Target = None,
     *,
-    scores: Any = None,
-    kernel: Any = None,
+    scores: PerPoint = None,
+    kernel: KernelLike | None = None,
     correlated: bool = False,
     resamples: int = 999,
     chains: bool = False,
-    key: Any = None,
-    mesh: Any = None,
+    key: Seed | None = None,
+    mesh: Devices | None = None,
 ) -> KSDTest:
     """Test whether points are draws from the target. A small p-value says that they are not.
 

@@ -1,7 +1,5 @@
 """Adding points one at a time, anywhere: Stein points and kernel herding."""
 
-from typing import Any
-
 import numpy as np
 
 from mdq._discrepancy.assembly import enter, explain_nan
@@ -9,6 +7,7 @@ from mdq._discrepancy.problem import Problem, pose
 from mdq._inputs.checks import as_count, as_key, namespace
 from mdq._inputs.gradients import detach
 from mdq._inputs.host import surely, to_host
+from mdq._methods.arguments import KernelLike, PointsLike, Seed, Target
 from mdq._methods.default_fit import fit_by_default, keep_whole
 from mdq._methods.derivatives import hoist, refuse_result
 from mdq._methods.finish import finish
@@ -52,7 +51,12 @@ def _together(
 
 
 def greedy(
-    target: Any, n: int, *, init: Any = None, kernel: Any = None, key: Any = None
+    target: Target,
+    n: int,
+    *,
+    init: PointsLike = None,
+    kernel: KernelLike | None = None,
+    key: Seed | None = None,
 ) -> PointSet:
     """Add n points, each where it lowers the discrepancy most: argmin k₀(x, x)/2 + Σ k₀(x_i, x).
 

@@ -1,7 +1,6 @@
 """The Measure functions. Their default kernels never depend on the points, and never change."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jaxtyping import Array, Float
@@ -15,6 +14,7 @@ from mdq._inputs.checks import as_weights, unless
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.names import has_names
 from mdq._inputs.tables import columns_of
+from mdq._methods.arguments import Devices, KernelLike, PerPoint, PointsLike, Target
 from mdq._pairwise.arrays import Points, compiled
 from mdq._targets.known import Empirical, Known
 from mdq._targets.marginals import as_marginals
@@ -39,7 +39,9 @@ def require_measurable(problem: Problem, verb: str, pairs: bool = True) -> None:
         require_at_most(verb, f"the number of rows, in {d:,} column(s),", n + m, most, way_out)
 
 
-def stein_problem(problem: Problem, kernel: Any, mesh: Any, method: str) -> tuple:
+def stein_problem(
+    problem: Problem, kernel: KernelLike | None, mesh: Devices | None, method: str
+) -> tuple:
     """k₀, points and scores for a measure of the Stein kind."""
     require_score(problem, method)
     require_measurable(problem, method)
@@ -47,7 +49,9 @@ def stein_problem(problem: Problem, kernel: Any, mesh: Any, method: str) -> tupl
     return k0, *enter(k0, problem)
 
 
-def _mmd_problem(problem: Problem, kernel: Any, mesh: Any, method: str) -> tuple:
+def _mmd_problem(
+    problem: Problem, kernel: KernelLike | None, mesh: Devices | None, method: str
+) -> tuple:
     require_measurable(problem, method, pairs=method == "mmd")
     target = problem.target
     if problem.is_stein or target is None:
@@ -71,15 +75,15 @@ def _mmd_problem(problem: Problem, kernel: Any, mesh: Any, method: str) -> tuple
 
 
 def ksd(
-    points: Any,
-    target: Any = None,
+    points: PointsLike,
+    target: Target = None,
     *,
-    scores: Any = None,
-    kernel: Any = None,
-    weights: Any = None,
+    scores: PerPoint = None,
+    kernel: KernelLike | None = None,
+    weights: PerPoint = None,
     squared: bool = False,
     chains: bool = False,
-    mesh: Any = None,
+    mesh: Devices | None = None,
 ) -> jax.Array:
     """The kernel Stein discrepancy √(Σ w_i w_j k₀(x_i, x_j)).
 
@@ -111,14 +115,14 @@ def ksd(
 
 
 def mmd(
-    points: Any,
-    target: Any,
+    points: PointsLike,
+    target: Target,
     *,
-    kernel: Any = None,
-    weights: Any = None,
+    kernel: KernelLike | None = None,
+    weights: PerPoint = None,
     squared: bool = False,
     chains: bool = False,
-    mesh: Any = None,
+    mesh: Devices | None = None,
 ) -> jax.Array:
     """The maximum mean discrepancy √(Σ w_i w_j k(x_i, x_j) − 2 Σ w_i μ(x_i) + c).
 
@@ -161,7 +165,13 @@ def _witness(k0: ZeroMean, sample: Empirical, at: Points) -> Float[Array, " n"]:
     return mean_at(k0.kernel, at, sample, None) - mean_at(k0.kernel, at, k0.target, None)
 
 
-def witness(points: Any, target: Any, *, kernel: Any = None, weights: Any = None) -> Callable:
+def witness(
+    points: PointsLike,
+    target: Target,
+    *,
+    kernel: KernelLike | None = None,
+    weights: PerPoint = None,
+) -> Callable:
     """The function f = Σ w_i k(·, x_i) − μ, which the points integrate worst for its norm.
 
     Its norm is the MMD, and its error is MMD². It is positive where the points are too dense.
@@ -182,7 +192,7 @@ def witness(points: Any, target: Any, *, kernel: Any = None, weights: Any = None
     if isinstance(named, Known) and not has_names(named.example()):
         named = named.replace(labels=problem.labels)
 
-    def f(points: Any) -> jax.Array:
+    def f(points: PointsLike) -> jax.Array:
         at = enter(k0, pose(points, named, weights=None))[0]
         values = _witness(k0, sample, at)
         explain_nan(values, k0, at, None)
@@ -197,13 +207,13 @@ def _running(k0: ZeroMean, z: Points, scores: Points | None) -> Float[Array, " n
 
 
 def running_ksd(
-    points: Any,
-    target: Any = None,
+    points: PointsLike,
+    target: Target = None,
     *,
-    scores: Any = None,
-    kernel: Any = None,
+    scores: PerPoint = None,
+    kernel: KernelLike | None = None,
     chains: bool = False,
-    mesh: Any = None,
+    mesh: Devices | None = None,
 ) -> jax.Array:
     """The KSD of the first 1, 2, …, n points of a chain, in O(n² d) time for all of them.
 

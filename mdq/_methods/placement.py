@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,6 +19,7 @@ from mdq._discrepancy.zero_mean import ZeroMean
 from mdq._inputs.checks import as_count, namespace, require
 from mdq._inputs.host import copies_of, to_host
 from mdq._inputs.limits import require_at_most
+from mdq._methods.arguments import KernelLike, PointsLike
 from mdq._methods.posterior import Posterior, posterior_of, rehearse
 from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights, precision
 from mdq._pairwise.rows import subsample
@@ -109,7 +110,7 @@ class Placement(NamedTuple):
         return namespace(x, box).clip(x, box.low[None], box.high[None]) if box else x
 
 
-def count_points(problem: Problem, n: Any) -> int:
+def count_points(problem: Problem, n: int | None) -> int:
     """The number of points to move, from n or from init."""
     if problem.x is None:
         if n is None:
@@ -133,9 +134,9 @@ def posterior_for(
     verb: str,
     problem: Problem,
     options: Options,
-    kernel: Any,
-    draws: Any = None,
-    budget: Any = None,
+    kernel: KernelLike | None,
+    draws: PointsLike = None,
+    budget: int | None = None,
 ) -> Posterior | None:
     """Draws from a Density, unless init and kernel leave nothing to choose and none were given."""
     if not isinstance(problem.target, Density):
@@ -165,7 +166,7 @@ def _start_on_sphere(sphere: Sphere, options: Options, one_by_one: bool) -> tupl
 def place(
     problem: Problem,
     posterior: Posterior | None,
-    kernel: Any,
+    kernel: KernelLike | None,
     options: Options,
     *,
     stein: bool = False,

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from mdq._inputs.host import eager_only, to_host
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.sharding import gather
 from mdq._inputs.space import Space
+from mdq._methods.arguments import PointsLike
 from mdq._methods.result import PointSet, with_reference
 from mdq._pairwise.arrays import Key, Numbers, Points, Weights, compiled_hastily, matmul
 from mdq._pairwise.rows import systematic
@@ -272,8 +273,8 @@ def posterior_of(
     target: Density,
     n: int,
     key: Key,
-    draws: Any = None,
-    budget: Any = None,
+    draws: PointsLike = None,
+    budget: int | None = None,
     mesh: Mesh | None = None,
     verb: str = "quantise",
     meanwhile: Callable[[Sample], None] | None = None,

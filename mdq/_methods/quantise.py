@@ -2,19 +2,20 @@
 
 import dataclasses
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
+import optax
 
-from mdq._discrepancy.problem import pose
+from mdq._discrepancy.problem import Problem, pose
 from mdq._discrepancy.zero_mean import ZeroMean
 from mdq._inputs.checks import as_count, as_finite, as_key, require
-from mdq._inputs.columns import Columns, choose
 from mdq._inputs.gradients import detach
 from mdq._inputs.host import eager_only
 from mdq._inputs.optimisers import as_optimiser
 from mdq._inputs.sharding import as_mesh
+from mdq._methods.arguments import Devices, KernelLike, PointsLike, Seed, Selection, Target
+from mdq._methods.columns import chosen_of, known_marginal, sampled_marginal
 from mdq._methods.default_fit import fit_by_default, keep_whole, require_room_to_fit
 from mdq._methods.derivatives import attach, hoist, refuse_result
 from mdq._methods.design import as_target, design
@@ -28,12 +29,12 @@ from mdq._methods.placement import (
     posterior_for,
     require_room,
 )
-from mdq._methods.posterior import Posterior, posterior_of
+from mdq._methods.posterior import posterior_of
 from mdq._methods.result import PointSet
 from mdq._pairwise.arrays import Key, Numbers
 from mdq._solvers.fitting import Fit, Options
 from mdq._targets.density import Density
-from mdq._targets.known import Empirical, Known, Uniform, marginal
+from mdq._targets.known import Known, Uniform
 from mdq._targets.marginals import Marginals
 from mdq._targets.sphere import Sphere
 from mdq.cube._search import search
@@ -58,68 +59,51 @@ def _search_cube(k0: ZeroMean, z: Numbers | None, n: int, key: Key) -> tuple | N
 
 
 def _by_descent(
-    placement: Placement, optimiser: Any, options: Options, searching: bool
+    placement: Placement,
+    optimiser: optax.GradientTransformation | None,
+    options: Options,
+    searching: bool,
 ) -> tuple[Fit, bool]:
     """The points of least discrepancy, and whether the history ends on it."""
-    z = None if options.init is None else placement.start()
-    searching = searching and options.kept is None
-    if searching and (found := _search_cube(placement.k0, z, options.n, options.key)):
+    z, n = None if options.init is None else placement.start(), options.n
+    if searching and (found := _search_cube(placement.k0, z, n, options.key)):
         z, history, converged = found
         if not options.weighted:
-            weights = np.full(options.n, 1 / options.n)
-            return Fit(placement.restore(z), weights, history, converged), False
+            return Fit(placement.restore(z), np.full(n, 1 / n), history, converged), False
     return descend(placement, placement.start() if z is None else z, optimiser, options), True
 
 
-def _marginal_of(target: Known, columns: Any) -> Known:
-    """The known target's law in some columns."""
-    space = target.space
-    rows = space.layout.unflatten(np.zeros((1, space.layout.size)))
-    chosen = choose(columns, rows, space.labels)
-    if chosen.entries is None:
-        return marginal(target, chosen.indices, chosen.labels)
-    if not isinstance(target, Empirical):
-        raise TypeError(
-            "columns needs flat points for a Mixture; pass its samples as one Empirical"
-        )
-    return Empirical(chosen.of(space.layout.unflatten(target.points)), target.weights)
+def _pose(target: Target, init: PointsLike, example: PointsLike) -> Problem:
+    """With no init, a bare log-density takes the form of its points from an example of them."""
+    bare = callable(target) and not isinstance(target, Density | Known)
+    if bare and init is None and example is not None:
+        target = pose(example, target, name="draws").target
+    return pose(init, target, name="init")
 
 
-def _marginal_draws(
-    target: Density, columns: Any, *sampling: Any
-) -> tuple[Empirical, Posterior, Columns]:
-    """A Density's draws in some of the user's columns, whose names are checked before sampling."""
-    space = target.space
-    rows = jax.eval_shape(space.decode, np.zeros((1, len(space.origin()))))
-    chosen = choose(columns, jax.tree.map(lambda a: np.zeros(a.shape), rows), space.labels)
-    posterior = posterior_of(target, *sampling)
-    sample = Empirical(chosen.of(posterior.decoded()[0]), posterior.sample.weights)
-    return sample.replace(labels=chosen.labels), posterior, chosen
-
-
-def _shaped_by(draws: Any, target: Any) -> Any:
-    """A bare log-density takes the form of its points from its draws, or from kept ones."""
-    if draws is None or isinstance(target, Density | Known) or not callable(target):
-        return target
-    return pose(draws, target, name="draws").target
+def _as_tolerance(tolerance: float, target: Target) -> Numbers:
+    share = as_finite(detach(tolerance), "tolerance")
+    share = require(share >= 0, share, "tolerance", "zero or more")
+    uniform = isinstance(target, Sphere) and target.logdensity is None
+    return share * SPHERE_TOLERANCE if uniform else share
 
 
 def quantise(
-    target: Any,
+    target: Target,
     n: int | None = None,
     *,
-    init: Any = None,
-    draws: Any = None,
-    columns: Any = None,
-    keep: Any = None,
+    init: PointsLike = None,
+    draws: PointsLike = None,
+    columns: Selection | None = None,
+    keep: PointsLike = None,
     budget: int | None = None,
-    kernel: Any = None,
-    optimiser: Any = None,
+    kernel: KernelLike | None = None,
+    optimiser: optax.GradientTransformation | None = None,
     steps: int | None = None,
-    key: Any = None,
+    key: Seed | None = None,
     weighted: bool = False,
     tolerance: float = 3e-3,
-    mesh: Any = None,
+    mesh: Devices | None = None,
 ) -> PointSet:
     """Place n points so that they stand for the target as closely as they can.
 
@@ -169,35 +153,37 @@ def quantise(
         options |= {"weighted": weighted, "tolerance": tolerance, "mesh": mesh}
         in_scores = partial(quantise, draws=draws, budget=budget, **options)
         return design(target, n, in_scores, init=init, columns=columns, keep=keep)
+
+    # The way in. The job sees no gradient: derivatives are attached to its result.
     keep = keep.points if isinstance(keep, PointSet) else keep
-    example = keep if draws is None and columns is None else draws
     given = {"init": init, "kernel": kernel, "draws": draws, "keep": keep}
     init, kernel, draws, keep = detach((init, kernel, draws, keep))
-    whole = init if columns is None else None
-    problem = pose(whole, _shaped_by(example, target) if whole is None else target, name="init")
+    if columns is None:
+        problem = _pose(target, init, keep if draws is None else draws)
+    else:
+        problem = _pose(target, None, draws)
     live = hoist(problem.target)
     problem, optimiser = detach(problem._replace(target=live)), as_optimiser(optimiser)
     limit = STEPS if steps is None else as_count(steps, "steps", least=0)
-    share = as_finite(detach(tolerance), "tolerance")
-    share = require(share >= 0, share, "tolerance", "zero or more")
-    if isinstance(target, Sphere) and target.logdensity is None:
-        share = share * SPHERE_TOLERANCE
-    key, mesh, textbook = as_key(key), as_mesh(mesh), kernel is not None or optimiser is not None
+    share, key, mesh = _as_tolerance(tolerance, target), as_key(key), as_mesh(mesh)
+    textbook = kernel is not None or optimiser is not None
     if textbook and budget is not None and columns is None:
         raise ValueError("budget cannot cap a descent with your kernel or optimiser; limit steps")
 
+    # With columns, the target becomes their marginal law. A Density is sampled to find it.
     source = chosen = None
-    if columns is not None:
-        if isinstance(problem.target, Density):
-            rows = [len(jax.tree.leaves(a)[0]) for a in (init, keep) if a is not None]
-            total = sum(rows) + (count_points(problem, n) if init is None else 0)
-            part, source, chosen = _marginal_draws(
-                problem.target, columns, total, key, draws, budget, mesh
-            )
-            draws = budget = None
-        else:
-            part = _marginal_of(problem.target, columns)
-        problem = pose(init, part, name="init")
+    if columns is not None and isinstance(problem.target, Density):
+        rows = [len(jax.tree.leaves(a)[0]) for a in (init, keep) if a is not None]
+        total = sum(rows) + (count_points(problem, n) if init is None else 0)
+        chosen = chosen_of(problem.target, columns)
+        source = posterior_of(problem.target, total, key, draws, budget, mesh)
+        problem, draws, budget = (
+            pose(init, sampled_marginal(source, chosen), name="init"),
+            None,
+            None,
+        )
+    elif columns is not None:
+        problem = pose(init, known_marginal(problem.target, columns), name="init")
     kept = None if keep is None else pose(keep, problem.target, name="keep")
     n, held = count_points(problem, n), None if kept is None else kept.x
     options = Options(n, key, limit, share, bool(weighted), mesh, problem.x, held)
@@ -205,6 +191,7 @@ def quantise(
     if not textbook:
         require_room_to_fit(problem, options)
 
+    # Sample a Density; fit the points, or descend; then measure and check them.
     posterior = posterior_for("quantise", problem, options, kernel, draws, budget)
     if not textbook and (found := fit_by_default(problem, posterior, options)):
         placement, fit, scores = found
@@ -214,11 +201,12 @@ def quantise(
             result = dataclasses.replace(result, converged=jax.device_put(converged))
     else:
         placement = place(problem, posterior, kernel, options)
-        fit, measured = _by_descent(
-            placement, optimiser, options, optimiser is None and steps is None
-        )
+        searching = optimiser is None and steps is None and keep is None
+        fit, measured = _by_descent(placement, optimiser, options, searching)
         fit = fit if textbook else fit._replace(x=keep_whole(problem.target, fit.x, options))
         result = finish(placement, fit, measured=measured, kept=kept)
+
+    # The way out.
     if source:
         result = source.judged(result, chosen)
     if columns is not None or keep is not None:

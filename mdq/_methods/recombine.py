@@ -1,7 +1,5 @@
 """A few weighted rows with exactly the means of a whole sample."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -13,6 +11,7 @@ from mdq._inputs.host import centred
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.points import flatten
 from mdq._inputs.sharding import gather
+from mdq._methods.arguments import PerPoint, PointsLike
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._pairwise.arrays import is_traced, precision
 from mdq._solvers.caratheodory import reduce_rows
@@ -25,7 +24,7 @@ _NO_DERIVATIVE = (
 )
 
 
-def recombine(points: Any, values: Any = None, *, weights: Any = None) -> PointSet:
+def recombine(points: PointsLike, values: PerPoint = None, *, weights: PerPoint = None) -> PointSet:
     """At most m + 1 rows, with positive weights, whose means of m values are the whole sample's.
 
     Σ w_i values[indices[i]] = the mean of values, to rounding. Nothing is promised of any other

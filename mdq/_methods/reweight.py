@@ -1,6 +1,6 @@
 """Optimal weights for given points: Bayesian quadrature and Stein importance sampling."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ from mdq._inputs.host import centred, copies_of, eager_only, to_host
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.progress import progress
 from mdq._inputs.sharding import gather
+from mdq._methods.arguments import KernelLike, PerPoint, PointsLike, Target
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._pairwise.arrays import Numbers, is_traced, precision
 from mdq._sampling.clusters import pilot_of
@@ -144,11 +145,11 @@ def _review(problem: Problem, k0: ZeroMean, found: _Weights, *, placed: bool) ->
 
 
 def reweight(
-    points: Any,
-    target: Any = None,
+    points: PointsLike,
+    target: Target = None,
     *,
-    scores: Any = None,
-    kernel: Any = None,
+    scores: PerPoint = None,
+    kernel: KernelLike | None = None,
     constraint: str | None = "sum",
     chains: bool = False,
 ) -> PointSet:

@@ -6,6 +6,7 @@ import json
 import os
 import zipfile
 import zlib
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -59,7 +60,7 @@ def _pack(tree: PyTree, name: str, arrays: dict[str, np.ndarray]) -> Any:
     return {"dict": [[_scalar(key, name), item] for key, item in zip(keys, packed, strict=True)]}
 
 
-def _unpack(entry: Any, arrays: Any) -> PyTree:
+def _unpack(entry: Any, arrays: Mapping[str, np.ndarray]) -> PyTree:
     if entry is None or isinstance(entry, str):
         return entry and arrays[entry]
     ((kind, items),) = entry.items()
@@ -105,7 +106,7 @@ def save(result: PointSet, path: str | os.PathLike) -> None:
     write_whole(os.fspath(path), content.getvalue())
 
 
-def _marginals(entry: dict, arrays: Any) -> Marginals:
+def _marginals(entry: dict, arrays: Mapping[str, np.ndarray]) -> Marginals:
     laws = []
     for law in entry["laws"]:
         labels = {"labels": tuple(law["labels"])} if law["labels"] else {}
@@ -114,7 +115,7 @@ def _marginals(entry: dict, arrays: Any) -> Marginals:
     return Marginals(named, correlation=_unpack(entry["correlation"], arrays))
 
 
-def _result(header: dict, arrays: Any) -> PointSet:
+def _result(header: dict, arrays: Mapping[str, np.ndarray]) -> PointSet:
     fields = {name: _unpack(header[name], arrays) for name in _FIELDS}
     labels = tuple(
         Label._make(tuple(part) if isinstance(part, list) else part for part in label)

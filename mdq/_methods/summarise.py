@@ -1,6 +1,6 @@
 """From the values of a function at points to its mean, sd, quantiles and tail, with errors."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -21,6 +21,7 @@ from mdq._inputs.progress import progress
 from mdq._inputs.record import Record
 from mdq._inputs.space import Space
 from mdq._inputs.tables import columns_of
+from mdq._methods.arguments import PerPoint, PointsLike, Target
 from mdq._methods.evaluate import spans
 from mdq._methods.quantise import quantise
 from mdq._methods.result import PointSet
@@ -55,7 +56,7 @@ def _own_reference(result: PointSet) -> Reference | None:
     return None if result.reference is None else reference_of(result.reference)
 
 
-def _as_study(points: Any, target: Any) -> _Study:
+def _as_study(points: PointsLike, target: Target) -> _Study:
     made = points if isinstance(points, PointSet) else None
     points, weights = (points, None) if made is None else (made.points, made.weights)
     if target is None:
@@ -87,7 +88,7 @@ def _as_study(points: Any, target: Any) -> _Study:
     return _Study(rows, problem.weights, _of_draws(target, space), problem.record)
 
 
-def _of_draws(target: Any, space: Space) -> Reference:
+def _of_draws(target: Target, space: Space) -> Reference:
     """A run's draws, or those that a result holds, of the coordinates of a space."""
     if isinstance(target, PointSet):
         if (held := _own_reference(target)) is None:
@@ -116,7 +117,7 @@ def _as_matrices(points: PyTree, draws: PyTree) -> tuple[Numbers, Numbers]:
     return flatten(x, "points") - x[:1], y - x[:1]
 
 
-def _as_values(values: Any, record: Record, n: int) -> tuple[Numbers, Layout, list[str]]:
+def _as_values(values: PerPoint, record: Record, n: int) -> tuple[Numbers, Layout, list[str]]:
     """An (n, outputs) matrix with NaN for each failed run; the form of a row; a name for each."""
     if callable(values):
         raise TypeError("values is a function; pass its values, as in result.evaluate(f)")
@@ -137,7 +138,7 @@ def _as_values(values: Any, record: Record, n: int) -> tuple[Numbers, Layout, li
     return unless(infinite.any(), y, message), layout, names
 
 
-def _filled(values: Any) -> Any:
+def _filled(values: PerPoint) -> PerPoint:
     """NaN in place of None, or of a mask."""
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.filled(values.astype(float), np.nan)
@@ -160,7 +161,7 @@ def _warn_of_failures(failed: np.ndarray, names: list[str]) -> None:
         )
 
 
-def summarise(values: Any, points: Any, target: Any = None) -> Summary:
+def summarise(values: PerPoint, points: PointsLike, target: Target = None) -> Summary:
     """Estimate the distribution of a function's output from its values at the points.
 
     A Gaussian process is fitted to each output. If it predicts held-out runs to within a quarter of

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,6 +13,7 @@ from mdq._inputs.gradients import detach
 from mdq._inputs.host import eager_only
 from mdq._inputs.optimisers import as_optimiser
 from mdq._inputs.sharding import as_mesh
+from mdq._methods.arguments import Devices, KernelLike, PointsLike, Seed, Target
 from mdq._methods.derivatives import hoist, refuse_result
 from mdq._methods.finish import finish
 from mdq._methods.placement import STEPS, count_points, place, posterior_for, require_room
@@ -61,16 +61,16 @@ def _review(end: Outcome, result: PointSet) -> PointSet:
 
 
 def svgd(
-    target: Any,
+    target: Target,
     n: int | None = None,
     *,
-    init: Any = None,
-    kernel: Any = None,
-    optimiser: Any = None,
+    init: PointsLike = None,
+    kernel: KernelLike | None = None,
+    optimiser: optax.GradientTransformation | None = None,
     steps: int | None = None,
-    key: Any = None,
+    key: Seed | None = None,
     median_rule: bool = False,
-    mesh: Any = None,
+    mesh: Devices | None = None,
 ) -> PointSet:
     """Move points along the field (1/n) Σ_j [k(x, x_j) s(x_j) + ∇ k(x, x_j)].
 

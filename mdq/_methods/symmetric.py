@@ -1,7 +1,5 @@
 """Optimal weights for very many nodes, by symmetry."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -11,6 +9,7 @@ from mdq._discrepancy.assembly import enter, explain_nan, needs_unit_sum, ready,
 from mdq._discrepancy.problem import Problem, pose
 from mdq._discrepancy.zero_mean import Centred, Features, ZeroMean
 from mdq._inputs.checks import as_matrix, require_concrete, warn
+from mdq._methods.arguments import KernelLike, PointsLike, Target
 from mdq._methods.result import PointSet, point_set
 from mdq._pairwise.arrays import Points, compiled, precision
 from mdq._solvers import symmetric
@@ -31,7 +30,7 @@ def _features(k0: ZeroMean, z: Points) -> Features:
     return k0.features(z)
 
 
-def _as_generators(generators: Any) -> Float[ndarray, "J d"]:
+def _as_generators(generators: PointsLike) -> Float[ndarray, "J d"]:
     """One generator for each distinct set, if all the sets fit in memory."""
     given = abs(np.asarray(as_matrix(generators, "generators"), float))
     rows = np.sort(np.unique(np.sort(given, axis=1), axis=0, return_index=True)[1])
@@ -45,7 +44,7 @@ def _as_generators(generators: Any) -> Float[ndarray, "J d"]:
     return given[rows]
 
 
-def _pose(nodes: Float[ndarray, "n d"], target: Any) -> Problem:
+def _pose(nodes: Float[ndarray, "n d"], target: Target) -> Problem:
     """Nodes are flat, whatever form the target's points have."""
     layout = getattr(getattr(target, "space", None), "layout", None)
     if layout is not None and layout.size != nodes.shape[1]:
@@ -88,7 +87,9 @@ def _default_kernel(problem: Problem) -> Gaussian | IMQ:
     return Gaussian(np.sqrt(np.sum(problem.target.moments()[1])) or 1.0)
 
 
-def symmetric_rule(generators: Any, target: Any, *, kernel: Any = None) -> PointSet:
+def symmetric_rule(
+    generators: PointsLike, target: Target, *, kernel: KernelLike | None = None
+) -> PointSet:
     """Optimal weights on all the permutations and changes of sign of some points.
 
     If the kernel and the target have that symmetry too, the weights are constant on each
@@ -100,7 +101,7 @@ def symmetric_rule(generators: Any, target: Any, *, kernel: Any = None) -> Point
     Args:
         generators: Shape (J, d). One with k entries that are not zero makes up to 2ᵏ d!/(d − k)!
             nodes. Two that make the same set count as one.
-        target: Any target that is centred on zero and alike in every coordinate.
+        target: Target target that is centred on zero and alike in every coordinate.
         kernel: The default is `Gaussian(√d · sd)`; for KSD it is `IMQ`, at the nodes' typical
             distance from zero.
 

@@ -1,11 +1,12 @@
 """Picking n of the given points: kernel herding, and Stein thinning."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.core
 import numpy as np
+from jaxtyping import PyTree
 
 from mdq._checking.modes import warn_of_modes
 from mdq._checking.picks import check_picks, diagnose
@@ -22,13 +23,14 @@ from mdq._inputs.gradients import detach, refuse
 from mdq._inputs.host import centred, eager_only
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.sharding import gather
+from mdq._methods.arguments import Devices, KernelLike, PerPoint, PointsLike, Seed, Target
 from mdq._methods.derivatives import hoist
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._pairwise.arrays import Numbers
 from mdq._sampling.clusters import pilot_of
 from mdq._sampling.tilting import NEGLIGIBLE, Tilted, tilt
 from mdq._solvers.landmarks import Pool, pool_of, pool_size, spread_rows, toward_all
-from mdq._solvers.thinning import Quotas, Search, eligible, own_means, pick, running, share_out
+from mdq._solvers.thinning import Picking, Quotas, eligible, own_means, pick, running, share_out
 from mdq._targets.density import Density, scores_of
 from mdq._targets.known import Empirical
 from mdq._targets.sphere import Sphere
@@ -39,7 +41,7 @@ from mdq.kernels import Energy, Kernel
 SWEEPS = 3
 # A pool's squared error is seldom over three times 1 / its rows, which says nothing of the rest.
 POOL_LUCK = 3
-JUDGES = 16_000  # Of a long sample, so many rows check the picks.
+CHECKING_ROWS = 16_000  # Of a long sample, so many rows check the picks.
 SPHERE_DRAWS = 16_384  # On a sphere, thinning is toward so many, whose mean is right to 0.01 sd.
 MOST_PICKS, MOST_COLUMNS, MOST_POOLED, MOST_SEARCHED = 50_000, 50_000, 5e7, 1.5e8
 
@@ -63,7 +65,7 @@ class _Found(NamedTuple):
     cause: str = ""  # What seems wrong with the scores.
 
 
-def _rows(problem: Problem, indices: Numbers) -> Any:
+def _rows(problem: Problem, indices: Numbers) -> PyTree:
     return jax.tree.map(lambda leaf: gather(leaf, indices), problem.rows)
 
 
@@ -76,14 +78,16 @@ def _warn_of_ksd(problem: Problem, shares: Numbers, k0: ZeroMean, indices: Numbe
         screen_scores(problem, shares)
 
 
-def _toward_target(problem: Problem, shares: Numbers, kernel: Any, search: Search) -> _Found:
+def _toward_target(
+    problem: Problem, shares: Numbers, kernel: Kernel | None, picking: Picking
+) -> _Found:
     """The textbook rule: Stein thinning, or herding toward a known target."""
     draws, target = None, problem.target
     if kernel is None:
-        kernel, search = for_known(target), search.with_sweeps(SWEEPS)
+        kernel, picking = for_known(target), picking.with_sweeps(SWEEPS)
         draws = Evidence(target.points, target.weights) if isinstance(target, Empirical) else None
-    k0 = ready(zero_mean(problem, kernel, search.mesh))
-    indices, history = pick(k0, *enter(k0, problem), eligible(problem.x, shares, search), search)
+    k0 = ready(zero_mean(problem, kernel, picking.mesh))
+    indices, history = pick(k0, *enter(k0, problem), eligible(problem.x, shares, picking), picking)
     _warn_of_ksd(problem, shares, k0, indices)
     return _Found(indices, history, kernel, (problem.known_target,), draws)
 
@@ -91,32 +95,34 @@ def _toward_target(problem: Problem, shares: Numbers, kernel: Any, search: Searc
 def _herd(
     problem: Problem,
     pool: Pool,
-    kernel: Any,
-    search: Search,
+    kernel: Kernel,
+    picking: Picking,
     quotas: Quotas | None = None,
     stands_for_all: Numbers | bool = True,
 ) -> tuple[Numbers, Numbers]:
     """Picks among a pool's rows, toward the sample that it stands for, or else toward itself."""
     pooled = Problem(Empirical(pool.x, pool.weights), problem.space, x=pool.x)
-    k0 = zero_mean(pooled, kernel, search.mesh)
+    k0 = zero_mean(pooled, kernel, picking.mesh)
     z, _ = enter(k0, pooled)
     if (shares := pool.of_all) is not None:
         weights = when(
             stands_for_all, lambda own: toward_all(k0, problem.x, shares, z, own), pool.weights
         )
         k0 = dataclasses.replace(k0, target=k0.target.replace(weights=weights))
-    return pick(k0, z, own_means(k0), pool.allowed, search, quotas)
+    return pick(k0, z, own_means(k0), pool.allowed, picking, quotas)
 
 
-def _toward_itself(problem: Problem, shares: Numbers, kernel: Any, search: Search) -> _Found:
+def _toward_itself(
+    problem: Problem, shares: Numbers, kernel: Kernel | None, picking: Picking
+) -> _Found:
     """Herding toward the weighted rows themselves."""
-    pool, draws, run = pool_of(problem.x, shares, search), None, None
+    pool, draws, run = pool_of(problem.x, shares, picking), None, None
     if kernel is None:
-        kernel, search = for_herding(pool.x, pool.weights), search.with_sweeps(SWEEPS)
+        kernel, picking = for_herding(pool.x, pool.weights), picking.with_sweeps(SWEEPS)
         draws, run = Evidence(pool.x, pool.weights), diagnose(problem, shares)
         if pool.of_all is not None:  # The picks stand for all rows, so others than the pool judge.
-            draws = Evidence(gather(problem.x, spread_rows(shares, JUDGES)))
-    indices, history = _herd(problem, pool, kernel, search)
+            draws = Evidence(gather(problem.x, spread_rows(shares, CHECKING_ROWS)))
+    indices, history = _herd(problem, pool, kernel, picking)
     source = _rows(problem, pool.rows), pool.weights
     return _Found(gather(pool.rows, indices), history, kernel, source, draws, run)
 
@@ -133,9 +139,11 @@ def _warn_of_quotas(tilted: Tilted, quotas: Quotas) -> None:
         )
 
 
-def _toward_tilted(problem: Problem, shares: Numbers, kernel: Any, search: Search) -> _Found:
+def _toward_tilted(
+    problem: Problem, shares: Numbers, kernel: Kernel | None, picking: Picking
+) -> _Found:
     """Herding toward the rows as their scores weight them, measured by KSD."""
-    pool, n = pool_of(problem.x, shares, search), search.n
+    pool, n = pool_of(problem.x, shares, picking), picking.n
     scores, (x, origin) = problem.scores_at(pool.rows, pool.x), centred(pool.x)
     pilot = pilot_of(x, scores, pool.weights)
     needed = n if pool.of_all is None else min(n, NEGLIGIBLE * len(x) / POOL_LUCK)
@@ -145,15 +153,15 @@ def _toward_tilted(problem: Problem, shares: Numbers, kernel: Any, search: Searc
     quotas = jax.device_get(share_out(tilted.modes, tilted.weights, n))
 
     kernel = for_scores(pilot, origin)
-    k0 = zero_mean(problem._replace(x=pool.x, scores=scores), kernel, search.mesh)
+    k0 = zero_mean(problem._replace(x=pool.x, scores=scores), kernel, picking.mesh)
     z, local = k0.frame.whiten(pool.x), k0.frame.whiten_scores(scores)
-    if search.regularise:
-        indices, history = pick(k0, z, local, pool.allowed, search, quotas)
+    if picking.regularise:
+        indices, history = pick(k0, z, local, pool.allowed, picking, quotas)
     else:
         # Herding's sweeps need not lower KSD, so those that the user adds count only if they do.
         energy, tries = for_herding(pool.x, pool.weights, tilted.modes), []
-        for sweeps in range(SWEEPS, SWEEPS + search.sweeps + 1):
-            longer = search._replace(sweeps=sweeps)
+        for sweeps in range(SWEEPS, SWEEPS + picking.sweeps + 1):
+            longer = picking._replace(sweeps=sweeps)
             rows, fit = _herd(problem, pool, energy, longer, quotas, ~tilted.changed)
             chosen = Features(gather(z, rows).T, gather(local, rows).T)  # pyright: ignore
             tries.append((rows, running(k0, chosen) + 0 * fit))
@@ -171,45 +179,47 @@ def _toward_tilted(problem: Problem, shares: Numbers, kernel: Any, search: Searc
     return _Found(gather(pool.rows, indices), history, kernel, source, draws, run, cause)
 
 
-def _toward_tempered(problem: Problem, shares: Numbers, kernel: Any, search: Search) -> _Found:
+def _toward_tempered(
+    problem: Problem, shares: Numbers, kernel: Kernel | None, picking: Picking
+) -> _Found:
     """On a sphere, herding toward draws of the target that keep its modes' shares; then KSD."""
     kernel = for_known(problem.target)
     with jax.core.eval_context():
         draws = Empirical(problem.target.sample(SPHERE_DRAWS, np.random.default_rng(0)))
-    search = search.with_sweeps(SWEEPS)
-    indices = _toward_target(problem._replace(target=draws), shares, Energy(), search).indices
+    picking = picking.with_sweeps(SWEEPS)
+    indices = _toward_target(problem._replace(target=draws), shares, Energy(), picking).indices
     x, k0 = gather(problem.x, indices), zero_mean(problem, kernel)
-    warn_of_modes(k0, problem.x, None, x, np.full(search.n, 1 / search.n))
+    warn_of_modes(k0, problem.x, None, x, np.full(picking.n, 1 / picking.n))
     history = running(k0, Features._make([x.T, scores_of(problem.target, x).T]))
     return _Found(indices, history, kernel, (draws,))
 
 
-def _require_size(problem: Problem, search: Search, pooled: bool) -> None:
+def _require_size(problem: Problem, picking: Picking, pooled: bool) -> None:
     (rows, d), fewer = problem.x.shape, "pass only the columns that matter"
-    require_at_most("thin", "n", search.n, MOST_PICKS, "so many random rows do nearly as well")
+    require_at_most("thin", "n", picking.n, MOST_PICKS, "so many random rows do nearly as well")
     require_at_most("thin", "the number of columns", d, MOST_COLUMNS, fewer)
     if pooled:
-        size, way_out = pool_size(rows, search.n) * d, f"{fewer}, or every kth row"
+        size, way_out = pool_size(rows, picking.n) * d, f"{fewer}, or every kth row"
         require_at_most("thin", "columns × rows to pick from", size, MOST_POOLED, way_out)
-    elif search.batch is None and search.mesh is None:
+    elif picking.batch is None and picking.mesh is None:
         require_at_most("thin", "columns × rows", rows * d, MOST_SEARCHED, "pass batch or mesh")
 
 
 def thin(
-    points: Any,
+    points: PointsLike,
     n: int,
-    target: Any = None,
+    target: Target = None,
     *,
-    scores: Any = None,
-    weights: Any = None,
-    kernel: Any = None,
+    scores: PerPoint = None,
+    weights: PerPoint = None,
+    kernel: KernelLike | None = None,
     unique: bool = False,
     refine: int = 0,
     batch: int | None = None,
     regularise: bool = False,
     chains: bool = False,
-    key: Any = None,
-    mesh: Any = None,
+    key: Seed | None = None,
+    mesh: Devices | None = None,
 ) -> PointSet:
     """Pick n of the N given points that stand best for them all, or for a target.
 
@@ -256,17 +266,17 @@ def thin(
     if batch is not None and mesh is not None:
         raise ValueError("batch and mesh were both given; a batch needs only one device")
     batch = None if batch is None else as_count(batch, "batch")
-    search = Search(n, bool(unique), refine, batch, as_key(key), bool(regularise), mesh)
+    picking = Picking(n, bool(unique), refine, batch, as_key(key), bool(regularise), mesh)
 
     if given.is_stein:
         default = _toward_tempered if isinstance(given.target, Sphere) else _toward_tilted
         method = default if kernel is None else _toward_target
     else:
         method = _toward_itself if target is None else _toward_target
-    _require_size(given, search, method in (_toward_itself, _toward_tilted))
+    _require_size(given, picking, method in (_toward_itself, _toward_tilted))
     inputs = given._replace(target=hoist(given.target)), kernel
     problem, kernel = detach(inputs)
-    found = method(problem, as_shares(problem.weights, len(problem.x)), kernel, search)
+    found = method(problem, as_shares(problem.weights, len(problem.x)), kernel, picking)
 
     indices, history = found.indices, found.history
     rows, equal = _rows(given, indices), np.full(n, 1 / n)

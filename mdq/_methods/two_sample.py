@@ -1,6 +1,6 @@
 """A test of whether two samples share a distribution, by permutations of the MMD."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from mdq._inputs.checks import as_count, as_key, namespace
 from mdq._inputs.gradients import detach, refuse
 from mdq._inputs.host import ROUNDING, comparable, to_host, to_python
 from mdq._inputs.limits import require_at_most
+from mdq._methods.arguments import KernelLike, PointsLike, Seed
 from mdq._pairwise.arrays import Key, Points, compiled, compiled_hastily, matmul, stream
 from mdq._pairwise.geometry import separations
 from mdq._pairwise.rows import quantile
@@ -126,12 +127,12 @@ def _combine(squares: Float[Array, "k b"], count: Array) -> Float[Array, " 2"]:
 
 
 def mmd_test(
-    x: Any,
-    y: Any,
+    x: PointsLike,
+    y: PointsLike,
     *,
-    kernel: Any = None,
+    kernel: KernelLike | None = None,
     resamples: int = 999,
-    key: Any = None,
+    key: Seed | None = None,
     chains: bool = False,
 ) -> MMDTest:
     """Test whether two samples share a distribution. A small p-value says that they do not.

@@ -142,7 +142,7 @@ def _label(x: Points, pilot: Pilot, precision: Frame) -> tuple[Int[Array, " n"],
     return jax.lax.cond(count > 1, lambda: map_rows(nearest, x), lambda: one), count
 
 
-def find_modes(x: Numbers, pilot: Pilot) -> tuple[Numbers, Numbers]:
+def label_modes(x: Numbers, pilot: Pilot) -> tuple[Numbers, Numbers]:
     """For each row its nearest mode, from 0; and the number of modes.
 
     A mode is a group of linked rows, apart from the others, whose scores cancel.

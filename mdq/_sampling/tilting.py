@@ -16,7 +16,7 @@ from mdq._inputs.control import loop
 from mdq._inputs.stages import staged
 from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights, matmul
 from mdq._pairwise.rows import first_copy, kish_size, subsample, systematic
-from mdq._sampling.clusters import SMALLEST_MODE, Pilot, find_modes, pilot_of
+from mdq._sampling.clusters import SMALLEST_MODE, Pilot, label_modes, pilot_of
 from mdq._sampling.whitening import FULL_DIMENSIONS, squared_distances
 
 REACH = 2.5  # Rows beyond so many radii of a mode's bulk are too far out for a tilt to judge.
@@ -195,7 +195,7 @@ def _record(found: Tilted, given: Weights, end: _Tilt) -> Tilted:
 
 def tilt(x: Numbers, scores: Numbers, weights: Numbers, pilot: Pilot, n: float) -> Tilted:
     """Weights under which centred rows stand for the target, as closely as n picks need."""
-    labels, count = find_modes(x, pilot)
+    labels, count = label_modes(x, pilot)
 
     def add_mode(found: Tilted) -> Tilted:
         given = weights * (labels == found.count)

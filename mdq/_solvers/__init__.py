@@ -1,1 +1,1 @@
-"""The driver loop, descents, greedy picking, and solves for weights."""
+"""The driver loop, descents, herding and thinning, and solves for weights and tangents."""

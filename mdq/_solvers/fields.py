@@ -50,7 +50,7 @@ def _shared(u: Points) -> tuple[Array, Array, Array, Array]:
     return jnp.ones((n, 1)), u[:, : d * (d <= MOST_LINEAR)], (u @ directions.T) ** 2, bumps
 
 
-class Features(NamedTuple):
+class FieldFeatures(NamedTuple):
     """Functions of u, of which v is a sum: v_i = Σ_k shared_k(u) C_ki + Σ_q own_q(u_i) D_qi."""
 
     u: Points
@@ -59,11 +59,11 @@ class Features(NamedTuple):
     basis: Float[Array, "m m"]
 
     @staticmethod
-    def at(u: Points, weights: Weights) -> "Features":
+    def at(u: Points, weights: Weights) -> "FieldFeatures":
         raw = jnp.hstack(kinds := _shared(u))
         values, vectors = jnp.linalg.eigh(raw.T * weights @ raw)
         basis = vectors * jax.lax.rsqrt(abs(values) + 3e-6 * values[-1])
-        return Features(u, kinds[-1], raw @ basis, basis)
+        return FieldFeatures(u, kinds[-1], raw @ basis, basis)
 
     def zeros(self) -> Coefficients:
         d = self.u.shape[1]
@@ -151,7 +151,7 @@ def stein_field(
     No field carries mass across a gap, so each mode has its own, and r keeps g's mean in it. The
     probes are the gradients in u of the user's standardised coordinates, one at each row.
     """
-    features = Features.at(u, weights)
+    features = FieldFeatures.at(u, weights)
 
     def add_mode(sums: tuple, mode: Array) -> tuple[tuple, None]:
         inside = modes == mode

@@ -1,7 +1,7 @@
 """Fitting points by the matched k₀: to a posterior's draws, to a sample, or to a normal law.
 
-Each is the same three steps. The draws are put in the kernel's views, starting points are picked
-among them by herding, and L-BFGS moves these in coordinates where the target is about N(0, I).
+Each is the same three steps. The draws are put in the kernel's coordinates, starting points are
+picked among them by herding, and L-BFGS moves these where the target is about N(0, I).
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Int
 
 from mdq._discrepancy.centring import BESIDE_KEPT, FOR_NORMAL, centre_on, cut_off, spread_scores
-from mdq._discrepancy.matched import CENTRES, Matched, Views
+from mdq._discrepancy.matched import CENTRES, Coordinates, Matched
 from mdq._discrepancy.quantiles import (
     Margins,
     Table,
@@ -98,8 +98,8 @@ class Charts(Protocol):
     def locate(self, x: Points, /) -> Int[Array, " n"]: ...
 
 
-class _Lens(eqx.Module):
-    """From the coordinates u in which points move, to the kernel's views of them.
+class _Maps(eqx.Module):
+    """From the coordinates u in which points move, to those that the kernel looks at.
 
     With charts, u is each mode's own. Without, it is z itself.
     """
@@ -110,33 +110,33 @@ class _Lens(eqx.Module):
     charts: Charts | None = None
     knots: Table | None = None
 
-    def __call__(self, u: Points, modes: Int[Array, " n"] | None) -> Views:
+    def __call__(self, u: Points, modes: Int[Array, " n"] | None) -> Coordinates:
         if self.charts is None or self.knots is None or modes is None:
-            views = Views(u, self.frame.restore(u))
+            at = Coordinates(u, self.frame.restore(u))
         else:
             scores = to_scores(self.knots, self.charts.push(u, modes))
-            views = Views(self.frame.whiten(scores), scores, None, u, modes)
+            at = Coordinates(self.frame.whiten(scores), scores, None, u, modes)
         if self.plain is None:
-            return views
-        return views._replace(plain=from_scores(self.plain, views.scores))
+            return at
+        return at._replace(plain=from_scores(self.plain, at.scores))
 
 
 class _Objective(eqx.Module):
     """D² of the kept points and new ones u, or of (u, log-weights)."""
 
     k0: Matched
-    lens: _Lens
-    kept: Views | None
+    maps: _Maps
+    kept: Coordinates | None
     modes: Int[Array, " n"] | None = None
 
     def __call__(self, params: Points | tuple[Points, Weights]) -> Scalar:
         u, logits = params if isinstance(params, tuple) else (params, None)
-        views = self.lens(u, self.modes)
+        at = self.maps(u, self.modes)
         if self.kept is not None:
-            views = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), self.kept, views)
-        count = len(views.z)
+            at = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), self.kept, at)
+        count = len(at.z)
         weights = jnp.full(count, 1 / count) if logits is None else jax.nn.softmax(logits)
-        return self.k0.squared(views, weights)
+        return self.k0.squared(at, weights)
 
 
 def _descend(objective: _Objective, u: Numbers, options: Options) -> Fit:
@@ -163,7 +163,7 @@ def _repeated(x: Numbers) -> Array:
 
 
 def _herd(
-    k0: Matched, means: Weights, modes: Array | None, kept: Views | None, n: int, key: Key
+    k0: Matched, means: Weights, modes: Array | None, kept: Coordinates | None, n: int, key: Key
 ) -> tuple[Int[Array, " n"], Array]:
     """n of k₀'s draws, each lowering D² most in the mode whose turn it is; and which are repeats.
 
@@ -196,20 +196,20 @@ def _with_given(x: Points, weights: Weights, options: Options) -> Points:
 
 
 def _begin(
-    views: Views, weights: Weights, groups: int, spread: Array, worth: int, options: Options
-) -> tuple[Matched, Views | None, Int[Array, " n"], Points]:
+    at: Coordinates, weights: Weights, groups: int, spread: Array, worth: int, options: Options
+) -> tuple[Matched, Coordinates | None, Int[Array, " n"], Points]:
     """From the rows of `_with_given`: k₀, the kept points, the starting rows and their u."""
     count, n, held = len(weights), options.n, options.total - options.n
-    drawn = jax.tree.map(lambda a: a[:count], views)
-    kept = jax.tree.map(lambda a: a[count : count + held], views) if held else None
+    drawn = jax.tree.map(lambda a: a[:count], at)
+    kept = jax.tree.map(lambda a: a[count : count + held], at) if held else None
     k0, means, rows = centre_on(drawn, weights, groups, spread, worth, options.mesh)
     if options.init is None:
-        modes = None if views.modes is None else views.modes[rows]
+        modes = None if at.modes is None else at.modes[rows]
         picks, repeated = _herd(k0, means, modes, kept, n, options.key)
         rows = rows[picks]
     else:
         rows, repeated = count + held + jnp.arange(n), _repeated(options.init)
-    u = views.z if views.local is None else views.local
+    u = at.z if at.local is None else at.local
     return k0, kept, rows, _nudged(u[rows], repeated, options.key)
 
 
@@ -219,7 +219,7 @@ _margins_of = staged(margins_of)
 
 
 @staged
-def _set_out(
+def _begin_on_draws(
     draws: tuple[Points, Weights, Array],
     charts: Charts,
     margins: Margins,
@@ -227,31 +227,29 @@ def _set_out(
     options: Options,
 ) -> tuple[_Objective, Points]:
     """The objective, and the starting points in their modes' coordinates."""
-    (x, weights, modes), count = draws, len(draws[0])
-    x, modes = (
-        _with_given(x, weights, options),
-        jnp.where(weights > 0, modes, modes[weights.argmax()]),
-    )
+    x, weights, modes = draws
+    count, x = len(x), _with_given(x, weights, options)
+    modes = jnp.where(weights > 0, modes, modes[weights.argmax()])
     if len(x) > count:
         modes = jnp.concatenate([modes, charts.locate(x[count:]).astype(modes.dtype)])
     scores, (plain, limits) = to_scores(margins.knots, x), cut_off(plain, margins, options.total)
     frame = exact_frame(scores[:count], weights)
-    views = Views(
+    at = Coordinates(
         frame.whiten(scores), scores, from_scores(plain, scores), charts.pull(x, modes), modes
     )
     spread = spread_scores(lambda x: to_scores(margins.knots, x), margins)
     worth = 3 * options.total - 2 * options.n  # To improve on kept points takes finer draws.
-    k0, kept, rows, u = _begin(views, weights, charts.capacity, spread, worth, options)
+    k0, kept, rows, u = _begin(at, weights, charts.capacity, spread, worth, options)
     # A small mode far away looks like an excursion, but the sampler has weighed it.
     small = k0.moments[2].share[modes[rows]] < SMALL_MODE
     limits = jnp.where(small[None], margins.ordered.T[np.array([0, -1]), None], limits[:, None])
-    lens = _Lens(frame, plain, limits, charts, margins.knots)
-    return _Objective(k0, lens, kept, modes[rows]), u
+    maps = _Maps(frame, plain, limits, charts, margins.knots)
+    return _Objective(k0, maps, kept, modes[rows]), u
 
 
 @compiled_hastily
 def _push(objective: _Objective, u: Points, scale: Scalar, confined: Array) -> Points:
-    charts, limits, modes = objective.lens.charts, objective.lens.limits, objective.modes
+    charts, limits, modes = objective.maps.charts, objective.maps.limits, objective.modes
     assert charts is not None and limits is not None and modes is not None
     x = charts.push(scale * u, modes)
     return jnp.where(confined, x.clip(*limits), x)
@@ -273,7 +271,7 @@ def fit_draws(
     plain turns a table of each coordinate's values into the values that the user sees.
     """
     margins = _margins_of(*draws[:2])
-    objective, u = _set_out(
+    objective, u = _begin_on_draws(
         draws, charts, margins, plain(margins.knots), _shapes_only(options), small=is_small(draws)
     )
     fit = _descend(objective, u, options)
@@ -285,7 +283,7 @@ def pick_draws(
 ) -> tuple[Points, Points]:
     """The points that `fit_draws` starts from; and the same, further from their modes' centres."""
     margins = _margins_of(*draws[:2])
-    objective, u = _set_out(
+    objective, u = _begin_on_draws(
         draws, charts, margins, margins.knots, _shapes_only(options), small=is_small(draws)
     )
     near, far = (_push(objective, u, np.asarray(c), np.asarray(True)) for c in (1.0, widening))
@@ -301,17 +299,17 @@ def _scores_in(margins: Margins, x: Points) -> Points:
 
 
 @staged
-def _set_out_in_scores(
+def _begin_on_sample(
     x: Points, weights: Weights, margins: Margins, options: Options
 ) -> tuple[_Objective, Points]:
     """The objective, and the starting points in whitened normal scores."""
     scores = _scores_in(margins, _with_given(x, weights, options))
     plain, limits = cut_off(margins.knots, margins, options.total)
     frame = exact_frame(scores[: len(x)], weights)
-    views = Views(frame.whiten(scores), scores, from_scores(plain, scores))
+    at = Coordinates(frame.whiten(scores), scores, from_scores(plain, scores))
     spread = spread_scores(lambda x: rank_scores(margins.ordered, x), margins)
-    k0, kept, _, z = _begin(views, weights, 1, spread, options.total, options)
-    return _Objective(k0, _Lens(frame, plain, limits[:, None]), kept), z
+    k0, kept, _, z = _begin(at, weights, 1, spread, options.total, options)
+    return _Objective(k0, _Maps(frame, plain, limits[:, None]), kept), z
 
 
 def _flattened(rows: Points, weights: Weights) -> Callable[[Points], Points]:
@@ -333,9 +331,9 @@ def _flattened(rows: Points, weights: Weights) -> Callable[[Points], Points]:
 
 
 @compiled_hastily
-def _values(rows: Points, weights: Weights, margins: Margins, lens: _Lens, z: Points) -> Points:
-    assert lens.limits is not None
-    scores, (low, high) = lens.frame.restore(z), lens.limits
+def _values(rows: Points, weights: Weights, margins: Margins, maps: _Maps, z: Points) -> Points:
+    assert maps.limits is not None
+    scores, (low, high) = maps.frame.restore(z), maps.limits
     smooth, ranked = from_scores(margins.knots, scores), ranked_values(margins.ordered, scores)
     x = jnp.where(margins.smooth[None], smooth, ranked).clip(low, high)
     if not 1 < x.shape[1] <= FULL_DIMENSIONS:
@@ -347,25 +345,25 @@ def _values(rows: Points, weights: Weights, margins: Margins, lens: _Lens, z: Po
 def fit_sample(x: Numbers, weights: Numbers, options: Options) -> Fit:
     """Points for weighted rows. They move in normal scores, and so stay in each column's range."""
     margins = _margins_of(x, weights)
-    objective, z = _set_out_in_scores(
+    objective, z = _begin_on_sample(
         x, weights, margins, _shapes_only(options), small=is_small((x, weights))
     )
     fit = _descend(objective, z, options)
-    return fit._replace(x=_values(x, weights, margins, objective.lens, fit.x))
+    return fit._replace(x=_values(x, weights, margins, objective.maps, fit.x))
 
 
 # A normal law
 
 
 @compiled_hastily
-def _set_out_normal(mixing: Array, z: Points, options: Options) -> tuple[_Objective, Points]:
-    lens, kept = _Lens(Frame(jnp.zeros(()), mixing, z.shape[1])), options.kept
+def _begin_on_normal(mixing: Array, z: Points, options: Options) -> tuple[_Objective, Points]:
+    maps, kept = _Maps(Frame(jnp.zeros(()), mixing, z.shape[1])), options.kept
     costs = FOR_NORMAL if kept is None else BESIDE_KEPT
     k0 = Matched.of_normal(costs.in_dimension(z.shape[1]), z.shape[1], options.mesh)
     z = z if options.init is None else _nudged(z, _repeated(z), options.key)
-    return _Objective(k0, lens, None if kept is None else lens(jnp.asarray(kept), None)), z
+    return _Objective(k0, maps, None if kept is None else maps(jnp.asarray(kept), None)), z
 
 
 def fit_normal(mixing: Numbers, start: Numbers, options: Options) -> Fit:
     """Points z for N(0, I), such that each coordinate of mixing z fits N(0, 1) too."""
-    return _descend(*_set_out_normal(mixing, start, _shapes_only(options)), options)
+    return _descend(*_begin_on_normal(mixing, start, _shapes_only(options)), options)

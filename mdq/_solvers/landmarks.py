@@ -23,7 +23,7 @@ from mdq._inputs.stages import staged
 from mdq._pairwise.arrays import Numbers, Points, Weights, compiled, compiled_hastily
 from mdq._pairwise.rows import systematic
 from mdq._pairwise.tiles import Side, times_weights
-from mdq._solvers.thinning import Search, eligible
+from mdq._solvers.thinning import Picking, eligible
 
 EXACT_ROWS = 50_000  # Herding is exact up to so many rows, whose pairs take about a second.
 # Past that, picks come from a pool of so many rows, or so many for each pick if that is more.
@@ -59,22 +59,22 @@ def pool_size(rows: int, n: int) -> int:
     return rows if rows <= max(size, EXACT_ROWS) else size
 
 
-def pool_of(x: Numbers, shares: Numbers, search: Search) -> Pool:
+def pool_of(x: Numbers, shares: Numbers, picking: Picking) -> Pool:
     """The pool for a search among rows x, on the host unless they are traced."""
-    if (size := pool_size(len(x), search.n)) == len(x):
+    if (size := pool_size(len(x), picking.n)) == len(x):
         rows = np.arange(len(x))
         x, shares = gather(x, rows), gather(shares, rows)
-        return Pool(rows, x, shares, eligible(x, shares, search), None)
+        return Pool(rows, x, shares, eligible(x, shares, picking), None)
     rows, weights = spread_rows(shares, size), np.full(size, 1 / size)
-    if search.unique:
-        count = SPARE_ROWS_PER_PICK * search.n
-        crowded = eligible(gather(x, rows), weights, search).sum() < search.n
+    if picking.unique:
+        count = SPARE_ROWS_PER_PICK * picking.n
+        crowded = eligible(gather(x, rows), weights, picking).sum() < picking.n
         spare = when(
-            crowded, lambda _: spread_rows(1.0 * eligible(x, shares, search), count), rows[:count]
+            crowded, lambda _: spread_rows(1.0 * eligible(x, shares, picking), count), rows[:count]
         )
         rows, weights = namespace(rows, spare).append(rows, spare), np.pad(weights, (0, count))
     some = gather(x, rows)
-    return Pool(rows, some, weights, eligible(some, np.ones(len(rows)), search), shares)
+    return Pool(rows, some, weights, eligible(some, np.ones(len(rows)), picking), shares)
 
 
 @compiled

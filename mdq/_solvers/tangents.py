@@ -17,7 +17,7 @@ from mdq._pairwise.arrays import Points, Scalar, Weights
 from mdq._pairwise.batches import map_rows
 from mdq._sampling.atlas import Atlas
 from mdq._sampling.qmc import from_cube, sobol
-from mdq._solvers.fields import Features, ridge_solve, stein_field
+from mdq._solvers.fields import FieldFeatures, ridge_solve, stein_field
 from mdq._targets.density import Density, scores_of
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
 
@@ -28,7 +28,7 @@ MOST_DRAWS = 12_000  # More would not show, beside the error of some hundreds of
 ATOMS = 2048  # For each Normal or Uniform in a mixture with an Empirical.
 
 
-class Draws(NamedTuple):
+class TransportedDraws(NamedTuple):
     """Weighted draws from a Density, and the transports that make its modes nearly normal."""
 
     x: Points
@@ -49,7 +49,7 @@ def push_forward(f: Callable, target: PyTree, change: Change) -> tuple[PyTree, P
 
 
 def of_density(
-    target: Density, change: Change, x: Points, weights: Weights, draws: Draws
+    target: Density, change: Change, x: Points, weights: Weights, draws: TransportedDraws
 ) -> tuple[Points, Weights]:
     """By a field that is fitted to the draws."""
     (n, d), stride, atlas = x.shape, -(-len(draws.x) // MOST_DRAWS), draws.atlas
@@ -145,7 +145,7 @@ def _of_sample(sample: tuple, moves: tuple, x: Points, weights: Weights) -> tupl
     mean, sd = _mean_and_sd(y, shares)
     before = ((n, 0), (0, 0))
     shares, velocities = jnp.pad(shares, before[0]), jnp.pad(velocities / sd, before)
-    features = Features.at((jnp.vstack([x, y]) - mean) / sd, shares)
+    features = FieldFeatures.at((jnp.vstack([x, y]) - mean) / sd, shares)
     fit = ridge_solve(lambda c: features.field(c)[0], features.zeros(), shares[:, None], velocities)
     v = features.field(fit)[0][:n]
     flows = jnp.vstack([-weights[:, None] * v, (shares[:, None] * velocities)[n:]])

@@ -1,10 +1,11 @@
-"""The way into and out of greedy picking: which rows may be picked, by which step."""
+"""Thinning: which rows may be picked, and by which of the greedy steps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Int
 
 from mdq._discrepancy.assembly import explain_nan
@@ -42,7 +43,7 @@ _own_means = staged(Centred.of_own_sample, fully=True)
 _begin_among_all, _begin_among_some = staged(begin_among_all, fully=True), compiled(AmongSome.begin)
 
 
-class Search(NamedTuple):
+class Picking(NamedTuple):
     """What the user asked of the picks."""
 
     n: int
@@ -51,9 +52,9 @@ class Search(NamedTuple):
     batch: int | None
     key: Key
     regularise: bool
-    mesh: Any
+    mesh: Mesh | None
 
-    def with_sweeps(self, more: int) -> "Search":
+    def with_sweeps(self, more: int) -> "Picking":
         return self._replace(sweeps=self.sweeps + more)
 
 
@@ -71,10 +72,10 @@ def share_out(groups: Int[Array, " N"], weights: Weights, n: int) -> Quotas:
     return Quotas(groups, apportion(shares, jnp.zeros_like(shares), n))
 
 
-def eligible(x: Numbers, weights: Numbers, search: Search) -> Numbers:
+def eligible(x: Numbers, weights: Numbers, picking: Picking) -> Numbers:
     """Whether each row has weight and, with unique, is the first such among its equals."""
     held = weights > 0
-    return held & (copies_of(x, held) == np.arange(len(x))) if search.unique else held
+    return held & (copies_of(x, held) == np.arange(len(x))) if picking.unique else held
 
 
 def running(k0: ZeroMean, chosen: Features) -> Numbers:
@@ -88,11 +89,11 @@ def own_means(k0: ZeroMean) -> Numbers:
     return _own_means(k0, small=k0.target.points.size * len(k0.target.points) // 2 < SMALL_WORK)
 
 
-def _prepare(picker: Picker, offers: Offers, search: Search) -> tuple:
+def _prepare(picker: Picker, offers: Offers, picking: Picking) -> tuple:
     """The step that suits the problem, and its first state."""
-    if search.batch is not None:
-        offers, key = jax.device_put((offers, search.key))
-        step = AmongSome(picker, offers, key, search.batch)
+    if picking.batch is not None:
+        offers, key = jax.device_put((offers, picking.key))
+        step = AmongSome(picker, offers, key, picking.batch)
         return step, _begin_among_some(step)
     (count, d), mesh = offers.z.shape, picker.k0.mesh
     ahead = count >= AHEAD_ROWS and d >= AHEAD_DIMENSIONS
@@ -124,29 +125,29 @@ def pick(
     z: Numbers,
     local: Numbers | None,
     allowed: Numbers,
-    search: Search,
+    picking: Picking,
     quotas: Quotas | None = None,
 ) -> tuple[Numbers, Numbers]:
     """The indices of the picks among the rows z; and the discrepancy of the first 1, 2, …, n."""
-    n, (groups, turns) = search.n, quotas or (None, None)
-    if search.unique and surely((distinct := allowed.sum()) < n):
+    n, (groups, turns) = picking.n, quotas or (None, None)
+    if picking.unique and surely((distinct := allowed.sum()) < n):
         raise ValueError(
             f"n is {n} but points has only {distinct} distinct rows; lower n, or drop unique"
         )
     picker = Picker(
-        k0, jax.device_put(turns), n, search.unique, search.sweeps > 0, search.regularise
+        k0, jax.device_put(turns), n, picking.unique, picking.sweeps > 0, picking.regularise
     )
     offers = Offers(z, local, allowed, groups)  # pyright: ignore
-    step, state = _prepare(picker, offers, search)
-    steps = n * (1 + search.sweeps)
+    step, state = _prepare(picker, offers, picking)
+    steps = n * (1 + picking.sweeps)
     state = run(step, state, steps, "thin", work=SMALL if steps * z.size < SMALL_WORK else LARGE)
 
     indices, status, costs = jax.device_get((state.indices, state.status, state.costs))
-    if search.sweeps or search.regularise or quotas:
+    if picking.sweeps or picking.regularise or quotas:
         history = running(k0, state.chosen)
     else:  # Each cost was the pick's whole part in n² D², which spares a compilation.
         history = root(costs.astype(float).cumsum() / np.arange(1.0, n + 1) ** 2)
-    if search.batch and surely((costs == np.inf).any()):
+    if picking.batch and surely((costs == np.inf).any()):
         raise ValueError("batch is too small: one held no row that was still free; raise it")
     history = namespace(status, history).where(status == FAILED, np.nan, history)
     explain_nan(history, k0, z, local)

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from mdq._estimation.surrogate import Inputs, Kernel, Kriging
+from mdq._estimation.surrogate import Covariance, Inputs, Kriging
 
 X = np.random.default_rng(0).normal(size=(9, 2))
 Y, USED = np.sin(X.sum(axis=1)), np.arange(9) != 4
@@ -29,7 +29,9 @@ def ordinary_kriging(rows, at):
 def test_predictions_variances_and_held_out_residuals_are_ordinary_kriging():
     @jax.jit
     def fit(x):
-        kernel = Kernel(np.zeros(2), np.zeros(2), np.log(0.01), np.log(0.1), 0.0, np.zeros(2), 0.0)
+        kernel = Covariance(
+            np.zeros(2), np.zeros(2), np.log(0.01), np.log(0.1), 0.0, np.zeros(2), 0.0
+        )
         kriging, cross = Kriging.of(kernel, x, USED), kernel(x, x)
         held_out = Y - kriging.precision @ Y / kriging.precision.diagonal()
         variances = kriging.variance(cross, kernel.diagonal(x))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from mdq._solvers.fields import Features, stein_field
+from mdq._solvers.fields import FieldFeatures, stein_field
 
 U = np.random.default_rng(0).normal(size=(2000, 2))
 EQUAL = np.full(2000, 1 / 2000)
@@ -19,11 +19,11 @@ def test_the_divergence_is_the_trace_of_the_jacobian(d):
 
     @jax.jit
     def both(u):
-        whole = Features.at(u, jnp.full(200, 1 / 200))
+        whole = FieldFeatures.at(u, jnp.full(200, 1 / 200))
         c = jax.tree.map(lambda a: rng.normal(size=a.shape), whole.zeros())
 
         def v(row):
-            one = Features.at(row[None], jnp.ones(1))
+            one = FieldFeatures.at(row[None], jnp.ones(1))
             raw = one.shared @ jnp.linalg.inv(one.basis)
             return one._replace(shared=raw @ whole.basis, basis=whole.basis).field(c)[0][0]
 
