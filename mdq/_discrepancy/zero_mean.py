@@ -14,7 +14,6 @@ from jaxtyping import Array, Float, PyTree
 
 from mdq._discrepancy import embeddings
 from mdq._discrepancy.blocks import cost_of_pair, gram_block, stein_block, tiling
-from mdq._inputs.checks import namespace
 from mdq._inputs.frame import Frame
 from mdq._inputs.stages import staged
 from mdq._pairwise.arrays import (
@@ -182,10 +181,10 @@ class Centred(ZeroMean):
         return abs(own) + 2 * abs(a.local) + abs(self.constant())
 
 
-def root(squared: Numbers) -> Array:
+def root(squared: Array) -> Array:
     """D from D², with a finite gradient at zero. NaN stays NaN."""
-    xp, zero = namespace(squared), squared <= 0
-    return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, squared)))
+    zero = squared <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, squared)))
 
 
 def _in_range(k0: ZeroMean, z: Points) -> tuple[ZeroMean, Scalar | None]:

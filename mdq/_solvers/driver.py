@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import numpy as np
 import optax
 from jaxtyping import Array, Bool, Int, PyTree
 
@@ -37,6 +38,11 @@ def run(step: Callable, state: PyTree, steps: int, label: str, *, work: int = LA
     return in_chunks(_ADVANCE[work], step, state, steps, label)
 
 
+def history_from(squares: Numbers) -> Numbers:
+    """D from D². On the host it compiles nothing."""
+    return np.sqrt(np.maximum(squares, 0)) if isinstance(squares, np.ndarray) else root(squares)
+
+
 class Outcome(NamedTuple):
     """Where a descent ended. Under jit the history has its full length, and repeats its end."""
 
@@ -54,7 +60,7 @@ def descend(
     room = max(HISTORY_ROOM, 1 << records.bit_length())
     end = run(step, _start(step, params, room), steps + 1, label, work=work)
     status, log = to_host((end.status, end.log))
-    history = root(filled(log.history, log.length, records))
+    history = history_from(filled(log.history, log.length, records))
     return Outcome(log.params, history, status == CONVERGED, status == FAILED, log.notes)
 
 

@@ -18,7 +18,7 @@ from mdq._inputs.stages import staged
 from mdq._pairwise.arrays import Key, Numbers, Weights, compiled
 from mdq._sampling.clusters import MOST_MODES
 from mdq._solvers.descent import FAILED
-from mdq._solvers.driver import LARGE, SMALL, run
+from mdq._solvers.driver import LARGE, SMALL, history_from, run
 from mdq._solvers.herding import apportion
 from mdq._solvers.picking import (
     BLOCK,
@@ -146,7 +146,7 @@ def pick(
     if picking.sweeps or picking.regularise or quotas:
         history = running(k0, state.chosen)
     else:  # Each cost was the pick's whole part in n² D², which spares a compilation.
-        history = root(costs.astype(float).cumsum() / np.arange(1.0, n + 1) ** 2)
+        history = history_from(costs.astype(float).cumsum() / np.arange(1.0, n + 1) ** 2)
     if picking.batch and surely((costs == np.inf).any()):
         raise ValueError("batch is too small: one held no row that was still free; raise it")
     history = namespace(status, history).where(status == FAILED, np.nan, history)
