@@ -17,13 +17,14 @@ BATCH = {"cpu": 2**24, "accelerator": 2**27}
 
 
 def footprint(jaxpr: Jaxpr, looping: float = 1) -> float:
-    """How many numbers a traced computation makes. Those in a loop count `looping` times."""
+    """How many numbers a computation makes. A loop's or a callback's count `looping` times."""
     count = 0
     for equation in jaxpr.eqns:
         count += sum(math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars)
         inner = [value for value in jax.tree.leaves(equation.params) if hasattr(value, "eqns")]
-        turns = looping if equation.primitive.name in ("scan", "while") else 1
-        count += turns * sum(footprint(part, looping) for part in inner)
+        name = equation.primitive.name
+        turns = looping if name in ("scan", "while") or "callback" in name else 1
+        count += turns * (1 + sum(footprint(part, looping) for part in inner))
     return count
 
 

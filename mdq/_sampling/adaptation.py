@@ -87,7 +87,7 @@ def _fit_curves(
     ends = jnp.concatenate([t.min() - np.array(BEYOND), t.max() + np.array(BEYOND)])
     beyond, slopes = jax.jvp(basis_at, (ends,), (jnp.ones_like(ends),))
     pairs, steep = ((a[:, :, None] * a[:, None]).reshape(len(a), -1) for a in (basis, slopes))
-    short = np.arange(TERMS) < TERMS - 1
+    short = np.arange(TERMS) < TERMS - 2
 
     def regress(
         weights: Points, right: Points, terms: np.ndarray, ridge: float, extra: Array | int = 0

@@ -20,14 +20,15 @@ Index = Int[Array, ""]
 Modes = Int[Array, " n"]
 
 KNOTS = (-1.2, 0.0, 1.2)  # Where a curve may change its slope, in the driver's sds.
-TERMS = len(KNOTS) + 3
+TERMS = len(KNOTS) + 4
 MOST_LAYERS = 12  # Each costs about as much as a cheap model's gradient.
 
 
 def basis_at(t: Weights) -> Float[Array, "n terms"]:
-    """1, t, soft hinges and t². A log-scale has no use for the last."""
+    """1, t, soft hinges, t² and t³. A log-scale has no use for the last two."""
     t = t[:, None]
-    return jnp.hstack([jnp.ones_like(t), t, jax.nn.softplus(2 * (t - np.array(KNOTS))), t * t])
+    hinges = jax.nn.softplus(2 * (t - np.array(KNOTS)))
+    return jnp.hstack([jnp.ones_like(t), t, hinges, t**2, t**3])
 
 
 def member(stack: PyTree, index: Index) -> PyTree:

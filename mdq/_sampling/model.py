@@ -3,8 +3,8 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
-from typing import NamedTuple, TypeVar
+from functools import cached_property, partial
+from typing import NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,8 +13,9 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 
-from mdq._inputs.control import each, model_stage, stage
+from mdq._inputs.control import each, loop, model_stage, stage
 from mdq._pairwise.arrays import Key, Numbers, Points, Weights, is_traced
+from mdq._pairwise.batches import footprint
 from mdq._pairwise.devices import AXIS, ROWS, WHOLE, on_each_device, pad_rows
 from mdq._sampling.atlas import Index
 from mdq._targets import foreign
@@ -26,6 +27,8 @@ CHAINS = 32  # Enough to fill a vector unit and to see a disagreement; each pays
 CHAINS_IN_TURN = 16  # For a model outside JAX, which gains nothing from a batch.
 BUDGET_PER_CHAIN = 2500  # A warm-up and some draws. A smaller budget gets fewer chains.
 SPACING = np.uint32(0x9E3779B9)  # Between the keys of different uses, as in a Weyl sequence.
+LIGHT = 4e6  # A batch that makes fewer numbers costs little more than a call from Python does.
+CHUNK = 2000  # The batches of such a model between chances for Ctrl-C and the progress bar.
 
 
 class Model(NamedTuple):
@@ -99,10 +102,16 @@ class Sampler:
         numbers = use, tick, turn
         return _noise(self.key, like, *(np.int64(a) if type(a) is int else a for a in numbers))
 
-    def tell(self, batches: Numbers | int) -> None:
+    @cached_property
+    def light(self) -> bool:
+        """Whether the model is quick to run and to compile, and has no callback that could raise."""
+        x = jax.ShapeDtypeStruct((self.chains, self.model.target.space.layout.size), float)
+        return footprint(jax.make_jaxpr(self.density)(x).jaxpr, np.inf) < LIGHT
+
+    def tell(self, batches: Numbers | int, since: Numbers | int = 0) -> None:
         """Move the progress bar, in an eager call."""
         if not is_traced(batches):
-            self.report(self.chains * int(batches))
+            self.report(self.chains * (int(batches) - int(since)))
 
     def attempt(self, work: Callable[[], Result], failed: Callable[[], Result]) -> Result:
         """work(), or else failed() if the model raises in it, though not at its first call."""
@@ -133,6 +142,48 @@ class Sampler:
         order = np.arange(len(x) + -len(x) % self.chains).clip(max=len(x) - 1)
         found = each(self, _in_batches(x, order.reshape(-1, self.chains)))
         return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(x)], found)
+
+
+class Going(Protocol):
+    """The state of a loop that evaluates the model."""
+
+    @property
+    def going(self) -> Numbers: ...
+    @property
+    def used(self) -> Index: ...
+
+
+State = TypeVar("State", bound=Going)
+
+
+def model_loop(step: Callable[..., State]) -> Callable[..., State]:
+    """From step(sampler, state, *constants) to the loop that applies it while the state is going.
+
+    For a light model the loop is compiled, as Python would take most of its time.
+    """
+
+    def chunk(model: Model, key: Key, start: State, *constants: PyTree) -> State:
+        inner = Sampler(model.target, key, mesh=model.mesh)
+        return loop(
+            lambda state: state.going & (state.used < start.used + CHUNK),
+            lambda state: step(inner, state, *constants),
+            start,
+        )
+
+    chunk.__name__ = step.__name__
+    program = model_stage(chunk)
+
+    def run(sampler: Sampler, start: State, *constants: PyTree) -> State:
+        def onward(state: State) -> State:
+            if is_traced(state) or not sampler.light:
+                return step(sampler, state, *constants)
+            after = program(sampler.model)(sampler.key, state, *constants)
+            sampler.tell(after.used, state.used)
+            return after
+
+        return loop(lambda state: state.going, onward, start)
+
+    return run
 
 
 @stage

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mdq._inputs.control import loop, stage, when
+from mdq._inputs.control import stage, when
 from mdq._pairwise.arrays import Points, Weights
 from mdq._sampling.affine import TINY, Affine, Vector
 from mdq._sampling.atlas import Index, member
-from mdq._sampling.model import Sampler
+from mdq._sampling.model import Sampler, model_loop
 from mdq._sampling.variational import spectral_size
 
 Mask = Bool[Array, " chains"]
@@ -132,6 +132,20 @@ def _step(
     return Party(around, x, heights, scores, homing, sizes, trial, looks, used, looks > 1, going)
 
 
+@model_loop
+def _climb(
+    sampler: Sampler,
+    party: Party,
+    modes: Modes,
+    number: Index,
+    position: Vector,
+    first: Array,
+    limit: Index,
+) -> Party:
+    noise = when(party.looking, lambda _: sampler.noise(1, party.used, party.x, number), first)
+    return _step(party, modes, sampler(party.trial), position, noise, limit)
+
+
 def ascend(
     sampler: Sampler,
     modes: Modes,
@@ -142,11 +156,6 @@ def ascend(
     limit: Index,
 ) -> Party:
     """The ends of one batch of ascents, around each known mode in turn."""
-
-    def step(party: Party) -> Party:
-        noise = when(party.looking, lambda _: sampler.noise(1, party.used, like, number), first)
-        return _step(party, modes, sampler(party.trial), position, noise, limit)
-
     first = sampler.noise(4, number, like)
     start = _begin(modes, number, looks, position, first)
-    return loop(lambda party: party.going, step, start)
+    return _climb(sampler, start, modes, number, position, first, limit)

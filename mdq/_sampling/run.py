@@ -20,7 +20,7 @@ from mdq._sampling.atlas import MOST_LAYERS, Index, Transport, with_member
 from mdq._sampling.calibration import Tail, worst_tail
 from mdq._sampling.diagnostics import Mixing, mixing
 from mdq._sampling.hmc import Chains, Steps, transition
-from mdq._sampling.model import Model, Sampler, density_of
+from mdq._sampling.model import Model, Sampler, density_of, model_loop
 from mdq._sampling.partition import Part
 from mdq._sampling.schedule import Round, Tally
 
@@ -58,6 +58,14 @@ class Run(NamedTuple):
     round: Round
     mixing: Mixing
     tail: Tail
+
+    @property
+    def going(self) -> Array:
+        return self.tally.going
+
+    @property
+    def used(self) -> Index:
+        return self.tally.used
 
 
 @stage
@@ -173,20 +181,21 @@ def measure(run: Run) -> Run:
     return run._replace(draws=draws, mixing=_measure(draws.x), tail=tail)
 
 
+@model_loop
+def _advance(sampler: Sampler, run: Run, part: Part) -> Run:
+    (transport, chains, _, time), tally = run.fitted, run.tally
+    noise = sampler.noise(2, tally.tick, chains.x)
+    after = sampler.attempt(
+        lambda: _transition(sampler.model)(part, transport, chains, tally.steps, noise),
+        lambda: (chains, np.full(len(chains.x), np.nan)),
+    )
+    sampler.tell(tally.steps.count)
+    draws, tally = _record(run.draws, tally, run.round, time, chains.heights, after)
+    return run._replace(fitted=run.fitted._replace(chains=after[0]), draws=draws, tally=tally)
+
+
 def go_on(sampler: Sampler, part: Part, run: Run, endless: Vector) -> Run:
     """Make rounds until the schedule pauses or ends. Past endless, the density is improper."""
-    move = _transition(sampler.model)
-
-    def advance(run: Run) -> Run:
-        (transport, chains, _, time), tally = run.fitted, run.tally
-        noise = sampler.noise(2, tally.tick, chains.x)
-        after = sampler.attempt(
-            lambda: move(part, transport, chains, tally.steps, noise),
-            lambda: (chains, np.full(len(chains.x), np.nan)),
-        )
-        sampler.tell(tally.steps.count)
-        draws, tally = _record(run.draws, tally, run.round, time, chains.heights, after)
-        return run._replace(fitted=run.fitted._replace(chains=after[0]), draws=draws, tally=tally)
 
     def one_round(run: Run) -> Run:
         run = when(run.round.adapt, _adapt, run)
@@ -196,7 +205,7 @@ def go_on(sampler: Sampler, part: Part, run: Run, endless: Vector) -> Run:
             run.draws,
         )
         run = run._replace(draws=draws, tally=_open(run.tally, run.round, run.fitted.time))
-        run = loop(lambda run: run.tally.going, advance, run)
+        run = _advance(sampler, run, part)
         run = when(run.tally.measured, measure, run)
         x, heights = run.fitted.chains.x, run.draws.heights
         plan, tally = _close(run.round, run.tally, heights, run.mixing.ess, run.tail, x, endless)

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from mdq._inputs.control import loop, stage
+from mdq._inputs.control import stage
 from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights
 from mdq._sampling.affine import TINY, Vector
 from mdq._sampling.atlas import Index
-from mdq._sampling.model import Sampler
+from mdq._sampling.model import Sampler, model_loop
 
 Params = Float[Array, "2 d"]  # The centre, and the log-widths.
 
@@ -114,12 +114,13 @@ def _step(
     )
 
 
+@model_loop
+def _ascend(sampler: Sampler, state: Ascent, noise: Array, limit: Index, sure: Array) -> Ascent:
+    return _step(state, *sampler(state.x), noise, limit, sure)
+
+
 def approximate(
     sampler: Sampler, centre: Vector, widths: Vector, noise: Array, limit: Index, sure: Numbers
 ) -> Ascent:
     """The ascent from a normal of this centre and these widths, in at most limit batches."""
-    return loop(
-        lambda state: state.going,
-        lambda state: _step(state, *sampler(state.x), noise, limit, sure),
-        _begin(centre, widths, noise, limit),
-    )
+    return _ascend(sampler, _begin(centre, widths, noise, limit), noise, limit, sure)
