@@ -17,9 +17,9 @@ from mdq._solvers.descent import FAILED, RUNNING
 
 BLOCK = 256  # Rows in each block of an argmin.
 LAST_RESORT = 1e15  # The cost of a pick from the wrong group: above any other, yet within float32.
-# Looking ahead guesses so many picks from so many rows, and finds their columns in strips that stay
-# in the cache. Each figure divides the one before it, but for the first.
-GUESSES, SHORTLIST, STRIP = 24, 4096, 2048
+# Looking ahead guesses so many picks from the best of so many rows, which hold nineteen in twenty
+# of the next picks, and finds their columns in strips that stay in the cache.
+GUESSES, ROWS_PER_LISTED, STRIP = 24, 8, 2048
 
 Costs = Float[Array, " N"]
 Index = Int[Array, ""]
@@ -167,9 +167,10 @@ class LookingAhead(eqx.Module):
     def _guess(self, state: Picks, best: Index) -> Int[Array, " guesses"]:
         picker, sums = self.picker, state.sums
         cost = picker.bar_picks(picker.cost(self.candidates, sums, state.count), state)
-        # The best of every so many rows: rows that follow each other in a chain are alike.
-        rows = cost.reshape(-1, SHORTLIST).argmin(axis=0) * SHORTLIST + jnp.arange(SHORTLIST)
-        rows = rows.astype(jnp.int32).at[best % SHORTLIST].set(best)
+        size, some = len(cost) // ROWS_PER_LISTED, jnp.sort(cost[:: len(cost) // 512])
+        listed = cost <= some[len(some) // (ROWS_PER_LISTED + 1)]
+        places = jnp.where(listed, jnp.cumsum(listed, dtype=jnp.int32), size)
+        rows = jnp.full(size, best).at[places].set(jnp.arange(len(cost), dtype=jnp.int32), mode="drop")
         features = take(self.candidates.features, rows)
 
         def pick(carry: tuple[Costs, Index], _: None) -> tuple:
@@ -178,7 +179,8 @@ class LookingAhead(eqx.Module):
             cost = (cost + 2 * column).at[last].set(jnp.inf)
             return (cost, _argmin(cost)), rows[last]
 
-        return jax.lax.scan(pick, (cost[rows], best % SHORTLIST), length=GUESSES)[1]
+        start = jnp.where(rows == best, jnp.inf, cost[rows]), jnp.int32(0)
+        return jax.lax.scan(pick, start, length=GUESSES)[1]
 
     def __call__(self, state: Picks) -> Picks:
         picker, features = self.picker, self.candidates.features

@@ -22,7 +22,7 @@ from mdq._solvers.driver import LARGE, SMALL, history_from, run
 from mdq._solvers.herding import apportion
 from mdq._solvers.picking import (
     BLOCK,
-    SHORTLIST,
+    STRIP,
     AmongAll,
     AmongSome,
     LookingAhead,
@@ -33,7 +33,7 @@ from mdq._solvers.picking import (
 
 # Picking looks ahead from so many rows and coordinates. Below, it would not repay its compilation;
 # and in few dimensions a plain pass is cheap, and the best row is too seldom on the shortlist.
-AHEAD_ROWS, AHEAD_DIMENSIONS = 32_768, 34
+AHEAD_ROWS, AHEAD_DIMENSIONS = 32_768, 18
 # A job that reads fewer numbers than this takes under a tenth of a second even if it is compiled
 # hastily, which saves more. Setting out the candidates counts as so many reads of each.
 SMALL_WORK, WORK_TO_BEGIN = 10_000_000, 50
@@ -98,7 +98,7 @@ def _prepare(picker: Picker, offers: Offers, picking: Picking) -> tuple:
     (count, d), mesh = offers.z.shape, picker.k0.mesh
     ahead = count >= AHEAD_ROWS and d >= AHEAD_DIMENSIONS
     ahead = ahead and not picker.refining and mesh is None
-    unit = SHORTLIST if ahead else BLOCK * (mesh.size if mesh else 1)
+    unit = STRIP if ahead else BLOCK * (mesh.size if mesh else 1)
     offers = offers._replace(
         allowed=namespace(offers.allowed).pad(offers.allowed, (0, -count % unit))
     )
