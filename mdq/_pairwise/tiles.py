@@ -67,12 +67,6 @@ def _add_exactly(total: PyTree, lost: PyTree, part: PyTree) -> tuple[PyTree, PyT
     return result, jax.tree.map(lambda p, new, old: p - (new - old), part, result, total)
 
 
-def _times(weights: Float[Array, " n"], block: Float[Array, "n m"]) -> Float[Array, " m"]:
-    """weights @ block, as a product of two matrices, which a CPU does faster than with a vector."""
-    return matmul(jnp.stack([weights] * ROWS), block).mean(axis=0)
-
-ROWS=2
-
 def _sweep(visit: Callable, rows: Side, columns: Side | None, mesh: Mesh | None) -> tuple:
     """Add up visit(a, b) = (a total, a part for a's points, one for b's) over pairs of tiles.
 
@@ -162,7 +156,8 @@ def pair_sum(tile: Callable, rows: Side, columns: Side | None, tiling: Tiling) -
 @eqx.filter_custom_jvp
 def _pair_sum(tile: Callable, rows: Side, columns: Side | None, *, mesh: Mesh | None) -> Scalar:
     def visit(a: Side, b: Side) -> tuple:
-        return matmul(_times(a.weights, tile(a.features, b.features)), b.weights), None, None
+        # On a CPU, adding up rows is faster than adding along them.
+        return matmul(matmul(a.weights, tile(a.features, b.features)), b.weights), None, None
 
     return _sweep(visit, rows, columns, mesh)[0] * (1 if columns else 2)
 

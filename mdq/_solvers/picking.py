@@ -19,7 +19,7 @@ BLOCK = 256  # Rows in each block of an argmin.
 LAST_RESORT = 1e15  # The cost of a pick from the wrong group: above any other, yet within float32.
 # Looking ahead guesses so many picks from the best of so many rows, which hold nineteen in twenty
 # of the next picks, and finds their columns in strips that stay in the cache.
-GUESSES, ROWS_PER_LISTED, STRIP = 24, 8, 2048
+GUESSES, ROWS_PER_LISTED, STRIP = 36, 24, 2048
 
 Costs = Float[Array, " N"]
 Index = Int[Array, ""]
@@ -167,8 +167,8 @@ class LookingAhead(eqx.Module):
     def _guess(self, state: Picks, best: Index) -> Int[Array, " guesses"]:
         picker, sums = self.picker, state.sums
         cost = picker.bar_picks(picker.cost(self.candidates, sums, state.count), state)
-        size, some = len(cost) // ROWS_PER_LISTED, jnp.sort(cost[:: len(cost) // 512])
-        listed = cost <= some[len(some) // (ROWS_PER_LISTED + 1)]
+        size, some = -(-len(cost) // ROWS_PER_LISTED // BLOCK) * BLOCK, cost[:: len(cost) // STRIP]
+        listed = cost <= -jax.lax.top_k(-some, len(some) // (ROWS_PER_LISTED + 3))[0][-1]
         places = jnp.where(listed, jnp.cumsum(listed, dtype=jnp.int32), size)
         rows = jnp.full(size, best).at[places].set(jnp.arange(len(cost), dtype=jnp.int32), mode="drop")
         features = take(self.candidates.features, rows)
