@@ -170,7 +170,9 @@ class LookingAhead(eqx.Module):
         size, some = -(-len(cost) // ROWS_PER_LISTED // BLOCK) * BLOCK, cost[:: len(cost) // STRIP]
         listed = cost <= -jax.lax.top_k(-some, len(some) // (ROWS_PER_LISTED + 3))[0][-1]
         places = jnp.where(listed, jnp.cumsum(listed, dtype=jnp.int32), size)
-        rows = jnp.full(size, best).at[places].set(jnp.arange(len(cost), dtype=jnp.int32), mode="drop")
+        rows = (
+            jnp.full(size, best).at[places].set(jnp.arange(len(cost), dtype=jnp.int32), mode="drop")
+        )
         features = take(self.candidates.features, rows)
 
         def pick(carry: tuple[Costs, Index], _: None) -> tuple:
