@@ -22,7 +22,7 @@ TESTS = itertools.count()
 
 
 def pytest_configure(config):
-    """Tests spend their time compiling, so workers share a cache and quick ones do not optimise."""
+    """Tests spend their time compiling, so workers share a cache and do not optimise."""
     if "MDQ_TEST_CACHE" not in os.environ:
         folder = tempfile.TemporaryDirectory()
         os.environ["MDQ_TEST_CACHE"] = folder.name
@@ -31,9 +31,8 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     # A worker may read an entry that another is still writing. It then compiles its own.
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
-    if config.getoption("markexpr") == "slow":
-        return
-    LEAN.update(HASTE)
+    if config.getoption("markexpr") != "slow":  # The slow tests' chains repay the least optimising.
+        LEAN.update(HASTE)
     flags = [f"--{name}={str(value).lower()}" for name, value in HASTE.items()]
     os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
 

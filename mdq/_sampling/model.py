@@ -104,7 +104,7 @@ class Sampler:
 
     @cached_property
     def light(self) -> bool:
-        """Whether the model is quick to run and to compile, and has no callback that could raise."""
+        """Whether the model is quick to run and to compile, with no callback that could raise."""
         x = jax.ShapeDtypeStruct((self.chains, self.model.target.space.layout.size), float)
         return footprint(jax.make_jaxpr(self.density)(x).jaxpr, np.inf) < LIGHT
 
