@@ -21,8 +21,8 @@ from mdq._sampling.posterior import sample
 MECHANISMS = {
     "shortening": ({"hmc.STEEP": 1e9}, "crossed_effects exponential_ridge centred_schools"),
     "fine_steps": ({"schedule.FINER": 1}, "crossed_effects exponential_ridge centred_schools"),
-    "lessons": ({"schedule.LESSONS": 0}, "crossed_effects exponential_ridge centred_schools"),
-    "forays": ({"schedule.FORAYS": 0}, "exponential_ridge"),
+    "refits": ({"schedule.REFITS": 0}, "crossed_effects exponential_ridge centred_schools"),
+    "tail_restarts": ({"schedule.TAIL_RESTARTS": 0}, "exponential_ridge"),
     "restarts": (
         {"run.STUCK": 0, "run.SUNK": np.inf},
         "crossed_effects exponential_ridge far_and_thin",
@@ -32,7 +32,7 @@ MECHANISMS = {
     "exact_layers": ({"adaptation.EXACT": 2}, "rosenbrock"),
     "level_shifts": ({"adaptation.BEYOND": (0, 0)}, "centred_schools crossed_effects"),
     "calibration": ({"calibration.ROWS_PER_CONTROL": 10**9}, "centred_schools"),
-    "looks": ({"search.LOOKS": (1, 1)}, "five_apart"),
+    "screening": ({"search.SCREENED": (1, 1)}, "five_apart"),
     "other_widths": ({"search.FIRST_WIDTHS": (0.1,)}, "spike"),
     "ridges": ({"paths.DRAGS": 1}, "ring"),
 }

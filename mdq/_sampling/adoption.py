@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from mdq._inputs.checks import unless
 from mdq._inputs.control import stage
-from mdq._pairwise.arrays import Numbers, Points, Weights, is_traced
+from mdq._inputs.host import surely, to_host
+from mdq._pairwise.arrays import Numbers, Points, Weights
 from mdq._pairwise.rows import first_copy, systematic
 from mdq._sampling.adaptation import Rows, learn, learning_rows
 from mdq._sampling.affine import Affine
@@ -28,7 +28,7 @@ def _chosen(x: Points, weights: Weights, like: Weights) -> tuple[Int[Array, " m"
 
 
 @stage
-def _lesson(x: Points, scores: Points) -> tuple[Rows, Transport, Array]:
+def _training_rows(x: Points, scores: Points) -> tuple[Rows, Transport, Array]:
     (n, d), sds = x.shape, x.std(axis=0)
     rows = np.arange(learning_rows(d)) * n // learning_rows(d)
     distinct = jnp.sum(first_copy(x) == jnp.arange(n))
@@ -44,9 +44,9 @@ def _adopted(
     transport = jax.tree.map(lambda a, b: jnp.where(sound, a, b), learned, plain)
     lowest, off, valid = -jnp.inf, False, True
     if scored is not None:
-        some, heights, scores = scored
+        some, log_p, scores = scored
         u, g, _ = transport.straighten(some, scores)
-        lowest, test = heights.min(), stein_test(u, g)
+        lowest, test = log_p.min(), stein_test(u, g)
         off, valid = test.broken | (test.violation > VIOLATION), lowest > -jnp.inf
     atlas = Atlas(stack_of(transport, capacity(x.shape[1])), 1)  # pyright: ignore
     weights, fault = (
@@ -68,17 +68,14 @@ def adopt(
     count = int(min(learning_rows(x.shape[1]), len(x), max(paid, FEWEST_SCORED)))
     rows, some = _chosen(x, weights, np.zeros(count))
     if not paid >= count >= FEWEST_SCORED:
-        plain = _lesson(some, some)[1]
+        plain = _training_rows(some, some)[1]
         return _adopted(x, weights, None, plain, plain)
     with own_errors(target):
-        heights, scores = sampler.rows(some)
-    if not is_traced(heights):
-        bad = np.isinf(np.asarray(heights))
-        unless(
-            bad.any(),
-            heights,
+        log_p, scores = sampler.rows(some)
+    if surely((bad := to_host(log_p) == -np.inf).any()):
+        raise ValueError(
             f"draws: the log-density or its gradient is not finite at row "
-            f"{np.asarray(rows)[bad.argmax()]}; pass draws of this model, as its own parameters",
+            f"{np.asarray(rows)[bad.argmax()]}; pass draws of this model, as its own parameters"
         )
-    lesson = _lesson(some, scores)
-    return _adopted(x, weights, (some, heights, scores), learn(*lesson), lesson[1])
+    training = _training_rows(some, scores)
+    return _adopted(x, weights, (some, log_p, scores), learn(*training), training[1])

@@ -17,7 +17,7 @@ from mdq._pairwise.arrays import Points, Weights
 from mdq._sampling.affine import DENSE, Affine, Vector
 
 Index = Int[Array, ""]
-Modes = Int[Array, " n"]
+ModeLabels = Int[Array, " n"]
 
 KNOTS = (-1.2, 0.0, 1.2)  # Where a curve may change its slope, in the driver's sds.
 TERMS = len(KNOTS) + 4
@@ -147,7 +147,7 @@ class Atlas(NamedTuple):
     def is_affine(self) -> Bool[Array, ""]:
         return (self.transports.count == 0).all()
 
-    def _by_mode(self, f: Callable[[Transport], PyTree], modes: Modes, like: PyTree) -> PyTree:
+    def _by_mode(self, f: Callable[[Transport], PyTree], modes: ModeLabels, like: PyTree) -> PyTree:
         def fill(k: Index, old: PyTree) -> PyTree:
             new = f(member(self.transports, k))
             return jax.tree.map(lambda a, b: jnp.where(modes == k, a.T, b.T).T, new, old)
@@ -155,26 +155,26 @@ class Atlas(NamedTuple):
         with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
             return jax.lax.fori_loop(0, self.count, fill, jax.tree.map(jnp.asarray, like))
 
-    def forward(self, u: Points, modes: Modes) -> Points:
+    def forward(self, u: Points, modes: ModeLabels) -> Points:
         """x, with a derivative in forward mode."""
         return self._by_mode(lambda transport: transport.push(u)[0], modes, u)
 
-    def push(self, u: Points, modes: Modes) -> Points:
+    def push(self, u: Points, modes: ModeLabels) -> Points:
         """x, with a derivative in u in reverse mode, which a loop of unknown length lacks."""
         return _push(self, u, modes)
 
     def straighten(
-        self, x: Points, scores: Points, modes: Modes, volume: float = 1.0
+        self, x: Points, scores: Points, modes: ModeLabels, volume: float = 1.0
     ) -> tuple[Points, Points, Weights]:
         """u, the scores of its density, and the layers' log-volume."""
         like = x, scores, x[:, 0]
         return self._by_mode(lambda transport: transport.straighten(x, scores, volume), modes, like)
 
-    def pull(self, x: Points, modes: Modes) -> Points:
+    def pull(self, x: Points, modes: ModeLabels) -> Points:
         """u."""
         return self.straighten(x, jnp.zeros_like(x), modes)[0]
 
-    def locate(self, x: Points) -> Modes:
+    def locate(self, x: Points) -> ModeLabels:
         """The mode whose centre is nearest to each row, in that mode's own coordinates."""
 
         def compare(k: Index, best: tuple) -> tuple:
@@ -186,11 +186,11 @@ class Atlas(NamedTuple):
 
 
 @jax.custom_vjp
-def _push(atlas: Atlas, u: Points, modes: Modes) -> Points:
+def _push(atlas: Atlas, u: Points, modes: ModeLabels) -> Points:
     return atlas.forward(u, modes)
 
 
-def _push_forward(atlas: Atlas, u: Points, modes: Modes) -> tuple:
+def _push_forward(atlas: Atlas, u: Points, modes: ModeLabels) -> tuple:
     x = atlas.forward(u, modes)
     return x, (atlas, x, modes)
 

@@ -24,10 +24,10 @@ class Chains(NamedTuple):
 
     x: Points
     scores: Points
-    heights: Weights  # log p(x).
+    log_p: Weights  # log p(x).
     u: Points
     g: Points
-    levels: Weights  # The log-density of u.
+    log_q: Weights  # The log-density of u.
 
 
 class Steps(NamedTuple):
@@ -35,11 +35,12 @@ class Steps(NamedTuple):
 
     size: Scalar
     count: Index  # pyright: ignore[reportIncompatibleMethodOverride]
+    warming: Array | bool = False
 
 
-def _shortening(g: Points) -> Weights:
+def _shortening(g: Points, least: Scalar) -> Weights:
     """Where the score is far steeper than a normal's, as in a neck, steps are shorter."""
-    typical = STEEP * (g.shape[1] ** 0.5 + 1)
+    typical = STEEP * jnp.maximum(g.shape[1] ** 0.5 + 1, least)
     return jax.lax.rsqrt(jnp.hypot(1, jnp.sum(g * g, axis=1) / typical**2))
 
 
@@ -52,7 +53,9 @@ def transition(
 ) -> tuple[Chains, Weights]:
     """The next state, and each chain's fall in energy: NaN where it ran away."""
     p, (power, chance) = noise[:, :-4], jnp.sum(noise[:, -4:].T.reshape(2, 2, -1) ** 2, 1) / 2
-    here = _shortening(start.g)
+    # If all chains have a steep score, they are only far from the mass, and must not crawl to it.
+    least = jnp.where(steps.warming, jnp.linalg.norm(start.g, axis=1).min(), 0)
+    here = _shortening(start.g, least)
     sizes = (steps.size * here * power ** (1 / JITTER))[:, None]
 
     def leap(_: Index, state: tuple) -> tuple:
@@ -63,15 +66,15 @@ def transition(
         # Far out, a model may be slow or raise, so a runaway is evaluated at its start.
         lost |= ~(jnp.sum(p * p + 0 * x, axis=1) < 1e4 * DIVERGENCE)
         x = jnp.where(lost[:, None], start.x, x)
-        heights, scores = density(x)
+        log_p, scores = density(x)
         g = transport.straighten(x, scores)[1]
-        return Chains(x, scores, heights, u, g, heights + log_volume), p, lost
+        return Chains(x, scores, log_p, u, g, log_p + log_volume), p, lost
 
     first = start, p - sizes / 2 * start.g, jnp.zeros(len(p), bool)
     end, last, lost = jax.lax.fori_loop(0, steps.count, leap, first)
     kinetic = jnp.sum(p * p - (last + sizes / 2 * end.g) ** 2, axis=1) / 2
-    gain = jnp.where(lost, jnp.nan, end.levels - start.levels + kinetic)
+    gain = jnp.where(lost, jnp.nan, end.log_q - start.log_q + kinetic)
     # The way back must draw the same size, from the law that holds at the other end.
-    ratio = (here / _shortening(end.g)) ** JITTER
+    ratio = (here / _shortening(end.g, least)) ** JITTER
     moved = -chance < gain + jnp.log(ratio) + power * (1 - ratio)
     return jax.tree.map(lambda new, old: jnp.where(moved, new.T, old.T).T, end, start), gain

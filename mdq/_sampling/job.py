@@ -18,11 +18,19 @@ from mdq._sampling.atlas import Index, member
 from mdq._sampling.model import Sampler
 from mdq._sampling.multistart import Modes
 from mdq._sampling.partition import BRIDGE, Part, log_mass
-from mdq._sampling.pool import HELD_OUT, Pool, Sample, add_run, as_sample, empty_pool, guessed
-from mdq._sampling.run import Draws, Run
-from mdq._sampling.schedule import Round, first_round
-from mdq._sampling.search import Pilot, Search, find_modes, log_masses, no_doubts, one_mode
-from mdq._sampling.variational import Ascent, paired
+from mdq._sampling.pool import (
+    HELD_OUT,
+    PooledDraws,
+    Sample,
+    add_run,
+    as_sample,
+    empty_pool,
+    guessed,
+)
+from mdq._sampling.run import Buffer, Run
+from mdq._sampling.schedule import Plan, first_plan
+from mdq._sampling.search import PilotRun, Search, find_modes, log_masses, no_faults, one_mode
+from mdq._sampling.variational import Variational, paired
 
 Flag = Bool[Array, ""]
 
@@ -37,7 +45,7 @@ class Job(NamedTuple):
     modes: Modes
     part: Part
     portions: Float[Array, " modes"]  # Of the pool's rows.
-    doubts: dict[str, Flag]
+    faults: dict[str, Flag]
     points: Array  # How many the draws must serve.
     endless: Vector  # Past these values the density is improper.
     used: Index
@@ -49,17 +57,17 @@ class Job(NamedTuple):
 
 
 @stage
-def first_job(start: Ascent, heights: Weights, points: Array, limit: Index) -> Job:
-    """The job that sets out from a first approximation. heights are those at the position."""
+def first_job(start: Variational, log_p: Weights, points: Array, limit: Index) -> Job:
+    """The job that sets out from a first approximation. log_p is that at the position."""
     modes = one_mode(start.best)
-    valid = (start.best.widths < start.endless).all() & (heights[0] > -jnp.inf)
+    valid = (start.best.widths < start.endless).all() & (log_p[0] > -jnp.inf)
     part = Part(modes.affines, modes.peaks, 0, False)  # pyright: ignore[reportArgumentType]
     rest = points, start.endless, start.used, limit, False, True, valid, ~valid
-    return Job(modes, part, jax.nn.softmax(modes.peaks), no_doubts(modes), *rest)  # pyright: ignore
+    return Job(modes, part, jax.nn.softmax(modes.peaks), no_faults(modes), *rest)  # pyright: ignore
 
 
 @stage
-def _setting_out(job: Job, noise: Array, like: Weights) -> tuple[Affine, Points, Round, Index]:
+def _setting_out(job: Job, noise: Array, like: Weights) -> tuple[Affine, Points, Plan, Index]:
     """A run's first coordinates, batch and round. The modes that wait share what is left."""
     affine, widths, share = member((*job.modes[:2], job.portions), job.part.index)
     d, room, used = len(widths), len(like), job.used + 1
@@ -72,7 +80,7 @@ def _setting_out(job: Job, noise: Array, like: Weights) -> tuple[Affine, Points,
     # With fewer than a hundred draws for each coordinate, noise in the covariances shows.
     draws = 128 * jnp.maximum(job.points, d) * jnp.minimum(2 * share, 1)
     least = jnp.clip(draws / len(noise), 96, room).astype(int)
-    first = first_round(
+    first = first_plan(
         ENOUGH * job.points * share / (1 - HELD_OUT), least, room, limit, job.piloting
     )
     return affine, affine.mean + widths * paired(noise), first, used
@@ -85,7 +93,7 @@ def _search_limit(job: Job, run: Run) -> tuple[Index, Index]:
 
 
 @stage
-def _after_search(job: Job, search: Search, run: Run) -> tuple[Job, Round, Index]:
+def _after_search(job: Job, search: Search, run: Run) -> tuple[Job, Plan, Index]:
     """The job of sampling each mode that is worth it; and the pilot's round, should that go on."""
     modes, masses = search.modes, log_masses(search.modes)
     kept, left = masses > -jnp.inf, job.limit - search.used
@@ -95,13 +103,13 @@ def _after_search(job: Job, search: Search, run: Run) -> tuple[Job, Round, Index
     part = Part(
         modes.affines, jnp.where(kept, modes.peaks, -jnp.inf), portions.astype(bool).argmax(), split
     )
-    doubts = search.doubts(left_out=kept[1:].any() & ~split)
-    job = job._replace(modes=modes, part=part, portions=portions, doubts=doubts, used=search.used)
+    faults = search.faults(left_out=kept[1:].any() & ~split)
+    job = job._replace(modes=modes, part=part, portions=portions, faults=faults, used=search.used)
     job = job._replace(
-        fresh=split, piloting=False, going=~run.round.improper, invalid=run.round.improper
+        fresh=split, piloting=False, going=~run.plan.improper, invalid=run.plan.improper
     )
-    going = run.round.going | (run.tally.used < job.limit)
-    return job, run.round._replace(going=going, pauses=False), search.used
+    going = run.plan.going | (run.tally.used < job.limit)
+    return job, run.plan._replace(going=going, pauses=False), search.used
 
 
 @stage
@@ -111,19 +119,19 @@ def _after_run(job: Job, run: Run, weighing: Index) -> Job:
         part=job.part._replace(index=later.argmax()),
         used=run.tally.used + weighing,
         fresh=True,
-        going=later.any() & ~run.round.improper,
-        invalid=run.round.improper,
+        going=later.any() & ~run.plan.improper,
+        invalid=run.plan.improper,
     )
 
 
 @stage
 def _stands(job: Job, run: Run) -> tuple[Flag, Flag, Index]:
     """Whether a run has ended, whether it has yet to warm up, and the batches left to weigh it."""
-    return ~job.piloting, ~run.round.warmed, jnp.maximum(job.limit - run.tally.used, 1)
+    return ~job.piloting, ~run.plan.warmed, jnp.maximum(job.limit - run.tally.used, 1)
 
 
 @stage
-def _emptied(run: Run, job: Job) -> Pool:
+def _emptied(run: Run, job: Job) -> PooledDraws:
     return empty_pool(run, len(job.portions))
 
 
@@ -136,11 +144,11 @@ def _rehearse(job: Job, run: Run, meanwhile: Callable[[Sample], object]) -> None
     """The stages that come after the chains, on normal draws."""
     x = jax.device_put(np.random.default_rng(0).normal(size=run.draws.x.shape))
     blank = jax.device_put(np.zeros(x.shape[:2]))
-    tally = run.tally._replace(count=run.round.room)
-    run = runs.measure(run._replace(draws=Draws(x, x, blank, blank), tally=tally))
+    tally = run.tally._replace(count=run.plan.room)
+    run = runs.measure(run._replace(draws=Buffer(x, x, blank, blank), tally=tally))
     pool = add_run(_emptied(run, job), run, job.part, job.portions, np.zeros(2))
     _after_run(job, run, np.zeros((), int))
-    meanwhile(as_sample(pool, job.doubts, *_totals(job, run, np.asarray(0))))
+    meanwhile(as_sample(pool, job.faults, *_totals(job, run, np.asarray(0))))
 
 
 def run_job(
@@ -159,14 +167,14 @@ def run_job(
         affine, x, first, used = _setting_out(job, noise, like)
         return runs.begin(affine, job.part, x, sampler(x), first, used, like)
 
-    def explore(state: tuple[Job, Run, Pool]) -> tuple[Job, Run, Pool]:
+    def explore(state: tuple[Job, Run, PooledDraws]) -> tuple[Job, Run, PooledDraws]:
         job, run, pool = state
-        pilot = Pilot(run.draws.x, run.draws.heights, run.fitted.transport.affine), run.tally.count
+        pilot = PilotRun(run.draws.x, run.draws.log_p, run.fitted.transport.affine), run.tally.count
         search = find_modes(sampler, job.modes, *pilot, position, noise, *_search_limit(job, run))
         job, plan, used = _after_search(job, search, run)
-        return job, run._replace(round=plan, tally=run.tally._replace(used=used)), pool
+        return job, run._replace(plan=plan, tally=run.tally._replace(used=used)), pool
 
-    def collect(state: tuple[Job, Run, Pool]) -> tuple[Job, Run, Pool]:
+    def collect(state: tuple[Job, Run, PooledDraws]) -> tuple[Job, Run, PooledDraws]:
         job, run, pool = state
         (_, cold, left), (transport, chains, *_) = _stands(job, run), run.fitted
         alone: tuple = np.zeros(2), np.zeros((), int)
@@ -178,7 +186,7 @@ def run_job(
         run = run._replace(draws=when(cold, lambda _: guessed(run), run.draws))
         return _after_run(job, run, used), run, add_run(pool, run, job.part, job.portions, mass)
 
-    def turn(state: tuple[Job, Run, Pool]) -> tuple[Job, Run, Pool]:
+    def turn(state: tuple[Job, Run, PooledDraws]) -> tuple[Job, Run, PooledDraws]:
         job, run, pool = state
         run = when(job.fresh, lambda _: begin(job), run)
         run = runs.go_on(sampler, job.part, run, job.endless)
@@ -188,4 +196,4 @@ def run_job(
     run = begin(job)
     with ahead_of_time(partial(_rehearse, job, run, meanwhile)) if meanwhile else nullcontext():
         job, run, pool = loop(lambda state: state[0].going, turn, (job, run, _emptied(run, job)))
-    return as_sample(pool, job.doubts, *_totals(job, run, np.asarray(extra)))
+    return as_sample(pool, job.faults, *_totals(job, run, np.asarray(extra)))

@@ -14,7 +14,8 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 
 from mdq._inputs.control import each, loop, model_stage, stage
-from mdq._pairwise.arrays import Key, Numbers, Points, Weights, is_traced
+from mdq._inputs.host import eager_only, surely
+from mdq._pairwise.arrays import Key, Numbers, Points, Weights
 from mdq._pairwise.batches import footprint
 from mdq._pairwise.devices import AXIS, ROWS, WHOLE, on_each_device, pad_rows
 from mdq._sampling.atlas import Index
@@ -31,7 +32,7 @@ LIGHT = 4e6  # A batch that makes fewer numbers costs little more than a call fr
 CHUNK = 2000  # The batches of such a model between chances for Ctrl-C and the progress bar.
 
 
-class Model(NamedTuple):
+class MeshDensity(NamedTuple):
     """A Density, and the devices that share each batch."""
 
     target: Density
@@ -44,7 +45,7 @@ def _rows(target: Density, x: Points) -> Float[Array, "n d+1"]:
     return jnp.column_stack(jax.vmap(jax.value_and_grad(target.log_p))(x))
 
 
-def _evaluate(model: Model, x: Points) -> tuple[Weights, Points]:
+def _evaluate(model: MeshDensity, x: Points) -> tuple[Weights, Points]:
     """log p and the scores. Where either is not finite, log p is −∞ and the score is zero."""
     if model.mesh is None:
         both = _rows(model.target, x)
@@ -93,7 +94,7 @@ class Sampler:
     ) -> None:
         most = CHAINS if target.score is None else CHAINS_IN_TURN
         self.chains = 2 ** int(np.log2(np.clip(budget / BUDGET_PER_CHAIN + 1, 4, most)))
-        self.model = Model(jax.tree.map(_on_device, target), mesh)
+        self.model = MeshDensity(jax.tree.map(_on_device, target), mesh)
         self.density, self.key, self.report = density_of(self.model), jax.device_put(key), report
         self.outside, self.calls, self.failures = target.score is not None, 0, 0
 
@@ -108,10 +109,10 @@ class Sampler:
         x = jax.ShapeDtypeStruct((self.chains, self.model.target.space.layout.size), float)
         return footprint(jax.make_jaxpr(self.density)(x).jaxpr, np.inf) < LIGHT
 
+    @eager_only
     def tell(self, batches: Numbers | int, since: Numbers | int = 0) -> None:
         """Move the progress bar, in an eager call."""
-        if not is_traced(batches):
-            self.report(self.chains * (int(batches) - int(since)))
+        self.report(self.chains * (int(batches) - int(since)))
 
     def attempt(self, work: Callable[[], Result], failed: Callable[[], Result]) -> Result:
         """work(), or else failed() if the model raises in it, though not at its first call."""
@@ -162,7 +163,7 @@ def model_loop(step: Callable[..., State]) -> Callable[..., State]:
     For a light model the loop is compiled, as Python would take most of its time.
     """
 
-    def chunk(model: Model, key: Key, start: State, *constants: PyTree) -> State:
+    def chunk(model: MeshDensity, key: Key, start: State, *constants: PyTree) -> State:
         inner = Sampler(model.target, key, mesh=model.mesh)
         return loop(
             lambda state: state.going & (state.used < start.used + CHUNK),
@@ -175,7 +176,7 @@ def model_loop(step: Callable[..., State]) -> Callable[..., State]:
 
     def run(sampler: Sampler, start: State, *constants: PyTree) -> State:
         def onward(state: State) -> State:
-            if is_traced(state) or not sampler.light:
+            if not (surely(state.going) and sampler.light):
                 return step(sampler, state, *constants)
             after = program(sampler.model)(sampler.key, state, *constants)
             sampler.tell(after.used, state.used)

@@ -62,30 +62,32 @@ def _scatter(modes: Modes, around: Affine, position: Vector, noise: Array) -> Po
     return jnp.where(several | (where < 0.5), x, position + far * noise)
 
 
-class Party(NamedTuple):
-    """One batch of ascents. It first looks at several starts for each, and keeps the oddest."""
+class Ascents(NamedTuple):
+    """One batch of ascents. Each first screens some starts, for the score least toward a mode."""
 
     around: Affine
     x: Points
-    heights: Weights
+    log_p: Weights
     scores: Points
-    homing: Weights  # The cosine between a start's score and the way to any known mode.
+    alignment: Weights  # The cosine between a start's score and the way to any known mode.
     sizes: Weights
     trial: Points
-    looks: Index  # Those that are left.
+    to_screen: Index  # Those that are left.
     used: Index
-    looking: Bool[Array, ""]
+    screening: Bool[Array, ""]
     going: Bool[Array, ""]
 
 
 @stage
-def _begin(modes: Modes, number: Index, looks: Index, position: Vector, noise: Array) -> Party:
+def _begin(
+    modes: Modes, number: Index, to_screen: Index, position: Vector, noise: Array
+) -> Ascents:
     around, lanes = member(modes.affines, number % modes.count), jnp.arange(len(noise))[:, None]
     # A sign is often not identified.
     x = jnp.where(lanes == 0, -around.mean, 2 * position - around.mean)
     x = jnp.where(lanes < 2 * (number < modes.count), x, _scatter(modes, around, position, noise))
     zeros = jnp.zeros(len(x))
-    return Party(
+    return Ascents(
         around,
         x,
         zeros - jnp.inf,
@@ -93,69 +95,77 @@ def _begin(modes: Modes, number: Index, looks: Index, position: Vector, noise: A
         zeros + 2,
         zeros,
         x,
-        looks,
-        0 * looks,
-        looks > 1,
-        looks > 0,
+        to_screen,
+        0 * to_screen,
+        to_screen > 1,
+        to_screen > 0,
     )
 
 
 @stage
 def _step(
-    party: Party, modes: Modes, found: tuple, position: Vector, noise: Array, limit: Index
-) -> Party:
+    ascents: Ascents, modes: Modes, found: tuple, position: Vector, noise: Array, limit: Index
+) -> Ascents:
     """Judge a batch of trials, and choose the next: more starts, or Barzilai–Borwein steps."""
-    (heights, scores), around, looking = found, party.around, party.looks > 0
-    u = jax.vmap(Affine.pull, (0, None))(modes.affines, party.trial)
+    (log_p, scores), around, screening = found, ascents.around, ascents.to_screen > 0
+    u = jax.vmap(Affine.pull, (0, None))(modes.affines, ascents.trial)
     g = jax.vmap(Affine.pull_scores, (0, None))(modes.affines, scores)
     cosines = -jnp.sum(u * g, 2) / (jnp.linalg.norm(u, axis=2) * jnp.linalg.norm(g, axis=2) + TINY)
-    homing = jnp.where(modes.peaks[:, None] > -jnp.inf, cosines, -1).max(axis=0)
-    odder = (homing < party.homing) & (heights > -jnp.inf)
-    better = jnp.where(looking, odder, heights > party.heights)
+    alignment = jnp.where(modes.peaks[:, None] > -jnp.inf, cosines, -1).max(axis=0)
+    odder = (alignment < ascents.alignment) & (log_p > -jnp.inf)
+    better = jnp.where(screening, odder, log_p > ascents.log_p)
 
-    old, new = around.pull_scores(party.scores), around.pull_scores(scores)
+    old, new = around.pull_scores(ascents.scores), around.pull_scores(scores)
     fall = jnp.sum(old * (old - new), axis=1)
-    sizes = spectral_size(party.sizes, party.sizes * jnp.sum(old * old, axis=1), fall, better)
-    kept = party.x, party.heights, party.scores, party.homing, old
-    x, heights, scores, homing, g = (
+    sizes = spectral_size(ascents.sizes, ascents.sizes * jnp.sum(old * old, axis=1), fall, better)
+    kept = ascents.x, ascents.log_p, ascents.scores, ascents.alignment, old
+    x, log_p, scores, alignment, g = (
         jnp.where(better, a.T, b.T).T
-        for a, b in zip((party.trial, heights, scores, homing, new), kept, strict=True)
+        for a, b in zip((ascents.trial, log_p, scores, alignment, new), kept, strict=True)
     )
     # First steps are short, so as to stay in the basin where they start.
     z, squares = around.pull(x), jnp.sum(g * g, axis=1)
     first = jnp.minimum(0.5, 0.1 * jnp.linalg.norm(z, axis=1) / (jnp.sqrt(squares) + TINY))
-    sizes, looks, used = jnp.where(looking, first, sizes), party.looks - 1, party.used + 1
+    sizes, to_screen, used = (
+        jnp.where(screening, first, sizes),
+        ascents.to_screen - 1,
+        ascents.used + 1,
+    )
     ahead = around.push(z + sizes[:, None] * g)
-    trial = jnp.where(looks > 0, _scatter(modes, around, position, noise), ahead)
-    moving = (heights > -jnp.inf) & (sizes * squares > 1e-3) & (modes.nearest(x)[1] > HOME**2)
-    going = ((looks > 0) | moving.any()) & (looks > -STEPS) & (used < limit)
-    return Party(around, x, heights, scores, homing, sizes, trial, looks, used, looks > 1, going)
+    trial = jnp.where(to_screen > 0, _scatter(modes, around, position, noise), ahead)
+    moving = (log_p > -jnp.inf) & (sizes * squares > 1e-3) & (modes.nearest(x)[1] > HOME**2)
+    going = ((to_screen > 0) | moving.any()) & (to_screen > -STEPS) & (used < limit)
+    return Ascents(
+        around, x, log_p, scores, alignment, sizes, trial, to_screen, used, to_screen > 1, going
+    )
 
 
 @model_loop
 def _climb(
     sampler: Sampler,
-    party: Party,
+    ascents: Ascents,
     modes: Modes,
     number: Index,
     position: Vector,
     first: Array,
     limit: Index,
-) -> Party:
-    noise = when(party.looking, lambda _: sampler.noise(1, party.used, party.x, number), first)
-    return _step(party, modes, sampler(party.trial), position, noise, limit)
+) -> Ascents:
+    noise = when(
+        ascents.screening, lambda _: sampler.noise(1, ascents.used, ascents.x, number), first
+    )
+    return _step(ascents, modes, sampler(ascents.trial), position, noise, limit)
 
 
 def ascend(
     sampler: Sampler,
     modes: Modes,
     number: Index,
-    looks: Index,
+    to_screen: Index,
     position: Vector,
     like: Points,
     limit: Index,
-) -> Party:
+) -> Ascents:
     """The ends of one batch of ascents, around each known mode in turn."""
     first = sampler.noise(4, number, like)
-    start = _begin(modes, number, looks, position, first)
+    start = _begin(modes, number, to_screen, position, first)
     return _climb(sampler, start, modes, number, position, first, limit)

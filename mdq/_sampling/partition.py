@@ -39,7 +39,7 @@ class Part(NamedTuple):
         return jnp.logaddexp(claims[self.index], floor) - total
 
     def restrict(
-        self, x: Points, heights: Weights, scores: Points, power: int = 1
+        self, x: Points, log_p: Weights, scores: Points, power: int = 1
     ) -> tuple[Weights, Points]:
         """log p and the scores of the density times this part; with a power of −1, the reverse."""
 
@@ -47,7 +47,7 @@ class Part(NamedTuple):
             logs, back = jax.vjp(self._log_shares, x)
             return both[0] + power * logs, both[1] + back(jnp.full_like(logs, power))[0]
 
-        return when(self.split, multiply, (heights, scores))
+        return when(self.split, multiply, (log_p, scores))
 
 
 class _Fresh(NamedTuple):

@@ -22,29 +22,29 @@ DRAGS = 60  # The steps in which a line is dragged up to a ridge.
 
 
 class _Line(NamedTuple):
-    heights: Profile
+    log_p: Profile
     x: Points
     done: Index
     going: Bool[Array, ""]
 
 
 @stage
-def _along(line: _Line, heights: Weights, start: Points, end: Points) -> _Line:
+def _along(line: _Line, log_p: Weights, start: Points, end: Points) -> _Line:
     done = line.done + 1
     x = start + jnp.asarray(STATIONS)[done % len(STATIONS)] * (end - start)
-    return _Line(with_member(line.heights, line.done, heights), x, done, done < len(STATIONS))
+    return _Line(with_member(line.log_p, line.done, log_p), x, done, done < len(STATIONS))
 
 
 def profile(sampler: Sampler, start: Points, end: Points) -> Profile:
     """log p at the stations on the line from each row of start to that of end."""
     first = _Line(np.zeros((len(STATIONS), len(start))), start, np.zeros((), int), np.True_)  # pyright: ignore
-    return loop(lambda a: a.going, lambda a: _along(a, sampler(a.x)[0], start, end), first).heights
+    return loop(lambda a: a.going, lambda a: _along(a, sampler(a.x)[0], start, end), first).log_p
 
 
-def has_valley(heights: Float[Array, "stations *lines"]) -> Bool[Array, "*lines"]:
+def has_valley(log_p: Float[Array, "stations *lines"]) -> Bool[Array, "*lines"]:
     """Whether a profile dips between two higher places."""
-    sides = jnp.minimum(jax.lax.cummax(heights), jax.lax.cummax(heights, reverse=True))
-    return (heights < sides - VALLEY).any(axis=0)
+    sides = jnp.minimum(jax.lax.cummax(log_p), jax.lax.cummax(log_p, reverse=True))
+    return (log_p < sides - VALLEY).any(axis=0)
 
 
 class _Path(NamedTuple):
@@ -54,7 +54,7 @@ class _Path(NamedTuple):
     widths: Vector
     chord: Vector
     z: Points
-    heights: Weights
+    log_p: Weights
     g: Points  # The scores in z, less their part along the chord.
     sizes: Weights
     x: Points  # The next to try.
@@ -75,9 +75,9 @@ def _string(start: tuple[Vector, Vector], end: tuple[Vector, Vector], noise: Arr
 
 
 @stage
-def _drag(path: _Path, heights: Weights, scores: Points, limit: Index) -> _Path:
+def _drag(path: _Path, log_p: Weights, scores: Points, limit: Index) -> _Path:
     """Each bead climbs across the chord."""
-    chord, g, better = path.chord, scores * path.widths, heights > path.heights
+    chord, g, better = path.chord, scores * path.widths, log_p > path.log_p
     g -= jnp.outer(g @ chord / (chord @ chord + TINY), chord)
     squares, fall = jnp.sum(path.g**2, axis=1), jnp.sum(path.g * (path.g - g), axis=1)
     sizes = spectral_size(path.sizes, path.sizes * squares, fall, better)
@@ -86,7 +86,7 @@ def _drag(path: _Path, heights: Weights, scores: Points, limit: Index) -> _Path:
     moving = (sizes * jnp.sum(g * g, axis=1) > 1e-3).any()
     return path._replace(
         z=z,
-        heights=jnp.maximum(heights, path.heights),
+        log_p=jnp.maximum(log_p, path.log_p),
         g=g,
         sizes=sizes,
         x=path.origin + path.widths * (z + sizes[:, None] * g),
@@ -98,7 +98,7 @@ def _drag(path: _Path, heights: Weights, scores: Points, limit: Index) -> _Path:
 
 @stage
 def _is_ridge(path: _Path, between: Weights) -> tuple[Bool[Array, ""], Index]:
-    level = ~has_valley(jnp.stack([path.heights, between], axis=1).ravel())
+    level = ~has_valley(jnp.stack([path.log_p, between], axis=1).ravel())
     return level & (path.chord @ path.chord > 1), path.used + 1
 
 

@@ -10,11 +10,11 @@ from mdq._inputs.control import stage
 from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights
 from mdq._pairwise.rows import GOLDEN
 from mdq._sampling.affine import Vector
-from mdq._sampling.atlas import Atlas, Index, Modes, stack_of, with_member
+from mdq._sampling.atlas import Atlas, Index, ModeLabels, stack_of, with_member
 from mdq._sampling.calibration import SHORTFALL, stein_weights
 from mdq._sampling.diagnostics import by_columns
 from mdq._sampling.partition import Part
-from mdq._sampling.run import Draws, Run
+from mdq._sampling.run import Buffer, Run
 from mdq._sampling.stein import violation
 
 Flag = Bool[Array, ""]
@@ -46,7 +46,7 @@ class Sample(NamedTuple):
     x: Points
     weights: Weights
     scores: Points | None
-    modes: Modes
+    modes: ModeLabels
     atlas: Atlas
     lowest: Scalar
     held_out: Points
@@ -73,18 +73,18 @@ class Report(NamedTuple):
     faults: Bool[Array, " 4"]  # A tail that falls short, no warm-up, a spent budget, rounding.
 
 
-class Pool(NamedTuple):
+class PooledDraws(NamedTuple):
     """Rows in order of time. Weights sum to one within each mode, fitted or held out."""
 
     x: Points
     scores: Points
     weights: Weights
-    modes: Modes
+    modes: ModeLabels
     atlas: Atlas
     reports: Report  # A stack.
 
 
-def empty_pool(run: Run, capacity: int) -> Pool:
+def empty_pool(run: Run, capacity: int) -> PooledDraws:
     """A pool for draws like this run's."""
     (steps, chains, d), mass = run.draws.x.shape, jnp.array([-jnp.inf, 0])
     x, ones = jnp.zeros((steps * chains, d)), jnp.ones(d)
@@ -92,23 +92,23 @@ def empty_pool(run: Run, capacity: int) -> Pool:
     transport = run.fitted.transport
     nowhere = transport._replace(affine=transport.affine._replace(mean=ones * jnp.nan), count=0)
     atlas = Atlas(stack_of(nowhere, capacity), jnp.zeros((), int))
-    return Pool(x, x, x[:, 0], jnp.zeros(len(x), int), atlas, stack_of(blank, capacity))
+    return PooledDraws(x, x, x[:, 0], jnp.zeros(len(x), int), atlas, stack_of(blank, capacity))
 
 
 @stage
-def guessed(run: Run) -> Draws:
+def guessed(run: Run) -> Buffer:
     """Draws of the transport's own normal, in place of those of chains that never warmed up."""
     shape = run.draws.x.shape
     u = jax.random.normal(jax.random.key(0), (shape[0] * shape[1], shape[2]))
     x = run.fitted.transport.push(u)[0].reshape(shape)
-    return run.draws._replace(x=x, heights=jnp.full(shape[:2], -jnp.inf))
+    return run.draws._replace(x=x, log_p=jnp.full(shape[:2], -jnp.inf))
 
 
 @stage
-def add_run(pool: Pool, run: Run, part: Part, portions: Weights, mass: Array) -> Pool:
+def add_run(pool: PooledDraws, run: Run, part: Part, portions: Weights, mass: Array) -> PooledDraws:
     """The pool with a mode's calibrated draws, in its portion of the rows."""
-    draws, transport, plan = run.draws, run.fitted.transport, run.round
-    x, scores, heights, _ = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), draws)
+    draws, transport, plan = run.draws, run.fitted.transport, run.plan
+    x, scores, log_p, _ = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), draws)
     u, g, _ = transport.straighten(x, scores)
     # The controls of the variances may mix half as fast as the means.
     even, least = jnp.full(len(x), 1 / len(x)), run.mixing.ess.min() / 2
@@ -126,15 +126,13 @@ def add_run(pool: Pool, run: Run, part: Part, portions: Weights, mass: Array) ->
     weights = jax.lax.map(calibrated, jnp.stack([mine & ~late, mine & late]).astype(float))
     eps = jnp.finfo(x.dtype).eps
     blurred = (eps * abs(transport.affine.mean) > transport.affine.scale / 4).any()
-    blurred = (x.dtype.itemsize < 8) & (
-        blurred | (eps * abs(run.fitted.chains.heights).min() > 0.5)
-    )
+    blurred = (x.dtype.itemsize < 8) & (blurred | (eps * abs(run.fitted.chains.log_p).min() > 0.5))
     faults = run.tail.shortfall > SHORTFALL, ~plan.warmed, run.tally.used >= plan.limit, blurred
     counts = jnp.stack(run.tally.divergences())
-    report = Report(mass, ess, run.mixing.r_hat, counts, heights.min(), off, jnp.stack(faults))
-    return Pool(
+    report = Report(mass, ess, run.mixing.r_hat, counts, log_p.min(), off, jnp.stack(faults))
+    return PooledDraws(
         jnp.where(mine[:, None], x, pool.x),
-        jnp.where(mine[:, None], part.restrict(x, heights, scores, -1)[1], pool.scores),
+        jnp.where(mine[:, None], part.restrict(x, log_p, scores, -1)[1], pool.scores),
         jnp.where(mine, weights.sum(axis=0), pool.weights),
         jnp.where(mine, part.index, pool.modes),
         Atlas(with_member(pool.atlas.transports, part.index, transport), part.index + 1),
@@ -143,7 +141,7 @@ def add_run(pool: Pool, run: Run, part: Part, portions: Weights, mass: Array) ->
 
 
 @stage
-def as_sample(pool: Pool, doubts: dict[str, Flag], gradients: Index, valid: Flag) -> Sample:
+def as_sample(pool: PooledDraws, faults: dict[str, Flag], gradients: Index, valid: Flag) -> Sample:
     """The pool's draws, with each mode in its share."""
     reports, cut = pool.reports, int((1 - HELD_OUT) * len(pool.x))
     shares = jax.nn.softmax(reports.mass[:, 0])
@@ -166,7 +164,7 @@ def as_sample(pool: Pool, doubts: dict[str, Flag], gradients: Index, valid: Flag
         reports.counts[:, 0].sum(),
         reports.counts[:, 1].sum(),
         gradients,
-        {**doubts, UNWARMED: unwarmed, UNSTEIN: unstein & ~unwarmed, ROUNDED: blurred},
+        {**faults, UNWARMED: unwarmed, UNSTEIN: unstein & ~unwarmed, ROUNDED: blurred},
         reports.faults[:, 2].any(),
         valid,
     )

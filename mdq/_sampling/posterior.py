@@ -7,8 +7,9 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from mdq._inputs.control import stage
+from mdq._inputs.host import eager_only, surely, to_host
 from mdq._inputs.progress import progress
-from mdq._pairwise.arrays import Key, Numbers, Points, is_traced, precision
+from mdq._pairwise.arrays import Key, Numbers, Points, precision
 from mdq._sampling.affine import DENSE, Vector
 from mdq._sampling.job import SEARCH, first_job, run_job
 from mdq._sampling.model import Sampler, own_errors
@@ -33,9 +34,10 @@ def _copies(position: Vector, noise: Array) -> Points:
     return position + 0 * noise[:, :-4]
 
 
+@eager_only
 def _try_position(target: Density, position: Numbers, most: float) -> int:
     """For a model outside JAX: raise what it raises there, and refuse a wrong score."""
-    if target.score is None or is_traced(position, target):
+    if target.score is None:
         return 0
 
     def fail(error: Exception) -> None:
@@ -67,28 +69,28 @@ def sample(
         chains = sampler.chains
         # The points are scored at the end, and again if some have strayed.
         total -= (1 + (total > 4 * n)) * (n + -n % chains * (not sampler.outside))
-        extra = chains + _try_position(target, position, SEARCH * total)
+        extra = chains + (_try_position(target, position, SEARCH * total) or 0)
         limit = int(min((total - extra) // chains, 2**31 / chains - 1))
         noise = sampler.noise(0, 0, np.zeros((chains, d)))
-        heights = sampler(_copies(position, noise))[0]
-        if not is_traced(heights) and np.isinf(np.asarray(heights)[0]):
+        log_p = sampler(_copies(position, noise))[0]
+        if surely(to_host(log_p)[0] == -np.inf):
             raise ValueError(
                 "position: the log-density or its gradient is not finite there; pass a point where "
                 "the density is positive and smooth, and give the Density its bounds"
             )
         widths, allowed = np.full(d, FIRST_WIDTH), np.asarray(int(SEARCH * limit))
         start = approximate(sampler, position, widths, noise, allowed, np.False_)  # pyright: ignore
-        job = first_job(start, heights, np.asarray(points), np.asarray(limit))
+        job = first_job(start, log_p, np.asarray(points), np.asarray(limit))
 
         room = DRAWS * int(np.ceil(points / 128)) // chains // (1 + (d > HUGE))
         shapes = n, d, chains, precision().bits
-        if is_traced(job) or mesh or d > DENSE or n > MANY_POINTS or shapes in _rehearsed:
+        if not surely(job.going) or mesh or d > DENSE or n > MANY_POINTS or shapes in _rehearsed:
             meanwhile = None
         else:
             meanwhile = meanwhile or id
             _rehearsed.add(shapes)
         found = run_job(sampler, job, position, noise, room, extra, meanwhile)  # pyright: ignore
-    if not is_traced(found.valid) and not found.valid:
+    if surely(~to_host(found.valid)):
         flat = np.flatnonzero(~(np.asarray(start.best.widths) < np.asarray(start.endless)))
         where = f"along coordinate {flat[0]}" if len(flat) else "in some direction"
         raise ValueError(IMPROPER.format(where))

@@ -20,26 +20,26 @@ from mdq._sampling.atlas import MOST_LAYERS, Index, Transport, with_member
 from mdq._sampling.calibration import Tail, worst_tail
 from mdq._sampling.diagnostics import Mixing, mixing
 from mdq._sampling.hmc import Chains, Steps, transition
-from mdq._sampling.model import Model, Sampler, density_of, model_loop
+from mdq._sampling.model import MeshDensity, Sampler, density_of, model_loop
 from mdq._sampling.partition import Part
-from mdq._sampling.schedule import Round, Tally
+from mdq._sampling.schedule import Plan, Tally
 
 STUCK = 0.45  # A chain that moves this much less often than the rest is restarted, in warm-up.
 SUNK = 5  # So is one whose log-density lies this many times 4 + √d below theirs.
 
 
-class Draws(NamedTuple):
+class Buffer(NamedTuple):
     """Successive states of each chain."""
 
     x: Float[Array, "steps chains d"]
     scores: Float[Array, "steps chains d"]
-    heights: Float[Array, "steps chains"]
+    log_p: Float[Array, "steps chains"]
     ratios: Float[Array, "steps chains"]  # The log of the density of u over that of N(0, I).
 
     @staticmethod
-    def of(chains: Chains) -> "Draws":
-        ratios = chains.levels + jnp.sum(chains.u**2, axis=1) / 2
-        return Draws(chains.x, chains.scores, chains.heights, ratios)
+    def of(chains: Chains) -> "Buffer":
+        ratios = chains.log_q + jnp.sum(chains.u**2, axis=1) / 2
+        return Buffer(chains.x, chains.scores, chains.log_p, ratios)
 
 
 class Fitted(NamedTuple):
@@ -53,9 +53,9 @@ class Fitted(NamedTuple):
 
 class Run(NamedTuple):
     fitted: Fitted
-    draws: Draws
+    draws: Buffer
     tally: Tally
-    round: Round
+    plan: Plan
     mixing: Mixing
     tail: Tail
 
@@ -70,30 +70,30 @@ class Run(NamedTuple):
 
 @stage
 def begin(
-    affine: Affine, part: Part, x: Points, found: tuple, first: Round, used: Index, like: Weights
+    affine: Affine, part: Part, x: Points, found: tuple, first: Plan, used: Index, like: Weights
 ) -> Run:
     """A run whose chains stand at x, where log p was found. like is as long as its buffer."""
-    heights, scores = part.restrict(x, found[0], found[1])
-    chains = Chains(x, scores, heights, affine.pull(x), affine.pull_scores(scores), heights)
-    draws = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(like), *a.shape)), Draws.of(chains))
+    log_p, scores = part.restrict(x, found[0], found[1])
+    chains = Chains(x, scores, log_p, affine.pull(x), affine.pull_scores(scores), log_p)
+    draws = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(like), *a.shape)), Buffer.of(chains))
     fitted, ones = Fitted(Transport.of(affine), chains, jnp.inf, np.pi / 2), jnp.ones(x.shape[1])  # pyright: ignore
     tally = schedule.fresh_tally(len(x), x.shape[1], used)
     return Run(fitted, draws, tally, first, Mixing(ones, ones), Tail.none())
 
 
 @stage
-def _lessons(run: Run) -> tuple[Rows, Draws, Fitted, Transport, Array]:
+def _training_rows(run: Run) -> tuple[Rows, Buffer, Fitted, Transport, Array]:
     """Rows to learn from, and where the chains go on from; and what learning starts with.
 
-    Chains that are stuck, or lie far below the rest, are replaced by others. On a foray they all
-    set out from the farthest draws.
+    Chains that are stuck, or lie far below the rest, are replaced by others. To reach a tail they
+    all set out from its farthest draws, as in multilevel splitting.
     """
     (transport, chains, *_), (steps, count, d) = run.fitted, run.draws.x.shape
-    middle = jnp.median(jnp.stack([run.tally.moves, chains.levels]), axis=1)
+    middle = jnp.median(jnp.stack([run.tally.moves, chains.log_q]), axis=1)
     sound = (run.tally.moves >= STUCK * middle[0]) & (
-        chains.levels > middle[1] - SUNK * (4 + d**0.5)
+        chains.log_q > middle[1] - SUNK * (4 + d**0.5)
     )
-    sound |= ~sound.any() | run.round.exploring
+    sound |= ~sound.any() | run.plan.exploring
     ranks, places = jnp.cumsum(sound) - 1, jnp.arange(count)
     donors = jnp.argmax(sound & (ranks == (places % sound.sum())[:, None]), axis=1)
     donors, last, each = (
@@ -105,7 +105,7 @@ def _lessons(run: Run) -> tuple[Rows, Draws, Fitted, Transport, Array]:
     rows = (times * count + donors[:, None]).ravel()
     far = run.tail.sign * jax.lax.dynamic_index_in_dim(run.draws.x, run.tail.coordinate, 2, False)
     far = jax.lax.top_k(jnp.where(jnp.arange(steps)[:, None] < last, far, -jnp.inf).ravel(), count)
-    starts = jnp.where(run.round.foray > 0, far[1], (last - 1) * count + donors)
+    starts = jnp.where(run.plan.tail_stages > 0, far[1], (last - 1) * count + donors)
     x, scores, *_ = flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), run.draws)
     known = jnp.where(jnp.arange(MOST_LAYERS) < transport.count, transport.layers.driver, -1)
     return (
@@ -118,13 +118,13 @@ def _lessons(run: Run) -> tuple[Rows, Draws, Fitted, Transport, Array]:
 
 
 @stage
-def _better(transport: Transport, rows: Rows, starts: Draws, incumbent: Fitted) -> Fitted:
+def _better(transport: Transport, rows: Rows, starts: Buffer, incumbent: Fitted) -> Fitted:
     """The transport and the chains in it, if it fits the rows better than the incumbent."""
-    (count, d), heights = starts.x.shape, starts.heights
+    (count, d), log_p = starts.x.shape, starts.log_p
     x, scores = (jnp.vstack([a, b]) for a, b in zip(starts[:2], rows[:2], strict=True))
     u, g, log_volume = transport.straighten(x, scores)
     chains = Chains(
-        starts.x, starts.scores, heights, u[:count], g[:count], heights + log_volume[:count]
+        starts.x, starts.scores, log_p, u[:count], g[:count], log_p + log_volume[:count]
     )
     variance = widest(u[count:]) / (1 + jnp.sqrt(d / rows.distinct)) ** 2
     new = Fitted(transport, chains, misfit(u, g), np.pi / 2 * jnp.sqrt(jnp.fmax(variance, 1)))
@@ -132,13 +132,14 @@ def _better(transport: Transport, rows: Rows, starts: Draws, incumbent: Fitted) 
 
 
 def _adapt(run: Run) -> Run:
-    rows, starts, fitted, blank, drivers = _lessons(run)
-    fitted = _better(fitted.transport, rows, starts, fitted)
-    return run._replace(fitted=_better(learn(rows, blank, drivers), rows, starts, fitted))
+    rows, starts, fitted, blank, drivers = _training_rows(run)
+    for transport in (fitted.transport, learn(rows, blank, drivers)):
+        fitted = _better(transport, rows, starts, fitted)
+    return run._replace(fitted=fitted)
 
 
 @stage
-def _resampled(draws: Draws, count: Index, wanted: Index) -> Draws:
+def _resampled(draws: Buffer, count: Index, wanted: Index) -> Buffer:
     """The buffer with its first count states thinned, or repeated, to fill so many places."""
     places = (2 * jnp.arange(len(draws.x)) + 1) * count // (2 * jnp.maximum(wanted, 1))
     return jax.tree.map(lambda a: a[jnp.clip(places, 0, jnp.maximum(count - 1, 0))], draws)
@@ -146,7 +147,7 @@ def _resampled(draws: Draws, count: Index, wanted: Index) -> Draws:
 
 @model_stage
 def _transition(
-    model: Model, part: Part, transport: Transport, chains: Chains, steps: Steps, noise: Array
+    model: MeshDensity, part: Part, transport: Transport, chains: Chains, steps: Steps, noise: Array
 ) -> tuple[Chains, Weights]:
     return transition(
         lambda x: part.restrict(x, *density_of(model)(x)), transport, chains, steps, noise
@@ -155,11 +156,11 @@ def _transition(
 
 @partial(stage, donate=(0,))
 def _record(
-    draws: Draws, tally: Tally, plan: Round, time: Scalar, before: Weights, after: tuple
-) -> tuple[Draws, Tally]:
+    draws: Buffer, tally: Tally, plan: Plan, time: Scalar, before: Weights, after: tuple
+) -> tuple[Buffer, Tally]:
     chains, gain = after
-    tally = schedule.after_transition(tally, plan, time, gain, chains.heights != before)
-    return with_member(draws, tally.count - 1, Draws.of(chains)), tally
+    tally = schedule.after_transition(tally, plan, time, gain, chains.log_p != before)
+    return with_member(draws, tally.count - 1, Buffer.of(chains)), tally
 
 
 @partial(stage, small=8 * SMALL)
@@ -169,14 +170,14 @@ def _measure(x: Float[Array, "steps chains d"]) -> Mixing:
 
 _open, _close, _worst_tail = (
     stage(schedule.open_round),
-    stage(schedule.next_round),
+    stage(schedule.next_plan),
     stage(worst_tail),
 )
 
 
 def measure(run: Run) -> Run:
     """The run with its buffer filled, and its diagnostics."""
-    draws = _resampled(run.draws, run.tally.count, run.round.room)
+    draws = _resampled(run.draws, run.tally.count, run.plan.room)
     tail = when(run.tally.blocked, lambda _: _worst_tail(draws.x, draws.scores), Tail.none())
     return run._replace(draws=draws, mixing=_measure(draws.x), tail=tail)
 
@@ -190,7 +191,7 @@ def _advance(sampler: Sampler, run: Run, part: Part) -> Run:
         lambda: (chains, np.full(len(chains.x), np.nan)),
     )
     sampler.tell(tally.steps.count)
-    draws, tally = _record(run.draws, tally, run.round, time, chains.heights, after)
+    draws, tally = _record(run.draws, tally, run.plan, time, chains.log_p, after)
     return run._replace(fitted=run.fitted._replace(chains=after[0]), draws=draws, tally=tally)
 
 
@@ -198,17 +199,17 @@ def go_on(sampler: Sampler, part: Part, run: Run, endless: Vector) -> Run:
     """Make rounds until the schedule pauses or ends. Past endless, the density is improper."""
 
     def one_round(run: Run) -> Run:
-        run = when(run.round.adapt, _adapt, run)
+        run = when(run.plan.adapt, _adapt, run)
         draws = when(
-            run.round.keeps,
-            lambda draws: _resampled(draws, run.tally.count, run.round.kept),
+            run.plan.keeps,
+            lambda draws: _resampled(draws, run.tally.count, run.plan.kept),
             run.draws,
         )
-        run = run._replace(draws=draws, tally=_open(run.tally, run.round, run.fitted.time))
+        run = run._replace(draws=draws, tally=_open(run.tally, run.plan, run.fitted.time))
         run = _advance(sampler, run, part)
         run = when(run.tally.measured, measure, run)
-        x, heights = run.fitted.chains.x, run.draws.heights
-        plan, tally = _close(run.round, run.tally, heights, run.mixing.ess, run.tail, x, endless)
-        return run._replace(round=plan, tally=tally)
+        x, log_p = run.fitted.chains.x, run.draws.log_p
+        plan, tally = _close(run.plan, run.tally, log_p, run.mixing.ess, run.tail, x, endless)
+        return run._replace(plan=plan, tally=tally)
 
-    return loop(lambda run: run.round.going, one_round, run)
+    return loop(lambda run: run.plan.going, one_round, run)

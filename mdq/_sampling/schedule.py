@@ -22,14 +22,14 @@ TUNING = 16  # The step size adapts for this many transitions after each change 
 LONGEST_STEP, MOST_LEAPS = 0.8, 64  # On N(0, I), leapfrog is unstable beyond a step of 2.
 BLOCKED = 0.005  # With more divergences, the chains learn again and take some finer steps:
 FINER, EVERY = 4, 5  # so many times shorter, in one transition of so many.
-LESSONS, LESSON = 4, 96  # After warm-up, chains learn again so often, and test it for so long.
-FORAYS, STAGES, STAGE = 8, 4, 24  # Past a tail that falls short: so many, in such stages.
+REFITS, REFIT_LENGTH = 4, 96  # How often the transport is refitted, and how long it is tested.
+TAIL_RESTARTS, STAGES, STAGE = 8, 4, 24  # For a tail that falls short.
 ESS_PER_CHAIN = 25  # With less, R-hat is high even for chains that mix.
 SLOWEST = 2  # The slowest coordinate may have an ESS this many times too low.
 FAR_SHORT = 2.5  # With so many times too few draws, better coordinates are worth a new start.
 
 
-class Round(NamedTuple):
+class Plan(NamedTuple):
     """The plan of a round, and what is left for later ones. Lengths are in places of the buffer."""
 
     wanted: Scalar  # The ESS.
@@ -40,10 +40,10 @@ class Round(NamedTuple):
     going: Flag
     window: Index
     repeats: Index
-    lessons: Index
-    forays: Index
-    foray: Index  # The stages that are left of one.
-    exploring: Flag  # Whether the buffer holds a foray's draws.
+    refits: Index
+    tail_restarts: Index
+    tail_stages: Index  # The stages that are left of one.
+    exploring: Flag  # Whether the buffer holds the draws of such a restart.
     adapt: Flag
     fine: Flag
     keeps: Flag
@@ -58,10 +58,10 @@ class Round(NamedTuple):
         return self.window >= len(WARM_UP)
 
 
-def first_round(wanted: Scalar, least: Index, room: int, limit: Index, pauses: Flag) -> Round:
-    counts = 0, REPEATS, LESSONS, FORAYS, 0
+def first_plan(wanted: Scalar, least: Index, room: int, limit: Index, pauses: Flag) -> Plan:
+    counts = 0, REPEATS, REFITS, TAIL_RESTARTS, 0
     plan = False, False, False, False, 0, WARM_UP[0], 1, False, False
-    return Round(wanted, least, room, limit, pauses, True, *counts, *plan)  # pyright: ignore
+    return Plan(wanted, least, room, limit, pauses, True, *counts, *plan)  # pyright: ignore
 
 
 class Tally(NamedTuple):
@@ -94,24 +94,24 @@ def fresh_tally(chains: int, d: int, used: Index) -> Tally:
     return Tally(0.5 * d**-0.25, *counts, jnp.zeros(chains), Steps(0.0, 0), *flags)  # pyright: ignore
 
 
-def _is_fine(tally: Tally, plan: Round) -> Flag:
+def _is_fine(tally: Tally, plan: Plan) -> Flag:
     return plan.fine & (tally.age % EVERY == EVERY - 1)
 
 
-def _with_steps(tally: Tally, plan: Round, time: Scalar) -> Tally:
+def _with_steps(tally: Tally, plan: Plan, time: Scalar) -> Tally:
     """The next trajectory, whose length varies so that no direction is in resonance with it."""
     leaps = time / tally.size * (0.8 + 0.8 * (tally.tick % 1597 * GOLDEN % 1)) + 0.5
     finer, left = jnp.where(_is_fine(tally, plan), FINER, 1), plan.limit - tally.used
     count = jnp.minimum(leaps.clip(1, MOST_LEAPS).astype(int) * finer, left)
     return tally._replace(
-        steps=Steps(tally.size / finer, count),
+        steps=Steps(tally.size / finer, count, ~plan.warmed),
         going=(tally.done < (plan.length - plan.kept) * plan.stride) & (left > 0),
         measured=plan.final | (left <= 0),
         blocked=tally.diverged.sum() > BLOCKED * tally.tried.sum(),
     )
 
 
-def open_round(tally: Tally, plan: Round, time: Scalar) -> Tally:
+def open_round(tally: Tally, plan: Plan, time: Scalar) -> Tally:
     """The tally at the start of a round."""
     counted = ~plan.adapt & jnp.stack([True, plan.fine])
     tally = tally._replace(
@@ -126,7 +126,7 @@ def open_round(tally: Tally, plan: Round, time: Scalar) -> Tally:
     return _with_steps(tally, plan, time)
 
 
-def after_transition(tally: Tally, plan: Round, time: Scalar, gain: Weights, moved: Array) -> Tally:
+def after_transition(tally: Tally, plan: Plan, time: Scalar, gain: Weights, moved: Array) -> Tally:
     """In tuning, a divergence counts as two rejections. A wall of zero density does not count."""
     rates, counted = jnp.nan_to_num(jnp.exp(jnp.minimum(gain, 0))), gain != -jnp.inf
     miss = jnp.sum(counted * (rates - (rates == 0))) / counted.sum() - ACCEPTANCE
@@ -149,18 +149,18 @@ def after_transition(tally: Tally, plan: Round, time: Scalar, gain: Weights, mov
     return _with_steps(tally, plan, time)
 
 
-def _climbing(heights: Float[Array, "steps chains"], count: Index) -> Flag:
+def _climbing(log_p: Float[Array, "steps chains"], count: Index) -> Flag:
     """Whether log p rose, in the last two thirds of a window, by more than it varies."""
-    ends = jnp.sort(heights[jnp.stack([count // 3, count - 1])], axis=1)
+    ends = jnp.sort(log_p[jnp.stack([count // 3, count - 1])], axis=1)
     low, middle, high = (ends[:, k * ends.shape[1] // 4] for k in (1, 2, 3))
     return middle[1] - middle[0] > 1 + high[1] - low[1]
 
 
-def next_round(
-    plan: Round, tally: Tally, heights: Array, ess: Vector, tail: Tail, x: Points, endless: Vector
-) -> tuple[Round, Tally]:
-    """The first of these that applies: warm-up, a foray, a lesson, more draws, or the end."""
-    repeat = ~plan.warmed & (plan.repeats > 0) & _climbing(heights, tally.count)
+def next_plan(
+    plan: Plan, tally: Tally, log_p: Array, ess: Vector, tail: Tail, x: Points, endless: Vector
+) -> tuple[Plan, Tally]:
+    """The first that applies of: warm-up, a restart in a tail, a refit, more draws, the end."""
+    repeat = ~plan.warmed & (plan.repeats > 0) & _climbing(log_p, tally.count)
     spent, (diverged, tried) = tally.used >= plan.limit, tally.divergences()
     window = plan.window + (~plan.warmed & ~repeat & ~spent)
     typical = jnp.minimum(1 / jnp.mean(1 / ess), SLOWEST * ess.min())
@@ -169,19 +169,23 @@ def next_round(
     affordable = plan.limit - tally.used > 2 * (tally.used - tally.began) * (1 + ~plan.final)
 
     warming, diverging = window < len(WARM_UP), diverged > BLOCKED * tried
-    slow = plan.final & (lacking > FAR_SHORT) & (plan.lessons > LESSONS // 2)
-    lesson = ~warming & ~plan.exploring & (diverging | slow) & (plan.lessons > 0) & affordable
-    short = plan.final & (tail.shortfall > SHORTFALL) & (plan.forays > 0) & affordable & ~lesson
-    foray = jnp.where(short, STAGES, jnp.maximum(plan.foray - 1, 0))
-    adapt = warming | lesson | (foray > 0) | (plan.foray > 0)
+    slow = plan.final & (lacking > FAR_SHORT) & (plan.refits > REFITS // 2)
+    refit = ~warming & ~plan.exploring & (diverging | slow) & (plan.refits > 0) & affordable
+    short = (
+        plan.final & (tail.shortfall > SHORTFALL) & (plan.tail_restarts > 0) & affordable & ~refit
+    )
+    tail_stages = jnp.where(short, STAGES, jnp.maximum(plan.tail_stages - 1, 0))
+    adapt = warming | refit | (tail_stages > 0) | (plan.tail_stages > 0)
 
     made = tally.count * plan.stride
     more = jnp.where(plan.final, made * jnp.clip(1.2 * lacking, 1.4, 3), plan.least)
     stride = jnp.where(adapt, 1, jnp.ceil(more / plan.room).astype(int))
-    kept = jnp.where(adapt, jnp.where(short, 2 * STAGE, tally.count * (foray > 0)), made // stride)
+    kept = jnp.where(
+        adapt, jnp.where(short, 2 * STAGE, tally.count * (tail_stages > 0)), made // stride
+    )
     length = jnp.select(
-        [warming, foray > 0, adapt, stride > 1],
-        [jnp.asarray(WARM_UP)[window % len(WARM_UP)], kept + STAGE, LESSON, plan.room],
+        [warming, tail_stages > 0, adapt, stride > 1],
+        [jnp.asarray(WARM_UP)[window % len(WARM_UP)], kept + STAGE, REFIT_LENGTH, plan.room],
         jnp.maximum(more.astype(int), kept),
     )
     improper = ~(abs(x) < endless).all()
@@ -190,12 +194,12 @@ def next_round(
         going=going & ~(plan.pauses & (window == len(WARM_UP) - 1)),
         window=window,
         repeats=plan.repeats - repeat,
-        lessons=plan.lessons - lesson,
-        forays=plan.forays - short,
-        foray=foray,
-        exploring=(foray > 0) | (plan.foray > 0),
+        refits=plan.refits - refit,
+        tail_restarts=plan.tail_restarts - short,
+        tail_stages=tail_stages,
+        exploring=(tail_stages > 0) | (plan.tail_stages > 0),
         adapt=adapt,
-        fine=(lesson & diverging) | (plan.fine & tally.blocked),
+        fine=(refit & diverging) | (plan.fine & tally.blocked),
         keeps=kept > 0,
         kept=kept,
         length=length,

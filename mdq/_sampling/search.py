@@ -1,7 +1,7 @@
 """The search for a density's separate modes, once a pilot run has warmed up.
 
-The end of an ascent is a new mode if a valley parts it from those known, even by a curved path, and
-the pilot's chains do not pass through it freely.
+The end of an ascent is a new mode if a valley parts it from those known (the hill–valley test of
+Ursem, 1999), even by a curved path, and the pilot's chains do not pass through it freely.
 """
 
 from functools import partial
@@ -18,23 +18,23 @@ from mdq._sampling.adaptation import learning_rows
 from mdq._sampling.affine import DENSE, Affine, Vector, fit_affine
 from mdq._sampling.atlas import Index, stack_of, with_member
 from mdq._sampling.model import Sampler
-from mdq._sampling.multistart import HOME, Mask, Modes, Party, ascend
+from mdq._sampling.multistart import HOME, Ascents, Mask, Modes, ascend
 from mdq._sampling.paths import STATIONS, Profile, has_valley, profile, ridge
-from mdq._sampling.variational import Ascent, Normal, approximate, paired
+from mdq._sampling.variational import MeanField, Variational, approximate, paired
 
 Flag = Bool[Array, ""]
 
 NEGLIGIBLE = 12.0  # Laplace may misjudge a mass by several nats, but not by enough to lose 1%.
 STARTS = 768  # They are divided by √d, as each is dearer and finds less.
 FEWEST_STARTS = 16  # So many that find nothing are some assurance.
-LOOKS = (16, 384)  # Looks for each start of every other party: with one mode known, or several.
+SCREENED = (16, 384)  # Candidates for each start of every other round: with one mode, or more.
 PERSISTENCE = 6  # While a mode has been reached only once, the search goes on so many times longer.
 # The first fits set out from the pilot's best draw, and then from that fit's centre, with these
 # multiples of the widths: no ascent can part a spike from its slab.
 FIRST_WIDTHS = (0.1, 1e-3, 100)
 MISSES = 3  # After so many fits that find nothing, only ends as high as the pilot's draws get one.
 VISITORS = 0.75  # The share of chains that must pass through a place that needs no run of its own.
-RESERVE = 4 * len(STATIONS) + 2  # The batches that judging a party and a fit may take.
+RESERVE = 4 * len(STATIONS) + 2  # The batches that judging a round and a fit may take.
 
 
 def capacity(d: int) -> int:
@@ -42,7 +42,7 @@ def capacity(d: int) -> int:
     return int(np.clip(768 // d, 6, 48))
 
 
-def one_mode(normal: Normal) -> Modes:
+def one_mode(normal: MeanField) -> Modes:
     """The list that holds a first approximation, and nothing else."""
     room = capacity(len(normal.centre))
     stacks = stack_of((Affine.diagonal(normal.centre, normal.widths), normal.widths), room)
@@ -56,52 +56,52 @@ def log_masses(modes: Modes) -> Float[Array, " modes"]:
     return jnp.where(masses > masses.max() - NEGLIGIBLE, masses, -jnp.inf)
 
 
-class Pilot(NamedTuple):
+class PilotRun(NamedTuple):
     """The pilot's latest draws, and the affine map that suits them."""
 
     x: Float[Array, "steps chains d"]
-    heights: Float[Array, "steps chains"]
+    log_p: Float[Array, "steps chains"]
     affine: Affine
 
 
 class Search(NamedTuple):
     modes: Modes
     x: Points  # The ends of the last ascents.
-    heights: Weights
+    log_p: Weights
     open: Mask  # Which of them may yet be new modes.
     highest: Scalar  # The best evidence lower bound of any fit.
     fits: Index
     misses: Index  # Fits that found nothing new.
-    parties: Index
+    rounds: Index
     quota: Index
     used: Index
     limit: Index
     # The next turn.
     centre: Vector
     widths: Vector
-    looks: Index
+    to_screen: Index
     left: Index  # The batches that each of its parts may take.
     ascending: Flag
-    sifting: Flag
+    testing: Flag
     fitting: Flag
     confirming: Flag  # Whether the fit goes on from one that seemed to be new.
     going: Flag
 
     @property
-    def lucky(self) -> Flag:
-        """Whether a mode was reached only once, so that others were probably missed."""
+    def singletons(self) -> Flag:
+        """Whether a mode was reached only once: by Good and Turing's rule, others were missed."""
         kept = log_masses(self.modes) > -jnp.inf
         return (kept.sum() > 1) & (kept & (self.modes.hits < 2)).any()
 
-    def doubts(self, left_out: Flag) -> dict[str, Flag]:
+    def faults(self, left_out: Flag) -> dict[str, Flag]:
         """Reasons to think that there are more modes."""
         several = jnp.sum(log_masses(self.modes) > -jnp.inf) > 1
-        cut = (self.left <= 0) & (several | (self.parties * len(self.x) < FEWEST_STARTS)) | left_out
-        flags = cut, self.modes.count >= len(self.modes.peaks), self.lucky & ~cut
-        return dict(zip(no_doubts(self.modes), flags, strict=True))
+        cut = (self.left <= 0) & (several | (self.rounds * len(self.x) < FEWEST_STARTS)) | left_out
+        flags = cut, self.modes.count >= len(self.modes.peaks), self.singletons & ~cut
+        return dict(zip(no_faults(self.modes), flags, strict=True))
 
 
-def no_doubts(modes: Modes) -> dict[str, Flag]:
+def no_faults(modes: Modes) -> dict[str, Flag]:
     """The reasons that there may be, none of which holds."""
     reasons = (
         "the budget cut short the search for other modes",
@@ -111,41 +111,41 @@ def no_doubts(modes: Modes) -> dict[str, Flag]:
     return dict.fromkeys(reasons, jnp.zeros((), bool))
 
 
-def _parties(x: Points) -> int:
+def _rounds(x: Points) -> int:
     return int(np.ceil(STARTS / x.shape[1] ** 0.5 / len(x)))
 
 
-def _plan(search: Search, sifted: bool) -> Search:
+def _plan(search: Search, tested: bool) -> Search:
     """The search, with its next turn chosen."""
     modes, first = search.modes, search.fits < len(FIRST_WIDTHS)
-    best = search.x[jnp.where(search.open, search.heights, -jnp.inf).argmax()]
+    best = search.x[jnp.where(search.open, search.log_p, -jnp.inf).argmax()]
     gain = jnp.asarray(FIRST_WIDTHS)[search.fits * first]
-    more = search.quota * jnp.where(search.lucky, PERSISTENCE, 1)
+    more = search.quota * jnp.where(search.singletons, PERSISTENCE, 1)
     pending, left = search.open.any(), search.limit - search.used - RESERVE
-    ascending = ~first & ~pending & (search.parties < more)
+    ascending = ~first & ~pending & (search.rounds < more)
     going = (first | pending | ascending) & (left > 0) & (modes.count < len(modes.peaks))
-    looks = jnp.where(modes.count > 1, LOOKS[1], LOOKS[0])
+    to_screen = jnp.where(modes.count > 1, SCREENED[1], SCREENED[0])
     return search._replace(
         centre=jnp.where(first & (search.fits > 0), modes.affines.mean[0], best),
         widths=gain * modes.widths[0],
-        looks=jnp.where(search.parties % 2, jnp.minimum(looks, left // 4 + 1), 1),
+        to_screen=jnp.where(search.rounds % 2, jnp.minimum(to_screen, left // 4 + 1), 1),
         left=(left + 1) // 2,
         ascending=ascending,
-        sifting=~first & pending & (not sifted),
-        fitting=(first | (pending & sifted)) & (left > 0),
+        testing=~first & pending & (not tested),
+        fitting=(first | (pending & tested)) & (left > 0),
         confirming=jnp.zeros((), bool),
         going=going,
     )
 
 
 @stage
-def _begin(modes: Modes, whole: Pilot, count: Index, used: Index, limit: Index) -> tuple:
+def _begin(modes: Modes, whole: PilotRun, count: Index, used: Index, limit: Index) -> tuple:
     """The pilot's draws, spread over so many places; and the search before its first turn."""
-    (x, heights, affine), rows = whole, jnp.arange(64) * count // 64
-    pilot, chains = Pilot(x[rows], heights[rows], affine), x.shape[1]
-    best = pilot.x.reshape(64 * chains, -1)[pilot.heights.argmax()]
+    (x, log_p, affine), rows = whole, jnp.arange(64) * count // 64
+    pilot, chains = PilotRun(x[rows], log_p[rows], affine), x.shape[1]
+    best = pilot.x.reshape(64 * chains, -1)[pilot.log_p.argmax()]
     ends = jnp.broadcast_to(best, x.shape[1:]), jnp.zeros(chains), jnp.zeros(chains, bool)
-    counts = *jnp.zeros(3, int), _parties(ends[0]), used, limit
+    counts = *jnp.zeros(3, int), _rounds(ends[0]), used, limit
     return pilot, _plan(Search(modes, *ends, -jnp.inf, *counts, *[None] * 9), False)  # pyright: ignore
 
 
@@ -155,27 +155,27 @@ def _counted(modes: Modes, x: Points, arrived: Mask) -> Modes:
 
 
 @stage
-def _returned(search: Search, party: Party, pilot: Pilot) -> Search:
+def _returned(search: Search, ascents: Ascents, pilot: PilotRun) -> Search:
     """Keep the ends of ascents that are high enough to matter, and have not come home."""
-    modes, d = search.modes, party.x.shape[1]
+    modes, d = search.modes, ascents.x.shape[1]
     high = (
-        party.heights > jnp.where(modes.peaks > -jnp.inf, modes.peaks, jnp.inf).min() - 20 - 3 * d
+        ascents.log_p > jnp.where(modes.peaks > -jnp.inf, modes.peaks, jnp.inf).min() - 20 - 3 * d
     )
-    high &= (search.misses < MISSES) | (party.heights > pilot.heights.min())
-    away = modes.nearest(party.x)[1] > HOME**2
+    high &= (search.misses < MISSES) | (ascents.log_p > pilot.log_p.min())
+    away = modes.nearest(ascents.x)[1] > HOME**2
     search = search._replace(
-        modes=_counted(modes, party.x, ~away),
-        x=party.x,
-        heights=party.heights,
+        modes=_counted(modes, ascents.x, ~away),
+        x=ascents.x,
+        log_p=ascents.log_p,
         open=high & away,
-        parties=search.parties + 1,
-        used=search.used + party.used,
+        rounds=search.rounds + 1,
+        used=search.used + ascents.used,
     )
     return _plan(search, False)
 
 
 @stage
-def _anchors(search: Search, pilot: Pilot, x: Points) -> tuple[Points, Points, Mask]:
+def _anchors(search: Search, pilot: PilotRun, x: Points) -> tuple[Points, Points, Mask]:
     """For each row, the nearest centre; its chain's nearest draw; and whether that goes as far.
 
     In many dimensions no draw is near, but a chain's reach in one direction can still be judged.
@@ -192,14 +192,14 @@ def _anchors(search: Search, pilot: Pilot, x: Points) -> tuple[Points, Points, M
 
 
 @stage
-def _sifted(search: Search, homeward: Profile, chainward: Profile, reach: Mask) -> Search:
+def _tested(search: Search, homeward: Profile, chainward: Profile, reach: Mask) -> Search:
     apart, used = has_valley(homeward), search.used + 2 * len(STATIONS)
     modes = _counted(search.modes, search.x, search.open & ~apart)
     still = search.open & apart & (has_valley(chainward) | ~reach)
     return _plan(search._replace(modes=modes, open=still, used=used), True)
 
 
-def _likest(modes: Modes, normal: Normal) -> tuple[Vector, Vector]:
+def _likest(modes: Modes, normal: MeanField) -> tuple[Vector, Vector]:
     """The centre and widths of the known mode with the least Bhattacharyya distance from a fit."""
     both = (modes.widths**2 + normal.widths**2) / 2
     gaps = (modes.affines.mean - normal.centre) ** 2 / both / 4 + jnp.log(
@@ -210,7 +210,7 @@ def _likest(modes: Modes, normal: Normal) -> tuple[Vector, Vector]:
 
 
 @stage
-def _ends(modes: Modes, normal: Normal, noise: Array) -> tuple[Points, Points, tuple]:
+def _ends(modes: Modes, normal: MeanField, noise: Array) -> tuple[Points, Points, tuple]:
     """A batch at a fit's centre, and a batch of draws of the mode most like it; and that mode."""
     centre, widths = _likest(modes, normal)
     centres = jnp.broadcast_to(normal.centre, normal.x.shape)
@@ -218,7 +218,7 @@ def _ends(modes: Modes, normal: Normal, noise: Array) -> tuple[Points, Points, t
 
 
 class _Cloud(NamedTuple):
-    """Draws of an approximation, and their scores, repeated to fill the rows of a lesson."""
+    """Draws of an approximation, and their scores, repeated to fill the rows to learn from."""
 
     x: Points
     scores: Points
@@ -236,8 +236,8 @@ def _batches(x: Points) -> int:
 @stage
 def _verdict(
     search: Search,
-    fit: Ascent,
-    pilot: Pilot,
+    fit: Variational,
+    pilot: PilotRun,
     homeward: Profile,
     chainward: Profile,
     reach: Mask,
@@ -249,15 +249,15 @@ def _verdict(
     """
     modes, best, d = search.modes, fit.best, len(fit.best.centre)
     widths = best.widths + np.array(STATIONS)[:, None] * (_likest(modes, best)[1] - best.widths)
-    bounds, height = homeward.mean(axis=1) + jnp.log(widths).sum(axis=1), best.heights.mean()
-    level = (pilot.heights.min(axis=0) < height + 1) & (height < pilot.heights.max(axis=0) + 1)
+    bounds, height = homeward.mean(axis=1) + jnp.log(widths).sum(axis=1), best.log_p.mean()
+    level = (pilot.log_p.min(axis=0) < height + 1) & (height < pilot.log_p.max(axis=0) + 1)
     visited = jnp.mean(~has_valley(chainward) & reach & level) >= VISITORS
     # A fit that has not settled may only be on its way to a known mode.
     heavy = bounds[0] > search.highest - jnp.where(fit.settled, 2 * NEGLIGIBLE + d, 2)
     apart = has_valley(bounds) & ~visited & ~joined[0]
     new = jnp.isfinite(bounds[0]) & ((search.fits == 0) | (apart & heavy))
-    # After a fit that finds nothing new, the lower ends of its party are not worth one.
-    chosen = jnp.arange(len(reach)) == jnp.where(search.open, search.heights, -jnp.inf).argmax()
+    # After a fit that finds nothing new, the lower ends of its round are not worth one.
+    chosen = jnp.arange(len(reach)) == jnp.where(search.open, search.log_p, -jnp.inf).argmax()
     used = search.used + fit.used + joined[1] + 2 * len(STATIONS)
     again = new & (search.fits > 0) & ~search.confirming
     ended = search._replace(
@@ -275,7 +275,7 @@ def _verdict(
 
 
 @stage
-def _draw(normal: Normal, noise: Array) -> Points:
+def _draw(normal: MeanField, noise: Array) -> Points:
     return normal.centre + normal.widths * noise[:, :-4]
 
 
@@ -293,25 +293,25 @@ def _add(cloud: _Cloud, x: Points, found: tuple, left: Index) -> _Cloud:
 
 
 @stage
-def _admit(search: Search, normal: Normal, affine: Affine, batches: Index) -> Search:
+def _admit(search: Search, normal: MeanField, affine: Affine, batches: Index) -> Search:
     """Add a mode. The first takes the place of the pilot's own start."""
     modes, first = search.modes, search.fits == 1
     sound = jnp.isfinite(affine.log_volume) & jnp.isfinite(affine.inverse).all()
     plain = Affine.diagonal(normal.centre, normal.widths)
     affine = jax.tree.map(partial(jnp.where, sound), affine._replace(mean=normal.centre), plain)
-    peak, place = normal.heights.mean() + len(normal.centre) / 2, modes.count * ~first
+    peak, place = normal.log_p.mean() + len(normal.centre) / 2, modes.count * ~first
     hits = jnp.where(search.fits <= len(FIRST_WIDTHS), 2, 1)
     stacks = with_member(modes[:4], place, (affine, normal.widths, peak, hits))
     modes = Modes._make([*stacks, place + 1])
     worthwhile = ~first & (log_masses(modes)[place] > -jnp.inf)
-    quota = jnp.maximum(search.quota, worthwhile * (search.parties + _parties(search.x)))
+    quota = jnp.maximum(search.quota, worthwhile * (search.rounds + _rounds(search.x)))
     return _plan(search._replace(modes=modes, quota=quota, used=search.used + batches), False)
 
 
 def find_modes(
     sampler: Sampler,
     modes: Modes,
-    whole: Pilot,
+    whole: PilotRun,
     count: Index,
     position: Vector,
     noise: Array,
@@ -323,12 +323,12 @@ def find_modes(
 
     def explore(s: Search) -> Search:
         return _returned(
-            s, ascend(sampler, s.modes, s.parties, s.looks, position, s.x, s.left), pilot
+            s, ascend(sampler, s.modes, s.rounds, s.to_screen, position, s.x, s.left), pilot
         )
 
-    def sift(s: Search) -> Search:
+    def hill_valley(s: Search) -> Search:
         home, draws, reach = _anchors(s, pilot, s.x)
-        return _sifted(s, profile(sampler, s.x, home), profile(sampler, s.x, draws), reach)
+        return _tested(s, profile(sampler, s.x, home), profile(sampler, s.x, draws), reach)
 
     def fit(s: Search) -> Search:
         end = approximate(sampler, s.centre, s.widths, noise, s.left, s.confirming)
@@ -355,7 +355,7 @@ def find_modes(
 
     def turn(s: Search) -> Search:
         s = when(s.ascending, explore, s)
-        s = when(s.sifting, sift, s)
+        s = when(s.testing, hill_valley, s)
         return when(s.fitting, fit, s)
 
     return loop(lambda s: s.going, turn, search)

@@ -33,20 +33,20 @@ def spectral_size(size: Array, step: Array, curvature: Array, better: Array) -> 
     return jnp.where(better, jnp.minimum(secant, 4 * size), size / 4)
 
 
-class Normal(NamedTuple):
+class MeanField(NamedTuple):
     """An approximation, with one batch of its draws."""
 
     centre: Vector
     widths: Vector
     x: Points
-    heights: Weights
+    log_p: Weights
     scores: Points
 
 
-class Ascent(NamedTuple):
+class Variational(NamedTuple):
     """The best approximation so far, the next to try, and what chooses the one after."""
 
-    best: Normal
+    best: MeanField
     trial: Params
     x: Points  # The trial's draws.
     values: Float[Array, " 3"]  # The last bounds. A step need only beat the worst of them.
@@ -67,22 +67,22 @@ def paired(noise: Array) -> Points:
 
 
 @stage
-def _begin(centre: Vector, widths: Vector, noise: Array, limit: Index) -> Ascent:
+def _begin(centre: Vector, widths: Vector, noise: Array, limit: Index) -> Variational:
     x, zero = centre + 0 * noise[:, :-4], jnp.zeros((2, len(centre)))
-    best = Normal(centre, widths, x, jnp.full(len(x), -jnp.inf), 0 * x)
+    best = MeanField(centre, widths, x, jnp.full(len(x), -jnp.inf), 0 * x)
     # Where a symmetric density has a saddle, the centre must be able to leave it.
     trial = jnp.stack([centre + widths * noise[-1, :-4], jnp.log(widths)])
     state = best, trial, trial[0] + widths * paired(noise), jnp.full(3, -jnp.inf), zero, zero, 1.0
-    return Ascent(*state, ENDLESS * (1 + abs(centre)), 0 * limit, False, limit > 0)  # pyright: ignore
+    return Variational(*state, ENDLESS * (1 + abs(centre)), 0 * limit, False, limit > 0)  # pyright: ignore
 
 
 @stage
 def _step(
-    state: Ascent, heights: Weights, scores: Points, noise: Array, limit: Index, sure: Array
-) -> Ascent:
+    state: Variational, log_p: Weights, scores: Points, noise: Array, limit: Index, sure: Array
+) -> Variational:
     """Judge the trial, and choose the next: a step in the metric of each coordinate's curvature."""
-    noise, widths, half = paired(noise), jnp.exp(state.trial[1]), len(heights) // 2
-    value, started = heights.mean() + state.trial[1].sum(), jnp.isfinite(state.values[0])
+    noise, widths, half = paired(noise), jnp.exp(state.trial[1]), len(log_p) // 2
+    value, started = log_p.mean() + state.trial[1].sum(), jnp.isfinite(state.values[0])
     odd = widths * (scores[:half] - scores[half:]) / 2
     gradient = jnp.stack([scores.mean(axis=0), 1 + jnp.mean(noise[:half] * odd, axis=0)])
     curvature = abs(odd).mean(axis=0) * 1.25
@@ -93,14 +93,14 @@ def _step(
     length, fall = jnp.sum(step**2 / (metric + TINY)), jnp.sum(step * (state.gradient - gradient))
     size = jnp.where(started, spectral_size(state.size, length, fall, better), 1)
     values = jnp.where(started, jnp.append(value, state.values[:-1]), value)
-    new = Normal(state.trial[0], widths, state.x, heights, scores), values, gradient, metric
+    new = MeanField(state.trial[0], widths, state.x, log_p, scores), values, gradient, metric
     old = state.best, state.values, state.gradient, state.metric
     best, values, gradient, metric = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, old)
 
     step = size * metric * gradient
     trial = jnp.stack([best.centre + step[0], jnp.log(best.widths) + step[1].clip(-WIDEN, WIDEN)])
     # A first batch that straddles an edge is drawn in toward its best row.
-    inside = jnp.where(jnp.isfinite(heights).any(), state.x[heights.argmax()], best.centre)
+    inside = jnp.where(jnp.isfinite(log_p).any(), state.x[log_p.argmax()], best.centre)
     started |= better
     trial = jnp.where(started, trial, jnp.stack([inside, state.trial[1] - 2]))
     settled = started & (
@@ -109,18 +109,20 @@ def _step(
     used = state.used + 1
     going = ~settled & (used < jnp.minimum(limit, STEPS)) & (best.widths < state.endless).all()
     x = trial[0] + jnp.exp(trial[1]) * noise
-    return Ascent(
+    return Variational(
         best, trial, x, values, gradient, metric, size, state.endless, used, settled, going
     )
 
 
 @model_loop
-def _ascend(sampler: Sampler, state: Ascent, noise: Array, limit: Index, sure: Array) -> Ascent:
+def _ascend(
+    sampler: Sampler, state: Variational, noise: Array, limit: Index, sure: Array
+) -> Variational:
     return _step(state, *sampler(state.x), noise, limit, sure)
 
 
 def approximate(
     sampler: Sampler, centre: Vector, widths: Vector, noise: Array, limit: Index, sure: Numbers
-) -> Ascent:
+) -> Variational:
     """The ascent from a normal of this centre and these widths, in at most limit batches."""
     return _ascend(sampler, _begin(centre, widths, noise, limit), noise, limit, sure)

@@ -17,7 +17,7 @@ def test_steps_that_follow_the_score_leave_the_density_unchanged():
 
     @jax.jit
     def run(x, noise):
-        transport, (heights, scores) = (
+        transport, (log_p, scores) = (
             Transport.of(Affine.diagonal(x[0] * 0, x[0] * 0 + 6)),
             density(x),
         )
@@ -25,9 +25,7 @@ def test_steps_that_follow_the_score_leave_the_density_unchanged():
         def step(chains, noise):
             return transition(density, transport, chains, Steps(0.3, 2), noise)[0], None
 
-        return jax.lax.scan(step, Chains(x, scores, heights, x / 6, 6 * scores, heights), noise)[
-            0
-        ].x
+        return jax.lax.scan(step, Chains(x, scores, log_p, x / 6, 6 * scores, log_p), noise)[0].x
 
     x = law.rvs((20_000, 1), rng)
     end = run(x, rng.normal(size=(20, 20_000, 5)))

@@ -24,8 +24,8 @@ pytestmark = pytest.mark.slow
         pytest.param(hard.rosenbrock, 1, 0.02, 200, id="exact layers straighten two links"),
         pytest.param(hard.nine_modes, 9, 0.01, 600, id="each mode is reached more than once"),
         pytest.param(hard.five_apart, 5, 0.02, 400, id="odd scores lead to narrow modes"),
-        pytest.param(hard.far_and_thin, 1, 0.02, 1200, id="warm-up lasts while the chains climb"),
-        pytest.param(hard.crossed_effects, 1, 0.04, 200, id="lessons, restarts and level shifts"),
+        pytest.param(hard.far_and_thin, 1, 0.015, 220, id="steps stay long far from the mass"),
+        pytest.param(hard.crossed_effects, 1, 0.04, 200, id="refits, restarts and level shifts"),
         pytest.param(hard.correlated_300, 1, 0.07, 200, id="low rank serves many coordinates"),
     ],
 )
