@@ -16,7 +16,7 @@ MOVED = {
     "mdq._interop": {},
     "mdq._interop.draws": {"Draws": "mdq._files.draws"},
     "mdq._interop.pymc": {"_any_precision": "mdq._models.graphs"},
-    "mdq._models.program": {"Program": "mdq._targets.program"},
+    "mdq._models.program": {"Program": "mdq._inputs.program"},
     "mdq._targets.points": {"Layout": "mdq._inputs.points"},
     "mdq._targets.space": {"Bounds": "mdq._inputs.space", "Space": "mdq._inputs.space"},
 }

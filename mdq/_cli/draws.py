@@ -14,7 +14,7 @@ import mdq
 from mdq._cli.output import say, write_table
 from mdq._files import stan
 from mdq._files.columns import choose, coordinates, record_of_tables
-from mdq._files.draws import Draws, Reader, check_rows, gather, stack, weight_column
+from mdq._files.draws import Draws, Reader, check_rows, join_tables, stack, weight_column
 from mdq._files.table import Table
 from mdq._inputs.bookkeeping import LOG_WEIGHT, ROW, WEIGHT
 from mdq._inputs.checks import warn
@@ -78,7 +78,7 @@ def reweight(args: Namespace) -> None:
 def estimate(args: Namespace) -> None:
     """Write a row for each column whose expectation is wanted."""
     draws, tables, summary = _read(args, needs_scores=True)
-    wanted = _columns(args.values, tables[0])
+    wanted = split_names(args.values, tables[0])
     try:
         names = choose(tables[0], wanted) if wanted else coordinates(tables[0])
         values = stack(tables, names, strict=True)
@@ -106,7 +106,7 @@ def _read(args: Namespace, needs_scores: bool) -> tuple[Draws, list[Table], list
     if len({os.path.realpath(path) for path in args.files}) < len(args.files):
         warn("a file is named twice, so its draws count twice")
     scores = reader.read(args.scores, "--scores") if args.scores else []
-    draws = gather(tables, scores, _columns(args.columns, tables[0]), strict=True)
+    draws = join_tables(tables, scores, split_names(args.columns, tables[0]), strict=True)
     if needs_scores and draws.scores is None:
         raise ValueError(
             f"{tables[0].path} has no scores, and {args.command} needs the log-density's gradient "
@@ -124,7 +124,7 @@ def _read(args: Namespace, needs_scores: bool) -> tuple[Draws, list[Table], list
     return draws, tables, [f"Read {n} draws of {d} coordinate(s): {listed(draws.names)}.", *notes]
 
 
-def _columns(words: list[str] | None, table: Table) -> list[str] | None:
+def split_names(words: list[str] | None, table: Table) -> list[str] | None:
     """Take a,b as two names, unless it is one, as z[1,2] is."""
     if words is None:
         return None
@@ -139,10 +139,8 @@ def _matching(tables: list[Table], others: list[Table]) -> list[Table]:
     """The other tables, once they are seen to hold the same draws in the same order."""
     check_rows(tables, others)
     places = record_of_tables(tables).rows_in(record_of_tables(others), others[0].path)
-    if (
-        not isinstance(places, slice)
-        and (moved := np.flatnonzero(places != np.arange(len(places)))).size
-    ):
+    rows = np.arange(sum(map(len, others)))
+    if (moved := np.flatnonzero(rows[places] != rows)).size:
         table, row = _locate(others, [int(moved[0])])[0]
         raise ValueError(
             f"{table.path}, {table.row_name(row)} is labelled as another draw; "

@@ -17,6 +17,7 @@ CUBE_KERNELS = {
     "periodic": "Periodic",
 }
 
+_MANY: dict[str, Any] = {"nargs": "+", "action": "extend"}
 _EXAMPLES = {
     "thin": """
         mdq thin output_*.csv -n 100 --columns mu tau theta -o best.csv
@@ -67,11 +68,7 @@ def build_parser() -> argparse.ArgumentParser:
         epilog=_epilog([text.split("\n")[1] for text in _EXAMPLES.values()]),
     )
     parser.add_argument("--version", action="version", version=f"mdq {__version__}")
-    seed: dict[str, Any] = {"type": _whole(0), "help": "seed for random choices (default: 0)"}
-    cache: dict[str, Any] = {"action": "store_false", "dest": "cache"}
-    cache["help"] = "keep no compiled programs in the cache folder"
-    parser.add_argument("--seed", default=0, **seed)
-    parser.add_argument("--no-cache", **cache)
+    _add_common(parser, seed=0, cache=True)
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
 
     def command(name: str, module: str, summary: str, details: str) -> argparse.ArgumentParser:
@@ -82,8 +79,7 @@ def build_parser() -> argparse.ArgumentParser:
             description=textwrap.fill(f"{summary[0].upper()}{summary[1:]}. {details}", 79),
             epilog=_epilog(_EXAMPLES[name].split("\n")[1:]),
         )
-        sub.add_argument("--seed", default=argparse.SUPPRESS, **seed)
-        sub.add_argument("--no-cache", default=argparse.SUPPRESS, **cache)
+        _add_common(sub, seed=argparse.SUPPRESS, cache=argparse.SUPPRESS)
         sub.set_defaults(module=module, command=name)
         return sub
 
@@ -136,9 +132,7 @@ def build_parser() -> argparse.ArgumentParser:
         "The scores make it closer than the plain mean. Writes the columns name, estimate, error "
         "and mean, which is the plain one.",
     )
-    estimate.add_argument(
-        "--values", nargs="+", action="extend", metavar="NAME", help="the columns (default: all)"
-    )
+    estimate.add_argument("--values", **_MANY, metavar="NAME", help="the columns (default: all)")
     estimate.add_argument(
         "--order", type=_whole(0), default=2, help="the highest degree of polynomials (default: 2)"
     )
@@ -156,7 +150,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_count(design)
     design.add_argument("--keep", metavar="FILE", help="earlier runs; the new ones go below them")
     _add_output(design)
-    _add_text_options(design.add_argument_group("reading files").add_argument)
+    _add_reading(design)
 
     summarise = command(
         "summarise",
@@ -168,17 +162,13 @@ def build_parser() -> argparse.ArgumentParser:
     add = summarise.add_argument
     add("files", nargs=1, metavar="RUNS", help="a table; - is standard input")
     add("--target", nargs="+", required=True, metavar="FILE", help="a .toml of inputs, or draws")
-    many: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    add("--values", **many, metavar="NAME", help="the results (default: all but the inputs)")
-    levels: dict[str, Any] = {
-        "default": [0.05, 0.5, 0.95],
-        "help": "levels (default: 0.05 0.5 0.95)",
-    }
-    add("--quantiles", nargs="+", type=_between(0, 1), metavar="Q", **levels)
-    limits: dict[str, Any] = {"default": [], "help": "give the chance of a result above each"}
-    add("--above", **many, type=_between(-math.inf, math.inf), metavar="LIMIT", **limits)
+    add("--values", **_MANY, metavar="NAME", help="the results (default: all but the inputs)")
+    levels, text = [0.05, 0.5, 0.95], "levels (default: 0.05 0.5 0.95)"
+    add("--quantiles", nargs="+", type=_between(0, 1), default=levels, metavar="Q", help=text)
+    finite, text = _between(-math.inf, math.inf), "give the chance of a result above each"
+    add("--above", **_MANY, type=finite, default=[], metavar="LIMIT", help=text)
     _add_output(summarise)
-    _add_text_options(summarise.add_argument_group("reading files").add_argument)
+    _add_reading(summarise)
 
     cube = command("cube", "cube", "spread n points evenly over the unit cube", "Writes CSV.")
     _add_count(cube)
@@ -204,28 +194,36 @@ def build_parser() -> argparse.ArgumentParser:
         "demo",
         "demo",
         "turn the eight-schools posterior into 100 points",
-        "Works from the log-density alone, and compares the points with 100 NUTS draws.",
+        "Works from the log-density alone, and compares the points with 100 exact draws.",
     )
     return parser
+
+
+def _add_common(parser: argparse.ArgumentParser, seed: object, cache: object) -> None:
+    """The options that may stand before a command or after it, with their defaults."""
+    add, text = parser.add_argument, "keep no compiled programs in the cache folder"
+    add("--seed", type=_whole(0), default=seed, help="seed for random choices (default: 0)")
+    add("--no-cache", action="store_false", dest="cache", default=cache, help=text)
 
 
 def _add_draws(parser: argparse.ArgumentParser, writes: bool) -> None:
     add = parser.add_argument
     kinds = "CmdStan, CSV, TSV, NumPy, Parquet or NetCDF, up to 8 GiB; - is standard input"
     add("files", nargs="+", metavar="FILE", help=kinds)
-    many: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    add("--scores", **many, metavar="FILE", help="the log-density's gradient at each draw")
-    add("--columns", **many, metavar="NAME", help="the coordinates; theta means theta.1, ...")
+    add("--scores", **_MANY, metavar="FILE", help="the log-density's gradient at each draw")
+    add("--columns", **_MANY, metavar="NAME", help="the coordinates; theta means theta.1, ...")
     if writes:
-        add("--rows-from", **many, metavar="FILE", help="use the matching rows of this file")
+        add("--rows-from", **_MANY, metavar="FILE", help="use the matching rows of this file")
         _add_output(parser)
+    _add_reading(parser, draws=True)
+
+
+def _add_reading(parser: argparse.ArgumentParser, draws: bool = False) -> None:
     add = parser.add_argument_group("reading files").add_argument
-    add("--warmup", action="store_true", help="keep the warm-up that Stan saved")
-    add("--header", action=argparse.BooleanOptionalAction, help="whether there is a row of names")
-    _add_text_options(add)
-
-
-def _add_text_options(add: Callable) -> None:
+    if draws:
+        add("--warmup", action="store_true", help="keep the warm-up that Stan saved")
+        text = "whether there is a row of names"
+        add("--header", action=argparse.BooleanOptionalAction, help=text)
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
     add("--encoding", help="the code page of files that are not Unicode, such as cp1251")
 

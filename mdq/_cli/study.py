@@ -5,13 +5,14 @@ from argparse import Namespace
 import numpy as np
 
 import mdq
+from mdq._cli.draws import split_names
 from mdq._cli.output import check_destination, say, write_table
-from mdq._files import layout
+from mdq._files import dialect
 from mdq._files.columns import choose, coordinates
-from mdq._files.draws import Reader, gather
-from mdq._files.formats import read_table
-from mdq._files.inputs import read_inputs
+from mdq._files.draws import Reader, join_tables
+from mdq._files.formats import read_file
 from mdq._files.table import Table, unescape
+from mdq._files.toml import read_inputs
 from mdq._inputs.bookkeeping import WEIGHT
 from mdq._inputs.checks import warn
 from mdq._inputs.names import listed
@@ -45,7 +46,7 @@ def summarise(args: Namespace) -> None:
     """Write a row for each figure of each output, and show them as a table."""
     check_destination(args.output, args.target)
     table = _read(args.files[0], args)
-    wanted = _chosen(table, args.values) if args.values else []
+    wanted = choose(table, split_names(args.values, table) or [])
     if args.target[0].lower().endswith(".toml"):
         if len(args.target) > 1:
             raise ValueError("--target takes one TOML file, or files of draws")
@@ -59,7 +60,7 @@ def summarise(args: Namespace) -> None:
                 f"{table.path} has none of the columns of {tables[0].path}, which are "
                 f"{listed(tables[0].names)}; keep each run's inputs beside its results"
             )
-        target, points = gather(tables, [], inputs, strict=True), _finite(table, inputs)
+        target, points = join_tables(tables, [], inputs, strict=True), _finite(table, inputs)
     names = wanted or [name for name in coordinates(table) if name not in inputs]
     if not names:
         raise ValueError(f"{table.path} holds only inputs; add a column of results")
@@ -90,18 +91,11 @@ def _marginals(path: str, args: Namespace) -> Marginals:
 
 def _read(path: str, args: Namespace) -> Table:
     source = None if path == "-" else path
-    table = read_table(source, None, args.decimal, args.encoding, ragged=True)
+    table = read_file(source, None, args.decimal, args.encoding, ragged=True)
     if not len(table):
         raise ValueError(f"{table.path} has a header but no runs")
     say(*(f"{table.path}: {note}" for note in table.notes))
     return table
-
-
-def _chosen(table: Table, words: list[str]) -> list[str]:
-    names = [
-        part for word in words for part in ([word] if word in table.names else word.split(","))
-    ]
-    return choose(table, list(dict.fromkeys(names)))
 
 
 def _numbers(table: Table, names: list[str], gaps: bool = False) -> np.ndarray:
@@ -163,7 +157,7 @@ def _labels(table: Table, name: str, labels: tuple[str, ...]) -> np.ndarray:
 
     def gist(text: str) -> str | float:
         text = text.strip().replace("−", "-")
-        number = layout.is_number(text) and np.isfinite(float(text.replace(",", ".")))
+        number = dialect.is_number(text) and np.isfinite(float(text.replace(",", ".")))
         return float(text.replace(",", ".")) if number else text.casefold()
 
     found = []

@@ -188,7 +188,7 @@ def pose(
             problem = problem._replace(scores=as_finite(given.record.scores, "scores"))
         if bare:
             space = Space(problem.space.layout.unflatten(problem.x[0]), labels=problem.labels)
-            problem = problem._replace(target=Density(target, space))
+            problem = problem._replace(target=Density(target, space))  # pyright: ignore
 
     if ordered:
         doubt_order(given, name)

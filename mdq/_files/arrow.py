@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 from urllib.parse import unquote
 
 import numpy as np
@@ -38,7 +38,7 @@ def read_folder(path: str) -> ColumnTable:
     if Path(path, "_delta_log").exists():
         raise ValueError(f"{path} is a Delta table, which keeps old parts; export it as Parquet")
 
-    def joined() -> Any:
+    def joined() -> pa.Table:
         parts = _parts([path / name for name in names], path)
         keys = [dict(p.split("=", 1) for p in name.parts[:-1] if "=" in p) for name in names]
         if len({frozenset([*p.column_names, *k]) for p, k in zip(parts, keys, strict=True)}) > 1:
@@ -66,7 +66,7 @@ def _parts(sources: list, path: str) -> list:
     return [parquet.ParquetFile(source).read() for source in sources]
 
 
-def _read(load: Callable[[], Any], path: str) -> ColumnTable:
+def _read(load: Callable[[], pa.Table], path: str) -> ColumnTable:
     try:
         table = load()
         check_size(path, table.nbytes)
@@ -86,7 +86,7 @@ def _read(load: Callable[[], Any], path: str) -> ColumnTable:
     return result
 
 
-def _arrays(column: Any, name: str) -> dict[str, np.ndarray]:
+def _arrays(column: pa.Array, name: str) -> dict[str, np.ndarray]:
     """Numbers, with NaN in each gap, or else text. Lists give axes, and a struct's fields names."""
     kind, n = column.type, len(column)
     if isinstance(kind, pa.FixedShapeTensorType):
@@ -114,5 +114,5 @@ def _arrays(column: Any, name: str) -> dict[str, np.ndarray]:
     return _text(column, name)
 
 
-def _text(column: Any, name: str) -> dict[str, np.ndarray]:
+def _text(column: pa.Array, name: str) -> dict[str, np.ndarray]:
     return {name: np.array(["" if cell is None else str(cell) for cell in column.to_pylist()], str)}

@@ -14,7 +14,7 @@ pc: Any = pyarrow.compute
 
 
 # Arrow's own ways to and from NumPy import pandas, which takes longer than most files do.
-def to_numpy(array: Any) -> np.ndarray:
+def to_numpy(array: pa.Array) -> np.ndarray:
     """Numbers or truth values with no nulls."""
     if array.type == pa.bool_():
         return to_numpy(array.cast(pa.uint8())).view(bool)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mdq._files import layout, stan
+from mdq._files import dialect, stan
 from mdq._files.table import Table, unescape
 from mdq._inputs.bookkeeping import (
     COLUMN_SAMPLE,
@@ -14,7 +14,7 @@ from mdq._inputs.bookkeeping import (
     doubt_summary,
     doubts,
     is_reserved,
-    record_of,
+    record_of_columns,
 )
 from mdq._inputs.checks import warn
 from mdq._inputs.names import listed, without_affix
@@ -30,7 +30,7 @@ def _bookkeeping(table: Table) -> set[str]:
 
     def start_of(name: str) -> np.ndarray:
         cells = table.column(name, slice(COLUMN_SAMPLE))
-        return np.array([float(cell) if layout.is_number(cell) else np.nan for cell in cells])
+        return np.array([float(cell) if dialect.is_number(cell) else np.nan for cell in cells])
 
     words = table.word_columns() | table.index
     names = [name for name in table.names if name not in words]
@@ -52,7 +52,7 @@ def record_of_tables(tables: list[Table]) -> Record:
     known = _bookkeeping(tables[0])
     names, records = [name for name in tables[0].names if name in known], []
     for table in tables:
-        found, own = record_of(len(table), names, table.label), table.record
+        found, own = record_of_columns(len(table), names, table.label), table.record
         records.append(
             Record(
                 own.lengths or found.lengths,
@@ -63,7 +63,7 @@ def record_of_tables(tables: list[Table]) -> Record:
     return join(records)
 
 
-def question(table: Table, names: list[str], values: np.ndarray) -> None:
+def doubt_columns(table: Table, names: list[str], values: np.ndarray) -> None:
     """Warn of each coordinate that looks like bookkeeping."""
     stan.doubt_diagnostic(table)
     for j, role in doubts(names, values, by_stan="lp__" in table.names):
@@ -73,7 +73,7 @@ def question(table: Table, names: list[str], values: np.ndarray) -> None:
         )
 
 
-def question_rows(tables: list[Table], values: np.ndarray) -> None:
+def doubt_rows(tables: list[Table], values: np.ndarray) -> None:
     """Warn of a row of totals."""
     ends = np.cumsum([len(table) for table in tables])
     for table, own in zip(tables, np.split(values, ends[:-1]), strict=True):

@@ -11,12 +11,12 @@ from mdq._files import stan
 from mdq._files.columns import (
     choose,
     coordinates,
+    doubt_columns,
+    doubt_rows,
     match_scores,
-    question,
-    question_rows,
     record_of_tables,
 )
-from mdq._files.formats import read_table
+from mdq._files.formats import read_file
 from mdq._files.long import widen
 from mdq._files.table import Table
 from mdq._files.text import TextTable
@@ -104,7 +104,7 @@ def read_draws(
     reader = Reader(warmup, header, decimal, encoding)
     tables = reader.read(paths, "paths")
     score_tables = [] if scores is None else reader.read(scores, "scores")
-    draws = gather(tables, score_tables, columns, strict=False)
+    draws = join_tables(tables, score_tables, columns, strict=False)
     if draws.weights is not None:
         warn(
             f"{tables[0].path}: the column {weight_column(tables[0])!r} is not used unless you "
@@ -150,7 +150,7 @@ class Reader:
             raise ValueError("standard input, -, can be read only once; name a file for the other")
         self._piped |= path == "-"
         source = None if path == "-" else os.fspath(path)
-        table = read_table(source, self.header, self.decimal, self.encoding)
+        table = read_file(source, self.header, self.decimal, self.encoding)
         if isinstance(table, TextTable):
             stan.keep_draws(table, self.warmup)
         stan.refuse_log_prob(table)
@@ -159,7 +159,7 @@ class Reader:
         return widen(table)
 
 
-def gather(
+def join_tables(
     tables: list[Table],
     score_tables: list[Table],
     columns: str | Sequence[str] | None,
@@ -171,8 +171,8 @@ def gather(
     points = stack(tables, names, strict)
     diagnostic = stan.diagnostic_gradients(first)
     if columns is None and not diagnostic:
-        question(first, names, points)
-    question_rows(tables, points)
+        doubt_columns(first, names, points)
+    doubt_rows(tables, points)
     weights, record = _weights(tables, strict), record_of_tables(tables)
     if doubt := doubt_repeats(record, points):
         warn(f"{first.path} {doubt}")

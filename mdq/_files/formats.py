@@ -45,7 +45,7 @@ _REFUSED = {
 _DAMAGE = (EOFError, OSError, RuntimeError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
 
 
-def read_table(
+def read_file(
     path: str | None, header: bool | None, mark: str | None, code: str | None, ragged: bool = False
 ) -> Table:
     """Read a file, a folder, or standard input for None, with any header, mark and encoding.

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
-from mdq._files import layout
+from mdq._files import dialect
 from mdq._files.table import ColumnTable, Table, unescape
 from mdq._inputs.bookkeeping import CHAIN, COUNTER, DRAW, ROW_NAMES, is_reserved
 from mdq._inputs.checks import warn
@@ -21,7 +21,7 @@ def widen(table: Table) -> Table:
     """The table pivoted, if it is in long format; otherwise as it is."""
     words = table.word_columns() if table.header else set()
     for name in filter(_NAME.fullmatch, table.names):
-        if not any(map(layout.is_number, table.column(name, slice(100)))):
+        if not any(map(dialect.is_number, table.column(name, slice(100)))):
             words.add(name)  # (Intercept) is a name too
     if not words:
         return table
@@ -82,7 +82,7 @@ def _pivot(
         subscripts = [name for name in others if name[0] != "." and name != "X"]
         others = [name for name in others if name not in subscripts]
         for row, cells in enumerate(zip(*map(table.column, subscripts), strict=True)):
-            if index := [c for c in cells if c not in ("", "nan") and not layout.is_missing(c)]:
+            if index := [c for c in cells if c not in ("", "nan") and not dialect.is_missing(c)]:
                 names[row] += f"[{','.join(index)}]"
     rows = _rows_of_draws(table, names, labels, numbered)
     first, values = next(iter(rows.values())), table.numbers([value])[:, 0]

@@ -9,7 +9,7 @@ from mdq._files.lines import check_shape
 from mdq._files.table import ColumnTable
 from mdq._inputs.bookkeeping import WEIGHT
 from mdq._inputs.extras import import_extra
-from mdq._inputs.labelled import draw_axes, read_variables
+from mdq._inputs.xarrays import draw_axes, read_variables
 
 
 def read_netcdf(file: IO[bytes], path: str) -> ColumnTable:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mdq._files import layout
+from mdq._files import dialect
 from mdq._inputs.record import Record, as_label
 
 # A spreadsheet takes text that begins so for a formula, and a reader takes # for a comment.
@@ -105,7 +105,7 @@ class ColumnTable(Table):
 
     def word_columns(self) -> set[str]:
         texts = (name for name, column in self._columns.items() if column.dtype.kind == "U")
-        return {name for name in texts if not any(map(layout.is_number, self.column(name)))}
+        return {name for name in texts if not any(map(dialect.is_number, self.column(name)))}
 
     def label(self, name: str) -> np.ndarray:
         return as_label(self._columns[name])
@@ -115,12 +115,12 @@ class ColumnTable(Table):
         for j, name in enumerate(names):
             column = self._columns[name]
             if gaps and column.dtype.kind == "U":
-                column = np.array(layout.with_nan(column))
+                column = np.array(dialect.with_nan(column))
             try:
                 values[:, j] = column
             except ValueError:
                 cells = column.tolist()
-                row = np.argmin([layout.is_number(cell) and "," not in cell for cell in cells])
+                row = np.argmin([dialect.is_number(cell) and "," not in cell for cell in cells])
                 raise ValueError(
                     f"{self.place(int(row), name)} holds {cells[row][:40]!r}, which is not a "
                     "number; mend it, or leave the column out of columns=[...]"

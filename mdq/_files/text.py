@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 import pyarrow as pa
 
-from mdq._files import cells, layout
+from mdq._files import cells, dialect
 from mdq._files.cells import Strings, pc
 from mdq._files.lines import MAX_LINE, Lines, check_shape
 from mdq._files.table import ALL, Table
@@ -50,13 +50,13 @@ class TextTable(Table):
         if not (first := _take_sample(lines := first_lines())):
             raise ValueError(f"{path} has no rows: it is empty, or holds only comments")
         check_shape(path, 1, 1 + max(map(first[-1][1].count, ",;|\t")))
-        self._delimiter = layout.find_delimiter([line for _, line in first], path, decimal)
+        self._delimiter = dialect.find_delimiter([line for _, line in first], path, decimal)
         sample = _take_sample(self._records(chain(first, lines)))
-        rows = [layout.trim(row) for _, row in sample]
+        rows = [dialect.trim(row) for _, row in sample]
         skipped = []
         if header is not False and (at := find_units(rows, path, self._delimiter)):
             skipped.append(f"skipped line {sample.pop(at)[0]}, the units: {rows.pop(at)[:8]}")
-        start, names = layout.find_header(rows, path, header)
+        start, names = dialect.find_header(rows, path, header)
         titles = sample[: start - (names is not None)]
         width = len(names or max(rows[start:][:2], key=len))
         if names is None and header is None:
@@ -106,7 +106,7 @@ class TextTable(Table):
                 yield line
 
         try:
-            for row in layout.split(lines(), self._delimiter):
+            for row in dialect.split(lines(), self._delimiter):
                 if any(row) or len(row) == 1:  # a lone "" is how pandas writes a gap
                     yield pending[0], row
                 pending.clear()
@@ -119,20 +119,18 @@ class TextTable(Table):
     def _commented_header(self, first_line: int, width: int) -> list[str] | None:
         """The names in a comment just above the data, where numpy.savetxt puts them."""
         above = [self.comments.get(first_line - i, "#")[1:].replace('"', "") for i in (2, 1)]
-        upper, lower = map(layout.trim, layout.split(above, self._delimiter))
+        upper, lower = map(dialect.trim, dialect.split(above, self._delimiter))
         rows = [upper, lower, ["0"] * width]
         has_units = width > 1 and find_units(rows, self.path, self._delimiter)
         names = upper if has_units else lower
         fits = len(set(names)) == len(names) == width > 1
-        return names if fits and not any(map(layout.is_number, names)) else None
+        return names if fits and not any(map(dialect.is_number, names)) else None
 
     def _store(self, blocks: Iterable[Lines]) -> None:
         width, chunks, lines, count = len(self.names), [], [np.empty(0, int)], 0
         for block in filter(lambda block: len(block.numbers), blocks):
-            chunk, numbers = (
-                cells.split(block.text, self._delimiter, width, block.plain),
-                block.numbers,
-            )
+            chunk = cells.split(block.text, self._delimiter, width, block.plain)
+            numbers = block.numbers
             if chunk is None:
                 chunk, numbers = self._split_irregular(block, count)
             chunks.append(cells.compact(chunk))
@@ -195,12 +193,12 @@ class TextTable(Table):
             distinct = (
                 cell for block in self._blocks([name]) for cell in block.unique().to_pylist()
             )
-            filled = (cell for cell in distinct if not layout.is_gap(cell))
-            return layout.is_word(next(filled, "")) and all(map(layout.is_word, filled))
+            filled = (cell for cell in distinct if not dialect.is_gap(cell))
+            return dialect.is_word(next(filled, "")) and all(map(dialect.is_word, filled))
 
         # Cells such as 12% or $3 are damaged numbers, and must be an error.
         first = zip(self.names, self.cells(0), strict=True)
-        return {name for name, cell in first if not layout.is_number(cell) and holds_words(name)}
+        return {name for name, cell in first if not dialect.is_number(cell) and holds_words(name)}
 
     def cells(self, row: int) -> list[str]:
         width = len(self.names)
@@ -216,7 +214,7 @@ class TextTable(Table):
 
     def _plain(self, cell: str) -> str:
         """A cell in which a number has a decimal point and a plain minus."""
-        if ("−" in cell or ("," in cell and self._decimal != ".")) and layout.is_number(cell):
+        if ("−" in cell or ("," in cell and self._decimal != ".")) and dialect.is_number(cell):
             return cell.replace(",", ".").replace("−", "-")
         return cell
 
@@ -224,15 +222,15 @@ class TextTable(Table):
         if self._decimal is None:
             marked = (b.filter(pc.match_substring_regex(b, "[.,]")) for b in self._blocks(names))
             found = (cell.as_py() for block in marked for cell in block)
-            self._decimal = layout.find_decimal(found, self.path, self._delimiter)
+            self._decimal = dialect.find_decimal(found, self.path, self._delimiter)
         values, done = np.empty(len(self) * len(names)), 0
         for block in self._blocks(names):
             if gaps:
-                block = pa.array(layout.with_nan(block.to_pylist()), pa.string())
+                block = pa.array(dialect.with_nan(block.to_pylist()), pa.string())
             if (numbers := cells.as_numbers(block, self._decimal)) is None:
                 other = "," if self._decimal == "." else "."
                 texts = enumerate(block.to_pylist(), done)
-                at, cell = next((i, c) for i, c in texts if other in c or not layout.is_number(c))
+                at, cell = next((i, c) for i, c in texts if other in c or not dialect.is_number(c))
                 row, name = at // len(names), names[at % len(names)]
                 raise ValueError(f"{self.place(row, name)} {self._fault(cell, name)}")
             values[done : done + len(block)] = numbers
@@ -240,7 +238,7 @@ class TextTable(Table):
         return values.reshape(len(self), len(names))
 
     def _fault(self, cell: str, name: str) -> str:
-        if layout.is_gap(cell):
+        if dialect.is_gap(cell):
             found = f"holds {cell!r}, a missing value" if cell else "is empty"
             return f"{found}; fill it, remove the row, or leave the column out of columns=[...]"
         if cell == name:

@@ -2,7 +2,7 @@
 
 import re
 
-from mdq._files.layout import is_figure, is_missing, is_number, is_title, warn_two_rows
+from mdq._files.dialect import is_figure, is_missing, is_number, is_title, warn_two_rows
 
 # No column would be named so: [m], (kg), <dbl>, a dash or nothing, %, °C.
 _SIGN = re.compile(r"[\[(<{].*[\])>}]|[-–—]*|[%‰$€£]|°.?")

@@ -13,7 +13,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mdq._files import layout
+from mdq._files import dialect
 from mdq._files.table import FORMULA
 from mdq._inputs.bookkeeping import bookkeeping
 
@@ -77,7 +77,7 @@ def _text(header: Sequence[str] | None, rows: Iterable[Sequence[Cell]], delimite
     """UTF-8 in which no text is a spreadsheet's formula."""
 
     def escape(cell: Cell) -> Cell:
-        risky = isinstance(cell, str) and re.match(FORMULA, cell) and not layout.is_number(cell)
+        risky = isinstance(cell, str) and re.match(FORMULA, cell) and not dialect.is_number(cell)
         return f"'{cell}" if risky else cell
 
     text = io.StringIO()
@@ -93,8 +93,10 @@ def _typed(cells: Sequence[Cell]) -> np.ndarray:
     texts = list(map(str, cells))
     if all(re.fullmatch(r"-?(0|[1-9]\d{0,17})", cell) for cell in texts):
         return np.array(texts).astype(np.int64)
-    filled = ["nan" if layout.is_gap(cell) else cell for cell in texts]
-    return np.array(filled).astype(float) if all(map(layout.is_number, filled)) else np.array(texts)
+    filled = ["nan" if dialect.is_gap(cell) else cell for cell in texts]
+    return (
+        np.array(filled).astype(float) if all(map(dialect.is_number, filled)) else np.array(texts)
+    )
 
 
 def _array(names: list[str], columns: list[np.ndarray]) -> np.ndarray:

@@ -117,7 +117,7 @@ def label_role(name: str) -> str | None:
     return "step" if _STEP.fullmatch(name) else None
 
 
-def record_of(n: int, names: Collection[str], column: Callable[[str], Any]) -> Record:
+def record_of_columns(n: int, names: Collection[str], column: Callable[[str], Any]) -> Record:
     """The labels and divergences of n rows, from the named columns, which are not coordinates."""
     labels, diverging = {}, None
     for name in sorted(names, key=is_reserved):  # .chain outranks chain

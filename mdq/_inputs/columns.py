@@ -1,7 +1,7 @@
 """Some of a point's coordinates, chosen by name or by place."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -37,35 +37,45 @@ class Columns(NamedTuple):
         }
 
 
-def _find(wanted: Any, labels: Labels) -> list[int]:
-    if isinstance(wanted, bool | np.bool) or not isinstance(wanted, str | int | np.integer):
-        raise TypeError(f"columns must hold names or whole numbers; got {wanted!r}")
-    if not isinstance(wanted, str):
-        if not -len(labels) <= wanted < len(labels):
-            raise ValueError(f"columns holds {wanted}, but a point has {len(labels)} coordinates")
-        return [int(wanted) % len(labels)]
-    found = [j for j, label in enumerate(labels) if label.name == wanted] or [
-        j for j, label in enumerate(labels) if label.name.startswith((f"{wanted}[", f"{wanted}."))
-    ]
-    if not found:
-        names = listed([label.name for label in labels], 20)
-        raise ValueError(f"columns holds {wanted!r}, but the points have only {names}")
-    return found
+def find(
+    wanted: Any, names: Sequence[str], argument: str, most: int, aliases: Sequence[str] = ()
+) -> dict[str | int, list[int]]:
+    """The coordinates that each of a user's names or numbers stands for, at most so many in all.
+
+    A variable's name stands for all its elements. Each coordinate may have an alias too.
+    """
+
+    def places(one: object) -> list[int]:
+        if isinstance(one, bool | np.bool) or not isinstance(one, str | int | np.integer):
+            raise TypeError(f"{argument} must hold names or whole numbers; got {one!r}")
+        if not isinstance(one, str):
+            if not -d <= one < d:
+                raise ValueError(f"{argument} holds {one}, but a point has {d} coordinates")
+            return [int(one) % d]
+        exact = [j % d for j, name in enumerate([*names, *aliases]) if name == one][:1]
+        elements = [j for j, name in enumerate(names) if name.startswith((f"{one}[", f"{one}."))]
+        if not (exact or elements):
+            raise ValueError(f"{argument} holds {one!r}, but there are only {listed(names, 20)}")
+        return exact or elements
+
+    wanted, d = np.asarray(wanted).tolist() if hasattr(wanted, "shape") else wanted, len(names)
+    several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
+    wanted = list(wanted) if several else [wanted]
+    groups = list(map(places, wanted))
+    if not 0 < sum(map(len, groups)) == len(set().union(*groups)) <= most:
+        raise ValueError(f"{argument} must name 1 to {most} coordinates, each once; got {wanted}")
+    return dict(zip(wanted, groups, strict=True))
 
 
 def choose(columns: Any, rows: PyTree, known: Labels = ()) -> Columns:
     """The columns that the user asked for, of points that are like these rows."""
-    several = isinstance(columns, Iterable) and not isinstance(columns, str)
-    wanted = np.asarray(columns).tolist() if hasattr(columns, "shape") else columns
-    wanted, labels = list(wanted) if several else [wanted], labels_of(rows, known)
-    groups = [_find(one, labels) for one in wanted]
-    indices = [j for group in groups for j in group]
-    if not indices or len(set(indices)) < len(indices):
-        raise ValueError(f"columns must name one or more coordinates, each once; got {wanted}")
+    labels = labels_of(rows, known)
+    groups = find(columns, [label.name for label in labels], "columns", len(labels))
+    indices = [j for group in groups.values() for j in group]
     if Layout(rows, 1).is_flat:
         return Columns(indices, None, tuple(labels[j] for j in indices))
     entries = {}
-    for one, group in zip(wanted, groups, strict=True):
+    for one, group in groups.items():
         leaf = rows.get(one) if isinstance(rows, Mapping) else None
         if leaf is not None and hasattr(leaf, "shape") and math.prod(leaf.shape[1:]) == len(group):
             entries[one] = group, leaf.shape[1:]

@@ -6,14 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._inputs import labelled as xr
+from mdq._inputs import xarrays as xr
 from mdq._inputs.bookkeeping import label_role
 from mdq._inputs.containers import Given, flat_weights, is_list_of_chains, read_points
-from mdq._inputs.names import (
-    Labelled,
-    unlabelled,
-    without_affix,
-)
+from mdq._inputs.names import Labelled, unlabelled, without_affix
 from mdq._inputs.points import as_arrays, column_names, flatten
 from mdq._inputs.record import Record
 from mdq._inputs.space import Space

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._inputs import labelled as xr
+from mdq._inputs import xarrays as xr
 from mdq._inputs.bookkeeping import COLUMN_SAMPLE, bookkeeping
 from mdq._inputs.checks import as_floats, namespace, warn
 from mdq._inputs.names import (

@@ -16,14 +16,14 @@ from jaxtyping import Array, PyTree
 from mdq._pairwise.arrays import Numbers, Scalar, compiled
 
 
-def batches(f: Callable, x: Numbers) -> bool:
+def can_batch(f: Callable, x: Numbers) -> bool:
     """Whether vmap can batch the pytree f, and its gradient if it has one. It is traced once."""
     # As an argument of eval_shape, f would stay in JAX's caches, with its data.
-    return eqx.filter_eval_shape(lambda x: _batches(f, x), jax.ShapeDtypeStruct(x.shape, x.dtype))
+    return eqx.filter_eval_shape(lambda x: _can_batch(f, x), jax.ShapeDtypeStruct(x.shape, x.dtype))
 
 
 @compiled
-def _batches(f: Callable, x: Array) -> bool:
+def _can_batch(f: Callable, x: Array) -> bool:
     closed, output = jax.make_jaxpr(lambda x: f(x), return_shape=True)(x)
     if not any(map(_is_doubtful, _equations(closed.jaxpr))):
         return True

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from mdq._inputs.checks import as_floats, namespace, require, unless
 from mdq._inputs.names import Labels, has_names, is_labelled, labels_of, match
 from mdq._inputs.points import Layout, as_position, flatten
-from mdq._inputs.sequential import batches
+from mdq._inputs.sequential import can_batch
 from mdq._inputs.tables import align_series
 from mdq._pairwise.arrays import Numbers, Points, Scalar, compiled, is_traced, precision
 from mdq._pairwise.batches import map_rows
@@ -83,11 +83,8 @@ def _flat_bound(bound: Any, position: PyTree) -> Numbers:
 @compiled
 def _each(f: Callable, rows: Points, layout: Layout | None = None) -> PyTree:
     one = eqx.Partial(_one, f, layout)
-    return (
-        map_rows(lambda row: one(row), rows)
-        if batches(one, rows[0])
-        else jax.lax.map(lambda row: one(row), rows)
-    )
+    apply = map_rows if can_batch(one, rows[0]) else jax.lax.map
+    return apply(lambda row: one(row), rows)
 
 
 def _one(f: Callable, layout: Layout | None, row: Float[Array, " d"]) -> PyTree:
@@ -137,6 +134,16 @@ class Space(eqx.Module, Stored):
     def layout(self) -> Layout:
         return Layout(self.position)
 
+    @property
+    def has_names(self) -> bool:
+        """Whether the user named the coordinates."""
+        return bool(self.labels) or has_names(self.position)
+
+    @property
+    def all_labels(self) -> Labels:
+        """A label for each flat coordinate, named or not."""
+        return self.labels or labels_of(self.position, batch_axes=0)
+
     def order_of(
         self, rows: PyTree, name: str, other: str, extra: bool = False
     ) -> list[int] | None:
@@ -148,13 +155,10 @@ class Space(eqx.Module, Stored):
         mine, like = Layout(rows, 1), self.layout
         if mine == like and not (self.labels or is_labelled(rows)):
             return None
-        if has_names(rows) and (self.labels or has_names(self.position)):
-            own, theirs = labels_of(rows), self.labels or labels_of(self.position, batch_axes=0)
-            if (
-                mine.is_array
-                and like.is_array
-                and "column" not in (own[0].source, theirs[0].source)
-            ):
+        if has_names(rows) and self.has_names:
+            own, theirs = labels_of(rows), self.all_labels
+            lone = mine.is_array and like.is_array
+            if lone and "column" not in (own[0].source, theirs[0].source):
                 # The names of two lone xarray arrays do not matter, though their labels do.
                 own = tuple(label._replace(variable=theirs[0].variable) for label in own)
             if (order := match(own, theirs, name, other, extra)) is not None:
@@ -209,9 +213,8 @@ class Space(eqx.Module, Stored):
 
     def origin(self) -> Numbers:
         """The position's unconstrained coordinates."""
-        return self.encode(
-            jax.tree.map(lambda x: as_floats(x, "position")[None], self.position), "position"
-        )[0]
+        row = jax.tree.map(lambda x: as_floats(x, "position")[None], self.position)
+        return self.encode(row, "position")[0]
 
     def decode(self, z: Numbers) -> PyTree:
         """Points as the user sees them."""

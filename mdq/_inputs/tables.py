@@ -15,14 +15,14 @@ from mdq._inputs.bookkeeping import (
     doubt_repeats,
     doubt_summary,
     doubts,
-    record_of,
+    record_of_columns,
     weight_role,
 )
 from mdq._inputs.checks import as_floats, warn
 from mdq._inputs.extras import import_extra
-from mdq._inputs.labelled import is_xarray
 from mdq._inputs.names import Labelled, Labels, column_label, labelled, labels_of, listed, match
 from mdq._inputs.record import Record
+from mdq._inputs.xarrays import is_xarray
 
 
 def is_pandas(value: object) -> bool:
@@ -87,7 +87,7 @@ def record_of_table(table: Any, n: int, columns: dict[str, Any], name: str) -> R
         logs = read_column(logs.clip(np.finfo(float).min / 2), LOG_WEIGHT, name)
         weights = np.exp(logs - logs.max())
     index = table.index if is_pandas(table) else None
-    return record_of(n, columns, columns.__getitem__)._replace(weights=weights, index=index)
+    return record_of_columns(n, columns, columns.__getitem__)._replace(weights=weights, index=index)
 
 
 def read_table(table: Any, columns: dict[str, Any], name: str) -> tuple[Labelled, Record]:

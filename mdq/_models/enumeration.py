@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
+from numpyro.distributions import Distribution
 from numpyro.infer.util import _guess_max_plate_nesting, _validate_model
 
 from mdq._inputs.extras import import_extra
@@ -44,7 +45,7 @@ def discrete_sites(trace: dict[str, Any]) -> dict[str, Discrete]:
     }
 
 
-def _is_enumerable(law: Any) -> bool:
+def _is_enumerable(law: Distribution) -> bool:
     return law.has_enumerate_support and not law.event_shape
 
 

@@ -3,9 +3,9 @@
 import os
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mdq._models.model import Sites
+
+if TYPE_CHECKING:
+    from pytensor.graph.basic import Apply, Variable
+    from pytensor.graph.fg import FunctionGraph
+    from pytensor.graph.op import Op
 
 # These have bounded derivatives, so they pass a zero gradient on as zero.
 _TAME = {"Add", "Sub", "Neg", "Switch", "Identity", "Second", "Cast", "Softplus", "Sigmoid"}
@@ -44,7 +49,7 @@ def to_jax(inputs: Sites, outputs: Sites) -> Callable[[Sites], Sites]:
     return function
 
 
-def _evaluate(graph: Any, inputs: list[Array]) -> list[Array]:
+def _evaluate(graph: "FunctionGraph", inputs: list[Array]) -> list[Array]:
     with _settings_kept():
         import pymc.sampling.jax  # noqa: F401  The graph may have been unpickled.
     from pytensor.link.jax.dispatch.basic import jax_typify
@@ -60,14 +65,18 @@ def _evaluate(graph: Any, inputs: list[Array]) -> list[Array]:
         raise ValueError(f"model uses an operation that has no JAX version: {error}") from error
 
 
-def _operation(op: Any, node: Any, *, optional: set, **options: Any) -> Callable:
+def _operation(op: "Op", node: "Apply", *, optional: set, **options: object) -> Callable:
     """The JAX version of one node."""
     from pytensor.link.jax.dispatch.basic import jax_funcify
 
     name = operation_name(node.outputs[0])
     f = _OWN.get(name) or jax_funcify(op, node=node, **options)
     output = node.outputs[0]
-    if output not in optional or type(op).__name__ != "Elemwise" or "float" not in output.dtype:
+    if (
+        output not in optional
+        or type(op).__name__ != "Elemwise"
+        or "float" not in output.type.dtype
+    ):
         return f
     varying = [x for x in node.inputs if not np.isfinite(getattr(x, "data", np.nan)).all()]
     if name in _TAME or (name == "Mul" and len(varying) == 1):
@@ -75,18 +84,18 @@ def _operation(op: Any, node: Any, *, optional: set, **options: Any) -> Callable
     return _guarded(_log if name == "Log" else f)
 
 
-def _optional(graph: Any) -> set:
+def _optional(graph: "FunctionGraph") -> set:
     """What goes into a branch that may be dropped for a finite value."""
     from pytensor.graph.traversal import ancestors
 
-    def is_zero_density(x: Any) -> bool:
+    def is_zero_density(x: "Variable") -> bool:
         return bool(np.all(getattr(x, "data", 0) == -np.inf))
 
     choices = [x.owner.inputs[-2:] for x in graph.variables if operation_name(x) == "Switch"]
     return set(ancestors([x for xs in choices if not any(map(is_zero_density, xs)) for x in xs]))
 
 
-def operation_name(x: Any) -> str:
+def operation_name(x: "Variable") -> str:
     """The name of the operation that made a variable, such as "Log" or "Subtensor"."""
     if x.owner is None:
         return ""
@@ -101,11 +110,11 @@ def _guarded(f: Callable) -> Callable:
     branch that is not taken gets a gradient of 0, and 0 × ∞ would spoil the sum.
     """
 
-    def guarded(*inputs: Any) -> Array:
+    def guarded(*inputs: Array) -> Array:
         value = f(*jax.lax.stop_gradient(inputs))
         finite = jnp.isfinite(value)
 
-        def guard(x: Any) -> Any:
+        def guard(x: Array) -> Array:
             varies = isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jnp.floating)
             return jnp.where(finite, x, jax.lax.stop_gradient(x)) if varies else x
 
@@ -142,7 +151,7 @@ def _log1mexp(x: Float[Array, "..."]) -> Float[Array, "..."]:
 _OWN = {"Erfcx": _erfcx, "Softplus": jax.nn.softplus, "Log1mexp": _log1mexp}
 
 
-def uncompiled() -> Any:
+def uncompiled() -> AbstractContextManager:
     """PyTensor would spend seconds on compiling constants, which it evaluates only once."""
     from pytensor.configdefaults import config
 

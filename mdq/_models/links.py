@@ -8,9 +8,11 @@ import importlib
 from typing import Any
 
 import numpy as np
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import WalkingGraphRewriter, node_rewriter
+from pytensor.tensor.variable import TensorVariable
 
 from mdq._models.graphs import operation_name
 
@@ -29,7 +31,7 @@ def with_exact_logarithms(log_p: Variable) -> Variable:
 
 
 @node_rewriter(None)
-def _rewrite(_: FunctionGraph, node: Any) -> list[Variable] | None:
+def _rewrite(_: FunctionGraph, node: Apply) -> list[Variable] | None:
     """log(p), log1p(−p) and the test p = 0."""
     old, new = node.outputs[0], None
     match _parts(old):
@@ -39,10 +41,10 @@ def _rewrite(_: FunctionGraph, node: Any) -> list[Variable] | None:
             new = _log(minus.owner.inputs[0], complement=True)
         case "EQ", [p, zero] if _is(zero, 0) and (log := _log(p)) is not None:
             new = pt.eq(log, -np.inf)
-    return None if new is None else [old.type.filter_variable(new.astype(old.dtype))]
+    return None if new is None else [old.type.filter_variable(new.astype(old.type.dtype))]
 
 
-def _log(p: Any, complement: bool = False) -> Any:
+def _log(p: TensorVariable, complement: bool = False) -> Any:
     """log p, or log(1 − p); None if p does not come from a link function."""
     sign = -1 if complement else 1
     match _parts(p):
@@ -65,11 +67,11 @@ def _log(p: Any, complement: bool = False) -> Any:
     return None
 
 
-def _log_half_erfc(x: Any) -> Any:
+def _log_half_erfc(x: TensorVariable) -> Any:
     return pt.switch(x > 1, pt.log(pt.erfcx(x) / 2) - x**2, pt.log1p(-pt.erfc(-x) / 2))
 
 
-def _log_difference(high: Any, low: Any) -> Any:
+def _log_difference(high: TensorVariable, low: TensorVariable) -> Any:
     """log(high − low), as ordinal models need it, from the nearer end of (0, 1)."""
     a, b, not_a, not_b = logs = [_log(p, side) for side in (False, True) for p in (high, low)]
     if any(log is None for log in logs):
@@ -77,7 +79,7 @@ def _log_difference(high: Any, low: Any) -> Any:
     return pt.switch(b < not_b, a + pt.log1mexp(b - a), not_b + pt.log1mexp(not_a - not_b))
 
 
-def _log_joined(join: Any, parts: list[Any], complement: bool) -> Any:
+def _log_joined(join: Op, parts: list[Any], complement: bool) -> Any:
     logs = [_log(part, complement) for part in parts]
     if all(log is None for log in logs):
         return None
@@ -86,12 +88,12 @@ def _log_joined(join: Any, parts: list[Any], complement: bool) -> Any:
     return join(*(other if log is None else log for log, other in zip(logs, plain, strict=True)))
 
 
-def _parts(x: Any) -> tuple[str, list[Any]]:
+def _parts(x: Variable) -> tuple[str, list[Any]]:
     """The name of the operation that made x, and its inputs."""
     return operation_name(x), x.owner.inputs if x.owner else []
 
 
-def _is(x: Any, value: float) -> bool:
+def _is(x: TensorVariable, value: float) -> bool:
     """Whether x is that scalar, perhaps broadcast."""
     while operation_name(x) == "DimShuffle":
         x = x.owner.inputs[0]

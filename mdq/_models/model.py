@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mdq._inputs.checks import if_concrete
 from mdq._inputs.control import loop, when
 from mdq._inputs.gradients import detach
 from mdq._inputs.names import Labels
 from mdq._inputs.points import Layout
+from mdq._inputs.program import Program
 from mdq._inputs.space import Space
 from mdq._models.order import OrderedSpace
-from mdq._pairwise.arrays import Numbers, compiled, compiled_hastily, is_traced, stream
+from mdq._pairwise.arrays import Numbers, compiled, compiled_hastily, stream
 from mdq._targets.density import Density
-from mdq._targets.program import Program
 
 Sites: TypeAlias = dict[str, Any]
 
@@ -111,9 +112,7 @@ def as_density(model: Model, name_entries: Callable[[Sites], Labels] = lambda _:
 
     programs = detach(_Programs(log_p, constrain, unconstrain))
     start = _finite_start(programs, origin, cache(lambda: detach(Program(guess, np.zeros(())))))
-    if not is_traced(start):
-        start = jax.device_get(start)
-        _verify(programs, start, layout)
+    if_concrete(lambda start: _verify(programs, start, layout), start)
     maps = start.point, constrain, unconstrain
     if model.backward:
         return Density(log_p, OrderedSpace(*maps, named=True, log_p=log_p, backward=model.backward))
@@ -127,7 +126,7 @@ class _Programs(NamedTuple):
 
 
 class _Probe(NamedTuple):
-    """Coordinates, whether the density and score are finite there, their point, and its own."""
+    """Coordinates; whether the density and score are finite; the point, or NaN; and z again."""
 
     z: Numbers
     finite: Numbers
@@ -141,7 +140,8 @@ def _probe(programs: _Programs, z: Float[Array, " d"]) -> _Probe:
     sites = programs.constrain(z)
     point = {name: jnp.asarray(sites[name], float) for name in programs.unconstrain.code.example}
     finite = jnp.isfinite(value) & jnp.isfinite(score).all()
-    return _Probe(z, finite, point, programs.unconstrain(point))
+    shown = {name: jnp.where(finite, x, jnp.nan) for name, x in point.items()}
+    return _Probe(z, finite, shown, programs.unconstrain(point))
 
 
 def _attempt(programs: _Programs, z: Numbers, errors: list[Exception]) -> _Probe:
@@ -154,7 +154,8 @@ def _attempt(programs: _Programs, z: Numbers, errors: list[Exception]) -> _Probe
 
 
 def _unknown(programs: _Programs, z: Numbers) -> _Probe:
-    point = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), programs.unconstrain.code.example)
+    example = programs.unconstrain.code.example
+    point = {name: np.full(x.shape, np.nan, x.dtype) for name, x in example.items()}
     return _Probe(z, np.zeros((), bool), point, z)
 
 
@@ -171,26 +172,23 @@ def _finite_start(programs: _Programs, origin: np.ndarray, guess: Callable[[], P
 
     def step(state: tuple) -> tuple:
         z = when(state[0] > 0, lambda z: _candidate(guess(), z, state[0]), origin)
-        found = _attempt(programs, z, errors)
-        return state[0] + 1, found
+        return state[0] + 1, _attempt(programs, z, errors)
 
     def going(state: tuple) -> Numbers:
-        number, finite = state[0], state[1].finite
-        return ~(finite if is_traced(finite) else np.asarray(finite)) & (number <= START_TRIES)
+        return ~jax.device_get(state[1].finite) & (state[0] <= START_TRIES)
 
-    # Under jit the first try is inside the loop too, so that the model is compiled once.
-    errors, first = [], jax.device_put(0)
-    first = first if is_traced(first) else np.zeros((), int)
-    _, found = loop(going, step, (first, _unknown(programs, origin)))
-    if is_traced(found):
-        spoilt = jax.tree.map(lambda x: jnp.where(found.finite, x, jnp.nan), found.point)
-        return found._replace(point=spoilt)
-    if not found.finite:
-        raise ValueError(
-            f"model's log-density or its gradient is not finite at any of {START_TRIES + 1} "
-            "starting points; check that the data have no NaN and lie in the support of their "
-            "distributions"
-        ) from (errors[0] if errors else None)
+    def require_finite(found: _Probe) -> None:
+        if not found.finite:
+            raise ValueError(
+                f"model's log-density or its gradient is not finite at any of {START_TRIES + 1} "
+                "starting points; check that the data have no NaN and lie in the support of their "
+                "distributions"
+            ) from (errors[0] if errors else None)
+
+    # Under jit this zero is traced, so even the first try is in the loop: the model compiles once.
+    errors, first = [], jax.device_get(jax.device_put(0))
+    _, found = jax.device_get(loop(going, step, (first, _unknown(programs, origin))))
+    if_concrete(require_finite, found)
     return found
 
 
@@ -198,13 +196,14 @@ def _verify(programs: _Programs, start: _Probe, layout: Layout) -> None:
     """Require that unconstraining undoes constraining, at some points near the start."""
     shifts = np.random.default_rng(0).normal(0, PROBE_SPREAD, (PROBES, start.z.size))
     for z in start.z + shifts:
-        found = jax.device_get(_attempt(programs, z, []))
+        if not (found := jax.device_get(_attempt(programs, z, []))).finite:
+            continue
         errors = layout.unflatten(np.abs(found.back - found.z) / np.maximum(1, np.abs(found.z)))
         for name, error in errors.items():
             x = found.point[name]
             moved = np.abs(x - start.point[name]).max(initial=0)
             rounding = moved < RESOLVED_STEPS * np.spacing(np.abs(x).max(initial=0))
-            if found.finite and not rounding and not (error <= ROUND_TRIP_TOLERANCE).all():
+            if not rounding and not (error <= ROUND_TRIP_TOLERANCE).all():
                 raise ValueError(
                     f"model's site {name!r} does not survive the round trip from unconstrained "
                     "values to constrained ones and back, so its points would be wrong; give it a "

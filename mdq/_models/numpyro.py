@@ -1,13 +1,11 @@
 """NumPyro models as targets."""
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from typing import Any
 
 from mdq._inputs.extras import import_extra
+from mdq._inputs.program import snapshot
 from mdq._models.model import as_density
-from mdq._pairwise.arrays import is_traced
 from mdq._targets.density import Density
 
 
@@ -51,12 +49,6 @@ def from_numpyro(
         raise TypeError(f"args must be a tuple, such as (data,); got {type(args).__name__}")
     if not isinstance(kwargs, Mapping | None):
         raise TypeError(f"kwargs must be a dict; got {type(kwargs).__name__}")
-    args, kwargs = tuple(map(_copied, args)), {k: _copied(v) for k, v in (kwargs or {}).items()}
+    # The model is run again if the target is pickled, or JAX's precision is changed.
+    args, kwargs = tuple(map(snapshot, args)), {k: snapshot(v) for k, v in (kwargs or {}).items()}
     return as_density(read_model(lambda: model(*args, **kwargs)))
-
-
-def _copied(value: Any) -> Any:
-    """The model is run again if the target is pickled, or JAX's precision is changed."""
-    with suppress(TypeError):  # Such as a module, or an open file.
-        return value if is_traced(value) else copy.deepcopy(value)
-    return value

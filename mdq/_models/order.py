@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from mdq._inputs.checks import warn
+from mdq._inputs.checks import if_concrete, warn
+from mdq._inputs.program import Program
 from mdq._inputs.space import Space
-from mdq._pairwise.arrays import Numbers, Points, compiled, is_traced
+from mdq._pairwise.arrays import Numbers, Points, compiled
 from mdq._pairwise.batches import map_rows
-from mdq._targets.program import Program
 
 # Draws in the right order lose log-density when reversed, on average, and arbitrary points gain as
 # often as they lose. They are suspect if this share of them gain, and typically by this much.
@@ -31,8 +31,11 @@ class OrderedSpace(Space):
 
     def encode(self, rows: PyTree, name: str) -> Numbers:
         z = super().encode(rows, name)
-        if is_traced(z) or len(z) == 1:
-            return z
+        if len(z) > 1:
+            if_concrete(lambda z: self._doubt_order(rows, z, name), z)
+        return z
+
+    def _doubt_order(self, rows: PyTree, z: Numbers, name: str) -> None:
         flipped = rows | {site: rows[site][:, ::-1] for site in self.backward}
         with suppress(ValueError):  # Reversed, they are outside the support.
             gain = np.asarray(_gain(self.log_p, z, super().encode(flipped, name)))
@@ -42,7 +45,6 @@ class OrderedSpace(Space):
                     "NumPyro's MCMC may return the sites of scan(reverse=True) backwards; pass "
                     "them in the order of the scan's data, as in draws[site][:, ::-1]"
                 )
-        return z
 
 
 @compiled

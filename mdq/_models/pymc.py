@@ -1,17 +1,21 @@
 """PyMC models as targets."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mdq._inputs.extras import import_extra
-from mdq._inputs.labelled import read_array
 from mdq._inputs.names import Labels, labels_of
+from mdq._inputs.xarrays import read_array
 from mdq._models.graphs import to_jax, uncompiled
 from mdq._models.model import Model, Sites, as_density, refuse_discrete, with_constraints_checked
 from mdq._targets.density import Density
 
+if TYPE_CHECKING:
+    import pymc
+    from pytensor.graph.basic import Variable
 
-def from_pymc(model: Any) -> Density:
+
+def from_pymc(model: "pymc.Model") -> Density:
     """The posterior of a PyMC model, as a target.
 
     Points are dicts of constrained values by variable name, and the result of `pymc.sample` is
@@ -44,7 +48,7 @@ def from_pymc(model: Any) -> Density:
         return as_density(with_constraints_checked(_read_model(model)), partial(_labels, model))
 
 
-def _read_model(model: Any) -> Model:
+def _read_model(model: "pymc.Model") -> Model:
     from pymc.logprob.utils import replace_rvs_by_values
     from pytensor.graph.rewriting.utils import rewrite_graph
 
@@ -53,7 +57,7 @@ def _read_model(model: Any) -> Model:
     free = {rv.name: model.rvs_to_values[rv] for rv in model.free_RVs}
     shown = [*model.free_RVs, *model.deterministics]
     values = dict(zip([x.name for x in shown], model.replace_rvs_by_values(shown), strict=True))
-    log_p = model.logp()
+    log_p: Any = model.logp()
     _refuse_random(model, log_p, values)
     # PyMC's JAX backend drops the checks on parameters; its other backends turn them into −∞.
     rewrites = ["canonicalize", "local_check_parameter_to_ninf_switch"]
@@ -79,7 +83,7 @@ def _read_model(model: Any) -> Model:
     )
 
 
-def _labels(model: Any, point: Sites) -> Labels:
+def _labels(model: "pymc.Model", point: Sites) -> Labels:
     """The entries' names in a trace of the model, so that one that was sorted is matched."""
     from pymc.backends.arviz import coords_and_dims_for_inferencedata
     from xarray import DataArray
@@ -98,7 +102,7 @@ def _labels(model: Any, point: Sites) -> Labels:
     return labels if any(label.source == "labels" for label in labels) else ()
 
 
-def _check_variables(model: Any) -> None:
+def _check_variables(model: "pymc.Model") -> None:
     """Require a density that is smooth, and falls away, on all of the unconstrained space."""
     from pymc.distributions.transforms import _default_transform
     from pymc.logprob.transforms import CircularTransform
@@ -123,7 +127,7 @@ def _check_variables(model: Any) -> None:
             )
 
 
-def _refuse_random(model: Any, log_p: Any, values: dict[str, Any]) -> None:
+def _refuse_random(model: "pymc.Model", log_p: "Variable", values: dict[str, Any]) -> None:
     """Require that nothing be drawn when the density or a deterministic variable is computed."""
     from pytensor.graph.traversal import graph_inputs
     from pytensor.tensor.random.type import RandomType

@@ -1,6 +1,4 @@
-"""Mend sites along which a model's density never falls: a sampler may wander there, points not."""
-
-from typing import Any
+"""Make a density proper where it is periodic in a site, or constant in some of its entries."""
 
 import jax
 import jax.core
@@ -11,9 +9,9 @@ from jaxtyping import Array, Float
 from mdq._inputs.checks import require_concrete
 from mdq._inputs.gradients import detach
 from mdq._inputs.points import Layout
+from mdq._inputs.program import Program
 from mdq._models.model import PROBE_SPREAD, Model, Sites
 from mdq._pairwise.arrays import Points, compiled
-from mdq._targets.program import Program
 
 # The searches for the likeliest value of each angle start this far round the circle. None is a
 # quarter turn, where a symmetric density may be flat.
@@ -47,7 +45,7 @@ def with_angles_cut(model: Model, names: list[str]) -> Model:
     )
 
 
-def _wrapped(angle: Any) -> Any:
+def _wrapped(angle: Array) -> Array:
     return (angle + np.pi) % (2 * np.pi) - np.pi
 
 

@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 from numpyro import distributions, handlers
+from numpyro.distributions import constraints
 from numpyro.infer import init_to_feasible, init_to_uniform, util
 from numpyro.primitives import Messenger
 
@@ -26,7 +27,7 @@ def read_model(model: Callable[[], Any]) -> Model:
         # The seed is for the first values of `param` sites. A handler used twice would advance it.
         return _Inspector(handlers.seed(model, 0))()
 
-    def trace(**values: Any) -> dict[str, Any]:
+    def trace(**values: PyTree) -> dict[str, Any]:
         return handlers.trace(handlers.substitute(run, **values)).get_trace()
 
     def flip(values: Sites) -> Sites:
@@ -38,7 +39,7 @@ def read_model(model: Callable[[], Any]) -> Model:
         sites = trace(data=flip(point))
         return {name: _unconstrain(sites[name]["fn"].support, point[name]) for name in point}
 
-    def survey() -> Sites:
+    def find_sites() -> Sites:
         # The sites are set, not drawn: an improper prior cannot be drawn from.
         sites = trace(substitute_fn=init_to_feasible)
         summed.update(discrete_sites(sites))
@@ -66,20 +67,13 @@ def read_model(model: Callable[[], Any]) -> Model:
         return util.constrain_fn(given, (), {}, flip(free), return_deterministic=True)
 
     backward, angles, masked, summed = set(), [], {}, {}
-    start = {name: np.zeros(z.shape) for name, z in jax.eval_shape(survey).items()}
-    plain = Model(
-        log_p,
-        without_discrete(constrain, start, summed),
-        unconstrain,
-        start,
-        tuple(sorted(backward)),
-        guess,
-    )
+    start = {name: np.zeros(z.shape) for name, z in jax.eval_shape(find_sites).items()}
+    continuous = without_discrete(constrain, start, summed)
+    plain = Model(log_p, continuous, unconstrain, start, tuple(sorted(backward)), guess)
     if summed:
         require_summable(log_p, start, list(summed))
-    return without_observed_entries(
-        with_angles_cut(with_constraints_checked(plain), angles), masked
-    )
+    checked = with_constraints_checked(plain)
+    return without_observed_entries(with_angles_cut(checked, angles), masked)
 
 
 class _Inspector(Messenger):
@@ -122,9 +116,8 @@ def _likely_value(number: Array, site: dict[str, Any]) -> Array | None:
         return None
     keys = jax.random.split(jax.random.fold_in(site["kwargs"]["rng_key"], number), 3)
     shape, transform = site["kwargs"]["sample_shape"], distributions.biject_to(site["fn"].support)
-    near: Any = init_to_uniform(
-        site | {"kwargs": site["kwargs"] | {"rng_key": keys[0]}}, START_RANGE
-    )
+    keyed = site | {"kwargs": site["kwargs"] | {"rng_key": keys[0]}}
+    near: Any = init_to_uniform(keyed, START_RANGE)
     try:
         draws = transform.inv(site["fn"].sample(keys[1], (PRIOR_DRAWS, *shape)))
     except NotImplementedError:  # An improper prior.
@@ -134,10 +127,10 @@ def _likely_value(number: Array, site: dict[str, Any]) -> Array | None:
     return jnp.where((choice < 2) & jnp.isfinite(value).all(), value, near)
 
 
-def _unconstrain(support: Any, x: Float[Array, "..."]) -> Float[Array, "..."]:
-    while isinstance(support, distributions.constraints.independent):
+def _unconstrain(support: constraints.Constraint, x: Float[Array, "..."]) -> Float[Array, "..."]:
+    while isinstance(support, constraints.independent):
         support = support.base_constraint
-    if not isinstance(support, type(distributions.constraints.simplex)):
+    if not isinstance(support, type(constraints.simplex)):
         return distributions.biject_to(support).inv(x)
     # NumPyro takes what is left of the stick from 1, which loses it once it is small.
     left = jax.lax.cumsum(x, axis=x.ndim - 1, reverse=True)[..., 1:]

@@ -1,8 +1,8 @@
 """Targets that are known by an unnormalised log-density."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
 from mdq._inputs.checks import as_function, call_traced
-from mdq._inputs.sequential import batches, in_turn
+from mdq._inputs.sequential import can_batch, in_turn
 from mdq._inputs.space import Space
 from mdq._pairwise.arrays import Points, Scalar, compiled, precision
 from mdq._pairwise.batches import map_rows
@@ -50,7 +50,12 @@ class Density(eqx.Module, Stored):
     score: Callable | None = None
 
     def __init__(
-        self, logdensity: Any, position: Any, *, bounds: Any = None, score: Any = None
+        self,
+        logdensity: Callable,
+        position: PyTree,
+        *,
+        bounds: Sequence[PyTree] | None = None,
+        score: Callable | None = None,
     ) -> None:
         self.logdensity = as_function(logdensity, "logdensity")
         if score is not None:
@@ -69,7 +74,7 @@ class Density(eqx.Module, Stored):
     def log_p(self, z: Float[Array, " d"]) -> Scalar:
         """The log-density of flat, unconstrained coordinates. An imported model has its own."""
         plain = eqx.Partial(_log_p, self)
-        return plain(z) if self.score is not None or batches(plain, z) else in_turn(plain, z)
+        return plain(z) if self.score is not None or can_batch(plain, z) else in_turn(plain, z)
 
     def on_host(self, failed: Callable) -> Callable[[np.ndarray], np.ndarray]:
         """For a model outside JAX: from rows to log p and then the score, all in float64."""

@@ -2,19 +2,21 @@
 
 import abc
 import copy
+from collections.abc import Sequence
 from types import UnionType
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
+from numpy.typing import ArrayLike
 
 from mdq._inputs.checks import as_finite, as_shares, namespace, require, unless
 from mdq._inputs.containers import flat_weights, own_weights, read_points
 from mdq._inputs.frame import Frame
-from mdq._inputs.names import Labels, has_names, labels_of, match
+from mdq._inputs.names import Labels, match
 from mdq._inputs.points import Layout, flatten
 from mdq._inputs.space import Space
 from mdq._inputs.tables import align_series
@@ -23,7 +25,7 @@ from mdq._stored import Stored
 
 
 class Known(eqx.Module, Stored):
-    """A distribution on ℝ^d whose moments are known, and which can be sampled."""
+    """A distribution on ℝ^d whose moments are known."""
 
     labels: Labels = eqx.field(default=(), static=True, repr=False, kw_only=True)
     mixes: ClassVar[bool] = True  # Whether it may be a Mixture's component.
@@ -31,10 +33,6 @@ class Known(eqx.Module, Stored):
     @abc.abstractmethod
     def moments(self) -> tuple[Numbers, Numbers]:
         """The mean and the variance of each coordinate."""
-
-    @abc.abstractmethod
-    def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        """n draws, spread more evenly than independent ones."""
 
     @abc.abstractmethod
     def whiten(self, frame: Frame) -> Self:
@@ -65,18 +63,6 @@ def _vectors(**arrays: Numbers) -> list[Numbers]:
     return [array + np.zeros(shape) for array in arrays.values()]
 
 
-def _even_cube(n: int, d: int, rng: np.random.Generator) -> np.ndarray:
-    """A Latin hypercube."""
-    cells = rng.permuted(np.tile(np.arange(n), (d, 1)), axis=1).T
-    return (cells + rng.uniform(0.1, 0.9, (n, d))) / n
-
-
-def systematic(shares: Numbers, n: int, rng: np.random.Generator) -> np.ndarray:
-    """n indices, each as often as its share says, to within one."""
-    edges = np.cumsum(np.asarray(shares, float))
-    return np.searchsorted(edges / edges[-1], (np.arange(n) + rng.uniform()) / n, side="right")
-
-
 class Normal(Known):
     """The normal distribution. Scalars alone mean d = 1.
 
@@ -93,7 +79,7 @@ class Normal(Known):
     cov: Numbers
     independent: bool = eqx.field(static=True, repr=False)
 
-    def __init__(self, mean: Any, cov: Any) -> None:
+    def __init__(self, mean: ArrayLike, cov: ArrayLike) -> None:
         self.labels, (mean, cov) = align_series(mean=mean, cov=cov)
         mean, cov = as_finite(mean, "mean"), as_finite(cov, "cov")
         if cov.ndim < 2:
@@ -131,14 +117,6 @@ class Normal(Known):
     def moments(self) -> tuple[Numbers, Numbers]:
         return self.mean, self.cov.diagonal() if self.cov.ndim == 2 else self.cov
 
-    def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        from scipy.special import ndtri  # It is slow to import, and measures do without it.
-
-        z = ndtri(_even_cube(n, len(self.mean), rng))
-        return (
-            np.asarray(self.mean) + z @ np.linalg.cholesky(np.asarray(self.cov_matrix(), float)).T
-        )
-
     def whiten(self, frame: Frame) -> Self:
         mean, cov = frame.whiten(self.mean), frame.whiten_covariance(self.cov)
         return self.replace(
@@ -164,17 +142,13 @@ class Uniform(Known):
     low: Numbers
     high: Numbers
 
-    def __init__(self, low: Any, high: Any) -> None:
+    def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
         self.labels, (low, high) = align_series(low=low, high=high)
         self.low, high = _vectors(low=as_finite(low, "low"), high=as_finite(high, "high"))
         self.high = require(high > self.low, high, "high", "above low")
 
     def moments(self) -> tuple[Numbers, Numbers]:
         return (self.low + self.high) / 2, (self.high - self.low) ** 2 / 12
-
-    def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        low, high = np.asarray(self.low), np.asarray(self.high)
-        return low + (high - low) * _even_cube(n, len(low), rng)
 
     def whiten(self, frame: Frame) -> Self:
         if frame.factor.ndim == 2:
@@ -211,21 +185,17 @@ class Empirical(Known):
     weights: Numbers
     _layout: Layout = eqx.field(repr=False)
 
-    def __init__(self, points: Any, weights: Any = None, *, chains: bool = False) -> None:
+    def __init__(
+        self, points: PyTree, weights: ArrayLike | None = None, *, chains: bool = False
+    ) -> None:
         given = read_points(points, name := "the target's points", chains=chains)
         space = Space.of_rows(given.rows)
-        self.points, self._layout, self.labels = (
-            flatten(given.rows, name),
-            space.layout,
-            space.labels,
-        )
-        weights = (
-            own_weights(given, name) if weights is None else flat_weights(weights, given.batch)
-        )
-        self.weights = as_shares(weights, given.n)
+        self.points, self._layout = flatten(given.rows, name), space.layout
+        own = own_weights(given, name) if weights is None else flat_weights(weights, given.batch)
+        self.weights, self.labels = as_shares(own, given.n), space.labels
 
     @classmethod
-    def from_image(cls, grey: Any) -> "Empirical":
+    def from_image(cls, grey: ArrayLike) -> "Empirical":
         """The ink of a picture: pixel centres, weighted by darkness. Quantise it to stipple.
 
         Args:
@@ -255,10 +225,6 @@ class Empirical(Known):
         shift = matmul(self.weights, offsets)
         return self.points[0] + shift, matmul(self.weights, (offsets - shift[None]) ** 2)
 
-    def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        order = rng.permutation(len(self.points))
-        return np.asarray(self.points)[order[systematic(np.asarray(self.weights)[order], n, rng)]]
-
     def whiten(self, frame: Frame) -> Self:
         return self.replace(points=frame.whiten(self.points))
 
@@ -282,7 +248,7 @@ class Mixture(Known):
     components: tuple
     weights: Numbers
 
-    def __init__(self, components: Any, weights: Any = None) -> None:
+    def __init__(self, components: Sequence[Known], weights: ArrayLike | None = None) -> None:
         if not isinstance(components, list | tuple) or not components:
             raise ValueError("components must be a list of one or more targets")
         for row, component in enumerate(components):
@@ -291,14 +257,11 @@ class Mixture(Known):
                     "components must be Normal, Uniform, Empirical or Mixture targets, "
                     f"but row {row} is of type {type(component).__name__}"
                 )
-        sizes = [Layout(component.example()).size for component in components]
-        if len(set(sizes)) > 1:
-            raise ValueError(f"components have dimensions {sizes}; make them equal")
         spaces = [component.space for component in components]
-        like = next((s for s in spaces if s.labels or has_names(s.position)), spaces[0])
-        self.labels = like.labels or (
-            labels_of(like.position, batch_axes=0) if like is not spaces[0] else ()
-        )
+        if len(set(sizes := [space.layout.size for space in spaces])) > 1:
+            raise ValueError(f"components have dimensions {sizes}; make them equal")
+        like = next((space for space in spaces if space.has_names), spaces[0])
+        self.labels = like.labels if like is spaces[0] else like.all_labels
         self.components = tuple(_in_order(part, like, row) for row, part in enumerate(components))
         self.weights = as_shares(weights, len(components))
 
@@ -312,11 +275,6 @@ class Mixture(Known):
         mean = matmul(self.weights, means)
         return mean, matmul(self.weights, variances + (means - mean[None]) ** 2)
 
-    def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        counts = np.bincount(systematic(self.weights, n, rng), minlength=len(self.components))
-        parts = zip(self.components, counts, strict=True)
-        return np.vstack([component.sample(count, rng) for component, count in parts if count])
-
     def whiten(self, frame: Frame) -> Self:
         return self.replace(components=tuple(part.whiten(frame) for part in self.components))
 
@@ -326,14 +284,11 @@ class Mixture(Known):
 
 def _in_order(part: Known, like: Space, row: int) -> Known:
     """A component of a mixture, with its coordinates in the order that the others' names have."""
-    space = part.space
-    if not (space.labels or has_names(space.position)):
+    if not part.space.has_names:
         return part
-    own, theirs = (s.labels or labels_of(s.position, batch_axes=0) for s in (space, like))
-    order = match(own, theirs, f"components[{row}]", "the first with names")
-    if order is None or order == sorted(order):
-        return part
-    return marginal(part, order, theirs)
+    labels = like.all_labels
+    order = match(part.space.all_labels, labels, f"components[{row}]", "the first with names")
+    return part if order is None or order == sorted(order) else marginal(part, order, labels)
 
 
 def marginal(target: Known, columns: list[int], labels: Labels) -> Known:
@@ -343,10 +298,8 @@ def marginal(target: Known, columns: list[int], labels: Labels) -> Known:
         return target.replace(components=parts, labels=labels)
     if not isinstance(target, Normal | Uniform | Empirical):
         raise TypeError(f"columns cannot be taken from a {type(target).__name__}; leave it out")
-    vectors, order = (
-        vars(target).keys() & {"mean", "cov", "low", "high", "points"},
-        np.array(columns),
-    )
+    order = np.array(columns)
+    vectors = vars(target).keys() & {"mean", "cov", "low", "high", "points"}
     fields = {name: getattr(target, name)[..., order] for name in vectors}
     if np.ndim(fields.get("cov", 0)) == 2:
         fields["cov"] = fields["cov"][order, :]

@@ -3,20 +3,23 @@
 import abc
 from collections.abc import Mapping
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from mdq._inputs.checks import as_finite, namespace, require, require_concrete, unless
+from mdq._inputs.checks import as_finite, in_float64, namespace, require, require_concrete, unless
 from mdq._inputs.gradients import detach, refuse
 from mdq._inputs.names import listed
-from mdq._pairwise.arrays import Numbers, compiled_hastily, is_traced
+from mdq._pairwise.arrays import Numbers, compiled_hastily
 from mdq._stored import Stored
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 NODES = 4097  # With so many, the trapezium rule gives each level to 5e-5 or better.
 REACH = 6.0  # Normal scores are kept within this, beyond which lies 1e-9 of the mass.
@@ -57,7 +60,7 @@ class Law(eqx.Module, Stored):
         slack = 0.01 * (upper - lower) + 1e-3 * abs(low) * (low == high)
         return (x >= low - slack) & (x <= high + slack)
 
-    def encode(self, values: Any, name: str) -> Numbers:
+    def encode(self, values: PyTree, name: str) -> Numbers:
         """The user's values as numbers."""
         x = as_finite(values, name)
         return require(self.admits(x), x, name, "in the support of its law")
@@ -125,11 +128,17 @@ class Categories(Law):
         )
         return labels[np.asarray(x, int)]
 
-    def encode(self, values: Any, name: str) -> Numbers:
+    def encode(self, values: PyTree, name: str) -> Numbers:
         if not self.labels:
             return super().encode(values, name)
-        if is_traced(values):
-            return abs(values[:, None] - np.array(self.labels)[None]).argmin(axis=1)
+        if (
+            isinstance(values, jax.Array)
+            and (labels := label_array(self.labels)).dtype.kind in "biuf"
+        ):
+            x = as_finite(values, name)
+            gaps = abs(x[:, None] - labels[None])
+            x = require(gaps.min(axis=1) <= 1e-6 * abs(x), x, name, f"one of {listed(self.labels)}")
+            return gaps.argmin(axis=1) + 0 * x  # So that a NaN stays one.
         places = {label: place for place, label in enumerate(self.labels)}
         # float32 does not give back the label 0.1.
         places |= {float(np.float32(a)): i for a, i in places.items() if isinstance(a, float)}
@@ -192,7 +201,7 @@ class SciPyCounts(SciPyLaw):
 
 
 @compiled_hastily
-def _integrate(law: Any) -> Quantiles:
+def _integrate(law: "Distribution") -> Quantiles:
     """The quantiles of a NumPyro law from its density, as many have no inverse CDF.
 
     The trapezium rule runs over the unconstrained coordinate t, on nodes centre + scale × sinh(u).
@@ -200,7 +209,7 @@ def _integrate(law: Any) -> Quantiles:
     """
     from numpyro.distributions import biject_to
 
-    def log_p(law: Any, t: Float[Array, " k"]) -> Float[Array, " k"]:
+    def log_p(law: "Distribution", t: Float[Array, " k"]) -> Float[Array, " k"]:
         bijection = biject_to(law.support)
         return law.log_prob(x := bijection(t)) + bijection.log_abs_det_jacobian(t, x)
 
@@ -218,12 +227,8 @@ def _integrate(law: Any) -> Quantiles:
         held, finite = logs > logs.max() - 30, jnp.isfinite(logs)
         held = finite & (held | jnp.roll(held, 1) | jnp.roll(held, -1))
         scale = t[jnp.minimum(at[2] + 1, NODES - 1)] - t[jnp.maximum(at[0] - 1, 0)]
-        return (
-            t[at[1]],
-            scale,
-            jnp.where(held, t, jnp.inf).min(),
-            jnp.where(held, t, -jnp.inf).max(),
-        )
+        low, high = jnp.where(held, t, jnp.inf).min(), jnp.where(held, t, -jnp.inf).max()
+        return t[at[1]], scale, low, high
 
     widest = tuple(jnp.asarray([0.0, 1e-12, -1e18, 1e18]))
     t, log_width = nodes(*jax.lax.stop_gradient(jax.lax.fori_loop(0, 5, zoom, widest)))
@@ -235,23 +240,20 @@ def _integrate(law: Any) -> Quantiles:
 
 
 @compiled_hastily
-def _enumerate(law: Any) -> Categories:
+def _enumerate(law: "Distribution") -> Categories:
     """The whole numbers around the mean of a NumPyro law, and their probabilities."""
     start = jnp.maximum(getattr(law.support, "lower_bound", 0), jnp.nan_to_num(law.mean) - 2**15)
     values = start.astype(int) + jnp.arange(COUNTS)
-    inside = law.support(values)
+    inside = law.support(values)  # pyright: ignore[reportOptionalCall]
     chances = jnp.exp(law.log_prob(jnp.where(inside, values, values[0])))
     return Categories(jnp.where(inside, chances, 0), values)
 
 
-def _of_numpyro(law: Any, name: str) -> Law:
+def _of_numpyro(law: "Distribution", name: str) -> Law:
     if law.batch_shape or law.event_shape:
         raise ValueError(f"{name} has shape {law.shape()}; give each number a name and a law")
     law = jax.tree.map(lambda a: np.asarray(a) if type(a) in (int, float) else a, law)
-    traced = is_traced(law, jax.device_put(0))
-    with jax.enable_x64(jax.enable_x64.value or not traced):
-        table = _enumerate(detach(law)) if law.is_discrete else _integrate(law)
-    table = table if traced else jax.device_get(table)
+    table = in_float64(_enumerate, detach(law)) if law.is_discrete else in_float64(_integrate, law)
     if isinstance(table, Categories):
         chances = refuse(table.probabilities, law, _no_derivative(name))
         fault = f"{name} has invalid parameters, or spreads over more than {COUNTS:,} values"
@@ -299,13 +301,12 @@ def _of_probabilities(law: Mapping, name: str) -> Law:
     return Categories(chances, np.arange(len(law)), tuple(law))
 
 
-def library_of(law: Any) -> str | None:
-    """ "scipy" or "numpyro" for one of their distributions, frozen or not; otherwise None."""
-    modules = [kind.__module__ for kind in (law if isinstance(law, type) else type(law)).__mro__]
-    found = (
-        name for name in ("scipy.stats", "numpyro.dist") for m in modules if m.startswith(name)
-    )
-    return next(found, "").partition(".")[0] or None
+def library_of(law: object) -> str | None:
+    """The library whose distribution this is, frozen or not: "scipy", "numpyro" or None."""
+    for kind in (law if isinstance(law, type) else type(law)).__mro__:
+        if kind.__module__.startswith(("scipy.stats", "numpyro.dist")):
+            return kind.__module__.partition(".")[0]
+    return None
 
 
 def as_law(law: Any, name: str) -> Law:
@@ -321,8 +322,7 @@ def as_law(law: Any, name: str) -> Law:
     if isinstance(law, Mapping):
         return _of_probabilities(law, name)
     if isinstance(law, int | float | np.generic | np.ndarray | jax.Array) and not np.ndim(law):
-        value = as_finite(law, name)
-        return Fixed(value if is_traced(law) else np.asarray(law))
+        return Fixed(namespace(as_finite(law, name)).asarray(law))  # A whole number stays one.
     raise TypeError(
         f"{name} must be a frozen scipy.stats law, a NumPyro distribution, a dict of labels and "
         f"their probabilities, or one number; got {type(law).__name__}"

@@ -1,18 +1,19 @@
 """Named inputs, each with a law of its own, tied together by a Gaussian copula."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from mdq._inputs.checks import as_finite, namespace, require, unless
+from mdq._inputs.columns import find
 from mdq._inputs.gradients import detach
 from mdq._inputs.names import listed
 from mdq._inputs.tables import columns_of, is_pandas
-from mdq._pairwise.arrays import Numbers, is_traced
+from mdq._pairwise.arrays import Numbers
 from mdq._stored import Stored
 from mdq._targets.known import Normal
 from mdq._targets.laws import REACH, Fixed, Law, as_law, library_of, special
@@ -43,7 +44,7 @@ class Marginals(eqx.Module, Stored):
     laws: tuple[Law, ...]
     correlation: Numbers | None  # Of the laws that are not fixed.
 
-    def __init__(self, laws: Any, *, correlation: Any = None) -> None:
+    def __init__(self, laws: object, *, correlation: Mapping | ArrayLike | None = None) -> None:
         if isinstance(laws, Law) or library_of(laws):
             self.names, self.laws = (), (as_law(laws, "the law"),)
         elif not isinstance(laws, Mapping) or not all(isinstance(name, str) for name in laws):
@@ -75,14 +76,10 @@ class Marginals(eqx.Module, Stored):
 
     def select(self, columns: Sequence[str | int] | str | int) -> "Marginals":
         """The marginal distribution of some inputs, given by name or by place."""
-        columns = [columns] if isinstance(columns, str | int) else list(columns)
         names = self.names or ("x",)
-        places = {name: j for j, name in enumerate(names)}
-        places |= {j: j % len(names) for j in range(-len(names), len(names))}
-        if unknown := [column for column in columns if column not in places]:
-            raise ValueError(f"columns has {unknown[0]!r}, but the inputs are {listed(names)}")
-        if len(set(chosen := [places[column] for column in columns])) < len(chosen):
-            raise ValueError(f"columns names an input twice: {columns}")
+        chosen = [
+            j for group in find(columns, names, "columns", len(names)).values() for j in group
+        ]
         ranks = np.cumsum([not isinstance(law, Fixed) for law in self.laws]) - 1
         rows = np.array([ranks[j] for j in chosen if not isinstance(self.laws[j], Fixed)], int)
         correlation = None if self.correlation is None else self.correlation[rows][:, rows]
@@ -91,9 +88,7 @@ class Marginals(eqx.Module, Stored):
 
     def tabulated(self) -> "Marginals":
         """The same distribution as arrays alone, which are quick to draw from and can be saved."""
-        other = copy.copy(self)
-        vars(other).update(laws=tuple(law.tabulated() for law in self.laws))
-        return other
+        return eqx.tree_at(lambda m: m.laws, self, tuple(law.tabulated() for law in self.laws))
 
     def quantiles(self, z: Numbers) -> Numbers:
         """The numbers of the varying inputs, from rows of normal scores."""
@@ -118,7 +113,7 @@ class Marginals(eqx.Module, Stored):
         ]
         return dict(zip(self.names, values, strict=True)) if self.names else values[0]
 
-    def encode(self, points: Any, name: str) -> Numbers:
+    def encode(self, points: PyTree, name: str) -> Numbers:
         """The inverse of `decode`, for a dict or a table. Other entries are passed over."""
         table = points if isinstance(points, Mapping) else columns_of(points)
         if not self.names:
@@ -167,8 +162,10 @@ def _from_pairs(pairs: Mapping, names: list[str]) -> Numbers:
                 abs(value) < 1, value, where, "between −1 and 1, to be positive definite"
             )
             matrix = matrix + value * (np.outer(first, second) | np.outer(second, first))
-        elif is_traced(value, other) or value != other:
-            raise ValueError(f"correlation gives {pair!r} twice; give it once")
+        else:
+            matrix = unless(
+                value != other, matrix, f"correlation gives {pair!r} twice; give it once"
+            )
     return matrix
 
 
@@ -205,12 +202,12 @@ def _as_correlation(given: Any, names: tuple[str, ...], varies: list[bool]) -> N
     )
 
 
-def as_marginals(target: Any) -> Marginals | None:
+def as_marginals(target: object) -> Marginals | None:
     """The Marginals that a law, or a dict of laws, stands for; None for any other target."""
     if isinstance(target, Marginals):
         return target
 
-    def is_law(value: Any) -> bool:
+    def is_law(value: object) -> bool:
         if not isinstance(value, Mapping):
             return bool(library_of(value))
         return all(not isinstance(p, Mapping) and np.ndim(p) == 0 for p in value.values())

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -12,16 +12,7 @@ from jaxtyping import Array, Float
 
 from mdq._inputs.checks import as_count, as_function, call_traced, namespace, unless
 from mdq._inputs.frame import Frame
-from mdq._pairwise.arrays import (
-    Key,
-    Numbers,
-    Points,
-    Scalar,
-    Weights,
-    compiled_hastily,
-    is_traced,
-    stream,
-)
+from mdq._pairwise.arrays import Key, Numbers, Points, Scalar, Weights, compiled_hastily, stream
 from mdq._pairwise.batches import map_rows
 from mdq._pairwise.rows import systematic
 from mdq._targets.known import Known
@@ -56,7 +47,7 @@ class Sphere(Known):
     logdensity: Callable | None
     mixes: ClassVar[bool] = False
 
-    def __init__(self, d: int, logdensity: Any = None) -> None:
+    def __init__(self, d: int, logdensity: Callable | None = None) -> None:
         self.d = as_count(d, "d", least=2)
         self.logdensity = None if logdensity is None else as_function(logdensity, "logdensity")
 
@@ -99,16 +90,16 @@ class Sphere(Known):
 
     def tempered(self, count: int, key: Key) -> Numbers:
         """So many draws from the log-density. If it is not finite, an error; under jit, NaN."""
-        x, values = _temper(self, count, key)
-        if is_traced(x):
-            return jnp.where(jnp.isfinite(values).all(), x, jnp.nan)
-        x, values = np.asarray(x, float), np.asarray(values)
-        if (bad := ~np.isfinite(values)).any():
-            raise ValueError(
-                f"logdensity is {values[bad][0]} at {x[bad][0].round(4).tolist()}; it must be "
-                "finite and smooth on the whole sphere"
+        x, values = jax.device_get(_temper(self, count, key))
+        bad = ~namespace(values).isfinite(values)
+
+        def message() -> str:
+            return (
+                f"logdensity is {values[bad][0]} at {x[bad][0].astype(float).round(4).tolist()}; "
+                "it must be finite and smooth on the whole sphere"
             )
-        return self.fold(x)
+
+        return self.fold(unless(bad.any(), x.astype(float), message))
 
     def whiten(self, frame: Frame) -> Self:
         raise ValueError("a Whitened kernel would bend the Sphere; pass its base kernel")

@@ -8,7 +8,7 @@ from numpy import ndarray
 
 from mdq._inputs.checks import Seed, as_count, as_generator
 from mdq.cube._balance import balance
-from mdq.cube._energy import Factor
+from mdq.cube._l2 import Factor
 from mdq.cube._plane import search_plane
 from mdq.cube._search import MOST_STEPS, classical_sets, on_midpoints, search
 from mdq.cube._star import MAX_SLAB, star_discrepancy

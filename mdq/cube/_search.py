@@ -16,7 +16,7 @@ from jaxtyping import Float
 from numpy import ndarray
 
 from mdq._inputs.progress import progress
-from mdq.cube._energy import SINGLE_UP_TO, Coordinates, Factor, gradient, squared_discrepancy
+from mdq.cube._l2 import SINGLE_UP_TO, Coordinates, Factor, gradient, squared_discrepancy
 from mdq.cube._sets import choose_generator, golden_steps, kronecker, lattice, sobol
 
 # Every factor is positive below this, and the gradient divides by them.

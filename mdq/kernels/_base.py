@@ -2,12 +2,13 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
+from numpy.typing import ArrayLike
 
 from mdq._inputs.checks import (
     as_count,
@@ -42,12 +43,12 @@ class Kernel(eqx.Module, Stored):
     def __call__(self, x: PyTree, y: PyTree) -> Scalar:
         """The kernel's value at two points."""
 
-    def __add__(self, other: Any) -> "Kernel":
+    def __add__(self, other: Callable | int) -> "Kernel":
         if isinstance(other, int) and other == 0:  # The start of the built-in sum().
             return self
         return Sum(as_part(self), as_part(other))
 
-    def __mul__(self, other: Any) -> "Kernel":
+    def __mul__(self, other: Callable | ArrayLike) -> "Kernel":
         if callable(other):
             return Product(as_part(self), as_part(other))
         return Multiple(as_positive(other, "a kernel's multiplier"), as_part(self))
@@ -107,7 +108,7 @@ class Polynomial(Kernel):
     degree: int = eqx.field(static=True)
     offset: Numbers
 
-    def __init__(self, degree: int, offset: Any = 1.0) -> None:
+    def __init__(self, degree: int, offset: ArrayLike = 1.0) -> None:
         self.degree = as_count(degree, "degree")
         offset = as_finite(offset, "offset")
         if offset.ndim:
@@ -119,14 +120,14 @@ class Polynomial(Kernel):
         return (jnp.sum(x * y) + self.offset) ** self.degree
 
 
-def as_kernel(kernel: Any) -> Kernel:
+def as_kernel(kernel: object) -> Kernel:
     """A Kernel from a Kernel or a plain function."""
     if isinstance(kernel, type):
         raise TypeError(f"kernel is the class {kernel.__name__}; call it to make a kernel")
     return kernel if isinstance(kernel, Kernel) else Function(as_function(kernel, "kernel"))
 
 
-def as_part(kernel: Any) -> Kernel:
+def as_part(kernel: object) -> Kernel:
     """A Kernel that may stand inside another."""
     if (kernel := as_kernel(kernel)).must_be_outermost:
         raise ValueError(

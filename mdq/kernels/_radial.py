@@ -2,16 +2,16 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
+from numpy.typing import ArrayLike
 
-from mdq._inputs.checks import as_choice, as_function, as_positive, call_traced
-from mdq._pairwise.arrays import Numbers, Scalar, is_traced
+from mdq._inputs.checks import as_choice, as_function, as_positive, call_traced, if_concrete
+from mdq._pairwise.arrays import Numbers, Scalar
 from mdq.kernels import _profiles
 from mdq.kernels._base import Kernel, as_vectors, parts_of
 from mdq.kernels._profiles import derivative
@@ -44,7 +44,7 @@ class RadialKernel(Kernel):
         return False
 
 
-def _as_lengthscale(lengthscale: Any) -> Numbers:
+def _as_lengthscale(lengthscale: ArrayLike) -> Numbers:
     return as_positive(lengthscale, "lengthscale", max_ndim=1)
 
 
@@ -80,7 +80,7 @@ class IMQ(RadialKernel):
     lengthscale: Numbers
     beta: Numbers | float
 
-    def __init__(self, lengthscale: Any, beta: Any = 0.5) -> None:
+    def __init__(self, lengthscale: ArrayLike, beta: ArrayLike = 0.5) -> None:
         self.lengthscale = _as_lengthscale(lengthscale)
         # A Python float is not traced, which lets the default compile to a reciprocal root.
         self.beta = beta if type(beta) is float and beta == 0.5 else as_positive(beta, "beta")
@@ -106,7 +106,7 @@ class Matern(RadialKernel):
     lengthscale: Numbers
     nu: float = eqx.field(static=True)
 
-    def __init__(self, lengthscale: Any, nu: float = 1.5) -> None:
+    def __init__(self, lengthscale: ArrayLike, nu: float = 1.5) -> None:
         self.nu = as_choice(nu, "nu", (0.5, 1.5, 2.5, 3.5))
         self.lengthscale = _as_lengthscale(lengthscale)
 
@@ -138,7 +138,7 @@ class Wendland(RadialKernel):
     lengthscale: Numbers
     smoothness: int = eqx.field(static=True)
 
-    def __init__(self, lengthscale: Any, smoothness: int = 1) -> None:
+    def __init__(self, lengthscale: ArrayLike, smoothness: int = 1) -> None:
         self.smoothness = as_choice(smoothness, "smoothness", (1, 2, 3))
         self.lengthscale = _as_lengthscale(lengthscale)
 
@@ -195,12 +195,12 @@ class Radial(RadialKernel):
     lengthscale: Numbers
     _smooth: bool | None = eqx.field(static=True, repr=False)  # None if the profile is traced.
 
-    def __init__(self, profile: Any, lengthscale: Any) -> None:
+    def __init__(self, profile: Callable, lengthscale: ArrayLike) -> None:
         self.profile = profile = as_function(profile, "profile")
         self.lengthscale = _as_lengthscale(lengthscale)
         with jax.ensure_compile_time_eval():
             slopes = jax.value_and_grad(jax.grad(lambda t: call_traced(profile, "profile", t)))(0.0)
-        self._smooth = None if is_traced(slopes) else bool(np.isfinite(slopes).all())
+        self._smooth = if_concrete(lambda slopes: bool(np.isfinite(slopes).all()), slopes)
 
     def phi(self, t: Array, d: int) -> Array:
         at = jnp.vectorize(lambda t: call_traced(self.profile, "profile", t))

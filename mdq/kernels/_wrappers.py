@@ -1,13 +1,13 @@
 """Kernels made from another kernel: by a change of variables, and by Stein's operator."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
+from numpy.typing import ArrayLike
 
 from mdq._inputs.checks import as_finite, as_function, call_traced, require
 from mdq._inputs.frame import Frame
@@ -22,7 +22,7 @@ class Whitened(Kernel):
     the distance alone. It must be the outermost kernel.
 
     Args:
-        base: Any other kernel.
+        base: Another kernel.
         mean: A scalar, or shape (d,).
         factor: An invertible (d, d) matrix, such as the Cholesky factor of a covariance; or a
             positive diagonal, as a scalar or shape (d,).
@@ -38,7 +38,7 @@ class Whitened(Kernel):
     factor: Numbers
     must_be_outermost = True
 
-    def __init__(self, base: Any, mean: Any, factor: Any) -> None:
+    def __init__(self, base: Callable, mean: ArrayLike, factor: ArrayLike) -> None:
         self.base = as_part(base)
         self.mean, factor = as_finite(mean, "mean"), as_finite(factor, "factor")
         if self.mean.ndim > 1 or factor.ndim > 2 or len({*self.mean.shape, *factor.shape}) > 1:
@@ -92,7 +92,7 @@ class Stein(Kernel):
     base: Kernel
     logdensity: Callable
 
-    def __init__(self, base: Any, logdensity: Any) -> None:
+    def __init__(self, base: Callable, logdensity: Callable) -> None:
         self.base, self.logdensity = as_kernel(base), as_function(logdensity, "logdensity")
         require_differentiable(self.base.base if isinstance(self.base, Whitened) else self.base)
 

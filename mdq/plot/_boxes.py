@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from mdq import cube
 from mdq._inputs.checks import as_positive
 from mdq.plot._canvas import as_axes, matplotlib
-from mdq.plot._layers import markers, plane, usual_area
+from mdq.plot._grids import CELLS
+from mdq.plot._layers import CURVE, INK, markers, plane, usual_area
 from mdq.plot._scene import read
-from mdq.plot._style import CELLS, CURVE, INK
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def local_discrepancy(
-    points: Any, *, weights: Any = None, limit: float | None = None, ax: Axes | None = None
+    points: PyTree,
+    *,
+    weights: ArrayLike | None = None,
+    limit: float | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw Δ(a), the weight in the box [0, a) less its volume, and outline the worst box.
 

@@ -15,17 +15,20 @@ def matplotlib(module: str) -> ModuleType:
     return import_extra(f"matplotlib.{module}")
 
 
-def check_axes(ax: Any) -> None:
+def check_axes(ax: object) -> None:
     if ax is not None and not isinstance(ax, matplotlib("axes").Axes):
         raise TypeError(f"ax must be one matplotlib Axes; got {type(ax).__name__}")
 
 
-def as_axes(ax: Any) -> Axes:
+def as_axes(ax: Axes | None) -> Axes:
     """The user's axes, or a new figure's. Ask last, so that an error leaves no empty figure."""
     check_axes(ax)
     return matplotlib("pyplot").subplots(layout="constrained")[1] if ax is None else ax
 
 
-def with_defaults(style: dict[str, Any], artist: type, **defaults: object) -> dict[str, Any]:
-    """The user's style over ours, even where theirs is spelt short, as in lw or ms."""
+def with_defaults(
+    style: dict[str, Any], artist: type | None = None, **defaults: object
+) -> dict[str, Any]:
+    """The user's style over ours, even where theirs is spelt short, as in lw for a line."""
+    artist = artist or matplotlib("lines").Line2D
     return defaults | matplotlib("cbook").normalize_kwargs(style, artist)

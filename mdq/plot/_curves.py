@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from mdq._inputs.checks import as_finite, as_positive
 from mdq._methods.result import PointSet
 from mdq.plot._canvas import as_axes, matplotlib, with_defaults
-from mdq.plot._style import FEW_STEPS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def convergence(result: Any, *, steps: Any = None, ax: Axes | None = None, **style: Any) -> Axes:
+def convergence(
+    result: PointSet | ArrayLike,
+    *,
+    steps: ArrayLike | None = None,
+    ax: Axes | None = None,
+    **style: object,
+) -> Axes:
     """Draw a result's `history` on a log scale. Histories compare only under one kernel.
 
     Args:
@@ -33,13 +39,7 @@ def convergence(result: Any, *, steps: Any = None, ax: Axes | None = None, **sty
     history = _vector(result.history if isinstance(result, PointSet) else result, "result")
     at = np.arange(len(history)) if steps is None else _vector(steps, "steps", len(history))
     ax = as_axes(ax)
-    ax.plot(
-        at,
-        history,
-        **with_defaults(
-            style, matplotlib("lines").Line2D, marker="." if len(at) < FEW_STEPS else ""
-        ),
-    )
+    ax.plot(at, history, **with_defaults(style, marker="." if len(at) < 30 else ""))
     ax.set(xlabel="entry in history" if steps is None else "step", ylabel="discrepancy")
     if (history > 0).any():
         ax.set_yscale("log")
@@ -48,7 +48,7 @@ def convergence(result: Any, *, steps: Any = None, ax: Axes | None = None, **sty
     return ax
 
 
-def rate(n: Any, values: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
+def rate(n: ArrayLike, values: ArrayLike, *, ax: Axes | None = None, **style: object) -> Axes:
     """Draw values against n on log scales, with the least-squares line and its slope.
 
     Args:
@@ -71,9 +71,7 @@ def rate(n: Any, values: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
     if name := style.pop("label", None):
         label = f"{name}, {label}"
     ax, ends = as_axes(ax), np.array([n.min(), n.max()])
-    style = with_defaults(
-        style, matplotlib("lines").Line2D, marker="o", markersize=4, linestyle="none"
-    )
+    style = with_defaults(style, marker="o", markersize=4, linestyle="none")
     (dots,) = ax.loglog(n, values, label=label, **style)
     ax.loglog(ends, np.exp(intercept) * ends**slope, color=dots.get_color(), linewidth=1)
     ax.set_xlabel("n")
@@ -84,7 +82,7 @@ def rate(n: Any, values: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
     return ax
 
 
-def _vector(value: Any, name: str, length: int | None = None) -> Float[np.ndarray, " k"]:
+def _vector(value: ArrayLike, name: str, length: int | None = None) -> Float[np.ndarray, " k"]:
     array = np.asarray(as_finite(value, name))
     if array.ndim != 1 or not array.size or length not in (None, len(array)):
         raise ValueError(f"{name} must have shape ({length or 'k'},); got {array.shape}")

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import PyTree
 
 from mdq._inputs.checks import as_count
 from mdq._methods.quantise import quantise
@@ -14,7 +15,6 @@ from mdq.plot._canvas import as_axes, matplotlib
 from mdq.plot._layers import backdrop, limits_of, markers, plane
 from mdq.plot._marginals import has_marginal, marginal
 from mdq.plot._scene import choose, read
-from mdq.plot._style import FRAME_MILLISECONDS
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
@@ -23,11 +23,11 @@ if TYPE_CHECKING:
 
 
 def descent(
-    target: Any,
-    init: Any,
+    target: PyTree,
+    init: PyTree,
     *,
     method: Callable[..., PointSet] = quantise,
-    kernel: Any = None,
+    kernel: Callable | None = None,
     frames: int = 30,
     steps: int = 3,
     coordinates: Sequence[str | int] | None = None,
@@ -40,7 +40,7 @@ def descent(
     call takes another path, and usually a quicker one.
 
     Args:
-        target: Any target that the method takes. One with no contours is left out of the picture.
+        target: Whatever the method takes. One with no contours is left out of the picture.
         init: The starting points, or a `PointSet`.
         method: `mdq.quantise` or `mdq.svgd`; use `functools.partial` to give it other options.
         kernel: The default is the method's own, chosen once.
@@ -87,6 +87,4 @@ def descent(
         return drawn
 
     draw(0)
-    return animation.FuncAnimation(
-        ax.figure.figure, draw, frames=frames, interval=FRAME_MILLISECONDS
-    )
+    return animation.FuncAnimation(ax.figure.figure, draw, frames=frames, interval=120)

@@ -11,10 +11,9 @@ from mdq._pairwise.arrays import Points, compiled
 from mdq._pairwise.batches import map_rows
 from mdq._targets.sphere import Sphere
 from mdq.plot._canvas import as_axes
-from mdq.plot._grids import Grid, cells
-from mdq.plot._layers import backdrop, markers
+from mdq.plot._grids import CELLS, Grid, cells, relative_density
+from mdq.plot._layers import CURVE, SHADES, backdrop, markers
 from mdq.plot._scene import Scene
-from mdq.plot._style import CELLS, CURVE, HALO, OFF_CENTRE, SHADES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +27,7 @@ def circle(scene: Scene, ax: Axes | None, style: dict[str, Any]) -> Axes:
     p = _density(scene.target, _RING)
     ax = as_axes(ax)
     backdrop(ax, [scene.names[i] for i in scene.own], None)
-    outer = _RING * (1 + HALO * p[:, None])
+    outer = _RING * (1 + p[:, None] / 2)
     ax.fill(*np.vstack([outer, _RING[::-1]]).T, color=SHADES[3], linewidth=0)
     ax.plot(*outer.T, *_RING.T, color=CURVE, linewidth=1)
     markers(ax, scene, scene.x[:, scene.own], style)
@@ -59,7 +58,7 @@ def globe(scene: Scene, ax: Axes | None, style: dict[str, Any]) -> Axes:
 def _facing(mean: Float[np.ndarray, " 3"]) -> Float[np.ndarray, "3 3"]:
     """Rows that point right, up and out of the page."""
     length = np.linalg.norm(mean)
-    out = mean / length if length > OFF_CENTRE else np.eye(3)[2]
+    out = mean / length if length > 0.1 else np.eye(3)[2]  # A shorter mean faces no way.
     right = np.cross(np.eye(3)[1 if abs(out).argmax() == 2 else 2], out)
     right /= np.linalg.norm(right)
     return np.array([right, np.cross(out, right), out])
@@ -89,11 +88,7 @@ def _graticule(ax: Axes, frame: Float[np.ndarray, "3 3"], names: list[str]) -> N
 
 
 def _density(sphere: Sphere, x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
-    """The density at unit vectors, as a share of the highest."""
-    log_p = np.asarray(_log_densities(sphere, x), float)
-    if not (good := np.isfinite(log_p)).any():
-        raise ValueError("target's log-density is not finite anywhere on the sphere")
-    return np.exp(np.where(good, log_p, -np.inf) - log_p[good].max())
+    return relative_density(_log_densities(sphere, x), "on the sphere")
 
 
 @compiled

@@ -7,7 +7,11 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from mdq.plot._style import CELLS, FLAT, GRID_TRIES, NEGLIGIBLE
+CELLS = 160  # Along each side of a grid: contours look smooth, and a model takes about a second.
+# A grid is widened while a cell at its edge has this share of the peak density, and narrowed while
+# all but this share of the mass lies in half of it. Each try changes it by half, at least.
+NEGLIGIBLE, GRID_TRIES = 1e-3, 24
+FLAT = 1.001  # Densities this close are equal, or rounding would draw patterns on a plateau.
 
 Nodes: TypeAlias = Float[np.ndarray, "k cells"]  # The centres of the cells along each of k axes.
 Field: TypeAlias = Float[np.ndarray, "*cells"]  # A number for each cell.
@@ -24,6 +28,14 @@ def cells(nodes: Nodes) -> Float[np.ndarray, "m k"]:
     return np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1).reshape(-1, len(nodes))
 
 
+def relative_density(log_p: ArrayLike, where: str) -> Field:
+    """The density as a share of the highest, and zero where its logarithm is not finite."""
+    log_p = np.asarray(log_p, float)
+    if not (good := np.isfinite(log_p)).any():
+        raise ValueError(f"target's log-density is not finite anywhere {where}")
+    return np.exp(np.where(good, log_p, -np.inf) - log_p[good].max())
+
+
 def mass_above(p: Field) -> Field:
     """For each cell, the share of the mass in denser cells. Its levels hold known shares."""
     ranked = np.sort(p.ravel())
@@ -31,7 +43,7 @@ def mass_above(p: Field) -> Field:
     return 1 - below[ranked.searchsorted(p * FLAT, side="right")] / below[-1]
 
 
-def survey(
+def fit_grid(
     density: Callable[[Nodes], Field],
     seen: Float[np.ndarray, "n k"],
     floor: ArrayLike = -np.inf,

@@ -12,20 +12,16 @@ from mdq.plot._canvas import check_axes, matplotlib, with_defaults
 from mdq.plot._grids import Grid, cells, mass_above
 from mdq.plot._marginals import Limits
 from mdq.plot._scene import Scene
-from mdq.plot._style import (
-    ALL_MARKERS,
-    CURVE,
-    INK,
-    LARGEST_AREA,
-    MASSES,
-    RED,
-    SHADES,
-    USUAL_AREAS,
-)
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+
+# Each contour holds one of these shares of the target, and is a shade paler than the last.
+MASSES = (0.25, 0.5, 0.75, 0.9, 0.99)
+SHADES = ("#8fb8de", "#a9c9e6", "#c2d9ee", "#d9e8f5", "#edf4fa")
+INK, RED, CURVE = "#14213d", "#d62828", "#4a86c0"
+LARGEST_AREA = 300  # In square points. A wild weight must not blot out the picture.
 
 
 def limits_of(ax: Axes | None) -> tuple[Limits, ...]:
@@ -72,7 +68,8 @@ def contour_key() -> list[Artist]:
 
 
 def usual_area(n: int) -> float:
-    return float(np.clip(ALL_MARKERS / n, *USUAL_AREAS))
+    """n markers share a fixed amount of ink, if each can be seen and none hides the contours."""
+    return float(np.clip(2000 / n, 5, 30))
 
 
 def plane(x: Float[np.ndarray, "n d"], columns: list[int]) -> Float[np.ndarray, "n 2"]:
@@ -87,8 +84,9 @@ def markers(
     weights = np.bincount(first_equal(scene.x), scene.weights, len(scene.x))
     shares = abs(weights) / abs(scene.weights).mean()
     usual = min(usual_area(len(xy)), LARGEST_AREA / max(shares.max(), 1))
-    dots = matplotlib("collections").PathCollection
-    style = with_defaults(style, dots, s=usual, linewidth=0, zorder=3)
+    style = with_defaults(
+        style, matplotlib("collections").PathCollection, s=usual, linewidth=0, zorder=3
+    )
     areas, plus, minus = style.pop("s") * shares, weights > 0, weights < 0
     if not {"c", "color", "facecolor"} & set(style):
         style["color"] = INK

@@ -15,9 +15,10 @@ from mdq._pairwise.arrays import Points, Scalar, compiled
 from mdq._pairwise.batches import map_rows
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components
-from mdq.plot._grids import Field, Grid, Nodes, cells, survey
+from mdq.plot._grids import CELLS, FLAT, Field, Grid, Nodes, cells, fit_grid, relative_density
 from mdq.plot._scene import Scene
-from mdq.plot._style import CELLS, CONSTANT_SPREAD, FLAT, HULL_DRAWS
+
+HULL_DRAWS = 500  # From so many, their convex hull shows the support's edge, even a slanting one.
 
 Limits = tuple[float, float] | None
 
@@ -48,15 +49,13 @@ def marginal(scene: Scene, columns: list[int], limits: tuple[Limits, ...] = ()) 
         seen[:2, place] = ends or seen[0, place]
     bounds = scene.target.space.bounds
     ends = (bounds.low, bounds.high) if bounds else ()
-    nodes, p = survey(partial(_density, scene.target), seen, *ends)
+    nodes, p = fit_grid(partial(_density, scene.target), seen, *ends)
     return Grid(nodes[places], np.einsum(p, list(range(p.ndim)), places))
 
 
 def _density(target: Density, nodes: Nodes) -> Field:
-    log_p = np.asarray(_log_densities(target, cells(nodes)), float)
-    if not (good := np.isfinite(log_p)).any():
-        raise ValueError("target's log-density is not finite anywhere near the points")
-    return np.exp(np.where(good, log_p, -np.inf) - log_p[good].max()).reshape([CELLS] * len(nodes))
+    p = relative_density(_log_densities(target, cells(nodes)), "near the points")
+    return p.reshape([CELLS] * len(nodes))
 
 
 @compiled
@@ -83,7 +82,7 @@ def _of_known(target: Known, columns: list[int]) -> Grid:
         p = sum(share * _of_part(part, columns, nodes).ravel() for share, part in parts)
         return np.reshape(p, [CELLS] * len(nodes))
 
-    return survey(density, seen[:, columns], lows.min(axis=0), highs.max(axis=0))
+    return fit_grid(density, seen[:, columns], lows.min(axis=0), highs.max(axis=0))
 
 
 def _support(part: Known, columns: list[int]) -> Float[np.ndarray, "2 k"]:
@@ -127,7 +126,7 @@ def _smoothed(x: np.ndarray, weights: np.ndarray, nodes: Nodes, inside: np.ndarr
     """A binned kernel density estimate, by Scott's rule with a spread that ignores outliers."""
     low, high = np.quantile(x, norm.cdf([-1, 1]), axis=0, weights=weights, method="inverted_cdf")
     spread = np.where(high > low, (high - low) / 2, x.std(axis=0))
-    spread = np.where(np.ptp(x, axis=0) > 0, spread, CONSTANT_SPREAD)
+    spread = np.where(np.ptp(x, axis=0) > 0, spread, 0.1)  # A constant needs some width to be seen.
     width, step = spread * (weights @ weights) ** (1 / (4 + len(nodes))), nodes[:, 1] - nodes[:, 0]
     # The grid may end at the outermost draws, which rounding must not put outside it.
     margin = FLAT * step / 2

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from mdq._estimation.summary import Estimate, Summary, plus_minus
 from mdq._inputs.checks import as_finite
 from mdq._inputs.names import listed
-from mdq.plot._canvas import as_axes, check_axes, matplotlib, with_defaults
+from mdq.plot._canvas import as_axes, check_axes, with_defaults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +25,7 @@ def distribution(
     *,
     limit: float | None = None,
     ax: Axes | None = None,
-    **style: Any,
+    **style: object,
 ) -> Axes:
     """Draw an output's CDF, in a band of two errors of each quantile.
 
@@ -59,8 +59,7 @@ def distribution(
     value, error = column(summary.quantile(LEVELS), len(LEVELS))
     mark = None if limit is None else float(as_finite(limit, "limit"))
     ax = as_axes(ax)
-    style = with_defaults(style, matplotlib("lines").Line2D, label="estimate")
-    (line,) = ax.plot(value, LEVELS, **style)
+    (line,) = ax.plot(value, LEVELS, **with_defaults(style, label="estimate"))
     band = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0, "label": "two errors"}
     ax.fill_betweenx(LEVELS, value - 2 * error, value + 2 * error, **band)
     if mark is not None:

@@ -4,31 +4,34 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from mdq._targets.density import Density
 from mdq._targets.sphere import Sphere
 from mdq.plot._canvas import as_axes, matplotlib
 from mdq.plot._globe import circle, globe
-from mdq.plot._layers import backdrop, contour_key, limits_of, markers, plane
+from mdq.plot._layers import INK, backdrop, contour_key, limits_of, markers, plane
 from mdq.plot._marginals import has_marginal, marginal
 from mdq.plot._scene import Scene, choose, read, sampled
-from mdq.plot._style import BINS, INK, MOST_PANELS, PANEL_INCHES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+MOST_PANELS, PANEL_INCHES = 8, 1.8  # So many, the most that are shown unasked, fit a wide screen.
+
 
 def points(
-    points: Any,
-    target: Any = None,
+    points: PyTree,
+    target: PyTree = None,
     *,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     coordinates: Sequence[str | int] | None = None,
     ax: Axes | None = None,
-    **style: Any,
+    **style: object,
 ) -> Axes:
     """Draw points over the contours that hold 25, 50, 75, 90 and 99% of the target.
 
@@ -39,7 +42,7 @@ def points(
 
     Args:
         points: A `PointSet`, or points in any form.
-        target: Any built-in target, a bare log-density, or draws, which are smoothed. In more than
+        target: A built-in target, a bare log-density, or draws, which are smoothed. In more than
             two coordinates the contours are those of the marginal, which a `Density` does not
             have. A `Density` is looked for around the points, and within any limits set on `ax`.
         weights: One for each point; the default is a `PointSet`'s own, or 1/n each.
@@ -69,13 +72,13 @@ def points(
 
 
 def pairs(
-    points: Any,
-    target: Any = None,
+    points: PyTree,
+    target: PyTree = None,
     *,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     coordinates: Sequence[str | int] | None = None,
-    axes: Any = None,
-    **style: Any,
+    axes: ArrayLike | None = None,
+    **style: object,
 ) -> np.ndarray:
     """Draw each pair of coordinates as `points` does, with weighted histograms on the diagonal.
 
@@ -139,8 +142,8 @@ def _new_axes(k: int) -> np.ndarray:
     return axes
 
 
-def _histogram(ax: Axes, scene: Scene, column: int, colour: Any) -> None:
-    bins = int(np.clip(len(scene.x) ** 0.5, *BINS))
+def _histogram(ax: Axes, scene: Scene, column: int, colour: object) -> None:
+    bins = int(np.clip(len(scene.x) ** 0.5, 5, 40))
     held, edges = np.histogram(scene.x[:, column], bins, weights=scene.weights)
     ax.stairs(held / np.diff(edges), edges, color=colour, zorder=3)
     ax.set_yticks([])
@@ -152,6 +155,5 @@ def _key(axes: np.ndarray) -> None:
     shaded = any(isinstance(drawn, contours) for drawn in panel.collections)
     if handles := panel.get_legend_handles_labels()[0] + (contour_key() if shaded else []):
         where = {"bbox_to_anchor": (0.5, 0.5), "bbox_transform": axes[0, 1].transAxes}
-        axes[0, 0].legend(handles=handles, loc="center", frameon=False, **where).set_in_layout(
-            False
-        )
+        legend = axes[0, 0].legend(handles=handles, loc="center", frameon=False, **where)
+        legend.set_in_layout(False)

@@ -1,13 +1,16 @@
 """The way in: the user's points as named columns, and the choice among them."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, PyTree
+from numpy.typing import ArrayLike
 
 from mdq._checking.verdict import Evidence, judge_draws
 from mdq._discrepancy.problem import pose
 from mdq._inputs.checks import as_generator, as_key, as_weights, require_concrete, warn
+from mdq._inputs.columns import find
 from mdq._inputs.names import labelled, unlabelled
 from mdq._inputs.points import column_names, flatten
 from mdq._methods.posterior import posterior_of
@@ -16,7 +19,9 @@ from mdq._sampling.qmc import reference_of
 from mdq._targets.known import Empirical
 from mdq._targets.marginals import Marginals, as_marginals
 from mdq._targets.sphere import Sphere
-from mdq.plot._style import DRAWS, DRAWS_WORTH
+
+DRAWS = 4000  # For a target that must be sampled: 40 of them then lie outside the outer contour.
+DRAWS_WORTH = 50  # The sampler runs as long as it would to place this many points.
 
 
 class Scene(NamedTuple):
@@ -30,13 +35,12 @@ class Scene(NamedTuple):
     own: list[int]
 
 
-def _numbers(laws: Marginals, points: Any, rows: int | None = None) -> dict[str, np.ndarray]:
-    return dict(
-        zip(laws.varying_names, np.asarray(laws.encode(points, "points"))[:rows].T, strict=True)
-    )
+def _numbers(laws: Marginals, points: PyTree, rows: int | None = None) -> dict[str, np.ndarray]:
+    x = np.asarray(laws.encode(points, "points"))[:rows]
+    return dict(zip(laws.varying_names, x.T, strict=True))
 
 
-def read(points: Any, target: Any, weights: Any) -> Scene:
+def read(points: PyTree, target: PyTree, weights: ArrayLike | None) -> Scene:
     labels, laws = (), as_marginals(target)
     if isinstance(points, PointSet):
         labels, weights = points.labels, points.weights if weights is None else weights
@@ -58,26 +62,12 @@ def read(points: Any, target: Any, weights: Any) -> Scene:
     return Scene(x, weights, names, column_names(unlabelled(rows)), problem.target, list(own))
 
 
-def choose(scene: Scene, coordinates: Any, most: int) -> list[int]:
+def choose(scene: Scene, coordinates: Sequence[str | int] | None, most: int) -> list[int]:
     """The columns that the user named."""
     if coordinates is None:
         return sorted(scene.own)[:most]
-    names, columns = scene.names, []
-    for wanted in [coordinates] if np.isscalar(coordinates) else coordinates:
-        found = [
-            i
-            for i, name in enumerate(names)
-            if wanted in (i, i - len(names), name, scene.places[i])
-            or name.startswith((f"{wanted}[", f"{wanted}."))
-        ]
-        if not found:
-            listed = ", ".join(names[:20]) + (", …" if len(names) > 20 else "")
-            raise ValueError(f"coordinates holds {wanted!r}, but the points have only {listed}")
-        columns += found
-    if not 0 < len(columns) <= most or len(set(columns)) < len(columns):
-        chosen = [names[i] for i in columns]
-        raise ValueError(f"coordinates must name 1 to {most} different ones; got {chosen}")
-    return columns
+    groups = find(coordinates, scene.names, "coordinates", most, aliases=scene.places)
+    return [column for group in groups.values() for column in group]
 
 
 def sampled(scene: Scene, columns: list[int]) -> Scene:

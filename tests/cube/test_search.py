@@ -8,7 +8,7 @@ from scipy.stats import qmc
 
 from mdq import kernels
 from mdq.cube import _search as cube_search
-from mdq.cube._energy import Factor, gradient
+from mdq.cube._l2 import Factor, gradient
 
 # Each kernel's factor and its embedding, from their textbook forms, and the embedding's mean.
 TEXTBOOK = {

@@ -11,7 +11,7 @@ import mdq
 from mdq import AccuracyWarning, read_draws
 from mdq._discrepancy.problem import pose
 from mdq._files import lines
-from mdq._files.formats import read_table
+from mdq._files.formats import read_file
 
 X = np.random.default_rng(0).normal(size=(24, 6))
 FRAME = pd.DataFrame(5 + X[:, :2], columns=["a", "b"])
@@ -113,7 +113,7 @@ def test_gaps_are_nan_and_short_rows_end_in_blanks_where_they_are_allowed(path):
         "B;4;NA;5%",
     ]
     path.write_text("\n".join(rows))
-    table = read_table(str(path), None, None, None, ragged=True)
+    table = read_file(str(path), None, None, None, ragged=True)
     assert table.word_columns() == {"kind", "note"}
     np.testing.assert_array_equal(table.numbers(["b"], gaps=True)[:3, 0], [np.nan, np.nan, 3.5])
     with pytest.raises(ValueError, match="line 7, column 4"):

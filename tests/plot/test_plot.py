@@ -310,7 +310,7 @@ def test_a_descents_frames_are_the_methods_own_results(tmp_path):
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [
-        (lambda: plot.points(X, coordinates=["mu"]), ValueError, r"'mu'.* only x\[0\], x\[1\]"),
+        (lambda: plot.points(X, coordinates=["mu"]), ValueError, r"'mu'.* only 'x\[0\]', 'x\[1\]'"),
         (lambda: plot.points(X, coordinates=[0, 0]), ValueError, "coordinates must name 1 to 2"),
         (lambda: plot.points(X, weights=[1.0]), ValueError, "weights has shape"),
         (lambda: plot.points(X, mdq.Normal(0, 1)), ValueError, "points has 2 coordinates"),

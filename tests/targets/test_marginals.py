@@ -77,7 +77,7 @@ def test_columns_keep_their_correlation():
     chosen = INPUTS.select(["width", "g", 0])
     assert chosen.names == ("width", "g", "load")
     assert_array_equal(chosen.correlation, [[1, 0.5], [0.5, 1]])
-    with pytest.raises(ValueError, match="columns has 'depth'"):
+    with pytest.raises(ValueError, match="columns holds 'depth'"):
         mdq.quantise(INPUTS, 5, columns=["depth"])
 
 

@@ -6,8 +6,10 @@ is then lifted out, the user's own tracers among them. What is left is compared 
 model with new data of the same shapes reuses all that was compiled for the old.
 """
 
+import copy
 import re
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from itertools import compress
 from typing import Any
 
@@ -77,6 +79,13 @@ class Program(eqx.Module):
         if self.code.function is None:
             raise TypeError("a target that was made from traced values cannot be pickled")
         return Program, (self.code.function, self.code.example)
+
+
+def snapshot(value: object) -> object:
+    """A deep copy of a function's argument, if it has one, for when the function is run again."""
+    with suppress(TypeError):  # Such as a module, or an open file.
+        return value if is_traced(value) else copy.deepcopy(value)
+    return value
 
 
 def _as_floats(x: Any) -> jax.ShapeDtypeStruct:

@@ -8,7 +8,7 @@ from mdq._files.lines import read_lines
 from mdq._inputs.names import listed
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return type(value) in (int, float)
 
 
@@ -34,7 +34,7 @@ def _frozen(entry: dict[str, Any], where: str) -> Any:
     return law(**arguments)
 
 
-def _law(entry: Any, where: str) -> Any:
+def _law(entry: object, where: str) -> Any:
     if isinstance(entry, dict) and isinstance(entry.get("law"), str):
         return _frozen(entry, where)
     if isinstance(entry, dict) and {"loc", "scale"} & set(entry):
@@ -47,7 +47,7 @@ def _law(entry: Any, where: str) -> Any:
     )
 
 
-def _pairs(entries: Any, path: str) -> dict[tuple[str, str], float]:
+def _pairs(entries: list, path: str) -> dict[tuple[str, str], float]:
     pairs = {}
     for entry in entries if isinstance(entries, list) else [entries]:
         is_triple = isinstance(entry, list) and len(entry) == 3 and _is_number(entry[2])

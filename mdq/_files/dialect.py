@@ -1,4 +1,4 @@
-"""Work out from a text table's first lines how it is laid out."""
+"""Work out a text table's delimiter, header and decimal mark from its first lines."""
 
 import csv
 import re
