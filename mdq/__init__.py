@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from mdq._stored import put_up_signposts
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 put_up_signposts()
 

@@ -1,9 +1,7 @@
 """Eight schools (Rubin, 1981), from its log-density alone."""
 
 from argparse import Namespace
-from typing import Any
 
-import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +14,7 @@ ERRORS = np.array([15.0, 10.0, 16.0, 11.0, 9.0, 11.0, 10.0, 18.0])
 N = 100
 
 
-def logdensity(point: dict[str, Any]) -> jax.Array:
+def logdensity(point: dict[str, jax.Array]) -> jax.Array:
     """mu ~ N(0, 5), tau ~ HalfCauchy(5), z ~ N(0, 1) and effect ~ N(mu + tau z, error)."""
     mu, log_tau, z = point["mu"], point["log_tau"], point["z"]
     tau = jnp.exp(log_tau)
@@ -25,39 +23,33 @@ def logdensity(point: dict[str, Any]) -> jax.Array:
 
 
 def demo(args: Namespace) -> None:
-    """Print the moments and the KSD of quantised points, beside those of NUTS draws."""
+    """Print the moments and the KSD of quantised points, beside those of independent draws."""
     print(f"Eight schools: {N} points for a posterior in 10 dimensions.\n", flush=True)
     position = {"mu": jnp.zeros(()), "log_tau": jnp.zeros(()), "z": jnp.zeros(8)}
     target = mdq.Density(logdensity, position)
     result = mdq.quantise(target, N, key=args.seed)
-    draws = _nuts(position, jax.random.key(args.seed))
+    draws = _exact_draws(np.random.default_rng(args.seed))
 
-    print(f"{'':10}{'mdq.quantise':>18}{'NUTS draws':>18}\n{'':10}" + f"{'mean':>10}{'sd':>8}" * 2)
+    print(f"{'':10}{'mdq.quantise':>18}{'exact draws':>18}\n{'':10}" + f"{'mean':>10}{'sd':>8}" * 2)
     ours, theirs = _parameters(result.points), _parameters(draws)
     for name in ours:
         moments = (f"{x.mean():10.2f}{x.std():8.2f}" for x in (ours[name], theirs[name]))
         print(f"{name:10}{''.join(moments)}")
-    nuts = mdq.ksd(draws, target, kernel=result.kernel)
-    print(f"\n{'KSD':10}{result.discrepancy:18.3f}{nuts:18.3f}")
+    random = mdq.ksd(draws, target, kernel=result.kernel)
+    print(f"\n{'KSD':10}{result.discrepancy:18.3f}{random:18.3f}")
     print(f"\nBoth sets have {N} points and are measured with one kernel; lower is better.")
     print(result.check)
 
 
-def _parameters(points: dict[str, Any]) -> dict[str, np.ndarray]:
+def _parameters(points: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     mu, tau, z = np.asarray(points["mu"]), np.exp(points["log_tau"]), np.asarray(points["z"])
     return {"mu": mu, "tau": tau} | {f"theta[{j + 1}]": mu + tau * z[:, j] for j in range(8)}
 
 
-def _nuts(position: dict[str, Any], key: jax.Array) -> dict[str, Any]:
-    """Every tenth draw after a warm-up, so that the draws are nearly independent."""
-    warm_key, draw_key = jax.random.split(key)
-    warmup = blackjax.window_adaptation(blackjax.nuts, logdensity, target_acceptance_rate=0.9)
-    (state, tuned), _ = warmup.run(warm_key, position, 1000)  # pyright: ignore[reportCallIssue]
-    sampler = blackjax.nuts(logdensity, **tuned)
-
-    def step(state: Any, key: jax.Array) -> tuple[Any, Any]:
-        state, _ = sampler.step(key, state)
-        return state, state.position
-
-    _, chain = jax.lax.scan(step, state, jax.random.split(draw_key, 10 * N))
-    return {name: np.asarray(values)[::10] for name, values in chain.items()}
+def _exact_draws(rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """Rejection sampling: keep a draw from the prior with the chance exp(−χ²/2), a few in 100."""
+    m = 200 * N
+    mu, tau, z = rng.normal(0, 5, m), 5 * abs(rng.standard_cauchy(m)), rng.normal(size=(m, 8))
+    residuals = (EFFECTS - mu[:, None] - tau[:, None] * z) / ERRORS
+    kept = np.flatnonzero(rng.exponential(size=m) > (residuals**2).sum(axis=1) / 2)[:N]
+    return {"mu": mu[kept], "log_tau": np.log(tau[kept]), "z": z[kept]}

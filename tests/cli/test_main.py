@@ -136,10 +136,11 @@ _cli.main()
     assert (done.returncode, done.stderr, draft.exists()) == (130, b"mdq: interrupted\n", False)
 
 
-def test_the_demo_beats_as_many_nuts_draws(run):
+def test_the_demo_beats_as_many_exact_draws(run):
     lines = {words[0]: words[1:] for words in map(str.split, run("demo").out.split("\n")) if words}
-    ours, nuts = map(float, lines["KSD"])
-    assert ours < nuts / 2
+    ours, random = map(float, lines["KSD"])
+    assert ours < random / 2
     # The means of posteriordb's reference draws.
     assert float(lines["mu"][0]) == pytest.approx(4.41, abs=0.15)
     assert float(lines["tau"][0]) == pytest.approx(3.60, abs=0.25)
+    assert float(lines["tau"][2]) == pytest.approx(3.60, abs=1.0)  # Three standard errors.
