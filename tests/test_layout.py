@@ -22,7 +22,6 @@ FLOORS = [
     "_discrepancy",
     "_checking",
     "_solvers",
-    "_defaults",
     "_estimation",
     "_methods",
     "_models _files",
@@ -54,9 +53,7 @@ def imports(module):
 
 
 def floor(module):
-    """A file of constants, which imports nothing of the package, lies below everything."""
-    room = module.partition(".")[0]
-    return -1 if room == "_defaults" and not any(imports(module)) else FLOOR[room]
+    return FLOOR[module.partition(".")[0]]
 
 
 def test_imports_run_downward():

@@ -3,11 +3,12 @@
 import math
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
-from mdq._inputs.checks import as_floats, as_key, namespace
+from mdq._inputs.checks import as_floats, as_key, namespace, require_concrete
 from mdq._inputs.control import when
 from mdq._inputs.frame import Frame
 from mdq._inputs.host import centred, to_host
@@ -129,7 +130,7 @@ def for_mmd(target: PyTree, *, together: bool = False) -> Whitened:
     if together:  # Less so with narrow components, whose terms would be lost in the rounding.
         share, unit = xp.minimum(1, (least / 0.05) ** 2), math.sqrt(len(mean))
         kernel += Gaussian(unit) * (5 * share) + Gaussian(2 * unit) * (120 * share)
-    return Whitened(kernel, mean, factor)
+    return Whitened(kernel, mean, factor)  # pyright: ignore  # It takes sum() for an int.
 
 
 @staged
@@ -189,8 +190,15 @@ def for_sphere(sphere: Sphere, draws: Numbers, one_by_one: bool) -> Kernel:
     return IMQ(narrow * typical) + multiplier * IMQ(wide * typical)
 
 
-def among_directions(sphere: Sphere, free: bool) -> Kernel:
-    """A kernel for choosing among points, or for weights, whose sum may be free."""
-    if sphere.logdensity is None:
+def for_known(target: Known, *, free: bool = False) -> Kernel:
+    """For choosing among given points, or for weights. If their sum is free, Energy will not do."""
+    if not isinstance(target, Sphere):
+        kernel = for_mmd(target)
+        if free and isinstance(kernel.base, Energy):
+            return Whitened(IMQ(np.sqrt(len(kernel.mean))), kernel.mean, kernel.factor)
+        return kernel
+    if target.logdensity is None:
         return IMQ(1.0) if free else Energy()
-    return for_sphere(sphere, sphere.tempered(PARTICLES, as_key(0)), False)
+    require_concrete("a Sphere with traced arrays has no default kernel; pass kernel", target)
+    with jax.core.eval_context():  # Its draws are constants of any program that is traced.
+        return for_sphere(target, target.tempered(PARTICLES, as_key(0)), False)

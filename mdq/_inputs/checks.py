@@ -9,7 +9,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import chex
 import jax
@@ -20,7 +20,6 @@ from jaxtyping import PyTree
 
 from mdq._pairwise.arrays import Numbers, Scalar, is_traced
 
-Result = TypeVar("Result")
 Seed: TypeAlias = int | np.integer | jax.Array | None  # What a user may pass as a key.
 
 
@@ -50,19 +49,6 @@ def require_concrete(message: str, *trees: PyTree) -> None:
     """Refuse tracers, for work that must read values."""
     if is_traced(trees):
         raise TypeError(message)
-
-
-def if_concrete(inspect: Callable[..., Result], *trees: PyTree) -> Result | None:
-    """inspect(*trees), which reads their values; or None if they are traced."""
-    return None if is_traced(trees) else inspect(*trees)
-
-
-def in_float64(function: Callable[[PyTree], Result], tree: PyTree) -> Result:
-    """function(tree) in float64, and on the host; but under a transform, as JAX is set."""
-    if is_traced(tree, jax.device_put(0)):
-        return function(tree)
-    with jax.enable_x64(True):
-        return jax.device_get(function(tree))
 
 
 def _is_masked(value: object) -> bool:

@@ -7,9 +7,8 @@ import numpy as np
 
 from mdq._checking.modes import warn_of_modes
 from mdq._checking.scores import warn_of_scores
-from mdq._defaults.kernels import for_known
 from mdq._discrepancy.assembly import enter, explain_nan, needs_unit_sum, ready, zero_mean
-from mdq._discrepancy.default_kernels import for_scores
+from mdq._discrepancy.default_kernels import for_known, for_scores
 from mdq._discrepancy.problem import Problem, pose
 from mdq._discrepancy.zero_mean import Stein, ZeroMean, discrepancy
 from mdq._inputs.checks import namespace, warn

@@ -12,9 +12,8 @@ from mdq._checking.modes import warn_of_modes
 from mdq._checking.picks import check_picks, diagnose
 from mdq._checking.scores import examine_scores, screen_scores
 from mdq._checking.verdict import Evidence
-from mdq._defaults.kernels import for_known
 from mdq._discrepancy.assembly import enter, explain_nan, ready, zero_mean
-from mdq._discrepancy.default_kernels import for_herding, for_scores
+from mdq._discrepancy.default_kernels import for_herding, for_known, for_scores
 from mdq._discrepancy.problem import Problem, pose
 from mdq._discrepancy.zero_mean import Features, ZeroMean
 from mdq._inputs.checks import as_count, as_key, as_shares, namespace, warn

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mdq._inputs.checks import if_concrete
 from mdq._inputs.control import loop, when
 from mdq._inputs.gradients import detach
+from mdq._inputs.host import eager_only, to_host
 from mdq._inputs.names import Labels
 from mdq._inputs.points import Layout
 from mdq._inputs.program import Program
@@ -112,7 +112,7 @@ def as_density(model: Model, name_entries: Callable[[Sites], Labels] = lambda _:
 
     programs = detach(_Programs(log_p, constrain, unconstrain))
     start = _finite_start(programs, origin, cache(lambda: detach(Program(guess, np.zeros(())))))
-    if_concrete(lambda start: _verify(programs, start, layout), start)
+    _verify(programs, start, layout)
     maps = start.point, constrain, unconstrain
     if model.backward:
         return Density(log_p, OrderedSpace(*maps, named=True, log_p=log_p, backward=model.backward))
@@ -175,8 +175,9 @@ def _finite_start(programs: _Programs, origin: np.ndarray, guess: Callable[[], P
         return state[0] + 1, _attempt(programs, z, errors)
 
     def going(state: tuple) -> Numbers:
-        return ~jax.device_get(state[1].finite) & (state[0] <= START_TRIES)
+        return ~to_host(state[1].finite) & (state[0] <= START_TRIES)
 
+    @eager_only
     def require_finite(found: _Probe) -> None:
         if not found.finite:
             raise ValueError(
@@ -186,12 +187,13 @@ def _finite_start(programs: _Programs, origin: np.ndarray, guess: Callable[[], P
             ) from (errors[0] if errors else None)
 
     # Under jit this zero is traced, so even the first try is in the loop: the model compiles once.
-    errors, first = [], jax.device_get(jax.device_put(0))
-    _, found = jax.device_get(loop(going, step, (first, _unknown(programs, origin))))
-    if_concrete(require_finite, found)
+    errors, first = [], to_host(jax.device_put(0))
+    _, found = to_host(loop(going, step, (first, _unknown(programs, origin))))
+    require_finite(found)
     return found
 
 
+@eager_only
 def _verify(programs: _Programs, start: _Probe, layout: Layout) -> None:
     """Require that unconstraining undoes constraining, at some points near the start."""
     shifts = np.random.default_rng(0).normal(0, PROBE_SPREAD, (PROBES, start.z.size))

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from mdq._inputs.checks import if_concrete, warn
+from mdq._inputs.checks import warn
+from mdq._inputs.host import eager_only
 from mdq._inputs.program import Program
 from mdq._inputs.space import Space
 from mdq._pairwise.arrays import Numbers, Points, compiled
@@ -32,9 +33,10 @@ class OrderedSpace(Space):
     def encode(self, rows: PyTree, name: str) -> Numbers:
         z = super().encode(rows, name)
         if len(z) > 1:
-            if_concrete(lambda z: self._doubt_order(rows, z, name), z)
+            self._doubt_order(rows, z, name)
         return z
 
+    @eager_only
     def _doubt_order(self, rows: PyTree, z: Numbers, name: str) -> None:
         flipped = rows | {site: rows[site][:, ::-1] for site in self.backward}
         with suppress(ValueError):  # Reversed, they are outside the support.

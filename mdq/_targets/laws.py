@@ -12,8 +12,9 @@ import jax.scipy.special
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from mdq._inputs.checks import as_finite, in_float64, namespace, require, require_concrete, unless
+from mdq._inputs.checks import as_finite, namespace, require, require_concrete, unless
 from mdq._inputs.gradients import detach, refuse
+from mdq._inputs.host import finest_precision, to_host
 from mdq._inputs.names import listed
 from mdq._pairwise.arrays import Numbers, compiled_hastily
 from mdq._stored import Stored
@@ -253,7 +254,8 @@ def _of_numpyro(law: "Distribution", name: str) -> Law:
     if law.batch_shape or law.event_shape:
         raise ValueError(f"{name} has shape {law.shape()}; give each number a name and a law")
     law = jax.tree.map(lambda a: np.asarray(a) if type(a) in (int, float) else a, law)
-    table = in_float64(_enumerate, detach(law)) if law.is_discrete else in_float64(_integrate, law)
+    with finest_precision(law):
+        table = to_host(_enumerate(detach(law)) if law.is_discrete else _integrate(law))
     if isinstance(table, Categories):
         chances = refuse(table.probabilities, law, _no_derivative(name))
         fault = f"{name} has invalid parameters, or spreads over more than {COUNTS:,} values"

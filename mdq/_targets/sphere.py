@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from mdq._inputs.checks import as_count, as_function, call_traced, namespace, unless
 from mdq._inputs.frame import Frame
+from mdq._inputs.host import to_host
 from mdq._pairwise.arrays import Key, Numbers, Points, Scalar, Weights, compiled_hastily, stream
 from mdq._pairwise.batches import map_rows
 from mdq._pairwise.rows import systematic
@@ -90,16 +91,16 @@ class Sphere(Known):
 
     def tempered(self, count: int, key: Key) -> Numbers:
         """So many draws from the log-density. If it is not finite, an error; under jit, NaN."""
-        x, values = jax.device_get(_temper(self, count, key))
+        x, values = to_host(_temper(self, count, key), float)
         bad = ~namespace(values).isfinite(values)
 
         def message() -> str:
             return (
-                f"logdensity is {values[bad][0]} at {x[bad][0].astype(float).round(4).tolist()}; "
+                f"logdensity is {values[bad][0]} at {x[bad][0].round(4).tolist()}; "
                 "it must be finite and smooth on the whole sphere"
             )
 
-        return self.fold(unless(bad.any(), x.astype(float), message))
+        return self.fold(unless(bad.any(), x, message))
 
     def whiten(self, frame: Frame) -> Self:
         raise ValueError("a Whitened kernel would bend the Sphere; pass its base kernel")

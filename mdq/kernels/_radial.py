@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 from numpy.typing import ArrayLike
 
-from mdq._inputs.checks import as_choice, as_function, as_positive, call_traced, if_concrete
+from mdq._inputs.checks import as_choice, as_function, as_positive, call_traced
+from mdq._inputs.host import eager_only
 from mdq._pairwise.arrays import Numbers, Scalar
 from mdq.kernels import _profiles
 from mdq.kernels._base import Kernel, as_vectors, parts_of
@@ -200,7 +201,7 @@ class Radial(RadialKernel):
         self.lengthscale = _as_lengthscale(lengthscale)
         with jax.ensure_compile_time_eval():
             slopes = jax.value_and_grad(jax.grad(lambda t: call_traced(profile, "profile", t)))(0.0)
-        self._smooth = if_concrete(lambda slopes: bool(np.isfinite(slopes).all()), slopes)
+        self._smooth = eager_only(lambda slopes: bool(np.isfinite(slopes).all()))(slopes)
 
     def phi(self, t: Array, d: int) -> Array:
         at = jnp.vectorize(lambda t: call_traced(self.profile, "profile", t))

@@ -32,6 +32,7 @@ def test_eight_schools_agrees_with_the_reference_and_feeds_predictive(schools, c
     np.testing.assert_allclose(predicted["theta"], points["theta"], atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:the points failed their check")  # The chains are very short.
 def test_draws_are_taken_as_they_come(schools):
     y, sigma = schools
 

@@ -1,1 +1,0 @@
-"""The kernel and the start that a user did not give, and every fitted constant."""
