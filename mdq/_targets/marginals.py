@@ -1,6 +1,6 @@
 """Named inputs, each with a law of its own, tied together by a Gaussian copula."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -74,7 +74,7 @@ class Marginals(eqx.Module, Stored):
         cov = 1.0 if self.correlation is None else self.correlation
         return Normal(np.zeros(len(self.varying)), cov)
 
-    def select(self, columns: Sequence[str | int] | str | int) -> "Marginals":
+    def select(self, columns: Iterable | str | int) -> "Marginals":
         """The marginal distribution of some inputs, given by name or by place."""
         names = self.names or ("x",)
         chosen = [

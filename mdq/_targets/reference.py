@@ -33,11 +33,11 @@ class Reference(eqx.Module, Stored):
         """These draws, or a stratified sample of them if they are too many to hold."""
         leaves, xp = jax.tree.leaves(draws), namespace(weights, ess)
         m, size = len(leaves[0]), sum(leaf.size for leaf in leaves)
-        weights = np.full(m, 1 / m) if weights is None else weights / weights.sum()
-        worth = xp.asarray((weights**2).sum() ** -1 if ess is None else ess, float)
+        shares = np.full(m, 1 / m) if weights is None else weights / weights.sum()
+        worth = xp.asarray((shares**2).sum() ** -1 if ess is None else ess, float)
         if m <= (rows := int(np.clip(MOST_NUMBERS * m // size, FEWEST_ROWS, MOST_ROWS))):
-            return cls(draws, weights, worth)
+            return cls(draws, shares, worth)
         levels = (np.arange(rows) + np.random.default_rng(0).uniform(size=rows)) / rows
-        picked = xp.searchsorted(weights.cumsum(), levels).clip(0, m - 1)
+        picked = xp.searchsorted(shares.cumsum(), levels).clip(0, m - 1)
         draws = jax.tree.map(lambda leaf: namespace(leaf, picked).asarray(leaf)[picked], draws)
         return cls(draws, np.full(rows, 1 / rows), 1 / (1 / worth + 1 / rows - 1 / m))
