@@ -36,6 +36,11 @@ CORE = """
     _sampling.job _sampling.multistart _sampling.partition _sampling.paths _sampling.pool
     _sampling.run _sampling.schedule _sampling.search _sampling.variational
     _solvers.descent _solvers.flow _solvers.growing _solvers.picking
+    _checking.joint _checking.margins _checking.verdict
+    _discrepancy.centring _discrepancy.matched _discrepancy.quantiles _discrepancy.spherical
+    _estimation.controls _estimation.distribution _estimation.errors _estimation.functionals
+    _estimation.surrogate _sampling.diagnostics _sampling.edges _sampling.stein _sampling.whitening
+    _solvers.caratheodory _solvers.fields _solvers.herding _solvers.tangents
 """.split()  # noqa: SIM905
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
@@ -67,7 +72,7 @@ def test_each_room_states_its_job():
 def test_core_never_asks_whether_it_is_traced_and_never_warns():
     for module in CORE:
         names = {node.id for node in ast.walk(TREES[module]) if isinstance(node, ast.Name)}
-        assert not names & {"is_traced", "namespace", "warn"}, module
+        assert not names & {"is_traced", "namespace", "surely", "eager_only", "warn"}, module
 
 
 def test_no_module_uses_another_objects_underscore_names():

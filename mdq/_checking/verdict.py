@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.special import chdtri, ndtri
 from mdq._checking import joint, margins
 from mdq._inputs.host import ROUNDING
 from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights, matmul
-from mdq._pairwise.rows import subsample, systematic
+from mdq._pairwise.rows import kish_size, subsample, systematic
 from mdq._sampling.diagnostics import PerCoordinate, by_columns, sort
 
 Flags = dict[str, Bool[Array, ""]]
@@ -83,10 +84,10 @@ def judge_draws(evidence: Evidence, n: int, *, lenient: bool = False) -> Flags:
             chance = chdtri(2 * evidence.chains - 1, RARE / 2 / len(r_hat))
             limit = max(R_HAT, (1 + 2 * chance / len(v)) ** 0.5)
         flags["r_hat"] = ~(r_hat.max() <= limit)
-    least = 1 / jnp.sum(v**2) if ess is None else ess.min()
+    least = kish_size(v) if ess is None else ess.min()
     if lenient:  # The ESS of a few independent draws is too rough to fail them by.
         dependent = least < jnp.minimum(np.clip(n, 2 * FEWEST, AMPLE), (rows - FEWEST) / 5)
-        flags["ess"] = dependent | (1 / jnp.sum(v**2) < min(n, FEWEST) - 0.5)
+        flags["ess"] = dependent | (kish_size(v) < min(n, FEWEST) - 0.5)
     elif ess is None:
         flags["ess"] = least < jnp.minimum(n, rows / 2)
     else:  # Draws must be worth enough that their own error seldom exceeds that of n random ones.
@@ -132,7 +133,7 @@ def _marginal_errors(
     )
     # Where ties hold most of the mass, the draws may just have missed a rare value.
     law = margins.standardised(theirs, jnp.maximum(0.9 - theirs[1], 0) / worth)
-    count = jnp.clip(1 / jnp.sum(w**2), 1, n)
+    count = jnp.clip(kish_size(w), 1, n)
     shape = margins.worst_interval(scores[:, :n], w, scores[:, n:], v, count, worth)
     plain, low, high = margins.standardised(margins.central_moments(y, v)), y.min(1), y.max(1)
     sd, tails = jnp.where(constant, 1, plain.sd), margins.tails(table)
@@ -200,9 +201,11 @@ def judge(x: Points, weights: Weights, evidence: Evidence, lenient: bool = False
     error; or, if lenient, no worse than nearly all sets of n random draws.
     """
     y, v = jnp.asarray(evidence.x), _shares(evidence)
+    chex.assert_shape([x, y], (None, y.shape[1]))
+    chex.assert_shape(weights, (len(x),))
     x, w, y, v = jax.lax.stop_gradient((x, weights / weights.sum(), y, v))
     (n, d), m, even = x.shape, len(y), evidence.weights is None
-    kish = 1 / jnp.sum(v**2)
+    kish = kish_size(v)
     worth = kish if evidence.worth is None else jax.lax.stop_gradient(evidence.worth)
     worth = jnp.broadcast_to(jnp.clip(worth, 1, kish), (d,))
 
@@ -219,7 +222,7 @@ def judge(x: Points, weights: Weights, evidence: Evidence, lenient: bool = False
 
     noise = jnp.mean(1 / worth)
     joint_noise = noise + (m > most) / most
-    counts = jnp.stack([jnp.clip(1 / jnp.sum(w**2), 1, n), 1 / joint_noise])
+    counts = jnp.stack([jnp.clip(kish_size(w), 1, n), 1 / joint_noise])
     z = _sds(joint.pairs_compared(d))
     gap, pair, correlations = joint.worst_pair(found.x, w, found.y, u, found.law, counts, z)
     white_x, white_y = joint.whiten(found.x, found.y, u, 1 / joint_noise)

@@ -6,7 +6,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from mdq._inputs.checks import as_floats, as_key, namespace, require_concrete
 from mdq._inputs.control import when
@@ -17,7 +17,8 @@ from mdq._inputs.stages import staged
 from mdq._pairwise.arrays import Numbers, Points, Weights, compiled_hastily
 from mdq._pairwise.rows import systematic
 from mdq._sampling.clusters import MOST_MODES, Pilot, frame_of_sample, representatives
-from mdq._sampling.whitening import sample_frame
+from mdq._sampling.pool import Sample
+from mdq._sampling.whitening import sample_frame, target_frame, within_groups
 from mdq._targets.density import scores_of
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
 from mdq._targets.sphere import PARTICLES, Sphere
@@ -36,8 +37,10 @@ OUTWARD = 0.025
 # points are thrown outward by a strong wide term. Fitted to von Mises–Fisher and Bingham laws.
 TOGETHER, ONE_BY_ONE = (1.0, 3.0, 200.0), (0.7, 2.0, 1.0)
 
+_within_groups = staged(within_groups)
 
-def moving_kernel(d: int) -> Kernel:
+
+def _moving_kernel(d: int) -> Kernel:
     """For KSD in whitened coordinates, where two draws are about √(2d) apart.
 
     The narrow term spaces the points. The wide one holds their spread, which otherwise collapses;
@@ -48,7 +51,7 @@ def moving_kernel(d: int) -> Kernel:
     return IMQ(narrow) + 36 * IMQ(3 * typical) + min(d / 500, 5 / d) * linear
 
 
-def picking_kernel(d: int, one_mode: Numbers | bool) -> Kernel:
+def _picking_kernel(d: int, one_mode: Numbers | bool) -> Kernel:
     """Among fixed points a wide term would favour outliers, which an IMQ kernel barely sees.
 
     The linear term sees them at any distance, and holds the spread too; but it would shun any mode
@@ -72,7 +75,30 @@ def _pooled_factor(target: PyTree, centre: Numbers | None = None) -> Numbers:
 def for_stein(target: PyTree) -> Whitened:
     """For moving points by KSD toward a Normal, or a mixture of them."""
     mean = target.moments()[0]
-    return Whitened(moving_kernel(len(mean)), mean, _pooled_factor(target))
+    return Whitened(_moving_kernel(len(mean)), mean, _pooled_factor(target))
+
+
+@compiled_hastily
+def _shape_of_modes(
+    x: Points, scores: Points | None, weights: Weights, modes: Array, count: int, robust: bool
+) -> tuple[Numbers, Numbers]:
+    """The mean, and a factor of the covariance within modes. Scores make it that of the core."""
+    rows, even = systematic(weights, SHAPING_ROWS), jnp.ones(SHAPING_ROWS)
+    x = within_groups(x[rows], modes[rows], count) + x[rows].mean(axis=0, keepdims=True)
+    if scores is None:
+        frame = sample_frame(x, even, robust=robust)
+    else:
+        frame = target_frame(x, scores[rows], even)
+    return frame.origin, frame.factor
+
+
+def for_draws(sample: Sample, *, one_by_one: bool = False, robust: bool = True) -> Whitened:
+    """For KSD, in the shape of a Density's draws. Only a descent needs it to be robust."""
+    d, atlas, scores = sample.x.shape[1], sample.atlas, sample.scores if one_by_one else None
+    shape = _shape_of_modes(sample.x, scores, sample.weights, sample.modes, atlas.capacity, robust)
+    if one_by_one:
+        return Whitened(_picking_kernel(d, to_host(atlas.count) == 1), *shape)
+    return Whitened(_moving_kernel(d), *shape)
 
 
 def pooled_rows(target: PyTree) -> tuple[Numbers, Numbers]:
@@ -91,9 +117,9 @@ def in_units(x: Numbers, weights: Numbers) -> Frame:
 
 
 @compiled_hastily
-def _shape(x: Points, weights: Weights) -> tuple[Numbers, Numbers]:
+def _shape_of_rows(x: Points, weights: Weights) -> tuple[Numbers, Numbers]:
     if len(x) > SHAPING_ROWS:
-        x, weights = x[systematic(weights, SHAPING_ROWS)], np.ones(SHAPING_ROWS)  # pyright: ignore
+        x, weights = x[systematic(weights, SHAPING_ROWS)], jnp.ones(SHAPING_ROWS)
     frame = sample_frame(x, weights)
     return frame.origin, frame.factor
 
@@ -114,7 +140,7 @@ def for_mmd(target: PyTree, *, together: bool = False) -> Whitened:
     if is_made_of(target, Empirical):
         x, weights = pooled_rows(target)
         units = in_units(x, weights)
-        mean, factor = to_host(_shape(units.whiten(x), weights), float)
+        mean, factor = to_host(_shape_of_rows(units.whiten(x), weights), float)
         factor = factor * (units.factor[:, None] if factor.ndim == 2 else units.factor)
         return Whitened(Energy(), units.restore(mean), factor)
     xp, (mean, variances) = namespace(target), target.moments()
@@ -146,13 +172,7 @@ def _has_one_mode(pilot: Pilot) -> Bool[Array, ""]:
 def for_scores(pilot: Pilot, origin: Numbers) -> Whitened:
     """For KSD, in the frame of the target behind rows that were centred on the origin."""
     one_mode, frame = jax.device_get((_has_one_mode(pilot), pilot.frame))
-    return Whitened(picking_kernel(len(origin), one_mode), origin + frame.origin, frame.factor)
-
-
-@staged
-def _less_own_means(x: Points, modes: Int[Array, " n"]) -> Points:
-    sums = jax.ops.segment_sum(jnp.column_stack([x, jnp.ones(len(x))]), modes, MOST_MODES)[modes]
-    return x - sums[:, :-1] / sums[:, -1:]
+    return Whitened(_picking_kernel(len(origin), one_mode), origin + frame.origin, frame.factor)
 
 
 @staged
@@ -175,7 +195,8 @@ def for_herding(x: Numbers, weights: Numbers, modes: Numbers | None = None) -> W
         labels = gather(modes, rows)
 
         def within_modes(whole: Frame) -> Frame:
-            return _unflattened(whole, frame_of_sample(_less_own_means(sample, labels), weights))
+            within = _within_groups(sample, labels, MOST_MODES)
+            return _unflattened(whole, frame_of_sample(within, weights))
 
         frame = when(labels.max() > 0, within_modes, frame)
     mean, factor = jax.device_get((frame.origin, frame.factor))

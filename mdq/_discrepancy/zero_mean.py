@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, Self
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -202,6 +203,7 @@ def _discrepancy(
     k0: ZeroMean, z: Points, weights: Weights, scores: Points | None, squared: bool
 ) -> Scalar:
     """D or D². It is NaN if out of range, or further below zero than rounding can take D²."""
+    chex.assert_shape(z, (len(weights), len(k0.frame.origin)))
     k0, log_unit = _in_range(k0, z)
     if is_trusted(k0.kernel) and (isinstance(k0, Stein) or isinstance(k0.target, Empirical)):
         value = k0.squared(z, weights, scores)

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -85,6 +86,7 @@ def merge(
     x: Points, scores: Points, values: Values, weights: Weights, placed: bool
 ) -> tuple[DistinctRows, Int[Array, " n"], Weights]:
     """The sample; each row's place in it; and each row's part of that place's share."""
+    chex.assert_equal_shape_prefix([x, scores, values, weights], 1)
     n, weights = len(x), weights / weights.sum()
     counted = jnp.maximum(weights, LEAST_WEIGHT / n) if placed else weights
     first = first_copy(x, counted > 0)

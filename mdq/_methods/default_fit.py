@@ -76,7 +76,8 @@ def fit_by_default(
     if not (posterior or isinstance(target, Normal) or is_made_of(target, Empirical)):
         return None
     if posterior:
-        (fit, scores), kernel = posterior.fit(options), posterior.kernel(robust=False)
+        fit, scores = posterior.fit(options)
+        kernel = default_kernels.for_draws(posterior.sample, robust=False)
     else:
         fit = (_fit_normal if isinstance(target, Normal) else _fit_sample)(target, options)
         if fit is None:

@@ -177,7 +177,8 @@ def place(
     if target is None:
         raise TypeError("target is None; pass a Density, a log-density or another target")
     if posterior:
-        kernel = posterior.kernel(one_by_one=pool) if kernel is None else kernel
+        if kernel is None:
+            kernel = default_kernels.for_draws(posterior.sample, one_by_one=pool)
         draws = posterior.pool(options.n) if pool else posterior.start(options) if wanted else None
     elif isinstance(target, Sphere) and (wanted or kernel is None):
         draws, default = _start_on_sphere(target, options, pool)

@@ -1,4 +1,4 @@
-"""The door to a Density's draws: getting them, shaping a kernel by them, and judging by them."""
+"""The door to a Density's draws: getting them, fitting points to them, and checking the points."""
 
 import dataclasses
 from collections.abc import Callable
@@ -25,18 +25,16 @@ from mdq._inputs.sharding import gather
 from mdq._inputs.space import Space
 from mdq._methods.arguments import PointsLike
 from mdq._methods.result import PointSet, with_reference
-from mdq._pairwise.arrays import Key, Numbers, Points, Weights, compiled_hastily, matmul
-from mdq._pairwise.rows import systematic
+from mdq._pairwise.arrays import Key, Numbers, Points, Weights, compiled_hastily
 from mdq._sampling.adoption import adopt
 from mdq._sampling.model import evaluate
 from mdq._sampling.pool import HELD_OUT, Sample
 from mdq._sampling.posterior import sample
-from mdq._sampling.whitening import FULL_DIMENSIONS, sample_frame, target_frame
+from mdq._sampling.whitening import FULL_DIMENSIONS, sample_frame
 from mdq._solvers import fitting
 from mdq._solvers.fitting import Fit, Options
 from mdq._solvers.landmarks import spread_rows
 from mdq._targets.density import Density
-from mdq.kernels import Whitened
 
 MOST_POINTS, MOST_DIMENSIONS = 20_000, 20_000
 FEWEST_DRAWS = 10  # Fewer distinct draws have no shape to learn.
@@ -99,24 +97,6 @@ def _coordinate_names(space: Space, z: Numbers) -> list[str]:
 
 
 @compiled_hastily
-def _shape(
-    x: Points, scores: Points | None, weights: Weights, modes: Array, count: int, robust: bool
-) -> tuple[Numbers, Numbers]:
-    """The mean, and a factor of the covariance within modes. Scores make it that of the core."""
-    rows = systematic(weights, default_kernels.SHAPING_ROWS)
-    x, even = x[rows], jnp.ones(len(rows))
-    members = (modes[rows][None] == jnp.arange(count)[:, None]).astype(x.dtype)
-    means = matmul(members, x) / jnp.maximum(members.sum(axis=1, keepdims=True), 1)
-    x = x - means[modes[rows]] + x.mean(axis=0, keepdims=True)
-    frame = (
-        sample_frame(x, even, robust=robust)
-        if scores is None
-        else target_frame(x, scores[rows], even)
-    )
-    return frame.origin, frame.factor
-
-
-@compiled_hastily
 def _to_nearest(x: Points, strays: Array, draws: Points, weights: Weights) -> Points:
     frame = sample_frame(draws, weights, robust=False)
     y = frame.whiten(draws)
@@ -134,15 +114,6 @@ class Posterior(NamedTuple):
     sample: Sample
     given: int | None  # The number of chains, if the draws are the user's.
     budget: int | None
-
-    def kernel(self, *, one_by_one: bool = False, robust: bool = True) -> Whitened:
-        """A kernel for KSD in the shape of the draws. Only a descent needs it to be robust."""
-        s, d = self.sample, self.sample.x.shape[1]
-        scores = s.scores if one_by_one else None
-        shape = _shape(s.x, scores, s.weights, s.modes, s.atlas.capacity, robust)
-        if one_by_one:
-            return Whitened(default_kernels.picking_kernel(d, to_host(s.atlas.count) == 1), *shape)
-        return Whitened(default_kernels.moving_kernel(d), *shape)
 
     def pool(self, count: int) -> Numbers:
         """So many equally weighted draws."""
@@ -256,7 +227,9 @@ def rehearse(options: Options, stand_in: Sample) -> None:
     weights = np.full(len(x), 1 / len(x))
     posterior.assess(x, weights, s.held_out, space)
     k0 = zero_mean(
-        Problem(None, space, x=x, scores=x), posterior.kernel(robust=False), options.mesh
+        Problem(None, space, x=x, scores=x),
+        default_kernels.for_draws(stand_in, robust=False),
+        options.mesh,
     )
     discrepancy(k0, x, weights, x, False)
 

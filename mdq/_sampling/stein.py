@@ -6,6 +6,7 @@ which they cannot, if the scores are wrong or the density ends at an edge.
 
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -150,6 +151,7 @@ def stein_test(
 
     If the user's columns were rescaled, x holds them in these units.
     """
+    chex.assert_equal_shape([x, scores])
     w = jnp.ones(len(x), x.dtype) if weights is None else weights
     x, s, w, worth = jax.lax.stop_gradient((x, scores, w / w.sum(), worth))
     if len(x) > (most := int(np.clip(MOST_NUMBERS / x.shape[1], 1024, MOST_ROWS))):

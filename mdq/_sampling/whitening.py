@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 from scipy.special import chdtri
 
 from mdq._inputs.frame import Frame
@@ -94,6 +94,12 @@ def sample_frame(x: Points, weights: Weights, *, robust: bool = True) -> Frame:
     x = masked(x, weights)
     moments = _robust_moments(x, weights) if robust else _moments(x, weights, jnp.ones(len(x)))
     return Frame(*moments, x.shape[1])
+
+
+def within_groups(x: Points, groups: Int[Array, " n"], count: int) -> Points:
+    """The rows less the mean of their own group, which is one of so many."""
+    sums = jax.ops.segment_sum(jnp.column_stack([x, jnp.ones(len(x))]), groups, count)[groups]
+    return x - sums[:, :-1] / sums[:, -1:]
 
 
 def exact_frame(scores: Points, weights: Weights) -> Frame:
