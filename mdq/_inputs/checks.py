@@ -20,7 +20,7 @@ from jaxtyping import PyTree
 
 from mdq._pairwise.arrays import Numbers, Scalar, is_traced
 
-Seed: TypeAlias = int | np.integer | jax.Array | None  # What a user may pass as a key.
+Seed: TypeAlias = int | np.integer | jax.Array | np.ndarray  # Or a JAX key.
 
 
 class AccuracyWarning(UserWarning):
@@ -155,7 +155,7 @@ def as_shares(weights: Any, n: int) -> Numbers:
     return array / array.sum()
 
 
-def as_generator(key: Seed) -> np.random.Generator:
+def as_generator(key: Seed | None) -> np.random.Generator:
     """A NumPy generator seeded by a JAX key or a whole number; None is the seed 0."""
     require_concrete("key is traced, but random choices are made outside jit; pass init", key)
     if key is None or isinstance(key, int | np.integer):

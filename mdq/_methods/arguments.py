@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from mdq.kernels import Kernel
 
@@ -16,6 +16,5 @@ PerPoint: TypeAlias = PyTree
 # One of mdq's targets, a bare log-density, a sample, laws, or a class with registered closed forms.
 Target: TypeAlias = PyTree
 KernelLike: TypeAlias = Kernel | Callable
-Seed: TypeAlias = int | np.integer | Array | np.ndarray  # Or a JAX key.
 Devices: TypeAlias = Mesh | Sequence | np.ndarray
 Selection: TypeAlias = str | int | Sequence | np.ndarray  # Names or indices of coordinates.

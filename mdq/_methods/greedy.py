@@ -4,10 +4,10 @@ import numpy as np
 
 from mdq._discrepancy.assembly import enter, explain_nan
 from mdq._discrepancy.problem import Problem, pose
-from mdq._inputs.checks import as_count, as_key, namespace
+from mdq._inputs.checks import Seed, as_count, as_key, namespace
 from mdq._inputs.gradients import detach
 from mdq._inputs.host import surely, to_host
-from mdq._methods.arguments import KernelLike, PointsLike, Seed, Target
+from mdq._methods.arguments import KernelLike, PointsLike, Target
 from mdq._methods.default_fit import fit_by_default, keep_whole
 from mdq._methods.derivatives import hoist, refuse_result
 from mdq._methods.finish import finish

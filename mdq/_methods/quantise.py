@@ -9,12 +9,12 @@ import optax
 
 from mdq._discrepancy.problem import Problem, pose
 from mdq._discrepancy.zero_mean import ZeroMean
-from mdq._inputs.checks import as_count, as_finite, as_key, require
+from mdq._inputs.checks import Seed, as_count, as_finite, as_key, require
 from mdq._inputs.gradients import detach
 from mdq._inputs.host import eager_only
 from mdq._inputs.optimisers import as_optimiser
 from mdq._inputs.sharding import as_mesh
-from mdq._methods.arguments import Devices, KernelLike, PointsLike, Seed, Selection, Target
+from mdq._methods.arguments import Devices, KernelLike, PointsLike, Selection, Target
 from mdq._methods.columns import chosen_of, known_marginal, sampled_marginal
 from mdq._methods.default_fit import fit_by_default, keep_whole, require_room_to_fit
 from mdq._methods.derivatives import attach, hoist, refuse_result

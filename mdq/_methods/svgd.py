@@ -8,12 +8,12 @@ import numpy as np
 import optax
 
 from mdq._discrepancy.problem import pose, require_score
-from mdq._inputs.checks import as_count, as_key, warn
+from mdq._inputs.checks import Seed, as_count, as_key, warn
 from mdq._inputs.gradients import detach
 from mdq._inputs.host import eager_only
 from mdq._inputs.optimisers import as_optimiser
 from mdq._inputs.sharding import as_mesh
-from mdq._methods.arguments import Devices, KernelLike, PointsLike, Seed, Target
+from mdq._methods.arguments import Devices, KernelLike, PointsLike, Target
 from mdq._methods.derivatives import hoist, refuse_result
 from mdq._methods.finish import finish
 from mdq._methods.placement import STEPS, count_points, place, posterior_for, require_room

@@ -16,13 +16,13 @@ from mdq._discrepancy.assembly import enter, explain_nan, ready, zero_mean
 from mdq._discrepancy.default_kernels import for_herding, for_known, for_scores
 from mdq._discrepancy.problem import Problem, pose
 from mdq._discrepancy.zero_mean import Features, ZeroMean
-from mdq._inputs.checks import as_count, as_key, as_shares, namespace, warn
+from mdq._inputs.checks import Seed, as_count, as_key, as_shares, namespace, warn
 from mdq._inputs.control import when
 from mdq._inputs.gradients import detach, refuse
 from mdq._inputs.host import centred, eager_only
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.sharding import gather
-from mdq._methods.arguments import Devices, KernelLike, PerPoint, PointsLike, Seed, Target
+from mdq._methods.arguments import Devices, KernelLike, PerPoint, PointsLike, Target
 from mdq._methods.derivatives import hoist
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._pairwise.arrays import Numbers

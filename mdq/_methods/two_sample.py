@@ -11,11 +11,11 @@ from mdq._checking.independence import warn_of_dependence
 from mdq._discrepancy.assembly import enter, explain_nan, zero_mean
 from mdq._discrepancy.blocks import gram_block, tiling
 from mdq._discrepancy.problem import Problem, pose
-from mdq._inputs.checks import as_count, as_key, namespace
+from mdq._inputs.checks import Seed, as_count, as_key, namespace
 from mdq._inputs.gradients import detach, refuse
 from mdq._inputs.host import ROUNDING, comparable, to_host, to_python
 from mdq._inputs.limits import require_at_most
-from mdq._methods.arguments import KernelLike, PointsLike, Seed
+from mdq._methods.arguments import KernelLike, PointsLike
 from mdq._pairwise.arrays import Key, Points, compiled, compiled_hastily, matmul, stream
 from mdq._pairwise.geometry import separations
 from mdq._pairwise.rows import quantile

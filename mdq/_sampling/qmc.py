@@ -11,7 +11,7 @@ from mdq._pairwise.arrays import Key, Numbers, matmul
 from mdq._targets.known import Empirical, Known, Mixture, Normal, Uniform, components
 from mdq._targets.laws import special
 from mdq._targets.marginals import Marginals
-from mdq._targets.reference import FEWEST_ROWS, MOST_NUMBERS, Reference
+from mdq._targets.reference import FEWEST_ROWS, MOST_NUMBERS, Reference, inverse_cdf
 from mdq._targets.sphere import Sphere
 
 ROWS = 2**15  # Their own error in a mean is then some 1e-4 sd, below a good surrogate's.
@@ -45,14 +45,6 @@ def latin_hypercube(n: int, d: int, key: Key, *, normal: bool = False) -> Number
     return xp.asarray(ndtri(levels) if normal else levels)[turned]
 
 
-def _inverse_cdf(weights: Numbers, levels: Numbers) -> tuple[Numbers, Numbers]:
-    """The row at each level of the weights' CDF; and the share of its weight that lies above."""
-    xp = namespace(weights, levels)
-    edges = xp.cumsum(weights)
-    rows = xp.searchsorted(edges, levels * edges[-1]).clip(0, len(edges) - 1)
-    return rows, (edges[rows] - levels * edges[-1]) / xp.asarray(weights)[rows]
-
-
 def _from_normal(target: Known, z: Numbers) -> Numbers:
     """Draws of a Normal, or of a uniform Sphere, from standard normal rows."""
     if isinstance(target, Sphere):
@@ -70,7 +62,7 @@ def from_cube(target: Known, u: Numbers, choice: Numbers | None = None) -> Numbe
     if not isinstance(target, Empirical | Mixture):
         return _from_normal(target, special(u).ndtri(u))
     assert choice is not None
-    xp, (picked, rest) = namespace(target, u, choice), _inverse_cdf(target.weights, choice)
+    xp, (picked, rest) = namespace(target, u, choice), inverse_cdf(target.weights, choice)
     if isinstance(target, Empirical):
         return xp.asarray(target.points)[picked]
     parts = [from_cube(part, u, rest.clip(1e-7, 1)) for part in target.components]
@@ -86,10 +78,10 @@ def draw(target: Known, n: int, key: Key) -> Numbers:
         return from_cube(target, latin_hypercube(n, d, key))
     if isinstance(target, Empirical):
         order = xp.argsort(scramble(key, len(target.points)))
-        rows, _ = _inverse_cdf(xp.asarray(target.weights)[order], latin_hypercube(n, 1, key)[:, 0])
+        rows, _ = inverse_cdf(xp.asarray(target.weights)[order], latin_hypercube(n, 1, key)[:, 0])
         return xp.asarray(target.points)[order[rows]]
     shares, parts = zip(*components(target), strict=True)
-    labels, _ = _inverse_cdf(xp.stack(shares), (np.arange(n) + 0.5) / n)
+    labels, _ = inverse_cdf(xp.stack(shares), (np.arange(n) + 0.5) / n)
     return xp.stack([draw(part, n, key) for part in parts])[labels, np.arange(n)]
 
 

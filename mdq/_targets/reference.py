@@ -13,6 +13,14 @@ from mdq._stored import Stored
 MOST_NUMBERS, FEWEST_ROWS, MOST_ROWS = 2**22, 2**11, 2**16
 
 
+def inverse_cdf(weights: Numbers, levels: Numbers) -> tuple[Numbers, Numbers]:
+    """The row at each level of the weights' CDF; and the share of its weight that lies above."""
+    xp = namespace(weights, levels)
+    edges = xp.cumsum(weights)
+    rows = xp.searchsorted(edges, levels * edges[-1]).clip(0, len(edges) - 1)
+    return rows, (edges[rows] - levels * edges[-1]) / xp.asarray(weights)[rows]
+
+
 class Reference(eqx.Module, Stored):
     """Weighted draws from a target.
 
@@ -38,6 +46,6 @@ class Reference(eqx.Module, Stored):
         if m <= (rows := int(np.clip(MOST_NUMBERS * m // size, FEWEST_ROWS, MOST_ROWS))):
             return cls(draws, shares, worth)
         levels = (np.arange(rows) + np.random.default_rng(0).uniform(size=rows)) / rows
-        picked = xp.searchsorted(shares.cumsum(), levels).clip(0, m - 1)
+        picked = inverse_cdf(shares, levels)[0]
         draws = jax.tree.map(lambda leaf: namespace(leaf, picked).asarray(leaf)[picked], draws)
         return cls(draws, np.full(rows, 1 / rows), 1 / (1 / worth + 1 / rows - 1 / m))

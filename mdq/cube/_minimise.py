@@ -22,7 +22,7 @@ MOST_CELLS_MEASURED = 1e9  # To rank the starts: a few seconds.
 CENTRED = Factor(*CentredL2.coefficients)
 
 
-def minimise_star(n: int, d: int, *, key: Seed = None) -> Float[ndarray, "n d"]:
+def minimise_star(n: int, d: int, *, key: Seed | None = None) -> Float[ndarray, "n d"]:
     """Search for n points in [0, 1]ᵈ with a low star discrepancy.
 
     In the square, many orders of the points are tried, and each is placed optimally, after Clément,

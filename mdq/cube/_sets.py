@@ -13,7 +13,9 @@ WRAP_AROUND = 3 / 4
 CANDIDATES = 512
 
 
-def sobol(n: int, d: int, *, scramble: bool = True, key: Seed = None) -> Float[ndarray, "n d"]:
+def sobol(
+    n: int, d: int, *, scramble: bool = True, key: Seed | None = None
+) -> Float[ndarray, "n d"]:
     """The first n points of Sobol's sequence, from SciPy. They are most even if n is a power of 2.
 
     Args:
@@ -39,7 +41,9 @@ def sobol(n: int, d: int, *, scramble: bool = True, key: Seed = None) -> Float[n
     return sequence.random_base2((n - 1).bit_length())[:n]
 
 
-def halton(n: int, d: int, *, scramble: bool = True, key: Seed = None) -> Float[ndarray, "n d"]:
+def halton(
+    n: int, d: int, *, scramble: bool = True, key: Seed | None = None
+) -> Float[ndarray, "n d"]:
     """The first n points of Halton's sequence, from SciPy.
 
     Coordinate j of point i is the digits of i in the j-th prime base, mirrored about the point.
