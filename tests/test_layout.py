@@ -1,6 +1,7 @@
 """The shape of the package, as docs/architecture.md describes it."""
 
 import ast
+from collections import Counter
 from pathlib import Path
 
 import chex
@@ -73,6 +74,40 @@ def test_core_never_asks_whether_it_is_traced_and_never_warns():
     for module in CORE:
         names = {node.id for node in ast.walk(TREES[module]) if isinstance(node, ast.Name)}
         assert not names & {"is_traced", "namespace", "surely", "eager_only", "warn"}, module
+
+
+def rooms_that_name(word, nodes):
+    """The room of each mention of a word in the nodes that nodes(tree) gives."""
+    return [
+        module.partition(".")[0]
+        for module, tree in TREES.items()
+        for node in nodes(tree)
+        if isinstance(node, ast.Name) and node.id == word
+    ]
+
+
+def test_only_the_door_asks_whether_it_is_traced():
+    """The door is _inputs, and the verbs' ways in and out. _pairwise asks how to compile."""
+    rooms = Counter(rooms_that_name("is_traced", ast.walk))
+    assert set(rooms) == {"_inputs", "_methods", "_pairwise"}
+    assert rooms["_methods"] <= 10 and rooms["_pairwise"] == 1
+
+
+def test_few_arguments_outside_the_door_are_typed_any():
+    def annotations(tree):
+        return (node.annotation for node in ast.walk(tree) if isinstance(node, ast.arg))
+
+    assert sum(room != "_inputs" for room in rooms_that_name("Any", annotations)) <= 26
+
+
+def test_no_file_is_over_400_lines():
+    lengths = {path: len(path.read_text("utf-8").splitlines()) for path in ROOT.rglob("*.py")}
+    assert not [path for path, length in lengths.items() if length > 400]
+
+
+def test_each_room_has_a_folder_of_tests():
+    rooms = {module.partition(".")[0].lstrip("_") for module in TREES if "." in module}
+    assert not [room for room in rooms if not (Path(__file__).parent / room).is_dir()]
 
 
 def test_no_module_uses_another_objects_underscore_names():

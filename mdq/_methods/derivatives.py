@@ -92,11 +92,11 @@ def attach(
         sample: A Density's draws, if it has any: their `x`, `weights` and `atlas`.
         given: The other arguments by name. The result has no derivative with respect to them.
     """
-    if not is_traced(result, target, given):
-        return _marked(result)
     # An example point is no parameter.
     if isinstance(target, Density):
         target = eqx.tree_at(lambda t: t.space.position, target, replace_fn=detach)
+    if not is_traced(result, target, given):
+        return _marked(result)
     if isinstance(target, Density) and sample is None:
         return _marked(refuse_result(result, (target, given), "a descent of a Density's KSD"))
     if not isinstance(target, Density) and not is_made_of(target, Normal | Uniform | Empirical):
@@ -146,7 +146,7 @@ def _follow(parts: tuple) -> tuple[PyTree, Weights]:
 
         return moved, jax.tree.map(total, refused, _tangents(target, change, *rest))
 
-    return follow(arrays) if is_traced(arrays) else parts[1]
+    return follow(arrays)
 
 
 @compiled

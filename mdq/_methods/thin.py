@@ -19,7 +19,7 @@ from mdq._discrepancy.zero_mean import Features, ZeroMean
 from mdq._inputs.checks import Seed, as_count, as_key, as_shares, namespace, warn
 from mdq._inputs.control import when
 from mdq._inputs.gradients import detach, refuse
-from mdq._inputs.host import centred, eager_only
+from mdq._inputs.host import centred, eager_only, surely
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.sharding import gather
 from mdq._methods.arguments import Devices, KernelLike, PerPoint, PointsLike, Target
@@ -68,6 +68,27 @@ def _rows(problem: Problem, indices: Numbers) -> PyTree:
     return jax.tree.map(lambda leaf: gather(leaf, indices), problem.rows)
 
 
+def _pick(
+    k0: ZeroMean,
+    z: Numbers,
+    local: Numbers | None,
+    allowed: Numbers,
+    picking: Picking,
+    quotas: Quotas | None = None,
+) -> tuple[Numbers, Numbers]:
+    """The picks and their history, or the reason why there are none."""
+    n = picking.n
+    if picking.unique and surely((distinct := allowed.sum()) < n):
+        raise ValueError(
+            f"n is {n} but points has only {distinct} distinct rows; lower n, or drop unique"
+        )
+    indices, history, starved = pick(k0, z, local, allowed, picking, quotas)
+    if picking.batch and surely(starved):
+        raise ValueError("batch is too small: one held no row that was still free; raise it")
+    explain_nan(history, k0, z, local)
+    return indices, history
+
+
 @eager_only
 def _warn_of_ksd(problem: Problem, shares: Numbers, k0: ZeroMean, indices: Numbers) -> None:
     """Warn of what KSD cannot see in the picks, and of scores that it cannot use."""
@@ -86,7 +107,7 @@ def _toward_target(
         kernel, picking = for_known(target), picking.with_sweeps(SWEEPS)
         draws = Evidence(target.points, target.weights) if isinstance(target, Empirical) else None
     k0 = ready(zero_mean(problem, kernel, picking.mesh))
-    indices, history = pick(k0, *enter(k0, problem), eligible(problem.x, shares, picking), picking)
+    indices, history = _pick(k0, *enter(k0, problem), eligible(problem.x, shares, picking), picking)
     _warn_of_ksd(problem, shares, k0, indices)
     return _Found(indices, history, kernel, (problem.known_target,), draws)
 
@@ -108,7 +129,7 @@ def _herd(
             stands_for_all, lambda own: toward_all(k0, problem.x, shares, z, own), pool.weights
         )
         k0 = dataclasses.replace(k0, target=k0.target.replace(weights=weights))
-    return pick(k0, z, own_means(k0), pool.allowed, picking, quotas)
+    return _pick(k0, z, own_means(k0), pool.allowed, picking, quotas)
 
 
 def _toward_itself(
@@ -155,7 +176,7 @@ def _toward_tilted(
     k0 = zero_mean(problem._replace(x=pool.x, scores=scores), kernel, picking.mesh)
     z, local = k0.frame.whiten(pool.x), k0.frame.whiten_scores(scores)
     if picking.regularise:
-        indices, history = pick(k0, z, local, pool.allowed, picking, quotas)
+        indices, history = _pick(k0, z, local, pool.allowed, picking, quotas)
     else:
         # Herding's sweeps need not lower KSD, so those that the user adds count only if they do.
         energy, tries = for_herding(pool.x, pool.weights, tilted.modes), []

@@ -8,10 +8,9 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Int
 
-from mdq._discrepancy.assembly import explain_nan
 from mdq._discrepancy.zero_mean import Centred, Features, ZeroMean, root
 from mdq._inputs.checks import namespace
-from mdq._inputs.host import copies_of, surely, to_host
+from mdq._inputs.host import copies_of, to_host
 from mdq._inputs.points import first_equal
 from mdq._inputs.sharding import scatter
 from mdq._inputs.stages import staged
@@ -127,13 +126,9 @@ def pick(
     allowed: Numbers,
     picking: Picking,
     quotas: Quotas | None = None,
-) -> tuple[Numbers, Numbers]:
-    """The indices of the picks among the rows z; and the discrepancy of the first 1, 2, …, n."""
+) -> tuple[Numbers, Numbers, Numbers]:
+    """The picks among the rows z; D of the first 1, 2, …, n; and whether a step had no free row."""
     n, (groups, turns) = picking.n, quotas or (None, None)
-    if picking.unique and surely((distinct := allowed.sum()) < n):
-        raise ValueError(
-            f"n is {n} but points has only {distinct} distinct rows; lower n, or drop unique"
-        )
     picker = Picker(
         k0, jax.device_put(turns), n, picking.unique, picking.sweeps > 0, picking.regularise
     )
@@ -147,8 +142,6 @@ def pick(
         history = running(k0, state.chosen)
     else:  # Each cost was the pick's whole part in n² D², which spares a compilation.
         history = history_from(costs.astype(float).cumsum() / np.arange(1.0, n + 1) ** 2)
-    if picking.batch and surely((costs == np.inf).any()):
-        raise ValueError("batch is too small: one held no row that was still free; raise it")
     history = namespace(status, history).where(status == FAILED, np.nan, history)
-    explain_nan(history, k0, z, local)
-    return _first_copies(offers, indices) if isinstance(step, LookingAhead) else indices, history
+    indices = _first_copies(offers, indices) if isinstance(step, LookingAhead) else indices
+    return indices, history, (costs == np.inf).any()
