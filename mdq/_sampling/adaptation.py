@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from mdq._inputs.control import loop, stage, when
-from mdq._pairwise.arrays import Points, Scalar, Weights
+from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights
 from mdq._sampling.affine import DENSE, TINY, Affine, fit_affine, leading, pulled_in
 from mdq._sampling.atlas import MOST_LAYERS, TERMS, Index, Layer, Transport, basis_at, with_member
 
@@ -25,7 +25,7 @@ NEARLY_NORMAL = 0.8  # A misfit with less variance along every axis costs less t
 FEW, RIVALS = 24, 3  # Among so few coordinates a driver may not stand out, so several are tried.
 WORTH_A_LAYER = 0.06  # The least fall in the log misfit, on draws that the layer has not seen.
 TURNING = 0.03  # What turned axes must gain besides, as they may mix a later driver with others.
-BENT, EXACT = 0.75, 0.95  # Correlations with minus the score: far from normal, and normal.
+BENT, RIDGE, EXACT = 0.75, 0.85, 0.95  # Correlations with minus the score, which is 1 if normal.
 WORTH_AN_AXIS = 0.03  # An axis whose misfit falls by a smaller share is left straight.
 
 
@@ -75,6 +75,11 @@ def _turn(r: Points, g: Points, scales: Points) -> Square:
     return -step * jnp.sum(change * miss) / (jnp.sum(change**2) + TINY)
 
 
+def _normality(w: Points, g: Points) -> Float[Array, " d"]:
+    """Each column's correlation with minus its score."""
+    return -jnp.mean((w - w.mean(axis=0)) * g, axis=0) / (w.std(axis=0) * g.std(axis=0))
+
+
 def _fit_curves(
     t: Weights, w: Points, g: Points, turning: Square | None, turned: Flag
 ) -> tuple[Float[Array, "2 terms d"], Square | None, Float[Array, "2 d"]]:
@@ -87,26 +92,30 @@ def _fit_curves(
     ends = jnp.concatenate([t.min() - np.array(BEYOND), t.max() + np.array(BEYOND)])
     beyond, slopes = jax.jvp(basis_at, (ends,), (jnp.ones_like(ends),))
     pairs, steep = ((a[:, :, None] * a[:, None]).reshape(len(a), -1) for a in (basis, slopes))
-    short = np.arange(TERMS) < TERMS - 2
+    short, quadratic = (np.arange(TERMS) < TERMS - k for k in (2, 1))
+    bent = _normality(w, g) < BENT
 
     def regress(
-        weights: Points, right: Points, terms: np.ndarray, ridge: float, extra: Array | int = 0
+        weights: Points, right: Points, terms: Numbers, ridge: float, extra: Array | int = 0
     ) -> Array:
         """For each column, the c with (Φᵀ diag(weights) Φ + ridge) c = Φᵀ right."""
         typical = jnp.exp(jnp.log(weights[:: len(t) // 32] + TINY).mean(axis=0))[:, None]
         grams = ((weights.T @ pairs + extra) / typical).reshape(-1, TERMS, TERMS)
-        grams = grams * np.outer(terms, terms) + eye * (ridge + max(1e-13, 2 * eps) * grams)
+        grams *= terms[..., None] & terms[..., None, :]
+        grams += eye * (ridge + max(1e-13, 2 * eps) * grams)
         return jnp.linalg.solve(grams, (right.T @ basis * terms / typical)[..., None])[..., 0].T
 
     def scales_of(logs: Array, basis: Array = basis) -> Points:
         return jnp.exp((basis @ logs).clip(-18, 18))
 
     def alternate(done: Index, state: tuple) -> tuple:
-        (w, g, turn), (_, logs), _ = state
+        (w, g, turn), (_, logs), (_, normality) = state
+        # A cubic follows a thin ridge further, but goes wild where the driver explains only part.
+        terms = quadratic | (bent & (normality > RIDGE))[:, None]
         variances = scales_of(logs) ** 2
         # Where the scale goes on shrinking beyond the draws, the shift must level off.
         necks = (scales_of(logs, beyond) ** -2 - 4 / variances.min(axis=0)).clip(0)
-        shifts = regress(1 / variances, w / variances + g, short | True, 1e-3, necks.T @ steep)
+        shifts = regress(1 / variances, w / variances + g, terms, 1e-3, necks.T @ steep)
         r = w - basis @ shifts
         wide, narrow = variances * g**2, r**2 / variances
         logs -= regress(wide + narrow, (wide - narrow) / 2, short, 0.1)  # A Newton step.
@@ -125,18 +134,14 @@ def _fit_curves(
 
     # For a normal law, E log|g| = −log σ − 0.635, wherever its mean is.
     logs = regress(jnp.ones((len(t), 1)), -jnp.log(abs(g) + 1e-12) - 0.635, short, 1.0)
-    start = (w, g, None if turning is None else jnp.eye(w.shape[1])), (logs, logs), (w[0], w[0])
+    start = (w, g, None if turning is None else jnp.eye(w.shape[1])), (logs, logs), (w[0], 0 * w[0])
     (w, g, turn), (shifts, logs), (after, normality) = jax.lax.fori_loop(
         0, ROUNDS, alternate, start
     )
     logs = logs.at[0].add(-basis_at(jnp.zeros(1))[0] @ logs)  # No scale changes at the centre.
     before = w.std(axis=0) * g.std(axis=0)
     curves = jnp.where(after < (1 - WORTH_AN_AXIS) * before, jnp.stack([shifts, logs]), 0)
-    return (
-        curves,
-        turn,
-        jnp.stack([-jnp.mean((w - w.mean(axis=0)) * g, axis=0) / before, normality]),
-    )
+    return curves, turn, jnp.stack([_normality(w, g), normality])
 
 
 class _Search(NamedTuple):

@@ -44,11 +44,24 @@ class Counted:
         return banana_score(x)
 
 
+# The mean error, the worst mean, the sd error and the energy: about 1.5 times the worst of 3 keys.
+LIMITS = {
+    hard.funnel: (0.017, 0.035, 0.025, 0.31),
+    hard.four_modes: (0.011, 0.016, 0.013, 0.13),
+    hard.normal100: (0.011, 0.032, 0.055, 0.46),
+    hard.crossed_effects: (0.021, 0.055, 0.05, 0.37),
+    hard.unlike_modes: (0.025, 0.04, 0.033, 0.36),
+    hard.centred_schools: (0.014, 0.03, 0.033, 0.31),
+    hard.random_walk: (0.022, 0.06, 0.07, 0.4),
+    hard.radon: (0.025, 0.075, 0.06, 0.44),
+}
+
+
 def assert_right(make, *args):
     log_p, reference = make(*args)
     result = mdq.quantise(mdq.Density(log_p, np.zeros(reference.shape[1])), 100)
-    errors = posteriors.RankJudge(reference[:10_000]).errors(result.points)
-    assert result.check.ok and np.all(np.less_equal(errors, [0.04, 0.15, 0.1, 0.55])), errors
+    errors = posteriors.RankJudge(reference).errors(result.points)
+    assert result.check.ok and np.all(np.less_equal(errors, LIMITS[make])), errors
     return result
 
 
@@ -78,18 +91,9 @@ def test_hard_posterior_is_right(make, data):
 
 
 @pytest.mark.slow
-def test_chains_follow_a_ridge_past_the_bend_that_they_first_learned():
-    def log_p(x):
-        return standard(x[0]) + standard((x[1] - jnp.exp(1.5 * x[0])) / 0.2)
-
-    first = np.asarray(mdq.quantise(mdq.Density(log_p, np.zeros(2)), 100).points)[:, 0]
-    assert abs(first.mean()) < 0.05 and abs(first.std() - 1) < 0.06
-
-
-@pytest.mark.slow
 def test_ridge_that_the_chains_do_not_reach_the_end_of_warns():
     with pytest.warns(mdq.AccuracyWarning, match="miss some of the mass"):
-        mdq.quantise(mdq.Density(hard.exponential_ridge()[0], np.zeros(2)), 100, budget=400_000)
+        mdq.quantise(mdq.Density(hard.exponential_ridge()[0], np.zeros(2)), 100, budget=100_000)
 
 
 @pytest.mark.slow

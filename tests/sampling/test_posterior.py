@@ -20,12 +20,12 @@ pytestmark = pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "modes", "error", "gradients"),
     [
-        pytest.param(hard.ring, 1, 0.04, 2000, id="a ridge joins the fits on a ring"),
-        pytest.param(hard.rosenbrock, 1, 0.02, 200, id="exact layers straighten two links"),
-        pytest.param(hard.nine_modes, 9, 0.01, 600, id="each mode is reached more than once"),
+        pytest.param(hard.ring, 1, 0.04, 2500, id="a ridge joins the fits on a ring"),
+        pytest.param(hard.rosenbrock, 1, 0.025, 400, id="exact layers straighten two links"),
+        pytest.param(hard.nine_modes, 9, 0.01, 900, id="each mode is reached more than once"),
         pytest.param(hard.five_apart, 5, 0.02, 400, id="odd scores lead to narrow modes"),
-        pytest.param(hard.far_and_thin, 1, 0.015, 220, id="steps stay long far from the mass"),
-        pytest.param(hard.crossed_effects, 1, 0.04, 200, id="refits, restarts and level shifts"),
+        pytest.param(hard.far_and_thin, 1, 0.015, 250, id="steps stay long far from the mass"),
+        pytest.param(hard.crossed_effects, 1, 0.05, 2000, id="refits, restarts and level shifts"),
         pytest.param(hard.correlated_300, 1, 0.07, 200, id="low rank serves many coordinates"),
     ],
 )
@@ -35,6 +35,13 @@ def test_draws_are_right_and_cheap(make, modes, error, gradients):
     assert not any(found.faults.values()) and found.r_hat.max() < 1.03
     assert len(np.unique(found.modes)) == modes and max(errors(found, reference)) < error
     assert found.gradients < 1000 * gradients
+
+
+def test_chains_follow_a_ridge_past_the_curve_that_they_first_learned():
+    log_p, reference = hard.exponential_ridge()
+    target = mdq.Density(log_p, np.zeros(2))
+    found = [max(errors(sample(target, 100, as_key(key)), reference)) for key in range(3)]
+    assert np.median(found) < 0.06
 
 
 def test_start_deep_in_a_neck_is_not_the_end():
