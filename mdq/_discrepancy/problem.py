@@ -1,7 +1,7 @@
 """The door: from a user's points, target and scores to flat, checked arrays."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -245,7 +245,7 @@ def _pose_freely(
     return given, Problem(target, space, rows, x, scores, labels=labels)
 
 
-def _density_of_list(function: Callable, points: PyTree, name: str) -> Density | None:
+def _density_of_list(function: PyTree, points: PyTree, name: str) -> Density | None:
     """A list of dicts is one point's own form, and not chains, if the log-density takes it."""
     if not is_list_of_chains(points, False) or not isinstance(points[0], dict | tuple):
         return None

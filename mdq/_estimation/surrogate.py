@@ -135,7 +135,7 @@ def tune(x: Inputs, y: Weights, used: Bool[Array, " n"]) -> Covariance:
     def step(_: Array, state: tuple) -> tuple:
         kernel, memory = state
         updates, memory = adam.update(jax.tree.map(jnp.nan_to_num, jax.grad(loss)(kernel)), memory)
-        fields = zip(kernel, updates, PACES, HIGHEST, strict=True)
+        fields = zip(kernel, jax.tree.leaves(updates), PACES, HIGHEST, strict=True)
         return Covariance(*(jnp.minimum(a + pace * b, top) for a, b, pace, top in fields)), memory
 
     return jax.lax.fori_loop(0, STEPS, step, (start, adam.init(start)))[0]

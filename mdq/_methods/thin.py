@@ -21,7 +21,7 @@ from mdq._inputs.control import when
 from mdq._inputs.gradients import detach, refuse
 from mdq._inputs.host import centred, eager_only, surely
 from mdq._inputs.limits import require_at_most
-from mdq._inputs.sharding import gather
+from mdq._inputs.sharding import as_mesh, gather
 from mdq._methods.arguments import Devices, KernelLike, PerPoint, PointsLike, Target
 from mdq._methods.derivatives import hoist
 from mdq._methods.result import PointSet, point_set, with_reference
@@ -286,7 +286,7 @@ def thin(
     if batch is not None and mesh is not None:
         raise ValueError("batch and mesh were both given; a batch needs only one device")
     batch = None if batch is None else as_count(batch, "batch")
-    picking = Picking(n, bool(unique), refine, batch, as_key(key), bool(regularise), mesh)
+    picking = Picking(n, bool(unique), refine, batch, as_key(key), bool(regularise), as_mesh(mesh))
 
     if given.is_stein:
         default = _toward_tempered if isinstance(given.target, Sphere) else _toward_tilted
@@ -295,16 +295,16 @@ def thin(
         method = _toward_itself if target is None else _toward_target
     _require_size(given, picking, method in (_toward_itself, _toward_tilted))
     inputs = given._replace(target=hoist(given.target)), kernel
-    problem, kernel = detach(inputs)
-    found = method(problem, as_shares(problem.weights, len(problem.x)), kernel, picking)
+    problem, fixed = detach(inputs)
+    found = method(problem, as_shares(problem.weights, len(problem.x)), fixed, picking)
 
     indices, history = found.indices, found.history
     rows, equal = _rows(given, indices), np.full(n, 1 / n)
     # Rows that stand for the sample move with it. Nothing else follows a change of the inputs.
     itself = method is _toward_itself
     rows = refuse(rows, given.weights if itself else inputs, _NO_DERIVATIVE, alone=itself)
-    history, kernel = refuse((history, found.kernel), inputs, _NO_DERIVATIVE, quiet=True)
-    result = point_set(rows, equal, history[-1], kernel, history, True, indices, problem.labels)
+    history, used = refuse((history, found.kernel), inputs, _NO_DERIVATIVE, quiet=True)
+    result = point_set(rows, equal, history[-1], used, history, True, indices, problem.labels)
     result = with_reference(result, *found.source)
     if found.draws is None:
         return result
