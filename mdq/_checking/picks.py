@@ -42,10 +42,10 @@ def _too_dependent(weights: Numbers, ess: Numbers, n: int) -> Bool[Array, ""]:
 
 
 def check_picks(
-    problem: Problem, indices: Numbers, draws: Evidence, run: Evidence | None, cause: str
+    problem: Problem, picks: Numbers, draws: Evidence, run: Evidence | None, cause: str
 ) -> Check:
     """The picks' check against weighted draws, with a warning if it fails, and any known cause."""
-    n, picks = len(indices), gather(problem.x, indices)
+    n = len(picks)
     if run is not None:
         dependent = np.False_ if run.ess is None else _too_dependent(run.weights, run.ess, n)
         faults = draws.faults | {DEPENDENT: dependent}

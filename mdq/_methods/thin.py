@@ -308,5 +308,6 @@ def thin(
     result = with_reference(result, *found.source)
     if found.draws is None:
         return result
-    check = check_picks(problem, indices, found.draws, found.run, found.cause)
+    picks = gather(problem.x, indices) + 0 * to_host(found.history)[-1]  # A failure is NaN.
+    check = check_picks(problem, picks, found.draws, found.run, found.cause)
     return dataclasses.replace(result, check=check)
