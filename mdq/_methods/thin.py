@@ -19,7 +19,7 @@ from mdq._discrepancy.zero_mean import Features, ZeroMean
 from mdq._inputs.checks import Seed, as_count, as_key, as_shares, namespace, warn
 from mdq._inputs.control import when
 from mdq._inputs.gradients import detach, refuse
-from mdq._inputs.host import centred, eager_only, surely
+from mdq._inputs.host import centred, eager_only, surely, to_host
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.sharding import as_mesh, gather
 from mdq._methods.arguments import Devices, KernelLike, PerPoint, PointsLike, Target
