@@ -243,7 +243,7 @@ def split(tree, at):
 @pytest.mark.parametrize("at", [N // 2, 50])
 def test_a_list_with_an_item_for_each_chain_is_read_as_chains(at, ksd):
     chains = split(SITES, at)
-    assert mdq.ksd(chains, DENSITY) == mdq.ksd(tuple(chains), logdensity) == ksd
+    assert mdq.ksd(chains, DENSITY) == ksd == mdq.ksd(tuple(chains), logdensity)
     assert mdq.ksd(chains, scores=split({"mu": SCORES[:, 0], "theta": SCORES[:, 1:]}, at)) == ksd
     assert mdq.ksd([FRAME[:at], TURNED[at:]], scores=SCORES) == ksd
     assert mdq.ksd(split(X, at), scores=split(SCORES, at), chains=True) == ksd
@@ -253,7 +253,7 @@ def test_a_list_with_an_item_for_each_chain_is_read_as_chains(at, ksd):
 
 def test_a_list_with_a_dict_for_each_draw_is_one_chain(ksd):
     records = [{"mu": x[0], "theta": x[1:]} for x in X]
-    assert mdq.ksd(records, DENSITY) == mdq.ksd(records, scores=SCORES) == ksd
+    assert mdq.ksd(records, DENSITY) == ksd == mdq.ksd(records, scores=SCORES)
 
 
 def test_a_list_of_dicts_is_one_point_if_the_log_density_says_so(ksd):

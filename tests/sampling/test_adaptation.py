@@ -6,7 +6,7 @@ import pytest
 from benchmarks import hard
 from mdq._sampling.adaptation import Rows, learn
 from mdq._sampling.affine import Affine
-from mdq._sampling.atlas import Atlas, Transport, stack_of
+from mdq._sampling.atlas import TERMS, Atlas, Transport, stack_of
 
 straighten = jax.jit(Transport.straighten)
 
@@ -44,7 +44,7 @@ def test_hard_shape_becomes_standard_normal(make, drivers):
 
 def test_inverse_volume_and_gradients_agree_with_differences():
     transport, x, _ = learned(*slanted_funnel())
-    curves = np.random.default_rng(0).normal(0, 0.1, (2, 6, 3)) * [1, 0, 1]
+    curves = np.random.default_rng(0).normal(0, 0.1, (2, TERMS, 3)) * [1, 0, 1]
     layers = transport.layers
     layers = layers._replace(
         driver=layers.driver.at[1].set(1), curves=layers.curves.at[1].set(curves)
