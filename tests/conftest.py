@@ -1,5 +1,6 @@
 """Tests run in float64, unless they ask for both precisions or for float32."""
 
+import gc
 import itertools
 import os
 import tempfile
@@ -19,6 +20,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 TESTS = itertools.count()
+gc.set_threshold(100_000, 20, 20)  # JAX's caches hold so many objects that each collection is slow.
 
 
 def pytest_configure(config):

@@ -36,6 +36,7 @@ def test_quadratics_are_exact_under_a_normal_even_from_biased_draws(n):
     assert (error < 1e-8 * abs(exact)).all()
 
 
+@pytest.mark.slow
 def test_the_order_is_the_degree_that_is_exact():
     x = draws(3000)
     f = x[:, 0] ** 4 + x[:, 0] ** 2 * x[:, 1] ** 2 + x[:, 1] ** 3
@@ -46,6 +47,7 @@ def test_the_order_is_the_degree_that_is_exact():
     assert error == pytest.approx(stats.sem(x[:, 0]), rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_given_kernel_gives_the_textbook_estimate():
     x = draws(40) * [1, 2] + 1
     s, f, (u, v) = -(x**3) / 4, np.sin(x).sum(axis=1), x.T
@@ -61,9 +63,8 @@ def test_a_given_kernel_gives_the_textbook_estimate():
         assert found.value == pytest.approx(weights @ f, rel=1e-7)
 
 
-@pytest.mark.parametrize(
-    ("n", "correlation"), [(200, 0), pytest.param(6000, 0.95, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("n", "correlation"), [(200, 0), (6000, 0.95)])
+@pytest.mark.slow
 def test_the_error_is_honest_and_the_gain_is_large(n, correlation):
     samples = [chain(n, correlation, seed) for seed in range(100)]
     found = np.array([mdq.estimate(integrands(x), x, scores=-x) for x in samples])
@@ -98,6 +99,7 @@ def test_float32_loses_nothing_when_scores_are_given(float32):
     assert abs(value - np.exp(-0.5)) < 2 * error < 1e-3
 
 
+@pytest.mark.slow
 def test_a_point_set_gets_an_honest_error():
     target = mdq.Density(lambda x: -jnp.sum(x**2) / 2, np.zeros(2))
     picks = mdq.thin(draws(2000), 60)

@@ -6,6 +6,7 @@ from mdq import kernels as K
 from tests.reference import imq_stein, standard
 
 
+@pytest.mark.slow
 def test_each_point_is_the_best_on_a_fine_grid():
     result = mdq.greedy(standard, 6, init=[0.3], kernel=K.IMQ(1.0))
     x = np.concatenate([result.points, np.linspace(-4, 4, 2001)])[:, None]

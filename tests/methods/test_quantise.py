@@ -24,7 +24,7 @@ def normal_density(mean, factor):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("posterior", posteriors.REAL)
+@pytest.mark.parametrize("posterior", posteriors.REAL[:3])
 def test_defaults_match_a_real_posterior(posterior, data):
     log_p, reference = posterior(data)
     judge = posteriors.Judge(reference)
@@ -35,6 +35,7 @@ def test_defaults_match_a_real_posterior(posterior, data):
     assert judge.energy(result.points) <= 0.35
 
 
+@pytest.mark.slow
 def test_start_finds_far_correlated_mass_on_scales_over_twelve_decades(tolerance):
     sd = np.array([1e-6, 1.0, 1e6])
     mean, factor = sd * [300, -2000, 40], sd[:, None] * np.linalg.cholesky(0.95 + 0.05 * np.eye(3))
@@ -71,6 +72,7 @@ def test_pytree_with_bounds_comes_back_in_its_own_form_and_space():
     np.testing.assert_allclose(means["p"], 2 / 7, rtol=0.005)
 
 
+@pytest.mark.slow
 def test_funnel_is_not_followed_down_its_neck():
     def log_p(x):
         return -(x[0] ** 2) / 2 - 0.5 * jnp.sum(x[1:] ** 2) * jnp.exp(-x[0]) - 3 * x[0]

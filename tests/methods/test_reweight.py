@@ -150,16 +150,17 @@ def test_the_derivative_in_scores_and_kernel_equals_differences(constraint):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "f",
-    [
-        lambda t: mdq.reweight(X + t * X**2 / 9, lambda x: -jnp.sum(jnp.hypot(1, x - t))),
-        lambda t: mdq.reweight(X[:40], mdq.Normal(t + np.zeros(3), 1 + t), constraint=None),
-    ],
-    ids=["density", "normal"],
-)
-def test_the_default_kernel_is_differentiated_too_in_both_modes(f):
-    at, expected = assert_differences_agree(f)
+def test_the_default_kernel_of_a_density_is_differentiated_too():
+    assert_differences_agree(
+        lambda t: mdq.reweight(X + t * X**2 / 9, lambda x: -jnp.sum(jnp.hypot(1, x - t)))
+    )
+
+
+@pytest.mark.slow
+def test_that_of_a_normal_is_differentiated_in_both_modes():
+    at, expected = assert_differences_agree(
+        lambda t: mdq.reweight(X[:40], mdq.Normal(t + np.zeros(3), 1 + t), constraint=None)
+    )
     assert jax.jit(jax.jacfwd(at))(0.3) == pytest.approx(expected, rel=1e-4)
 
 

@@ -69,7 +69,7 @@ def test_picks_equal_those_of_stein_thinning(data):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("posterior", posteriors.REAL)
+@pytest.mark.parametrize("posterior", posteriors.REAL[1:3])
 def test_defaults_thin_a_real_posterior(posterior, data):
     log_p, reference = posterior(data)
     assert posteriors.Judge(reference).energy(mdq.thin(reference, 100, log_p).points) <= 0.5

@@ -33,6 +33,7 @@ def test_eight_schools_agrees_with_the_reference_and_feeds_predictive(schools, c
 
 
 @pytest.mark.filterwarnings("ignore:the points failed their check")  # The chains are very short.
+@pytest.mark.slow
 def test_draws_are_taken_as_they_come(schools):
     y, sigma = schools
 

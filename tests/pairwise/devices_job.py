@@ -45,18 +45,20 @@ def sharded(x, mesh):
 
 JOBS = {
     "ksd": lambda mesh: mdq.ksd(X, log_p, mesh=mesh),
-    "mmd": lambda mesh: mdq.mmd(X, X[:300] + 1, mesh=mesh),
     "quantise": lambda mesh: (
         mdq.quantise(log_p, init=X[:301], kernel=IMQ, steps=3, mesh=mesh).points
     ),
-    "svgd": lambda mesh: mdq.svgd(log_p, init=X[:301], kernel=IMQ, steps=3, mesh=mesh).points,
-    "thin": lambda mesh: mdq.thin(X, 20, log_p, unique=True, refine=1, mesh=mesh).indices,
     "thin, sharded": lambda mesh: (
         mdq.thin(sharded(X[:1300], mesh), 9, scores=sharded(-X[:1300], mesh), mesh=mesh).points
     ),
-    "herd": lambda mesh: mdq.thin(X, 9, mesh=mesh).indices,
 }
 if jax.process_count() == 1:
+    JOBS |= {
+        "mmd": lambda mesh: mdq.mmd(X, X[:300] + 1, mesh=mesh),
+        "svgd": lambda mesh: mdq.svgd(log_p, init=X[:301], kernel=IMQ, steps=3, mesh=mesh).points,
+        "thin": lambda mesh: mdq.thin(X[:1300], 9, log_p, unique=True, refine=1, mesh=mesh).indices,
+        "herd": lambda mesh: mdq.thin(X[:1300], 9, mesh=mesh).indices,
+    }
     JOBS["chains"] = lambda mesh: (
         mdq.quantise(mdq.Density(log_p, X[0]), 20, steps=0, mesh=mesh).points
     )

@@ -45,6 +45,7 @@ def test_hard_shape_becomes_standard_normal(make, drivers):
 def test_inverse_volume_and_gradients_agree_with_differences():
     transport, x, _ = learned(*slanted_funnel())
     curves = np.random.default_rng(0).normal(0, 0.1, (2, TERMS, 3)) * [1, 0, 1]
+    curves[1, -2:] = 0  # A log-scale has no powers.
     layers = transport.layers
     layers = layers._replace(
         driver=layers.driver.at[1].set(1), curves=layers.curves.at[1].set(curves)

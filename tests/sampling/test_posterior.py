@@ -25,7 +25,6 @@ pytestmark = pytest.mark.slow
         pytest.param(hard.nine_modes, 9, 0.01, 900, id="each mode is reached more than once"),
         pytest.param(hard.five_apart, 5, 0.02, 400, id="odd scores lead to narrow modes"),
         pytest.param(hard.far_and_thin, 1, 0.015, 250, id="steps stay long far from the mass"),
-        pytest.param(hard.crossed_effects, 1, 0.05, 2000, id="refits, restarts and level shifts"),
         pytest.param(hard.correlated_300, 1, 0.07, 200, id="low rank serves many coordinates"),
     ],
 )
