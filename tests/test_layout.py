@@ -152,6 +152,7 @@ def test_new_data_parameters_and_step_limits_are_not_traced_again(method):
 
 def test_a_measure_compiles_its_sum_once_for_all_targets():
     x = draws(13, 2)
+    jax.clear_caches()  # An earlier test may have met this shape.
     with compilations() as first:
         mdq.ksd(x, lambda x: standard(x))
     with compilations() as other_target:

@@ -35,6 +35,7 @@ def test_figures_follow_their_definitions():
     assert found.energy == pytest.approx(40 * energy / within, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_random_draws_score_one_and_nearly_always_pass():
     draws = RNG.standard_cauchy((12_000, 3))
     found = [mdq.check(RNG.standard_cauchy((50, 3)), draws[:2000]) for _ in range(60)]

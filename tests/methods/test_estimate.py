@@ -83,6 +83,7 @@ def test_near_neighbours_in_a_short_chain_do_not_shrink_the_error():
     assert np.mean(abs(found[:, 0] - TRUTH) < 2 * found[:, 1]) >= 0.9
 
 
+@pytest.mark.slow
 def test_repeated_rows_count_once_and_noise_is_not_fitted():
     x = draws()
     rows = np.repeat(np.arange(200), np.random.default_rng(1).integers(1, 6, 200))
@@ -124,6 +125,7 @@ def test_bounds_chains_and_dicts():
         mdq.estimate(x[..., 0].T, x, scores=-x, chains=True)
 
 
+@pytest.mark.slow
 def test_few_rows_and_constant_columns():
     x = draws(12, 30)
     value, error = mdq.estimate(x[:, 0], x, scores=-x)
@@ -151,6 +153,7 @@ def test_an_undeclared_bound_is_noticed(law, score):
         mdq.estimate(x, x, scores=score(x))
 
 
+@pytest.mark.slow
 def test_a_chain_too_short_and_a_kernel_left_out_are_reported():
     x = chain(200, 0.98, 0)
     with pytest.warns(mdq.AccuracyWarning, match="independent draws"):
@@ -248,6 +251,7 @@ def test_broken_scores_give_a_warning_and_the_plain_mean():
     assert value == pytest.approx(np.mean(x[:, 0] ** 2)) and abs(value - 1) < 2 * error
 
 
+@pytest.mark.slow
 def test_biased_draws_unseen_events_and_heavy_tails_widen_the_error():
     x = 0.3 + 1.3 * draws(3000)
     value, error = mdq.estimate(np.cos(x[:, 0]), x, scores=-x)

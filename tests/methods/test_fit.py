@@ -57,6 +57,7 @@ def test_columns_of_a_known_target_are_its_marginal():
             mdq.quantise(target, 10, columns=columns)
 
 
+@pytest.mark.slow
 def test_points_of_a_sample_keep_its_range_and_its_whole_numbers():
     rng = np.random.default_rng(3)
     x = np.c_[rng.gamma(0.3, size=1500), rng.beta(0.5, 0.5, 1500), rng.poisson(2, 1500)]

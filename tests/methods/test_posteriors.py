@@ -164,6 +164,7 @@ def test_heavy_tail_makes_no_wild_point(data):
         assert all(abs(points[k].mean() - m) < 0.12 * sd for k, (m, sd) in moments.items())
 
 
+@pytest.mark.slow
 def test_overlapping_modes_are_not_counted_twice():
     def log_p(x):
         return jnp.logaddexp(np.log(0.75) + standard(x), np.log(0.25) + standard(x - 6.5))
@@ -281,6 +282,7 @@ def test_bad_options_are_named(options, message):
         mdq.quantise(**{"target": BANANA, "n": 10} | options)
 
 
+@pytest.mark.slow
 def test_warning_names_the_users_own_coordinates():
     def log_p(p):
         return standard(p["level"]) + standard(p["slope"])

@@ -75,6 +75,7 @@ def test_defaults_thin_a_real_posterior(posterior, data):
     assert posteriors.Judge(reference).energy(mdq.thin(reference, 100, log_p).points) <= 0.5
 
 
+@pytest.mark.slow
 def test_defaults_survive_heavy_tails_and_burn_in():
     log_p, reference = posteriors.student_t()
     judge, chain = posteriors.Judge(reference), reference.copy()
@@ -159,6 +160,7 @@ def test_unique_finds_rows_that_the_pool_lacks(small_pool):
     assert len(np.unique(mdq.thin(x, 30, unique=True).points, axis=0)) == 30
 
 
+@pytest.mark.slow
 def test_separate_modes_are_reported_and_mmd_keeps_their_shares():
     log_p, reference = posteriors.two_modes()
     with pytest.warns(mdq.AccuracyWarning, match=r"separate modes.*by MMD"):

@@ -57,6 +57,7 @@ def test_draws_are_taken_as_they_come(schools):
         mdq.ksd(flat, target)
 
 
+@pytest.mark.slow
 def test_conjugate_models_give_their_exact_means():
     def model():
         p = numpyro.sample("p", dist.Dirichlet(np.array([1.0, 2.0, 3.0])))

@@ -40,6 +40,7 @@ def test_pymcs_draws_are_thinned_and_go_back_to_it(pm, az, data, eight_schools):
     assert predicted.posterior_predictive["y"].shape == (1, 50, 8)
 
 
+@pytest.mark.slow
 def test_conjugate_models_give_their_exact_means(pm):
     with pm.Model() as model:
         pm.Multinomial("votes", 20, pm.Dirichlet("p", [1.0, 2.0, 3.0]), observed=[3, 7, 10])
