@@ -32,7 +32,7 @@ from mdq._solvers.picking import (
 
 # Picking looks ahead from so many rows and coordinates. Below, it would not repay its compilation;
 # and in few dimensions a plain pass is cheap, and the best row is too seldom on the shortlist.
-AHEAD_ROWS, AHEAD_DIMENSIONS = 32_768, 18
+AHEAD_ROWS, AHEAD_DIMENSIONS = 32_768, 30
 # A job that reads fewer numbers than this takes under a tenth of a second even if it is compiled
 # hastily, which saves more. Setting out the candidates counts as so many reads of each.
 SMALL_WORK, WORK_TO_BEGIN = 10_000_000, 50
