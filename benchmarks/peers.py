@@ -19,7 +19,7 @@ HOME = Path(os.environ.get("MDQ_PEERS", HERE / ".peers"))
 JAX = [f"jax=={version('jax')}", *os.environ.get("MDQ_JAX_EXTRA", "").split()]
 PACKAGES = {
     "coreax": ["coreax==1.0.0", *JAX],
-    "goodpoints": ["goodpoints==0.6.3", "qpsolvers", *JAX],
+    "goodpoints": ["goodpoints==0.6.3", "qpsolvers", "tqdm", *JAX],
     "stein_thinning": ["stein-thinning==0.2.0"],
     "blackjax": ["blackjax==1.7.1", *JAX],
     "twinning": ["twinning==1.0.1"],
