@@ -14,12 +14,11 @@ import numpy as np
 import pytest
 
 import mdq
-from mdq._pairwise.arrays import HASTE
+from tests.haste import skip_optimising
 
 ROOT = Path(__file__).parents[1]
 os.environ["MPLBACKEND"] = "agg"
-# Optimising a whole job under jit takes longer than running all the examples.
-os.environ["XLA_FLAGS"] = " ".join(f"--{k}={str(v).lower()}" for k, v in HASTE.items())
+skip_optimising()
 
 
 def code_of(page):

@@ -10,9 +10,9 @@ import jax
 import pytest
 from hypothesis import settings
 
-from mdq._inputs.control import LEAN
-from mdq._pairwise import room
-from mdq._pairwise.arrays import HASTE
+from mdq._inputs import room
+from mdq._inputs.compiling import OPTIONS
+from tests.haste import skip_optimising
 
 jax.config.update("jax_enable_x64", True)
 
@@ -34,9 +34,8 @@ def pytest_configure(config):
     # A worker may read an entry that another is still writing. It then compiles its own.
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
     if config.getoption("markexpr") != "slow":  # The slow tests' chains repay the least optimising.
-        LEAN.update(HASTE)
-    flags = [f"--{name}={str(value).lower()}" for name, value in HASTE.items()]
-    os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
+        OPTIONS["least"].update(OPTIONS["none"])
+    skip_optimising()
 
 
 @pytest.fixture(autouse=True)

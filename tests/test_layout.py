@@ -87,10 +87,10 @@ def rooms_that_name(word, nodes):
 
 
 def test_only_the_door_asks_whether_it_is_traced():
-    """The door is _inputs, and the verbs' ways in and out. _pairwise asks how to compile."""
+    """The door is _inputs, and the verbs' ways in and out."""
     rooms = Counter(rooms_that_name("is_traced", ast.walk))
-    assert set(rooms) == {"_inputs", "_methods", "_pairwise"}
-    assert rooms["_methods"] <= 10 and rooms["_pairwise"] == 1
+    assert set(rooms) == {"_inputs", "_methods"}
+    assert rooms["_methods"] <= 10
 
 
 def test_few_arguments_outside_the_door_are_typed_any():

@@ -10,8 +10,9 @@ from scipy.fft import next_fast_len
 from scipy.special import ndtri
 
 from mdq._inputs.checks import warn
+from mdq._inputs.compiling import compiled_hastily
 from mdq._inputs.host import comparable, finest_precision, to_host
-from mdq._pairwise.arrays import Numbers, Points, Scalar, compiled_hastily, matmul
+from mdq._pairwise.arrays import Numbers, Points, Scalar, matmul
 from mdq._pairwise.rows import first_copy, subsample
 from mdq._sampling.diagnostics import SHORTEST, is_sorted, normal_scores
 

@@ -5,9 +5,9 @@ import numpy as np
 from mdq._checking import joint
 from mdq._discrepancy.zero_mean import Stein, ZeroMean
 from mdq._inputs.checks import warn
+from mdq._inputs.compiling import compiled_by_size
 from mdq._inputs.host import eager_only
 from mdq._inputs.sharding import gather
-from mdq._inputs.stages import staged
 from mdq._pairwise.arrays import Numbers
 from mdq._pairwise.rows import subsample
 from mdq._sampling.clusters import DISTINCT
@@ -23,7 +23,7 @@ BOTH_WAYS = 0.8  # Scores point both ways if their mean is below so many of thei
 # distance from them is this many times what independent draws would have.
 EFFECTIVE_DRAWS, WORST_ENERGY = 300, 3.0
 
-_energy = staged(joint.energy)
+_energy = compiled_by_size(joint.energy)
 
 
 def _best_split(x: np.ndarray) -> tuple[float, np.ndarray, float]:
@@ -55,7 +55,8 @@ def _warn_on_sphere(sphere: Sphere, x: Numbers, weights: Numbers) -> None:
     x, weights = np.asarray(x, float), np.asarray(weights, float)
     draws = sphere.sample(PARTICLES // 2, np.random.default_rng(1))
     equal = np.full(len(draws), 1 / len(draws))
-    energy, within = map(float, _energy(x, weights, draws, equal, small=len(x) <= len(draws)))
+    effort = "none" if len(x) <= len(draws) else "least"
+    energy, within = map(float, _energy(x, weights, draws, equal, effort=effort))
     shares = abs(weights) / abs(weights).sum()
     ratio = energy / within / (np.sum(shares**2) + 1 / EFFECTIVE_DRAWS)
     if ratio > WORST_ENERGY:

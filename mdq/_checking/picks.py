@@ -9,9 +9,9 @@ from mdq._checking.report import Check, assess, run_evidence
 from mdq._checking.verdict import Evidence, judge_draws
 from mdq._discrepancy.problem import Problem
 from mdq._inputs.checks import warn
+from mdq._inputs.compiling import compiled_by_size
 from mdq._inputs.host import to_host, to_python
 from mdq._inputs.sharding import gather
-from mdq._inputs.stages import staged
 from mdq._pairwise.arrays import Numbers
 
 # Fewer picks than this are so coarse that they need only be no worse than unlucky random ones.
@@ -35,7 +35,7 @@ def diagnose(problem: Problem, weights: Numbers, kept: Numbers | None = None) ->
     return run._replace(transitions=len(problem.x))
 
 
-@staged
+@compiled_by_size
 def _too_dependent(weights: Numbers, ess: Numbers, n: int) -> Bool[Array, ""]:
     """Picks stand for the draws, so they ask no more of them than that they be a sample at all."""
     return judge_draws(Evidence(weights, weights, ess=ess), n, lenient=True)["ess"]

@@ -1,7 +1,6 @@
 """`Check`, the report that users read: from a run to evidence, and from a verdict to words."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import equinox as eqx
 import jax
@@ -10,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from mdq._checking.verdict import Evidence, Verdict, judge
+from mdq._inputs.compiling import compiled
 from mdq._inputs.host import comparable, is_readable, surely, to_host, to_python
-from mdq._inputs.stages import staged
 from mdq._pairwise.arrays import Numbers, Points, Weights
 from mdq._pairwise.rows import kish_size
 from mdq._sampling.diagnostics import SHORTEST, Mixing, is_sorted, mixing
@@ -24,7 +23,7 @@ SMALL = 2e6  # With fewer numbers among the draws, to optimise the code takes lo
 # chain would need an autocorrelation time of 2,000 to show so little.
 SMOOTH = 2e-3
 
-_judge = staged(judge, fully=True)
+_judge = compiled(judge)
 
 
 class Check(eqx.Module):
@@ -67,7 +66,7 @@ class Check(eqx.Module):
         return f"{verdict}: {self._faults}" if self._faults else verdict
 
 
-@partial(staged, fully=True)
+@compiled
 def _diagnose(x: Points, weights: Weights, order: Array, steps: Array | None) -> Mixing:
     x, weights, steps = jax.lax.stop_gradient((x, weights, steps))
     found = mixing(x[order], steps)
@@ -92,7 +91,8 @@ def run_evidence(
         return evidence
     shares = np.full(len(x), 1 / len(x)) if weights is None else weights / weights.sum()
     rows = comparable(x, weights)[0]
-    ess, r_hat = _diagnose(rows, shares, order, order_weights, small=x.size < SMALL)
+    effort = "none" if x.size < SMALL else "full"
+    ess, r_hat = _diagnose(rows, shares, order, order_weights, effort=effort)
     return evidence._replace(worth=ess, ess=ess, r_hat=r_hat, chains=len(order))
 
 
@@ -172,7 +172,8 @@ def assess(
     counts = ("divergences", "transitions", "gradients")
     counts = {k: np.asarray(v) for k in counts if type(v := getattr(evidence, k)) is int}
     small = draws.size < SMALL and len(x) * len(draws) < 20 * SMALL
-    verdict = _judge(x, weights, evidence._replace(x=draws, **counts), lenient, small=small)
+    evidence = evidence._replace(x=draws, **counts)
+    verdict = _judge(x, weights, evidence, lenient, effort="none" if small else "full")
     verdict, faults = to_host(verdict), []
     if surely(~verdict.ok):
         own = names_in(names)

@@ -5,10 +5,11 @@ import numpy as np
 from mdq._checking.report import Names, names_in
 from mdq._discrepancy.problem import Problem
 from mdq._inputs.checks import warn
+from mdq._inputs.compiling import compiled_hastily
 from mdq._inputs.gradients import detach
 from mdq._inputs.host import comparable_scores, eager_only, surely, to_host
 from mdq._inputs.sharding import gather
-from mdq._pairwise.arrays import Numbers, compiled_hastily
+from mdq._pairwise.arrays import Numbers
 from mdq._pairwise.rows import subsample
 from mdq._sampling.stein import SteinTest, stein_test
 

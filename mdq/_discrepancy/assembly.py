@@ -13,10 +13,11 @@ from mdq._discrepancy.problem import BAD_SCORE, Problem
 from mdq._discrepancy.spherical import SphereStein
 from mdq._discrepancy.zero_mean import Centred, Stein, ZeroMean
 from mdq._inputs.checks import require, warn
+from mdq._inputs.compiling import compiled
 from mdq._inputs.frame import Frame
 from mdq._inputs.host import eager_only, to_host
 from mdq._inputs.sharding import as_mesh
-from mdq._pairwise.arrays import Numbers, Points, compiled, precision
+from mdq._pairwise.arrays import Numbers, Points, precision
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
 from mdq._targets.sphere import Sphere

@@ -19,15 +19,8 @@ from mdq._discrepancy.matched import (
     Matched,
     bump,
 )
-from mdq._discrepancy.quantiles import (
-    LEVELS,
-    Margins,
-    Table,
-)
-from mdq._pairwise.arrays import (
-    Weights,
-    matmul,
-)
+from mdq._discrepancy.quantiles import LEVELS, Margins, Table
+from mdq._pairwise.arrays import Weights, matmul
 from mdq._pairwise.rows import systematic
 from mdq._pairwise.tiles import Side
 from mdq._sampling.whitening import FULL_DIMENSIONS, exact_frame

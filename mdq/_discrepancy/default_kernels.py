@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from mdq._inputs.checks import as_floats, as_key, namespace, require_concrete
+from mdq._inputs.compiling import compiled_by_size, compiled_hastily
 from mdq._inputs.control import when
 from mdq._inputs.frame import Frame
 from mdq._inputs.host import centred, to_host
 from mdq._inputs.sharding import gather
-from mdq._inputs.stages import staged
-from mdq._pairwise.arrays import Numbers, Points, Weights, compiled_hastily
+from mdq._pairwise.arrays import Numbers, Points, Weights
 from mdq._pairwise.rows import systematic
 from mdq._sampling.clusters import MOST_MODES, Pilot, frame_of_sample, representatives
 from mdq._sampling.pool import Sample
@@ -37,7 +37,7 @@ OUTWARD = 0.025
 # points are thrown outward by a strong wide term. Fitted to von Mises–Fisher and Bingham laws.
 TOGETHER, ONE_BY_ONE = (1.0, 3.0, 200.0), (0.7, 2.0, 1.0)
 
-_within_groups = staged(within_groups)
+_within_groups = compiled_by_size(within_groups)
 
 
 def _moving_kernel(d: int) -> Kernel:
@@ -159,7 +159,7 @@ def for_mmd(target: PyTree, *, together: bool = False) -> Whitened:
     return Whitened(kernel, mean, factor)  # pyright: ignore  # It takes sum() for an int.
 
 
-@staged
+@compiled_by_size
 def _has_one_mode(pilot: Pilot) -> Bool[Array, ""]:
     """In a tail or a burn-in all scores point back to the bulk; in another mode, half do not."""
     z, s = pilot.frame.whiten(pilot.x), pilot.frame.whiten_scores(pilot.scores)
@@ -175,7 +175,7 @@ def for_scores(pilot: Pilot, origin: Numbers) -> Whitened:
     return Whitened(_picking_kernel(len(origin), one_mode), origin + frame.origin, frame.factor)
 
 
-@staged
+@compiled_by_size
 def _unflattened(whole: Frame, within: Frame) -> Frame:
     ratios = within.whiten(whole.factor.T + within.origin * jnp.ones_like(whole.factor))
     ratio = jnp.linalg.norm(ratios, 2) if ratios.ndim == 2 else ratios.max()

@@ -15,19 +15,9 @@ from jaxtyping import Array, Float, PyTree
 
 from mdq._discrepancy import embeddings
 from mdq._discrepancy.blocks import cost_of_pair, gram_block, stein_block, tiling
+from mdq._inputs.compiling import compiled
 from mdq._inputs.frame import Frame
-from mdq._inputs.stages import staged
-from mdq._pairwise.arrays import (
-    Block,
-    Columns,
-    Numbers,
-    Points,
-    Scalar,
-    Weights,
-    compiled,
-    matmul,
-    precision,
-)
+from mdq._pairwise.arrays import Block, Columns, Numbers, Points, Scalar, Weights, matmul, precision
 from mdq._pairwise.tiles import Side, Tiling, pair_sum, times_weights
 from mdq._targets.density import scores_of
 from mdq._targets.known import Empirical, components
@@ -224,7 +214,7 @@ def _discrepancy(
 
 
 _local = compiled(Stein.local)
-_measure = staged(_discrepancy, fully=True)
+_measure = compiled(_discrepancy)
 
 
 def discrepancy(
@@ -237,5 +227,5 @@ def discrepancy(
         k0 = dataclasses.replace(k0, target=None)
     n += sum(len(part.points) for _, part in components(k0.target) if isinstance(part, Empirical))
     work = n * n / 2 * cost_of_pair(k0.kernel, d) * (3 if isinstance(k0, Stein) else 1)
-    small = work <= SMALL_SUM and k0.mesh is None
-    return _measure(k0, z, weights, scores, squared, small=small)
+    effort = "none" if work <= SMALL_SUM and k0.mesh is None else "full"
+    return _measure(k0, z, weights, scores, squared, effort=effort)

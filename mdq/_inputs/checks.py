@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._pairwise.arrays import Numbers, Scalar, is_traced
+from mdq._pairwise.arrays import Numbers, Scalar
 
 Seed: TypeAlias = int | np.integer | jax.Array | np.ndarray  # Or a JAX key.
 
@@ -33,6 +33,11 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "mdq":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Whether any leaf is a tracer, whose values cannot be read. Only the door asks."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def namespace(*trees: PyTree) -> ModuleType:

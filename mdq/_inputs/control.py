@@ -4,8 +4,8 @@ A method is written once, as stages joined by `loop` and `when`. An eager call t
 the stages that it reaches, and hears Ctrl-C between them; under jit they are all one program.
 """
 
-import functools
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TypeVar
@@ -15,60 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._pairwise.arrays import HASTE, Numbers, is_traced
-from mdq._pairwise.cache import weak_partial
-from mdq._pairwise.room import make_room, note_trace
+from mdq._inputs.checks import is_traced
+from mdq._inputs.progress import progress
+from mdq._pairwise.arrays import Numbers
 
 State = TypeVar("State")
 
-SMALL = 2**18  # A stage whose arrays hold no more numbers is over before it could be optimised.
-# The least optimisation compiles in 0.4 of the usual time, and the stages run no slower.
-LEAN = HASTE | {"xla_backend_optimization_level": 1}
-
-
-def stage(
-    function: Callable[..., State], *, small: float = SMALL, donate: tuple[int, ...] = ()
-) -> Callable[..., State]:
-    """A compiled function of pytrees of arrays, which is quick to call. Its products are exact.
-
-    On a CPU it is not optimised if its arguments are small. It may overwrite those donated.
-    """
-
-    @functools.wraps(function)
-    def traced(*arguments: PyTree) -> State:
-        note_trace()
-        with (
-            jax.default_matmul_precision("highest"),
-            jax.numpy_rank_promotion("allow"),
-            jax.numpy_dtype_promotion("standard"),
-        ):
-            result = function(*arguments)
-        # A weakly typed result would make the next stage compile twice.
-        return jax.tree.map(lambda a: jax.lax.convert_element_type(a, jnp.result_type(a)), result)
-
-    plain, hasty, lean = (
-        jax.jit(traced, donate_argnums=donate, compiler_options=options)
-        for options in (None, HASTE, LEAN)
-    )
-
-    @functools.wraps(function)
-    def call(*arguments: PyTree) -> State:
-        make_room()
-        if jax.default_backend() == "cpu":
-            sizes = (getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
-            try:
-                return (hasty if small and max(sizes) <= small else lean)(*arguments)
-            except ValueError as error:  # Within another program, it has no options of its own.
-                if "compiler_options" not in str(error):
-                    raise
-        return plain(*arguments)
-
-    return call
-
-
-def model_stage(function: Callable[..., State]) -> Callable[[PyTree], Callable[..., State]]:
-    """From a first argument that holds a user's functions, to a `stage` of the others."""
-    return weak_partial(function, functools.partial(stage, small=0))
+CHUNK_SECONDS = 0.3  # How long compiled code runs between chances for Ctrl-C and the progress bar.
+SHARED_CHUNK = 50  # In steps, for processes that share a mesh and so cannot time their own.
 
 
 @contextmanager
@@ -118,3 +72,23 @@ def each(step: Callable[[PyTree], State], stack: PyTree) -> State:
         if not is_traced(first := step(next(parts))):
             return jax.tree.map(lambda *a: np.stack(a), first, *map(step, parts))
     return jax.lax.map(step, stack)
+
+
+def in_chunks(advance: Callable, step: PyTree, state: PyTree, steps: int, label: str) -> PyTree:
+    """advance(step, state, steps), which ends early once state.status is not zero.
+
+    An eager call returns to Python a few times a second, for the progress bar and for Ctrl-C.
+    """
+    if not is_traced(step, state):  # The first step compiles, which would spoil the bar's estimate.
+        state = advance(step, state, np.asarray(1))
+    if is_traced(step, state):  # Also if the step turned out to close over a tracer.
+        return advance(step, state, np.asarray(steps))
+    done, chunk = 1, 10
+    with progress(steps, label) as bar:
+        while done < steps and not state.status.item():
+            began, stop = time.perf_counter(), min(steps, done + chunk)
+            state = jax.block_until_ready(advance(step, state, np.asarray(stop)))
+            bar.update(stop - bar.n)
+            timed = max(1, int(chunk * CHUNK_SECONDS / (time.perf_counter() - began)))
+            done, chunk = stop, timed if jax.process_count() == 1 else SHARED_CHUNK
+    return state

@@ -12,7 +12,7 @@ from jax.extend.core import Primitive, get_opaque_trace_state
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from mdq._pairwise.arrays import is_traced
+from mdq._inputs.checks import is_traced
 
 
 def under_transform() -> bool:

@@ -22,7 +22,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, PyTree
 
-from mdq._pairwise.arrays import is_traced
+from mdq._inputs.checks import is_traced
 
 
 class Code:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Int
 
-from mdq._inputs.checks import warn
-from mdq._pairwise.arrays import Numbers, is_traced
+from mdq._inputs.checks import is_traced, warn
+from mdq._pairwise.arrays import Numbers
 
 Rows: TypeAlias = Int[np.ndarray, " n"]
 RowLabels: TypeAlias = Mapping[str, np.ndarray]

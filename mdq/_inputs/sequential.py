@@ -13,7 +13,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jax.interpreters.batching import fancy_primitive_batchers
 from jaxtyping import Array, PyTree
 
-from mdq._pairwise.arrays import Numbers, Scalar, compiled
+from mdq._inputs.compiling import compiled
+from mdq._pairwise.arrays import Numbers, Scalar
 
 
 def can_batch(f: Callable, x: Numbers) -> bool:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
-from mdq._inputs.checks import is_spread
-from mdq._pairwise.arrays import Numbers, is_traced
+from mdq._inputs.checks import is_spread, is_traced
+from mdq._pairwise.arrays import Numbers
 from mdq._pairwise.devices import AXIS, ROWS, WHOLE, pad_rows
 
 

@@ -23,17 +23,17 @@ from mdq._estimation.functionals import (
     plan_for,
 )
 from mdq._estimation.summary import Estimate
-from mdq._inputs.checks import as_count, as_shares, as_weights, warn
+from mdq._inputs.checks import as_count, as_shares, as_weights, is_traced, warn
 from mdq._inputs.companions import read_values
+from mdq._inputs.compiling import compiled, compiled_hastily
 from mdq._inputs.gradients import detach, refuse
 from mdq._inputs.host import finest_precision, to_host
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.points import Layout, flatten
-from mdq._inputs.stages import staged
 from mdq._methods.arguments import KernelLike, PerPoint, PointsLike, Target
 from mdq._methods.result import PointSet
 from mdq._methods.summarise import summarise
-from mdq._pairwise.arrays import Numbers, compiled_hastily, is_traced
+from mdq._pairwise.arrays import Numbers
 from mdq._pairwise.batches import map_rows
 from mdq._targets.density import value_and_score
 
@@ -46,7 +46,7 @@ FIXED_POINTS = (
 )
 
 _merge = compiled_hastily(merge)
-_fit = staged(control_functionals, fully=True)
+_fit = compiled(control_functionals)
 
 
 def _as_values(values: PerPoint, problem: Problem) -> tuple[Numbers, Layout]:
@@ -99,9 +99,10 @@ def _solve(
                 "drop it, or thin the points first"
             )
         sample = sample if traced else _resized(sample, n, plan.rows)
-        small = n * max(n if plan.widest else plan.sizes[-1], rows[2].shape[1]) < 1e6
+        work = n * max(n if plan.widest else plan.sizes[-1], rows[2].shape[1])
+        effort = "none" if work < 1e6 else "full"
         answer, found = _fit(
-            sample, plan, given, test.broken, test.bias, placed, slopes, small=small
+            sample, plan, given, test.broken, test.bias, placed, slopes, effort=effort
         )
         answer, found, group, part = to_host((answer, found, group, part))
     if found:

@@ -11,11 +11,12 @@ from mdq._discrepancy.problem import Problem, pose, require_score
 from mdq._discrepancy.zero_mean import ZeroMean, discrepancy, root
 from mdq._inputs.bookkeeping import WEIGHT
 from mdq._inputs.checks import as_weights, unless
+from mdq._inputs.compiling import compiled
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.names import has_names
 from mdq._inputs.tables import columns_of
 from mdq._methods.arguments import Devices, KernelLike, PerPoint, PointsLike, Target
-from mdq._pairwise.arrays import Points, compiled
+from mdq._pairwise.arrays import Points
 from mdq._targets.known import Empirical, Known
 from mdq._targets.marginals import as_marginals
 from mdq._targets.sphere import Sphere

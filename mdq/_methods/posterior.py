@@ -18,6 +18,7 @@ from mdq._discrepancy.problem import Problem, pose
 from mdq._discrepancy.zero_mean import discrepancy
 from mdq._inputs.checks import as_count, namespace, unless, warn
 from mdq._inputs.columns import Columns
+from mdq._inputs.compiling import compiled_hastily
 from mdq._inputs.control import each, when
 from mdq._inputs.host import eager_only, to_host
 from mdq._inputs.limits import require_at_most
@@ -25,7 +26,7 @@ from mdq._inputs.sharding import gather
 from mdq._inputs.space import Space
 from mdq._methods.arguments import PointsLike
 from mdq._methods.result import PointSet, with_reference
-from mdq._pairwise.arrays import Key, Numbers, Points, Weights, compiled_hastily
+from mdq._pairwise.arrays import Key, Numbers, Points, Weights
 from mdq._sampling.adoption import adopt
 from mdq._sampling.model import evaluate
 from mdq._sampling.pool import HELD_OUT, Sample

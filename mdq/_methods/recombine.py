@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from mdq._discrepancy.problem import pose
-from mdq._inputs.checks import as_shares, unless
+from mdq._inputs.checks import as_shares, is_traced, unless
 from mdq._inputs.companions import read_values
 from mdq._inputs.gradients import detach, refuse
 from mdq._inputs.host import centred
@@ -13,7 +13,7 @@ from mdq._inputs.points import flatten
 from mdq._inputs.sharding import gather
 from mdq._methods.arguments import PerPoint, PointsLike
 from mdq._methods.result import PointSet, point_set, with_reference
-from mdq._pairwise.arrays import is_traced, precision
+from mdq._pairwise.arrays import precision
 from mdq._solvers.caratheodory import reduce_rows
 
 MOST_VALUES, MOST_NUMBERS = 1000, 2e8

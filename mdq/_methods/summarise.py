@@ -12,6 +12,7 @@ from mdq._estimation.summary import NO_DERIVATIVE, Summary
 from mdq._inputs.bookkeeping import WEIGHT
 from mdq._inputs.checks import as_finite, as_floats, namespace, unless, warn
 from mdq._inputs.companions import read_values
+from mdq._inputs.compiling import compiled, compiled_hastily
 from mdq._inputs.gradients import detach, refuse
 from mdq._inputs.host import eager_only, finest_precision, to_host
 from mdq._inputs.limits import require_at_most
@@ -25,7 +26,7 @@ from mdq._methods.arguments import PerPoint, PointsLike, Target
 from mdq._methods.evaluate import spans
 from mdq._methods.quantise import quantise
 from mdq._methods.result import PointSet
-from mdq._pairwise.arrays import Numbers, compiled, compiled_hastily
+from mdq._pairwise.arrays import Numbers
 from mdq._sampling.diagnostics import SHORTEST, mixing
 from mdq._sampling.qmc import reference_of
 from mdq._targets.density import Density

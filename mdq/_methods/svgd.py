@@ -20,7 +20,7 @@ from mdq._methods.placement import STEPS, count_points, place, posterior_for, re
 from mdq._methods.result import PointSet
 from mdq._pairwise.arrays import Numbers
 from mdq._solvers.descent import Step
-from mdq._solvers.driver import LARGE, SMALL, Outcome, descend
+from mdq._solvers.driver import Outcome, descend
 from mdq._solvers.fitting import Fit, Options
 from mdq._solvers.flow import RECORD_EVERY, Flow, is_small
 
@@ -114,8 +114,8 @@ def svgd(
     z = placement.start() if kernel is not None else _loosen(placement.start())
     optimiser = optimiser or (_CLIPPED_ADAM if kernel is None else _ADAM)
     step = Step(Flow(placement.k0, np.asarray(steps), bool(median_rule)), optimiser)
-    work = SMALL if is_small(placement.k0, n, steps) else LARGE
-    end = descend(step, z, steps, 1 + math.ceil(steps / RECORD_EVERY), "svgd", work=work)
+    effort = "none" if is_small(placement.k0, n, steps) else "full"
+    end = descend(step, z, steps, 1 + math.ceil(steps / RECORD_EVERY), "svgd", effort=effort)
     fit = Fit(placement.restore(end.params), np.full(n, 1 / n), end.history, end.converged)
     result = finish(placement, fit, measured=True)
     return refuse_result(_review(end, result) or result, inputs, "svgd")

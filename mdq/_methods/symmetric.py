@@ -9,9 +9,10 @@ from mdq._discrepancy.assembly import enter, explain_nan, needs_unit_sum, ready,
 from mdq._discrepancy.problem import Problem, pose
 from mdq._discrepancy.zero_mean import Centred, Features, ZeroMean
 from mdq._inputs.checks import as_matrix, require_concrete, warn
+from mdq._inputs.compiling import compiled
 from mdq._methods.arguments import KernelLike, PointsLike, Target
 from mdq._methods.result import PointSet, point_set
-from mdq._pairwise.arrays import Points, compiled, precision
+from mdq._pairwise.arrays import Points, precision
 from mdq._solvers import symmetric
 from mdq._targets.known import Known
 from mdq._targets.sphere import Sphere

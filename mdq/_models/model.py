@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mdq._inputs.compiling import compiled, compiled_hastily
 from mdq._inputs.control import loop, when
 from mdq._inputs.gradients import detach
 from mdq._inputs.host import eager_only, to_host
@@ -17,7 +18,7 @@ from mdq._inputs.points import Layout
 from mdq._inputs.program import Program
 from mdq._inputs.space import Space
 from mdq._models.order import OrderedSpace
-from mdq._pairwise.arrays import Numbers, compiled, compiled_hastily, stream
+from mdq._pairwise.arrays import Numbers, stream
 from mdq._targets.density import Density
 
 Sites: TypeAlias = dict[str, Any]

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from mdq._inputs.control import loop, stage, when
+from mdq._inputs.compiling import stage
+from mdq._inputs.control import loop, when
 from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights
 from mdq._sampling.affine import DENSE, TINY, Affine, fit_affine, leading, pulled_in
 from mdq._sampling.atlas import MOST_LAYERS, TERMS, Index, Layer, Transport, basis_at, with_member

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from mdq._inputs.control import stage
+from mdq._inputs.compiling import stage
 from mdq._inputs.host import surely, to_host
 from mdq._pairwise.arrays import Numbers, Points, Weights
 from mdq._pairwise.rows import first_copy, systematic

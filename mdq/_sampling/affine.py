@@ -12,7 +12,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from mdq._inputs.control import stage
+from mdq._inputs.compiling import stage
 from mdq._pairwise.arrays import Points, Scalar, Weights
 
 Vector = Float[Array, " d"]

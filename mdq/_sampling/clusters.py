@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from mdq._inputs.compiling import compiled_by_size
 from mdq._inputs.frame import Frame
 from mdq._inputs.sharding import gather
-from mdq._inputs.stages import staged
 from mdq._pairwise.arrays import Numbers, Points, Weights, matmul
 from mdq._pairwise.batches import map_rows
 from mdq._pairwise.rows import first_copy, systematic
@@ -46,17 +46,17 @@ class Pilot(NamedTuple):
     frame: Frame
 
 
-@staged
+@compiled_by_size
 def representatives(weights: Weights, most: int) -> Int[Array, " m"]:
     """Rows in proportion to their weights: each once, if they are few and weigh the same."""
     n = len(weights)
     return systematic(weights, n, 0.5) if n <= most else systematic(weights, most)
 
 
-frame_of_sample = staged(sample_frame)
+frame_of_sample = compiled_by_size(sample_frame)
 
 
-@staged
+@compiled_by_size
 def _shape(x: Points, scores: Points) -> tuple[Weights, Weights, Frame]:
     held = (first_copy(x) == jnp.arange(len(x))) & jnp.isfinite(scores).all(axis=1)
     bulk = bulk_weights(x, scores, held.astype(float))
@@ -119,7 +119,7 @@ def _true_modes(z: Points, s: Points, members: Float[Array, "groups n"]) -> Bool
     return jax.lax.fori_loop(0, len(sizes), admit, jnp.zeros(len(sizes), bool))
 
 
-@staged
+@compiled_by_size
 def _label(x: Points, pilot: Pilot, precision: Frame) -> tuple[Int[Array, " n"], Int[Array, ""]]:
     # The scores' covariance is the precision within a mode, however far apart the modes are.
     def whiten(rows: Points) -> Points:

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mdq._inputs.control import ahead_of_time, loop, stage, when
+from mdq._inputs.compiling import stage
+from mdq._inputs.control import ahead_of_time, loop, when
 from mdq._pairwise.arrays import Points, Weights
 from mdq._sampling import run as runs
 from mdq._sampling.affine import Affine, Vector

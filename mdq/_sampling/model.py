@@ -13,16 +13,15 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 
-from mdq._inputs.control import each, loop, model_stage, stage
+from mdq._inputs.compiling import model_stage, stage
+from mdq._inputs.control import each, loop
 from mdq._inputs.host import eager_only, surely
-from mdq._pairwise.arrays import Key, Numbers, Points, Weights
+from mdq._pairwise.arrays import Key, Numbers, Points, Result, Weights
 from mdq._pairwise.batches import footprint
 from mdq._pairwise.devices import AXIS, ROWS, WHOLE, on_each_device, pad_rows
 from mdq._sampling.atlas import Index
 from mdq._targets import foreign
 from mdq._targets.density import Density
-
-Result = TypeVar("Result")
 
 CHAINS = 32  # Enough to fill a vector unit and to see a disagreement; each pays for a warm-up.
 CHAINS_IN_TURN = 16  # For a model outside JAX, which gains nothing from a batch.

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mdq._inputs.control import stage, when
+from mdq._inputs.compiling import stage
+from mdq._inputs.control import when
 from mdq._pairwise.arrays import Points, Weights
 from mdq._sampling.affine import TINY, Affine, Vector
 from mdq._sampling.atlas import Index, member

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 from scipy.special import chdtri
 
-from mdq._inputs.control import loop, stage, when
+from mdq._inputs.compiling import stage
+from mdq._inputs.control import loop, when
 from mdq._pairwise.arrays import Points, Scalar, Weights
 from mdq._sampling.affine import TINY, Affine
 from mdq._sampling.atlas import Index, Transport, with_member

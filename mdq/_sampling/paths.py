@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mdq._inputs.control import loop, stage
+from mdq._inputs.compiling import stage
+from mdq._inputs.control import loop
 from mdq._pairwise.arrays import Points, Weights
 from mdq._sampling.affine import TINY, Vector
 from mdq._sampling.atlas import Index, with_member

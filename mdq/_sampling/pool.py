@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mdq._inputs.control import stage
+from mdq._inputs.compiling import stage
 from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights
 from mdq._pairwise.rows import GOLDEN
 from mdq._sampling.affine import Vector

@@ -6,7 +6,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from mdq._inputs.control import stage
+from mdq._inputs.compiling import stage
 from mdq._inputs.host import eager_only, surely, to_host
 from mdq._inputs.progress import progress
 from mdq._pairwise.arrays import Key, Numbers, Points, precision

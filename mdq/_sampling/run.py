@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mdq._inputs.control import SMALL, loop, model_stage, stage, when
+from mdq._inputs.compiling import SMALL_STAGE, model_stage, stage
+from mdq._inputs.control import loop, when
 from mdq._pairwise.arrays import Points, Scalar, Weights
 from mdq._sampling import schedule
 from mdq._sampling.adaptation import Rows, learn, learning_rows, misfit, widest
@@ -163,7 +164,7 @@ def _record(
     return with_member(draws, tally.count - 1, Buffer.of(chains)), tally
 
 
-@partial(stage, small=8 * SMALL)
+@partial(stage, small=8 * SMALL_STAGE)
 def _measure(x: Float[Array, "steps chains d"]) -> Mixing:
     return mixing(x.swapaxes(0, 1))
 

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mdq._inputs.control import loop, stage, when
+from mdq._inputs.compiling import stage
+from mdq._inputs.control import loop, when
 from mdq._pairwise.arrays import Points, Scalar, Weights
 from mdq._sampling.adaptation import learning_rows
 from mdq._sampling.affine import DENSE, Affine, Vector, fit_affine

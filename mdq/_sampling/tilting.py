@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from mdq._inputs.compiling import compiled_by_size
 from mdq._inputs.control import loop
-from mdq._inputs.stages import staged
 from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights, matmul
 from mdq._pairwise.rows import first_copy, kish_size, subsample, systematic
 from mdq._sampling.clusters import SMALLEST_MODE, Pilot, label_modes, pilot_of
@@ -112,7 +112,7 @@ def _worst(h: Values, weights: Weights) -> Scalar:
     return jnp.max(matmul(weights, h) ** 2 / (matmul(weights, h * h) + 1e-30))
 
 
-@staged
+@compiled_by_size
 def _begin(x: Points, scores: Points, weights: Weights, pilot: Pilot, n: Scalar) -> _Tilt:
     """Drop the burn-in of a mode that is to give n picks, and see whether the rest needs a tilt."""
     held = weights > 0
@@ -151,7 +151,7 @@ def _gram(h: Values, active: Mask) -> Float[Array, "functions functions"]:
     return jax.lax.fori_loop(0, -(-active.sum() // STRIP), add, jnp.zeros(h.shape[1:] * 2))
 
 
-@staged
+@compiled_by_size
 def _tilt(state: _Tilt) -> _Tilt:
     """The w ≥ 0, of sum one, that minimises |wᵀh|² + price Σ w²/prior, by Newton on the dual."""
     roots = jnp.sqrt(state.prior)
@@ -178,7 +178,7 @@ def _tilt(state: _Tilt) -> _Tilt:
     return state._replace(weights=weights, unit=unit, left=left)
 
 
-@staged
+@compiled_by_size
 def _record(found: Tilted, given: Weights, end: _Tilt) -> Tilted:
     """Add a mode, whose rows had the given weights."""
     kept = end.prior > 0

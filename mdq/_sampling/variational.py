@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from mdq._inputs.control import stage
+from mdq._inputs.compiling import stage
 from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights
 from mdq._sampling.affine import TINY, Vector
 from mdq._sampling.atlas import Index

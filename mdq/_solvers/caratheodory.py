@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mdq._inputs.stages import staged
+from mdq._inputs.compiling import compiled_by_size
 from mdq._pairwise.arrays import Scalar, Weights, matmul
 
 RANK_ROUNDING = 16  # Singular values below so many eps of the largest show dependent columns.
@@ -41,7 +41,7 @@ def _eliminate(sums: Sums) -> Weights:
     return jax.lax.fori_loop(0, steps, remove_one, (sizes * held, null))[0] / sizes
 
 
-@staged
+@compiled_by_size
 def _descend(sums: Sums) -> tuple[Int[Array, " width"], Weights]:
     """Of width × 2^levels groups, width with multipliers that give the total of all."""
     width, tree = sums.shape[1], [sums]
@@ -63,7 +63,7 @@ def _with_one(values: Values, squares: bool) -> Sums:
     return jnp.column_stack([jnp.ones(len(values)), values, *([values**2] if squares else [])])
 
 
-@staged
+@compiled_by_size
 def _block_sums(
     values: Values, weights: Weights, floor: Float[Array, " m"], squares: bool, size: int
 ) -> tuple[Sums, Float[Array, " width"]]:
@@ -83,7 +83,7 @@ def _block_sums(
     return jnp.pad(sums / units[None], [(0, size * len(units) - len(sums)), (0, 0)]), units
 
 
-@staged
+@compiled_by_size
 def _rows_of(
     values: Values, weights: Weights, blocks: tuple, units: Array, squares: bool, size: int
 ) -> tuple[Int[Array, " n"], Sums]:
@@ -94,7 +94,7 @@ def _rows_of(
     return rows, w[:, None] * some / units[None]
 
 
-@staged
+@compiled_by_size
 def _finish(whole: Sums, rows: Array, sums: Sums, found: tuple) -> tuple[Array, Weights, Scalar]:
     rows, sums = rows[found[0]], sums[found[0]] * found[1][:, None]
     sums /= sums[:, 0].sum()

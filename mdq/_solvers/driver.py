@@ -1,6 +1,7 @@
 """The one loop that runs every method, and the way into and out of a descent."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,9 +11,10 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from mdq._discrepancy.zero_mean import root
 from mdq._inputs.checks import as_floats
+from mdq._inputs.compiling import Effort, compiled, compiled_hastily
+from mdq._inputs.control import in_chunks
 from mdq._inputs.host import filled, to_host
-from mdq._inputs.stages import in_chunks
-from mdq._pairwise.arrays import Numbers, Scalar, compiled, compiled_hastily
+from mdq._pairwise.arrays import Numbers, Scalar
 from mdq._solvers.descent import CONVERGED, FAILED, RUNNING, Minimum, Step
 
 HISTORY_ROOM = 1024  # Room is rounded up from here, so that a new step limit seldom compiles.
@@ -27,15 +29,14 @@ def advance(step: Callable[[PyTree], PyTree], state: PyTree, stop: Int[Array, ""
     return jax.lax.while_loop(going, lambda state: step(state), state)
 
 
-# Compiling is most of a small job's time, so the caller says how much work is to come.
-_ADVANCE = compiled_hastily(advance), compiled_hastily(advance, 1), compiled(advance)
-SMALL, MODERATE, LARGE = range(3)
-_start = compiled_hastily(Step.start)
+_advance, _start = compiled(advance), compiled_hastily(Step.start)
 
 
-def run(step: Callable, state: PyTree, steps: int, label: str, *, work: int = LARGE) -> PyTree:
-    """`advance`, compiled for so much work, with a progress bar."""
-    return in_chunks(_ADVANCE[work], step, state, steps, label)
+def run(
+    step: Callable, state: PyTree, steps: int, label: str, *, effort: Effort = "full"
+) -> PyTree:
+    """`advance`, compiled with so much effort, and with a progress bar."""
+    return in_chunks(partial(_advance, effort=effort), step, state, steps, label)
 
 
 def history_from(squares: Numbers) -> Numbers:
@@ -54,11 +55,11 @@ class Outcome(NamedTuple):
 
 
 def descend(
-    step: Step, params: PyTree, steps: int, records: int, label: str, *, work: int = LARGE
+    step: Step, params: PyTree, steps: int, records: int, label: str, *, effort: Effort = "full"
 ) -> Outcome:
     """Take at most so many steps, in which the goal makes at most so many records."""
     room = max(HISTORY_ROOM, 1 << records.bit_length())
-    end = run(step, _start(step, params, room), steps + 1, label, work=work)
+    end = run(step, _start(step, params, room), steps + 1, label, effort=effort)
     status, log = to_host((end.status, end.log))
     history = history_from(filled(log.history, log.length, records))
     return Outcome(log.params, history, status == CONVERGED, status == FAILED, log.notes)
@@ -71,9 +72,9 @@ def minimise(
     label: str,
     optimiser: optax.GradientTransformation | None = None,
     tolerance: Numbers | float = 0.0,
-    work: int = LARGE,
+    effort: Effort = "full",
     rounding: float = 0.0,
 ) -> Outcome:
     """The best params met on the way down an objective: a pytree that gives a squared distance."""
     goal = Minimum(objective, as_floats(tolerance, "tolerance"), optimiser is not None)
-    return descend(Step(goal, optimiser, rounding), params, steps, steps + 1, label, work=work)
+    return descend(Step(goal, optimiser, rounding), params, steps, steps + 1, label, effort=effort)

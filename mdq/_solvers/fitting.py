@@ -26,22 +26,13 @@ from mdq._discrepancy.quantiles import (
     to_scores,
 )
 from mdq._inputs.checks import namespace
+from mdq._inputs.compiling import compiled_by_size, compiled_hastily, effort_for
 from mdq._inputs.frame import Frame
-from mdq._inputs.stages import is_small, staged
-from mdq._pairwise.arrays import (
-    Key,
-    Numbers,
-    Points,
-    Scalar,
-    Weights,
-    compiled_hastily,
-    matmul,
-    precision,
-)
+from mdq._pairwise.arrays import Key, Numbers, Points, Scalar, Weights, matmul, precision
 from mdq._pairwise.rows import first_copy
 from mdq._sampling.qmc import scramble
 from mdq._sampling.whitening import FULL_DIMENSIONS, exact_frame, masked
-from mdq._solvers.driver import LARGE, MODERATE, Outcome, minimise
+from mdq._solvers.driver import Outcome, minimise
 from mdq._solvers.herding import apportion, herd
 
 MODERATE_WORK = 4e6  # Pairs and bumps in a step that do not repay full optimising.
@@ -142,13 +133,12 @@ class _Objective(eqx.Module):
 def _descend(objective: _Objective, u: Numbers, options: Options) -> Fit:
     draws, (n, d) = objective.k0.draws, u.shape
     pairs = n * (n + (0 if draws is None else len(draws.weights)))
-    work = (
-        MODERATE if pairs + len(CENTRES) * n * d < MODERATE_WORK and options.mesh is None else LARGE
-    )
+    moderate = pairs + len(CENTRES) * n * d < MODERATE_WORK and options.mesh is None
+    effort = "least" if moderate else "full"
     start, steps, tolerance = options.params(u), options.steps, options.tolerance
     rounding = float(precision().eps) * float(objective.k0.costs.radial[0]) / 2
     return options.fit(
-        minimise(objective, start, steps, "fitting", None, tolerance, work, rounding)
+        minimise(objective, start, steps, "fitting", None, tolerance, effort, rounding)
     )
 
 
@@ -215,10 +205,10 @@ def _begin(
 
 # A posterior's draws
 
-_margins_of = staged(margins_of)
+_margins_of = compiled_by_size(margins_of)
 
 
-@staged
+@compiled_by_size
 def _begin_on_draws(
     draws: tuple[Points, Weights, Array],
     charts: Charts,
@@ -272,7 +262,12 @@ def fit_draws(
     """
     margins = _margins_of(*draws[:2])
     objective, u = _begin_on_draws(
-        draws, charts, margins, plain(margins.knots), _shapes_only(options), small=is_small(draws)
+        draws,
+        charts,
+        margins,
+        plain(margins.knots),
+        _shapes_only(options),
+        effort=effort_for(draws),
     )
     fit = _descend(objective, u, options)
     return fit._replace(x=_push(objective, fit.x, np.asarray(1.0), np.asarray(options.steps > 0)))
@@ -284,7 +279,7 @@ def pick_draws(
     """The points that `fit_draws` starts from; and the same, further from their modes' centres."""
     margins = _margins_of(*draws[:2])
     objective, u = _begin_on_draws(
-        draws, charts, margins, margins.knots, _shapes_only(options), small=is_small(draws)
+        draws, charts, margins, margins.knots, _shapes_only(options), effort=effort_for(draws)
     )
     near, far = (_push(objective, u, np.asarray(c), np.asarray(True)) for c in (1.0, widening))
     return near, far
@@ -298,7 +293,7 @@ def _scores_in(margins: Margins, x: Points) -> Points:
     return jnp.where(margins.smooth[None], to_scores(margins.knots, x), exact)
 
 
-@staged
+@compiled_by_size
 def _begin_on_sample(
     x: Points, weights: Weights, margins: Margins, options: Options
 ) -> tuple[_Objective, Points]:
@@ -346,7 +341,7 @@ def fit_sample(x: Numbers, weights: Numbers, options: Options) -> Fit:
     """Points for weighted rows. They move in normal scores, and so stay in each column's range."""
     margins = _margins_of(x, weights)
     objective, z = _begin_on_sample(
-        x, weights, margins, _shapes_only(options), small=is_small((x, weights))
+        x, weights, margins, _shapes_only(options), effort=effort_for((x, weights))
     )
     fit = _descend(objective, z, options)
     return fit._replace(x=_values(x, weights, margins, objective.maps, fit.x))

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from mdq._discrepancy.zero_mean import Features, ZeroMean, root
-from mdq._pairwise.arrays import Points, Weights, compiled, matmul
+from mdq._inputs.compiling import compiled
+from mdq._pairwise.arrays import Points, Weights, matmul
 from mdq._pairwise.tiles import Side, take, times_weights
 from mdq._solvers.descent import RUNNING, Minimum, Region, Step
 from mdq._solvers.driver import advance

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from mdq._pairwise.arrays import Points, compiled_hastily, matmul
+from mdq._inputs.compiling import compiled
+from mdq._pairwise.arrays import Points, matmul
 
 
 def herd(
@@ -41,7 +42,7 @@ def apportion(shares: Float[Array, " groups"], seats: Array, n: int) -> Int[Arra
     return jax.lax.scan(turn, seats, length=n)[1]
 
 
-@partial(compiled_hastily, level=1)
+@partial(compiled, effort="least")
 def herd_directions(draws: Points, n: int) -> Points:
     """n of some unit vectors, each the one that lowers the energy distance most."""
 

@@ -15,12 +15,12 @@ from jaxtyping import Array, Float
 from mdq._discrepancy.blocks import gram_block
 from mdq._discrepancy.zero_mean import ZeroMean
 from mdq._inputs.checks import namespace
+from mdq._inputs.compiling import compiled, compiled_by_size, compiled_hastily
 from mdq._inputs.control import when
 from mdq._inputs.host import to_host, totals
 from mdq._inputs.progress import progress
 from mdq._inputs.sharding import gather
-from mdq._inputs.stages import staged
-from mdq._pairwise.arrays import Numbers, Points, Weights, compiled, compiled_hastily
+from mdq._pairwise.arrays import Numbers, Points, Weights
 from mdq._pairwise.rows import systematic
 from mdq._pairwise.tiles import Side, times_weights
 from mdq._solvers.thinning import Picking, eligible
@@ -35,7 +35,7 @@ SPARE_ROWS_PER_PICK = 4  # For unique picks, should copies of a few rows crowd o
 LANDMARKS = 512
 LANDMARK_RIDGE = 1e-3  # Over the matrix's mean diagonal: it keeps the new weights small.
 
-_systematic = staged(systematic)
+_systematic = compiled_by_size(systematic)
 
 
 def spread_rows(weights: Numbers, count: int) -> Numbers:

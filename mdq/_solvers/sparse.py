@@ -10,8 +10,8 @@ from scipy.sparse import linalg
 from scipy.spatial import KDTree
 
 from mdq._discrepancy.zero_mean import Centred
+from mdq._inputs.compiling import compiled
 from mdq._inputs.host import eager_only
-from mdq._pairwise.arrays import compiled
 from mdq._pairwise.batches import map_rows
 from mdq._pairwise.tiles import take
 from mdq._solvers.weights import RESIDUAL, Solution, System

@@ -8,7 +8,8 @@ from jaxtyping import Float, Int
 from numpy import ndarray
 
 from mdq._discrepancy.zero_mean import Features, ZeroMean
-from mdq._pairwise.arrays import Block, compiled
+from mdq._inputs.compiling import compiled
+from mdq._pairwise.arrays import Block
 from mdq._pairwise.tiles import take
 
 # Kernel values made in one call: enough to hide its overhead.

@@ -10,14 +10,14 @@ from jaxtyping import Array, Int
 
 from mdq._discrepancy.zero_mean import Centred, Features, ZeroMean, root
 from mdq._inputs.checks import namespace
+from mdq._inputs.compiling import Effort, compiled, compiled_by_size
 from mdq._inputs.host import copies_of, to_host
 from mdq._inputs.points import first_equal
 from mdq._inputs.sharding import scatter
-from mdq._inputs.stages import staged
-from mdq._pairwise.arrays import Key, Numbers, Weights, compiled
+from mdq._pairwise.arrays import Key, Numbers, Weights
 from mdq._sampling.clusters import MOST_MODES
 from mdq._solvers.descent import FAILED
-from mdq._solvers.driver import LARGE, SMALL, history_from, run
+from mdq._solvers.driver import history_from, run
 from mdq._solvers.herding import apportion
 from mdq._solvers.picking import (
     BLOCK,
@@ -37,9 +37,9 @@ AHEAD_ROWS, AHEAD_DIMENSIONS = 32_768, 30
 # hastily, which saves more. Setting out the candidates counts as so many reads of each.
 SMALL_WORK, WORK_TO_BEGIN = 10_000_000, 50
 
-_running = staged(lambda k0, chosen: root(k0.on_one_device().running(chosen)), fully=True)
-_own_means = staged(Centred.of_own_sample, fully=True)
-_begin_among_all, _begin_among_some = staged(begin_among_all, fully=True), compiled(AmongSome.begin)
+_running = compiled(lambda k0, chosen: root(k0.on_one_device().running(chosen)))
+_own_means = compiled(Centred.of_own_sample)
+_begin_among_all, _begin_among_some = compiled(begin_among_all), compiled(AmongSome.begin)
 
 
 class Picking(NamedTuple):
@@ -64,7 +64,11 @@ class Quotas(NamedTuple):
     turns: Numbers
 
 
-@staged
+def _effort(reads: float) -> Effort:
+    return "none" if reads < SMALL_WORK else "full"
+
+
+@compiled_by_size
 def share_out(groups: Int[Array, " N"], weights: Weights, n: int) -> Quotas:
     """Turns for n picks, in proportion to each group's weight."""
     shares = jax.ops.segment_sum(weights, groups, MOST_MODES)
@@ -80,12 +84,12 @@ def eligible(x: Numbers, weights: Numbers, picking: Picking) -> Numbers:
 def running(k0: ZeroMean, chosen: Features) -> Numbers:
     """The discrepancy of the first 1, 2, …, n points."""
     d, n = chosen.points.shape
-    return to_host(_running(k0, chosen, small=n * n * d < SMALL_WORK), float)
+    return to_host(_running(k0, chosen, effort=_effort(n * n * d)), float)
 
 
 def own_means(k0: ZeroMean) -> Numbers:
     """What k₀ needs of each row of the sample that is its own target."""
-    return _own_means(k0, small=k0.target.points.size * len(k0.target.points) // 2 < SMALL_WORK)
+    return _own_means(k0, effort=_effort(k0.target.points.size * len(k0.target.points) // 2))
 
 
 def _prepare(picker: Picker, offers: Offers, picking: Picking) -> tuple:
@@ -103,9 +107,9 @@ def _prepare(picker: Picker, offers: Offers, picking: Picking) -> tuple:
     )
     # A kernel mean that is still to be found may be much work.
     heavy = offers.local is None and isinstance(picker.k0, Centred)
-    small = not heavy and count * d * WORK_TO_BEGIN < SMALL_WORK
+    effort = "full" if heavy else _effort(count * d * WORK_TO_BEGIN)
     offers = Offers._make(scatter(a, mesh, unit) for a in offers)
-    candidates, state = _begin_among_all(picker, offers, small=small)
+    candidates, state = _begin_among_all(picker, offers, effort=effort)
     return (LookingAhead if ahead else AmongAll)(picker, candidates), state
 
 
@@ -135,7 +139,7 @@ def pick(
     offers = Offers(z, local, allowed, groups)  # pyright: ignore
     step, state = _prepare(picker, offers, picking)
     steps = n * (1 + picking.sweeps)
-    state = run(step, state, steps, "thin", work=SMALL if steps * z.size < SMALL_WORK else LARGE)
+    state = run(step, state, steps, "thin", effort=_effort(steps * z.size))
 
     indices, status, costs = jax.device_get((state.indices, state.status, state.costs))
     if picking.sweeps or picking.regularise or quotas:

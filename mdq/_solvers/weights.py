@@ -11,9 +11,9 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from mdq._discrepancy.zero_mean import Centred, Features, ZeroMean
+from mdq._inputs.compiling import compiled, compiled_by_size
 from mdq._inputs.control import loop
-from mdq._inputs.stages import staged
-from mdq._pairwise.arrays import Block, Points, Scalar, Weights, compiled, matmul
+from mdq._pairwise.arrays import Block, Points, Scalar, Weights, matmul
 from mdq._pairwise.rows import quantile, subsample
 from mdq._pairwise.tiles import take
 
@@ -60,7 +60,7 @@ class Solution(NamedTuple):
     converged: Bool[Array, ""]
 
 
-@staged
+@compiled_by_size
 def system_of(k0: ZeroMean, z: Points, scores: Points | None, held: Weights, free: bool) -> System:
     """K₀ u = 1, whose solution is in proportion to the best weights; if they are free, K w = μ."""
     features, b = k0.features(z, scores), held
@@ -88,7 +88,7 @@ def _factor(matrix: Block, ridge: Weights) -> tuple[Block, Weights]:
     return jax.lax.while_loop(failed, attempt, (0, jnp.full_like(matrix, jnp.nan), ridge / 4))[1:]
 
 
-@staged
+@compiled_by_size
 def _dense(system: System) -> tuple[Block, Solution]:
     matrix = system.columns(np.arange(len(system.b)))
     factor, ridge = _factor(matrix, system.ridge)
@@ -185,7 +185,7 @@ class _Barrier(NamedTuple):
     count: Int[Array, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
 
 
-@staged
+@compiled_by_size
 def _advance(at: _Barrier, change: Weights, residual: Weights) -> _Barrier:
     """Go as far along a Newton step, which left this residual, as keeps u and slack positive."""
     slack_change = at.aim - at.slack - at.shift * change
@@ -200,7 +200,7 @@ def _advance(at: _Barrier, change: Weights, residual: Weights) -> _Barrier:
     return _Barrier(u, slack, gradient, slack / u, level / u, gap, error, at.count + 1)
 
 
-@staged
+@compiled_by_size
 def _inside(system: System) -> _Barrier:
     """A start at the best multiple of weights that are in inverse proportion to the diagonal."""
     u = 1 / (system.diagonal + system.ridge)
@@ -210,13 +210,13 @@ def _inside(system: System) -> _Barrier:
     return _Barrier(u, slack, scale * product - b, 1 / u, u.mean() / u / 2, one, one, jnp.int32(0))
 
 
-@staged
+@compiled_by_size
 def _newton(matrix: Block, at: _Barrier) -> _Barrier:
     factor = jnp.linalg.cholesky(matrix + jnp.diag(at.shift))
     return _advance(at, cho_solve((factor, True), at.aim - at.gradient), jnp.zeros_like(at.u))
 
 
-@staged
+@compiled_by_size
 def _on_boundary(system: System, at: _Barrier) -> Weights:
     """Exact zeros, where the slack has outlasted the weight."""
     return at.u * (at.u / at.u.mean() > at.slack) * system.held

@@ -12,9 +12,10 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
 from mdq._inputs.checks import as_function, call_traced
+from mdq._inputs.compiling import compiled
 from mdq._inputs.sequential import can_batch, in_turn
 from mdq._inputs.space import Space
-from mdq._pairwise.arrays import Points, Scalar, compiled, precision
+from mdq._pairwise.arrays import Points, Scalar, precision
 from mdq._pairwise.batches import map_rows
 from mdq._stored import Stored
 from mdq._targets import foreign

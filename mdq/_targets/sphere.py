@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mdq._inputs.checks import as_count, as_function, call_traced, namespace, unless
+from mdq._inputs.compiling import compiled
 from mdq._inputs.frame import Frame
 from mdq._inputs.host import to_host
-from mdq._pairwise.arrays import Key, Numbers, Points, Scalar, Weights, compiled_hastily, stream
+from mdq._pairwise.arrays import Key, Numbers, Points, Scalar, Weights, stream
 from mdq._pairwise.batches import map_rows
 from mdq._pairwise.rows import systematic
 from mdq._targets.known import Known
@@ -109,7 +110,7 @@ class Sphere(Known):
         return np.eye(1, self.d)[0]
 
 
-@partial(compiled_hastily, level=1)
+@partial(compiled, effort="least")
 def _temper(sphere: Sphere, count: int, key: Key) -> tuple[Points, Weights]:
     """Sequential Monte Carlo: raise the density's power, resample, and mix by random walks.
 

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from mdq._pairwise.arrays import Points, compiled
+from mdq._inputs.compiling import compiled
+from mdq._pairwise.arrays import Points
 from mdq._pairwise.batches import map_rows
 from mdq._targets.sphere import Sphere
 from mdq.plot._canvas import as_axes

@@ -11,7 +11,8 @@ from scipy.ndimage import gaussian_filter
 from scipy.spatial import ConvexHull, QhullError
 from scipy.stats import norm
 
-from mdq._pairwise.arrays import Points, Scalar, compiled
+from mdq._inputs.compiling import compiled
+from mdq._pairwise.arrays import Points, Scalar
 from mdq._pairwise.batches import map_rows
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from mdq._inputs.checks import as_key
-from mdq._inputs.control import each, loop, stage, when
+from mdq._inputs.compiling import stage
+from mdq._inputs.control import each, loop, when
 
 
 @stage

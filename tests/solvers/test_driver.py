@@ -1,7 +1,7 @@
 import numpy as np
 from jax.tree_util import Partial
 
-from mdq._solvers.driver import SMALL, minimise
+from mdq._solvers.driver import minimise
 
 
 def rosenbrock(x):
@@ -9,7 +9,7 @@ def rosenbrock(x):
 
 
 def test_lbfgs_follows_rosenbrocks_valley_to_its_minimum():
-    end = minimise(Partial(rosenbrock), np.array([-1.2, 1.0]), 200, "test", work=SMALL)
+    end = minimise(Partial(rosenbrock), np.array([-1.2, 1.0]), 200, "test", effort="none")
     np.testing.assert_allclose(end.params, [1, 1], atol=1e-6)
     np.testing.assert_allclose(end.history[[0, -1]] ** 2, [25.2, 1])
     assert end.converged and len(end.history) < 100 and (np.diff(end.history) <= 0).all()

@@ -9,7 +9,6 @@ import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from types import MethodType
-from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -17,19 +16,18 @@ import jax.core
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
-from mdq._pairwise.room import make_room, note_trace
+from mdq._inputs.room import make_room, note_trace
+from mdq._pairwise.arrays import Result
 
-Result = TypeVar("Result")
 
-
-def weak_jit(function: Callable[..., Result], **options: dict) -> Callable[..., Result]:
+def weak_jit(function: Callable[..., Result], options: dict) -> Callable[..., Result]:
     """`equinox.filter_jit`, which forgets a program when one of its static arguments is freed."""
     program = _programs(lambda references: _jit(function, references, options))
 
     @functools.wraps(function)
-    def call(*args: PyTree, **kwargs: PyTree) -> Result:
+    def call(*args: PyTree) -> Result:
         make_room()
-        jitted, key, parts = program((args, kwargs))
+        jitted, key, parts = program(args)
         arrays, static = jitted(*parts)
         if arrays and not isinstance(arrays[0], jax.core.Tracer):
             jax.block_until_ready(arrays[0])  # So that errors and Ctrl-C come where the work is.
@@ -90,11 +88,11 @@ def _jit(function: Callable, references: tuple, options: dict) -> Callable:
 
     def run(arrays: list, static: _Static) -> tuple[list, _Static]:
         note_trace()
-        args, kwargs = _map_static(functools.partial(_restore, references), static.join(arrays))
-        return _part(_map_static(weaken, function(*args, **kwargs)))
+        args = _map_static(functools.partial(_restore, references), static.join(arrays))
+        return _part(_map_static(weaken, function(*args)))
 
     run.__name__ = run.__qualname__ = getattr(function, "__name__", "run")
-    return jax.jit(run, **options)
+    return jax.jit(run, compiler_options=options)
 
 
 @jax.tree_util.register_static

@@ -10,7 +10,7 @@ import pytest
 from jax.tree_util import Partial
 
 import mdq
-from mdq._pairwise.arrays import compiled
+from mdq._inputs.compiling import compiled
 from tests.reference import compilations, draws
 
 

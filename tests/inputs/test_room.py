@@ -4,9 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from mdq._inputs.control import stage
-from mdq._pairwise import room
-from mdq._pairwise.arrays import compiled
+from mdq._inputs import room
+from mdq._inputs.compiling import compiled, stage
 
 
 @pytest.mark.slow
