@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 from scipy.fft import next_fast_len
 from scipy.special import ndtri
 
 from mdq._inputs.checks import warn
 from mdq._inputs.compiling import compiled_hastily
 from mdq._inputs.host import comparable, finest_precision, to_host
-from mdq._pairwise.arrays import Numbers, Points, Scalar, matmul
+from mdq._pairwise.arrays import Flag, Index, Numbers, Points, Scalar, matmul
 from mdq._pairwise.rows import first_copy, subsample
 from mdq._sampling.diagnostics import SHORTEST, is_sorted, normal_scores
 
@@ -24,8 +24,8 @@ FEW_VALUES = 8
 
 
 class Dependence(NamedTuple):
-    found: Bool[Array, ""]
-    lag: Int[Array, ""]  # How far apart a chain's neighbouring draws stand; 1 if none is found.
+    found: Flag
+    lag: Index  # How far apart a chain's neighbouring draws stand; 1 if none is found.
 
 
 def serial_dependence(x: Points) -> Dependence:
@@ -54,7 +54,7 @@ def serial_dependence(x: Points) -> Dependence:
     return Dependence(found, jnp.where(found, 1 + jnp.where(sure, pooled, -jnp.inf).argmax(), 1))
 
 
-def chain_order(n: int, lag: Int[Array, ""]) -> Int[Array, " n"]:
+def chain_order(n: int, lag: Index) -> Int[Array, " n"]:
     """Each row's place once every lag-th one is put next to the last: chain by chain."""
     step, chain = divmod(jnp.arange(n), lag)
     return chain * (n // lag) + jnp.minimum(chain, n % lag) + step

@@ -20,11 +20,11 @@ def distances(x: Points, y: Float[Array, "m d"]) -> Block:
     return jnp.sqrt(squared_distances(x, y))
 
 
-def whiten(x: Points, y: Points, v: Weights, worth: Scalar) -> tuple[Points, Points]:
+def whiten(x: Points, y: Points, v: Weights, n_eff: Scalar) -> tuple[Points, Points]:
     """Both by the covariance of y, shrunk if y is worth few draws for each coordinate."""
     if (d := y.shape[1]) > WIDEST:
         return x, y
-    cov, shrink = matmul(y.T * v, y), jnp.minimum((2 * d / worth) ** 2, 1)
+    cov, shrink = matmul(y.T * v, y), jnp.minimum((2 * d / n_eff) ** 2, 1)
     # Ties lower a variance. To undo that would make a rare value a far point.
     ridge = jnp.maximum(0.9 - cov.diagonal(), max(1e-6, 4 * d * float(jnp.finfo(y.dtype).eps)))
     factor = jnp.linalg.cholesky((1 - shrink) * cov + jnp.diag(shrink * cov.diagonal() + ridge))

@@ -8,8 +8,7 @@ import numpy as np
 from jax.scipy.special import xlogy
 from jaxtyping import Array, Float
 
-from mdq._pairwise.arrays import Columns, Scalar, Weights, matmul
-from mdq._sampling.diagnostics import PerCoordinate
+from mdq._pairwise.arrays import Columns, Scalar, Vector, Weights, matmul
 
 Ordered = Float[Array, "d k"]  # Each coordinate of some equally weighted draws, sorted.
 
@@ -21,10 +20,10 @@ TAIL = 0.05  # The share of the draws from which a tail's index is estimated.
 class Moments(NamedTuple):
     """Of each coordinate."""
 
-    mean: PerCoordinate
-    sd: PerCoordinate
-    skewness: PerCoordinate
-    kurtosis: PerCoordinate
+    mean: Vector
+    sd: Vector
+    skewness: Vector
+    kurtosis: Vector
 
 
 def central_moments(y: Float[Array, "... m"], v: Weights) -> Float[Array, "4 ..."]:
@@ -34,7 +33,7 @@ def central_moments(y: Float[Array, "... m"], v: Weights) -> Float[Array, "4 ...
     return jnp.stack([mean, *(matmul(gaps**k, v) for k in (2, 3, 4))])
 
 
-def standardised(central: Float[Array, "4 d"], unseen: PerCoordinate | float = 0.0) -> Moments:
+def standardised(central: Float[Array, "4 d"], unseen: Vector | float = 0.0) -> Moments:
     """From central moments, with a further mass `unseen` at a distance of UNSEEN from the mean."""
     mean, second, third, fourth = central
     second = second + unseen * UNSEEN**2 + 1e-12
@@ -64,11 +63,11 @@ def normal_scores(x: Columns, table: Ordered) -> Columns:
 
 
 def worst_interval(
-    x: Columns, w: Weights, y: Columns, v: Weights, n: Scalar, worth: PerCoordinate
-) -> tuple[PerCoordinate, Float[Array, "2 d"]]:
+    x: Columns, w: Weights, y: Columns, v: Weights, n: Scalar, n_eff: Vector
+) -> tuple[Vector, Float[Array, "2 d"]]:
     """The largest root of a G statistic between the samples' shares of an interval; those shares.
 
-    x and y are normal scores, worth n and `worth` independent draws.
+    x and y are normal scores, worth n and n_eff independent draws.
     """
 
     def below(cut: Array) -> Array:
@@ -77,7 +76,7 @@ def worst_interval(
     cdf = jax.lax.map(below, jnp.asarray(np.r_[-np.inf, CUTS], x.dtype))
     low, high = np.triu_indices(len(cdf), 1)
     shares = jnp.clip(cdf[high] - cdf[low], 0, 1)
-    counts = jnp.stack([jnp.broadcast_to(n, worth.shape), worth])
+    counts = jnp.stack([jnp.broadcast_to(n, n_eff.shape), n_eff])
     pooled = (counts * shares).sum(axis=1, keepdims=True) / counts.sum(axis=0)
     pooled = jnp.clip(pooled, 1e-6, 1 - 1e-6)
     entropy = xlogy(shares, shares / pooled) + xlogy(1 - shares, (1 - shares) / (1 - pooled))
@@ -86,7 +85,7 @@ def worst_interval(
     return jnp.sqrt(jnp.maximum(g.max(axis=0), 0)), worst
 
 
-class Tails(NamedTuple):
+class ParetoTails(NamedTuple):
     """Pareto laws for the upper and the lower tail, as seen from the median outward."""
 
     start: Float[Array, "2 d"]
@@ -101,7 +100,7 @@ class Tails(NamedTuple):
         return self.start + self.scale * jnp.expm1(jnp.minimum(self.power * steps, 40))
 
 
-def tails(table: Ordered) -> Tails:
+def tails(table: Ordered) -> ParetoTails:
     """Hill's (1975) estimates. The lower tail is that of −x."""
     rows = table.shape[1]
     k = min(max(int(TAIL * rows), 16), (rows - 1) // 3)
@@ -111,4 +110,4 @@ def tails(table: Ordered) -> Tails:
     scale = start - jnp.stack([table[:, rows // 2], -table[:, rows // 2]])
     scale = jnp.where(scale > 0, scale, excess.sum(axis=-1) / jnp.maximum(count, 1)) + 1e-30
     power = jnp.log1p(excess / scale[..., None]).sum(axis=-1) / jnp.maximum(count, 1)
-    return Tails(start, scale, power, count)
+    return ParetoTails(start, scale, power, count)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mdq._checking import joint
-from mdq._discrepancy.zero_mean import Stein, ZeroMean
+from mdq._discrepancy.zero_mean import SteinK0, ZeroMean
 from mdq._inputs.checks import warn
 from mdq._inputs.compiling import compiled_by_size
 from mdq._inputs.host import eager_only
@@ -72,7 +72,7 @@ def warn_of_modes(
     k0: ZeroMean, given: Numbers, scores: Numbers | None, x: Numbers, weights: Numbers
 ) -> None:
     """Warn if the given draws lie in separate modes, whose shares in the result x may be wrong."""
-    if not isinstance(k0, Stein):
+    if not isinstance(k0, SteinK0):
         return
     if isinstance(k0.target, Sphere):
         return _warn_on_sphere(k0.target, x, weights)

@@ -3,7 +3,6 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Array, Bool
 
 from mdq._checking.report import Check, assess, run_evidence
 from mdq._checking.verdict import Evidence, judge_draws
@@ -12,7 +11,7 @@ from mdq._inputs.checks import warn
 from mdq._inputs.compiling import compiled_by_size
 from mdq._inputs.host import to_host, to_python
 from mdq._inputs.sharding import gather
-from mdq._pairwise.arrays import Numbers
+from mdq._pairwise.arrays import Flag, Numbers
 
 # Fewer picks than this are so coarse that they need only be no worse than unlucky random ones.
 FEW_PICKS = 30
@@ -36,7 +35,7 @@ def diagnose(problem: Problem, weights: Numbers, kept: Numbers | None = None) ->
 
 
 @compiled_by_size
-def _too_dependent(weights: Numbers, ess: Numbers, n: int) -> Bool[Array, ""]:
+def _too_dependent(weights: Numbers, ess: Numbers, n: int) -> Flag:
     """Picks stand for the draws, so they ask no more of them than that they be a sample at all."""
     return judge_draws(Evidence(weights, weights, ess=ess), n, lenient=True)["ess"]
 
@@ -49,7 +48,7 @@ def check_picks(
     if run is not None:
         dependent = np.False_ if run.ess is None else _too_dependent(run.weights, run.ess, n)
         faults = draws.faults | {DEPENDENT: dependent}
-        draws = run._replace(x=draws.x, weights=draws.weights, worth=None, ess=None, faults=faults)
+        draws = run._replace(x=draws.x, weights=draws.weights, n_eff=None, ess=None, faults=faults)
     names = problem.flat_names
     check, faults, verdict = assess(picks, np.ones(n), draws, names, lenient=n < FEW_PICKS)
     if faults:

@@ -93,7 +93,7 @@ def run_evidence(
     rows = comparable(x, weights)[0]
     effort = "none" if x.size < SMALL else "full"
     ess, r_hat = _diagnose(rows, shares, order, order_weights, effort=effort)
-    return evidence._replace(worth=ess, ess=ess, r_hat=r_hat, chains=len(order))
+    return evidence._replace(n_eff=ess, ess=ess, r_hat=r_hat, chains=len(order))
 
 
 def names_in(names: Names) -> list[str]:
@@ -118,7 +118,7 @@ def _of_draws(verdict: Verdict, names: Sequence[str]) -> list[str]:
             else f"the chains disagree: {high}"
         )
     if flags["ess"]:
-        reason = f"they are worth only {run.worth:.0f} independent ones"
+        reason = f"they are worth only {run.n_eff:.0f} independent ones"
         if run.ess is not None:
             reason = f"ESS is low for {_worst(1 / run.ess, run.ess, names, '.0f')}"
         faults.append(f"the draws are too few for {verdict.n} points: {reason}")

@@ -63,7 +63,7 @@ def examine_scores(
     scores: Numbers,
     weights: Numbers | None,
     names: Names,
-    worth: Numbers | None = None,
+    n_eff: Numbers | None = None,
     *,
     edges: bool = True,
 ) -> tuple[SteinTest, str]:
@@ -71,9 +71,9 @@ def examine_scores(
 
     Points that were placed, and not drawn, end abruptly by design: for them, ask for no edges.
     """
-    x, scores, weights, worth = detach((x, scores, weights, worth))
+    x, scores, weights, n_eff = detach((x, scores, weights, n_eff))
     rows, scores, units = comparable_scores(x, scores, weights)
-    test = to_host(_stein_test(rows, scores, weights, worth, units))
+    test = to_host(_stein_test(rows, scores, weights, n_eff, units))
     test = test._replace(edge=test.edge & edges)
     if not surely(test.broken):
         return test, ""
@@ -88,12 +88,12 @@ def warn_of_scores(
     scores: Numbers,
     weights: Numbers | None,
     names: Names,
-    worth: Numbers | None = None,
+    n_eff: Numbers | None = None,
     *,
     edges: bool = True,
 ) -> SteinTest:
     """`examine_scores`, with a warning."""
-    test, message = examine_scores(x, scores, weights, names, worth, edges=edges)
+    test, message = examine_scores(x, scores, weights, names, n_eff, edges=edges)
     if message:
         warn(f"Stein's identity fails, so the result may be wrong: {message}")
     return test

@@ -6,16 +6,16 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 from scipy.special import chdtri, ndtri
 
 from mdq._checking import joint, margins
 from mdq._inputs.host import ROUNDING
-from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights, matmul
+from mdq._pairwise.arrays import Flag, Numbers, Points, Scalar, Vector, Weights, matmul
 from mdq._pairwise.rows import kish_size, subsample, systematic
-from mdq._sampling.diagnostics import PerCoordinate, by_columns, sort
+from mdq._sampling.diagnostics import by_columns, sort
 
-Flags = dict[str, Bool[Array, ""]]
+Flags = dict[str, Flag]
 
 # In units of 1/√n, which is the error of a mean of n random draws. The worst of 150 such means
 # stays below the first, and their worst sd is typically below the second.
@@ -36,7 +36,7 @@ class Evidence(NamedTuple):
 
     x: Numbers
     weights: Numbers | None = None
-    worth: Numbers | None = None  # Their own ESS, or each coordinate's; by default Kish's.
+    n_eff: Numbers | None = None  # Their own ESS, or each coordinate's; by default Kish's.
     ess: Numbers | None = None  # This and the rest are of the whole run.
     r_hat: Numbers | None = None
     divergences: Numbers | int | None = None
@@ -49,8 +49,8 @@ class Evidence(NamedTuple):
 class Verdict(NamedTuple):
     """The figures of a `Check`, each fault's flag, and what a message needs to name its place."""
 
-    ok: Bool[Array, ""]
-    draws_ok: Bool[Array, ""]
+    ok: Flag
+    draws_ok: Flag
     mean_error: Scalar
     sd_error: Scalar
     energy: Scalar
@@ -103,19 +103,19 @@ class _MarginalErrors(NamedTuple):
     x: Points  # The points and some draws, in centred normal scores.
     y: Points
     law: margins.Moments
-    shift: PerCoordinate
-    stretch: PerCoordinate
-    shape: PerCoordinate
+    shift: Vector
+    stretch: Vector
+    shape: Vector
     shares: Float[Array, "2 d"]
-    plain_shift: PerCoordinate  # This and the rest are in sds of the draws as they are.
-    plain_skewness: PerCoordinate
-    tails: margins.Tails
+    plain_shift: Vector  # This and the rest are in sds of the draws as they are.
+    plain_skewness: Vector
+    tails: margins.ParetoTails
     ends: Float[Array, "2 d"]  # The greatest x and −x of the draws, and then of the points.
     extremes: Float[Array, "2 d"]
 
 
 def _marginal_errors(
-    x: Points, y: Points, worth: PerCoordinate, w: Weights, v: Weights, rows: tuple[Array, Array]
+    x: Points, y: Points, n_eff: Vector, w: Weights, v: Weights, rows: tuple[Array, Array]
 ) -> _MarginalErrors:
     """Compare each coordinate. rows are those for the CDFs, and those for joint measures."""
     n, origin = len(x), y[rows[0][0]]
@@ -132,9 +132,9 @@ def _marginal_errors(
         margins.central_moments(scores[:, n:], v),
     )
     # Where ties hold most of the mass, the draws may just have missed a rare value.
-    law = margins.standardised(theirs, jnp.maximum(0.9 - theirs[1], 0) / worth)
+    law = margins.standardised(theirs, jnp.maximum(0.9 - theirs[1], 0) / n_eff)
     count = jnp.clip(kish_size(w), 1, n)
-    shape = margins.worst_interval(scores[:, :n], w, scores[:, n:], v, count, worth)
+    shape = margins.worst_interval(scores[:, :n], w, scores[:, n:], v, count, n_eff)
     plain, low, high = margins.standardised(margins.central_moments(y, v)), y.min(1), y.max(1)
     sd, tails = jnp.where(constant, 1, plain.sd), margins.tails(table)
     inside = matmul(jnp.clip(x, low[:, None], high[:, None]), w)
@@ -156,7 +156,7 @@ def _marginal_errors(
 
 
 def _marginal_faults(
-    found: _MarginalErrors, n: int, rows: int, noise: PerCoordinate, *, lenient: bool
+    found: _MarginalErrors, n: int, rows: int, noise: Vector, *, lenient: bool
 ) -> dict[str, Float[Array, "2 d"]]:
     """For each kind of fault, its size over its limit in each coordinate, and a figure to show."""
     d, law = len(noise), found.law
@@ -206,8 +206,8 @@ def judge(x: Points, weights: Weights, evidence: Evidence, lenient: bool = False
     x, w, y, v = jax.lax.stop_gradient((x, weights / weights.sum(), y, v))
     (n, d), m, even = x.shape, len(y), evidence.weights is None
     kish = kish_size(v)
-    worth = kish if evidence.worth is None else jax.lax.stop_gradient(evidence.worth)
-    worth = jnp.broadcast_to(jnp.clip(worth, 1, kish), (d,))
+    n_eff = kish if evidence.n_eff is None else jax.lax.stop_gradient(evidence.n_eff)
+    n_eff = jnp.broadcast_to(jnp.clip(n_eff, 1, kish), (d,))
 
     def some(most: int) -> Array:
         return jnp.asarray(subsample(m, most)) if even else systematic(v, min(m, most))
@@ -216,11 +216,11 @@ def judge(x: Points, weights: Weights, evidence: Evidence, lenient: bool = False
     rows, u = (jnp.arange(m), v) if m <= most else (some(most), jnp.full(most, 1 / most, v.dtype))
     tabled = some(int(np.clip(TABLE_NUMBERS / d, TABLE, 8 * TABLE)))
     found = by_columns(
-        lambda x, y, worth: _marginal_errors(x, y, worth, w, v, (tabled, rows)), x, y, worth
+        lambda x, y, n_eff: _marginal_errors(x, y, n_eff, w, v, (tabled, rows)), x, y, n_eff
     )
-    coordinates = _marginal_faults(found, n, len(tabled), 1 / worth, lenient=lenient)
+    coordinates = _marginal_faults(found, n, len(tabled), 1 / n_eff, lenient=lenient)
 
-    noise = jnp.mean(1 / worth)
+    noise = jnp.mean(1 / n_eff)
     joint_noise = noise + (m > most) / most
     counts = jnp.stack([jnp.clip(kish_size(w), 1, n), 1 / joint_noise])
     z = _sds(joint.pairs_compared(d))
@@ -246,6 +246,6 @@ def judge(x: Points, weights: Weights, evidence: Evidence, lenient: bool = False
     figures = jnp.stack([mean_error, abs(found.stretch).max(), energy])
     mean_error, sd_error, energy = jnp.where(finite, figures, jnp.nan)
     ok, draws_ok = (~jnp.stack(list(each.values())).any() for each in (flags, of_draws))
-    run = jax.lax.stop_gradient(evidence._replace(x=None, weights=None, worth=kish))
+    run = jax.lax.stop_gradient(evidence._replace(x=None, weights=None, n_eff=kish))
     places = coordinates, found.shares, pair, correlations
     return Verdict(ok & finite, draws_ok, mean_error, sd_error, energy, run, flags, *places, n)

@@ -10,8 +10,8 @@ from jaxtyping import Array, PyTree
 
 from mdq._discrepancy.blocks import gram_block
 from mdq._discrepancy.problem import BAD_SCORE, Problem
-from mdq._discrepancy.spherical import SphereStein
-from mdq._discrepancy.zero_mean import Centred, Stein, ZeroMean
+from mdq._discrepancy.spherical import SphereK0
+from mdq._discrepancy.zero_mean import CentredK0, SteinK0, ZeroMean
 from mdq._inputs.checks import require, warn
 from mdq._inputs.compiling import compiled
 from mdq._inputs.frame import Frame
@@ -21,8 +21,7 @@ from mdq._pairwise.arrays import Numbers, Points, precision
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
 from mdq._targets.sphere import Sphere
-from mdq.kernels import Energy, Kernel, Whitened
-from mdq.kernels import Stein as SteinKernel
+from mdq.kernels import Energy, Kernel, Stein, Whitened
 from mdq.kernels._base import as_kernel, parts_of
 from mdq.kernels._cube import CubeKernel
 from mdq.kernels._radial import is_stationary
@@ -33,7 +32,7 @@ PROBED_ROWS = 64  # Enough to find the bulk of the data, or to catch an indefini
 FAR_FROM_ZERO = 16  # In interquartile ranges: further out, float32 loses four bits to the offset.
 CUBE_SLACK = 1e-6  # A point on a face may be rounded this far outside it.
 
-_constant, _gram = compiled(Centred.constant), compiled(gram_block)
+_constant, _gram = compiled(CentredK0.constant), compiled(gram_block)
 
 
 def _host_centre(problem: Problem, kernel: Kernel) -> Numbers:
@@ -62,15 +61,15 @@ def zero_mean(
     else:
         frame = Frame(_host_centre(problem, kernel), np.ones(()), d)
     if stein or problem.is_stein:
-        if any(isinstance(part, SteinKernel) for part in parts_of(kernel)):
+        if any(isinstance(part, Stein) for part in parts_of(kernel)):
             raise ValueError("kernel is already a Stein kernel; pass its base kernel")
         require_differentiable(kernel)
-        k0 = (SphereStein if isinstance(target, Sphere) else Stein)(kernel, target, frame, mesh)
+        k0 = (SphereK0 if isinstance(target, Sphere) else SteinK0)(kernel, target, frame, mesh)
     else:
         if not frame.is_identity and not is_made_of(target, Known):
             raise ValueError("a Whitened kernel needs a built-in target; rescale yours yourself")
         target = target if frame.is_identity else target.whiten(frame)
-        k0 = Centred(kernel, _inside_cube(kernel, target), frame, mesh)
+        k0 = CentredK0(kernel, _inside_cube(kernel, target), frame, mesh)
     _probe(k0, problem.x)
     return k0
 
@@ -78,7 +77,7 @@ def zero_mean(
 def ready(k0: ZeroMean) -> ZeroMean:
     """k0.ready() for a Build method, leaving its host arrays on the host."""
     warn_of_range(k0)
-    return dataclasses.replace(k0, total=_constant(k0)) if isinstance(k0, Centred) else k0
+    return dataclasses.replace(k0, total=_constant(k0)) if isinstance(k0, CentredK0) else k0
 
 
 def warn_of_range(k0: ZeroMean) -> None:
@@ -169,7 +168,7 @@ def explain_nan(
     if not _is_broken(value):
         return
     local, diagonal = map(np.asarray, _finite_parts(k0.on_one_device(), z, scores))
-    if not local.all() and isinstance(k0, Stein) and scores is None:
+    if not local.all() and isinstance(k0, SteinK0) and scores is None:
         raise ValueError(BAD_SCORE.format(name, local.argmin()))
     if not (good := local & diagonal).all():
         raise ValueError(

@@ -13,23 +13,23 @@ from scipy.special import ndtri
 from mdq._discrepancy.matched import (
     CENTRES,
     NORMAL_BUMPS,
+    Amplitudes,
     Coordinates,
-    Costs,
     GroupMoments,
-    Matched,
+    MatchedK0,
     bump,
 )
-from mdq._discrepancy.quantiles import LEVELS, Margins, Table
+from mdq._discrepancy.quantiles import LEVELS, Margins, QuantileTable
 from mdq._pairwise.arrays import Weights, matmul
 from mdq._pairwise.rows import systematic
 from mdq._pairwise.tiles import Side
-from mdq._sampling.whitening import FULL_DIMENSIONS, exact_frame
+from mdq._sampling.whitening import FULL_DIMENSIONS, normal_score_frame
 
 # Fitted to the eight families of benchmarks/families.py and the targets of benchmarks/hard.py.
-FOR_NORMAL = Costs((900.0, 30.0, 1.0), (0.1, 1.0), (10.0,), gaussian=True)
+FOR_NORMAL = Amplitudes((900.0, 30.0, 1.0), (0.1, 1.0), (10.0,), gaussian=True)
 # A few new points cannot fill the gaps among kept ones and keep the balance too. Balance wins.
-BESIDE_KEPT = Costs((15_000.0, 200.0, 1.0), (0.1, 10.0), (200.0,), gaussian=True)
-FOR_DRAWS = Costs((90.0, 15.0, 6.0, 3.0, 1.5), (0.1, 0.6), (25.0, 20.0, 5.0))
+BESIDE_KEPT = Amplitudes((15_000.0, 200.0, 1.0), (0.1, 10.0), (200.0,), gaussian=True)
+FOR_DRAWS = Amplitudes((90.0, 15.0, 6.0, 3.0, 1.5), (0.1, 0.6), (25.0, 20.0, 5.0))
 FLOOR = 40.0  # Over their number, about the draws' own D² from the target: no fit need go below it.
 # The radial terms see so many draws, and so many for each point, within so many pairs for a step.
 DRAWS, DRAWS_PER_POINT, PAIRS_PER_STEP = 2048, 20, 8e6
@@ -41,7 +41,7 @@ WIDE_DRAWS = 1024  # In many dimensions, nearly all pairs are equally far apart.
 TAIL_REACH = 5.0
 
 
-def cut_off(table: Table, margins: Margins, n: int) -> tuple[Table, Array]:
+def cut_off(table: QuantileTable, margins: Margins, n: int) -> tuple[QuantileTable, Array]:
     """A table of plain values with its tails cut off; and the least and most x that are left."""
     outer, inner = -ndtri(1 / max(n, 100)), -ndtri(10 / max(n, 100))
     levels = np.array([-outer, -inner, inner, outer])
@@ -57,7 +57,7 @@ def cut_off(table: Table, margins: Margins, n: int) -> tuple[Table, Array]:
 
 def centre_on(
     at: Coordinates, weights: Weights, groups: int, margins: Array, n: int, mesh: Mesh | None
-) -> tuple[Matched, Weights, Int[Array, " m"]]:
+) -> tuple[MatchedK0, Weights, Int[Array, " m"]]:
     """k₀ for weighted draws; the means that herding needs; and the rows that its radial terms see.
 
     margins holds equally likely normal scores of each coordinate, or NaN if they are normal.
@@ -70,13 +70,15 @@ def centre_on(
     if most < count:  # Some rows stand for all once they are given their mean and covariance.
         order = jnp.argsort(z[:, 0]) if d == 1 else rows  # On a line they can be exact quantiles.
         rows, shares = order[systematic(weights[order], most)], jnp.full(most, 1 / most)
-        z = exact_frame(at.scores[rows], shares).whiten(at.scores[rows])
+        z = normal_score_frame(at.scores[rows], shares).whiten(at.scores[rows])
     bumps = jax.lax.map(
         lambda centre: bump(margins, centre).mean(axis=0), jnp.array(CENTRES.tolist())
     )
     bumps = jnp.where(jnp.isnan(bumps), NORMAL_BUMPS[:, None], bumps)
     moments = [GroupMoments.of(x, weights, modes, groups) for x, modes in at.each()]
-    k0 = Matched(FOR_DRAWS.in_dimension(d), Side(z.T, shares), jnp.zeros(()), bumps, moments, mesh)
+    k0 = MatchedK0(
+        FOR_DRAWS.in_dimension(d), Side(z.T, shares), jnp.zeros(()), bumps, moments, mesh
+    )
     means = k0.means_at_draws()
     total = matmul(shares, means) + FLOOR / max(len(z), fewest)
     return eqx.tree_at(lambda k0: k0.total, k0, total), means, rows

@@ -172,7 +172,7 @@ def _over_sphere(kernel: Kernel, p: Operand, q: Sphere) -> Scalar:
     return end * matmul(weights, jax.vmap(at)(end * jnp.asarray(nodes))) / area
 
 
-def find(kernel: Kernel, p: object, q: object) -> Callable | None:
+def closed_form(kernel: Kernel, p: object, q: object) -> Callable | None:
     """The closed form for E k(X, Y) with X ~ p and Y ~ q, if there is one in this order."""
     if isinstance(q, Sphere):
         return _over_sphere if all(map(_turns_freely, parts_of(kernel))) else None

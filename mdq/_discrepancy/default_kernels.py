@@ -6,7 +6,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, PyTree
 
 from mdq._inputs.checks import as_floats, as_key, namespace, require_concrete
 from mdq._inputs.compiling import compiled_by_size, compiled_hastily
@@ -14,7 +14,7 @@ from mdq._inputs.control import when
 from mdq._inputs.frame import Frame
 from mdq._inputs.host import centred, to_host
 from mdq._inputs.sharding import gather
-from mdq._pairwise.arrays import Numbers, Points, Weights
+from mdq._pairwise.arrays import Flag, Numbers, Points, Weights
 from mdq._pairwise.rows import systematic
 from mdq._sampling.clusters import MOST_MODES, Pilot, frame_of_sample, representatives
 from mdq._sampling.pool import Sample
@@ -160,7 +160,7 @@ def for_mmd(target: PyTree, *, together: bool = False) -> Whitened:
 
 
 @compiled_by_size
-def _has_one_mode(pilot: Pilot) -> Bool[Array, ""]:
+def _has_one_mode(pilot: Pilot) -> Flag:
     """In a tail or a burn-in all scores point back to the bulk; in another mode, half do not."""
     z, s = pilot.frame.whiten(pilot.x), pilot.frame.whiten_scores(pilot.scores)
     squares = jnp.sum(z * z, axis=1)

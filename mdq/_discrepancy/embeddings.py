@@ -69,9 +69,9 @@ def is_registered(target: object) -> bool:
 
 def _expect(kernel: Kernel, p: PyTree, q: PyTree, form: str) -> Scalar:
     """E k(X, Y) for one term of a kernel. For the form "mean", p is a point."""
-    if closed := closed_forms.find(kernel, p, q):
+    if closed := closed_forms.closed_form(kernel, p, q):
         return closed(kernel, p, q)
-    if closed := closed_forms.find(kernel, q, p):
+    if closed := closed_forms.closed_form(kernel, q, p):
         return closed(kernel, q, p)
     key = getattr(kernel.function, "func", None) if isinstance(kernel, Function) else type(kernel)
     registered = _REGISTERED.get((key, type(q)), {}).get(form)

@@ -21,7 +21,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from mdq._discrepancy.blocks import PRODUCT_TILE
-from mdq._pairwise.arrays import Block, Columns, Numbers, Points, Scalar, Weights, matmul
+from mdq._pairwise.arrays import Block, Columns, Numbers, Points, Scalar, Vector, Weights, matmul
 from mdq._pairwise.devices import by_platform
 from mdq._pairwise.tiles import Side, Tiling, pair_sum, times_weights
 
@@ -31,8 +31,8 @@ STIFF = 20  # Past so many coordinates, correlated margins and moments would sta
 BUMP, CENTRES = 0.3, np.linspace(-3.6, 3.6, 25)
 
 
-class Costs(NamedTuple):
-    """The multipliers of the kernel's terms."""
+class Amplitudes(NamedTuple):
+    """The variances of the kernel's terms."""
 
     radial: tuple[Numbers | float, ...]  # From the widest down.
     margins: tuple[Numbers | float, Numbers | float]  # The narrow and the wide.
@@ -40,13 +40,13 @@ class Costs(NamedTuple):
     # Only a closed form needs true Gaussians. Rational quadratics near them take half the time.
     gaussian: bool = False
 
-    def in_dimension(self, d: int) -> "Costs":
+    def in_dimension(self, d: int) -> "Amplitudes":
         """With many coordinates, the terms for each must not drown the radial ones."""
         share = min(1, STIFF / d)
         margins = share * self.margins[0], share * self.margins[1]
         # On a line, points stand so close that only two narrower terms can space them.
         radial = (*self.radial, *(self.radial[-1:] * 2 if d == 1 and not self.gaussian else ()))
-        return Costs(radial, margins, tuple(share * c for c in self.moments), self.gaussian)
+        return Amplitudes(radial, margins, tuple(share * c for c in self.moments), self.gaussian)
 
 
 class Coordinates(NamedTuple):
@@ -117,44 +117,44 @@ def _between_bumps(narrow: Numbers | float, wide: Numbers | float) -> Numbers:
     return narrow * own + wide * smoothing * spacing**2 / (BUMP**2 * math.pi)
 
 
-def _profile(costs: Costs, t: Array) -> Array:
+def _profile(amplitudes: Amplitudes, t: Array) -> Array:
     rate = 0.5 / WIDEST**2
-    term = jnp.exp(-rate * t) if costs.gaussian else (1 + t * (rate / 8)) ** -8
-    value = costs.radial[0] * term
-    for cost in costs.radial[1:]:
+    term = jnp.exp(-rate * t) if amplitudes.gaussian else (1 + t * (rate / 8)) ** -8
+    value = amplitudes.radial[0] * term
+    for amplitude in amplitudes.radial[1:]:
         term = term**4
-        value += cost * term
+        value += amplitude * term
     return jnp.asarray(value)
 
 
-def _tangent(costs: Costs) -> tuple[Scalar, Scalar]:
+def _tangent(amplitudes: Amplitudes) -> tuple[Scalar, Scalar]:
     """The profile's value and slope at t = 2, the mean for two draws."""
-    return jax.jvp(lambda t: _profile(costs, t), (jnp.full((), 2.0),), (jnp.full((), 1.0),))
+    return jax.jvp(lambda t: _profile(amplitudes, t), (jnp.full((), 2.0),), (jnp.full((), 1.0),))
 
 
-def _block(costs: Costs, x: Columns, y: Columns) -> Block:
+def _block(amplitudes: Amplitudes, x: Columns, y: Columns) -> Block:
     """The profile less its tangent, which sees only the mean, and would cost float32 its digits."""
     left = jnp.vstack([-2 * x, jnp.sum(x * x, axis=0), jnp.ones(x.shape[1])]) / len(x)
     t = matmul(left.T, jnp.vstack([y, jnp.ones(y.shape[1]), jnp.sum(y * y, axis=0)]))
-    value, slope = _tangent(costs)
-    return _profile(costs, t) - (value - 2 * slope) - slope * t
+    value, slope = _tangent(amplitudes)
+    return _profile(amplitudes, t) - (value - 2 * slope) - slope * t
 
 
-def _under_normal(costs: Costs, squares: Array, variance: float, d: int) -> Array:
+def _under_normal(amplitudes: Amplitudes, squares: Array, variance: float, d: int) -> Array:
     """The mean of `_block` at |x − Y|², for Y ~ N(0, variance I) and |x|² given."""
-    value, slope = _tangent(costs)
-    total = sum(costs.radial) - value - slope * (squares / d + variance - 2)
-    for power, cost in enumerate(costs.radial):
+    value, slope = _tangent(amplitudes)
+    total = sum(amplitudes.radial) - value - slope * (squares / d + variance - 2)
+    for power, amplitude in enumerate(amplitudes.radial):
         width = d * (WIDEST / 2**power) ** 2
         exponent = squares / (width + variance) + d * math.log1p(variance / width)
-        total += cost * jnp.expm1(-exponent / 2)
+        total += amplitude * jnp.expm1(-exponent / 2)
     return jnp.asarray(total)
 
 
-class Matched(eqx.Module):
+class MatchedK0(eqx.Module):
     """k₀ for draws whose whitened scores have mean zero; or, with none, for a normal law."""
 
-    costs: Costs
+    amplitudes: Amplitudes
     draws: Side | None
     total: Scalar  # E k(Y, Y′) of the curved part, and the draws' own squared error.
     bumps: Float[Numbers, "centres d"]
@@ -162,11 +162,11 @@ class Matched(eqx.Module):
     mesh: Mesh | None = eqx.field(static=True)
 
     @classmethod
-    def of_normal(cls, costs: Costs, d: int, mesh: Mesh | None) -> "Matched":
+    def of_normal(cls, amplitudes: Amplitudes, d: int, mesh: Mesh | None) -> "MatchedK0":
         one = jnp.ones((1, d))
-        total = _under_normal(costs, jnp.zeros(()), 2.0, d)
+        total = _under_normal(amplitudes, jnp.zeros(()), 2.0, d)
         moments = [GroupMoments(0 * one, one, 2 * one, one[:, :1])]
-        return cls(costs, None, total, NORMAL_BUMPS[:, None] * one, moments, mesh)
+        return cls(amplitudes, None, total, NORMAL_BUMPS[:, None] * one, moments, mesh)
 
     @property
     def tiling(self) -> Tiling:
@@ -175,32 +175,36 @@ class Matched(eqx.Module):
     def means_at_draws(self) -> Weights:
         """The curved part's mean under the draws, at each of them."""
         assert self.draws is not None
-        return times_weights(eqx.Partial(_block, self.costs), self.draws, None, self.tiling)
+        return times_weights(eqx.Partial(_block, self.amplitudes), self.draws, None, self.tiling)
 
-    def centred(self, means: Weights, z: Float[Array, " d"]) -> Weights:
+    def centred(self, means: Weights, z: Vector) -> Weights:
         """The radial part of k₀ between a point and each draw, up to a constant."""
         assert self.draws is not None
         y = self.draws.features
-        linear = -2 * _tangent(self.costs)[1] * matmul(z, y) / len(z)
-        return _block(self.costs, z[:, None], y)[0] - means + linear
+        linear = -2 * _tangent(self.amplitudes)[1] * matmul(z, y) / len(z)
+        return _block(self.amplitudes, z[:, None], y)[0] - means + linear
 
     def centred_diagonal(self, means: Weights) -> Weights:
         """The radial part of k₀(y, y) for each draw, up to a constant."""
         assert self.draws is not None
-        return -2 * (means + _tangent(self.costs)[1] * jnp.mean(self.draws.features**2, axis=0))
+        return -2 * (
+            means + _tangent(self.amplitudes)[1] * jnp.mean(self.draws.features**2, axis=0)
+        )
 
     def squared(self, at: Coordinates, weights: Weights) -> Scalar:
         """D², for weights that sum to one."""
-        z, costs, d = at.z, self.costs, at.z.shape[1]
-        tile, rows = eqx.Partial(_block, costs), Side(z.T, weights)
+        z, amplitudes, d = at.z, self.amplitudes, at.z.shape[1]
+        tile, rows = eqx.Partial(_block, amplitudes), Side(z.T, weights)
         if self.draws is None:
-            across = matmul(weights, _under_normal(costs, jnp.sum(z * z, axis=1), 1.0, d))
+            across = matmul(weights, _under_normal(amplitudes, jnp.sum(z * z, axis=1), 1.0, d))
         else:
             across = pair_sum(tile, rows, self.draws, self.tiling)
         value = pair_sum(tile, rows, None, self.tiling) - 2 * across + self.total
-        value -= 2 * _tangent(costs)[1] * jnp.mean(matmul(weights, z) ** 2)
+        value -= 2 * _tangent(amplitudes)[1] * jnp.mean(matmul(weights, z) ** 2)
         errors = matmul(bump(at.scores.T[None], CENTRES[:, None, None]), weights) - self.bumps
-        value += jnp.sum(errors * matmul(_between_bumps(*costs.margins), errors))
-        for cost, moments, (x, groups) in zip(costs.moments, self.moments, at.each(), strict=False):
-            value += cost * moments.squared(x, weights, groups)
+        value += jnp.sum(errors * matmul(_between_bumps(*amplitudes.margins), errors))
+        for amplitude, moments, (x, groups) in zip(
+            amplitudes.moments, self.moments, at.each(), strict=False
+        ):
+            value += amplitude * moments.squared(x, weights, groups)
         return value

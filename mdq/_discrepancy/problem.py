@@ -23,7 +23,7 @@ from mdq._inputs.containers import (
 from mdq._inputs.host import to_host
 from mdq._inputs.names import Labels, labels_of, unlabelled
 from mdq._inputs.points import as_arrays, flatten
-from mdq._inputs.record import Record, Rows, equal_chains, repeat_counts
+from mdq._inputs.record import Record, RowNumbers, equal_chains, repeat_counts
 from mdq._inputs.sharding import gather
 from mdq._inputs.space import Space
 from mdq._pairwise.arrays import Numbers
@@ -58,7 +58,7 @@ class Problem(NamedTuple):
     labels: Labels = ()
 
     @property
-    def sequence(self) -> Rows:
+    def sequence(self) -> RowNumbers:
         """Every row once, chain by chain and in draw order."""
         return self.record.chains(len(self.x))[0]
 
@@ -80,7 +80,7 @@ class Problem(NamedTuple):
         return self.weights[self.order]
 
     @property
-    def _counts(self) -> Rows | None:
+    def _counts(self) -> RowNumbers | None:
         return (
             None if self.weights is None else repeat_counts(as_weights(self.weights, len(self.x)))
         )

@@ -19,14 +19,14 @@ QUANTILE_NOISE = 0.035  # That of a few thousand draws, in normal scores.
 RANKED = (4096, 32_768)  # The fewest and the most rows that weighted draws are resampled to.
 MASS = np.exp(-(INNER**2) / 2) / np.exp(-(INNER**2) / 2).sum()
 
-Table = Float[Array, "d levels"]  # A value of each coordinate at each of LEVELS.
+QuantileTable = Float[Array, "d levels"]  # A value of each coordinate at each of LEVELS.
 
 
 class Margins(NamedTuple):
     """What weighted draws show of each coordinate alone."""
 
     ordered: Float[Array, "d rows"]  # Equally weighted values, in increasing order.
-    knots: Table  # They increase strictly.
+    knots: QuantileTable  # They increase strictly.
     smooth: Bool[Array, " d"]  # Whether the knots lie on a line or a cubic.
 
 
@@ -68,14 +68,14 @@ def _count_below(table: Array, x: Points, side: str = "left") -> Array:
     return jax.vmap(lambda row, x: jnp.searchsorted(row, x, side), (0, 1), 1)(table, x)
 
 
-def to_scores(knots: Table, x: Points) -> Points:
+def to_scores(knots: QuantileTable, x: Points) -> Points:
     """Normal scores: piecewise linear in x, and linear past the ends."""
     cells = _count_below(knots[:, 1:-1], jax.lax.stop_gradient(x))
     slopes = np.diff(LEVELS)[None] / jnp.maximum(jnp.diff(knots), jnp.finfo(x.dtype).tiny ** 0.5)
     return jnp.array(LEVELS.tolist())[cells] + (x - _at(knots, cells)) * _at(slopes, cells)
 
 
-def from_scores(table: Table, scores: Points) -> Points:
+def from_scores(table: QuantileTable, scores: Points) -> Points:
     """A table's values at normal scores. For the knots, this inverts `to_scores`."""
     cells = jnp.floor((scores - INNER[0]) / (INNER[1] - INNER[0])).astype(jnp.int32) + 1
     cells = cells.clip(0, len(INNER))

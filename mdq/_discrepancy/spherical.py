@@ -4,17 +4,14 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from mdq._discrepancy.blocks import each_pair, slope_of
-from mdq._discrepancy.zero_mean import Features, Stein
-from mdq._pairwise.arrays import Block, Scalar, add_up
+from mdq._discrepancy.zero_mean import Features, SteinK0
+from mdq._pairwise.arrays import Block, Scalar, Vector, add_up
 from mdq._pairwise.geometry import separations
 from mdq.kernels import Kernel
 from mdq.kernels._base import terms_of
 from mdq.kernels._radial import RadialKernel
-
-Vector = Float[Array, " d"]
 
 
 def _pair(kernel: Kernel, x: Vector, s: Vector, y: Vector, r: Vector) -> Scalar:
@@ -49,7 +46,7 @@ def _radial(kernel: RadialKernel, a: Features, b: Features) -> Block:
     )
 
 
-class SphereStein(Stein):
+class SphereK0(SteinK0):
     """k₀ = (Pₓ∇ₓ + u(x))·(Pᵧ∇ᵧ + u(y)) k, with P = I − xxᵀ and u = P ∇log p − (d − 1) x."""
 
     def block(self, a: Features, b: Features) -> Block:

@@ -17,7 +17,17 @@ from mdq._discrepancy import embeddings
 from mdq._discrepancy.blocks import cost_of_pair, gram_block, stein_block, tiling
 from mdq._inputs.compiling import compiled
 from mdq._inputs.frame import Frame
-from mdq._pairwise.arrays import Block, Columns, Numbers, Points, Scalar, Weights, matmul, precision
+from mdq._pairwise.arrays import (
+    Block,
+    Columns,
+    Numbers,
+    Points,
+    Scalar,
+    Vector,
+    Weights,
+    matmul,
+    precision,
+)
 from mdq._pairwise.tiles import Side, Tiling, pair_sum, times_weights
 from mdq._targets.density import scores_of
 from mdq._targets.known import Empirical, components
@@ -109,10 +119,10 @@ def _on_diagonal(block: Callable, a: PyTree) -> Array:
     return jax.vmap(one, -1)(a)
 
 
-class Stein(ZeroMean):
+class SteinK0(ZeroMean):
     """k₀ by Stein's operator. The target is in its own coordinates, or None if scores are given."""
 
-    def log_p(self, z: Float[Array, " d"]) -> Scalar:
+    def log_p(self, z: Vector) -> Scalar:
         return self.target.log_p(self.frame.restore(z))
 
     def local(self, z: Points) -> Array:
@@ -128,7 +138,7 @@ class Stein(ZeroMean):
         return abs(self.diagonal(a))
 
 
-class Centred(ZeroMean):
+class CentredK0(ZeroMean):
     """k₀ = k − μ(x) − μ(y) + c. The target is in the frame's coordinates."""
 
     total: Scalar | None = None
@@ -181,7 +191,7 @@ def root(squared: Array) -> Array:
 def _in_range(k0: ZeroMean, z: Points) -> tuple[ZeroMean, Scalar | None]:
     """k₀ over a unit that keeps a long product from under- or overflowing, and the unit's log."""
     kernel, d = k0.kernel, z.shape[1]
-    if d <= LONG_PRODUCT or not isinstance(k0, Centred) or not isinstance(kernel, CubeKernel):
+    if d <= LONG_PRODUCT or not isinstance(k0, CentredK0) or not isinstance(kernel, CubeKernel):
         return k0, None
     own = jnp.log(jax.vmap(jax.vmap(lambda x: kernel(x, x)))(jax.lax.stop_gradient(z))).sum(axis=1)
     log_unit = jnp.maximum(own.max(), d * jnp.log(kernel.coefficients.mean))
@@ -195,12 +205,12 @@ def _discrepancy(
     """D or D². It is NaN if out of range, or further below zero than rounding can take D²."""
     chex.assert_shape(z, (len(weights), len(k0.frame.origin)))
     k0, log_unit = _in_range(k0, z)
-    if is_trusted(k0.kernel) and (isinstance(k0, Stein) or isinstance(k0.target, Empirical)):
+    if is_trusted(k0.kernel) and (isinstance(k0, SteinK0) or isinstance(k0.target, Empirical)):
         value = k0.squared(z, weights, scores)
         wrong = ~jnp.isfinite(value)
     else:
         k0 = k0.ready()  # For centring, μ is not worth a second pass here.
-        features = k0.features(z, jnp.zeros(len(z)) if isinstance(k0, Centred) else scores)
+        features = k0.features(z, jnp.zeros(len(z)) if isinstance(k0, CentredK0) else scores)
         value = k0.squared(z, weights, features.local.T)
         size = matmul(abs(weights), k0.magnitudes(features)) * abs(weights).sum()
         negative = (value < -(float(precision().eps) ** 0.5) * size) & (size > 0)
@@ -213,7 +223,7 @@ def _discrepancy(
     return value * jnp.where(wrong, jnp.nan, 1)
 
 
-_local = compiled(Stein.local)
+_local = compiled(SteinK0.local)
 _measure = compiled(_discrepancy)
 
 
@@ -222,10 +232,10 @@ def discrepancy(
 ) -> Scalar:
     """D or D². The scores are a program of their own, so that all targets share the rest."""
     n, d = z.shape
-    if type(k0) is Stein:
+    if type(k0) is SteinK0:
         scores = _local(k0, z) if scores is None else scores
         k0 = dataclasses.replace(k0, target=None)
     n += sum(len(part.points) for _, part in components(k0.target) if isinstance(part, Empirical))
-    work = n * n / 2 * cost_of_pair(k0.kernel, d) * (3 if isinstance(k0, Stein) else 1)
+    work = n * n / 2 * cost_of_pair(k0.kernel, d) * (3 if isinstance(k0, SteinK0) else 1)
     effort = "none" if work <= SMALL_SUM and k0.mesh is None else "full"
     return _measure(k0, z, weights, scores, squared, effort=effort)

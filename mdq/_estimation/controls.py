@@ -12,13 +12,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from mdq._discrepancy.blocks import stein_block
-from mdq._pairwise.arrays import Block, Points, Scalar, Weights, matmul
+from mdq._pairwise.arrays import Block, Index, Points, Scalar, Values, Weights, matmul
 from mdq.kernels import Kernel
-
-Values = Float[Array, "n m"]
 
 FOLDS = 10  # A long chain is held out a tenth at a time, which costs a fit little.
 PIECE = 2048  # The rows whose controls are made at once.
@@ -29,7 +27,7 @@ class Regression(NamedTuple):
 
     weights: Weights
     residuals: Values
-    freedom: Int[Array, ""]  # Rows beyond those that the polynomial uses up.
+    freedom: Index  # Rows beyond those that the polynomial uses up.
     slopes: Float[Array, "p m"]  # The fit's coefficients: of the polynomial controls,
     loads: Values  # and of k₀(·, xᵢ).
 
@@ -74,7 +72,7 @@ class Projection(NamedTuple):
     solve: Float[Array, "p p"]  # From coordinates in the span to the coefficients.
 
     @property
-    def freedom(self) -> Int[Array, ""]:
+    def freedom(self) -> Index:
         return jnp.sum(self.root > 0) - jnp.sum(self.span.any(axis=0))
 
     def rest(self, a: Float[Array, "n k"]) -> Float[Array, "n k"]:

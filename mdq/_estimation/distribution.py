@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from mdq._estimation.surrogate import Inputs, Kriging, as_inputs, tune
-from mdq._pairwise.arrays import Points, Scalar, Weights, matmul, precision
+from mdq._pairwise.arrays import Flag, Points, Scalar, Weights, matmul, precision
 from mdq._pairwise.rows import first_copy, kish_size, subsample, systematic
 from mdq._sampling.diagnostics import sort
 
@@ -46,7 +46,7 @@ def as_runs(x: Points, weights: Weights, draws: Points, shares: Weights, ess: Sc
 class Output(NamedTuple):
     """What is kept of one output, in standard units. A pair is a value and its error."""
 
-    by_surrogate: Bool[Array, ""]
+    by_surrogate: Flag
     held_out_error: Scalar
     mean: Float[Array, " 2"]
     sd: Float[Array, " 2"]
@@ -246,7 +246,7 @@ def _plain_quantiles(values: Weights, weights: Weights, z: Array) -> tuple[Array
     return inside, inside + below * (low - values[0]) + above * (values[-1] - high)
 
 
-def quantile(output: Output, q: Float[Array, " k"]) -> Float[Array, "2 k"]:
+def output_quantile(output: Output, q: Float[Array, " k"]) -> Float[Array, "2 k"]:
     """Quantiles and their errors. A plain one's is from Woodruff's (1952) interval."""
     z = ndtri(q)
     step = 2 * _level_error(z, kish_size(output.weights))

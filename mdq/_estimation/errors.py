@@ -5,8 +5,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import stdtrit
 
-from mdq._estimation.controls import Regression, Values
-from mdq._pairwise.arrays import Scalar, Weights, matmul
+from mdq._estimation.controls import Regression
+from mdq._pairwise.arrays import Scalar, Values, Weights, matmul
 from mdq._pairwise.rows import quantile
 from mdq._sampling.diagnostics import SHORTEST, effective_size
 

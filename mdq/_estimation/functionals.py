@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from mdq._estimation import controls, errors
-from mdq._estimation.controls import Regression, Values
+from mdq._estimation.controls import Regression
 from mdq._estimation.errors import PerIntegrand
 from mdq._inputs.frame import Frame
-from mdq._pairwise.arrays import Points, Scalar, Weights, matmul
+from mdq._pairwise.arrays import Flag, Points, Scalar, Values, Weights, matmul
 from mdq._pairwise.rows import first_copy, quantile, subsample
 from mdq._sampling.diagnostics import is_sorted
 from mdq._sampling.whitening import sample_frame
@@ -56,7 +56,7 @@ class DistinctRows(NamedTuple):
     own: Weights  # The weights that the rows came with.
 
 
-class Plan(NamedTuple):
+class RegressionPlan(NamedTuple):
     """What is static about the fits."""
 
     sizes: tuple[int, ...]  # The number of controls at each order, from 0 up.
@@ -70,7 +70,7 @@ class Answer(NamedTuple):
     error: PerIntegrand
     memory: Scalar  # The longest autocorrelation time of a coordinate.
     no_mean: Bool[Array, " m"]  # Whether the values' tail is surely too heavy to have one.
-    finite: Bool[Array, ""]  # Whether a given kernel's fit is.
+    finite: Flag  # Whether a given kernel's fit is.
 
 
 class Slopes(NamedTuple):
@@ -104,15 +104,15 @@ def _sizes(d: int, order: int, most: float) -> tuple[int, ...]:
     return tuple(size for size in sizes if size <= max(most, 0))
 
 
-def plan_for(n: int, d: int, order: int) -> Plan:
+def plan_for(n: int, d: int, order: int) -> RegressionPlan:
     """For n distinct rows. Their number is rounded up, so that like samples share a program."""
     if n > KERNEL_ROWS:
         most = min(MOST_TERMS, 0.8 * n, max(d, (MOST_OPERATIONS / n) ** 0.5))
-        return Plan(_sizes(d, order, most), None, 0, n + -n % 2 ** (n.bit_length() - 4))
+        return RegressionPlan(_sizes(d, order, most), None, 0, n + -n % 2 ** (n.bit_length() - 4))
     sizes, widest = _sizes(d, order, n - 2), 2 ** max((n // controls.FOLDS).bit_length() - 1, 0)
     # A polynomial that uses up most of the rows leaves a kernel nothing to fit.
     partner = max(size for size in sizes if size <= n / 2) if n - 2 > d else None
-    return Plan(sizes, partner, widest, n + -n % max(widest, 4))
+    return RegressionPlan(sizes, partner, widest, n + -n % max(widest, 4))
 
 
 class _Tried(NamedTuple):
@@ -144,9 +144,9 @@ def _choose(
 
 def control_functionals(
     sample: DistinctRows,
-    plan: Plan,
+    plan: RegressionPlan,
     given: tuple[Kernel, Frame] | None,
-    broken: Bool[Array, ""],
+    broken: Flag,
     bias: Scalar,
     placed: bool,
     slopes: bool,

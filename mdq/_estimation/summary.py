@@ -38,7 +38,7 @@ class Estimate(NamedTuple):
 
 @compiled_hastily
 def _quantiles(outputs: Output, q: Numbers) -> Numbers:
-    return jax.lax.map(lambda output: distribution.quantile(output, jnp.asarray(q)), outputs)
+    return jax.lax.map(lambda output: distribution.output_quantile(output, jnp.asarray(q)), outputs)
 
 
 @compiled_hastily

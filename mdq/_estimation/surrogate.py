@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 from scipy.special import ndtr
 
-from mdq._pairwise.arrays import Block, Points, Scalar, Weights, matmul, precision
+from mdq._pairwise.arrays import Block, Mask, Points, Scalar, Vector, Weights, matmul, precision
 from mdq._pairwise.rows import subsample, systematic
 from mdq._sampling.diagnostics import sort
 from mdq._sampling.whitening import squared_distances
@@ -68,8 +68,8 @@ def as_inputs(x: Points, draws: Points, weights: Weights) -> tuple[Inputs, Input
 class Covariance(NamedTuple):
     """Gaussian and Matérn 5/2 on blends of inputs and their warps; main effects, trend, noise."""
 
-    log_rates: Float[Array, " d"]  # Of the inverse lengthscales.
-    blend: Float[Array, " d"]  # The logit of the plain input's share.
+    log_rates: Vector  # Of the inverse lengthscales.
+    blend: Vector  # The logit of the plain input's share.
     log_noise: Scalar
     log_trend: Scalar
     roughness: Scalar  # The logit of the Matérn kernel's share.
@@ -96,7 +96,7 @@ class Covariance(NamedTuple):
         rounding = max(1e-11, 2 * len(x.plain) * float(precision().eps))
         return jnp.exp(self.log_noise) + rounding * self.diagonal(x)
 
-    def factor(self, x: Inputs, used: Bool[Array, " n"]) -> Block:
+    def factor(self, x: Inputs, used: Mask) -> Block:
         """The Cholesky factor of the runs' covariance, with the identity in the unused rows."""
         gram = jnp.where(used[:, None] & used[None], self(x, x), 0)
         return jnp.linalg.cholesky(gram + jnp.diag(jnp.where(used, self.noise(x), 1)))
@@ -106,7 +106,7 @@ HIGHEST = (2.5, 12.0, 5.0, 8.0, 12.0, 8.0, 2.5)  # Of a Covariance's fields, aga
 PACES = (1.0, 1.0, 3.0, 2.0, 2.0, 3.0, 0.5)  # Variances have further to go than lengths.
 
 
-def tune(x: Inputs, y: Weights, used: Bool[Array, " n"]) -> Covariance:
+def tune(x: Inputs, y: Weights, used: Mask) -> Covariance:
     """The most probable kernel, with the mean and the variance profiled out."""
     rows, d = subsample(len(y), TUNING_ROWS), x.plain.shape[1]
     x, y, used = x.take(rows), y[rows], used[rows]
@@ -153,7 +153,7 @@ class Kriging(NamedTuple):
     mean_variance: Scalar
 
     @classmethod
-    def of(cls, kernel: Covariance, x: Inputs, used: Bool[Array, " n"]) -> "Kriging":
+    def of(cls, kernel: Covariance, x: Inputs, used: Mask) -> "Kriging":
         inverse = jax.scipy.linalg.cho_solve((kernel.factor(x, used), True), jnp.diag(1.0 * used))
         sums = inverse.sum(axis=1)
         return cls(inverse - jnp.outer(sums, sums) / sums.sum(), sums / sums.sum(), 1 / sums.sum())

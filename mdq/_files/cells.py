@@ -21,7 +21,7 @@ def to_numpy(array: pa.Array) -> np.ndarray:
     return np.from_dlpack(array) if len(array) else np.empty(0, array.type.to_pandas_dtype())
 
 
-def take(strings: Strings, places: np.ndarray) -> Strings:
+def strings_at(strings: Strings, places: np.ndarray) -> Strings:
     """The strings at these places."""
     places = np.ascontiguousarray(places, np.int64).ravel()
     return strings.take(
@@ -58,10 +58,10 @@ def columns(cells: Strings, width: int, wanted: list[int]) -> Strings:
     """Some columns of whole rows of cells, still row by row."""
     if wanted == list(range(width)):
         return cells
-    return take(cells, np.add.outer(np.arange(0, len(cells), width), wanted))
+    return strings_at(cells, np.add.outer(np.arange(0, len(cells), width), wanted))
 
 
-def split(lines: Strings, delimiter: str, width: int, plain: bool) -> Strings | None:
+def split_regular(lines: Strings, delimiter: str, width: int, plain: bool) -> Strings | None:
     """The cells of lines that are each a whole row, without padding or quotes; else None."""
     if delimiter == " ":
         rows = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(lines))

@@ -129,7 +129,7 @@ class TextTable(Table):
     def _store(self, blocks: Iterable[Lines]) -> None:
         width, chunks, lines, count = len(self.names), [], [np.empty(0, int)], 0
         for block in filter(lambda block: len(block.numbers), blocks):
-            chunk = cells.split(block.text, self._delimiter, width, block.plain)
+            chunk = cells.split_regular(block.text, self._delimiter, width, block.plain)
             numbers = block.numbers
             if chunk is None:
                 chunk, numbers = self._split_irregular(block, count)

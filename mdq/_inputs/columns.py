@@ -13,7 +13,7 @@ from mdq._inputs.names import Labels, labels_of, listed
 from mdq._inputs.points import Layout
 
 
-class Columns(NamedTuple):
+class ChosenColumns(NamedTuple):
     """A choice of flat columns. Of a flat array it is an array, and of anything else a dict.
 
     Attributes:
@@ -37,7 +37,7 @@ class Columns(NamedTuple):
         }
 
 
-def find(
+def find_columns(
     wanted: Any, names: Sequence[str], argument: str, most: int, aliases: Sequence[str] = ()
 ) -> dict[str | int, list[int]]:
     """The coordinates that each of a user's names or numbers stands for, at most so many in all.
@@ -67,13 +67,13 @@ def find(
     return dict(zip(wanted, groups, strict=True))
 
 
-def choose(columns: Any, rows: PyTree, known: Labels = ()) -> Columns:
+def choose_columns(columns: Any, rows: PyTree, known: Labels = ()) -> ChosenColumns:
     """The columns that the user asked for, of points that are like these rows."""
     labels = labels_of(rows, known)
-    groups = find(columns, [label.name for label in labels], "columns", len(labels))
+    groups = find_columns(columns, [label.name for label in labels], "columns", len(labels))
     indices = [j for group in groups.values() for j in group]
     if Layout(rows, 1).is_flat:
-        return Columns(indices, None, tuple(labels[j] for j in indices))
+        return ChosenColumns(indices, None, tuple(labels[j] for j in indices))
     entries = {}
     for one, group in groups.items():
         leaf = rows.get(one) if isinstance(rows, Mapping) else None
@@ -81,4 +81,4 @@ def choose(columns: Any, rows: PyTree, known: Labels = ()) -> Columns:
             entries[one] = group, leaf.shape[1:]
         else:
             entries |= {labels[j].name: ([j], ()) for j in group}
-    return Columns(indices, entries, ())
+    return ChosenColumns(indices, entries, ())

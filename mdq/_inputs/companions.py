@@ -58,7 +58,7 @@ def read_values(values: Any, points: Record, n: int) -> PyTree:
         values = np.column_stack(values or list(labels.values()))
     elif (
         xr.draws_of(values) is not None
-        or xr.posterior_of(values, "values") is not None
+        or xr.posterior_variables(values, "values") is not None
         or is_list_of_chains(values, True)
     ):
         given = read_points(values, "values", chains=type(values) in (list, tuple))

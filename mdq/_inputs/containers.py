@@ -158,7 +158,7 @@ def _named(points: Any, name: str, axes: int) -> Given | None:
         flags = points.get_extra_fields().get("diverging")
         flags = None if flags is None else as_floats(flags, "diverging") > 0
         return given._replace(record=given.record._replace(diverging=flags), whole_run=True)
-    if (variables := xr.posterior_of(points, name)) is not None:
+    if (variables := xr.posterior_variables(points, name)) is not None:
         return Given(*xr.read_variables(variables, name, xr.statistics_of(points)), whole_run=True)
     if xr.is_xarray(points, "DataArray") and (xr.draw_axes(points) or 0 < points.ndim <= axes + 1):
         found = xr.draw_axes(points) or list(points.dims[:axes])

@@ -26,14 +26,14 @@ SHARED_CHUNK = 50  # In steps, for processes that share a mesh and so cannot tim
 
 
 @contextmanager
-def ahead_of_time(rehearse: Callable[[], object]) -> Iterator[None]:
+def ahead_of_time(calls: Callable[[], object]) -> Iterator[None]:
     """Call later stages on stand-in values, on another thread, so that they compile meanwhile."""
     x64 = jax.enable_x64.value
 
     def work() -> None:
         # Whatever fails here fails again in its own turn, where it is reported.
         with jax.enable_x64(x64), suppress(Exception):
-            rehearse()
+            calls()
 
     thread = threading.Thread(target=work, name="mdq-compile")
     thread.start()

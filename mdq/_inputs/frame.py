@@ -9,14 +9,14 @@ import numpy as np
 from mdq._inputs.checks import namespace
 from mdq._pairwise.arrays import Numbers, matmul
 
-Rows = TypeVar("Rows", np.ndarray, jax.Array, Numbers)  # Shape (n, d) or (d,).
+RowsOrRow = TypeVar("RowsOrRow", np.ndarray, jax.Array, Numbers)  # Shape (n, d) or (d,).
 
 
 def _like(vector: Numbers, rows: Numbers) -> Numbers:
     return vector[None] if rows.ndim == 2 else vector
 
 
-def _apply(factor: Numbers, rows: Rows) -> Rows:
+def _apply(factor: Numbers, rows: RowsOrRow) -> RowsOrRow:
     return matmul(rows, factor.T) if factor.ndim == 2 else rows * _like(factor, rows)  # pyright: ignore
 
 
@@ -42,15 +42,15 @@ class Frame(eqx.Module):
             self.inverse = 1 / self.factor
         self.is_identity = bool(xp is np and not np.any(origin) and np.all(factor == 1))
 
-    def whiten(self, x: Rows) -> Rows:
+    def whiten(self, x: RowsOrRow) -> RowsOrRow:
         """From rows of x to rows of z."""
         return x if self.is_identity else _apply(self.inverse, x - _like(self.origin, x))  # pyright: ignore
 
-    def restore(self, z: Rows) -> Rows:
+    def restore(self, z: RowsOrRow) -> RowsOrRow:
         """From rows of z to rows of x."""
         return z if self.is_identity else _apply(self.factor, z) + _like(self.origin, z)  # pyright: ignore
 
-    def whiten_scores(self, scores: Rows) -> Rows:
+    def whiten_scores(self, scores: RowsOrRow) -> RowsOrRow:
         """From gradients in x to gradients in z."""
         return scores if self.is_identity else _apply(self.factor.T, scores)
 

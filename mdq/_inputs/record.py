@@ -9,7 +9,7 @@ from jaxtyping import Int
 from mdq._inputs.checks import is_traced, warn
 from mdq._pairwise.arrays import Numbers
 
-Rows: TypeAlias = Int[np.ndarray, " n"]
+RowNumbers: TypeAlias = Int[np.ndarray, " n"]
 RowLabels: TypeAlias = Mapping[str, np.ndarray]
 
 # The labels that say which chain a row is in; and those that number a chain's rows, best first.
@@ -46,7 +46,7 @@ class Record(NamedTuple):
             return None
         return self.diverging.sum() if is_traced(self.diverging) else int(self.diverging.sum())
 
-    def chains(self, n: int) -> tuple[Rows, Int[np.ndarray, " chains"]]:
+    def chains(self, n: int) -> tuple[RowNumbers, Int[np.ndarray, " chains"]]:
         """The n rows, chain by chain and in draw order; and the length of each chain."""
         lengths = np.array(self.lengths or (n,))
         if not self.labels:
@@ -62,13 +62,13 @@ class Record(NamedTuple):
         number = _rank([*chain, *again])
         return np.lexsort([*draw[::-1], number]), np.bincount(number)
 
-    def sorted(self, n: int) -> tuple[Rows, "Record"]:
+    def sorted(self, n: int) -> tuple[RowNumbers, "Record"]:
         """The rows in draw order, and their record once they are so."""
         rows, lengths = self.chains(n)
         columns = (a if a is None else a[rows] for a in (self.weights, self.diverging, self.scores))
         return rows, Record(tuple(lengths.tolist()), {}, *columns)
 
-    def rows_in(self, other: "Record", name: str) -> Rows | slice:
+    def rows_in(self, other: "Record", name: str) -> RowNumbers | slice:
         """For each of these rows, the one in another source that goes with it."""
         if not (shared := [key for key in self.labels if key in other.labels]):
             if _is_shuffled(other.index, self.index):
@@ -132,7 +132,7 @@ def repeat_counts(weights: Numbers | None) -> Int[np.ndarray, " n"] | None:
 
 
 def equal_chains(
-    rows: Rows, lengths: Int[np.ndarray, " chains"], counts: Rows | None = None
+    rows: RowNumbers, lengths: Int[np.ndarray, " chains"], counts: RowNumbers | None = None
 ) -> Int[np.ndarray, "chains steps"]:
     """Chains of any lengths as chains of one length, with each row repeated by its count.
 
@@ -168,7 +168,7 @@ def repeats(labels: RowLabels) -> int:
     return int(np.bincount(_rank(list(labels.values()))).max())
 
 
-def _rank(labels: Sequence[np.ndarray]) -> Rows:
+def _rank(labels: Sequence[np.ndarray]) -> RowNumbers:
     """Each row's rank, from 0 with no gaps, by the first label, then the second, and so on."""
     rank = np.zeros(len(labels[0]), int)
     for label in labels:
@@ -177,13 +177,13 @@ def _rank(labels: Sequence[np.ndarray]) -> Rows:
     return rank
 
 
-def _occurrence(rank: Rows) -> Rows:
+def _occurrence(rank: RowNumbers) -> RowNumbers:
     """For each row, how many earlier ones have its rank."""
     order, counts = np.argsort(rank, kind="stable"), np.bincount(rank)
     return (np.arange(len(rank)) - np.repeat(np.cumsum(counts) - counts, counts))[np.argsort(order)]
 
 
-def _paired(mine: list[np.ndarray], theirs: list[np.ndarray], name: str) -> Rows:
+def _paired(mine: list[np.ndarray], theirs: list[np.ndarray], name: str) -> RowNumbers:
     """For each of my rows, theirs of the same labels; or else theirs of the same rank."""
     n = len(mine[0])
     both = _rank([np.concatenate(pair) for pair in zip(mine, theirs, strict=True)])

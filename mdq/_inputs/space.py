@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import PyTree
 
 from mdq._inputs.checks import as_floats, is_traced, namespace, require, unless
 from mdq._inputs.compiling import compiled
@@ -16,7 +16,7 @@ from mdq._inputs.names import Labels, has_names, is_labelled, labels_of, match
 from mdq._inputs.points import Layout, as_position, flatten
 from mdq._inputs.sequential import can_batch
 from mdq._inputs.tables import align_series
-from mdq._pairwise.arrays import Numbers, Points, Scalar, precision
+from mdq._pairwise.arrays import Numbers, Points, Scalar, Vector, precision
 from mdq._pairwise.batches import map_rows
 from mdq._stored import Stored
 
@@ -49,7 +49,7 @@ class Bounds(eqx.Module, Stored):
         z = xp.log(xp.where(below, x - low, 1)) - xp.log(xp.where(above, high - x, 1))
         return xp.where(below | above, z, x)
 
-    def constrain(self, z: Float[Array, " d"]) -> tuple[Float[Array, " d"], Scalar]:
+    def constrain(self, z: Vector) -> tuple[Vector, Scalar]:
         """The point, and the log of the Jacobian's determinant."""
         below, above, low, high = self._ends(z.shape, jnp)
         both, width = below & above, jnp.where(below & above, high - low, 1)
@@ -88,7 +88,7 @@ def _each(f: Callable, rows: Points, layout: Layout | None = None) -> PyTree:
     return apply(lambda row: one(row), rows)
 
 
-def _one(f: Callable, layout: Layout | None, row: Float[Array, " d"]) -> PyTree:
+def _one(f: Callable, layout: Layout | None, row: Vector) -> PyTree:
     return f(row if layout is None else layout.unflatten(row))
 
 
@@ -223,5 +223,5 @@ class Space(eqx.Module, Stored):
             return self.layout.unflatten(z)
         return _each(self.constrain or self._bounded, z)
 
-    def _bounded(self, z: Float[Array, " d"]) -> PyTree:
+    def _bounded(self, z: Vector) -> PyTree:
         return self.layout.unflatten(self.bounds.constrain(z)[0] if self.bounds else z)

@@ -19,7 +19,7 @@ def is_xarray(value: object, *kinds: str) -> bool:
     )
 
 
-def posterior_of(value: Any, name: str) -> Mapping[str, Any] | None:
+def posterior_variables(value: Any, name: str) -> Mapping[str, Any] | None:
     """The variables of an ArviZ object, a dataset or a dict of draws in xarray; else None."""
     if is_xarray(value, "InferenceData", "DataTree", "Dataset"):
         variables = getattr(draws_of(value), "data_vars", None)

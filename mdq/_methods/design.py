@@ -13,7 +13,7 @@ from mdq._methods.arguments import PointsLike, Selection, Target
 from mdq._methods.measure import mmd
 from mdq._methods.result import PointSet
 from mdq._pairwise.arrays import Numbers
-from mdq._sampling.qmc import from_cube, sobol
+from mdq._sampling.qmc import from_cube, sobol_rows
 from mdq._targets.known import Empirical
 from mdq._targets.laws import Law, special
 from mdq._targets.marginals import Marginals, as_marginals
@@ -92,7 +92,7 @@ def design(
     points, tables = laws.decode(x), laws.tabulated()
 
     fixed = detach(tables)
-    u = sobol(CHECKING_ROWS, d)
+    u = sobol_rows(CHECKING_ROWS, d)
     draws = fixed.quantiles(from_cube(fixed.copula(), u))
     check, faults, _ = assess(
         detach(x), detach(weights), Evidence(draws, np.ones(len(u))), laws.varying_names

@@ -30,7 +30,7 @@ def keep_values(error: BaseException, values: Any) -> None:
     error.add_note("The finished values are in this exception's .values, with NaN for the rest.")
 
 
-def as_numbers(value: Any) -> PyTree:
+def _as_float_tree(value: Any) -> PyTree:
     """A copy of what one run returned, as a pytree of float arrays; None if it is not one."""
 
     def is_leaf(node: Any) -> bool:
@@ -50,13 +50,13 @@ def as_numbers(value: Any) -> PyTree:
         return None
 
 
-def stack(outcomes: Outcomes, source: Sequence[int]) -> tuple[PyTree, dict[int, str]]:
+def stack_outcomes(outcomes: Outcomes, source: Sequence[int]) -> tuple[PyTree, dict[int, str]]:
     """For each row, the value of its source or NaN; and the cause of each failure, by row."""
     causes, numbers = {}, {}
     for row, outcome in sorted(outcomes.items()):
         if isinstance(outcome, BaseException):
             causes[row] = f"raised {type(outcome).__name__}: {outcome}"
-        elif (value := as_numbers(outcome)) is None or outcome is None:
+        elif (value := _as_float_tree(outcome)) is None or outcome is None:
             causes[row] = f"returned {reprlib.repr(outcome)}, which is not made of real numbers"
         else:
             numbers[row] = (
@@ -90,7 +90,7 @@ def _run_here(f: Callable, points: dict[int, PyTree], outcomes: Outcomes, tick: 
 
 def _copied(value: Any) -> Any:
     """f may return one buffer again and again."""
-    return value if (numbers := as_numbers(value)) is None or value is None else numbers
+    return value if (numbers := _as_float_tree(value)) is None or value is None else numbers
 
 
 def _run_in(
@@ -160,7 +160,7 @@ def evaluate(f: Callable, points: PyTree, source: np.ndarray, executor: Executor
         except KeyboardInterrupt:
             stopped = True
 
-    values, causes = stack(outcomes, source.tolist())
+    values, causes = stack_outcomes(outcomes, source.tolist())
     faults = []
     if causes:
         failed, (row, cause) = np.flatnonzero(np.isin(source, list(causes))), min(causes.items())

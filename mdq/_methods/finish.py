@@ -10,10 +10,10 @@ from jaxtyping import PyTree
 from mdq._checking.modes import warn_of_modes
 from mdq._discrepancy.assembly import explain_nan
 from mdq._discrepancy.problem import Problem
-from mdq._discrepancy.zero_mean import Stein, discrepancy
+from mdq._discrepancy.zero_mean import SteinK0, discrepancy
 from mdq._inputs.checks import is_traced, namespace
 from mdq._inputs.points import Layout
-from mdq._methods.placement import Box, Placement, box_of, range_of
+from mdq._methods.placement import Placement, ReflectingBox, box_of, range_of
 from mdq._methods.posterior import decode
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._pairwise.arrays import Numbers, precision
@@ -22,7 +22,7 @@ from mdq._solvers.fitting import Fit
 ROUNDING_SHARE = 1e-3  # Of their range: the most that rounding to float32 may move the points.
 
 
-def _cast(x: np.ndarray, box: Box | None) -> np.ndarray:
+def _cast(x: np.ndarray, box: ReflectingBox | None) -> np.ndarray:
     """In JAX's precision; unless float32 cannot hold points so far from zero."""
     cast, spread = x.astype(precision().dtype), np.ptp(x, axis=0)
     allowed = ROUNDING_SHARE * np.where(spread > 0, spread, np.inf)
@@ -78,7 +78,7 @@ def finish(
         z, value = k0.frame.whiten(np.asarray(x, float)), history[-1]
         # Measuring again costs a compilation, but rounding to float32 may have moved the points.
         unmoved = precision().bits == 64 or k0.frame.is_identity
-        if not (measured and unmoved and isinstance(k0, Stein) and 0 < value < np.inf):
+        if not (measured and unmoved and isinstance(k0, SteinK0) and 0 < value < np.inf):
             value = discrepancy(k0, z, weights, scores, False)
         explain_nan(value, k0, z, scores, "the result")
         if not posterior:

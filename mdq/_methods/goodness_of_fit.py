@@ -105,10 +105,10 @@ def ksd_test(
     explain_nan(local, k0, z, scores)
     runs = None
     if correlated:
-        *runs, worth = _runs(z, local)
-        if surely(to_host(worth) < FEW_INDEPENDENT):
+        *runs, n_eff = _runs(z, local)
+        if surely(to_host(n_eff) < FEW_INDEPENDENT):
             warn(
-                f"the chain holds only about {worth:.0f} independent draws, so the p-value "
+                f"the chain holds only about {n_eff:.0f} independent draws, so the p-value "
                 "is rough; run the chain for longer"
             )
     else:

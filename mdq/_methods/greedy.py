@@ -11,13 +11,20 @@ from mdq._methods.arguments import KernelLike, PointsLike, Target
 from mdq._methods.default_fit import fit_by_default, keep_whole
 from mdq._methods.derivatives import hoist, refuse_result
 from mdq._methods.finish import finish
-from mdq._methods.placement import STEPS, Placement, descend, place, posterior_for, require_room
+from mdq._methods.placement import (
+    STEPS,
+    Placement,
+    descend_discrepancy,
+    place,
+    posterior_for,
+    require_room,
+)
 from mdq._methods.posterior import Posterior
 from mdq._methods.result import PointSet
 from mdq._pairwise.arrays import Numbers
 from mdq._solvers.driver import run
 from mdq._solvers.fitting import Fit, Options
-from mdq._solvers.growing import Add, begin, history_of, in_greedy_order
+from mdq._solvers.growing import Add, begin_growth, history_of, in_greedy_order
 
 CANDIDATES = 2048  # More barely lower the discrepancy.
 TOLERANCE = 3e-3
@@ -28,7 +35,7 @@ def _one_by_one(placement: Placement, options: Options) -> tuple[Numbers, Number
     k0, n, given = placement.for_descent().k0, options.n, options.total - options.n
     assert placement.draws is not None
     pool, z = k0.frame.whiten(placement.draws), enter(k0, placement.problem, "init")[0][:given]
-    candidates, state = begin(k0, pool, namespace(z, pool).vstack([z, pool[:n]]), given)
+    candidates, state = begin_growth(k0, pool, namespace(z, pool).vstack([z, pool[:n]]), given)
     if surely(~(abs(to_host(state.cost)) < np.inf).any()):
         explain_nan(state.cost, k0, z if given else pool, None, "init" if given else "target")
     chosen = run(Add(k0, placement.box, candidates, given), state, n, "greedy").chosen
@@ -44,7 +51,7 @@ def _together(
         x = found[1].x
     else:
         free = place(problem, None, None, options)
-        x = descend(free, free.start(), None, options).x
+        x = descend_discrepancy(free, free.start(), None, options).x
     order, history = in_greedy_order(k0, k0.frame.whiten(x), given)
     order = to_host(order)
     return namespace(x, order).asarray(x)[order], history

@@ -20,7 +20,7 @@ from mdq._inputs.checks import as_count, namespace, require
 from mdq._inputs.host import copies_of, to_host
 from mdq._inputs.limits import require_at_most
 from mdq._methods.arguments import KernelLike, PointsLike
-from mdq._methods.posterior import Posterior, posterior_of, rehearse
+from mdq._methods.posterior import Posterior, posterior_of, precompile_fit
 from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights, precision
 from mdq._pairwise.rows import subsample
 from mdq._sampling.qmc import draw
@@ -39,7 +39,7 @@ STEPS = 1000
 MOST_POINTS, MOST_NUMBERS = 1_000_000, 50_000_000  # A step takes n² d, and memory some 50 n d.
 
 
-class Box(eqx.Module):
+class ReflectingBox(eqx.Module):
     """Limits on the points. Reflection at the faces turns any optimiser into a bounded one."""
 
     low: Numbers
@@ -58,20 +58,24 @@ class Box(eqx.Module):
         return (x >= low[None]) & (x <= high[None])
 
 
-def box_of(target: PyTree) -> Box | None:
+def box_of(target: PyTree) -> ReflectingBox | None:
     if not is_made_of(target, Uniform):
         return None
     xp, parts = namespace(target), [part for _, part in components(target)]
-    return Box(xp.stack([p.low for p in parts]).min(0), xp.stack([p.high for p in parts]).max(0))
+    return ReflectingBox(
+        xp.stack([p.low for p in parts]).min(0), xp.stack([p.high for p in parts]).max(0)
+    )
 
 
-def range_of(target: PyTree) -> Box | None:
+def range_of(target: PyTree) -> ReflectingBox | None:
     """The range of each of a sample's columns."""
     if not is_made_of(target, Empirical):
         return None
     x, weights = default_kernels.pooled_rows(target)
     xp, held = namespace(x, weights), weights[:, None] > 0
-    return Box(xp.where(held, x, np.inf).min(axis=0), xp.where(held, x, -np.inf).max(axis=0))
+    return ReflectingBox(
+        xp.where(held, x, np.inf).min(axis=0), xp.where(held, x, -np.inf).max(axis=0)
+    )
 
 
 class Placement(NamedTuple):
@@ -80,7 +84,7 @@ class Placement(NamedTuple):
     problem: Problem  # Its x is the start.
     kernel: Callable
     k0: ZeroMean
-    box: Box | Sphere | None  # In k₀'s frame.
+    box: ReflectingBox | Sphere | None  # In k₀'s frame.
     draws: Numbers | None  # From the target, if any were needed.
     posterior: Posterior | None = None  # Of a Density, if it was sampled or came with draws.
 
@@ -148,7 +152,7 @@ def posterior_for(
     fitted = verb == "quantise" and kernel is None and options.mesh is None
     sampling = options.total, options.key, draws, budget, options.mesh
     return posterior_of(
-        problem.target, *sampling, verb, partial(rehearse, options) if fitted else None
+        problem.target, *sampling, verb, partial(precompile_fit, options) if fitted else None
     )
 
 
@@ -193,7 +197,9 @@ def place(
         inside = box.holds(problem.x)
         problem = problem._replace(x=require(inside, problem.x, "init", "inside the target's box"))
     k0 = ready(zero_mean(problem, kernel, options.mesh, stein=stein))
-    box = box_of(k0.target) or (Box(np.zeros(()), np.ones(())) if has_cube(k0.kernel) else None)
+    box = box_of(k0.target) or (
+        ReflectingBox(np.zeros(()), np.ones(())) if has_cube(k0.kernel) else None
+    )
     box = k0.target if isinstance(k0.target, Sphere) else box
     return Placement(problem, kernel, k0, box, draws, posterior)
 
@@ -212,7 +218,7 @@ class _Objective(eqx.Module):
         return self.k0.squared(z, jax.nn.softmax(jnp.zeros(len(z)) if logits is None else logits))
 
 
-def descend(
+def descend_discrepancy(
     placement: Placement,
     z: Numbers,
     optimiser: optax.GradientTransformation | None,

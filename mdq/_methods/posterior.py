@@ -17,7 +17,7 @@ from mdq._discrepancy.assembly import zero_mean
 from mdq._discrepancy.problem import Problem, pose
 from mdq._discrepancy.zero_mean import discrepancy
 from mdq._inputs.checks import as_count, namespace, unless, warn
-from mdq._inputs.columns import Columns
+from mdq._inputs.columns import ChosenColumns
 from mdq._inputs.compiling import compiled_hastily
 from mdq._inputs.control import each, when
 from mdq._inputs.host import eager_only, to_host
@@ -28,7 +28,7 @@ from mdq._methods.arguments import PointsLike
 from mdq._methods.result import PointSet, with_reference
 from mdq._pairwise.arrays import Key, Numbers, Points, Weights
 from mdq._sampling.adoption import adopt
-from mdq._sampling.model import evaluate
+from mdq._sampling.model import log_p_and_scores
 from mdq._sampling.pool import HELD_OUT, Sample
 from mdq._sampling.posterior import sample
 from mdq._sampling.whitening import FULL_DIMENSIONS, sample_frame
@@ -126,7 +126,7 @@ class Posterior(NamedTuple):
         x, wider = to_host(
             fitting.pick_draws((s.x, s.weights, s.modes), s.atlas, options, WIDENING)
         )
-        finite = to_host(evaluate(self.target, wider, self.budget)[0]) > -np.inf
+        finite = to_host(log_p_and_scores(self.target, wider, self.budget)[0]) > -np.inf
         return namespace(finite, x).where(finite[:, None], wider, x)
 
     def fit(self, options: Options) -> tuple[Fit, Numbers]:
@@ -136,12 +136,12 @@ class Posterior(NamedTuple):
         fit = fitting.fit_draws(draws, s.atlas, lambda t: _plain_values(target.space, t), options)
         x, held = to_host(fit.x), 0 if kept is None else len(kept)
         x = x if kept is None else namespace(x, kept).concatenate([kept, x])
-        heights, scores = to_host(evaluate(target, x, self.budget))
+        heights, scores = to_host(log_p_and_scores(target, x, self.budget))
         strays = ~(heights > to_host(s.lowest) - STRAY) & (np.arange(len(x)) >= held)
 
         def bring_back(_: tuple) -> tuple:
             nearer = _to_nearest(x, strays, s.x, s.weights)
-            return nearer, *evaluate(target, nearer, self.budget)
+            return nearer, *log_p_and_scores(target, nearer, self.budget)
 
         state = when(strays.any() & (options.steps > 0), bring_back, (x, heights, scores))
         x, heights, scores = to_host(state)
@@ -165,17 +165,17 @@ class Posterior(NamedTuple):
 
     def assess(self, x: Numbers, weights: Numbers, y: Numbers, space: Space) -> tuple[Check, str]:
         """The check of points x by held-out draws y, both in a space; and its warning."""
-        s, own, worth = self.sample, self.target.space, None
+        s, own, n_eff = self.sample, self.target.space, None
         if (ess := to_host(s.ess)) is not None:
             matching = space is own and own.constrain is None
-            worth = ess if matching else np.ones(x.shape[1]) / (1 / ess).mean()
-            worth = worth * (1 if self.given else HELD_OUT)
+            n_eff = ess if matching else np.ones(x.shape[1]) / (1 / ess).mean()
+            n_eff = n_eff * (1 if self.given else HELD_OUT)
         found: dict[str, Numbers] = {**s.faults}
         run = s.ess, s.r_hat, s.divergences, s.transitions, s.gradients, found, self.given
         check, faults, verdict = assess(
             x,
             weights,
-            Evidence(y, to_host(s.held_out_weights), worth, *run),
+            Evidence(y, to_host(s.held_out_weights), n_eff, *run),
             lambda: Problem(None, space).names,
             run_names=lambda: _coordinate_names(
                 own, np.asarray(s.x)[np.argmax(to_host(s.weights))]
@@ -183,7 +183,7 @@ class Posterior(NamedTuple):
         )
         return check, faults and f"{faults}. {self._cure(bool(verdict.draws_ok))}"
 
-    def judged(self, result: PointSet, chosen: Columns | None = None) -> PointSet:
+    def judged(self, result: PointSet, chosen: ChosenColumns | None = None) -> PointSet:
         """The result with its check and its reference draws; a warning, if it fails.
 
         chosen are the model's columns that the points hold, if not all.
@@ -200,8 +200,8 @@ class Posterior(NamedTuple):
             xp = namespace(draws, weights)
             draws = jax.tree.map(lambda a, b: xp.concatenate([a, b]), draws, held_out)
             weights = xp.concatenate([(1 - HELD_OUT) * weights, HELD_OUT * held_weights])
-        worth = None if ess is None else 1 / (1 / ess).mean()
-        return with_reference(dataclasses.replace(result, check=check), draws, weights, worth)
+        n_eff = None if ess is None else 1 / (1 / ess).mean()
+        return with_reference(dataclasses.replace(result, check=check), draws, weights, n_eff)
 
     def _cure(self, draws_ok: bool) -> str:
         if draws_ok:
@@ -219,7 +219,7 @@ class Posterior(NamedTuple):
         return cure + TRY_FLOAT64 * bool(self.sample.divergences and not self.given and in_float32)
 
 
-def rehearse(options: Options, stand_in: Sample) -> None:
+def precompile_fit(options: Options, stand_in: Sample) -> None:
     """Compile the default fit's stages, which hold no model, while the chains run."""
     s, d = to_host(stand_in), stand_in.x.shape[1]
     posterior = Posterior(Density(jnp.sum, np.zeros(d)), stand_in, None, None)

@@ -24,7 +24,7 @@ from mdq._methods.placement import (
     STEPS,
     Placement,
     count_points,
-    descend,
+    descend_discrepancy,
     place,
     posterior_for,
     require_room,
@@ -70,7 +70,9 @@ def _by_descent(
         z, history, converged = found
         if not options.weighted:
             return Fit(placement.restore(z), np.full(n, 1 / n), history, converged), False
-    return descend(placement, placement.start() if z is None else z, optimiser, options), True
+    return descend_discrepancy(
+        placement, placement.start() if z is None else z, optimiser, options
+    ), True
 
 
 def _pose(target: Target, init: PointsLike, example: PointsLike) -> Problem:

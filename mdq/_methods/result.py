@@ -22,7 +22,7 @@ from mdq._inputs.host import eager_only, is_readable, surely, to_host
 from mdq._inputs.names import Labels
 from mdq._inputs.points import column_names
 from mdq._inputs.tables import to_frame
-from mdq._methods.evaluate import evaluate, keep_values, point_at, stack
+from mdq._methods.evaluate import evaluate, keep_values, point_at, stack_outcomes
 from mdq._pairwise.arrays import Numbers, matmul
 from mdq._stored import Stored
 from mdq._targets.known import Empirical, Known
@@ -121,7 +121,9 @@ class PointSet(eqx.Module, Stored):
     @eager_only
     def _keep_finished(self, error: BaseException, done: dict, values: PyTree) -> None:
         if done or values is not None:
-            keep_values(error, stack(done, self._sources().tolist())[0] if done else values)
+            keep_values(
+                error, stack_outcomes(done, self._sources().tolist())[0] if done else values
+            )
 
     def _sources(self) -> np.ndarray:
         """For each row, the first that `thin` took from the same row of its input."""
@@ -207,7 +209,7 @@ class PointSet(eqx.Module, Stored):
 
 
 @compiled
-def spoil(result: PointSet) -> PointSet:
+def _failed_if_nan(result: PointSet) -> PointSet:
     """The result as it is, or marked as failed throughout if its discrepancy is NaN."""
     bad = jnp.isnan(result.discrepancy)
     points, weights, history = jax.tree.map(
@@ -234,7 +236,7 @@ def point_set(
         (weights, value, history, converged, indices),
     )
     result = PointSet(points, weights, value, kernel, history, ended, indices, labels=labels)
-    return spoil(result) if is_traced(value) else result
+    return _failed_if_nan(result) if is_traced(value) else result
 
 
 def with_reference(

@@ -10,7 +10,7 @@ from mdq._checking.scores import warn_of_scores
 from mdq._discrepancy.assembly import enter, explain_nan, needs_unit_sum, ready, zero_mean
 from mdq._discrepancy.default_kernels import for_known, for_scores
 from mdq._discrepancy.problem import Problem, pose
-from mdq._discrepancy.zero_mean import Stein, ZeroMean, discrepancy
+from mdq._discrepancy.zero_mean import SteinK0, ZeroMean, discrepancy
 from mdq._inputs.checks import is_traced, namespace, warn
 from mdq._inputs.containers import is_result
 from mdq._inputs.gradients import detach, refuse
@@ -39,7 +39,7 @@ ROOM = 500  # Copies are left out in multiples of this, so that new rows seldom 
 MOST_POINTS, MOST_COLUMNS, MOST_NUMBERS = 200_000, 50_000, 5e7
 
 
-class _Weights(NamedTuple):
+class _Reweighting(NamedTuple):
     weights: Numbers
     discrepancy: Numbers
     penalty: Numbers  # The ridge's part in D².
@@ -82,7 +82,7 @@ def _solve(system: solver.System, constraint: str | None, rough: bool) -> solver
 
 def _optimal(
     k0: ZeroMean, x: Numbers, z: Numbers, scores: Numbers | None, constraint: str | None
-) -> _Weights:
+) -> _Reweighting:
     """The best weights, which equal rows share evenly."""
     rows, held, places, copies = _distinct(x)
     some = gather(z, rows), None if scores is None else gather(scores, rows)
@@ -90,7 +90,7 @@ def _optimal(
     explain_nan(*detach((system.diagonal, k0, z, scores)))
     traced = is_traced(system)
 
-    def attempt(rough: bool) -> tuple[_Weights, Numbers]:
+    def attempt(rough: bool) -> tuple[_Reweighting, Numbers]:
         found = _solve(detach(system), constraint, rough)
         u = detach(found.u)
         if len(rows) > solver.DENSE_LIMIT:
@@ -100,13 +100,13 @@ def _optimal(
         w = u / u.sum() if constraint else u
         weights = gather(w, places) / copies
         value = discrepancy(k0, z, weights, scores, False)
-        return _Weights(weights, value, (found.ridge * w**2).sum(), found.converged), u.sum()
+        return _Reweighting(weights, value, (found.ridge * w**2).sum(), found.converged), u.sum()
 
     quicker = len(rows) >= COSTLY_POINTS and precision().bits == 64 and constraint == "sum"
-    if quicker and isinstance(k0, Stein) and is_trusted(k0.kernel) and not traced:
-        found, worth = attempt(True)
+    if quicker and isinstance(k0, SteinK0) and is_trusted(k0.kernel) and not traced:
+        found, n_eff = attempt(True)
         if (
-            abs(float(found.discrepancy) ** 2 * worth - 1) < AGREEMENT
+            abs(float(found.discrepancy) ** 2 * n_eff - 1) < AGREEMENT
         ):  # At the optimum, D² = 1 / Σ u.
             return found
     return attempt(False)[0]
@@ -120,7 +120,7 @@ def _too_many(n: int) -> str:
 
 
 @eager_only
-def _review(problem: Problem, k0: ZeroMean, found: _Weights, *, placed: bool) -> None:
+def _review(problem: Problem, k0: ZeroMean, found: _Reweighting, *, placed: bool) -> None:
     """Warn of wrong scores, wild weights and separate modes. Placed points may end at an edge."""
     weights, value, penalty = to_host((found.weights, found.discrepancy, found.penalty))
     if np.isnan(penalty):

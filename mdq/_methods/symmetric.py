@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from mdq._discrepancy.assembly import enter, explain_nan, needs_unit_sum, ready, zero_mean
 from mdq._discrepancy.problem import Problem, pose
-from mdq._discrepancy.zero_mean import Centred, Features, ZeroMean
+from mdq._discrepancy.zero_mean import CentredK0, Features, ZeroMean
 from mdq._inputs.checks import as_matrix, require_concrete, warn
 from mdq._inputs.compiling import compiled
 from mdq._methods.arguments import KernelLike, PointsLike, Target
@@ -127,7 +127,7 @@ def symmetric_rule(
         k0 = ready(zero_mean(problem, kernel))
         _require_symmetry(k0, problem, nodes)
         z, means, total = np.asarray(enter(k0, problem)[0]), np.zeros(len(sizes)), 0.0
-        if isinstance(k0, Centred):  # The plain kernel, which needs μ only once for each set.
+        if isinstance(k0, CentredK0):  # The plain kernel, which needs μ only once for each set.
             features, total = Features._make([z.T, np.zeros(len(z))]), float(k0.constant())
             means = np.asarray(_features(k0, z[sizes.cumsum() - sizes]).local) + total / 2
         else:
@@ -135,11 +135,11 @@ def symmetric_rule(
         matrix = symmetric.reduced_matrix(k0, features, sizes)
         explain_nan(matrix + means, k0, z, None, "generators' nodes")
 
-    free = isinstance(k0, Centred) and not needs_unit_sum(k0.kernel)
+    free = isinstance(k0, CentredK0) and not needs_unit_sum(k0.kernel)
     # The ridge is the size of the rounding errors, which the weights must not fit.
     ridge = np.finfo(float).eps * len(sizes) * abs(matrix.diagonal()) + np.finfo(float).tiny
     centred = matrix - means - means[:, None] + total
-    shares = symmetric.solve(*((matrix, means) if free else (centred, None)), ridge)
+    shares = symmetric.solve_reduced(*((matrix, means) if free else (centred, None)), ridge)
     weights = (shares / sizes).astype(dtype)
     tried = np.array([sizes / sizes.sum(), weights * sizes])
     history = np.sqrt((np.sum(tried @ matrix * tried, axis=1) - 2 * tried @ means + total).clip(0))

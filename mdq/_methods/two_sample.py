@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from mdq._checking.independence import warn_of_dependence
 from mdq._discrepancy.assembly import enter, explain_nan, zero_mean
@@ -17,7 +17,7 @@ from mdq._inputs.gradients import detach, refuse
 from mdq._inputs.host import ROUNDING, comparable, to_host, to_python
 from mdq._inputs.limits import require_at_most
 from mdq._methods.arguments import KernelLike, PointsLike
-from mdq._pairwise.arrays import Key, Points, matmul, stream
+from mdq._pairwise.arrays import Index, Key, Points, matmul, stream
 from mdq._pairwise.geometry import separations
 from mdq._pairwise.rows import quantile
 from mdq._pairwise.tiles import Side, row_sums
@@ -50,7 +50,7 @@ class MMDTest(NamedTuple):
 
 
 @compiled_hastily
-def _scales(pooled: Points, key: Key) -> tuple[Points, Float[Array, " k"], Int[Array, ""]]:
+def _scales(pooled: Points, key: Key) -> tuple[Points, Float[Array, " k"], Index]:
     """Rows with each coordinate in its spread; lengthscales from fine to coarse; how many count.
 
     They do not know which row is whose, so the level holds.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from mdq._inputs.compiling import compiled, compiled_hastily
 from mdq._inputs.control import loop, when
@@ -18,7 +18,7 @@ from mdq._inputs.points import Layout
 from mdq._inputs.program import Program
 from mdq._inputs.space import Space
 from mdq._models.order import OrderedSpace
-from mdq._pairwise.arrays import Numbers, stream
+from mdq._pairwise.arrays import Numbers, Scalar, Vector, stream
 from mdq._targets.density import Density
 
 Sites: TypeAlias = dict[str, Any]
@@ -54,7 +54,7 @@ class Model(NamedTuple):
         guess: From the number of a try to values of the latent sites that the prior makes likely.
     """
 
-    log_p: Callable[[Sites], Float[Array, ""]]
+    log_p: Callable[[Sites], Scalar]
     constrain: Callable[[Sites], Sites]
     unconstrain: Callable[[Sites], Sites]
     start: dict[str, np.ndarray]
@@ -94,7 +94,7 @@ def as_density(model: Model, name_entries: Callable[[Sites], Labels] = lambda _:
     if layout.size == 0:
         raise ValueError("model has no latent sites, so there is nothing to place points in")
 
-    def flatten(free: Sites) -> Float[Array, " d"]:
+    def flatten(free: Sites) -> Vector:
         return jnp.concatenate([jnp.ravel(free[name]) for name in sorted(names)]).astype(float)
 
     def latent(point: Sites) -> Sites:
@@ -136,7 +136,7 @@ class _Probe(NamedTuple):
 
 
 @compiled_hastily
-def _probe(programs: _Programs, z: Float[Array, " d"]) -> _Probe:
+def _probe(programs: _Programs, z: Vector) -> _Probe:
     value, score = jax.value_and_grad(programs.log_p)(z)
     sites = programs.constrain(z)
     point = {name: jnp.asarray(sites[name], float) for name in programs.unconstrain.code.example}

@@ -4,7 +4,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from mdq._inputs.checks import require_concrete
 from mdq._inputs.compiling import compiled
@@ -12,7 +12,7 @@ from mdq._inputs.gradients import detach
 from mdq._inputs.points import Layout
 from mdq._inputs.program import Program
 from mdq._models.model import PROBE_SPREAD, Model, Sites
-from mdq._pairwise.arrays import Points
+from mdq._pairwise.arrays import Points, Scalar, Vector
 
 # The searches for the likeliest value of each angle start this far round the circle. None is a
 # quarter turn, where a symmetric density may be flat.
@@ -32,7 +32,7 @@ def with_angles_cut(model: Model, names: list[str]) -> Model:
     def turn(free: Sites) -> Sites:
         return free | {name: centres[name] + np.pi * jnp.tanh(free[name] / 2) for name in names}
 
-    def log_p(free: Sites) -> Float[Array, ""]:
+    def log_p(free: Sites) -> Scalar:
         slopes = [jax.nn.log_sigmoid(sign * free[name]).sum() for name in names for sign in (1, -1)]
         return model.log_p(turn(free)) + sum(slopes)
 
@@ -58,7 +58,7 @@ def _likeliest(model: Model, names: list[str]) -> Sites:
 
 
 @compiled
-def _climb(log_p: Program, starts: Points) -> Float[Array, " d"]:
+def _climb(log_p: Program, starts: Points) -> Vector:
     """The best end of several ascents by Rprop: a step is halved when its slope changes sign."""
 
     def step(_: Array, state: tuple) -> tuple:
@@ -67,7 +67,7 @@ def _climb(log_p: Program, starts: Points) -> Float[Array, " d"]:
         steps = jnp.where(steps * slopes < 0, -steps / 2, steps)
         return x + steps, steps, jnp.nan_to_num(height, nan=-jnp.inf).astype(x.dtype)
 
-    def ascend(x: Float[Array, " d"]) -> tuple:
+    def ascend(x: Vector) -> tuple:
         return jax.lax.fori_loop(0, ANGLE_STEPS, step, (x, jnp.ones_like(x), jnp.zeros(())))
 
     ends, _, heights = jax.lax.map(ascend, starts)

@@ -16,6 +16,7 @@ from numpyro.primitives import Messenger
 from mdq._models.enumeration import discrete_sites, enumerated, require_summable, without_discrete
 from mdq._models.model import START_RANGE, Model, Sites, with_constraints_checked
 from mdq._models.sites import with_angles_cut, without_observed_entries
+from mdq._pairwise.arrays import Scalar
 
 PRIOR_DRAWS = 15  # For a median, as in NumPyro's `init_to_median`.
 
@@ -58,7 +59,7 @@ def read_model(model: Callable[[], Any]) -> Model:
         sites = trace(substitute_fn=partial(_likely_value, number))
         return {name: sites[name]["value"] for name in start}
 
-    def log_p(free: Sites) -> Float[Array, ""]:
+    def log_p(free: Sites) -> Scalar:
         whole = enumerated(run, summed) if summed else run
         return -jnp.asarray(util.potential_energy(whole, (), {}, flip(free), enum=bool(summed)))
 

@@ -9,9 +9,15 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 Scalar: TypeAlias = Float[Array, ""]
+Flag: TypeAlias = Bool[Array, ""]
+Index: TypeAlias = Int[Array, ""]  # Or a count.
+Vector: TypeAlias = Float[Array, " d"]
+Square: TypeAlias = Float[Array, "d d"]
+Mask: TypeAlias = Bool[Array, " n"]
+Values: TypeAlias = Float[Array, "n m"]  # Of m functions at each point.
 Points: TypeAlias = Float[Array, "n d"]
 Columns: TypeAlias = Float[Array, "d n"]  # Points on the last axis, as tiles hold them.
 Weights: TypeAlias = Float[Array, " n"]

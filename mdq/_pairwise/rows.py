@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from mdq._pairwise.arrays import Points, Scalar, Weights
+from mdq._pairwise.arrays import Mask, Points, Scalar, Weights
 
 GOLDEN = (5**0.5 - 1) / 2  # Its multiples, modulo one, are as far from periodic as can be.
 
@@ -56,7 +56,7 @@ def quantile(values: Float[Array, "n *m"], weights: Weights, q: Scalar | float) 
     return jnp.where((keys <= found[None]) & (weights > 0), values, -jnp.inf).max(axis=0)
 
 
-def first_copy(x: Points, held: Bool[Array, " n"] | None = None) -> Int[Array, " n"]:
+def first_copy(x: Points, held: Mask | None = None) -> Int[Array, " n"]:
     """For each row, the first row that equals it and is held as it is, by a 64-bit hash."""
     x = jax.lax.stop_gradient(jnp.where(x == 0, 0, x))
     words = jax.lax.bitcast_convert_type(x, jnp.uint32).reshape(len(x), -1)

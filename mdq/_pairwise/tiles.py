@@ -8,9 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from mdq._pairwise.arrays import Numbers, Scalar, matmul
+from mdq._pairwise.arrays import Index, Numbers, Scalar, matmul
 from mdq._pairwise.devices import AXIS, WHOLE, on_each_device
 
 
@@ -48,11 +48,11 @@ def _cut(side: Side, size: int) -> Side:
     return Side(jax.tree.map(cut, side.features), cut(side.weights, "constant"))
 
 
-def _tile(stack: Side, index: Int[Array, ""]) -> Side:
+def _tile(stack: Side, index: Index) -> Side:
     return jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, 0, False), stack)
 
 
-def _add_at(stack: PyTree, index: Int[Array, ""], part: PyTree) -> PyTree:
+def _add_at(stack: PyTree, index: Index, part: PyTree) -> PyTree:
     def add(whole: Array, piece: Array) -> Array:
         piece += jax.lax.dynamic_index_in_dim(whole, index, 0, False)
         return jax.lax.dynamic_update_index_in_dim(whole, piece, index, 0)
@@ -78,13 +78,13 @@ def _sweep(visit: Callable, rows: Side, columns: Side | None, mesh: Mesh | None)
     pairs, devices = m * (m + 1) // 2 if symmetric else m * k, mesh.size if mesh else 1
     visit = jax.jit(visit)  # So that finding its shapes and looping over it share one trace.
 
-    def locate(pair: Int[Array, ""]) -> tuple:
+    def locate(pair: Index) -> tuple:
         i, j = pair % m, pair // m
         share = jnp.where(symmetric & (j == 0), 0.5, 1.0) * (pair < pairs)
         return i, (i + j) % k if symmetric else j % k, share
 
     def run(rows: Side, columns: Side) -> tuple:
-        def fetch(pair: Int[Array, ""]) -> tuple:
+        def fetch(pair: Index) -> tuple:
             i, j, _ = locate(pair)
             return _tile(rows, i), _tile(columns, j)
 

@@ -13,12 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mdq._inputs.compiling import stage
 from mdq._inputs.control import loop, when
-from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights
-from mdq._sampling.affine import DENSE, TINY, Affine, fit_affine, leading, pulled_in
-from mdq._sampling.atlas import MOST_LAYERS, TERMS, Index, Layer, Transport, basis_at, with_member
-
-Square = Float[Array, "d d"]
-Flag = Bool[Array, ""]
+from mdq._pairwise.arrays import Flag, Index, Numbers, Points, Scalar, Square, Vector, Weights
+from mdq._sampling.affine import DENSE, TINY, Affine, fit_affine, principal_axes, winsorising
+from mdq._sampling.atlas import MOST_LAYERS, TERMS, Layer, Transport, basis_at, with_member
 
 ROUNDS = 5  # Of the alternation between a layer's shifts, scales and axes.
 BEYOND = (1.0, 2.5)  # How far past the draws a layer must behave, in the driver's sds.
@@ -35,7 +32,7 @@ def learning_rows(d: int) -> int:
     return 2048 if d <= DENSE else 1024
 
 
-class Rows(NamedTuple):
+class ScoredRows(NamedTuple):
     """Draws to learn from, of which so many differ."""
 
     x: Points
@@ -43,21 +40,21 @@ class Rows(NamedTuple):
     distinct: Index
 
 
-def misfit(u: Points, g: Points) -> Scalar:
+def fisher_divergence(u: Points, g: Points) -> Scalar:
     """The log of E|u + score(u)|, plus one, on the last quarter of the rows. Infinite for NaN."""
     miss = (u + g)[3 * len(u) // 4 :]
     value = 2 * jnp.log(jnp.sqrt(1 + jnp.sum(miss**2, axis=1)).mean())
     return jnp.where(jnp.isfinite(u + g).all(), value, jnp.inf)
 
 
-def _tamed(rows: Points) -> Points:
-    return rows * pulled_in(jnp.sum(rows**2, axis=1), jnp.ones(len(rows)))
+def _winsorised(rows: Points) -> Points:
+    return rows * winsorising(jnp.sum(rows**2, axis=1), jnp.ones(len(rows)))
 
 
-def widest(u: Points) -> Scalar:
+def largest_variance(u: Points) -> Scalar:
     """The variance along the widest direction, with outliers pulled in."""
-    u = _tamed(u - u.mean(axis=0))
-    return jnp.max(jnp.mean((u @ leading(u, min(2, u.shape[1])).T) ** 2, axis=0))
+    u = _winsorised(u - u.mean(axis=0))
+    return jnp.max(jnp.mean((u @ principal_axes(u, min(2, u.shape[1])).T) ** 2, axis=0))
 
 
 def _turn(r: Points, g: Points, scales: Points) -> Square:
@@ -76,7 +73,7 @@ def _turn(r: Points, g: Points, scales: Points) -> Square:
     return -step * jnp.sum(change * miss) / (jnp.sum(change**2) + TINY)
 
 
-def _normality(w: Points, g: Points) -> Float[Array, " d"]:
+def _normality(w: Points, g: Points) -> Vector:
     """Each column's correlation with minus its score."""
     return -jnp.mean((w - w.mean(axis=0)) * g, axis=0) / (w.std(axis=0) * g.std(axis=0))
 
@@ -145,10 +142,10 @@ def _fit_curves(
     return curves, turn, jnp.stack([_normality(w, g), normality])
 
 
-class _Search(NamedTuple):
+class _LayerSearch(NamedTuple):
     """The state of the search for layers. The rows have been through those found so far."""
 
-    rows: Rows
+    rows: ScoredRows
     transport: Transport
     misfit: Scalar
     spared: Bool[Array, " d"]  # Drivers, which would be lost if turned axes mixed them with others.
@@ -162,10 +159,10 @@ class _Trials(NamedTuple):
     number: Index
     turned: Flag
     going: Flag
-    best: _Search
+    best: _LayerSearch
 
 
-def _driver(search: _Search, number: Index) -> tuple[Index, Weights, Bool[Array, " d"]]:
+def _driver(search: _LayerSearch, number: Index) -> tuple[Index, Weights, Bool[Array, " d"]]:
     """A trial's driver, its standardised values, and the coordinates that its layer moves."""
     d, x = len(search.spared), search.rows.x
     driver, turned = search.drivers[number % len(search.drivers)], number >= len(search.drivers)
@@ -175,7 +172,7 @@ def _driver(search: _Search, number: Index) -> tuple[Index, Weights, Bool[Array,
 
 
 @stage
-def _thirds(search: _Search, number: Index) -> list[tuple[Points, Points, Weights, Index]]:
+def _thirds(search: _LayerSearch, number: Index) -> list[tuple[Points, Points, Weights, Index]]:
     """The rows where the driver is low, and where it is high, less their trends in it.
 
     Normal noise stands in for the coordinates that stay.
@@ -196,7 +193,7 @@ def _thirds(search: _Search, number: Index) -> list[tuple[Points, Points, Weight
 
 
 @stage
-def _shared_axes(search: _Search, number: Index, low: Affine, high: Affine) -> Square:
+def _shared_axes(search: _LayerSearch, number: Index, low: Affine, high: Affine) -> Square:
     """Axes along which the rows are uncorrelated at both low and high values of the driver."""
     moved = _driver(search, number)[2]
     block, eye = moved[:, None] & moved, jnp.eye(len(moved))
@@ -208,7 +205,9 @@ def _shared_axes(search: _Search, number: Index, low: Affine, high: Affine) -> S
 
 
 @stage
-def _fit_layer(search: _Search, number: Index, axes: Square | None) -> tuple[Layer, Rows, Flag]:
+def _fit_layer(
+    search: _LayerSearch, number: Index, axes: Square | None
+) -> tuple[Layer, ScoredRows, Flag]:
     """A layer that is fitted to the first three quarters of the rows; and all rows through it.
 
     If it leaves some coordinate an independent normal, it is exact, and moves only such ones.
@@ -229,21 +228,28 @@ def _fit_layer(search: _Search, number: Index, axes: Square | None) -> tuple[Lay
     exact = (moved & (before < BENT) & (after > EXACT)).any() & (number < len(search.drivers))
     moved &= ~exact | (after > BENT)
     layer = Layer(driver, centre, sd, axes, inverse, jnp.where(moved, curves, 0))
-    return layer, Rows(*layer.straighten(x, scores, 1.0)[:2], distinct), exact
+    return layer, ScoredRows(*layer.straighten(x, scores, 1.0)[:2], distinct), exact
 
 
 @stage
 def _compare(
-    search: _Search, trials: _Trials, layer: Layer, rows: Rows, affine: Affine, exact: Flag
+    search: _LayerSearch,
+    trials: _Trials,
+    layer: Layer,
+    rows: ScoredRows,
+    affine: Affine,
+    exact: Flag,
 ) -> _Trials:
     """The trials after one more."""
     (_, layers, count), d, number = search.transport, len(search.spared), trials.number + 1
-    value = misfit(affine.pull(rows.x), affine.pull_scores(rows.scores))
+    value = fisher_divergence(affine.pull(rows.x), affine.pull_scores(rows.scores))
     value += jnp.where(trials.turned, TURNING, 0)
     better = value < jnp.minimum(trials.best.misfit, search.misfit - WORTH_A_LAYER)
     better |= (exact := exact & (value < search.misfit + WORTH_A_LAYER))
     transport = Transport(affine, with_member(layers, count, layer), count + 1)
-    new = _Search(rows, transport, value, search.spared.at[layer.driver].set(True), *search[4:])
+    new = _LayerSearch(
+        rows, transport, value, search.spared.at[layer.driver].set(True), *search[4:]
+    )
     best = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, trials.best)
     rivals = len(search.drivers)
     return _Trials(
@@ -253,33 +259,33 @@ def _compare(
 
 @stage
 def _review(
-    rows: Rows, transport: Transport, spared: Array, going: Flag
-) -> tuple[_Search, _Trials]:
+    rows: ScoredRows, transport: Transport, spared: Array, going: Flag
+) -> tuple[_LayerSearch, _Trials]:
     """Whether to try a layer, and by which drivers: those with most effect on the curvature.
 
     That is |E t (u + g) uᵀ|², estimated from pairs of rows of different chains.
     """
     (n, d), affine = rows.x.shape, transport.affine
     u, g = affine.pull(rows.x), affine.pull_scores(rows.scores)
-    value, some = misfit(u, g), slice(None, None, n // 1024)
-    x, miss, u = rows.x[some], (u + g)[some], _tamed(u[some])
+    value, some = fisher_divergence(u, g), slice(None, None, n // 1024)
+    x, miss, u = rows.x[some], (u + g)[some], _winsorised(u[some])
     t = jnp.tanh((x - x.mean(axis=0)) / (2 * x.std(axis=0)))
     t = (t - t.mean(axis=0)) / t.std(axis=0)
-    (t, later), (a, b), (u, v) = (jnp.split(part, 2) for part in (t, _tamed(miss), u))
+    (t, later), (a, b), (u, v) = (jnp.split(part, 2) for part in (t, _winsorised(miss), u))
     effects = jnp.sum(t * (((a @ b.T) * (u @ v.T)) @ later), axis=0)
     drivers = jax.lax.top_k(effects, min(d, RIVALS) if d < FEW else 1)[1].astype(int)
-    going &= (transport.count < MOST_LAYERS) & (widest(miss) > NEARLY_NORMAL) & (d > 1)
+    going &= (transport.count < MOST_LAYERS) & (largest_variance(miss) > NEARLY_NORMAL) & (d > 1)
     going &= rows.distinct >= 200 + 6 * min(d, DENSE // 2)
-    search = _Search(rows, transport, value, spared, drivers, going)
+    search = _LayerSearch(rows, transport, value, spared, drivers, going)
     stopped = search._replace(going=going & False)
     return search, _Trials(jnp.zeros((), int), going & False, going, stopped)
 
 
-def _affine_of(rows: Rows) -> Affine:
+def _affine_of(rows: ScoredRows) -> Affine:
     return fit_affine(rows.x, rows.scores, np.ones(len(rows.x)), rows.distinct)
 
 
-def _add_layer(state: tuple[_Search, _Trials]) -> tuple[_Search, _Trials]:
+def _add_layer(state: tuple[_LayerSearch, _Trials]) -> tuple[_LayerSearch, _Trials]:
     """Try each driver along the coordinates, and then along turned axes; keep the best."""
     search, trials = state
     d = len(search.spared)
@@ -298,7 +304,7 @@ def _add_layer(state: tuple[_Search, _Trials]) -> tuple[_Search, _Trials]:
     return _review(best.rows, best.transport, best.spared, best.going)
 
 
-def learn(rows: Rows, blank: Transport, spared: Bool[Array, " d"]) -> Transport:
+def learn_transport(rows: ScoredRows, blank: Transport, spared: Bool[Array, " d"]) -> Transport:
     """Add layers for as long as they help, to a transport that has none."""
     start = _review(rows, blank._replace(affine=_affine_of(rows)), spared, np.True_)
     return loop(lambda state: state[0].going, _add_layer, start)[0].transport

@@ -9,7 +9,7 @@ from mdq._inputs.compiling import stage
 from mdq._inputs.host import surely, to_host
 from mdq._pairwise.arrays import Numbers, Points, Weights
 from mdq._pairwise.rows import first_copy, systematic
-from mdq._sampling.adaptation import Rows, learn, learning_rows
+from mdq._sampling.adaptation import ScoredRows, learn_transport, learning_rows
 from mdq._sampling.affine import Affine
 from mdq._sampling.atlas import Atlas, Transport, stack_of
 from mdq._sampling.model import Sampler, own_errors
@@ -28,12 +28,12 @@ def _chosen(x: Points, weights: Weights, like: Weights) -> tuple[Int[Array, " m"
 
 
 @stage
-def _training_rows(x: Points, scores: Points) -> tuple[Rows, Transport, Array]:
+def _training_rows(x: Points, scores: Points) -> tuple[ScoredRows, Transport, Array]:
     (n, d), sds = x.shape, x.std(axis=0)
     rows = np.arange(learning_rows(d)) * n // learning_rows(d)
     distinct = jnp.sum(first_copy(x) == jnp.arange(n))
     plain = Transport.of(Affine.diagonal(x.mean(axis=0), jnp.where(sds > 0, sds, 1)))
-    return Rows(x[rows], scores[rows], distinct), plain, jnp.zeros(d, bool)
+    return ScoredRows(x[rows], scores[rows], distinct), plain, jnp.zeros(d, bool)
 
 
 @stage
@@ -78,4 +78,4 @@ def adopt(
             f"{np.asarray(rows)[bad.argmax()]}; pass draws of this model, as its own parameters"
         )
     training = _training_rows(some, scores)
-    return _adopted(x, weights, (some, log_p, scores), learn(*training), training[1])
+    return _adopted(x, weights, (some, log_p, scores), learn_transport(*training), training[1])

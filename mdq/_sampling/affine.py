@@ -13,9 +13,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from mdq._inputs.compiling import stage
-from mdq._pairwise.arrays import Points, Scalar, Weights
+from mdq._pairwise.arrays import Points, Scalar, Vector, Weights
 
-Vector = Float[Array, " d"]
 Matrix = Float[Array, "r r"]
 
 DENSE = 200  # Past so many coordinates, products with a full matrix cost more than most models.
@@ -59,13 +58,13 @@ class Affine(NamedTuple):
         return jnp.log(self.scale).sum() + jnp.log(abs(self.core.diagonal())).sum()
 
 
-def pulled_in(squares: Weights, weights: Weights) -> Float[Array, "n 1"]:
+def winsorising(squares: Weights, weights: Weights) -> Float[Array, "n 1"]:
     """A factor for each row that limits its squared length, beside their geometric mean."""
     typical = jnp.exp(weights @ jnp.log(squares.clip(TINY, 1 / TINY)) / weights.sum())
     return jnp.sqrt(jnp.minimum(1, OUTLIER * typical / (squares + TINY)))[:, None]
 
 
-def leading(rows: Points, count: int) -> Float[Array, "count d"]:
+def principal_axes(rows: Points, count: int) -> Float[Array, "count d"]:
     """An orthonormal basis near the rows' leading principal axes, by subspace iteration."""
 
     def refine(_: Array, basis: Array) -> Array:
@@ -75,7 +74,7 @@ def leading(rows: Points, count: int) -> Float[Array, "count d"]:
     return jax.lax.fori_loop(0, 4, refine, rows.T @ jnp.asarray(start, rows.dtype)).T
 
 
-def _balance(u: Points, g: Points, weights: Weights, few: Array) -> tuple[Vector, Matrix]:
+def _geometric_mean(u: Points, g: Points, weights: Weights, few: Array) -> tuple[Vector, Matrix]:
     """The mean, and a factor of the geometric mean of Cov(u) and Cov(g)⁻¹.
 
     A second round mends the first one's rounding. With few rows, the directions that they miss keep
@@ -86,7 +85,7 @@ def _balance(u: Points, g: Points, weights: Weights, few: Array) -> tuple[Vector
 
     def improve(_: Array, state: tuple) -> tuple:
         pair, mean, factor = state
-        pull = pulled_in(jnp.sum(pair**2, axis=(0, 2)), weights) * jnp.sqrt(weights)[:, None]
+        pull = winsorising(jnp.sum(pair**2, axis=(0, 2)), weights) * jnp.sqrt(weights)[:, None]
         shares = pull[:, 0] ** 2 / jnp.sum(pull**2)
         means = shares @ pair
         centred = jnp.sqrt(shares)[:, None] * (pair - means[:, None])
@@ -115,10 +114,10 @@ def fit_affine(x: Points, scores: Points, weights: Weights, distinct: Array) -> 
     u, g, basis = (pair[0] - means[0]) / scale, pair[1] * scale, None
     if x.shape[1] > DENSE:  # The directions in which the diagonal map fits worst.
         miss = u + g - means[1] * scale
-        pull = pulled_in(jnp.sum(miss**2, axis=1), weights)
-        basis = leading(jnp.sqrt(weights)[:, None] * pull * miss, RANK)
+        pull = winsorising(jnp.sum(miss**2, axis=1), weights)
+        basis = principal_axes(jnp.sqrt(weights)[:, None] * pull * miss, RANK)
         u, g = u @ basis.T, g @ basis.T
-    shift, factor = _balance(u, g, weights, distinct < 4 * u.shape[1])
+    shift, factor = _geometric_mean(u, g, weights, distinct < 4 * u.shape[1])
     # The eigenvectors point at these rows' noise, which would show in any test of the same rows.
     core = jnp.linalg.qr(factor, mode="r")
     core *= jnp.sign(core.diagonal())[:, None]

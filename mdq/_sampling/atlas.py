@@ -11,12 +11,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from mdq._pairwise.arrays import Points, Weights
-from mdq._sampling.affine import DENSE, Affine, Vector
+from mdq._pairwise.arrays import Flag, Index, Points, Square, Vector, Weights
+from mdq._sampling.affine import DENSE, Affine
 
-Index = Int[Array, ""]
 ModeLabels = Int[Array, " n"]
 
 KNOTS = (-1.2, 0.0, 1.2)  # Where a curve may change its slope, in the driver's sds.
@@ -57,8 +56,8 @@ class Layer(NamedTuple):
     driver: Index
     centre: Vector
     sd: Vector
-    axes: Float[Array, "d d"] | None
-    inverse: Float[Array, "d d"] | None
+    axes: Square | None
+    inverse: Square | None
     curves: Float[Array, "2 terms d"]  # The shifts, and the log-scales.
 
     @staticmethod
@@ -144,7 +143,7 @@ class Atlas(NamedTuple):
         return len(self.transports.count)
 
     @property
-    def is_affine(self) -> Bool[Array, ""]:
+    def is_affine(self) -> Flag:
         return (self.transports.count == 0).all()
 
     def _by_mode(self, f: Callable[[Transport], PyTree], modes: ModeLabels, like: PyTree) -> PyTree:

@@ -14,9 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import stdtrit
 
-from mdq._pairwise.arrays import Points, Scalar, Weights
+from mdq._pairwise.arrays import Index, Points, Scalar, Weights
 from mdq._sampling.affine import DENSE, TINY
-from mdq._sampling.atlas import Index
 
 ROWS_PER_CONTROL = 25  # Each control adds noise of its own, about one draw's worth.
 CROSSED = (
@@ -26,19 +25,19 @@ TAIL, SHORTFALL = 0.05, 0.5  # If this share of the draws falls so short, about 
 RARE = 1e-3  # How often a whole tail may seem to fall short.
 
 
-def stein_weights(u: Points, g: Points, weights: Weights, worth: Scalar) -> Weights:
+def stein_weights(u: Points, g: Points, weights: Weights, n_eff: Scalar) -> Weights:
     """Weights near to those given, under which the controls have mean zero.
 
-    worth is the draws' effective number, which limits how many controls they can bear.
+    n_eff is the draws' effective number, which limits how many controls they can bear.
     """
     d, weights = u.shape[1], weights / weights.sum()
     if d > DENSE:
         return weights
-    controls, used = [g, 1 + u * g], [jnp.full(2 * d, d * ROWS_PER_CONTROL < 2 * worth)]
+    controls, used = [g, 1 + u * g], [jnp.full(2 * d, d * ROWS_PER_CONTROL < 2 * n_eff)]
     if 1 < d <= CROSSED:
         i, j = np.triu_indices(d, 1)
         controls.append(u[:, i] * g[:, j] + u[:, j] * g[:, i])
-        used.append(jnp.full(len(i), d * (d + 3) / 2 * ROWS_PER_CONTROL < worth))
+        used.append(jnp.full(len(i), d * (d + 3) / 2 * ROWS_PER_CONTROL < n_eff))
     h = jnp.where(jnp.concatenate(used), jnp.hstack(controls), 0)
     mean = weights @ h
     gram = (weights[:, None] * (h - mean)).T @ (h - mean)
@@ -49,7 +48,7 @@ def stein_weights(u: Points, g: Points, weights: Weights, worth: Scalar) -> Weig
     return weights / weights.sum()
 
 
-class Tail(NamedTuple):
+class TailShortfall(NamedTuple):
     """How abruptly the draws end on one side of a coordinate: 0 for a whole tail, 1 for a cut."""
 
     shortfall: Scalar
@@ -57,11 +56,13 @@ class Tail(NamedTuple):
     sign: Index
 
     @staticmethod
-    def none() -> "Tail":
-        return Tail(np.zeros(()), np.zeros((), int), np.ones((), int))  # pyright: ignore
+    def none() -> "TailShortfall":
+        return TailShortfall(np.zeros(()), np.zeros((), int), np.ones((), int))  # pyright: ignore
 
 
-def worst_tail(x: Float[Array, "steps chains d"], scores: Float[Array, "steps chains d"]) -> Tail:
+def worst_tail(
+    x: Float[Array, "steps chains d"], scores: Float[Array, "steps chains d"]
+) -> TailShortfall:
     """The tail that falls shortest beyond doubt, if there are rows enough to judge.
 
     With f = max(t − edge, 0) the identity weighs t's tail alone. The other coordinates' scores,
@@ -71,7 +72,7 @@ def worst_tail(x: Float[Array, "steps chains d"], scores: Float[Array, "steps ch
     (steps, chains, d), groups = x.shape, max(x.shape[1], 8)
     count, limit = int(TAIL * steps * chains), -float(stdtrit(groups - 1, RARE))
     if count < ROWS_PER_CONTROL * d:
-        return Tail.none()
+        return TailShortfall.none()
     x, scores = x.reshape(-1, d), scores.reshape(-1, d)
 
     def shortfall(side: Index) -> Scalar:
@@ -88,4 +89,4 @@ def worst_tail(x: Float[Array, "steps chains d"], scores: Float[Array, "steps ch
 
     shortfalls = jax.lax.map(shortfall, jnp.arange(2 * d))
     side = shortfalls.argmax()
-    return Tail(shortfalls[side], side // 2, side % 2 * 2 - 1)
+    return TailShortfall(shortfalls[side], side // 2, side % 2 * 2 - 1)

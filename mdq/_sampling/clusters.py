@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from mdq._inputs.compiling import compiled_by_size
 from mdq._inputs.frame import Frame
 from mdq._inputs.sharding import gather
-from mdq._pairwise.arrays import Numbers, Points, Weights, matmul
+from mdq._pairwise.arrays import Index, Mask, Numbers, Points, Vector, Weights, matmul
 from mdq._pairwise.batches import map_rows
 from mdq._pairwise.rows import first_copy, systematic
 from mdq._sampling.whitening import (
@@ -71,7 +71,7 @@ def pilot_of(x: Numbers, scores: Numbers, weights: Numbers) -> Pilot:
     return Pilot(rows, x, scores, *_shape(x, scores))  # pyright: ignore
 
 
-def _components(z: Points, s: Points, held: Bool[Array, " n"]) -> Int[Array, " n"]:
+def _components(z: Points, s: Points, held: Mask) -> Int[Array, " n"]:
     """For each row, the first row of its component in the graph of mutual nearest neighbours."""
     own = jnp.arange(len(z), dtype=jnp.int32)
 
@@ -120,7 +120,7 @@ def _true_modes(z: Points, s: Points, members: Float[Array, "groups n"]) -> Bool
 
 
 @compiled_by_size
-def _label(x: Points, pilot: Pilot, precision: Frame) -> tuple[Int[Array, " n"], Int[Array, ""]]:
+def _label(x: Points, pilot: Pilot, precision: Frame) -> tuple[Int[Array, " n"], Index]:
     # The scores' covariance is the precision within a mode, however far apart the modes are.
     def whiten(rows: Points) -> Points:
         return precision.whiten_scores(rows - pilot.frame.origin[None])
@@ -134,7 +134,7 @@ def _label(x: Points, pilot: Pilot, precision: Frame) -> tuple[Int[Array, " n"],
     modes = _true_modes(z, s, members) & (held.sum() > 2 * NEIGHBOURS)
     numbers = matmul(jnp.cumsum(modes) * modes * 1.0, members).astype(jnp.int32) - 1
 
-    def nearest(row: Float[Array, " d"]) -> Array:
+    def nearest(row: Vector) -> Array:
         squares = squared_distances(whiten(row[None]), z)[0]
         return numbers[jnp.argmin(jnp.where(numbers >= 0, squares, jnp.inf))]
 

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 from scipy.fft import next_fast_len
 from scipy.special import ndtr
 
+from mdq._pairwise.arrays import Flag, Vector
 from mdq._pairwise.rows import subsample
 
-Chains = Float[Array, "chains steps d"]
-PerCoordinate = Float[Array, " d"]
+ChainDraws = Float[Array, "chains steps d"]
 
 SHORTEST = 8  # Each half of a chain needs four draws, for two pairs of autocorrelations.
 BLOCK = 2**19  # The numbers in a block of columns, whose transforms then stay in cache.
@@ -29,8 +29,8 @@ KNOTS = np.linspace(-3, 3, 48)  # Rounding to these normal scores adds 0.1% to a
 class Mixing(NamedTuple):
     """For each coordinate, the bulk effective sample size and the worse of the two R-hats."""
 
-    ess: PerCoordinate
-    r_hat: PerCoordinate
+    ess: Vector
+    r_hat: Vector
 
 
 def by_columns(f: Callable[..., PyTree], *arrays: Float[Array, "... d"]) -> PyTree:
@@ -81,7 +81,7 @@ def normal_scores(x: Float[Array, "... d"]) -> Float[Array, "... d"]:
     return _rank(x.reshape(-1, x.shape[-1]).T)[0].T.reshape(x.shape)
 
 
-def is_sorted(x: Float[Array, "n d"]) -> Bool[Array, ""]:
+def is_sorted(x: Float[Array, "n d"]) -> Flag:
     """Whether the rows are in the order of some coordinate, and so are no chain."""
     moves = jnp.diff(x, axis=0)
     monotone = ((moves > 0).any(axis=0) != (moves < 0).any(axis=0)).any()
@@ -95,7 +95,7 @@ def _halves(x: Float[Array, "... chains steps"]) -> Float[Array, "... halves hal
     return x.reshape(*x.shape[:-2], -1, half)
 
 
-def _geyer(x: Float[Array, "d chains steps"]) -> PerCoordinate:
+def _geyer(x: Float[Array, "d chains steps"]) -> Vector:
     _, chains, steps = x.shape
     means, room = x.mean(axis=2, keepdims=True), next_fast_len(2 * steps, real=True)
     spectrum = jnp.fft.rfft(x - means, room)
@@ -114,10 +114,10 @@ def _geyer(x: Float[Array, "d chains steps"]) -> PerCoordinate:
     return chains * steps / jnp.where(total[:, 0] == 0, 1, time)
 
 
-def effective_size(x: Chains) -> PerCoordinate:
+def effective_size(x: ChainDraws) -> Vector:
     """The ESS of the mean, by Geyer's initial monotone sequence. A constant is independent."""
 
-    def block(x: Chains) -> PerCoordinate:
+    def block(x: ChainDraws) -> Vector:
         x = x - x[0, 0]
         size = abs(x).max(axis=(0, 1))
         return _geyer(_halves(jnp.moveaxis(x / jnp.where(size > 0, size, 1), 2, 0)))
@@ -135,7 +135,7 @@ def _r_hat(z: Float[Array, "... chains steps"], w: Float[Array, "chains steps"])
     return jnp.sqrt(1 - 1 / steps + between / jnp.maximum(within, 1e-6))
 
 
-def mixing(x: Chains, weights: Float[Array, "chains steps"] | None = None) -> Mixing:
+def mixing(x: ChainDraws, weights: Float[Array, "chains steps"] | None = None) -> Mixing:
     """The diagnostics of one or more chains of at least SHORTEST draws each.
 
     With weights, the ESS is Var z over the variance of the weighted mean of z, which is that of the
@@ -144,7 +144,7 @@ def mixing(x: Chains, weights: Float[Array, "chains steps"] | None = None) -> Mi
     w = _halves(jnp.ones(x.shape[:2], x.dtype) if weights is None else weights)
     w = w / w.mean()
 
-    def block(x: Chains) -> Mixing:
+    def block(x: ChainDraws) -> Mixing:
         def fold(values: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
             z, median = _rank(values)
             z = (z - z[:, :1]).reshape(-1, *w.shape)

@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 from scipy.special import log_ndtr, logsumexp
 
-from mdq._pairwise.arrays import Points, Scalar, Weights, matmul
+from mdq._pairwise.arrays import Flag, Points, Scalar, Square, Vector, Weights, matmul
 from mdq._pairwise.rows import quantile
 
 OUTERMOST = 120  # The independent draws that show an edge; more would blur it with the bulk.
@@ -27,7 +27,7 @@ def _normal_tails() -> tuple[np.ndarray, np.ndarray]:
     return np.stack([a, -b]), np.stack([whole, cut])
 
 
-def _upper_tail(t: Points, score: Points, w: Weights, worth: Scalar, share: Scalar) -> Array:
+def _upper_tail(t: Points, score: Points, w: Weights, n_eff: Scalar, share: Scalar) -> Array:
     """For each column t, two logs of likelihood ratios: that its tail is short, and is abrupt.
 
     The tail is u = (t − c) / (max t − c) > 0. It is short if f = u misses the identity, or if its
@@ -38,7 +38,7 @@ def _upper_tail(t: Points, score: Points, w: Weights, worth: Scalar, share: Scal
     u, s = jnp.where(t > start, jnp.stack([(t - start) / span, score * span]), 0)
     sums = (inside * jnp.stack([u > 0, u, u**2, s, s**2, -u * s, (u * s) ** 2])).sum(axis=1)
     count, (first, second, mean, square, pull, pull_square) = (
-        sums[0] * worth,
+        sums[0] * n_eff,
         sums[1:] / (sums[0] + 1e-30),
     )
     # In a whole tail −u s has mean 1, and varies no more than χ²₁, but for the score's noise.
@@ -58,14 +58,14 @@ def _upper_tail(t: Points, score: Points, w: Weights, worth: Scalar, share: Scal
     return jnp.stack([jnp.where(pull < 1 - SHORTFALL, short, 0), count * (cut - whole)])
 
 
-def _inner_misfit(t: Points, score: Points, w: Weights, worth: Scalar) -> Float[Array, " k"]:
+def _inner_misfit(t: Points, score: Points, w: Weights, n_eff: Scalar) -> Float[Array, " k"]:
     """χ² of the identity for two f that vanish at both ends: a bias breaks it, but no cut."""
     half = (t.max(axis=0) - t.min(axis=0)) / 2 + 1e-30
     y = (t - t.min(axis=0)) / half - 1
     pull = (1 - y**6) * score * half
     terms = jnp.stack([pull - 6 * y**5, y * pull + 1 - 7 * y**6])
     mean = matmul(w, terms)
-    return worth * jnp.sum(mean**2 / (matmul(w, (terms - mean[:, None]) ** 2) + 1e-30), axis=0)
+    return n_eff * jnp.sum(mean**2 / (matmul(w, (terms - mean[:, None]) ** 2) + 1e-30), axis=0)
 
 
 def _nearest_faces(z: Points, w: Weights, starts: Float[Array, "k d"]) -> Float[Array, "k d"]:
@@ -83,8 +83,8 @@ def _nearest_faces(z: Points, w: Weights, starts: Float[Array, "k d"]) -> Float[
 
 
 def find_edge(
-    z: Points, g: Points, w: Weights, worth: Scalar, axes: Float[Array, "d d"], hint: Array
-) -> tuple[Bool[Array, ""], Float[Array, " d"]]:
+    z: Points, g: Points, w: Weights, n_eff: Scalar, axes: Square, hint: Array
+) -> tuple[Flag, Vector]:
     """Whether white rows z with scores g stop at an edge; and its outward normal, or 0 if round.
 
     It is sought across the given axes, across the faces of the rows' hull that a hint, the mean
@@ -95,13 +95,13 @@ def find_edge(
     normals = jnp.concatenate([-axes, axes, _nearest_faces(z, w, starts)])
     outward = (jnp.sum(z * g, axis=1, keepdims=True) + z.any(axis=0).sum() - 1) / radii
     t, score = (jnp.hstack([matmul(a, normals.T), b]) for a, b in ((z, radii), (g, outward)))
-    share = jnp.clip(max(OUTERMOST, 15 * d) / worth, 0.05, 0.5)
+    share = jnp.clip(max(OUTERMOST, 15 * d) / n_eff, 0.05, 0.5)
     # Among several edges the identity fails inside too; a longer stretch then shows each plainly.
     shares = jnp.stack([share, jnp.minimum(3 * share, 0.5)])
-    short, abrupt = jax.vmap(lambda q: _upper_tail(t, score, w, worth, q), out_axes=1)(shares)
+    short, abrupt = jax.vmap(lambda q: _upper_tail(t, score, w, n_eff, q), out_axes=1)(shares)
     tests, fitted = np.log(2 * d), np.r_[np.zeros(2 * d), np.full(5, FITTED * (d - 1))]
     abrupt -= np.r_[fitted[:-1], 0]
-    cut = abrupt[0] - _inner_misfit(t, score, w, worth) / 2 > CUT + tests / 2
+    cut = abrupt[0] - _inner_misfit(t, score, w, n_eff) / 2 > CUT + tests / 2
     short = short > SHORT + tests + fitted
     edges = (short[0] & cut) | (short & (abrupt > ABRUPT + tests)).any(axis=0)
     return edges.any(), jnp.pad(normals, ((0, 1), (0, 0)))[edges.argmax()]

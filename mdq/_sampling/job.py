@@ -8,14 +8,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from mdq._inputs.compiling import stage
 from mdq._inputs.control import ahead_of_time, loop, when
-from mdq._pairwise.arrays import Points, Weights
+from mdq._pairwise.arrays import Flag, Index, Points, Vector, Weights
 from mdq._sampling import run as runs
-from mdq._sampling.affine import Affine, Vector
-from mdq._sampling.atlas import Index, member
+from mdq._sampling.affine import Affine
+from mdq._sampling.atlas import member
 from mdq._sampling.model import Sampler
 from mdq._sampling.multistart import Modes
 from mdq._sampling.partition import BRIDGE, Part, log_mass
@@ -26,14 +26,12 @@ from mdq._sampling.pool import (
     add_run,
     as_sample,
     empty_pool,
-    guessed,
+    normal_draws,
 )
 from mdq._sampling.run import Buffer, Run
 from mdq._sampling.schedule import Plan, first_plan
-from mdq._sampling.search import PilotRun, Search, find_modes, log_masses, no_faults, one_mode
-from mdq._sampling.variational import Variational, paired
-
-Flag = Bool[Array, ""]
+from mdq._sampling.search import ModeSearch, PilotRun, find_modes, log_masses, no_faults, one_mode
+from mdq._sampling.variational import Variational, antithetic
 
 SEARCH = 0.15  # The share of a budget for reaching the mass, and again for finding other modes.
 ENOUGH = 28  # The ESS for each point. The draws then add 1/28 to the energy.
@@ -68,7 +66,7 @@ def first_job(start: Variational, log_p: Weights, points: Array, limit: Index) -
 
 
 @stage
-def _setting_out(job: Job, noise: Array, like: Weights) -> tuple[Affine, Points, Plan, Index]:
+def _initial_state(job: Job, noise: Array, like: Weights) -> tuple[Affine, Points, Plan, Index]:
     """A run's first coordinates, batch and round. The modes that wait share what is left."""
     affine, widths, share = member((*job.modes[:2], job.portions), job.part.index)
     d, room, used = len(widths), len(like), job.used + 1
@@ -84,7 +82,7 @@ def _setting_out(job: Job, noise: Array, like: Weights) -> tuple[Affine, Points,
     first = first_plan(
         ENOUGH * job.points * share / (1 - HELD_OUT), least, room, limit, job.piloting
     )
-    return affine, affine.mean + widths * paired(noise), first, used
+    return affine, affine.mean + widths * antithetic(noise), first, used
 
 
 @stage
@@ -94,7 +92,7 @@ def _search_limit(job: Job, run: Run) -> tuple[Index, Index]:
 
 
 @stage
-def _after_search(job: Job, search: Search, run: Run) -> tuple[Job, Plan, Index]:
+def _after_search(job: Job, search: ModeSearch, run: Run) -> tuple[Job, Plan, Index]:
     """The job of sampling each mode that is worth it; and the pilot's round, should that go on."""
     modes, masses = search.modes, log_masses(search.modes)
     kept, left = masses > -jnp.inf, job.limit - search.used
@@ -126,7 +124,7 @@ def _after_run(job: Job, run: Run, weighing: Index) -> Job:
 
 
 @stage
-def _stands(job: Job, run: Run) -> tuple[Flag, Flag, Index]:
+def _status(job: Job, run: Run) -> tuple[Flag, Flag, Index]:
     """Whether a run has ended, whether it has yet to warm up, and the batches left to weigh it."""
     return ~job.piloting, ~run.plan.warmed, jnp.maximum(job.limit - run.tally.used, 1)
 
@@ -141,12 +139,12 @@ def _totals(job: Job, run: Run, extra: Index) -> tuple[Index, Flag]:
     return job.used * len(run.tally.moves) + extra, ~job.invalid
 
 
-def _rehearse(job: Job, run: Run, meanwhile: Callable[[Sample], object]) -> None:
+def _precompile(job: Job, run: Run, meanwhile: Callable[[Sample], object]) -> None:
     """The stages that come after the chains, on normal draws."""
     x = jax.device_put(np.random.default_rng(0).normal(size=run.draws.x.shape))
     blank = jax.device_put(np.zeros(x.shape[:2]))
     tally = run.tally._replace(count=run.plan.room)
-    run = runs.measure(run._replace(draws=Buffer(x, x, blank, blank), tally=tally))
+    run = runs.with_diagnostics(run._replace(draws=Buffer(x, x, blank, blank), tally=tally))
     pool = add_run(_emptied(run, job), run, job.part, job.portions, np.zeros(2))
     _after_run(job, run, np.zeros((), int))
     meanwhile(as_sample(pool, job.faults, *_totals(job, run, np.asarray(0))))
@@ -165,8 +163,8 @@ def run_job(
     like = np.zeros(room)
 
     def begin(job: Job) -> Run:
-        affine, x, first, used = _setting_out(job, noise, like)
-        return runs.begin(affine, job.part, x, sampler(x), first, used, like)
+        affine, x, first, used = _initial_state(job, noise, like)
+        return runs.begin_run(affine, job.part, x, sampler(x), first, used, like)
 
     def explore(state: tuple[Job, Run, PooledDraws]) -> tuple[Job, Run, PooledDraws]:
         job, run, pool = state
@@ -177,24 +175,24 @@ def run_job(
 
     def collect(state: tuple[Job, Run, PooledDraws]) -> tuple[Job, Run, PooledDraws]:
         job, run, pool = state
-        (_, cold, left), (transport, chains, *_) = _stands(job, run), run.fitted
+        (_, cold, left), (transport, chains, *_) = _status(job, run), run.fitted
         alone: tuple = np.zeros(2), np.zeros((), int)
         mass, used = when(
             job.part.split,
             lambda _: log_mass(sampler, job.part, transport, run.draws.ratios, chains.x, left),
             alone,
         )
-        run = run._replace(draws=when(cold, lambda _: guessed(run), run.draws))
+        run = run._replace(draws=when(cold, lambda _: normal_draws(run), run.draws))
         return _after_run(job, run, used), run, add_run(pool, run, job.part, job.portions, mass)
 
     def turn(state: tuple[Job, Run, PooledDraws]) -> tuple[Job, Run, PooledDraws]:
         job, run, pool = state
         run = when(job.fresh, lambda _: begin(job), run)
-        run = runs.go_on(sampler, job.part, run, job.endless)
+        run = runs.run_chains(sampler, job.part, run, job.endless)
         state = when(job.piloting, explore, (job, run, pool))
-        return when(_stands(job, run)[0], collect, state)
+        return when(_status(job, run)[0], collect, state)
 
     run = begin(job)
-    with ahead_of_time(partial(_rehearse, job, run, meanwhile)) if meanwhile else nullcontext():
+    with ahead_of_time(partial(_precompile, job, run, meanwhile)) if meanwhile else nullcontext():
         job, run, pool = loop(lambda state: state[0].going, turn, (job, run, _emptied(run, job)))
     return as_sample(pool, job.faults, *_totals(job, run, np.asarray(extra)))

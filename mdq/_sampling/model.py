@@ -16,10 +16,9 @@ from jaxtyping import Array, Float, Int, PyTree
 from mdq._inputs.compiling import model_stage, stage
 from mdq._inputs.control import each, loop
 from mdq._inputs.host import eager_only, surely
-from mdq._pairwise.arrays import Key, Numbers, Points, Result, Weights
+from mdq._pairwise.arrays import Index, Key, Numbers, Points, Result, Weights
 from mdq._pairwise.batches import footprint
 from mdq._pairwise.devices import AXIS, ROWS, WHOLE, on_each_device, pad_rows
-from mdq._sampling.atlas import Index
 from mdq._targets import foreign
 from mdq._targets.density import Density
 
@@ -153,16 +152,16 @@ class Going(Protocol):
     def used(self) -> Index: ...
 
 
-State = TypeVar("State", bound=Going)
+LoopState = TypeVar("LoopState", bound=Going)
 
 
-def model_loop(step: Callable[..., State]) -> Callable[..., State]:
+def model_loop(step: Callable[..., LoopState]) -> Callable[..., LoopState]:
     """From step(sampler, state, *constants) to the loop that applies it while the state is going.
 
     For a light model the loop is compiled, as Python would take most of its time.
     """
 
-    def chunk(model: MeshDensity, key: Key, start: State, *constants: PyTree) -> State:
+    def chunk(model: MeshDensity, key: Key, start: LoopState, *constants: PyTree) -> LoopState:
         inner = Sampler(model.target, key, mesh=model.mesh)
         return loop(
             lambda state: state.going & (state.used < start.used + CHUNK),
@@ -173,8 +172,8 @@ def model_loop(step: Callable[..., State]) -> Callable[..., State]:
     chunk.__name__ = step.__name__
     program = model_stage(chunk)
 
-    def run(sampler: Sampler, start: State, *constants: PyTree) -> State:
-        def onward(state: State) -> State:
+    def run(sampler: Sampler, start: LoopState, *constants: PyTree) -> LoopState:
+        def onward(state: LoopState) -> LoopState:
             if not (surely(state.going) and sampler.light):
                 return step(sampler, state, *constants)
             after = program(sampler.model)(sampler.key, state, *constants)
@@ -203,7 +202,9 @@ def own_errors(target: Density) -> Iterator[None]:
         log.disabled = silent
 
 
-def evaluate(target: Density, x: Numbers, budget: float | None = None) -> tuple[PyTree, PyTree]:
+def log_p_and_scores(
+    target: Density, x: Numbers, budget: float | None = None
+) -> tuple[PyTree, PyTree]:
     """log p and the score at each row, by the program that sampling with this budget compiled."""
     with own_errors(target):
         return Sampler(target, np.zeros(2, np.uint32), budget or np.inf).rows(x)

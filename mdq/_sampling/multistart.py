@@ -4,17 +4,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from mdq._inputs.compiling import stage
 from mdq._inputs.control import when
-from mdq._pairwise.arrays import Points, Weights
-from mdq._sampling.affine import TINY, Affine, Vector
-from mdq._sampling.atlas import Index, member
+from mdq._pairwise.arrays import Flag, Index, Points, Vector, Weights
+from mdq._sampling.affine import TINY, Affine
+from mdq._sampling.atlas import member
 from mdq._sampling.model import Sampler, model_loop
-from mdq._sampling.variational import spectral_size
-
-Mask = Bool[Array, " chains"]
+from mdq._sampling.variational import barzilai_borwein
 
 STEPS = 60  # Of one ascent.
 HOME = 3.0  # An ascent within so many widths of a known centre has reached that mode.
@@ -75,8 +73,8 @@ class Ascents(NamedTuple):
     trial: Points
     to_screen: Index  # Those that are left.
     used: Index
-    screening: Bool[Array, ""]
-    going: Bool[Array, ""]
+    screening: Flag
+    going: Flag
 
 
 @stage
@@ -118,7 +116,9 @@ def _step(
 
     old, new = around.pull_scores(ascents.scores), around.pull_scores(scores)
     fall = jnp.sum(old * (old - new), axis=1)
-    sizes = spectral_size(ascents.sizes, ascents.sizes * jnp.sum(old * old, axis=1), fall, better)
+    sizes = barzilai_borwein(
+        ascents.sizes, ascents.sizes * jnp.sum(old * old, axis=1), fall, better
+    )
     kept = ascents.x, ascents.log_p, ascents.scores, ascents.alignment, old
     x, log_p, scores, alignment, g = (
         jnp.where(better, a.T, b.T).T

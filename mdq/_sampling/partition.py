@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 from scipy.special import chdtri
 
 from mdq._inputs.compiling import stage
 from mdq._inputs.control import loop, when
-from mdq._pairwise.arrays import Points, Scalar, Weights
+from mdq._pairwise.arrays import Flag, Index, Points, Scalar, Weights
 from mdq._sampling.affine import TINY, Affine
-from mdq._sampling.atlas import Index, Transport, with_member
+from mdq._sampling.atlas import Transport, with_member
 from mdq._sampling.model import Sampler
 
 CLAIM = 1e-8  # A mode claims nothing beyond where its normal approximation has this much left.
@@ -28,7 +28,7 @@ class Part(NamedTuple):
     affines: Affine  # A stack.
     peaks: Float[Array, " modes"]  # log p at each centre, or −∞ where there is no mode.
     index: Index  # pyright: ignore[reportIncompatibleMethodOverride]
-    split: Bool[Array, ""]
+    split: Flag
 
     def _log_shares(self, x: Points) -> Weights:
         u = jax.vmap(Affine.pull, (0, None))(self.affines, x)
@@ -54,7 +54,7 @@ class Part(NamedTuple):
 class _Fresh(NamedTuple):
     ratios: Float[Array, "batches chains"]  # The log of the density over that of N(0, I).
     used: Index
-    going: Bool[Array, ""]
+    going: Flag
 
 
 @stage

@@ -9,11 +9,11 @@ from jaxtyping import Array, Bool, Float
 
 from mdq._inputs.compiling import stage
 from mdq._inputs.control import loop
-from mdq._pairwise.arrays import Points, Weights
-from mdq._sampling.affine import TINY, Vector
-from mdq._sampling.atlas import Index, with_member
+from mdq._pairwise.arrays import Flag, Index, Points, Vector, Weights
+from mdq._sampling.affine import TINY
+from mdq._sampling.atlas import with_member
 from mdq._sampling.model import Sampler
-from mdq._sampling.variational import spectral_size
+from mdq._sampling.variational import barzilai_borwein
 
 Profile = Float[Array, "stations chains"]
 
@@ -26,7 +26,7 @@ class _Line(NamedTuple):
     log_p: Profile
     x: Points
     done: Index
-    going: Bool[Array, ""]
+    going: Flag
 
 
 @stage
@@ -61,7 +61,7 @@ class _Path(NamedTuple):
     x: Points  # The next to try.
     between: Points
     used: Index
-    going: Bool[Array, ""]
+    going: Flag
 
 
 @stage
@@ -81,7 +81,7 @@ def _drag(path: _Path, log_p: Weights, scores: Points, limit: Index) -> _Path:
     chord, g, better = path.chord, scores * path.widths, log_p > path.log_p
     g -= jnp.outer(g @ chord / (chord @ chord + TINY), chord)
     squares, fall = jnp.sum(path.g**2, axis=1), jnp.sum(path.g * (path.g - g), axis=1)
-    sizes = spectral_size(path.sizes, path.sizes * squares, fall, better)
+    sizes = barzilai_borwein(path.sizes, path.sizes * squares, fall, better)
     z = jnp.where(better[:, None], (path.x - path.origin) / path.widths, path.z)
     g, used = jnp.where(better[:, None], g, path.g), path.used + 1
     moving = (sizes * jnp.sum(g * g, axis=1) > 1e-3).any()
@@ -98,14 +98,14 @@ def _drag(path: _Path, log_p: Weights, scores: Points, limit: Index) -> _Path:
 
 
 @stage
-def _is_ridge(path: _Path, between: Weights) -> tuple[Bool[Array, ""], Index]:
+def _is_ridge(path: _Path, between: Weights) -> tuple[Flag, Index]:
     level = ~has_valley(jnp.stack([path.log_p, between], axis=1).ravel())
     return level & (path.chord @ path.chord > 1), path.used + 1
 
 
 def ridge(
     sampler: Sampler, start: tuple, end: tuple, noise: Array, limit: Index
-) -> tuple[Bool[Array, ""], Index]:
+) -> tuple[Flag, Index]:
     """Whether a path with no valley joins two normals' distinct centres; and the batches used.
 
     This is the drag method of chemistry. Its beads may hop from one mode to another, so the places

@@ -7,17 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from mdq._inputs.compiling import stage
-from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights
+from mdq._pairwise.arrays import Flag, Index, Numbers, Points, Scalar, Vector, Weights
 from mdq._pairwise.rows import GOLDEN
-from mdq._sampling.affine import Vector
-from mdq._sampling.atlas import Atlas, Index, ModeLabels, stack_of, with_member
+from mdq._sampling.atlas import Atlas, ModeLabels, stack_of, with_member
 from mdq._sampling.calibration import SHORTFALL, stein_weights
 from mdq._sampling.diagnostics import by_columns
 from mdq._sampling.partition import Part
 from mdq._sampling.run import Buffer, Run
 from mdq._sampling.stein import violation
-
-Flag = Bool[Array, ""]
 
 HELD_OUT = 0.25  # The share of the draws, the last of each chain, that only judges the points.
 VIOLATION = 0.1  # A mean control below this share of its sd is no fault, however sure.
@@ -61,7 +58,7 @@ class Sample(NamedTuple):
     valid: Flag
 
 
-class Report(NamedTuple):
+class ModeDiagnostics(NamedTuple):
     """What one mode's run has shown."""
 
     mass: Float[Array, " 2"]  # Its logarithm, and the variance of that.
@@ -81,14 +78,14 @@ class PooledDraws(NamedTuple):
     weights: Weights
     modes: ModeLabels
     atlas: Atlas
-    reports: Report  # A stack.
+    reports: ModeDiagnostics  # A stack.
 
 
 def empty_pool(run: Run, capacity: int) -> PooledDraws:
     """A pool for draws like this run's."""
     (steps, chains, d), mass = run.draws.x.shape, jnp.array([-jnp.inf, 0])
     x, ones = jnp.zeros((steps * chains, d)), jnp.ones(d)
-    blank = Report(mass, ones, ones, jnp.zeros(2, int), jnp.inf, 0.0, jnp.zeros(4, bool))  # pyright: ignore
+    blank = ModeDiagnostics(mass, ones, ones, jnp.zeros(2, int), jnp.inf, 0.0, jnp.zeros(4, bool))  # pyright: ignore
     transport = run.fitted.transport
     nowhere = transport._replace(affine=transport.affine._replace(mean=ones * jnp.nan), count=0)
     atlas = Atlas(stack_of(nowhere, capacity), jnp.zeros((), int))
@@ -96,7 +93,7 @@ def empty_pool(run: Run, capacity: int) -> PooledDraws:
 
 
 @stage
-def guessed(run: Run) -> Buffer:
+def normal_draws(run: Run) -> Buffer:
     """Draws of the transport's own normal, in place of those of chains that never warmed up."""
     shape = run.draws.x.shape
     u = jax.random.normal(jax.random.key(0), (shape[0] * shape[1], shape[2]))
@@ -118,10 +115,10 @@ def add_run(pool: PooledDraws, run: Run, part: Part, portions: Weights, mass: Ar
     owners = jnp.sum((places * GOLDEN % 1)[:, None] * edges[-1] >= edges[:-1], axis=1)
     mine, late = owners == part.index, places >= (1 - HELD_OUT) * len(x)
     ess = jnp.minimum(run.mixing.ess, 2 * mine.sum())
-    worth = (plan.warmed & (off == 0)) / jnp.mean(1 / ess)
+    n_eff = (plan.warmed & (off == 0)) / jnp.mean(1 / ess)
 
     def calibrated(rows: Weights) -> Weights:
-        return stein_weights(u, g, rows, worth * rows.sum() / mine.sum())
+        return stein_weights(u, g, rows, n_eff * rows.sum() / mine.sum())
 
     weights = jax.lax.map(calibrated, jnp.stack([mine & ~late, mine & late]).astype(float))
     eps = jnp.finfo(x.dtype).eps
@@ -129,7 +126,9 @@ def add_run(pool: PooledDraws, run: Run, part: Part, portions: Weights, mass: Ar
     blurred = (x.dtype.itemsize < 8) & (blurred | (eps * abs(run.fitted.chains.log_p).min() > 0.5))
     faults = run.tail.shortfall > SHORTFALL, ~plan.warmed, run.tally.used >= plan.limit, blurred
     counts = jnp.stack(run.tally.divergences())
-    report = Report(mass, ess, run.mixing.r_hat, counts, log_p.min(), off, jnp.stack(faults))
+    report = ModeDiagnostics(
+        mass, ess, run.mixing.r_hat, counts, log_p.min(), off, jnp.stack(faults)
+    )
     return PooledDraws(
         jnp.where(mine[:, None], x, pool.x),
         jnp.where(mine[:, None], part.restrict(x, log_p, scores, -1)[1], pool.scores),

@@ -9,12 +9,12 @@ from jaxtyping import Array
 from mdq._inputs.compiling import stage
 from mdq._inputs.host import eager_only, surely, to_host
 from mdq._inputs.progress import progress
-from mdq._pairwise.arrays import Key, Numbers, Points, precision
-from mdq._sampling.affine import DENSE, Vector
+from mdq._pairwise.arrays import Key, Numbers, Points, Vector, precision
+from mdq._sampling.affine import DENSE
 from mdq._sampling.job import SEARCH, first_job, run_job
 from mdq._sampling.model import Sampler, own_errors
 from mdq._sampling.pool import Sample
-from mdq._sampling.variational import approximate
+from mdq._sampling.variational import mean_field
 from mdq._targets import foreign
 from mdq._targets.density import Density
 
@@ -26,7 +26,7 @@ IMPROPER = (
     "a proper prior, and give the Density its bounds"
 )
 
-_rehearsed: set[tuple] = set()  # The shapes whose later stages have been compiled.
+_precompiled: set[tuple] = set()  # The shapes whose later stages have been compiled.
 
 
 @stage
@@ -79,16 +79,16 @@ def sample(
                 "the density is positive and smooth, and give the Density its bounds"
             )
         widths, allowed = np.full(d, FIRST_WIDTH), np.asarray(int(SEARCH * limit))
-        start = approximate(sampler, position, widths, noise, allowed, np.False_)  # pyright: ignore
+        start = mean_field(sampler, position, widths, noise, allowed, np.False_)  # pyright: ignore
         job = first_job(start, log_p, np.asarray(points), np.asarray(limit))
 
         room = DRAWS * int(np.ceil(points / 128)) // chains // (1 + (d > HUGE))
         shapes = n, d, chains, precision().bits
-        if not surely(job.going) or mesh or d > DENSE or n > MANY_POINTS or shapes in _rehearsed:
+        if not surely(job.going) or mesh or d > DENSE or n > MANY_POINTS or shapes in _precompiled:
             meanwhile = None
         else:
             meanwhile = meanwhile or id
-            _rehearsed.add(shapes)
+            _precompiled.add(shapes)
         found = run_job(sampler, job, position, noise, room, extra, meanwhile)  # pyright: ignore
     if surely(~to_host(found.valid)):
         flat = np.flatnonzero(~(np.asarray(start.best.widths) < np.asarray(start.endless)))

@@ -17,7 +17,7 @@ from mdq._targets.sphere import Sphere
 ROWS = 2**15  # Their own error in a mean is then some 1e-4 sd, below a good surrogate's.
 
 
-def sobol(m: int, d: int) -> np.ndarray:
+def sobol_rows(m: int, d: int) -> np.ndarray:
     """m points strictly inside the unit cube, even in float32. m is a power of two."""
     from scipy.stats import qmc
 
@@ -94,7 +94,7 @@ def reference_of(target: Known | Marginals | Reference) -> Reference:
     if isinstance(known, Empirical):
         return Reference.of_draws(layout.unflatten(known.points), known.weights)
     m = int(np.clip(2 ** int(np.log2(MOST_NUMBERS / layout.size)), FEWEST_ROWS, ROWS))
-    u = sobol(m, layout.size + 1)
+    u = sobol_rows(m, layout.size + 1)
     x = from_cube(known, u[:, :-1], u[:, -1])
     draws = target.decode(target.quantiles(x)) if isinstance(target, Marginals) else None
     draws = layout.unflatten(x) if draws is None else draws

@@ -13,12 +13,18 @@ from jaxtyping import Array, Float
 
 from mdq._inputs.compiling import SMALL_STAGE, model_stage, stage
 from mdq._inputs.control import loop, when
-from mdq._pairwise.arrays import Points, Scalar, Weights
+from mdq._pairwise.arrays import Index, Points, Scalar, Vector, Weights
 from mdq._sampling import schedule
-from mdq._sampling.adaptation import Rows, learn, learning_rows, misfit, widest
-from mdq._sampling.affine import Affine, Vector
-from mdq._sampling.atlas import MOST_LAYERS, Index, Transport, with_member
-from mdq._sampling.calibration import Tail, worst_tail
+from mdq._sampling.adaptation import (
+    ScoredRows,
+    fisher_divergence,
+    largest_variance,
+    learn_transport,
+    learning_rows,
+)
+from mdq._sampling.affine import Affine
+from mdq._sampling.atlas import MOST_LAYERS, Transport, with_member
+from mdq._sampling.calibration import TailShortfall, worst_tail
 from mdq._sampling.diagnostics import Mixing, mixing
 from mdq._sampling.hmc import Chains, Steps, transition
 from mdq._sampling.model import MeshDensity, Sampler, density_of, model_loop
@@ -58,7 +64,7 @@ class Run(NamedTuple):
     tally: Tally
     plan: Plan
     mixing: Mixing
-    tail: Tail
+    tail: TailShortfall
 
     @property
     def going(self) -> Array:
@@ -70,7 +76,7 @@ class Run(NamedTuple):
 
 
 @stage
-def begin(
+def begin_run(
     affine: Affine, part: Part, x: Points, found: tuple, first: Plan, used: Index, like: Weights
 ) -> Run:
     """A run whose chains stand at x, where log p was found. like is as long as its buffer."""
@@ -79,11 +85,11 @@ def begin(
     draws = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(like), *a.shape)), Buffer.of(chains))
     fitted, ones = Fitted(Transport.of(affine), chains, jnp.inf, np.pi / 2), jnp.ones(x.shape[1])  # pyright: ignore
     tally = schedule.fresh_tally(len(x), x.shape[1], used)
-    return Run(fitted, draws, tally, first, Mixing(ones, ones), Tail.none())
+    return Run(fitted, draws, tally, first, Mixing(ones, ones), TailShortfall.none())
 
 
 @stage
-def _training_rows(run: Run) -> tuple[Rows, Buffer, Fitted, Transport, Array]:
+def _training_rows(run: Run) -> tuple[ScoredRows, Buffer, Fitted, Transport, Array]:
     """Rows to learn from, and where the chains go on from; and what learning starts with.
 
     Chains that are stuck, or lie far below the rest, are replaced by others. To reach a tail they
@@ -110,7 +116,7 @@ def _training_rows(run: Run) -> tuple[Rows, Buffer, Fitted, Transport, Array]:
     x, scores, *_ = flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), run.draws)
     known = jnp.where(jnp.arange(MOST_LAYERS) < transport.count, transport.layers.driver, -1)
     return (
-        Rows(x[rows], scores[rows], jnp.minimum(last - last // 4, each) * sound.sum()),
+        ScoredRows(x[rows], scores[rows], jnp.minimum(last - last // 4, each) * sound.sum()),
         jax.tree.map(lambda a: a[starts], flat),
         run.fitted._replace(misfit=jnp.inf),
         transport._replace(count=0),
@@ -119,7 +125,7 @@ def _training_rows(run: Run) -> tuple[Rows, Buffer, Fitted, Transport, Array]:
 
 
 @stage
-def _better(transport: Transport, rows: Rows, starts: Buffer, incumbent: Fitted) -> Fitted:
+def _better(transport: Transport, rows: ScoredRows, starts: Buffer, incumbent: Fitted) -> Fitted:
     """The transport and the chains in it, if it fits the rows better than the incumbent."""
     (count, d), log_p = starts.x.shape, starts.log_p
     x, scores = (jnp.vstack([a, b]) for a, b in zip(starts[:2], rows[:2], strict=True))
@@ -127,14 +133,16 @@ def _better(transport: Transport, rows: Rows, starts: Buffer, incumbent: Fitted)
     chains = Chains(
         starts.x, starts.scores, log_p, u[:count], g[:count], log_p + log_volume[:count]
     )
-    variance = widest(u[count:]) / (1 + jnp.sqrt(d / rows.distinct)) ** 2
-    new = Fitted(transport, chains, misfit(u, g), np.pi / 2 * jnp.sqrt(jnp.fmax(variance, 1)))
+    variance = largest_variance(u[count:]) / (1 + jnp.sqrt(d / rows.distinct)) ** 2
+    new = Fitted(
+        transport, chains, fisher_divergence(u, g), np.pi / 2 * jnp.sqrt(jnp.fmax(variance, 1))
+    )
     return jax.tree.map(partial(jnp.where, new.misfit < incumbent.misfit), new, incumbent)
 
 
 def _adapt(run: Run) -> Run:
     rows, starts, fitted, blank, drivers = _training_rows(run)
-    for transport in (fitted.transport, learn(rows, blank, drivers)):
+    for transport in (fitted.transport, learn_transport(rows, blank, drivers)):
         fitted = _better(transport, rows, starts, fitted)
     return run._replace(fitted=fitted)
 
@@ -176,10 +184,12 @@ _open, _close, _worst_tail = (
 )
 
 
-def measure(run: Run) -> Run:
+def with_diagnostics(run: Run) -> Run:
     """The run with its buffer filled, and its diagnostics."""
     draws = _resampled(run.draws, run.tally.count, run.plan.room)
-    tail = when(run.tally.blocked, lambda _: _worst_tail(draws.x, draws.scores), Tail.none())
+    tail = when(
+        run.tally.blocked, lambda _: _worst_tail(draws.x, draws.scores), TailShortfall.none()
+    )
     return run._replace(draws=draws, mixing=_measure(draws.x), tail=tail)
 
 
@@ -196,7 +206,7 @@ def _advance(sampler: Sampler, run: Run, part: Part) -> Run:
     return run._replace(fitted=run.fitted._replace(chains=after[0]), draws=draws, tally=tally)
 
 
-def go_on(sampler: Sampler, part: Part, run: Run, endless: Vector) -> Run:
+def run_chains(sampler: Sampler, part: Part, run: Run, endless: Vector) -> Run:
     """Make rounds until the schedule pauses or ends. Past endless, the density is improper."""
 
     def one_round(run: Run) -> Run:
@@ -208,7 +218,7 @@ def go_on(sampler: Sampler, part: Part, run: Run, endless: Vector) -> Run:
         )
         run = run._replace(draws=draws, tally=_open(run.tally, run.plan, run.fitted.time))
         run = _advance(sampler, run, part)
-        run = when(run.tally.measured, measure, run)
+        run = when(run.tally.measured, with_diagnostics, run)
         x, log_p = run.fitted.chains.x, run.draws.log_p
         plan, tally = _close(run.plan, run.tally, log_p, run.mixing.ess, run.tail, x, endless)
         return run._replace(plan=plan, tally=tally)

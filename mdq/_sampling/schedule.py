@@ -4,16 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from mdq._pairwise.arrays import Points, Scalar, Weights
+from mdq._pairwise.arrays import Flag, Index, Points, Scalar, Vector, Weights
 from mdq._pairwise.rows import GOLDEN
-from mdq._sampling.affine import Vector
-from mdq._sampling.atlas import Index
-from mdq._sampling.calibration import SHORTFALL, Tail
+from mdq._sampling.calibration import SHORTFALL, TailShortfall
 from mdq._sampling.hmc import DIVERGENCE, Steps
-
-Flag = Bool[Array, ""]
 
 WARM_UP = (6, 8, 12, 20, 32, 64, 32)  # Transitions between changes of coordinates.
 REPEATS = 40  # A window is repeated while the chains still climb, so often in all.
@@ -157,7 +153,13 @@ def _climbing(log_p: Float[Array, "steps chains"], count: Index) -> Flag:
 
 
 def next_plan(
-    plan: Plan, tally: Tally, log_p: Array, ess: Vector, tail: Tail, x: Points, endless: Vector
+    plan: Plan,
+    tally: Tally,
+    log_p: Array,
+    ess: Vector,
+    tail: TailShortfall,
+    x: Points,
+    endless: Vector,
 ) -> tuple[Plan, Tally]:
     """The first that applies of: warm-up, a restart in a tail, a refit, more draws, the end."""
     repeat = ~plan.warmed & (plan.repeats > 0) & _climbing(log_p, tally.count)

@@ -10,20 +10,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from mdq._inputs.compiling import stage
 from mdq._inputs.control import loop, when
-from mdq._pairwise.arrays import Points, Scalar, Weights
+from mdq._pairwise.arrays import Flag, Index, Mask, Points, Scalar, Vector, Weights
 from mdq._sampling.adaptation import learning_rows
-from mdq._sampling.affine import DENSE, Affine, Vector, fit_affine
-from mdq._sampling.atlas import Index, stack_of, with_member
+from mdq._sampling.affine import DENSE, Affine, fit_affine
+from mdq._sampling.atlas import stack_of, with_member
 from mdq._sampling.model import Sampler
-from mdq._sampling.multistart import HOME, Ascents, Mask, Modes, ascend
+from mdq._sampling.multistart import HOME, Ascents, Modes, ascend
 from mdq._sampling.paths import STATIONS, Profile, has_valley, profile, ridge
-from mdq._sampling.variational import MeanField, Variational, approximate, paired
-
-Flag = Bool[Array, ""]
+from mdq._sampling.variational import MeanField, Variational, antithetic, mean_field
 
 NEGLIGIBLE = 12.0  # Laplace may misjudge a mass by several nats, but not by enough to lose 1%.
 STARTS = 768  # They are divided by √d, as each is dearer and finds less.
@@ -65,7 +63,7 @@ class PilotRun(NamedTuple):
     affine: Affine
 
 
-class Search(NamedTuple):
+class ModeSearch(NamedTuple):
     modes: Modes
     x: Points  # The ends of the last ascents.
     log_p: Weights
@@ -116,7 +114,7 @@ def _rounds(x: Points) -> int:
     return int(np.ceil(STARTS / x.shape[1] ** 0.5 / len(x)))
 
 
-def _plan(search: Search, tested: bool) -> Search:
+def _plan(search: ModeSearch, tested: bool) -> ModeSearch:
     """The search, with its next turn chosen."""
     modes, first = search.modes, search.fits < len(FIRST_WIDTHS)
     best = search.x[jnp.where(search.open, search.log_p, -jnp.inf).argmax()]
@@ -147,7 +145,7 @@ def _begin(modes: Modes, whole: PilotRun, count: Index, used: Index, limit: Inde
     best = pilot.x.reshape(64 * chains, -1)[pilot.log_p.argmax()]
     ends = jnp.broadcast_to(best, x.shape[1:]), jnp.zeros(chains), jnp.zeros(chains, bool)
     counts = *jnp.zeros(3, int), _rounds(ends[0]), used, limit
-    return pilot, _plan(Search(modes, *ends, -jnp.inf, *counts, *[None] * 9), False)  # pyright: ignore
+    return pilot, _plan(ModeSearch(modes, *ends, -jnp.inf, *counts, *[None] * 9), False)  # pyright: ignore
 
 
 def _counted(modes: Modes, x: Points, arrived: Mask) -> Modes:
@@ -156,7 +154,7 @@ def _counted(modes: Modes, x: Points, arrived: Mask) -> Modes:
 
 
 @stage
-def _returned(search: Search, ascents: Ascents, pilot: PilotRun) -> Search:
+def _returned(search: ModeSearch, ascents: Ascents, pilot: PilotRun) -> ModeSearch:
     """Keep the ends of ascents that are high enough to matter, and have not come home."""
     modes, d = search.modes, ascents.x.shape[1]
     high = (
@@ -176,7 +174,7 @@ def _returned(search: Search, ascents: Ascents, pilot: PilotRun) -> Search:
 
 
 @stage
-def _anchors(search: Search, pilot: PilotRun, x: Points) -> tuple[Points, Points, Mask]:
+def _anchors(search: ModeSearch, pilot: PilotRun, x: Points) -> tuple[Points, Points, Mask]:
     """For each row, the nearest centre; its chain's nearest draw; and whether that goes as far.
 
     In many dimensions no draw is near, but a chain's reach in one direction can still be judged.
@@ -193,14 +191,14 @@ def _anchors(search: Search, pilot: PilotRun, x: Points) -> tuple[Points, Points
 
 
 @stage
-def _tested(search: Search, homeward: Profile, chainward: Profile, reach: Mask) -> Search:
+def _tested(search: ModeSearch, homeward: Profile, chainward: Profile, reach: Mask) -> ModeSearch:
     apart, used = has_valley(homeward), search.used + 2 * len(STATIONS)
     modes = _counted(search.modes, search.x, search.open & ~apart)
     still = search.open & apart & (has_valley(chainward) | ~reach)
     return _plan(search._replace(modes=modes, open=still, used=used), True)
 
 
-def _likest(modes: Modes, normal: MeanField) -> tuple[Vector, Vector]:
+def _most_alike(modes: Modes, normal: MeanField) -> tuple[Vector, Vector]:
     """The centre and widths of the known mode with the least Bhattacharyya distance from a fit."""
     both = (modes.widths**2 + normal.widths**2) / 2
     gaps = (modes.affines.mean - normal.centre) ** 2 / both / 4 + jnp.log(
@@ -213,9 +211,9 @@ def _likest(modes: Modes, normal: MeanField) -> tuple[Vector, Vector]:
 @stage
 def _ends(modes: Modes, normal: MeanField, noise: Array) -> tuple[Points, Points, tuple]:
     """A batch at a fit's centre, and a batch of draws of the mode most like it; and that mode."""
-    centre, widths = _likest(modes, normal)
+    centre, widths = _most_alike(modes, normal)
     centres = jnp.broadcast_to(normal.centre, normal.x.shape)
-    return centres, centre + widths * paired(noise), (centre, widths)
+    return centres, centre + widths * antithetic(noise), (centre, widths)
 
 
 class _Cloud(NamedTuple):
@@ -236,20 +234,20 @@ def _batches(x: Points) -> int:
 
 @stage
 def _verdict(
-    search: Search,
+    search: ModeSearch,
     fit: Variational,
     pilot: PilotRun,
     homeward: Profile,
     chainward: Profile,
     reach: Mask,
     joined: tuple[Flag, Index],
-) -> tuple[Flag, Search, _Cloud]:
+) -> tuple[Flag, ModeSearch, _Cloud]:
     """Whether a fit is a new mode; the search as if it were not; and an empty cloud.
 
     Here the valley is in the evidence lower bound, which also parts a spike from its slab.
     """
     modes, best, d = search.modes, fit.best, len(fit.best.centre)
-    widths = best.widths + np.array(STATIONS)[:, None] * (_likest(modes, best)[1] - best.widths)
+    widths = best.widths + np.array(STATIONS)[:, None] * (_most_alike(modes, best)[1] - best.widths)
     bounds, height = homeward.mean(axis=1) + jnp.log(widths).sum(axis=1), best.log_p.mean()
     level = (pilot.log_p.min(axis=0) < height + 1) & (height < pilot.log_p.max(axis=0) + 1)
     visited = jnp.mean(~has_valley(chainward) & reach & level) >= VISITORS
@@ -294,7 +292,7 @@ def _add(cloud: _Cloud, x: Points, found: tuple, left: Index) -> _Cloud:
 
 
 @stage
-def _admit(search: Search, normal: MeanField, affine: Affine, batches: Index) -> Search:
+def _admit(search: ModeSearch, normal: MeanField, affine: Affine, batches: Index) -> ModeSearch:
     """Add a mode. The first takes the place of the pilot's own start."""
     modes, first = search.modes, search.fits == 1
     sound = jnp.isfinite(affine.log_volume) & jnp.isfinite(affine.inverse).all()
@@ -318,21 +316,21 @@ def find_modes(
     noise: Array,
     used: Index,
     limit: Index,
-) -> Search:
+) -> ModeSearch:
     """The search at its end. The pilot's buffers hold so many draws of each chain."""
     pilot, search = _begin(modes, whole, count, used, limit)
 
-    def explore(s: Search) -> Search:
+    def explore(s: ModeSearch) -> ModeSearch:
         return _returned(
             s, ascend(sampler, s.modes, s.rounds, s.to_screen, position, s.x, s.left), pilot
         )
 
-    def hill_valley(s: Search) -> Search:
+    def hill_valley(s: ModeSearch) -> ModeSearch:
         home, draws, reach = _anchors(s, pilot, s.x)
         return _tested(s, profile(sampler, s.x, home), profile(sampler, s.x, draws), reach)
 
-    def fit(s: Search) -> Search:
-        end = approximate(sampler, s.centre, s.widths, noise, s.left, s.confirming)
+    def fit(s: ModeSearch) -> ModeSearch:
+        end = mean_field(sampler, s.centre, s.widths, noise, s.left, s.confirming)
         centres, home, likest = _ends(s.modes, end.best, noise)
         _, draws, reach = _anchors(s, pilot, centres)
         lines = profile(sampler, end.best.x, home), profile(sampler, centres, draws)
@@ -348,13 +346,13 @@ def find_modes(
             x = _draw(end.best, sampler.noise(5, cloud.done, s.x))
             return _add(cloud, x, sampler(x), s.left)
 
-        def admit(s: Search) -> Search:
+        def admit(s: ModeSearch) -> ModeSearch:
             cloud = loop(lambda cloud: cloud.going, add, empty)
             return _admit(s, end.best, fit_affine(*cloud[:4]), cloud.done)
 
         return when(new, admit, s)
 
-    def turn(s: Search) -> Search:
+    def turn(s: ModeSearch) -> ModeSearch:
         s = when(s.ascending, explore, s)
         s = when(s.testing, hill_valley, s)
         return when(s.fitting, fit, s)

@@ -10,16 +10,14 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 from scipy.special import ndtri
 
-from mdq._pairwise.arrays import Points, Scalar, Weights, matmul
+from mdq._pairwise.arrays import Flag, Points, Scalar, Vector, Weights, matmul
 from mdq._pairwise.rows import first_copy, kish_size, quantile, systematic
 from mdq._sampling.diagnostics import SHORTEST, by_columns, effective_size, is_sorted
 from mdq._sampling.edges import find_edge
 from mdq._sampling.whitening import sample_frame
-
-Flag = Bool[Array, ""]
 
 MOST_ROWS, MOST_NUMBERS = 8192, 2e7  # More add little power, as all the faults are gross.
 JOINT = 48  # The most columns that are examined together: those that look worst alone.
@@ -63,16 +61,16 @@ def _mean_and_sd(terms: Float[Array, "... n k"], w: Weights) -> tuple[Array, Arr
     return mean, jnp.sqrt(matmul(w, (terms - mean[..., None, :]) ** 2))
 
 
-def violation(z: Points, g: Points, w: Weights, worth: Scalar, tests: int) -> Float[Array, "2 d"]:
+def violation(z: Points, g: Points, w: Weights, n_eff: Scalar, tests: int) -> Float[Array, "2 d"]:
     """`SteinTest`'s violation and bias, by the controls of f = 1 and f = z, for standardised z."""
     controls = jnp.stack([g, 1 + z * g])
     mean, sd = _mean_and_sd(controls, w)
     # A sample that missed a skewed control's long tail understates its error too (Hall, 1992).
     skewness = abs(matmul(w, ((controls - mean[:, None]) / (sd[:, None] + 1e-30)) ** 3))
     sure = float(-ndtri(FALSE_ALARM / 4 / tests))
-    sure += (2 * sure**2 + 1) / 6 * jnp.maximum(skewness, 2) / jnp.sqrt(worth)
+    sure += (2 * sure**2 + 1) / 6 * jnp.maximum(skewness, 2) / jnp.sqrt(n_eff)
     size = abs(mean) / jnp.maximum(sd, 0.5)
-    limit = jnp.where(z.any(axis=0), sure / jnp.sqrt(worth), jnp.inf)
+    limit = jnp.where(z.any(axis=0), sure / jnp.sqrt(n_eff), jnp.inf)
     likely = jnp.clip(2 * size - limit, 0, size)
     return jnp.stack([jnp.where(size > limit, size, 0), likely]).max(axis=1)
 
@@ -93,7 +91,7 @@ class _Matching(NamedTuple):
     signs: Int[Array, " k"]
 
 
-def _by_identity(x: Points, s: Points, units: Array, w: Weights, worth: Scalar) -> _Matching:
+def _by_identity(x: Points, s: Points, units: Array, w: Weights, n_eff: Scalar) -> _Matching:
     """Where a column does not satisfy the identity as its own coordinate's score, but as another's.
 
     The score of coordinate j has −E[f(x_j) s] = E f′(x_j). A bounded f suits any tails.
@@ -105,7 +103,7 @@ def _by_identity(x: Points, s: Points, units: Array, w: Weights, worth: Scalar) 
     slope = (matmul(w, 1 - f**2) / scale / units)[:, None] * units
     f, s = f - matmul(w, f), s - matmul(w, s)
     ratio = -matmul(f.T * w, s) / slope
-    error = jnp.sqrt(matmul(f.T**2 * w, s**2) / worth) / slope
+    error = jnp.sqrt(matmul(f.T**2 * w, s**2) / n_eff) / slope
     fits = (abs(abs(ratio) - 1) < 2.5 * error + 0.1) & (abs(ratio) > (3.5 + np.log(k) / 2) * error)
     fits &= ratio.diagonal() < 3 * error.diagonal()
     matches = jnp.where(
@@ -115,7 +113,7 @@ def _by_identity(x: Points, s: Points, units: Array, w: Weights, worth: Scalar) 
     return _Matching(matches, jnp.where(flipped, -1, 1))
 
 
-def _upward(z: Points, g: Points, w: Weights, worth: Scalar) -> tuple[Flag, Float[Array, " k"]]:
+def _upward(z: Points, g: Points, w: Weights, n_eff: Scalar) -> tuple[Flag, Float[Array, " k"]]:
     """Whether log p surely curves up along some direction, and the direction in which it most does.
 
     The curvature is that of the scores' regression on the rows. At a peak it is negative, however
@@ -126,8 +124,8 @@ def _upward(z: Points, g: Points, w: Weights, worth: Scalar) -> tuple[Flag, Floa
     curvatures, directions = jnp.linalg.eigh((slopes + slopes.T) / 2)
     leverage = jnp.minimum(w * (1 + jnp.sum(z**2, axis=1)), 0.99)
     residuals = matmul(g - matmul(z, slopes), directions[:, -1]) / (1 - leverage)
-    error = jnp.sqrt(matmul(w, (residuals * matmul(z, directions[:, -1])) ** 2) / worth)
-    return (curvatures[-1] > (3 + k**0.5) * error + 0.01) & (worth > k + 4), directions[:, -1]
+    error = jnp.sqrt(matmul(w, (residuals * matmul(z, directions[:, -1])) ** 2) / n_eff)
+    return (curvatures[-1] > (3 + k**0.5) * error + 0.01) & (n_eff > k + 4), directions[:, -1]
 
 
 def _by_angle(z: Points, s: Points, w: Weights, inverse: Float[Array, "k k"]) -> _Matching:
@@ -144,8 +142,8 @@ def stein_test(
     x: Points,
     scores: Points,
     weights: Weights | None = None,
-    worth: Scalar | None = None,
-    units: Float[Array, " d"] | float = 1.0,
+    n_eff: Scalar | None = None,
+    units: Vector | float = 1.0,
 ) -> SteinTest:
     """Test rows, in their order, that are worth so many independent draws.
 
@@ -153,7 +151,7 @@ def stein_test(
     """
     chex.assert_equal_shape([x, scores])
     w = jnp.ones(len(x), x.dtype) if weights is None else weights
-    x, s, w, worth = jax.lax.stop_gradient((x, scores, w / w.sum(), worth))
+    x, s, w, n_eff = jax.lax.stop_gradient((x, scores, w / w.sum(), n_eff))
     if len(x) > (most := int(np.clip(MOST_NUMBERS / x.shape[1], 1024, MOST_ROWS))):
         rows = systematic(w, most)
         x, s, w = x[rows], s[rows], jnp.full(most, 1 / most, x.dtype)
@@ -165,28 +163,28 @@ def stein_test(
         oddness = (matmul(w, x * s) + abs(drift)) / (size + 1e-30) - 9 * (sd == 0)
         columns = jax.lax.top_k(oddness, k)[1]
     some = x[:, columns], s[:, columns]
-    worth = _worth(some[0], w) if worth is None else jnp.minimum(worth, kish_size(w))
+    n_eff = _worth(some[0], w) if n_eff is None else jnp.minimum(n_eff, kish_size(w))
 
     # Under the target, (x − E x)·s has mean −d, in any coordinates.
     (trace,), (error,) = _mean_and_sd(jnp.sum(x * (s - drift), axis=1, keepdims=True), w)
-    varied, error = jnp.sum(sd > 0), error / jnp.sqrt(jnp.maximum(worth - 2, 1e-6))
-    backward = (trace > 2 * error) & (trace + varied > 5 * error) & (worth > 4)
+    varied, error = jnp.sum(sd > 0), error / jnp.sqrt(jnp.maximum(n_eff - 2, 1e-6))
+    backward = (trace > 2 * error) & (trace + varied > 5 * error) & (n_eff > 4)
     unrelated = (abs(trace) < 4 * error) & (trace + varied > 7 * error) & (trace > -varied / 4)
 
     frame = sample_frame(some[0], w, robust=False)
     z, g = frame.whiten(some[0]), frame.whiten_scores(some[1])
     axes, inverse = (jnp.reshape(m, (k, k)) for m in (frame.factor, frame.inverse))
-    upward, direction = _upward(z, g, w, worth)
-    exact = _by_identity(some[0], some[1], (units * sd)[columns], w, worth)
+    upward, direction = _upward(z, g, w, n_eff)
+    exact = _by_identity(some[0], some[1], (units * sd)[columns], w, n_eff)
     angles = _by_angle(z, some[1], w, inverse)
     by_angle = upward & ((exact.matches == jnp.arange(k)) & (exact.signs > 0)).all()
     matches, signs = jnp.where(by_angle, jnp.stack(angles), jnp.stack(exact))
     crossed = (matches != jnp.arange(k)).any()
     wrong_sign = ~crossed & (backward | (signs < 0).any())
-    edge, normal = find_edge(z, g, w, worth, axes, direction)
+    edge, normal = find_edge(z, g, w, n_eff, axes, direction)
 
     z, g = (z, g) if k == d else (x, s)
-    sure, bias = by_columns(lambda z, g: violation(z, g, w, worth, d), z, g).max(axis=1)
-    edge, unrelated = edge & (worth > FEWEST), unrelated & (worth > FEWEST) & ~crossed & ~wrong_sign
+    sure, bias = by_columns(lambda z, g: violation(z, g, w, n_eff, d), z, g).max(axis=1)
+    edge, unrelated = edge & (n_eff > FEWEST), unrelated & (n_eff > FEWEST) & ~crossed & ~wrong_sign
     places = columns, columns[matches], signs, matmul(normal, inverse)
     return SteinTest(wrong_sign, crossed, unrelated, edge, sure, bias, *places)

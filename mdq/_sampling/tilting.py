@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from mdq._inputs.compiling import compiled_by_size
 from mdq._inputs.control import loop
-from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights, matmul
+from mdq._pairwise.arrays import Flag, Index, Mask, Numbers, Points, Scalar, Values, Weights, matmul
 from mdq._pairwise.rows import first_copy, kish_size, subsample, systematic
 from mdq._sampling.clusters import SMALLEST_MODE, Pilot, label_modes, pilot_of
 from mdq._sampling.whitening import FULL_DIMENSIONS, squared_distances
@@ -40,9 +40,6 @@ ROWS_PER_EXACT_DRAW = 10
 MOST_LEFT, MOST_LEFT_IN_ONE = 0.15, 3.0
 FEW_EXACT_DRAWS = 20  # With fewer to go by, those limits widen in step: so few are always coarse.
 
-Mask = Bool[Array, " n"]
-Values = Float[Array, "n functions"]
-
 
 class Tilted(NamedTuple):
     """Weights under which some draws stand for their target, and what was found on the way."""
@@ -62,7 +59,7 @@ class _Tilt(NamedTuple):
     weights: Weights
     unit: Scalar  # The squared error of one draw, which each tilt shows better.
     expected: Scalar  # The number of random draws whose error the weights should match.
-    left: Int[Array, ""]  # The most tilts still to come.
+    left: Index  # The most tilts still to come.
 
 
 def _within_reach(z: Points, s: Points, held: Mask, pilot: Pilot) -> Mask:
@@ -71,7 +68,7 @@ def _within_reach(z: Points, s: Points, held: Mask, pilot: Pilot) -> Mask:
     reach = REACH * jnp.max(radii[pilot.rows], where=bulk, initial=z.shape[1] ** 0.5)
     steepest = jnp.maximum(reach**2, REACH**2 * jnp.max(-slopes[pilot.rows], where=bulk, initial=0))
 
-    def is_ridge(reach: Scalar) -> Bool[Array, ""]:
+    def is_ridge(reach: Scalar) -> Flag:
         """In a burn-in the scores all point back to the bulk; along a ridge, many do not."""
         shell = held & (radii > reach / 2) & (radii <= 2 * reach)
         outward = jnp.sum(shell & (slopes > 0))
@@ -134,8 +131,8 @@ def _begin(x: Points, scores: Points, weights: Weights, pilot: Pilot, n: Scalar)
 
     prior = weights * kept / jnp.sum(weights * kept)
     unit = matmul(prior, jnp.sum(h * h, axis=1)) + 1e-30
-    worth = kish_size(jnp.zeros_like(prior).at[first_copy(x)].add(prior))
-    expected = jnp.minimum(n, worth / ROWS_PER_EXACT_DRAW)
+    n_eff = kish_size(jnp.zeros_like(prior).at[first_copy(x)].add(prior))
+    expected = jnp.minimum(n, n_eff / ROWS_PER_EXACT_DRAW)
     needed = (n * _error(h, prior) > NEGLIGIBLE * unit) | (expected * _worst(h, prior) > 1)
     return _Tilt(h, prior, prior, unit, expected, jnp.int32(TILTS) * needed)
 

@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from mdq._inputs.compiling import stage
-from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights
-from mdq._sampling.affine import TINY, Vector
-from mdq._sampling.atlas import Index
+from mdq._pairwise.arrays import Flag, Index, Numbers, Points, Scalar, Vector, Weights
+from mdq._sampling.affine import TINY
 from mdq._sampling.model import Sampler, model_loop
 
 Params = Float[Array, "2 d"]  # The centre, and the log-widths.
@@ -27,7 +26,7 @@ WIDEN = 0.7  # The most by which a step changes a log-width: it does not jump ov
 ENDLESS = 1e15  # A normal so wide, beside where it started, has found no end to the density.
 
 
-def spectral_size(size: Array, step: Array, curvature: Array, better: Array) -> Array:
+def barzilai_borwein(size: Array, step: Array, curvature: Array, better: Array) -> Array:
     """Barzilai and Borwein's step size, from a step's squared length and its fall in slope."""
     secant = jnp.where(curvature > 0, step / curvature, jnp.inf)
     return jnp.where(better, jnp.minimum(secant, 4 * size), size / 4)
@@ -55,11 +54,11 @@ class Variational(NamedTuple):
     size: Scalar
     endless: Vector  # The widths past which the density is improper.
     used: Index
-    settled: Bool[Array, ""]
-    going: Bool[Array, ""]
+    settled: Flag
+    going: Flag
 
 
-def paired(noise: Array) -> Points:
+def antithetic(noise: Array) -> Points:
     """Antithetic noise with a variance of exactly one."""
     half = noise[: len(noise) // 2, :-4]
     half /= jnp.sqrt(jnp.mean(half**2, axis=0))
@@ -72,7 +71,15 @@ def _begin(centre: Vector, widths: Vector, noise: Array, limit: Index) -> Variat
     best = MeanField(centre, widths, x, jnp.full(len(x), -jnp.inf), 0 * x)
     # Where a symmetric density has a saddle, the centre must be able to leave it.
     trial = jnp.stack([centre + widths * noise[-1, :-4], jnp.log(widths)])
-    state = best, trial, trial[0] + widths * paired(noise), jnp.full(3, -jnp.inf), zero, zero, 1.0
+    state = (
+        best,
+        trial,
+        trial[0] + widths * antithetic(noise),
+        jnp.full(3, -jnp.inf),
+        zero,
+        zero,
+        1.0,
+    )
     return Variational(*state, ENDLESS * (1 + abs(centre)), 0 * limit, False, limit > 0)  # pyright: ignore
 
 
@@ -81,7 +88,7 @@ def _step(
     state: Variational, log_p: Weights, scores: Points, noise: Array, limit: Index, sure: Array
 ) -> Variational:
     """Judge the trial, and choose the next: a step in the metric of each coordinate's curvature."""
-    noise, widths, half = paired(noise), jnp.exp(state.trial[1]), len(log_p) // 2
+    noise, widths, half = antithetic(noise), jnp.exp(state.trial[1]), len(log_p) // 2
     value, started = log_p.mean() + state.trial[1].sum(), jnp.isfinite(state.values[0])
     odd = widths * (scores[:half] - scores[half:]) / 2
     gradient = jnp.stack([scores.mean(axis=0), 1 + jnp.mean(noise[:half] * odd, axis=0)])
@@ -91,7 +98,7 @@ def _step(
 
     step = state.trial - jnp.stack([state.best.centre, jnp.log(state.best.widths)])
     length, fall = jnp.sum(step**2 / (metric + TINY)), jnp.sum(step * (state.gradient - gradient))
-    size = jnp.where(started, spectral_size(state.size, length, fall, better), 1)
+    size = jnp.where(started, barzilai_borwein(state.size, length, fall, better), 1)
     values = jnp.where(started, jnp.append(value, state.values[:-1]), value)
     new = MeanField(state.trial[0], widths, state.x, log_p, scores), values, gradient, metric
     old = state.best, state.values, state.gradient, state.metric
@@ -121,7 +128,7 @@ def _ascend(
     return _step(state, *sampler(state.x), noise, limit, sure)
 
 
-def approximate(
+def mean_field(
     sampler: Sampler, centre: Vector, widths: Vector, noise: Array, limit: Index, sure: Numbers
 ) -> Variational:
     """The ascent from a normal of this centre and these widths, in at most limit batches."""

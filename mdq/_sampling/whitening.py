@@ -6,7 +6,7 @@ from jaxtyping import Array, Float, Int
 from scipy.special import chdtri
 
 from mdq._inputs.frame import Frame
-from mdq._pairwise.arrays import Block, Points, Weights, matmul
+from mdq._pairwise.arrays import Block, Points, Square, Vector, Weights, matmul
 from mdq._pairwise.rows import first_copy, kish_size, quantile, systematic
 
 FULL_DIMENSIONS = 300  # Past this, a full matrix costs more than the job, and the diagonal serves.
@@ -17,9 +17,7 @@ CORE_SHARE, CORE_ROWS = 1 / 8, 5  # The core is an eighth of the rows, and five 
 CORE_SEEDS = 32  # Places at which a core is tried.
 LEAST_SD = 1e-3  # Normal scores that are redundant are whitened as if they had this sd.
 
-Vector = Float[Array, " d"]
-Square = Float[Array, "d d"]
-Factor = Square | Vector  # Lower triangular, or a diagonal.
+CovarianceFactor = Square | Vector  # Lower triangular, or a diagonal.
 
 
 def _far(d: int) -> float:
@@ -38,7 +36,7 @@ def _triangular_factor(rows: Points, ridge: Vector) -> Square:
     return r.T * jnp.sign(r.diagonal())[None]
 
 
-def _moments(x: Points, weights: Weights, pull: Weights) -> tuple[Vector, Factor]:
+def _moments(x: Points, weights: Weights, pull: Weights) -> tuple[Vector, CovarianceFactor]:
     """The mean, and a factor of the covariance, of rows whose distances are multiplied by pull.
 
     The covariance tends to its diagonal as rows become too few.
@@ -67,7 +65,7 @@ def squared_distances(a: Points, b: Float[Array, "m d"]) -> Block:
     return jnp.maximum(squares - 2 * matmul(a, b.T), 0)
 
 
-def _mahalanobis(x: Points, mean: Vector, factor: Factor) -> Weights:
+def _mahalanobis(x: Points, mean: Vector, factor: CovarianceFactor) -> Weights:
     """Squared Mahalanobis distances."""
     if factor.ndim == 1:
         return jnp.sum(((x - mean[None]) / factor[None]) ** 2, axis=1)
@@ -75,11 +73,11 @@ def _mahalanobis(x: Points, mean: Vector, factor: Factor) -> Weights:
     return jnp.sum(z * z, axis=0)
 
 
-def _robust_moments(x: Points, weights: Weights) -> tuple[Vector, Factor]:
+def _robust_moments(x: Points, weights: Weights) -> tuple[Vector, CovarianceFactor]:
     """Huber's M-estimate, with its limit set by the median distance of the distinct rows."""
     distinct = (weights > 0) & (first_copy(x, weights > 0) == jnp.arange(len(x)))
 
-    def reweigh(pull: Weights, _: None) -> tuple[Weights, tuple[Vector, Factor]]:
+    def reweigh(pull: Weights, _: None) -> tuple[Weights, tuple[Vector, CovarianceFactor]]:
         moments = _moments(x, weights, pull)
         distances = _mahalanobis(x, *moments)
         limit = 2 * _far(x.shape[1]) * quantile(distances, distinct.astype(x.dtype), 0.51) + 1e-12
@@ -102,7 +100,7 @@ def within_groups(x: Points, groups: Int[Array, " n"], count: int) -> Points:
     return x - sums[:, :-1] / sums[:, -1:]
 
 
-def exact_frame(scores: Points, weights: Weights) -> Frame:
+def normal_score_frame(scores: Points, weights: Weights) -> Frame:
     """The frame of normal scores. It does not shrink, which would hide a thin direction."""
     d, mean = scores.shape[1], matmul(weights, scores)
     rows = jnp.sqrt(weights)[:, None] * (scores - mean[None])

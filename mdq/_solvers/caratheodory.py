@@ -10,12 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mdq._inputs.compiling import compiled_by_size
-from mdq._pairwise.arrays import Scalar, Weights, matmul
+from mdq._pairwise.arrays import Scalar, Values, Weights, matmul
 
 RANK_ROUNDING = 16  # Singular values below so many eps of the largest show dependent columns.
 
 Sums = Float[Array, "n width"]  # For each group of rows, Σ w and Σ w × each value.
-Values = Float[Array, "N m"]
 
 
 def _eliminate(sums: Sums) -> Weights:

@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 from optax import tree_utils
 
-from mdq._pairwise.arrays import Numbers, Scalar
+from mdq._pairwise.arrays import Flag, Index, Numbers, Scalar
 
 LBFGS_MEMORY = 10
 ARMIJO, CURVATURE = 1e-4, 0.9  # The usual constants of the weak Wolfe conditions.
@@ -28,15 +28,15 @@ class Log(NamedTuple):
 
     params: PyTree
     history: Float[Array, " room"]
-    length: Int[Array, ""]
+    length: Index
     notes: Float[Array, " 2"]  # The goal's own.
 
 
 class Descent(NamedTuple):
     """What a descent carries. Its first step has no direction, and only evaluates the start."""
 
-    count: Int[Array, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
-    status: Int[Array, ""]
+    count: Index  # pyright: ignore[reportIncompatibleMethodOverride]
+    status: Index
     params: PyTree
     value: Scalar
     gradient: PyTree
@@ -57,7 +57,7 @@ class Goal(Protocol):
         """The extra arguments that an Optax optimiser may ask for."""
         ...
 
-    def record(self, state: Descent) -> tuple[Log, Bool[Array, ""]]:
+    def record(self, state: Descent) -> tuple[Log, Flag]:
         """The log after a step, and whether the descent has settled."""
         ...
 
@@ -76,7 +76,7 @@ class _Trial(NamedTuple):
     found: tuple[PyTree, Scalar, PyTree]  # Params, value and gradient.
 
 
-def _choose(condition: Bool[Array, ""], a: PyTree, b: PyTree) -> PyTree:
+def _choose(condition: Flag, a: PyTree, b: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), a, b)
 
 
@@ -97,7 +97,7 @@ class Minimum(eqx.Module):
     def offer(self, state: Descent) -> dict:
         return {"value": state.value, "grad": state.gradient, "value_fn": self.objective}
 
-    def record(self, state: Descent) -> tuple[Log, Bool[Array, ""]]:
+    def record(self, state: Descent) -> tuple[Log, Flag]:
         best, history, count, notes = state.log
         before = history[jnp.maximum(count - 1, 0)]
         least = jnp.minimum(before, state.value)

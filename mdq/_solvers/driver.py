@@ -7,23 +7,23 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import optax
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import PyTree
 
 from mdq._discrepancy.zero_mean import root
 from mdq._inputs.checks import as_floats
 from mdq._inputs.compiling import Effort, compiled, compiled_hastily
 from mdq._inputs.control import in_chunks
 from mdq._inputs.host import filled, to_host
-from mdq._pairwise.arrays import Numbers, Scalar
+from mdq._pairwise.arrays import Flag, Index, Numbers, Scalar
 from mdq._solvers.descent import CONVERGED, FAILED, RUNNING, Minimum, Step
 
 HISTORY_ROOM = 1024  # Room is rounded up from here, so that a new step limit seldom compiles.
 
 
-def advance(step: Callable[[PyTree], PyTree], state: PyTree, stop: Int[Array, ""] | int) -> PyTree:
+def advance(step: Callable[[PyTree], PyTree], state: PyTree, stop: Index | int) -> PyTree:
     """Apply step, a pytree, until state.count reaches stop or state.status says to stop."""
 
-    def going(state: PyTree) -> Bool[Array, ""]:
+    def going(state: PyTree) -> Flag:
         return (state.count < stop) & (state.status == RUNNING)
 
     return jax.lax.while_loop(going, lambda state: step(state), state)

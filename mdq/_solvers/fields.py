@@ -20,7 +20,7 @@ from mdq._pairwise.arrays import Numbers, Points, Weights
 from mdq._sampling.whitening import squared_distances
 
 Unknown = TypeVar("Unknown")
-Coefficients: TypeAlias = tuple[Float[Array, "shared d"], Float[Array, "own d"]]
+FieldCoefficients: TypeAlias = tuple[Float[Array, "shared d"], Float[Array, "own d"]]
 
 # Each feature that all coordinates share has d coefficients, and some thousands of draws can fix
 # only so many of each kind. Half of the linear ones make rotations, which change nothing.
@@ -65,12 +65,12 @@ class FieldFeatures(NamedTuple):
         basis = vectors * jax.lax.rsqrt(abs(values) + 3e-6 * values[-1])
         return FieldFeatures(u, kinds[-1], raw @ basis, basis)
 
-    def zeros(self) -> Coefficients:
+    def zeros(self) -> FieldCoefficients:
         d = self.u.shape[1]
         bends = len(KNOTS) * (len(KNOTS) * d <= COEFFICIENTS)
         return jnp.zeros((len(self.basis), d)), jnp.zeros((1 + bends, d))
 
-    def field(self, coefficients: Coefficients) -> tuple[Points, Weights]:
+    def field(self, coefficients: FieldCoefficients) -> tuple[Points, Weights]:
         """v, and its divergence."""
         (shared, own), u, d = coefficients, self.u, self.u.shape[1]
         directions, centres = _landmarks(d)
@@ -124,7 +124,7 @@ def ridge_solve(
     return jax.lax.custom_linear_solve(normal, right, solve, symmetric=True)
 
 
-def _by_cost(probes: Points, shares: Weights) -> Callable[[Coefficients], Coefficients]:
+def _by_cost(probes: Points, shares: Weights) -> Callable[[FieldCoefficients], FieldCoefficients]:
     """Coefficients whose norm says how far the field moves points in the user's coordinates.
 
     Many fields fit alike. One that slides points along a curved ridge, where it could carry them
@@ -159,7 +159,7 @@ def stein_field(
         shares = weights * inside / jnp.where(mass > 0, mass, 1)
         scaled = _by_cost(probes, shares)
 
-        def stein(c: Coefficients) -> Weights:
+        def stein(c: FieldCoefficients) -> Weights:
             v, divergence = features.field(scaled(c))
             return jnp.where(inside, divergence + jnp.sum(scores * v, axis=1), 0)
 

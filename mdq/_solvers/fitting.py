@@ -15,10 +15,10 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Int
 
 from mdq._discrepancy.centring import BESIDE_KEPT, FOR_NORMAL, centre_on, cut_off, spread_scores
-from mdq._discrepancy.matched import CENTRES, Coordinates, Matched
+from mdq._discrepancy.matched import CENTRES, Coordinates, MatchedK0
 from mdq._discrepancy.quantiles import (
     Margins,
-    Table,
+    QuantileTable,
     from_scores,
     margins_of,
     rank_scores,
@@ -31,7 +31,7 @@ from mdq._inputs.frame import Frame
 from mdq._pairwise.arrays import Key, Numbers, Points, Scalar, Weights, matmul, precision
 from mdq._pairwise.rows import first_copy
 from mdq._sampling.qmc import scramble
-from mdq._sampling.whitening import FULL_DIMENSIONS, exact_frame, masked
+from mdq._sampling.whitening import FULL_DIMENSIONS, masked, normal_score_frame
 from mdq._solvers.driver import Outcome, minimise
 from mdq._solvers.herding import apportion, herd
 
@@ -96,10 +96,10 @@ class _Maps(eqx.Module):
     """
 
     frame: Frame  # Of the normal scores.
-    plain: Table | None = None
+    plain: QuantileTable | None = None
     limits: Array | None = None  # The least and the most x, to which the result is clipped.
     charts: Charts | None = None
-    knots: Table | None = None
+    knots: QuantileTable | None = None
 
     def __call__(self, u: Points, modes: Int[Array, " n"] | None) -> Coordinates:
         if self.charts is None or self.knots is None or modes is None:
@@ -115,7 +115,7 @@ class _Maps(eqx.Module):
 class _Objective(eqx.Module):
     """D² of the kept points and new ones u, or of (u, log-weights)."""
 
-    k0: Matched
+    k0: MatchedK0
     maps: _Maps
     kept: Coordinates | None
     modes: Int[Array, " n"] | None = None
@@ -136,7 +136,7 @@ def _descend(objective: _Objective, u: Numbers, options: Options) -> Fit:
     moderate = pairs + len(CENTRES) * n * d < MODERATE_WORK and options.mesh is None
     effort = "least" if moderate else "full"
     start, steps, tolerance = options.params(u), options.steps, options.tolerance
-    rounding = float(precision().eps) * float(objective.k0.costs.radial[0]) / 2
+    rounding = float(precision().eps) * float(objective.k0.amplitudes.radial[0]) / 2
     return options.fit(
         minimise(objective, start, steps, "fitting", None, tolerance, effort, rounding)
     )
@@ -153,7 +153,7 @@ def _repeated(x: Numbers) -> Array:
 
 
 def _herd(
-    k0: Matched, means: Weights, modes: Array | None, kept: Coordinates | None, n: int, key: Key
+    k0: MatchedK0, means: Weights, modes: Array | None, kept: Coordinates | None, n: int, key: Key
 ) -> tuple[Int[Array, " n"], Array]:
     """n of k₀'s draws, each lowering D² most in the mode whose turn it is; and which are repeats.
 
@@ -186,13 +186,13 @@ def _with_given(x: Points, weights: Weights, options: Options) -> Points:
 
 
 def _begin(
-    at: Coordinates, weights: Weights, groups: int, spread: Array, worth: int, options: Options
-) -> tuple[Matched, Coordinates | None, Int[Array, " n"], Points]:
+    at: Coordinates, weights: Weights, groups: int, spread: Array, n_eff: int, options: Options
+) -> tuple[MatchedK0, Coordinates | None, Int[Array, " n"], Points]:
     """From the rows of `_with_given`: k₀, the kept points, the starting rows and their u."""
     count, n, held = len(weights), options.n, options.total - options.n
     drawn = jax.tree.map(lambda a: a[:count], at)
     kept = jax.tree.map(lambda a: a[count : count + held], at) if held else None
-    k0, means, rows = centre_on(drawn, weights, groups, spread, worth, options.mesh)
+    k0, means, rows = centre_on(drawn, weights, groups, spread, n_eff, options.mesh)
     if options.init is None:
         modes = None if at.modes is None else at.modes[rows]
         picks, repeated = _herd(k0, means, modes, kept, n, options.key)
@@ -213,7 +213,7 @@ def _begin_on_draws(
     draws: tuple[Points, Weights, Array],
     charts: Charts,
     margins: Margins,
-    plain: Table,
+    plain: QuantileTable,
     options: Options,
 ) -> tuple[_Objective, Points]:
     """The objective, and the starting points in their modes' coordinates."""
@@ -223,13 +223,13 @@ def _begin_on_draws(
     if len(x) > count:
         modes = jnp.concatenate([modes, charts.locate(x[count:]).astype(modes.dtype)])
     scores, (plain, limits) = to_scores(margins.knots, x), cut_off(plain, margins, options.total)
-    frame = exact_frame(scores[:count], weights)
+    frame = normal_score_frame(scores[:count], weights)
     at = Coordinates(
         frame.whiten(scores), scores, from_scores(plain, scores), charts.pull(x, modes), modes
     )
     spread = spread_scores(lambda x: to_scores(margins.knots, x), margins)
-    worth = 3 * options.total - 2 * options.n  # To improve on kept points takes finer draws.
-    k0, kept, rows, u = _begin(at, weights, charts.capacity, spread, worth, options)
+    n_eff = 3 * options.total - 2 * options.n  # To improve on kept points takes finer draws.
+    k0, kept, rows, u = _begin(at, weights, charts.capacity, spread, n_eff, options)
     # A small mode far away looks like an excursion, but the sampler has weighed it.
     small = k0.moments[2].share[modes[rows]] < SMALL_MODE
     limits = jnp.where(small[None], margins.ordered.T[np.array([0, -1]), None], limits[:, None])
@@ -253,7 +253,7 @@ def _shapes_only(options: Options) -> Options:
 def fit_draws(
     draws: tuple[Numbers, Numbers, Numbers],
     charts: Charts,
-    plain: Callable[[Table], Numbers],
+    plain: Callable[[QuantileTable], Numbers],
     options: Options,
 ) -> Fit:
     """Points for draws (rows, weights, modes), within their range.
@@ -300,7 +300,7 @@ def _begin_on_sample(
     """The objective, and the starting points in whitened normal scores."""
     scores = _scores_in(margins, _with_given(x, weights, options))
     plain, limits = cut_off(margins.knots, margins, options.total)
-    frame = exact_frame(scores[: len(x)], weights)
+    frame = normal_score_frame(scores[: len(x)], weights)
     at = Coordinates(frame.whiten(scores), scores, from_scores(plain, scores))
     spread = spread_scores(lambda x: rank_scores(margins.ordered, x), margins)
     k0, kept, _, z = _begin(at, weights, 1, spread, options.total, options)
@@ -353,8 +353,8 @@ def fit_sample(x: Numbers, weights: Numbers, options: Options) -> Fit:
 @compiled_hastily
 def _begin_on_normal(mixing: Array, z: Points, options: Options) -> tuple[_Objective, Points]:
     maps, kept = _Maps(Frame(jnp.zeros(()), mixing, z.shape[1])), options.kept
-    costs = FOR_NORMAL if kept is None else BESIDE_KEPT
-    k0 = Matched.of_normal(costs.in_dimension(z.shape[1]), z.shape[1], options.mesh)
+    amplitudes = FOR_NORMAL if kept is None else BESIDE_KEPT
+    k0 = MatchedK0.of_normal(amplitudes.in_dimension(z.shape[1]), z.shape[1], options.mesh)
     z = z if options.init is None else _nudged(z, _repeated(z), options.key)
     return _Objective(k0, maps, None if kept is None else maps(jnp.asarray(kept), None)), z
 

@@ -7,11 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
 
 from mdq._discrepancy.blocks import cost_of_pair, drift_block
 from mdq._discrepancy.zero_mean import ZeroMean
-from mdq._pairwise.arrays import Numbers, Points, Scalar
+from mdq._pairwise.arrays import Flag, Numbers, Points, Scalar
 from mdq._pairwise.batches import footprint
 from mdq._pairwise.tiles import Side, row_sums
 from mdq._solvers.descent import RUNNING, Descent, Log
@@ -67,11 +66,11 @@ class Flow(eqx.Module):
     def offer(self, state: Descent) -> dict:
         return {}
 
-    def record(self, state: Descent) -> tuple[Log, Bool[Array, ""]]:
+    def record(self, state: Descent) -> tuple[Log, Flag]:
         z, (_, history, slot, (first, before)) = state.params, state.log
         regular = state.count % RECORD_EVERY == 0
 
-        def measure() -> tuple[Log, Bool[Array, ""]]:
+        def measure() -> tuple[Log, Flag]:
             scores = self.k0.local(z)
             value = self.k0.squared(z, jnp.full(len(z), 1 / len(z)), scores) + 0 * state.value
             spread = -jnp.mean((z - z.mean(axis=0, keepdims=True)) * scores)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from mdq._discrepancy.zero_mean import Features, ZeroMean, root
 from mdq._inputs.compiling import compiled
-from mdq._pairwise.arrays import Points, Weights, matmul
+from mdq._pairwise.arrays import Index, Points, Vector, Weights, matmul
 from mdq._pairwise.tiles import Side, take, times_weights
 from mdq._solvers.descent import RUNNING, Minimum, Region, Step
 from mdq._solvers.driver import advance
@@ -19,8 +19,8 @@ POLISHING_STEPS = 12  # More barely lower the discrepancy.
 
 
 class _Growth(NamedTuple):
-    count: Int[Array, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
-    status: Int[Array, ""]
+    count: Index  # pyright: ignore[reportIncompatibleMethodOverride]
+    status: Index
     cost: Array  # For each candidate, k₀(x, x) + 2 Σ k₀(x_i, x) over the points so far.
     chosen: Features  # With room for all points.
 
@@ -33,10 +33,10 @@ class _Cost(eqx.Module):
     chosen: Features
     filled: Weights
 
-    def features(self, z: Float[Array, " d"]) -> Features:
+    def features(self, z: Vector) -> Features:
         return self.k0.features((self.box.fold(z) if self.box else z)[None])
 
-    def __call__(self, z: Float[Array, " d"]) -> Array:
+    def __call__(self, z: Vector) -> Array:
         new = self.features(z)
         return self.k0.block(new, new)[0, 0] + 2 * matmul(
             self.k0.block(new, self.chosen)[0], self.filled
@@ -72,7 +72,7 @@ class Add(eqx.Module):
 
 
 @compiled
-def begin(k0: ZeroMean, pool: Points, z: Points, given: int) -> tuple[Features, _Growth]:
+def begin_growth(k0: ZeroMean, pool: Points, z: Points, given: int) -> tuple[Features, _Growth]:
     candidates, chosen = k0.features(pool), k0.features(z)
     sides = (
         Side(candidates, jnp.ones(len(pool))),

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from mdq._inputs.compiling import compiled
-from mdq._pairwise.arrays import Points, matmul
+from mdq._pairwise.arrays import Index, Points, matmul
 
 
 def herd(
     cost: Float[Array, " N"],
-    column: Callable[[Int[Array, ""]], Float[Array, " N"]],
+    column: Callable[[Index], Float[Array, " N"]],
     n: int,
-    restrict: Callable[[Float[Array, " N"], Int[Array, ""]], Array] = lambda cost, turn: cost,
+    restrict: Callable[[Float[Array, " N"], Index], Array] = lambda cost, turn: cost,
 ) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
     """n rows, each of least cost k₀(x, x) + 2 Σ k₀(x_i, x); and what each added to n² D².
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from mdq._discrepancy.zero_mean import Features, Stein, ZeroMean
-from mdq._pairwise.arrays import Key, Points, Scalar, matmul, stream
+from mdq._discrepancy.zero_mean import Features, SteinK0, ZeroMean
+from mdq._pairwise.arrays import Flag, Index, Key, Points, Scalar, Vector, matmul, stream
 from mdq._pairwise.batches import map_rows
 from mdq._pairwise.devices import AXIS, ROWS, WHOLE, on_each_device, pad_rows
 from mdq._pairwise.tiles import take
@@ -22,7 +22,6 @@ LAST_RESORT = 1e15  # The cost of a pick from the wrong group: above any other, 
 GUESSES, ROWS_PER_LISTED, STRIP = 36, 24, 2048
 
 Costs = Float[Array, " N"]
-Index = Int[Array, ""]
 
 
 class Offers(NamedTuple):
@@ -57,10 +56,10 @@ def _argmin(values: Costs) -> Index:
     return (block * BLOCK + jnp.argmin(blocks[block])).astype(jnp.int32)
 
 
-def _penalties(k0: Stein, z: Points, n: int) -> tuple[Costs, Costs]:
+def _penalties(k0: SteinK0, z: Points, n: int) -> tuple[Costs, Costs]:
     """Σ_j (∂²_j log p)⁺ and log p / n, both times k(x, x) so as to be on k₀'s scale."""
 
-    def at(z: Float[Array, " d"]) -> tuple[Scalar, Scalar]:
+    def at(z: Vector) -> tuple[Scalar, Scalar]:
         curvature = jnp.maximum(jax.hessian(k0.log_p)(z).diagonal(), 0).sum()
         return k0.kernel(z, z) * curvature, k0.kernel(z, z) * k0.log_p(z) / n
 
@@ -81,7 +80,7 @@ class Picker(eqx.Module):
         k0 = self.k0.on_one_device()
         features = k0.features(offers.z, offers.local)
         cost, reward = k0.diagonal(features), None
-        if self.regularise and isinstance(k0, Stein):
+        if self.regularise and isinstance(k0, SteinK0):
             penalty, reward = _penalties(k0, offers.z, self.n)
             cost += penalty
         cost = jnp.where(jnp.isfinite(cost), jnp.where(offers.allowed, cost, jnp.inf), jnp.nan)
@@ -198,7 +197,7 @@ class LookingAhead(eqx.Module):
 
         columns = jax.lax.map(strip, jnp.arange(0, features.points.shape[1], STRIP))
 
-        def known(carry: tuple[Picks, Scalar, Index]) -> Bool[Array, ""]:
+        def known(carry: tuple[Picks, Scalar, Index]) -> Flag:
             state, _, best = carry
             return (guesses == best).any() & (state.count < picker.n) & (state.status == RUNNING)
 

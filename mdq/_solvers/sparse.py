@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 from scipy.spatial import KDTree
 
-from mdq._discrepancy.zero_mean import Centred
+from mdq._discrepancy.zero_mean import CentredK0
 from mdq._inputs.compiling import compiled
 from mdq._inputs.host import eager_only
 from mdq._pairwise.batches import map_rows
@@ -53,7 +53,7 @@ def solve_sparse(system: System, free: bool) -> Solution | None:
     """The solution with no bounds, or None if the matrix is not sparse."""
     held, b = np.asarray(system.held, float), np.asarray(system.b, float)
     # Centring fills the matrix in. Without it, K w = μ + ν, where the constraint sets ν.
-    centred = isinstance(system.k0, Centred) and not free
+    centred = isinstance(system.k0, CentredK0) and not free
     if centred:
         b = held * np.asarray(system.features.local)
         system = system._replace(features=system.features._replace(local=0 * b))  # pyright: ignore

@@ -60,7 +60,7 @@ def reduced_matrix(
     return (sums / sizes + (sums / sizes).T) / 2
 
 
-def solve(
+def solve_reduced(
     matrix: Float[ndarray, "J J"], means: Float[ndarray, " J"] | None, ridge: Float[ndarray, " J"]
 ) -> Float[ndarray, " J"]:
     """Each set's total weight: from K w = μ, or with no μ the best that sum to one."""

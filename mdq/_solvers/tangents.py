@@ -11,12 +11,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
-from mdq._pairwise.arrays import Points, Scalar, Weights
+from mdq._pairwise.arrays import Points, Scalar, Vector, Weights
 from mdq._pairwise.batches import map_rows
 from mdq._sampling.atlas import Atlas
-from mdq._sampling.qmc import from_cube, sobol
+from mdq._sampling.qmc import from_cube, sobol_rows
 from mdq._solvers.fields import FieldFeatures, ridge_solve, stein_field
 from mdq._targets.density import Density, scores_of
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
@@ -36,7 +36,7 @@ class TransportedDraws(NamedTuple):
     atlas: Atlas
 
 
-def split(target: PyTree, change: Change) -> tuple[PyTree, PyTree]:
+def _moving_part(target: PyTree, change: Change) -> tuple[PyTree, PyTree]:
     """The leaves that move, and the rest."""
     moves = jax.tree.map(lambda _, tangent: tangent is not None, target, change)
     return eqx.partition(target, moves)
@@ -44,7 +44,7 @@ def split(target: PyTree, change: Change) -> tuple[PyTree, PyTree]:
 
 def push_forward(f: Callable, target: PyTree, change: Change) -> tuple[PyTree, PyTree]:
     """f(target), and its tangent."""
-    moving, rest = split(target, change)
+    moving, rest = _moving_part(target, change)
     return jax.jvp(lambda moving: f(eqx.combine(moving, rest)), (moving,), (change,))
 
 
@@ -56,9 +56,9 @@ def of_density(
     shares = jnp.concatenate([jnp.zeros(n), draws.weights[::stride]])
     rows = jnp.vstack([x, jnp.where(shares[n:, None] != 0, draws.x[::stride], x[:1])])
     shares, modes = shares / shares.sum(), atlas.locate(rows)
-    moving, rest = split(target, change)
+    moving, rest = _moving_part(target, change)
 
-    def rate(row: Float[Array, " d"]) -> Scalar:
+    def rate(row: Vector) -> Scalar:
         # In reverse mode, which is the only one that an ODE solver with an adjoint has.
         slopes = jax.grad(lambda moving: eqx.combine(moving, rest).log_p(row))(moving)
         return sum(jax.tree.leaves(jax.tree.map(jnp.vdot, slopes, change)), jnp.zeros(()))
@@ -133,7 +133,7 @@ def _atoms(target: Known) -> tuple[Points, Weights]:
     def of(law: Known) -> tuple:
         if isinstance(law, Empirical):
             return law.points, law.weights
-        return from_cube(law, sobol(ATOMS, len(law.example()))), np.full(ATOMS, 1 / ATOMS)
+        return from_cube(law, sobol_rows(ATOMS, len(law.example()))), np.full(ATOMS, 1 / ATOMS)
 
     parts = [(share, *of(law)) for share, law in components(target)]
     return jnp.vstack([y for _, y, _ in parts]), jnp.hstack([share * w for share, _, w in parts])

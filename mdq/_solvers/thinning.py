@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Int
 
-from mdq._discrepancy.zero_mean import Centred, Features, ZeroMean, root
+from mdq._discrepancy.zero_mean import CentredK0, Features, ZeroMean, root
 from mdq._inputs.checks import namespace
 from mdq._inputs.compiling import Effort, compiled, compiled_by_size
 from mdq._inputs.host import copies_of, to_host
@@ -38,7 +38,7 @@ AHEAD_ROWS, AHEAD_DIMENSIONS = 32_768, 30
 SMALL_WORK, WORK_TO_BEGIN = 10_000_000, 50
 
 _running = compiled(lambda k0, chosen: root(k0.on_one_device().running(chosen)))
-_own_means = compiled(Centred.of_own_sample)
+_own_means = compiled(CentredK0.of_own_sample)
 _begin_among_all, _begin_among_some = compiled(begin_among_all), compiled(AmongSome.begin)
 
 
@@ -106,7 +106,7 @@ def _prepare(picker: Picker, offers: Offers, picking: Picking) -> tuple:
         allowed=namespace(offers.allowed).pad(offers.allowed, (0, -count % unit))
     )
     # A kernel mean that is still to be found may be much work.
-    heavy = offers.local is None and isinstance(picker.k0, Centred)
+    heavy = offers.local is None and isinstance(picker.k0, CentredK0)
     effort = "full" if heavy else _effort(count * d * WORK_TO_BEGIN)
     offers = Offers._make(scatter(a, mesh, unit) for a in offers)
     candidates, state = _begin_among_all(picker, offers, effort=effort)

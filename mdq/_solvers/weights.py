@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from mdq._discrepancy.zero_mean import Centred, Features, ZeroMean
+from mdq._discrepancy.zero_mean import CentredK0, Features, ZeroMean
 from mdq._inputs.compiling import compiled, compiled_by_size
 from mdq._inputs.control import loop
-from mdq._pairwise.arrays import Block, Points, Scalar, Weights, matmul
+from mdq._pairwise.arrays import Block, Flag, Index, Points, Scalar, Weights, matmul
 from mdq._pairwise.rows import quantile, subsample
 from mdq._pairwise.tiles import take
 
@@ -57,7 +57,7 @@ class System(NamedTuple):
 class Solution(NamedTuple):
     u: Weights
     ridge: Weights  # The system's, or more if the matrix needed it to be positive definite.
-    converged: Bool[Array, ""]
+    converged: Flag
 
 
 @compiled_by_size
@@ -68,7 +68,7 @@ def system_of(k0: ZeroMean, z: Points, scores: Points | None, held: Weights, fre
     sizes = k0.magnitudes(features)
     sizes = jnp.maximum(sizes, LEAST_SIZE * quantile(sizes, held, 0.5) + 1e-30)
     ridge = jnp.where(held > 0, jnp.finfo(sizes.dtype).eps * jnp.sqrt(held.sum()), 1) * sizes
-    if free and isinstance(k0, Centred):
+    if free and isinstance(k0, CentredK0):
         b = held * (features.local + k0.constant() / 2)
         features = features._replace(local=jnp.zeros_like(b))
     diagonal = held * k0.diagonal(features)
@@ -82,7 +82,7 @@ def _factor(matrix: Block, ridge: Weights) -> tuple[Block, Weights]:
         count, _, ridge = carry
         return count + 1, jnp.linalg.cholesky(matrix + jnp.diag(4 * ridge)), 4 * ridge
 
-    def failed(carry: tuple) -> Bool[Array, ""]:
+    def failed(carry: tuple) -> Flag:
         return (carry[0] < 12) & jnp.isnan(carry[1][-1, -1])
 
     return jax.lax.while_loop(failed, attempt, (0, jnp.full_like(matrix, jnp.nan), ridge / 4))[1:]
@@ -126,8 +126,8 @@ class _Krylov(NamedTuple):
     size: Scalar
     gains: Float[Array, " 4"]  # What the last three steps, and all, took off the objective.
     goal: Scalar
-    count: Int[Array, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
-    done: Bool[Array, ""]
+    count: Index  # pyright: ignore[reportIncompatibleMethodOverride]
+    done: Flag
 
 
 @compiled
@@ -161,7 +161,7 @@ def _conjugate(system: System, model: _LowRank, at: _Krylov, stall: Scalar) -> d
 def _iterate(
     system: System, model: _LowRank, start: _Krylov, most: int, stall: float, tick: Tick
 ) -> _Krylov:
-    def going(at: _Krylov) -> Bool[Array, ""]:
+    def going(at: _Krylov) -> Flag:
         count, done = jax.device_get((at.count, at.done))
         return (count < most) & ~done
 
@@ -182,7 +182,7 @@ class _Barrier(NamedTuple):
     aim: Weights
     gap: Scalar  # Σ u slack, as a share of the objective.
     error: Scalar  # Σ u |gradient − slack|, likewise.
-    count: Int[Array, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
+    count: Index  # pyright: ignore[reportIncompatibleMethodOverride]
 
 
 @compiled_by_size
@@ -225,7 +225,7 @@ def _on_boundary(system: System, at: _Barrier) -> Weights:
 def _bounded(
     system: System, newton: Callable[[_Barrier], _Barrier], steps: int, least: float
 ) -> Solution:
-    def unsettled(at: _Barrier) -> Bool[Array, ""]:
+    def unsettled(at: _Barrier) -> Flag:
         gap, error = jax.device_get((at.gap, at.error))
         return (gap > least) | (error > 100 * least)
 

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import PyTree
 
 from mdq._inputs.checks import as_function, call_traced
 from mdq._inputs.compiling import compiled
 from mdq._inputs.sequential import can_batch, in_turn
 from mdq._inputs.space import Space
-from mdq._pairwise.arrays import Points, Scalar, precision
+from mdq._pairwise.arrays import Points, Scalar, Vector, precision
 from mdq._pairwise.batches import map_rows
 from mdq._stored import Stored
 from mdq._targets import foreign
@@ -24,7 +24,7 @@ from mdq._targets import foreign
 class Smooth(Protocol):
     """A target that Stein's operator can use."""
 
-    def log_p(self, z: Float[Array, " d"], /) -> Scalar: ...
+    def log_p(self, z: Vector, /) -> Scalar: ...
 
 
 class Density(eqx.Module, Stored):
@@ -72,7 +72,7 @@ class Density(eqx.Module, Stored):
         """The example point."""
         return self.space.position
 
-    def log_p(self, z: Float[Array, " d"]) -> Scalar:
+    def log_p(self, z: Vector) -> Scalar:
         """The log-density of flat, unconstrained coordinates. An imported model has its own."""
         plain = eqx.Partial(_log_p, self)
         return plain(z) if self.score is not None or can_batch(plain, z) else in_turn(plain, z)
@@ -85,7 +85,7 @@ class Density(eqx.Module, Stored):
         return call if bounds is None else partial(foreign.bounded, call, bounds)
 
 
-def _log_p(target: Density, z: Float[Array, " d"]) -> Scalar:
+def _log_p(target: Density, z: Vector) -> Scalar:
     space = target.space
     if space.constrain is not None:
         return call_traced(target.logdensity, "logdensity", z)
@@ -100,12 +100,12 @@ class Differenced(eqx.Module):
 
     target: Density
 
-    def log_p(self, z: Float[Array, " d"]) -> Scalar:
+    def log_p(self, z: Vector) -> Scalar:
         return foreign.by_differences(eqx.Partial(value_and_score, self.target.log_p), z)
 
 
 @compiled
-def _curvature(target: Density, z: Float[Array, " d"]) -> Float[Array, " d"]:
+def _curvature(target: Density, z: Vector) -> Vector:
     return jax.grad(lambda z: jax.grad(target.log_p)(z).sum())(z)
 
 
@@ -119,7 +119,7 @@ def twice_differentiable(target: Density, d: int) -> Smooth:
     return target
 
 
-def value_and_score(log_p: Callable, x: Float[Array, " d"]) -> tuple[Scalar, Float[Array, " d"]]:
+def value_and_score(log_p: Callable, x: Vector) -> tuple[Scalar, Vector]:
     """log p and its gradient. Where p is zero the gradient means nothing, and is NaN."""
     value, score = jax.value_and_grad(log_p)(x)
     return value, jnp.where(jnp.isfinite(value), score, jnp.nan)

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from mdq._inputs.checks import as_finite, as_shares, namespace, require, unless
@@ -20,7 +20,7 @@ from mdq._inputs.names import Labels, match
 from mdq._inputs.points import Layout, flatten
 from mdq._inputs.space import Space
 from mdq._inputs.tables import align_series
-from mdq._pairwise.arrays import Numbers, Scalar, matmul
+from mdq._pairwise.arrays import Numbers, Scalar, Vector, matmul
 from mdq._stored import Stored
 
 
@@ -107,7 +107,7 @@ class Normal(Known):
     def cov_matrix(self) -> Numbers:
         return self.cov if self.cov.ndim == 2 else self.cov[None] * np.eye(len(self.cov))
 
-    def log_p(self, x: Float[Array, " d"]) -> Scalar:
+    def log_p(self, x: Vector) -> Scalar:
         if self.cov.ndim == 1:
             return jax.scipy.stats.norm.logpdf(x, self.mean, jnp.sqrt(self.cov)).sum()
         factor = jnp.linalg.cholesky(self.cov)
@@ -265,7 +265,7 @@ class Mixture(Known):
         self.components = tuple(_in_order(part, like, row) for row, part in enumerate(components))
         self.weights = as_shares(weights, len(components))
 
-    def log_p(self, x: Float[Array, " d"]) -> Scalar:
+    def log_p(self, x: Vector) -> Scalar:
         values = jnp.stack([component.log_p(x) for component in self.components])
         return jax.nn.logsumexp(values, b=self.weights)
 

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from mdq._inputs.checks import as_finite, namespace, require, unless
-from mdq._inputs.columns import find
+from mdq._inputs.columns import find_columns
 from mdq._inputs.gradients import detach
 from mdq._inputs.names import listed
 from mdq._inputs.tables import columns_of, is_pandas
@@ -78,7 +78,9 @@ class Marginals(eqx.Module, Stored):
         """The marginal distribution of some inputs, given by name or by place."""
         names = self.names or ("x",)
         chosen = [
-            j for group in find(columns, names, "columns", len(names)).values() for j in group
+            j
+            for group in find_columns(columns, names, "columns", len(names)).values()
+            for j in group
         ]
         ranks = np.cumsum([not isinstance(law, Fixed) for law in self.laws]) - 1
         rows = np.array([ranks[j] for j in chosen if not isinstance(self.laws[j], Fixed)], int)

@@ -42,10 +42,10 @@ class Reference(eqx.Module, Stored):
         leaves, xp = jax.tree.leaves(draws), namespace(weights, ess)
         m, size = len(leaves[0]), sum(leaf.size for leaf in leaves)
         shares = np.full(m, 1 / m) if weights is None else weights / weights.sum()
-        worth = xp.asarray((shares**2).sum() ** -1 if ess is None else ess, float)
+        n_eff = xp.asarray((shares**2).sum() ** -1 if ess is None else ess, float)
         if m <= (rows := int(np.clip(MOST_NUMBERS * m // size, FEWEST_ROWS, MOST_ROWS))):
-            return cls(draws, shares, worth)
+            return cls(draws, shares, n_eff)
         levels = (np.arange(rows) + np.random.default_rng(0).uniform(size=rows)) / rows
         picked = inverse_cdf(shares, levels)[0]
         draws = jax.tree.map(lambda leaf: namespace(leaf, picked).asarray(leaf)[picked], draws)
-        return cls(draws, np.full(rows, 1 / rows), 1 / (1 / worth + 1 / rows - 1 / m))
+        return cls(draws, np.full(rows, 1 / rows), 1 / (1 / n_eff + 1 / rows - 1 / m))

@@ -8,13 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from mdq._inputs.checks import as_count, as_function, call_traced, namespace, unless
 from mdq._inputs.compiling import compiled
 from mdq._inputs.frame import Frame
 from mdq._inputs.host import to_host
-from mdq._pairwise.arrays import Key, Numbers, Points, Scalar, Weights, stream
+from mdq._pairwise.arrays import Key, Numbers, Points, Scalar, Vector, Weights, stream
 from mdq._pairwise.batches import map_rows
 from mdq._pairwise.rows import systematic
 from mdq._targets.known import Known
@@ -72,7 +72,7 @@ class Sphere(Known):
 
         return self.fold(unless(wrong.any(), x, message))
 
-    def log_p(self, z: Float[Array, " d"]) -> Scalar:
+    def log_p(self, z: Vector) -> Scalar:
         """It is constant along rays, so its gradient is tangent to the sphere."""
         if self.logdensity is None:
             return jnp.zeros(())

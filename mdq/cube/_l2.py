@@ -21,7 +21,7 @@ SINGLE_UP_TO = 20
 # A share of the mean curvature, which holds back points near a face where the kernel vanishes.
 LEAST_CURVATURE = 0.2
 
-Coordinates: TypeAlias = Float[ndarray, "d n"]
+HostColumns: TypeAlias = Float[ndarray, "d n"]
 Width: TypeAlias = Scalar | float
 Each = TypeVar("Each", ndarray, Array)  # The formulas serve the host and compiled sums alike.
 
@@ -50,7 +50,7 @@ class Factor(Coefficients):
             derivative = derivative + self.centre * sign
         return value, derivative
 
-    def embedding(self, x: Coordinates, width: float) -> tuple[Coordinates, Coordinates]:
+    def embedding(self, x: HostColumns, width: float) -> tuple[HostColumns, HostColumns]:
         """The integrals of `pair` over y in [0, 1]."""
         if self.periodic:
             mean = self.constant + self.curve / 12 - 2 * self.kink * _area(0.5, width)
@@ -66,7 +66,7 @@ class Factor(Coefficients):
         return value, derivative
 
 
-def squared_discrepancy(factor: Factor, x: Coordinates) -> float:
+def squared_discrepancy(factor: Factor, x: HostColumns) -> float:
     """D² of equally weighted points, in float64 and without smoothing."""
     sharp = 1e-30
     pairs = np.asarray(_pair_means(factor, x, sharp))
@@ -74,7 +74,7 @@ def squared_discrepancy(factor: Factor, x: Coordinates) -> float:
     return max(float(np.mean(pairs - 2 * means + factor.mean ** len(x))), 0.0)
 
 
-def gradient(factor: Factor, x: Coordinates, width: float) -> tuple[Coordinates, Coordinates]:
+def gradient(factor: Factor, x: HostColumns, width: float) -> tuple[HostColumns, HostColumns]:
     """The gradient of n·D²/2 with rounded kinks, and a rough curvature for each entry."""
     d, n = x.shape
     dtype = np.float32 if d <= SINGLE_UP_TO else float

@@ -39,7 +39,7 @@ def _counts(order: Int[ndarray, " n"]) -> Int[ndarray, "n+2 n+2"]:
     return counts.cumsum(axis=0, dtype=np.int16)
 
 
-def place(order: Int[ndarray, " n"], t: float, y: Float[ndarray, " n+1"]) -> Placed | list:
+def _place_exactly(order: Int[ndarray, " n"], t: float, y: Float[ndarray, " n+1"]) -> Placed | list:
     """Coordinates within t, from a guess at y; or the ranks (i, j) of boxes that rule them out."""
     n, counts = len(order), _counts(order)
     # An open box needs n xᵢ yⱼ ≤ its count + t, and a closed box n xᵢ yⱼ ≥ its count − t.
@@ -68,7 +68,7 @@ def _tighten(best: Placed, resolution: float) -> Placed:
     """Bisect down to the least t for this order."""
     low = 0.0
     while best.t - low > resolution:
-        found = place(best.order, (low + best.t) / 2, best.y)
+        found = _place_exactly(best.order, (low + best.t) / 2, best.y)
         low, best = (low, found) if isinstance(found, Placed) else ((low + best.t) / 2, best)
     return best
 
@@ -109,11 +109,11 @@ def search_plane(n: int, rng: np.random.Generator) -> Float[ndarray, "n 2"]:
                 order = next(orders)
             else:
                 order = _swapped(here.order, boxes, rng)
-                moved = place(order, best.t + HEAT * rng.exponential(), here.y)
+                moved = _place_exactly(order, best.t + HEAT * rng.exponential(), here.y)
                 if not isinstance(moved, Placed):
                     continue
                 here = moved
-            found = place(order, best.t - GAIN, here.y)
+            found = _place_exactly(order, best.t - GAIN, here.y)
             if isinstance(found, Placed):
                 here = best = _tighten(found, GAIN)
             else:

@@ -16,7 +16,7 @@ from jaxtyping import Float
 from numpy import ndarray
 
 from mdq._inputs.progress import progress
-from mdq.cube._l2 import SINGLE_UP_TO, Coordinates, Factor, gradient, squared_discrepancy
+from mdq.cube._l2 import SINGLE_UP_TO, Factor, HostColumns, gradient, squared_discrepancy
 from mdq.cube._sets import choose_generator, golden_steps, kronecker, lattice, sobol
 
 # Every factor is positive below this, and the gradient divides by them.
@@ -28,7 +28,7 @@ FEWEST_STEPS, MOST_STEPS = 30, 16_000
 class Round(NamedTuple):
     """One run of the dynamics."""
 
-    start: Coordinates | None  # None is the best set so far.
+    start: HostColumns | None  # None is the best set so far.
     widths: Float[ndarray, " steps"]  # Of the rounded kinks, one for each step.
     heat: float  # The first temperature, in units of D²/d.
 
@@ -113,12 +113,12 @@ def classical_sets(
             yield lattice(n, d, generator=generator, shift=rng.random(d))
 
 
-def on_midpoints(x: Coordinates, rng: np.random.Generator) -> Coordinates:
+def on_midpoints(x: HostColumns, rng: np.random.Generator) -> HostColumns:
     """Space each coordinate evenly, in the same order; ties are broken at random."""
     return (np.lexsort([rng.random(x.shape), x]).argsort() + 0.5) / x.shape[1]
 
 
-def _plan(starts: list[Coordinates], n: int, steps: int) -> list[Round]:
+def _plan(starts: list[HostColumns], n: int, steps: int) -> list[Round]:
     """Descend from each start, anneal the best again and again, then polish it twice."""
 
     def widths(length: int) -> Float[ndarray, " length"]:
@@ -140,12 +140,12 @@ def _plan(starts: list[Coordinates], n: int, steps: int) -> list[Round]:
 
 def _anneal(
     factor: Factor,
-    x: Coordinates,
+    x: HostColumns,
     widths: Float[ndarray, " steps"],
     temperature: float,
     rng: np.random.Generator,
     tick: Callable,
-) -> Coordinates:
+) -> HostColumns:
     """Langevin dynamics on n·D²/2, one step for each width, cooling to zero on the way."""
     # Coordinates pull on each other through the per-point terms, which limits a stable step.
     coupling = (len(x) - 1) * (factor.slope**2 + factor.centre**2) / (2 * factor.kink)

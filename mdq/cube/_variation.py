@@ -5,10 +5,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 from numpy import ndarray
 
 from mdq._inputs.checks import as_count, warn
+from mdq._pairwise.arrays import Index
 
 # Values of f: by default about 2²⁰, and never more than fill half a gigabyte.
 NODES, MAX_NODES = 2**20, 2**26
@@ -62,7 +63,7 @@ def _tabulate(f: Callable[[Array], ArrayLike], d: int, side: int) -> Float[ndarr
     """The values of f on a grid that includes the faces."""
     shape = (side,) * d
 
-    def at(index: Int[Array, ""]) -> Array:
+    def at(index: Index) -> Array:
         value = jnp.asarray(f(jnp.stack(jnp.unravel_index(index, shape)) / (side - 1)))
         if value.size != 1 or jnp.iscomplexobj(value):
             raise ValueError(f"f must return one real number; got {value.dtype}{list(value.shape)}")

@@ -7,7 +7,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from mdq._inputs.checks import (
@@ -19,7 +19,7 @@ from mdq._inputs.checks import (
     namespace,
     require,
 )
-from mdq._pairwise.arrays import Numbers, Scalar
+from mdq._pairwise.arrays import Numbers, Scalar, Vector
 from mdq._stored import Stored
 
 
@@ -153,7 +153,7 @@ def parts_of(kernel: Kernel) -> list[Kernel]:
     return parts_of(kernel.base) if isinstance(kernel, Multiple) else [kernel]
 
 
-def as_vectors(x: PyTree, y: PyTree) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+def as_vectors(x: PyTree, y: PyTree) -> tuple[Vector, Vector]:
     """Two points, which may be scalars, lists or pytrees, as vectors of one length."""
     xp = namespace(x, y)
     x, y = (xp.concatenate([xp.ravel(a) for a in jax.tree.leaves(p)]).astype(float) for p in (x, y))

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 from numpy.typing import ArrayLike
 
 from mdq._inputs.checks import as_finite, as_function, call_traced, require
 from mdq._inputs.frame import Frame
-from mdq._pairwise.arrays import Numbers, Scalar
+from mdq._pairwise.arrays import Numbers, Scalar, Vector
 from mdq.kernels._base import Kernel, as_kernel, as_part, as_vectors, parts_of
 
 
@@ -105,7 +105,7 @@ class Stein(Kernel):
             s, r = frame.whiten_scores(s), frame.whiten_scores(r)
         return stein_pair(base, x, s, y, r)
 
-    def _score(self, point: PyTree) -> Float[Array, " d"]:
+    def _score(self, point: PyTree) -> Vector:
         point = jax.tree.map(
             lambda a: jnp.asarray(a, float), point, is_leaf=lambda a: isinstance(a, list)
         )

@@ -13,8 +13,8 @@ from mdq._methods.quantise import quantise
 from mdq._methods.result import PointSet
 from mdq.plot._canvas import as_axes, matplotlib
 from mdq.plot._layers import backdrop, limits_of, markers, plane
-from mdq.plot._marginals import has_marginal, marginal
-from mdq.plot._scene import choose, read
+from mdq.plot._marginals import has_marginal, marginal_grid
+from mdq.plot._scene import chosen_columns, read
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
@@ -61,7 +61,7 @@ def descent(
     if isinstance(init, PointSet):
         init = init.points
     animation, limits, first = matplotlib("animation"), limits_of(ax), read(init, target, None)
-    columns, scenes, values = choose(first, coordinates, most=2), [first], []
+    columns, scenes, values = chosen_columns(first, coordinates, most=2), [first], []
     for _ in range(frames - 1):
         result = method(target, init=init, kernel=kernel, steps=steps)
         init, kernel = result.points, result.kernel
@@ -72,7 +72,7 @@ def descent(
         scenes.append(first._replace(x=x, weights=scene.weights))
 
     whole = first._replace(x=np.vstack([scene.x for scene in scenes]))
-    grid = marginal(whole, columns, limits) if has_marginal(whole, columns) else None
+    grid = marginal_grid(whole, columns, limits) if has_marginal(whole, columns) else None
     ax, drawn = as_axes(ax), []
     backdrop(ax, [first.names[i] for i in columns], grid)
     ax.update_datalim(plane(whole.x, columns))

@@ -12,7 +12,7 @@ from scipy.spatial import ConvexHull, QhullError
 from scipy.stats import norm
 
 from mdq._inputs.compiling import compiled
-from mdq._pairwise.arrays import Points, Scalar
+from mdq._pairwise.arrays import Points, Scalar, Vector
 from mdq._pairwise.batches import map_rows
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components
@@ -32,7 +32,7 @@ def has_marginal(scene: Scene, columns: list[int]) -> bool:
     return all(isinstance(part, Normal | Uniform | Empirical) for _, part in components(target))
 
 
-def marginal(scene: Scene, columns: list[int], limits: tuple[Limits, ...] = ()) -> Grid | None:
+def marginal_grid(scene: Scene, columns: list[int], limits: tuple[Limits, ...] = ()) -> Grid | None:
     """The target's density, if there is a target. A Density is sought within any limits too."""
     if scene.target is None:
         return None
@@ -64,10 +64,10 @@ def _log_densities(target: Density, x: Points) -> Float[Array, " n"]:
     """log p in the user's coordinates, and NaN outside the support."""
     space = target.space
 
-    def free(point: Float[Array, " d"]) -> Float[Array, " d"]:
+    def free(point: Vector) -> Vector:
         return jnp.asarray(space.encode(space.layout.unflatten(point[None]), "points"))[0]
 
-    def log_p(point: Float[Array, " d"]) -> Scalar:
+    def log_p(point: Vector) -> Scalar:
         return target.log_p(free(point)) + jnp.linalg.slogdet(jax.jacfwd(free)(point))[1]
 
     return map_rows(log_p, x)

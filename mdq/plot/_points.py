@@ -15,8 +15,8 @@ from mdq._targets.sphere import Sphere
 from mdq.plot._canvas import as_axes, matplotlib
 from mdq.plot._globe import circle, globe
 from mdq.plot._layers import INK, backdrop, contour_key, limits_of, markers, plane
-from mdq.plot._marginals import has_marginal, marginal
-from mdq.plot._scene import Scene, choose, read, sampled
+from mdq.plot._marginals import has_marginal, marginal_grid
+from mdq.plot._scene import Scene, chosen_columns, read, sampled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,12 +57,12 @@ def points(
         'x[0]'
     """
     scene = read(points, target, weights)
-    columns = choose(scene, coordinates, most=2)
+    columns = chosen_columns(scene, coordinates, most=2)
     on_sphere, limits = isinstance(scene.target, Sphere), limits_of(ax)
     if on_sphere and coordinates is None and len(scene.own) <= 3:
         ax = (circle if len(scene.own) == 2 else globe)(scene, ax, style)
     else:
-        grid = marginal(sampled(scene, columns) if on_sphere else scene, columns, limits)
+        grid = marginal_grid(sampled(scene, columns) if on_sphere else scene, columns, limits)
         ax = as_axes(ax)
         backdrop(ax, [scene.names[i] for i in columns], grid)
         markers(ax, scene, plane(scene.x, columns), style)
@@ -102,7 +102,9 @@ def pairs(
         ('mu', 'theta[2]')
     """
     scene = read(points, target, weights)
-    columns = choose(scene, coordinates, MOST_PANELS if coordinates is None else len(scene.names))
+    columns = chosen_columns(
+        scene, coordinates, MOST_PANELS if coordinates is None else len(scene.names)
+    )
     k = len(columns)
     if axes is not None and (axes := np.atleast_2d(axes)).shape != (k, k):
         raise ValueError(f"axes has shape {axes.shape} but there are {k} coordinates; pass {k, k}")
@@ -113,7 +115,7 @@ def pairs(
         for column, row in itertools.combinations_with_replacement(range(k), 2)
     }
     grids = {
-        place: marginal(scene, shown, limits_of(None if axes is None else axes[place]))
+        place: marginal_grid(scene, shown, limits_of(None if axes is None else axes[place]))
         for place, shown in panels.items()
     }
     axes = _new_axes(k) if axes is None else axes

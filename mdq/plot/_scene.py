@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from mdq._checking.verdict import Evidence, judge_draws
 from mdq._discrepancy.problem import pose
 from mdq._inputs.checks import as_generator, as_key, as_weights, require_concrete, warn
-from mdq._inputs.columns import find
+from mdq._inputs.columns import find_columns
 from mdq._inputs.names import labelled, unlabelled
 from mdq._inputs.points import column_names, flatten
 from mdq._methods.posterior import posterior_of
@@ -62,11 +62,11 @@ def read(points: PyTree, target: PyTree, weights: ArrayLike | None) -> Scene:
     return Scene(x, weights, names, column_names(unlabelled(rows)), problem.target, list(own))
 
 
-def choose(scene: Scene, coordinates: Sequence[str | int] | None, most: int) -> list[int]:
+def chosen_columns(scene: Scene, coordinates: Sequence[str | int] | None, most: int) -> list[int]:
     """The columns that the user named."""
     if coordinates is None:
         return sorted(scene.own)[:most]
-    groups = find(coordinates, scene.names, "coordinates", most, aliases=scene.places)
+    groups = find_columns(coordinates, scene.names, "coordinates", most, aliases=scene.places)
     return [column for group in groups.values() for column in group]
 
 

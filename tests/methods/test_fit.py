@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 import mdq
 from benchmarks import families
 from mdq._discrepancy.centring import FOR_NORMAL
-from mdq._discrepancy.matched import Coordinates, Matched
+from mdq._discrepancy.matched import Coordinates, MatchedK0
 from tests.reference import compilations, draws, standard
 
 NORMAL = mdq.Normal(np.zeros(3), 1.0)
@@ -28,7 +28,7 @@ def test_objective_is_the_dense_mmd_of_its_gaussians():
     expected = sum(c * squared_mmd(z, 3**0.5 * k) for c, k in [(900, 2), (30, 1), (1, 0.5)])
     expected += sum(0.1 * squared_mmd(x, 0.3) + squared_mmd(x, 1) for x in z.T[:, :, None])
     value = jax.jit(
-        lambda z: Matched.of_normal(costs, 3, None).squared(Coordinates(z, z), np.ones(7) / 7)
+        lambda z: MatchedK0.of_normal(costs, 3, None).squared(Coordinates(z, z), np.ones(7) / 7)
     )
     assert value(z) == pytest.approx(expected, rel=1e-4)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks import hard
-from mdq._sampling.adaptation import Rows, learn
+from mdq._sampling.adaptation import ScoredRows, learn_transport
 from mdq._sampling.affine import Affine
 from mdq._sampling.atlas import TERMS, Atlas, Transport, stack_of
 
@@ -14,8 +14,8 @@ straighten = jax.jit(Transport.straighten)
 def learned(log_p, draws):
     scores, d = np.asarray(jax.jit(jax.vmap(jax.grad(log_p)))(draws[:3000])), draws.shape[1]
     blank = Transport.of(Affine.diagonal(jnp.zeros(d), jnp.ones(d)))
-    rows = Rows(draws[:2048], scores[:2048], np.asarray(2048))
-    return learn(rows, blank, np.zeros(d, bool)), draws[2048:3000], scores[2048:]
+    rows = ScoredRows(draws[:2048], scores[:2048], np.asarray(2048))
+    return learn_transport(rows, blank, np.zeros(d, bool)), draws[2048:3000], scores[2048:]
 
 
 def slanted_funnel():

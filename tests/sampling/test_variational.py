@@ -5,13 +5,13 @@ import pytest
 import mdq
 from mdq._inputs.checks import as_key
 from mdq._sampling.model import Sampler
-from mdq._sampling.variational import approximate
+from mdq._sampling.variational import mean_field
 
 
 def fit(log_p, position):
     sampler = Sampler(mdq.Density(log_p, np.zeros(3)), as_key(0))
     noise = sampler.noise(0, 0, np.zeros((32, 3)))
-    end = approximate(sampler, position, np.full(3, 0.01), noise, np.asarray(400), np.True_)
+    end = mean_field(sampler, position, np.full(3, 0.01), noise, np.asarray(400), np.True_)
     assert end.settled
     return end.best
 
