@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from mdq._inputs.checks import as_floats, as_key, namespace, require_concrete
+from mdq._inputs.checks import as_floats, as_key, require_concrete
 from mdq._inputs.compiling import compiled_by_size, compiled_hastily
 from mdq._inputs.control import when
 from mdq._inputs.frame import Frame
 from mdq._inputs.host import centred, to_host
 from mdq._inputs.sharding import gather
-from mdq._pairwise.arrays import Flag, Numbers, Points, Weights
+from mdq._pairwise.arrays import Flag, Numbers, Points, Weights, namespace
 from mdq._pairwise.rows import systematic
 from mdq._sampling.clusters import MOST_MODES, Pilot, frame_of_sample, representatives
 from mdq._sampling.pool import Sample

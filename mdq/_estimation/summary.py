@@ -12,12 +12,12 @@ from jaxtyping import PyTree
 
 from mdq._estimation import distribution
 from mdq._estimation.distribution import Output
-from mdq._inputs.checks import as_floats, namespace, require
+from mdq._inputs.checks import as_floats, require
 from mdq._inputs.compiling import compiled_hastily
 from mdq._inputs.gradients import detach, refuse
 from mdq._inputs.host import finest_precision, is_readable, to_host
 from mdq._inputs.points import Layout
-from mdq._pairwise.arrays import Numbers
+from mdq._pairwise.arrays import Numbers, namespace
 from mdq._stored import Stored
 
 NO_DERIVATIVE = "summarise has no derivative; differentiate result.expect(f) in its place"

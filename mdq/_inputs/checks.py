@@ -8,7 +8,6 @@ import operator
 import sys
 import warnings
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any, TypeAlias
 
 import chex
@@ -18,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._pairwise.arrays import Numbers, Scalar
+from mdq._pairwise.arrays import Numbers, Scalar, namespace
 
 Seed: TypeAlias = int | np.integer | jax.Array | np.ndarray  # Or a JAX key.
 
@@ -38,11 +37,6 @@ def warn(message: str) -> None:
 def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is a tracer, whose values cannot be read. Only the door asks."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def namespace(*trees: PyTree) -> ModuleType:
-    """NumPy if all leaves are on the host, and jax.numpy otherwise."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
 def is_spread(value: object) -> bool:

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._inputs.checks import namespace
 from mdq._inputs.names import Labels, labels_of, listed
 from mdq._inputs.points import Layout
+from mdq._pairwise.arrays import namespace
 
 
 class ChosenColumns(NamedTuple):

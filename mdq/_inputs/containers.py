@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from mdq._inputs import xarrays as xr
 from mdq._inputs.bookkeeping import COLUMN_SAMPLE, bookkeeping
-from mdq._inputs.checks import as_floats, namespace, warn
+from mdq._inputs.checks import as_floats, warn
 from mdq._inputs.names import (
     Labelled,
     Labels,
@@ -27,7 +27,7 @@ from mdq._inputs.points import Layout, as_arrays, as_rows, column_names, flatten
 from mdq._inputs.record import Record, join, repeat_counts
 from mdq._inputs.space import Space
 from mdq._inputs.tables import columns_of, read_column, read_table, table_of_rows
-from mdq._pairwise.arrays import Numbers
+from mdq._pairwise.arrays import Numbers, namespace
 
 # People run up to a few dozen chains, each of at least so many draws. A list of so few vectors of
 # that length is far more often a list of chains than of points.

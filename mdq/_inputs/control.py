@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mdq._inputs.checks import is_traced
+from mdq._inputs.host import to_host
 from mdq._inputs.progress import progress
 from mdq._pairwise.arrays import Numbers
 
@@ -92,3 +93,10 @@ def in_chunks(advance: Callable, step: PyTree, state: PyTree, steps: int, label:
             timed = max(1, int(chunk * CHUNK_SECONDS / (time.perf_counter() - began)))
             done, chunk = stop, timed if jax.process_count() == 1 else SHARED_CHUNK
     return state
+
+
+def in_batches(f: Callable[[Numbers], PyTree], x: Numbers, size: int) -> PyTree:
+    """f of any number of rows, in batches of one size, so that it compiles once."""
+    rows = np.arange(len(x) + -len(x) % size).clip(max=len(x) - 1)
+    found = each(f, to_host(x)[rows.reshape(-1, size)])
+    return jax.tree.map(lambda a: a.reshape(len(rows), *a.shape[2:])[: len(x)], found)

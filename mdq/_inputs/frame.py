@@ -6,8 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from mdq._inputs.checks import namespace
-from mdq._pairwise.arrays import Numbers, matmul
+from mdq._pairwise.arrays import Numbers, matmul, namespace
 
 RowsOrRow = TypeVar("RowsOrRow", np.ndarray, jax.Array, Numbers)  # Shape (n, d) or (d,).
 

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._inputs.checks import is_traced, namespace
+from mdq._inputs.checks import is_traced
 from mdq._inputs.compiling import compiled_by_size
 from mdq._inputs.points import first_equal
-from mdq._pairwise.arrays import Numbers, Result
+from mdq._pairwise.arrays import Numbers, Result, namespace
 from mdq._pairwise.rows import first_copy, subsample
 
 ROUNDING = 8  # A coordinate whose range is below so many of its last digits is a constant.

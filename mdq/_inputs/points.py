@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._inputs.checks import as_finite, as_floats, namespace
+from mdq._inputs.checks import as_finite, as_floats
 from mdq._inputs.names import Labelled, Labels, labels_of
 from mdq._inputs.sharding import with_automatic_sharding
-from mdq._pairwise.arrays import Numbers
+from mdq._pairwise.arrays import Numbers, namespace
 from mdq._stored import Stored
 
 

@@ -1,6 +1,6 @@
 """Functions that vmap cannot batch, such as callbacks with no `vmap_method`, run row by row."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 import equinox as eqx
@@ -9,12 +9,13 @@ import jax.core
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import JaxprEqn
 from jax.interpreters.batching import fancy_primitive_batchers
 from jaxtyping import Array, PyTree
 
 from mdq._inputs.compiling import compiled
 from mdq._pairwise.arrays import Numbers, Scalar
+from mdq._pairwise.batches import equations
 
 
 def can_batch(f: Callable, x: Numbers) -> bool:
@@ -26,7 +27,7 @@ def can_batch(f: Callable, x: Numbers) -> bool:
 @compiled
 def _can_batch(f: Callable, x: Array) -> bool:
     closed, output = jax.make_jaxpr(lambda x: f(x), return_shape=True)(x)
-    if not any(map(_is_doubtful, _equations(closed.jaxpr))):
+    if not any(map(_is_doubtful, equations(closed.jaxpr))):
         return True
     scalar = getattr(output, "shape", None) == ()
     try:
@@ -34,13 +35,6 @@ def _can_batch(f: Callable, x: Array) -> bool:
     except NotImplementedError:
         return False
     return True
-
-
-def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
 
 
 def _is_doubtful(equation: JaxprEqn) -> bool:

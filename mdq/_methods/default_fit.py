@@ -5,13 +5,12 @@ import numpy as np
 from mdq._discrepancy import default_kernels
 from mdq._discrepancy.assembly import zero_mean
 from mdq._discrepancy.problem import Problem
-from mdq._inputs.checks import namespace
 from mdq._inputs.frame import Frame
 from mdq._inputs.host import to_host
 from mdq._inputs.limits import require_at_most
 from mdq._methods.placement import Placement, range_of
 from mdq._methods.posterior import Posterior
-from mdq._pairwise.arrays import Numbers
+from mdq._pairwise.arrays import Numbers, namespace
 from mdq._sampling.qmc import latin_hypercube
 from mdq._solvers import fitting
 from mdq._solvers.fitting import Fit, Options

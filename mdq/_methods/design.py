@@ -7,12 +7,12 @@ import numpy as np
 
 from mdq._checking.report import assess
 from mdq._checking.verdict import Evidence
-from mdq._inputs.checks import as_floats, namespace, warn
+from mdq._inputs.checks import as_floats, warn
 from mdq._inputs.gradients import detach
 from mdq._methods.arguments import PointsLike, Selection, Target
 from mdq._methods.measure import mmd
 from mdq._methods.result import PointSet
-from mdq._pairwise.arrays import Numbers
+from mdq._pairwise.arrays import Numbers, namespace
 from mdq._sampling.qmc import from_cube, sobol_rows
 from mdq._targets.known import Empirical
 from mdq._targets.laws import Law, special

@@ -11,12 +11,12 @@ from mdq._checking.modes import warn_of_modes
 from mdq._discrepancy.assembly import explain_nan
 from mdq._discrepancy.problem import Problem
 from mdq._discrepancy.zero_mean import SteinK0, discrepancy
-from mdq._inputs.checks import is_traced, namespace
+from mdq._inputs.checks import is_traced
 from mdq._inputs.points import Layout
 from mdq._methods.placement import Placement, ReflectingBox, box_of, range_of
 from mdq._methods.posterior import decode
 from mdq._methods.result import PointSet, point_set, with_reference
-from mdq._pairwise.arrays import Numbers, precision
+from mdq._pairwise.arrays import Numbers, namespace, precision
 from mdq._solvers.fitting import Fit
 
 ROUNDING_SHARE = 1e-3  # Of their range: the most that rounding to float32 may move the points.

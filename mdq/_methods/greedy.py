@@ -4,7 +4,7 @@ import numpy as np
 
 from mdq._discrepancy.assembly import enter, explain_nan
 from mdq._discrepancy.problem import Problem, pose
-from mdq._inputs.checks import Seed, as_count, as_key, namespace
+from mdq._inputs.checks import Seed, as_count, as_key
 from mdq._inputs.gradients import detach
 from mdq._inputs.host import surely, to_host
 from mdq._methods.arguments import KernelLike, PointsLike, Target
@@ -21,7 +21,7 @@ from mdq._methods.placement import (
 )
 from mdq._methods.posterior import Posterior
 from mdq._methods.result import PointSet
-from mdq._pairwise.arrays import Numbers
+from mdq._pairwise.arrays import Numbers, namespace
 from mdq._solvers.driver import run
 from mdq._solvers.fitting import Fit, Options
 from mdq._solvers.growing import Add, begin_growth, history_of, in_greedy_order

@@ -16,12 +16,12 @@ from mdq._discrepancy import default_kernels
 from mdq._discrepancy.assembly import enter, has_cube, ready, zero_mean
 from mdq._discrepancy.problem import Problem
 from mdq._discrepancy.zero_mean import ZeroMean
-from mdq._inputs.checks import as_count, namespace, require
+from mdq._inputs.checks import as_count, require
 from mdq._inputs.host import copies_of, to_host
 from mdq._inputs.limits import require_at_most
 from mdq._methods.arguments import KernelLike, PointsLike
 from mdq._methods.posterior import Posterior, posterior_of, precompile_fit
-from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights, precision
+from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights, namespace, precision
 from mdq._pairwise.rows import subsample
 from mdq._sampling.qmc import draw
 from mdq._solvers.descent import Region

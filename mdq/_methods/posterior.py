@@ -16,17 +16,17 @@ from mdq._discrepancy import default_kernels
 from mdq._discrepancy.assembly import zero_mean
 from mdq._discrepancy.problem import Problem, pose
 from mdq._discrepancy.zero_mean import discrepancy
-from mdq._inputs.checks import as_count, namespace, unless, warn
+from mdq._inputs.checks import as_count, unless, warn
 from mdq._inputs.columns import ChosenColumns
 from mdq._inputs.compiling import compiled_hastily
-from mdq._inputs.control import each, when
+from mdq._inputs.control import in_batches, when
 from mdq._inputs.host import eager_only, to_host
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.sharding import gather
 from mdq._inputs.space import Space
 from mdq._methods.arguments import PointsLike
 from mdq._methods.result import PointSet, with_reference
-from mdq._pairwise.arrays import Key, Numbers, Points, Weights
+from mdq._pairwise.arrays import Key, Numbers, Points, Weights, namespace
 from mdq._sampling.adoption import adopt
 from mdq._sampling.model import log_p_and_scores
 from mdq._sampling.pool import HELD_OUT, Sample
@@ -52,10 +52,7 @@ def decode(space: Space, z: Numbers) -> PyTree:
     """Any number of rows as the user sees them."""
     if space.bounds is None and space.constrain is None:
         return space.decode(z)
-    z = to_host(z)
-    rows = np.arange(-(-len(z) // DECODED_ROWS) * DECODED_ROWS).clip(max=len(z) - 1)
-    batches = each(space.decode, z[rows.reshape(-1, DECODED_ROWS)])
-    return jax.tree.map(lambda a: a.reshape(len(rows), *a.shape[2:])[: len(z)], batches)
+    return in_batches(space.decode, z, DECODED_ROWS)
 
 
 def _variables(space: Space, points: PyTree) -> Numbers:

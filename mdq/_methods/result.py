@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mdq._checking.report import Check
-from mdq._inputs.checks import is_traced, namespace
+from mdq._inputs.checks import is_traced
 from mdq._inputs.compiling import compiled
 from mdq._inputs.gradients import refuse
 from mdq._inputs.host import eager_only, is_readable, surely, to_host
@@ -23,7 +23,7 @@ from mdq._inputs.names import Labels
 from mdq._inputs.points import column_names
 from mdq._inputs.tables import to_frame
 from mdq._methods.evaluate import evaluate, keep_values, point_at, stack_outcomes
-from mdq._pairwise.arrays import Numbers, matmul
+from mdq._pairwise.arrays import Numbers, matmul, namespace
 from mdq._stored import Stored
 from mdq._targets.known import Empirical, Known
 from mdq._targets.marginals import Marginals

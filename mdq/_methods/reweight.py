@@ -11,7 +11,7 @@ from mdq._discrepancy.assembly import enter, explain_nan, needs_unit_sum, ready,
 from mdq._discrepancy.default_kernels import for_known, for_scores
 from mdq._discrepancy.problem import Problem, pose
 from mdq._discrepancy.zero_mean import SteinK0, ZeroMean, discrepancy
-from mdq._inputs.checks import is_traced, namespace, warn
+from mdq._inputs.checks import is_traced, warn
 from mdq._inputs.containers import is_result
 from mdq._inputs.gradients import detach, refuse
 from mdq._inputs.host import centred, copies_of, eager_only, to_host
@@ -20,7 +20,7 @@ from mdq._inputs.progress import progress
 from mdq._inputs.sharding import gather
 from mdq._methods.arguments import KernelLike, PerPoint, PointsLike, Target
 from mdq._methods.result import PointSet, point_set, with_reference
-from mdq._pairwise.arrays import Numbers, precision
+from mdq._pairwise.arrays import Numbers, namespace, precision
 from mdq._sampling.clusters import pilot_of
 from mdq._solvers import weights as solver
 from mdq._solvers.sparse import solve_sparse

@@ -10,7 +10,7 @@ from mdq._discrepancy.problem import pose, pose_draws
 from mdq._estimation.distribution import Output, Runs, as_runs, describe
 from mdq._estimation.summary import NO_DERIVATIVE, Summary
 from mdq._inputs.bookkeeping import WEIGHT
-from mdq._inputs.checks import as_finite, as_floats, namespace, unless, warn
+from mdq._inputs.checks import as_finite, as_floats, unless, warn
 from mdq._inputs.companions import read_values
 from mdq._inputs.compiling import compiled, compiled_hastily
 from mdq._inputs.gradients import detach, refuse
@@ -26,7 +26,7 @@ from mdq._methods.arguments import PerPoint, PointsLike, Target
 from mdq._methods.evaluate import spans
 from mdq._methods.quantise import quantise
 from mdq._methods.result import PointSet
-from mdq._pairwise.arrays import Numbers
+from mdq._pairwise.arrays import Numbers, namespace
 from mdq._sampling.diagnostics import SHORTEST, mixing
 from mdq._sampling.qmc import reference_of
 from mdq._targets.density import Density

@@ -16,7 +16,7 @@ from mdq._discrepancy.assembly import enter, explain_nan, ready, zero_mean
 from mdq._discrepancy.default_kernels import for_herding, for_known, for_scores
 from mdq._discrepancy.problem import Problem, pose
 from mdq._discrepancy.zero_mean import Features, ZeroMean
-from mdq._inputs.checks import Seed, as_count, as_key, as_shares, namespace, warn
+from mdq._inputs.checks import Seed, as_count, as_key, as_shares, warn
 from mdq._inputs.control import when
 from mdq._inputs.gradients import detach, refuse
 from mdq._inputs.host import centred, eager_only, surely, to_host
@@ -25,7 +25,7 @@ from mdq._inputs.sharding import as_mesh, gather
 from mdq._methods.arguments import Devices, KernelLike, PerPoint, PointsLike, Target
 from mdq._methods.derivatives import hoist
 from mdq._methods.result import PointSet, point_set, with_reference
-from mdq._pairwise.arrays import Numbers
+from mdq._pairwise.arrays import Numbers, namespace
 from mdq._sampling.clusters import pilot_of
 from mdq._sampling.tilting import NEGLIGIBLE, Tilted, tilt
 from mdq._solvers.landmarks import Pool, pool_of, pool_size, spread_rows, toward_all

@@ -3,13 +3,14 @@
 import functools
 import operator
 from collections.abc import Iterable
+from types import ModuleType
 from typing import TypeAlias, TypeVar
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 Scalar: TypeAlias = Float[Array, ""]
 Flag: TypeAlias = Bool[Array, ""]
@@ -27,6 +28,11 @@ Numbers: TypeAlias = np.ndarray | Array
 Key: TypeAlias = UInt32[np.ndarray | Array, " 2"]  # The words of a Threefry key.
 
 Result = TypeVar("Result")
+
+
+def namespace(*trees: PyTree) -> ModuleType:
+    """NumPy if all leaves are on the host, and jax.numpy otherwise."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
 def matmul(a: Numbers, b: Numbers) -> Array:
@@ -49,3 +55,25 @@ def stream(key: Key, number: Numbers | int) -> Array:
     """A JAX key for one numbered use of a key, whatever generator JAX is set to."""
     words = jnp.asarray(key)
     return jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), number)
+
+
+def member(stack: PyTree, index: Index) -> PyTree:
+    """One of a stack of like pytrees."""
+    return jax.tree.map(lambda a: jax.lax.dynamic_index_in_dim(a, index, 0, False), stack)
+
+
+def with_member(stack: PyTree, index: Index, new: PyTree) -> PyTree:
+    """The stack with one member replaced."""
+    return jax.tree.map(
+        lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, index, 0), stack, new
+    )
+
+
+def stack_of(one: PyTree, count: int) -> PyTree:
+    """So many copies of a pytree."""
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *jnp.shape(a))), one)
+
+
+def where_rows(mask: Mask, new: PyTree, old: PyTree) -> PyTree:
+    """In each leaf, the new rows where the mask is set, and otherwise the old."""
+    return jax.tree.map(lambda a, b: jnp.where(mask, a.T, b.T).T, new, old)

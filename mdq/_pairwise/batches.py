@@ -1,11 +1,11 @@
 """Mapping a costly function over points in bounded memory."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
@@ -16,14 +16,21 @@ from mdq._pairwise.devices import ROWS, by_platform, on_each_device, pad_rows
 BATCH = {"cpu": 2**24, "accelerator": 2**27}
 
 
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """All of a computation's, those inside its loops and calls too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
 def footprint(jaxpr: Jaxpr, looping: float = 1) -> float:
-    """How many numbers a computation makes. A loop's or a callback's count `looping` times."""
+    """How many numbers a computation makes. A loop's count `looping` times."""
     count = 0
     for equation in jaxpr.eqns:
         count += sum(math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars)
         inner = [value for value in jax.tree.leaves(equation.params) if hasattr(value, "eqns")]
-        name = equation.primitive.name
-        turns = looping if name in ("scan", "while") or "callback" in name else 1
+        turns = looping if equation.primitive.name in ("scan", "while") else 1
         count += turns * (1 + sum(footprint(part, looping) for part in inner))
     return count
 

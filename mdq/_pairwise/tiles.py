@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
-from mdq._pairwise.arrays import Index, Numbers, Scalar, matmul
+from mdq._pairwise.arrays import Index, Numbers, Scalar, matmul, member, with_member
 from mdq._pairwise.devices import AXIS, WHOLE, on_each_device
 
 
@@ -48,16 +48,8 @@ def _cut(side: Side, size: int) -> Side:
     return Side(jax.tree.map(cut, side.features), cut(side.weights, "constant"))
 
 
-def _tile(stack: Side, index: Index) -> Side:
-    return jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, 0, False), stack)
-
-
 def _add_at(stack: PyTree, index: Index, part: PyTree) -> PyTree:
-    def add(whole: Array, piece: Array) -> Array:
-        piece += jax.lax.dynamic_index_in_dim(whole, index, 0, False)
-        return jax.lax.dynamic_update_index_in_dim(whole, piece, index, 0)
-
-    return jax.tree.map(add, stack, part)
+    return with_member(stack, index, jax.tree.map(jnp.add, part, member(stack, index)))
 
 
 def _add_exactly(total: PyTree, lost: PyTree, part: PyTree) -> tuple[PyTree, PyTree]:
@@ -86,7 +78,7 @@ def _sweep(visit: Callable, rows: Side, columns: Side | None, mesh: Mesh | None)
     def run(rows: Side, columns: Side) -> tuple:
         def fetch(pair: Index) -> tuple:
             i, j, _ = locate(pair)
-            return _tile(rows, i), _tile(columns, j)
+            return member(rows, i), member(columns, j)
 
         # Tiles ride in the carry: XLA does not vectorise a loop that has their slicing fused in.
         def step(carry: tuple, _: None) -> tuple:

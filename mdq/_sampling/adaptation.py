@@ -10,12 +10,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+from optax.tree_utils import tree_where
 
 from mdq._inputs.compiling import stage
 from mdq._inputs.control import loop, when
-from mdq._pairwise.arrays import Flag, Index, Numbers, Points, Scalar, Square, Vector, Weights
+from mdq._pairwise.arrays import (
+    Flag,
+    Index,
+    Numbers,
+    Points,
+    Scalar,
+    Square,
+    Vector,
+    Weights,
+    with_member,
+)
 from mdq._sampling.affine import DENSE, TINY, Affine, fit_affine, principal_axes, winsorising
-from mdq._sampling.atlas import MOST_LAYERS, TERMS, Layer, Transport, basis_at, with_member
+from mdq._sampling.atlas import MOST_LAYERS, TERMS, Layer, Transport, basis_at
 
 ROUNDS = 5  # Of the alternation between a layer's shifts, scales and axes.
 BEYOND = (1.0, 2.5)  # How far past the draws a layer must behave, in the driver's sds.
@@ -250,7 +261,7 @@ def _compare(
     new = _LayerSearch(
         rows, transport, value, search.spared.at[layer.driver].set(True), *search[4:]
     )
-    best = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, trials.best)
+    best = tree_where(better, new, trials.best)
     rivals = len(search.drivers)
     return _Trials(
         number, number >= rivals, ~exact & (number < rivals * (1 + (2 < d <= DENSE))), best

@@ -1,17 +1,17 @@
 """A user's own draws, in place of sampling. A few are scored, for their shape and as a test."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
+from optax.tree_utils import tree_where
 
 from mdq._inputs.compiling import stage
 from mdq._inputs.host import surely, to_host
-from mdq._pairwise.arrays import Numbers, Points, Weights
+from mdq._pairwise.arrays import Numbers, Points, Weights, stack_of
 from mdq._pairwise.rows import first_copy, systematic
 from mdq._sampling.adaptation import ScoredRows, learn_transport, learning_rows
 from mdq._sampling.affine import Affine
-from mdq._sampling.atlas import Atlas, Transport, stack_of
+from mdq._sampling.atlas import Atlas, Transport
 from mdq._sampling.model import Sampler, own_errors
 from mdq._sampling.pool import UNSTEIN, VIOLATION, Sample
 from mdq._sampling.search import capacity
@@ -41,7 +41,7 @@ def _adopted(
     x: Points, weights: Weights, scored: tuple | None, learned: Transport, plain: Transport
 ) -> Sample:
     sound = jnp.isfinite(learned.affine.inverse).all()
-    transport = jax.tree.map(lambda a, b: jnp.where(sound, a, b), learned, plain)
+    transport = tree_where(sound, learned, plain)
     lowest, off, valid = -jnp.inf, False, True
     if scored is not None:
         some, log_p, scores = scored

@@ -13,7 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from mdq._pairwise.arrays import Flag, Index, Points, Square, Vector, Weights
+from mdq._pairwise.arrays import (
+    Flag,
+    Index,
+    Points,
+    Square,
+    Vector,
+    Weights,
+    member,
+    stack_of,
+    where_rows,
+)
 from mdq._sampling.affine import DENSE, Affine
 
 ModeLabels = Int[Array, " n"]
@@ -28,23 +38,6 @@ def basis_at(t: Weights) -> Float[Array, "n terms"]:
     t = t[:, None]
     hinges = jax.nn.softplus(2 * (t - np.array(KNOTS)))
     return jnp.hstack([jnp.ones_like(t), t, hinges, t**2, t**3])
-
-
-def member(stack: PyTree, index: Index) -> PyTree:
-    """One of a stack of like pytrees."""
-    return jax.tree.map(lambda a: jax.lax.dynamic_index_in_dim(a, index, 0, False), stack)
-
-
-def with_member(stack: PyTree, index: Index, new: PyTree) -> PyTree:
-    """The stack with one member replaced."""
-    return jax.tree.map(
-        lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, index, 0), stack, new
-    )
-
-
-def stack_of(one: PyTree, count: int) -> PyTree:
-    """So many copies of a pytree."""
-    return jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *jnp.shape(a))), one)
 
 
 class Layer(NamedTuple):
@@ -148,8 +141,7 @@ class Atlas(NamedTuple):
 
     def _by_mode(self, f: Callable[[Transport], PyTree], modes: ModeLabels, like: PyTree) -> PyTree:
         def fill(k: Index, old: PyTree) -> PyTree:
-            new = f(member(self.transports, k))
-            return jax.tree.map(lambda a, b: jnp.where(modes == k, a.T, b.T).T, new, old)
+            return where_rows(modes == k, f(member(self.transports, k)), old)
 
         with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
             return jax.lax.fori_loop(0, self.count, fill, jax.tree.map(jnp.asarray, like))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mdq._pairwise.arrays import Index, Points, Scalar, Weights
+from mdq._pairwise.arrays import Index, Points, Scalar, Weights, where_rows
 from mdq._sampling.atlas import Transport
 
 JITTER = 3  # The Weibull shape of a step's size: seldom twice the typical one, often half.
@@ -77,4 +77,4 @@ def transition(
     # The way back must draw the same size, from the law that holds at the other end.
     ratio = (here / _shortening(end.g, least)) ** JITTER
     moved = -chance < gain + jnp.log(ratio) + power * (1 - ratio)
-    return jax.tree.map(lambda new, old: jnp.where(moved, new.T, old.T).T, end, start), gain
+    return where_rows(moved, end, start), gain

@@ -12,10 +12,9 @@ from jaxtyping import Array, Float
 
 from mdq._inputs.compiling import stage
 from mdq._inputs.control import ahead_of_time, loop, when
-from mdq._pairwise.arrays import Flag, Index, Points, Vector, Weights
+from mdq._pairwise.arrays import Flag, Index, Points, Vector, Weights, member
 from mdq._sampling import run as runs
 from mdq._sampling.affine import Affine
-from mdq._sampling.atlas import member
 from mdq._sampling.model import Sampler
 from mdq._sampling.multistart import Modes
 from mdq._sampling.partition import BRIDGE, Part, log_mass

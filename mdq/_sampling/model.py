@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from mdq._inputs.compiling import model_stage, stage
-from mdq._inputs.control import each, loop
+from mdq._inputs.control import in_batches, loop
 from mdq._inputs.host import eager_only, surely
 from mdq._pairwise.arrays import Index, Key, Numbers, Points, Result, Weights
-from mdq._pairwise.batches import footprint
+from mdq._pairwise.batches import equations, footprint
 from mdq._pairwise.devices import AXIS, ROWS, WHOLE, on_each_device, pad_rows
 from mdq._targets import foreign
 from mdq._targets.density import Density
@@ -105,7 +105,9 @@ class Sampler:
     def light(self) -> bool:
         """Whether the model is quick to run and to compile, with no callback that could raise."""
         x = jax.ShapeDtypeStruct((self.chains, self.model.target.space.layout.size), float)
-        return footprint(jax.make_jaxpr(self.density)(x).jaxpr, np.inf) < LIGHT
+        jaxpr = jax.make_jaxpr(self.density)(x).jaxpr
+        calls_back = any("callback" in step.primitive.name for step in equations(jaxpr))
+        return not calls_back and footprint(jaxpr, np.inf) < LIGHT
 
     @eager_only
     def tell(self, batches: Numbers | int, since: Numbers | int = 0) -> None:
@@ -136,11 +138,7 @@ class Sampler:
 
     def rows(self, x: Numbers) -> tuple[Numbers, Numbers]:
         """The same for any number of rows. Only a model in JAX needs its batches filled."""
-        if self.outside:
-            return self(x)  # pyright: ignore
-        order = np.arange(len(x) + -len(x) % self.chains).clip(max=len(x) - 1)
-        found = each(self, _in_batches(x, order.reshape(-1, self.chains)))
-        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(x)], found)
+        return self(x) if self.outside else in_batches(self, x, self.chains)  # pyright: ignore
 
 
 class Going(Protocol):
@@ -183,11 +181,6 @@ def model_loop(step: Callable[..., LoopState]) -> Callable[..., LoopState]:
         return loop(lambda state: state.going, onward, start)
 
     return run
-
-
-@stage
-def _in_batches(x: Points, order: Int[Array, "batches chains"]) -> Float[Array, "batches chains d"]:
-    return x[order]
 
 
 @contextmanager

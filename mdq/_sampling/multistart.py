@@ -8,9 +8,8 @@ from jaxtyping import Array, Float, Int
 
 from mdq._inputs.compiling import stage
 from mdq._inputs.control import when
-from mdq._pairwise.arrays import Flag, Index, Points, Vector, Weights
+from mdq._pairwise.arrays import Flag, Index, Points, Vector, Weights, member, where_rows
 from mdq._sampling.affine import TINY, Affine
-from mdq._sampling.atlas import member
 from mdq._sampling.model import Sampler, model_loop
 from mdq._sampling.variational import barzilai_borwein
 
@@ -120,9 +119,8 @@ def _step(
         ascents.sizes, ascents.sizes * jnp.sum(old * old, axis=1), fall, better
     )
     kept = ascents.x, ascents.log_p, ascents.scores, ascents.alignment, old
-    x, log_p, scores, alignment, g = (
-        jnp.where(better, a.T, b.T).T
-        for a, b in zip((ascents.trial, log_p, scores, alignment, new), kept, strict=True)
+    x, log_p, scores, alignment, g = where_rows(
+        better, (ascents.trial, log_p, scores, alignment, new), kept
     )
     # First steps are short, so as to stay in the basin where they start.
     z, squares = around.pull(x), jnp.sum(g * g, axis=1)

@@ -9,9 +9,9 @@ from scipy.special import chdtri
 
 from mdq._inputs.compiling import stage
 from mdq._inputs.control import loop, when
-from mdq._pairwise.arrays import Flag, Index, Points, Scalar, Weights
+from mdq._pairwise.arrays import Flag, Index, Points, Scalar, Weights, with_member
 from mdq._sampling.affine import TINY, Affine
-from mdq._sampling.atlas import Transport, with_member
+from mdq._sampling.atlas import Transport
 from mdq._sampling.model import Sampler
 
 CLAIM = 1e-8  # A mode claims nothing beyond where its normal approximation has this much left.

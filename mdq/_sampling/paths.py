@@ -9,9 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from mdq._inputs.compiling import stage
 from mdq._inputs.control import loop
-from mdq._pairwise.arrays import Flag, Index, Points, Vector, Weights
+from mdq._pairwise.arrays import Flag, Index, Points, Vector, Weights, with_member
 from mdq._sampling.affine import TINY
-from mdq._sampling.atlas import with_member
 from mdq._sampling.model import Sampler
 from mdq._sampling.variational import barzilai_borwein
 

@@ -7,9 +7,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from mdq._inputs.compiling import stage
-from mdq._pairwise.arrays import Flag, Index, Numbers, Points, Scalar, Vector, Weights
+from mdq._pairwise.arrays import (
+    Flag,
+    Index,
+    Numbers,
+    Points,
+    Scalar,
+    Vector,
+    Weights,
+    stack_of,
+    with_member,
+)
 from mdq._pairwise.rows import GOLDEN
-from mdq._sampling.atlas import Atlas, ModeLabels, stack_of, with_member
+from mdq._sampling.atlas import Atlas, ModeLabels
 from mdq._sampling.calibration import SHORTFALL, stein_weights
 from mdq._sampling.diagnostics import by_columns
 from mdq._sampling.partition import Part

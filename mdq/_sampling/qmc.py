@@ -6,8 +6,7 @@ The key and the target may both be traced.
 import numpy as np
 from scipy.special import ndtri
 
-from mdq._inputs.checks import namespace
-from mdq._pairwise.arrays import Key, Numbers, matmul
+from mdq._pairwise.arrays import Key, Numbers, matmul, namespace
 from mdq._targets.known import Empirical, Known, Mixture, Normal, Uniform, components
 from mdq._targets.laws import special
 from mdq._targets.marginals import Marginals

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from optax.tree_utils import tree_where
 
 from mdq._inputs.compiling import SMALL_STAGE, model_stage, stage
 from mdq._inputs.control import loop, when
-from mdq._pairwise.arrays import Index, Points, Scalar, Vector, Weights
+from mdq._pairwise.arrays import Index, Points, Scalar, Vector, Weights, with_member
 from mdq._sampling import schedule
 from mdq._sampling.adaptation import (
     ScoredRows,
@@ -23,7 +24,7 @@ from mdq._sampling.adaptation import (
     learning_rows,
 )
 from mdq._sampling.affine import Affine
-from mdq._sampling.atlas import MOST_LAYERS, Transport, with_member
+from mdq._sampling.atlas import MOST_LAYERS, Transport
 from mdq._sampling.calibration import TailShortfall, worst_tail
 from mdq._sampling.diagnostics import Mixing, mixing
 from mdq._sampling.hmc import Chains, Steps, transition
@@ -137,7 +138,7 @@ def _better(transport: Transport, rows: ScoredRows, starts: Buffer, incumbent: F
     new = Fitted(
         transport, chains, fisher_divergence(u, g), np.pi / 2 * jnp.sqrt(jnp.fmax(variance, 1))
     )
-    return jax.tree.map(partial(jnp.where, new.misfit < incumbent.misfit), new, incumbent)
+    return tree_where(new.misfit < incumbent.misfit, new, incumbent)
 
 
 def _adapt(run: Run) -> Run:

@@ -4,20 +4,29 @@ The end of an ascent is a new mode if a valley parts it from those known (the hi
 Ursem, 1999), even by a curved path, and the pilot's chains do not pass through it freely.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from optax.tree_utils import tree_where
 
 from mdq._inputs.compiling import stage
 from mdq._inputs.control import loop, when
-from mdq._pairwise.arrays import Flag, Index, Mask, Points, Scalar, Vector, Weights
+from mdq._pairwise.arrays import (
+    Flag,
+    Index,
+    Mask,
+    Points,
+    Scalar,
+    Vector,
+    Weights,
+    stack_of,
+    with_member,
+)
 from mdq._sampling.adaptation import learning_rows
 from mdq._sampling.affine import DENSE, Affine, fit_affine
-from mdq._sampling.atlas import stack_of, with_member
 from mdq._sampling.model import Sampler
 from mdq._sampling.multistart import HOME, Ascents, Modes, ascend
 from mdq._sampling.paths import STATIONS, Profile, has_valley, profile, ridge
@@ -268,7 +277,7 @@ def _verdict(
     )
     onward = _plan(search._replace(used=used), True)
     onward = onward._replace(centre=best.centre, widths=best.widths, confirming=again)
-    search = jax.tree.map(partial(jnp.where, again), onward, _plan(ended, False))
+    search = tree_where(again, onward, _plan(ended, False))
     rows = jnp.zeros((learning_rows(d), d))
     return new & ~again, search, _Cloud(rows, rows, rows[:, 0], 0, 0, True)  # pyright: ignore
 
@@ -297,7 +306,7 @@ def _admit(search: ModeSearch, normal: MeanField, affine: Affine, batches: Index
     modes, first = search.modes, search.fits == 1
     sound = jnp.isfinite(affine.log_volume) & jnp.isfinite(affine.inverse).all()
     plain = Affine.diagonal(normal.centre, normal.widths)
-    affine = jax.tree.map(partial(jnp.where, sound), affine._replace(mean=normal.centre), plain)
+    affine = tree_where(sound, affine._replace(mean=normal.centre), plain)
     peak, place = normal.log_p.mean() + len(normal.centre) / 2, modes.count * ~first
     hits = jnp.where(search.fits <= len(FIRST_WIDTHS), 2, 1)
     stacks = with_member(modes[:4], place, (affine, normal.widths, peak, hits))

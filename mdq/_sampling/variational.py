@@ -7,9 +7,9 @@ density rises.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+from optax.tree_utils import tree_where
 
 from mdq._inputs.compiling import stage
 from mdq._pairwise.arrays import Flag, Index, Numbers, Points, Scalar, Vector, Weights
@@ -102,7 +102,7 @@ def _step(
     values = jnp.where(started, jnp.append(value, state.values[:-1]), value)
     new = MeanField(state.trial[0], widths, state.x, log_p, scores), values, gradient, metric
     old = state.best, state.values, state.gradient, state.metric
-    best, values, gradient, metric = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, old)
+    best, values, gradient, metric = tree_where(better, new, old)
 
     step = size * metric * gradient
     trial = jnp.stack([best.centre + step[0], jnp.log(best.widths) + step[1].clip(-WIDEN, WIDEN)])

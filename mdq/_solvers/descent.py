@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PyTree
 from optax import tree_utils
+from optax.tree_utils import tree_where
 
 from mdq._pairwise.arrays import Flag, Index, Numbers, Scalar
 
@@ -76,10 +77,6 @@ class _Trial(NamedTuple):
     found: tuple[PyTree, Scalar, PyTree]  # Params, value and gradient.
 
 
-def _choose(condition: Flag, a: PyTree, b: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), a, b)
-
-
 def _dot(a: PyTree, b: PyTree) -> Scalar:
     return jax.tree.reduce(jnp.add, jax.tree.map(lambda x, y: jnp.sum(x * y), a, b))
 
@@ -107,7 +104,7 @@ class Minimum(eqx.Module):
         if self.fixed_rate:
             steepness = _dot(state.gradient, state.gradient)
             settled &= steepness <= FLAT_GRADIENT * state.first[1]
-        best = _choose(state.value < before, state.params, best)
+        best = tree_where(state.value < before, state.params, best)
         return Log(best, history.at[count].set(least), count + 1, notes), settled
 
 
@@ -148,7 +145,7 @@ class Step(eqx.Module):
                 weary = last.tries >= TRIALS // 2
                 far_enough = starting | weary | (new_slope >= CURVATURE * slope)
             low, high = last.bracket
-            low, high = _choose(low_enough, (last.size, high), (low, last.size))
+            low, high = tree_where(low_enough, (last.size, high), (low, last.size))
             inside = low + SHRINK * (high - low)
             size = jnp.where(jnp.isinf(high), STRETCH * low, inside)
             found = params, value, gradient
@@ -168,18 +165,20 @@ class Step(eqx.Module):
         # With no curvature to go by, move each coordinate a little, and let the search stretch it.
         lost = ~(_dot(uphill, gradient) > 0)
         size = FIRST_MOVE * jnp.sqrt(tree_utils.tree_size(gradient) / _dot(gradient, gradient))
-        uphill = _choose(lost | (state.count == 0), tree_utils.tree_scale(size, gradient), uphill)
-        return tree_utils.tree_scale(-1, uphill), _choose(lost, _LBFGS.init(gradient), memory)
+        uphill = tree_where(
+            lost | (state.count == 0), tree_utils.tree_scale(size, gradient), uphill
+        )
+        return tree_utils.tree_scale(-1, uphill), tree_where(lost, _LBFGS.init(gradient), memory)
 
     def __call__(self, state: Descent) -> Descent:
         trial, starting = self._search(state), state.count == 0
-        params, value, gradient = _choose(trial.accepted, trial.found, state[2:5])
+        params, value, gradient = tree_where(trial.accepted, trial.found, state[2:5])
         sizes = jnp.where(value == 0, 1, abs(value)), _dot(gradient, gradient)
         value = jnp.where(starting & ~trial.accepted, jnp.nan, value)
         # A search that finds finite values, but no lower one, has reached the rounding floor.
         floor = ~starting & jnp.isfinite(trial.found[1]) & (self.optimiser is None)
         status = jnp.where(trial.accepted, sizes[1] == 0, jnp.where(floor, CONVERGED, FAILED))
-        first = _choose(starting, sizes, state.first)
+        first = tree_where(starting, sizes, state.first)
         state = Descent(state.count, status, params, value, gradient, *state[5:7], first, state.log)
         log, settled = self.goal.record(state)
         status = jnp.where(trial.accepted & settled, CONVERGED, status).astype(jnp.int32)

@@ -25,10 +25,9 @@ from mdq._discrepancy.quantiles import (
     ranked_values,
     to_scores,
 )
-from mdq._inputs.checks import namespace
 from mdq._inputs.compiling import compiled_by_size, compiled_hastily, effort_for
 from mdq._inputs.frame import Frame
-from mdq._pairwise.arrays import Key, Numbers, Points, Scalar, Weights, matmul, precision
+from mdq._pairwise.arrays import Key, Numbers, Points, Scalar, Weights, matmul, namespace, precision
 from mdq._pairwise.rows import first_copy
 from mdq._sampling.qmc import scramble
 from mdq._sampling.whitening import FULL_DIMENSIONS, masked, normal_score_frame

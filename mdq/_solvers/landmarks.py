@@ -14,13 +14,12 @@ from jaxtyping import Array, Float
 
 from mdq._discrepancy.blocks import gram_block
 from mdq._discrepancy.zero_mean import ZeroMean
-from mdq._inputs.checks import namespace
 from mdq._inputs.compiling import compiled, compiled_by_size, compiled_hastily
 from mdq._inputs.control import when
 from mdq._inputs.host import to_host, totals
 from mdq._inputs.progress import progress
 from mdq._inputs.sharding import gather
-from mdq._pairwise.arrays import Numbers, Points, Weights
+from mdq._pairwise.arrays import Numbers, Points, Weights, namespace
 from mdq._pairwise.rows import systematic
 from mdq._pairwise.tiles import Side, times_weights
 from mdq._solvers.thinning import Picking, eligible

@@ -9,12 +9,11 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Int
 
 from mdq._discrepancy.zero_mean import CentredK0, Features, ZeroMean, root
-from mdq._inputs.checks import namespace
 from mdq._inputs.compiling import Effort, compiled, compiled_by_size
 from mdq._inputs.host import copies_of, to_host
 from mdq._inputs.points import first_equal
 from mdq._inputs.sharding import scatter
-from mdq._pairwise.arrays import Key, Numbers, Weights
+from mdq._pairwise.arrays import Key, Numbers, Weights, namespace
 from mdq._sampling.clusters import MOST_MODES
 from mdq._solvers.descent import FAILED
 from mdq._solvers.driver import history_from, run

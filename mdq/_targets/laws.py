@@ -12,12 +12,12 @@ import jax.scipy.special
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from mdq._inputs.checks import as_finite, namespace, require, require_concrete, unless
+from mdq._inputs.checks import as_finite, require, require_concrete, unless
 from mdq._inputs.compiling import compiled_hastily
 from mdq._inputs.gradients import detach, refuse
 from mdq._inputs.host import finest_precision, to_host
 from mdq._inputs.names import listed
-from mdq._pairwise.arrays import Numbers
+from mdq._pairwise.arrays import Numbers, namespace
 from mdq._stored import Stored
 
 if TYPE_CHECKING:

@@ -5,8 +5,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._inputs.checks import namespace
-from mdq._pairwise.arrays import Numbers
+from mdq._pairwise.arrays import Numbers, namespace
 from mdq._stored import Stored
 
 # A result holds at most 32 MB of draws, but always enough of them to show a 95% quantile.

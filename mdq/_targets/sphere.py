@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mdq._inputs.checks import as_count, as_function, call_traced, namespace, unless
+from mdq._inputs.checks import as_count, as_function, call_traced, unless
 from mdq._inputs.compiling import compiled
 from mdq._inputs.frame import Frame
 from mdq._inputs.host import to_host
-from mdq._pairwise.arrays import Key, Numbers, Points, Scalar, Vector, Weights, stream
+from mdq._pairwise.arrays import Key, Numbers, Points, Scalar, Vector, Weights, namespace, stream
 from mdq._pairwise.batches import map_rows
 from mdq._pairwise.rows import systematic
 from mdq._targets.known import Known

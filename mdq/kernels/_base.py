@@ -10,16 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from mdq._inputs.checks import (
-    as_count,
-    as_finite,
-    as_function,
-    as_positive,
-    call_traced,
-    namespace,
-    require,
-)
-from mdq._pairwise.arrays import Numbers, Scalar, Vector
+from mdq._inputs.checks import as_count, as_finite, as_function, as_positive, call_traced, require
+from mdq._pairwise.arrays import Numbers, Scalar, Vector, namespace
 from mdq._stored import Stored
 
 
