@@ -9,7 +9,7 @@ from mdq._inputs.compiling import compiled_by_size
 from mdq._inputs.host import eager_only
 from mdq._inputs.sharding import gather
 from mdq._pairwise.arrays import Numbers
-from mdq._pairwise.rows import subsample
+from mdq._pairwise.rows import kish_size, subsample
 from mdq._sampling.clusters import DISTINCT
 from mdq._targets.density import scores_of
 from mdq._targets.sphere import PARTICLES, Sphere
@@ -57,8 +57,7 @@ def _warn_on_sphere(sphere: Sphere, x: Numbers, weights: Numbers) -> None:
     equal = np.full(len(draws), 1 / len(draws))
     effort = "none" if len(x) <= len(draws) else "least"
     energy, within = map(float, _energy(x, weights, draws, equal, effort=effort))
-    shares = abs(weights) / abs(weights).sum()
-    ratio = energy / within / (np.sum(shares**2) + 1 / EFFECTIVE_DRAWS)
+    ratio = energy / within / (1 / kish_size(abs(weights)) + 1 / EFFECTIVE_DRAWS)
     if ratio > WORST_ENERGY:
         warn(
             f"the points are {ratio:.0f} times as far from the target, in energy distance, as "

@@ -16,7 +16,7 @@ from mdq._inputs.host import centred, to_host
 from mdq._inputs.sharding import gather
 from mdq._pairwise.arrays import Flag, Numbers, Points, Weights, namespace
 from mdq._pairwise.rows import systematic
-from mdq._sampling.clusters import MOST_MODES, Pilot, frame_of_sample, representatives
+from mdq._sampling.clusters import MOST_MODES, Pilot, frame_of_sample
 from mdq._sampling.pool import Sample
 from mdq._sampling.whitening import sample_frame, target_frame, within_groups
 from mdq._targets.density import scores_of
@@ -187,8 +187,7 @@ def for_herding(x: Numbers, weights: Numbers, modes: Numbers | None = None) -> W
     """The Energy kernel, whitened; within modes, if the gaps between them would flatten them."""
     rows = np.arange(len(x))
     if len(x) > FITTING_ROWS:
-        rows = jax.device_get(representatives(weights, FITTING_ROWS))
-        weights = np.ones(FITTING_ROWS)
+        rows, weights = systematic(weights, FITTING_ROWS), np.ones(FITTING_ROWS)
     sample, origin = centred(gather(x, rows))
     frame = frame_of_sample(sample, weights)
     if modes is not None:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from mdq._estimation.surrogate import Inputs, Kriging, as_inputs, tune
 from mdq._pairwise.arrays import Flag, Points, Scalar, Weights, matmul, precision
-from mdq._pairwise.rows import first_copy, kish_size, subsample, systematic
+from mdq._pairwise.rows import first_copy, kish_size, mean_and_sd, subsample, systematic
 from mdq._sampling.diagnostics import sort
 
 FITTED_ROWS = 1024  # The most runs that the surrogate passes through; it is judged by the others.
@@ -63,11 +63,6 @@ def _scores() -> Float[Array, " levels"]:
     return jnp.linspace(-4.0, 4.0, 321)
 
 
-def _moments(y: Float[Array, "*k n"], weights: Weights) -> tuple[Array, Array]:
-    mean = matmul(y, weights)
-    return mean, jnp.sqrt(jnp.maximum(matmul((y - mean[..., None]) ** 2, weights), 0))
-
-
 def _at_levels(ordered: Float[Array, "*k m"]) -> Float[Array, "*k levels"]:
     """The kept quantiles, from sorted values of equal weight."""
     m = ordered.shape[-1]
@@ -91,7 +86,7 @@ def _plain_error(g: Weights, held_out: Weights, imbalance: Scalar, weights: Weig
 def _draws_error(g: Weights, runs: Runs) -> Scalar:
     """The error of the mean of g over the draws."""
     blocks = g[: len(g) // BLOCKS * BLOCKS].reshape(BLOCKS, -1).mean(axis=1)
-    random = _moments(g, runs.draw_weights)[1] / jnp.sqrt(jnp.maximum(runs.ess, 1))
+    random = mean_and_sd(g, runs.draw_weights)[1] / jnp.sqrt(jnp.maximum(runs.ess, 1))
     return jnp.where(jnp.isinf(runs.ess), blocks.std() / np.sqrt(BLOCKS - 1), random)
 
 
@@ -153,8 +148,8 @@ def _by_surrogate(
     runs: Runs, fit: _Predictions, plain: Scalar, unexplained: Scalar, draws: Scalar
 ) -> tuple:
     """The mean, the sd and the quantiles of the predictions, each with its error."""
-    mean, sd = _moments(fit.at_draws, runs.draw_weights)
-    means, sds = _moments(fit.replicates, jnp.full(REPLICATE_ROWS, 1 / REPLICATE_ROWS))
+    mean, sd = mean_and_sd(fit.at_draws, runs.draw_weights)
+    means, sds = mean_and_sd(fit.replicates.T, jnp.full(REPLICATE_ROWS, 1 / REPLICATE_ROWS))
     misfit, chance = _rms_change(means), _draws_error(fit.at_draws, runs)
     # The points may be exact where the draws are not, so their plain mean is corrected only as far
     # as the surrogate can tell: the positive-part James–Stein rule.
@@ -185,7 +180,7 @@ def _by_surrogate(
 
 def _by_values(runs: Runs, fit: _Predictions, weights: Weights) -> tuple[Array, Array]:
     """The mean and the sd of the weighted values, each with its error."""
-    mean, sd = _moments(fit.values, weights)
+    mean, sd = mean_and_sd(fit.values, weights)
 
     def error(g: Float[Array, "3 n"], at_draws: Weights, doubts: Weights) -> Scalar:
         imbalance = matmul(weights, g[2]) - matmul(runs.draw_weights, at_draws)
@@ -217,7 +212,7 @@ def describe(runs: Runs, y: Weights) -> Output:
     shares = jnp.where(judged, abs(weights), 0) + judged / judged.sum()
     shares = shares / shares.sum()
     unexplained = jnp.sqrt(matmul(shares, (fit.values - fit.held_out) ** 2))
-    error = unexplained / _moments(fit.values, shares)[1]
+    error = unexplained / mean_and_sd(fit.values, shares)[1]
     ordered = sort(jnp.where(judged, y, jnp.inf))
     ties = jnp.sum((ordered[1:] == ordered[:-1]) & (ordered[1:] < jnp.inf))
     # A smooth surrogate would smear the atoms of a count, a flag or an output that is cut off.

@@ -8,7 +8,7 @@ from scipy.special import stdtrit
 from mdq._estimation.controls import Regression
 from mdq._pairwise.arrays import Scalar, Values, Weights, matmul
 from mdq._pairwise.rows import quantile
-from mdq._sampling.diagnostics import SHORTEST, effective_size
+from mdq._sampling.diagnostics import autocorrelation_time
 
 PerIntegrand = Float[Array, " m"]
 
@@ -18,13 +18,6 @@ STUDENT = np.r_[np.inf, stdtrit(np.arange(1, 400), 0.97725) / 2]
 # Past it the error grows at this rate, which makes that of x² under Student's t₃ honest.
 LIGHT, WIDENING, WIDEST = 0.5, 20.0, 10.0
 RARE = 5  # So few rows that differ from the rest say little of how often that happens.
-
-
-def autocorrelation_time(series: Values, ordered: Array) -> PerIntegrand:
-    """Of each column, and at least 1."""
-    if len(series) < 2 * SHORTEST:
-        return jnp.ones(series.shape[1], series.dtype)
-    return jnp.where(ordered, jnp.maximum(len(series) / effective_size(series[None]), 1), 1)
 
 
 def standard_error(fit: Regression, shares: Weights, ordered: Array, bias: Scalar) -> PerIntegrand:

@@ -15,7 +15,7 @@ from mdq._estimation.errors import PerIntegrand
 from mdq._inputs.frame import Frame
 from mdq._pairwise.arrays import Flag, Points, Scalar, Values, Weights, matmul
 from mdq._pairwise.rows import first_copy, quantile, subsample
-from mdq._sampling.diagnostics import is_sorted
+from mdq._sampling.diagnostics import autocorrelation_time, is_sorted
 from mdq._sampling.whitening import sample_frame
 from mdq.kernels import Gaussian, Kernel
 
@@ -170,7 +170,7 @@ def control_functionals(
     # A chain that was only given weights is still a chain, but sorted rows are not one.
     last = jnp.minimum(jnp.arange(n), held.sum() - 1)
     ordered = ~is_sorted(x[last]) & (jnp.ptp(own[last]) > 0 if placed else True)
-    memory = errors.autocorrelation_time(jnp.where(held[:, None], z, 0), ordered).max()
+    memory = autocorrelation_time(jnp.where(held[:, None], z, 0), ordered).max()
     block = jnp.where(memory < CHANCE_MEMORY, 1, 2 ** jnp.ceil(jnp.log2(1.5 * memory)))
     blocks = jnp.minimum(block, plan.widest).astype(int), plan.widest
 

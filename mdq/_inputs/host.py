@@ -15,7 +15,6 @@ from jaxtyping import PyTree
 
 from mdq._inputs.checks import is_traced
 from mdq._inputs.compiling import compiled_by_size
-from mdq._inputs.points import first_equal
 from mdq._pairwise.arrays import Numbers, Result, namespace
 from mdq._pairwise.rows import first_copy, subsample
 
@@ -83,17 +82,24 @@ def totals(groups: Numbers, values: Numbers, count: int) -> Numbers:
 
 def copies_of(x: Numbers, held: Numbers | None = None) -> Numbers:
     """For each row, the first that equals it and is held as it is; on the host, in all digits."""
-    if namespace(x, held) is np:
-        return first_equal(x if held is None else np.column_stack([x, held]))
-    return jax.device_get(_first_copy(x, held))
+    if namespace(x, held) is not np:
+        return jax.device_get(_first_copy(x, held))
+    rows = np.ascontiguousarray(x if held is None else np.column_stack([x, held])) + 0  # No −0.
+    _, first, group = np.unique(rows.view(f"V{rows[0].nbytes}"), True, True)
+    return first[group.ravel()]
+
+
+def _rough_median(x: Numbers) -> np.ndarray:
+    some = np.sort(x[subsample(len(x), 64)], axis=0)
+    return some[len(some) // 2]
 
 
 def centred(x: Numbers) -> tuple[Numbers, Numbers]:
     """Host rows less their rough median, so that a cast to float32 keeps their digits; and that."""
     if not isinstance(x, np.ndarray):
         return x, np.zeros(x.shape[1])
-    some = np.sort(x[subsample(len(x), 64)], axis=0)
-    return x - some[len(some) // 2], some[len(some) // 2]
+    origin = _rough_median(x)
+    return x - origin, origin
 
 
 def comparable(draws: Numbers, weights: Numbers | None, *others: Numbers) -> list[Numbers]:
@@ -105,7 +111,7 @@ def comparable(draws: Numbers, weights: Numbers | None, *others: Numbers) -> lis
         return [draws, *others]
     held = draws if weights is None else draws[np.asarray(weights) > 0]
     with np.errstate(all="ignore"):
-        origin, span = np.median(held[:: len(held) // 64 + 1], axis=0), np.ptp(held, axis=0)
+        origin, span = _rough_median(held), np.ptp(held, axis=0)
         single = (held[:64].astype(np.float32) == held[:64]).all(axis=0)
         eps = np.where(single, np.finfo(np.float32).eps, np.finfo(float).eps)
         whole = (held[:64] % 1 == 0).all(axis=0) & (span >= 1)
@@ -123,5 +129,5 @@ def comparable_scores(
         return x, scores, np.ones(x.shape[1])
     held = x if weights is None else x[np.asarray(weights) > 0]
     span = np.ptp(held, axis=0)
-    rows = (x - np.median(held[:: len(held) // 64 + 1], axis=0)) / np.where(span > 0, span, 1)
+    rows = (x - _rough_median(held)) / np.where(span > 0, span, 1)
     return rows, (scores * span).clip(-1e17, 1e17), (span / (span.max() or 1)).clip(1e-30)

@@ -175,13 +175,3 @@ def flatten(rows: PyTree, name: str) -> Numbers:
 def column_names(rows: PyTree, known: Labels = ()) -> list[str]:
     """A name for each flat coordinate, such as "mu" or "theta[2]"."""
     return [label.name for label in labels_of(rows, known)]
-
-
-def first_equal(x: Numbers) -> Numbers:
-    """For each row, the index of the first row that equals it."""
-    xp = namespace(x)
-    order = xp.lexsort(x.T)
-    ranked, places = x[order], xp.arange(len(x))
-    new = xp.concatenate([xp.ones(1, bool), (ranked[1:] != ranked[:-1]).any(axis=1)])
-    starts = (np.maximum.accumulate if xp is np else jax.lax.cummax)(xp.where(new, places, 0))
-    return order[starts][xp.argsort(order)]

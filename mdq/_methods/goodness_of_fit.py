@@ -19,8 +19,8 @@ from mdq._inputs.limits import require_at_most
 from mdq._methods.arguments import Devices, KernelLike, PerPoint, PointsLike, Target
 from mdq._methods.measure import stein_problem
 from mdq._pairwise.arrays import Key, Points, Scalar, namespace, stream
-from mdq._pairwise.rows import first_copy, kish_size
-from mdq._sampling.diagnostics import SHORTEST, effective_size
+from mdq._pairwise.rows import distinct_size, first_copy
+from mdq._sampling.diagnostics import autocorrelation_time
 from mdq._targets.density import scores_of
 
 FEW_INDEPENDENT = 50  # With fewer autocorrelation times than this, the p-value is rough.
@@ -43,13 +43,11 @@ class KSDTest(NamedTuple):
 @compiled_hastily
 def _runs(z: Points, scores: Points) -> tuple[Scalar, Int[Array, " n"], Scalar]:
     """The chance that a sign flips, each row's place among the signs, and the rows' ESS."""
-    n, first = len(z), first_copy(z)
-    place, memory = chain_order(n, serial_dependence(z).lag), jnp.ones(())
-    if n >= SHORTEST:
-        series = jnp.hstack([z, scores])
-        memory = jnp.maximum(n / effective_size(series.at[place].set(series)[None]).min(), 1)
+    n, series = len(z), jnp.hstack([z, scores])
+    place = chain_order(n, serial_dependence(z).lag)
+    memory = autocorrelation_time(series.at[place].set(series)).max()
     flip = jnp.minimum(0.5, 1 / (RUN_LENGTH * memory ** (2 / 3) * n ** (1 / 3)))
-    return flip, place[first], jnp.minimum(n / memory, kish_size(jnp.bincount(first, length=n)))
+    return flip, place[first_copy(z)], jnp.minimum(n / memory, distinct_size(z, jnp.ones(n)))
 
 
 @compiled

@@ -27,6 +27,7 @@ from mdq._inputs.space import Space
 from mdq._methods.arguments import PointsLike
 from mdq._methods.result import PointSet, with_reference
 from mdq._pairwise.arrays import Key, Numbers, Points, Weights, namespace
+from mdq._pairwise.rows import systematic
 from mdq._sampling.adoption import adopt
 from mdq._sampling.model import log_p_and_scores
 from mdq._sampling.pool import HELD_OUT, Sample
@@ -34,7 +35,6 @@ from mdq._sampling.posterior import sample
 from mdq._sampling.whitening import FULL_DIMENSIONS, sample_frame
 from mdq._solvers import fitting
 from mdq._solvers.fitting import Fit, Options
-from mdq._solvers.landmarks import spread_rows
 from mdq._targets.density import Density
 
 MOST_POINTS, MOST_DIMENSIONS = 20_000, 20_000
@@ -115,7 +115,7 @@ class Posterior(NamedTuple):
 
     def pool(self, count: int) -> Numbers:
         """So many equally weighted draws."""
-        return gather(to_host(self.sample.x), spread_rows(self.sample.weights, count))
+        return gather(to_host(self.sample.x), systematic(to_host(self.sample.weights), count))
 
     def start(self, options: Options) -> Numbers:
         """Evenly spread draws for a descent on KSD."""

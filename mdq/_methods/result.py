@@ -18,7 +18,7 @@ from mdq._checking.report import Check
 from mdq._inputs.checks import is_traced
 from mdq._inputs.compiling import compiled
 from mdq._inputs.gradients import refuse
-from mdq._inputs.host import eager_only, is_readable, surely, to_host
+from mdq._inputs.host import copies_of, eager_only, is_readable, surely, to_host
 from mdq._inputs.names import Labels
 from mdq._inputs.points import column_names
 from mdq._inputs.tables import to_frame
@@ -128,8 +128,7 @@ class PointSet(eqx.Module, Stored):
     def _sources(self) -> np.ndarray:
         """For each row, the first that `thin` took from the same row of its input."""
         labels = np.arange(len(self.weights)) if self.indices is None else np.asarray(self.indices)
-        _, first, group = np.unique(labels, return_index=True, return_inverse=True)
-        return first[group]
+        return np.asarray(copies_of(labels[:, None]))
 
     def evaluate(self, f: Callable, *, executor: Executor | None = None) -> Any:
         """The value of f at each point, with a leading axis n. Pass them to `summarise`.

@@ -26,9 +26,10 @@ from mdq._methods.arguments import Devices, KernelLike, PerPoint, PointsLike, Ta
 from mdq._methods.derivatives import hoist
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._pairwise.arrays import Numbers, namespace
+from mdq._pairwise.rows import systematic
 from mdq._sampling.clusters import pilot_of
 from mdq._sampling.tilting import NEGLIGIBLE, Tilted, tilt
-from mdq._solvers.landmarks import Pool, pool_of, pool_size, spread_rows, toward_all
+from mdq._solvers.landmarks import Pool, pool_of, pool_size, toward_all
 from mdq._solvers.thinning import Picking, Quotas, eligible, own_means, pick, running, share_out
 from mdq._targets.density import Density, scores_of
 from mdq._targets.known import Empirical
@@ -141,7 +142,7 @@ def _toward_itself(
         kernel, picking = for_herding(pool.x, pool.weights), picking.with_sweeps(SWEEPS)
         draws, run = Evidence(pool.x, pool.weights), diagnose(problem, shares)
         if pool.of_all is not None:  # The picks stand for all rows, so others than the pool judge.
-            draws = Evidence(gather(problem.x, spread_rows(shares, CHECKING_ROWS)))
+            draws = Evidence(gather(problem.x, systematic(shares, CHECKING_ROWS)))
     indices, history = _herd(problem, pool, kernel, picking)
     source = _rows(problem, pool.rows), pool.weights
     return _Found(gather(pool.rows, indices), history, kernel, source, draws, run)

@@ -2,11 +2,12 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array
 from optax.tree_utils import tree_where
 
 from mdq._inputs.compiling import stage
 from mdq._inputs.host import surely, to_host
+from mdq._inputs.sharding import gather
 from mdq._pairwise.arrays import Numbers, Points, Weights, stack_of
 from mdq._pairwise.rows import first_copy, systematic
 from mdq._sampling.adaptation import ScoredRows, learn_transport, learning_rows
@@ -19,12 +20,6 @@ from mdq._sampling.stein import stein_test
 from mdq._targets.density import Density
 
 FEWEST_SCORED = 64  # A budget that pays for fewer leaves the draws untested.
-
-
-@stage
-def _chosen(x: Points, weights: Weights, like: Weights) -> tuple[Int[Array, " m"], Points]:
-    rows = systematic(weights, len(like))
-    return rows, x[rows]
 
 
 @stage
@@ -66,7 +61,7 @@ def adopt(
     sampler = Sampler(target, np.zeros(2, np.uint32), budget or np.inf)
     paid = (budget or np.inf) - sampler.chains
     count = int(min(learning_rows(x.shape[1]), len(x), max(paid, FEWEST_SCORED)))
-    rows, some = _chosen(x, weights, np.zeros(count))
+    some = gather(x, rows := systematic(weights, count))
     if not paid >= count >= FEWEST_SCORED:
         plain = _training_rows(some, some)[1]
         return _adopted(x, weights, None, plain, plain)

@@ -46,13 +46,6 @@ class Pilot(NamedTuple):
     frame: Frame
 
 
-@compiled_by_size
-def representatives(weights: Weights, most: int) -> Int[Array, " m"]:
-    """Rows in proportion to their weights: each once, if they are few and weigh the same."""
-    n = len(weights)
-    return systematic(weights, n, 0.5) if n <= most else systematic(weights, most)
-
-
 frame_of_sample = compiled_by_size(sample_frame)
 
 
@@ -66,7 +59,9 @@ def _shape(x: Points, scores: Points) -> tuple[Weights, Weights, Frame]:
 def pilot_of(x: Numbers, scores: Numbers, weights: Numbers) -> Pilot:
     """The pilot of weighted rows, which are centred."""
     d = x.shape[1] if x.shape[1] <= FULL_DIMENSIONS else 0
-    rows = representatives(weights, PILOT_ROWS + PILOT_ROWS_PER_COORDINATE * d)
+    most = PILOT_ROWS + PILOT_ROWS_PER_COORDINATE * d
+    # If the rows are few and weigh the same, each comes once.
+    rows = systematic(weights, len(x), 0.5) if len(x) <= most else systematic(weights, most)
     x, scores = gather(x, rows), gather(scores, rows)
     return Pilot(rows, x, scores, *_shape(x, scores))  # pyright: ignore
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PyTree
 from scipy.fft import next_fast_len
 from scipy.special import ndtr
 
-from mdq._pairwise.arrays import Flag, Vector
+from mdq._pairwise.arrays import Flag, Points, Vector
 from mdq._pairwise.rows import subsample
 
 ChainDraws = Float[Array, "chains steps d"]
@@ -123,6 +123,13 @@ def effective_size(x: ChainDraws) -> Vector:
         return _geyer(_halves(jnp.moveaxis(x / jnp.where(size > 0, size, 1), 2, 0)))
 
     return by_columns(block, x)
+
+
+def autocorrelation_time(x: Points, ordered: Flag | bool = True) -> Vector:
+    """Of each column of one chain, and at least 1. It is 1 for rows that are few or unordered."""
+    if len(x) < 2 * SHORTEST:
+        return jnp.ones(x.shape[1], x.dtype)
+    return jnp.where(ordered, jnp.maximum(len(x) / effective_size(x[None]), 1), 1)
 
 
 def _r_hat(z: Float[Array, "... chains steps"], w: Float[Array, "chains steps"]) -> Array:

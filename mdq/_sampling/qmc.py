@@ -7,10 +7,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from mdq._pairwise.arrays import Key, Numbers, matmul, namespace
+from mdq._pairwise.rows import inverse_cdf, murmur, systematic
 from mdq._targets.known import Empirical, Known, Mixture, Normal, Uniform, components
 from mdq._targets.laws import special
 from mdq._targets.marginals import Marginals
-from mdq._targets.reference import FEWEST_ROWS, MOST_NUMBERS, Reference, inverse_cdf
+from mdq._targets.reference import FEWEST_ROWS, MOST_NUMBERS, Reference
 from mdq._targets.sphere import Sphere
 
 ROWS = 2**15  # Their own error in a mean is then some 1e-4 sd, below a good surrogate's.
@@ -27,12 +28,9 @@ def sobol_rows(m: int, d: int) -> np.ndarray:
 
 
 def scramble(key: Key, count: int) -> Numbers:
-    """Words that look random, by MurmurHash3's finaliser, with next to nothing to compile."""
+    """So many 32-bit words that look random."""
     counters = namespace(key).arange(count, dtype=np.uint32) + key[0]
-    words = counters * np.uint32(0x9E3779B1) ^ key[1]
-    for factor in (0x85EBCA6B, 0xC2B2AE35, 0x9E3779B1):
-        words = (words ^ (words >> 16)) * np.uint32(factor)
-    return words
+    return murmur(counters * np.uint32(0x9E3779B1) ^ key[1])
 
 
 def latin_hypercube(n: int, d: int, key: Key, *, normal: bool = False) -> Numbers:
@@ -61,9 +59,10 @@ def from_cube(target: Known, u: Numbers, choice: Numbers | None = None) -> Numbe
     if not isinstance(target, Empirical | Mixture):
         return _from_normal(target, special(u).ndtri(u))
     assert choice is not None
-    xp, (picked, rest) = namespace(target, u, choice), inverse_cdf(target.weights, choice)
+    xp, picked = namespace(target, u, choice), inverse_cdf(target.weights, choice)
     if isinstance(target, Empirical):
         return xp.asarray(target.points)[picked]
+    rest = (xp.cumsum(target.weights)[picked] - choice) / xp.asarray(target.weights)[picked]
     parts = [from_cube(part, u, rest.clip(1e-7, 1)) for part in target.components]
     return xp.select([picked[:, None] == i for i in range(len(parts))], parts)
 
@@ -77,10 +76,10 @@ def draw(target: Known, n: int, key: Key) -> Numbers:
         return from_cube(target, latin_hypercube(n, d, key))
     if isinstance(target, Empirical):
         order = xp.argsort(scramble(key, len(target.points)))
-        rows, _ = inverse_cdf(xp.asarray(target.weights)[order], latin_hypercube(n, 1, key)[:, 0])
+        rows = inverse_cdf(xp.asarray(target.weights)[order], latin_hypercube(n, 1, key)[:, 0])
         return xp.asarray(target.points)[order[rows]]
     shares, parts = zip(*components(target), strict=True)
-    labels, _ = inverse_cdf(xp.stack(shares), (np.arange(n) + 0.5) / n)
+    labels = systematic(xp.stack(shares), n, 0.5)
     return xp.stack([draw(part, n, key) for part in parts])[labels, np.arange(n)]
 
 

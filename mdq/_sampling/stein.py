@@ -14,7 +14,13 @@ from jaxtyping import Array, Float, Int
 from scipy.special import ndtri
 
 from mdq._pairwise.arrays import Flag, Points, Scalar, Vector, Weights, matmul
-from mdq._pairwise.rows import first_copy, kish_size, quantile, systematic
+from mdq._pairwise.rows import (
+    distinct_size,
+    kish_size,
+    mean_and_sd,
+    quantile,
+    systematic,
+)
 from mdq._sampling.diagnostics import SHORTEST, by_columns, effective_size, is_sorted
 from mdq._sampling.edges import find_edge
 from mdq._sampling.whitening import sample_frame
@@ -56,15 +62,10 @@ class SteinTest(NamedTuple):
         }
 
 
-def _mean_and_sd(terms: Float[Array, "... n k"], w: Weights) -> tuple[Array, Array]:
-    mean = matmul(w, terms)
-    return mean, jnp.sqrt(matmul(w, (terms - mean[..., None, :]) ** 2))
-
-
 def violation(z: Points, g: Points, w: Weights, n_eff: Scalar, tests: int) -> Float[Array, "2 d"]:
     """`SteinTest`'s violation and bias, by the controls of f = 1 and f = z, for standardised z."""
     controls = jnp.stack([g, 1 + z * g])
-    mean, sd = _mean_and_sd(controls, w)
+    mean, sd = mean_and_sd(controls, w)
     # A sample that missed a skewed control's long tail understates its error too (Hall, 1992).
     skewness = abs(matmul(w, ((controls - mean[:, None]) / (sd[:, None] + 1e-30)) ** 3))
     sure = float(-ndtri(FALSE_ALARM / 4 / tests))
@@ -75,9 +76,9 @@ def violation(z: Points, g: Points, w: Weights, n_eff: Scalar, tests: int) -> Fl
     return jnp.stack([jnp.where(size > limit, size, 0), likely]).max(axis=1)
 
 
-def _worth(x: Points, w: Weights) -> Scalar:
+def _effective_rows(x: Points, w: Weights) -> Scalar:
     """The number of independent draws, by the rows' weights, repeats and order."""
-    kish = kish_size(jax.ops.segment_sum(w, first_copy(x), len(x)))
+    kish = distinct_size(x, w)
     if len(x) < 4 * SHORTEST:
         return kish
     in_order = 1 / jnp.mean(1 / effective_size(jnp.tanh(x)[None]))
@@ -156,17 +157,17 @@ def stein_test(
         rows = systematic(w, most)
         x, s, w = x[rows], s[rows], jnp.full(most, 1 / most, x.dtype)
     x, s = jnp.where(w[:, None] > 0, x - x[w.argmax()], 0), jnp.where(w[:, None] > 0, s, 0)
-    (n, d), (centre, sd) = x.shape, _mean_and_sd(x, w)
+    (n, d), (centre, sd) = x.shape, mean_and_sd(x, w)
     x, s = (x - centre) / jnp.where(sd > 0, sd, 1), s * sd
-    k, columns, (drift, size) = min(d, JOINT, max(n // 4, 2)), jnp.arange(d), _mean_and_sd(s, w)
+    k, columns, (drift, size) = min(d, JOINT, max(n // 4, 2)), jnp.arange(d), mean_and_sd(s, w)
     if k < d:
         oddness = (matmul(w, x * s) + abs(drift)) / (size + 1e-30) - 9 * (sd == 0)
         columns = jax.lax.top_k(oddness, k)[1]
     some = x[:, columns], s[:, columns]
-    n_eff = _worth(some[0], w) if n_eff is None else jnp.minimum(n_eff, kish_size(w))
+    n_eff = _effective_rows(some[0], w) if n_eff is None else jnp.minimum(n_eff, kish_size(w))
 
     # Under the target, (x − E x)·s has mean −d, in any coordinates.
-    (trace,), (error,) = _mean_and_sd(jnp.sum(x * (s - drift), axis=1, keepdims=True), w)
+    (trace,), (error,) = mean_and_sd(jnp.sum(x * (s - drift), axis=1, keepdims=True), w)
     varied, error = jnp.sum(sd > 0), error / jnp.sqrt(jnp.maximum(n_eff - 2, 1e-6))
     backward = (trace > 2 * error) & (trace + varied > 5 * error) & (n_eff > 4)
     unrelated = (abs(trace) < 4 * error) & (trace + varied > 7 * error) & (trace > -varied / 4)

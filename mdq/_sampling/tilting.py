@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from mdq._inputs.compiling import compiled_by_size
 from mdq._inputs.control import loop
 from mdq._pairwise.arrays import Flag, Index, Mask, Numbers, Points, Scalar, Values, Weights, matmul
-from mdq._pairwise.rows import first_copy, kish_size, subsample, systematic
+from mdq._pairwise.rows import distinct_size, subsample, systematic
 from mdq._sampling.clusters import SMALLEST_MODE, Pilot, label_modes, pilot_of
 from mdq._sampling.whitening import FULL_DIMENSIONS, squared_distances
 
@@ -131,7 +131,7 @@ def _begin(x: Points, scores: Points, weights: Weights, pilot: Pilot, n: Scalar)
 
     prior = weights * kept / jnp.sum(weights * kept)
     unit = matmul(prior, jnp.sum(h * h, axis=1)) + 1e-30
-    n_eff = kish_size(jnp.zeros_like(prior).at[first_copy(x)].add(prior))
+    n_eff = distinct_size(x, prior)
     expected = jnp.minimum(n, n_eff / ROWS_PER_EXACT_DRAW)
     needed = (n * _error(h, prior) > NEGLIGIBLE * unit) | (expected * _worst(h, prior) > 1)
     return _Tilt(h, prior, prior, unit, expected, jnp.int32(TILTS) * needed)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from mdq._discrepancy.blocks import gram_block
 from mdq._discrepancy.zero_mean import ZeroMean
-from mdq._inputs.compiling import compiled, compiled_by_size, compiled_hastily
+from mdq._inputs.compiling import compiled, compiled_hastily
 from mdq._inputs.control import when
 from mdq._inputs.host import to_host, totals
 from mdq._inputs.progress import progress
@@ -33,13 +33,6 @@ SPARE_ROWS_PER_PICK = 4  # For unique picks, should copies of a few rows crowd o
 # rows costs in step with this, and more gain little.
 LANDMARKS = 512
 LANDMARK_RIDGE = 1e-3  # Over the matrix's mean diagonal: it keeps the new weights small.
-
-_systematic = compiled_by_size(systematic)
-
-
-def spread_rows(weights: Numbers, count: int) -> Numbers:
-    """So many rows, each about as often as its weight says."""
-    return jax.device_get(_systematic(weights, count))
 
 
 class Pool(NamedTuple):
@@ -64,12 +57,12 @@ def pool_of(x: Numbers, shares: Numbers, picking: Picking) -> Pool:
         rows = np.arange(len(x))
         x, shares = gather(x, rows), gather(shares, rows)
         return Pool(rows, x, shares, eligible(x, shares, picking), None)
-    rows, weights = spread_rows(shares, size), np.full(size, 1 / size)
+    rows, weights = systematic(shares, size), np.full(size, 1 / size)
     if picking.unique:
         count = SPARE_ROWS_PER_PICK * picking.n
         crowded = eligible(gather(x, rows), weights, picking).sum() < picking.n
         spare = when(
-            crowded, lambda _: spread_rows(1.0 * eligible(x, shares, picking), count), rows[:count]
+            crowded, lambda _: systematic(1.0 * eligible(x, shares, picking), count), rows[:count]
         )
         rows, weights = namespace(rows, spare).append(rows, spare), np.pad(weights, (0, count))
     some = gather(x, rows)
@@ -99,7 +92,7 @@ def _interpolate(k0: ZeroMean, landmarks: Points, gaps: Weights) -> Float[Array,
 def toward_all(k0: ZeroMean, x: Numbers, shares: Numbers, z: Numbers, weights: Numbers) -> Numbers:
     """Weights, a few negative, under which the pool z, in k0's frame, stands for all rows x."""
     size = len(z)
-    marks = spread_rows(weights, LANDMARKS)
+    marks = systematic(weights, LANDMARKS)
     landmarks = gather(z, marks)
     means = [_mean_at(k0, landmarks, z, -weights)]
     # Rows on the host go in parts of the pool's size, which need no copy of all and no new program.

@@ -11,10 +11,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from mdq._pairwise.arrays import Points, Scalar, Vector, Weights
 from mdq._pairwise.batches import map_rows
+from mdq._pairwise.rows import mean_and_sd
 from mdq._sampling.atlas import Atlas
 from mdq._sampling.qmc import from_cube, sobol_rows
 from mdq._solvers.fields import FieldFeatures, ridge_solve, stein_field
@@ -64,7 +65,8 @@ def of_density(
         return sum(jax.tree.leaves(jax.tree.map(jnp.vdot, slopes, change)), jnp.zeros(()))
 
     u, scores, _ = atlas.straighten(rows, scores_of(target, rows), modes)
-    units = jax.nn.one_hot(jnp.arange(len(rows)) % d, d) / _mean_and_sd(rows, shares)[1]
+    sd = mean_and_sd(rows, shares)[1]
+    units = jax.nn.one_hot(jnp.arange(len(rows)) % d, d) / jnp.where(sd > 0, sd, 1)
     probes = atlas.straighten(rows, units, modes, 0.0)[1]
     v, r = stein_field(u, scores, probes, shares, modes, atlas.capacity, map_rows(rate, rows))
     # The transport's loops cannot be transposed, so its Jacobian's transpose is given with it.
@@ -80,12 +82,6 @@ def of_density(
     masses = weights @ members[:n]
     rates = weights * (r[:n] + members[:n] @ (growth / jnp.where(masses > 0, masses, 1)))
     return velocities, rates - weights * rates.sum()
-
-
-def _mean_and_sd(rows: Points, shares: Weights) -> tuple[Array, Array]:
-    mean = shares @ rows
-    sd = jnp.sqrt(shares @ (rows - mean) ** 2)
-    return mean, jnp.where(sd > 0, sd, 1)
 
 
 def of_known(target: Known, change: Change, x: Points, weights: Weights) -> tuple[Points, Weights]:
@@ -142,8 +138,8 @@ def _atoms(target: Known) -> tuple[Points, Weights]:
 def _of_sample(sample: tuple, moves: tuple, x: Points, weights: Weights) -> tuple[Points, Weights]:
     """The points move as the rows near them do, and the weights make up the moments' changes."""
     (y, shares), (velocities, rates), n = sample, moves, len(x)
-    mean, sd = _mean_and_sd(y, shares)
-    before = ((n, 0), (0, 0))
+    mean, sd = mean_and_sd(y, shares)
+    sd, before = jnp.where(sd > 0, sd, 1), ((n, 0), (0, 0))
     shares, velocities = jnp.pad(shares, before[0]), jnp.pad(velocities / sd, before)
     features = FieldFeatures.at((jnp.vstack([x, y]) - mean) / sd, shares)
     fit = ridge_solve(lambda c: features.field(c)[0], features.zeros(), shares[:, None], velocities)

@@ -11,7 +11,6 @@ from jaxtyping import Array, Int
 from mdq._discrepancy.zero_mean import CentredK0, Features, ZeroMean, root
 from mdq._inputs.compiling import Effort, compiled, compiled_by_size
 from mdq._inputs.host import copies_of, to_host
-from mdq._inputs.points import first_equal
 from mdq._inputs.sharding import scatter
 from mdq._pairwise.arrays import Key, Numbers, Weights, namespace
 from mdq._sampling.clusters import MOST_MODES
@@ -118,7 +117,7 @@ def _first_copies(offers: Offers, indices: np.ndarray) -> np.ndarray:
     if not all(isinstance(a, np.ndarray) for a in (indices, *arrays)):
         return indices
     alike = np.flatnonzero(np.isin(offers.z[:, 0], offers.z[indices, 0]))
-    first = alike[first_equal(np.column_stack([a[alike] for a in arrays]))]
+    first = alike[copies_of(np.column_stack([a[alike] for a in arrays]))]
     return first[np.searchsorted(alike, indices)]
 
 

@@ -18,6 +18,7 @@ from mdq._inputs.gradients import detach, refuse
 from mdq._inputs.host import finest_precision, to_host
 from mdq._inputs.names import listed
 from mdq._pairwise.arrays import Numbers, namespace
+from mdq._pairwise.rows import inverse_cdf
 from mdq._stored import Stored
 
 if TYPE_CHECKING:
@@ -107,9 +108,8 @@ class Categories(Law):
     discrete: ClassVar[bool] = True
 
     def quantile(self, z: Numbers) -> Numbers:
-        xp, edges = namespace(self, z), self.probabilities.cumsum()
-        levels = special(z).ndtr(z).clip(1e-30, 1) * edges[-1]
-        return xp.asarray(self.values)[xp.searchsorted(edges, levels).clip(0, len(edges) - 1)]
+        places = inverse_cdf(self.probabilities, special(z).ndtr(z))
+        return namespace(self, z).asarray(self.values)[places]
 
     def level(self, x: Numbers, share: Numbers) -> Numbers:
         xp = namespace(self, x)

@@ -6,18 +6,11 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mdq._pairwise.arrays import Numbers, namespace
+from mdq._pairwise.rows import kish_size, systematic
 from mdq._stored import Stored
 
 # A result holds at most 32 MB of draws, but always enough of them to show a 95% quantile.
 MOST_NUMBERS, FEWEST_ROWS, MOST_ROWS = 2**22, 2**11, 2**16
-
-
-def inverse_cdf(weights: Numbers, levels: Numbers) -> tuple[Numbers, Numbers]:
-    """The row at each level of the weights' CDF; and the share of its weight that lies above."""
-    xp = namespace(weights, levels)
-    edges = xp.cumsum(weights)
-    rows = xp.searchsorted(edges, levels * edges[-1]).clip(0, len(edges) - 1)
-    return rows, (edges[rows] - levels * edges[-1]) / xp.asarray(weights)[rows]
 
 
 class Reference(eqx.Module, Stored):
@@ -41,10 +34,9 @@ class Reference(eqx.Module, Stored):
         leaves, xp = jax.tree.leaves(draws), namespace(weights, ess)
         m, size = len(leaves[0]), sum(leaf.size for leaf in leaves)
         shares = np.full(m, 1 / m) if weights is None else weights / weights.sum()
-        n_eff = xp.asarray((shares**2).sum() ** -1 if ess is None else ess, float)
+        n_eff = xp.asarray(kish_size(shares) if ess is None else ess, float)
         if m <= (rows := int(np.clip(MOST_NUMBERS * m // size, FEWEST_ROWS, MOST_ROWS))):
             return cls(draws, shares, n_eff)
-        levels = (np.arange(rows) + np.random.default_rng(0).uniform(size=rows)) / rows
-        picked = inverse_cdf(shares, levels)[0]
+        picked = systematic(shares, rows)
         draws = jax.tree.map(lambda leaf: namespace(leaf, picked).asarray(leaf)[picked], draws)
         return cls(draws, np.full(rows, 1 / rows), 1 / (1 / n_eff + 1 / rows - 1 / m))

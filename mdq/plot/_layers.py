@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from mdq._inputs.points import first_equal
+from mdq._inputs.host import copies_of
 from mdq.plot._canvas import check_axes, matplotlib, with_defaults
 from mdq.plot._grids import Grid, cells, mass_above
 from mdq.plot._marginals import Limits
@@ -81,7 +81,7 @@ def markers(
     ax: Axes, scene: Scene, xy: Float[np.ndarray, "n 2"], style: dict[str, Any]
 ) -> list[Artist]:
     """Draw the scene's points at xy, with areas that follow their weights."""
-    weights = np.bincount(first_equal(scene.x), scene.weights, len(scene.x))
+    weights = np.bincount(copies_of(scene.x), scene.weights, len(scene.x))
     shares = abs(weights) / abs(scene.weights).mean()
     usual = min(usual_area(len(xy)), LARGEST_AREA / max(shares.max(), 1))
     style = with_defaults(

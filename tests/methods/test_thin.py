@@ -7,8 +7,8 @@ from scipy.spatial.distance import cdist
 import mdq
 from benchmarks import posteriors
 from mdq import kernels as K
+from mdq._pairwise.rows import systematic
 from mdq._solvers import landmarks, thinning
-from mdq._solvers.landmarks import spread_rows
 from tests.reference import compilations, draws, imq_stein, standard
 
 X = 1.5 * draws(700, 3)
@@ -135,7 +135,7 @@ def test_a_long_sample_is_thinned_toward_all_its_rows(weighted, small_pool):
     x = draws(6000, 3)
     w = np.exp(x[:, 0] / 2) if weighted else np.ones(6000)
     # The rows outside the pool are moved, so a summary that never read them would be far off.
-    outside = np.setdiff1d(np.arange(6000), spread_rows(w, 700))
+    outside = np.setdiff1d(np.arange(6000), systematic(w, 700))
     x[outside] += [0.3, 0, -0.3]
     result, w = mdq.thin(x, 30, weights=w), w / w.sum()
     np.testing.assert_allclose(result.points.mean(axis=0), w @ x, atol=0.05)
