@@ -14,7 +14,8 @@ from mdq._inputs.compiling import compiled_hastily
 from mdq._inputs.host import comparable, finest_precision, to_host
 from mdq._pairwise.arrays import Flag, Index, Numbers, Points, Scalar, matmul
 from mdq._pairwise.rows import first_copy, subsample
-from mdq._sampling.diagnostics import SHORTEST, is_sorted, normal_scores
+from mdq._sampling.diagnostics import SHORTEST, is_sorted
+from mdq._sampling.ranks import coarse_scores
 
 CHANCE = 5e-4  # How often independent rows seem dependent: at lag 1, and again at any other.
 WEAKEST = 0.05  # A smaller autocorrelation hardly moves a test's level.
@@ -32,7 +33,7 @@ def serial_dependence(x: Points) -> Dependence:
     """By the autocorrelation of normal scores at every lag, of each column and of their sum."""
     if (n := len(x)) < SHORTEST:
         return Dependence(jnp.zeros((), bool), jnp.ones((), int))
-    z = normal_scores(x[:, subsample(x.shape[1], COLUMNS)])
+    z = coarse_scores(x[:, subsample(x.shape[1], COLUMNS)].T)[0].T
     z = z - z[0]
     z = z - z.mean(axis=0)
     z = z / jnp.sqrt(jnp.mean(z**2, axis=0) + 1e-20)

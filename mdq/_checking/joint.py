@@ -5,38 +5,16 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from mdq._checking.margins import Moments
-from mdq._pairwise.arrays import Block, Points, Scalar, Weights, matmul
-from mdq._sampling.whitening import squared_distances
+from mdq._pairwise.arrays import Block, Columns, Points, Scalar, Weights, matmul
+from mdq._pairwise.devices import pad_rows
+from mdq._pairwise.geometry import distances
+from mdq._pairwise.tiles import Side, Tiling, pair_sum
 
 WIDEST = 256  # No matrix has more coordinates on a side.
 TILE = 512
-
-
-def distances(x: Points, y: Float[Array, "m d"]) -> Block:
-    return jnp.sqrt(squared_distances(x, y))
-
-
-def whiten(x: Points, y: Points, v: Weights, n_eff: Scalar) -> tuple[Points, Points]:
-    """Both by the covariance of y, shrunk if y is worth few draws for each coordinate."""
-    if (d := y.shape[1]) > WIDEST:
-        return x, y
-    cov, shrink = matmul(y.T * v, y), jnp.minimum((2 * d / n_eff) ** 2, 1)
-    # Ties lower a variance. To undo that would make a rare value a far point.
-    ridge = jnp.maximum(0.9 - cov.diagonal(), max(1e-6, 4 * d * float(jnp.finfo(y.dtype).eps)))
-    factor = jnp.linalg.cholesky((1 - shrink) * cov + jnp.diag(shrink * cov.diagonal() + ridge))
-    white = solve_triangular(factor, jnp.concatenate([x, y]).T, lower=True).T
-    return white[: len(x)], white[len(x) :]
-
-
-def _tiles(x: Points, w: Weights, most: int) -> tuple[Array, Array]:
-    count = math.ceil(len(x) / most)
-    spare = -len(x) % count
-    x, w = jnp.pad(x, ((0, spare), (0, 0))), jnp.pad(w, (0, spare))
-    return x.reshape(count, -1, x.shape[1]), w.reshape(count, -1)
 
 
 def energy(x: Points, w: Weights, y: Points, v: Weights) -> tuple[Scalar, Scalar]:
@@ -48,7 +26,9 @@ def energy(x: Points, w: Weights, y: Points, v: Weights) -> tuple[Scalar, Scalar
     (n, d), m = x.shape, len(y)
     pairs = np.clip(4000 * n**2 / max(d, 4), min(4e6, 1e10 / d), min(1e8, 3e10 / d))
     order = np.random.default_rng(0).permutation(m)
-    blocks = _tiles(y[order], v[order], int(np.clip(pairs / m, 64, 4 * TILE)))
+    count = math.ceil(m / int(np.clip(pairs / m, 64, 4 * TILE)))
+    rows, shares = pad_rows(y[order], count), jnp.pad(v[order], (0, -m % count))
+    blocks = rows.reshape(count, -1, d), shares.reshape(count, -1)
 
     def inside(block: tuple[Array, Array]) -> Array:
         rows, u = block
@@ -58,11 +38,11 @@ def energy(x: Points, w: Weights, y: Points, v: Weights) -> tuple[Scalar, Scalar
     total, mass = jax.lax.map(inside, blocks).sum(axis=0)
     within = total / jnp.maximum(mass, 1e-30) * (1 - jnp.sum(v**2))
 
-    def toward(tile: tuple[Array, Array]) -> Scalar:
-        return matmul(w, matmul(distances(x, tile[0]) - within, tile[1]))
+    def tile(a: Columns, b: Columns) -> Block:
+        return distances(a.T, b.T) - within
 
-    both = _tiles(jnp.concatenate([y, x]), jnp.concatenate([2 * v, -w]), max(TILE**2 // n, 64))
-    return jnp.maximum(jax.lax.map(toward, both).sum(), 0), within
+    both = Side(jnp.concatenate([y, x]).T, jnp.concatenate([2 * v, -w]))
+    return jnp.maximum(pair_sum(tile, Side(x.T, w), both, Tiling(TILE)), 0), within
 
 
 def null_quantile(gram: Float[Array, "k k"], n: float, z: float) -> Scalar:

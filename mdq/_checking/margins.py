@@ -9,10 +9,8 @@ from jax.scipy.special import xlogy
 from jaxtyping import Array, Float
 
 from mdq._pairwise.arrays import Columns, Scalar, Vector, Weights, matmul
+from mdq._sampling.ranks import UNSEEN, Ordered
 
-Ordered = Float[Array, "d k"]  # Each coordinate of some equally weighted draws, sorted.
-
-UNSEEN = 3.3  # The normal score of any other value of a constant: about one draw in 2,000.
 CUTS = np.linspace(-2.4, 2.4, 14)  # Normal scores that end intervals. None is a likely tie's, as 0.
 TAIL = 0.05  # The share of the draws from which a tail's index is estimated.
 
@@ -40,26 +38,6 @@ def standardised(central: Float[Array, "4 d"], unseen: Vector | float = 0.0) -> 
     third = third + jnp.where(third < 0, -unseen, unseen) * UNSEEN**3
     sd = jnp.sqrt(second)
     return Moments(mean, sd, third / second / sd, (fourth + unseen * UNSEEN**4) / second**2)
-
-
-def normal_scores(x: Columns, table: Ordered) -> Columns:
-    """Φ⁻¹ of the table's CDF, which is linear between the middles of its values' masses."""
-    k = table.shape[1]
-
-    def one(x: Array, values: Array) -> Array:
-        just_below = jnp.nextafter(values - 1e-30, -jnp.inf)
-        ranks = jnp.searchsorted(values, jnp.concatenate([just_below, values, x]), "right")
-        levels = (ranks[:k] + ranks[k : 2 * k]).astype(x.dtype) / k - 1  # From −1 to 1.
-        ends = jnp.clip(ranks[2 * k :] - np.array([[1], [0]]), 0, k - 1)
-        (low, high), (first, last) = (
-            a.at[ends].get(mode="promise_in_bounds") for a in (values, levels)
-        )
-        level = first + (last - first) * jnp.where(high > low, (x - low) / (high - low), 0)
-        # The middle of a large last tie is far from the end, so what lies past it needs a score.
-        past = (high == low) & (abs(x - low) > 1e-5) & (jnp.sign(x - low) * level < 0.9)
-        return jnp.where(past, jnp.sign(x - low) * UNSEEN, 2**0.5 * jax.lax.erf_inv(level))
-
-    return jax.vmap(one)(x, table)
 
 
 def worst_interval(

@@ -12,8 +12,11 @@ from scipy.special import chdtri, ndtri
 from mdq._checking import joint, margins
 from mdq._inputs.host import ROUNDING
 from mdq._pairwise.arrays import Flag, Numbers, Points, Scalar, Vector, Weights, matmul
+from mdq._pairwise.geometry import distances
 from mdq._pairwise.rows import kish_size, subsample, systematic
-from mdq._sampling.diagnostics import by_columns, sort
+from mdq._sampling.diagnostics import by_columns
+from mdq._sampling.ranks import normal_scores, sort
+from mdq._sampling.whitening import normal_score_frame
 
 Flags = dict[str, Flag]
 
@@ -126,7 +129,7 @@ def _marginal_errors(
     x, y = x / unit, jnp.where(constant[:, None], 0, y / unit)
     x = jnp.where(constant[:, None] & (abs(x) < 1e-5), 0, x)
     table = sort(y[:, rows[0]])
-    scores = margins.normal_scores(jnp.concatenate([x, y], axis=1), table)
+    scores = normal_scores(jnp.concatenate([x, y], axis=1), table)
     mine, theirs = (
         margins.central_moments(scores[:, :n], w),
         margins.central_moments(scores[:, n:], v),
@@ -225,13 +228,16 @@ def judge(x: Points, weights: Weights, evidence: Evidence, lenient: bool = False
     counts = jnp.stack([jnp.clip(kish_size(w), 1, n), 1 / joint_noise])
     z = _sds(joint.pairs_compared(d))
     gap, pair, correlations = joint.worst_pair(found.x, w, found.y, u, found.law, counts, z)
-    white_x, white_y = joint.whiten(found.x, found.y, u, 1 / joint_noise)
+    # Ties lower a variance. To undo that would make a rare value a far point.
+    floor = jnp.maximum(0.9 - matmul(u, found.y**2), 1e-6)
+    frame = normal_score_frame(found.y, u, jnp.minimum((2 * d * joint_noise) ** 2, 1), floor)
+    white_x, white_y = frame.whiten(found.x), frame.whiten(found.y)
     energy, within = joint.energy(white_x, w, white_y, u)
     within = jnp.maximum(within, 1)  # Only ties make it less.
     energy, mean_error = n * energy / within, jnp.sqrt(jnp.mean(found.shift**2))
 
     few = subsample(most, GRAM) if m > most else tabled[subsample(len(tabled), GRAM)]
-    apart = joint.distances(white_y[few], white_y[few])
+    apart = distances(white_y[few], white_y[few])
     centred = apart.mean(axis=0) + apart.mean(axis=1, keepdims=True) - apart - apart.mean()
     grams = jnp.stack([matmul(found.y[few], found.y[few].T) / d, centred / within])
     luck = jax.vmap(lambda gram: joint.null_quantile(gram, n, _sds(0.5)))(grams)

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 from mdq._pairwise.arrays import Points, Weights, matmul
 from mdq._pairwise.rows import systematic
-from mdq._sampling.diagnostics import sort
+from mdq._sampling.ranks import sort
 
 INNER = np.linspace(-3.4, 3.4, 41)  # The normal scores at which some thousands of draws reach.
 END_CELLS = 6  # The outer cells rest on a few draws, so the slope beyond is that across so many.
@@ -64,13 +64,9 @@ def _at(table: Array, cells: Array) -> Array:
     return jnp.take_along_axis(table.T, cells, axis=0, mode="promise_in_bounds")
 
 
-def _count_below(table: Array, x: Points, side: str = "left") -> Array:
-    return jax.vmap(lambda row, x: jnp.searchsorted(row, x, side), (0, 1), 1)(table, x)
-
-
 def to_scores(knots: QuantileTable, x: Points) -> Points:
     """Normal scores: piecewise linear in x, and linear past the ends."""
-    cells = _count_below(knots[:, 1:-1], jax.lax.stop_gradient(x))
+    cells = jax.vmap(jnp.searchsorted, (0, 1), 1)(knots[:, 1:-1], jax.lax.stop_gradient(x))
     slopes = np.diff(LEVELS)[None] / jnp.maximum(jnp.diff(knots), jnp.finfo(x.dtype).tiny ** 0.5)
     return jnp.array(LEVELS.tolist())[cells] + (x - _at(knots, cells)) * _at(slopes, cells)
 
@@ -83,15 +79,8 @@ def from_scores(table: QuantileTable, scores: Points) -> Points:
     return _at(table, cells) + (scores - jnp.array(LEVELS.tolist())[cells]) * _at(slopes, cells)
 
 
-def rank_scores(ordered: Float[Array, "d rows"], x: Points) -> Points:
-    """Φ⁻¹ of the empirical CDF. A repeated value stands at the middle of its mass."""
-    below = _count_below(ordered, x) + _count_below(ordered, x, "right")
-    count = 2 * ordered.shape[1]
-    return jax.scipy.special.ndtri(below.clip(1, count - 1).astype(x.dtype) / count)
-
-
 def ranked_values(ordered: Float[Array, "d rows"], scores: Points) -> Points:
-    """The values that stand at these rank scores: always ones that the draws hold."""
+    """The values that stand at these normal scores: always ones that the draws hold."""
     count = ordered.shape[1]
     places = (jax.scipy.special.ndtr(scores) * count).astype(jnp.int32)
     return _at(ordered, places.clip(0, count - 1))

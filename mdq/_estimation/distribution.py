@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from mdq._estimation.surrogate import Inputs, Kriging, as_inputs, tune
 from mdq._pairwise.arrays import Flag, Points, Scalar, Weights, matmul, precision
 from mdq._pairwise.rows import first_copy, kish_size, mean_and_sd, subsample, systematic
-from mdq._sampling.diagnostics import sort
+from mdq._sampling.ranks import sort
 
 FITTED_ROWS = 1024  # The most runs that the surrogate passes through; it is judged by the others.
 USEFUL = 0.25  # The largest held-out error, in sds of the output, at which the surrogate is used.

@@ -14,9 +14,9 @@ from jaxtyping import Array, Float
 from scipy.special import ndtr
 
 from mdq._pairwise.arrays import Block, Mask, Points, Scalar, Vector, Weights, matmul, precision
+from mdq._pairwise.geometry import squared_distances
 from mdq._pairwise.rows import subsample, systematic
-from mdq._sampling.diagnostics import sort
-from mdq._sampling.whitening import squared_distances
+from mdq._sampling.ranks import sort
 
 TUNING_ROWS = 256  # Each step of the tuning is cubic in them, and more change little.
 MAIN_EFFECTS = 6  # Up to so many inputs, runs are dense enough to show fine detail in each alone.

@@ -21,7 +21,7 @@ from mdq._pairwise.arrays import Index, Key, Points, matmul, namespace, stream
 from mdq._pairwise.geometry import separations
 from mdq._pairwise.rows import quantile
 from mdq._pairwise.tiles import Side, row_sums
-from mdq._sampling.diagnostics import sort
+from mdq._sampling.ranks import sort
 from mdq._targets.known import Empirical
 from mdq.kernels import Gaussian, Kernel
 

@@ -1,4 +1,4 @@
-"""Squared distances and inner products for a tile of pairs; x and y have shape (d, points).
+"""Squared distances and inner products for a tile of pairs.
 
 Matrix products are the fast way for all but small d, but they lose eps·|z|², where z is the scaled
 distance from the tile's centre. A tile that would lose too much takes direct differences.
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from mdq._pairwise.arrays import Block, Columns, Scalar, matmul
+from mdq._pairwise.arrays import Block, Columns, Points, Scalar, matmul
 
 # Up to so many coordinates, differences are faster than matrix products.
 DIRECT_DIMENSIONS = 5
@@ -147,3 +147,14 @@ def column_separations(x: Columns, y: Columns, s: Columns, r: Columns, *, exact:
 
     x, y = map(_settled, (x, y)) if exact else (x, y)
     return _sum_coordinates(term, (x, y, s, r), UNROLL_COLUMN)
+
+
+def squared_distances(a: Points, b: Float[Array, "m d"]) -> Block:
+    """|a_i − b_j|² by one matrix product, for rows of about unit scale."""
+    squares = jnp.sum(a * a, axis=1)[:, None] + jnp.sum(b * b, axis=1)[None]
+    return jnp.maximum(squares - 2 * matmul(a, b.T), 0)
+
+
+def distances(x: Points, y: Float[Array, "m d"]) -> Block:
+    """|x_i − y_j|, likewise."""
+    return jnp.sqrt(squared_distances(x, y))

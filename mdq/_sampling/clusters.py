@@ -12,14 +12,9 @@ from mdq._inputs.frame import Frame
 from mdq._inputs.sharding import gather
 from mdq._pairwise.arrays import Index, Mask, Numbers, Points, Vector, Weights, matmul
 from mdq._pairwise.batches import map_rows
+from mdq._pairwise.geometry import squared_distances
 from mdq._pairwise.rows import first_copy, systematic
-from mdq._sampling.whitening import (
-    FULL_DIMENSIONS,
-    bulk_weights,
-    sample_frame,
-    squared_distances,
-    target_frame,
-)
+from mdq._sampling.whitening import FULL_DIMENSIONS, bulk_weights, sample_frame, target_frame
 
 # Rows that find the modes and their shapes: so many, and so many more for each row of a factor.
 PILOT_ROWS, PILOT_ROWS_PER_COORDINATE = 1500, 20

@@ -1,7 +1,6 @@
 """Whether chains have mixed: rank-normalised split R-hat and effective sample size (ESS).
 
-The definitions are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). Ranks come from
-a table of quantiles, because XLA sorts slowly on a CPU.
+The definitions are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
 """
 
 import math
@@ -13,17 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 from scipy.fft import next_fast_len
-from scipy.special import ndtr
 
 from mdq._pairwise.arrays import Flag, Points, Vector
-from mdq._pairwise.rows import subsample
+from mdq._sampling.ranks import coarse_scores
 
 ChainDraws = Float[Array, "chains steps d"]
 
 SHORTEST = 8  # Each half of a chain needs four draws, for two pairs of autocorrelations.
 BLOCK = 2**19  # The numbers in a block of columns, whose transforms then stay in cache.
-RANKED = 1024  # The rows whose quantiles stand for all.
-KNOTS = np.linspace(-3, 3, 48)  # Rounding to these normal scores adds 0.1% to a variance.
 
 
 class Mixing(NamedTuple):
@@ -50,35 +46,6 @@ def by_columns(f: Callable[..., PyTree], *arrays: Float[Array, "... d"]) -> PyTr
         return jnp.concatenate([whole[..., : d - width], parts[-1]], axis=-1)
 
     return jax.tree.map(join, jax.lax.map(block, starts))
-
-
-def sort(x: Float[Array, "... n"]) -> Float[Array, "... n"]:
-    """Sort finite numbers by their bits, as XLA sorts integers many times faster on a CPU."""
-    whole = jnp.iinfo(f"int{8 * x.dtype.itemsize}")
-
-    def flip(bits: Array) -> Array:
-        return jnp.where(bits < 0, bits ^ whole.max, bits)
-
-    bits = flip(jax.lax.bitcast_convert_type(x, whole.dtype))
-    return jax.lax.bitcast_convert_type(flip(jax.lax.sort(bits, is_stable=False)), x.dtype)
-
-
-def _rank(x: Float[Array, "d n"]) -> tuple[Float[Array, "d n"], Float[Array, "d 1"]]:
-    """Normal scores, and the median."""
-    ordered = sort(x[:, subsample(x.shape[1], RANKED)])
-    count = ordered.shape[1]
-    table = ordered[:, (ndtr(KNOTS) * count).astype(int)].T
-
-    def add(total: Array, quantile: Array) -> tuple[Array, None]:
-        return total + jnp.sign(x - quantile[:, None]), None
-
-    total = jax.lax.scan(add, jnp.zeros_like(x), table, unroll=4)[0]
-    return total * float(KNOTS[1] - KNOTS[0]) / 2, ordered[:, count // 2, None]
-
-
-def normal_scores(x: Float[Array, "... d"]) -> Float[Array, "... d"]:
-    """Φ⁻¹ of each value's rank within its coordinate, to about 0.05. Ties share one score."""
-    return _rank(x.reshape(-1, x.shape[-1]).T)[0].T.reshape(x.shape)
 
 
 def is_sorted(x: Float[Array, "n d"]) -> Flag:
@@ -153,7 +120,7 @@ def mixing(x: ChainDraws, weights: Float[Array, "chains steps"] | None = None) -
 
     def block(x: ChainDraws) -> Mixing:
         def fold(values: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-            z, median = _rank(values)
+            z, median = coarse_scores(values)
             z = (z - z[:, :1]).reshape(-1, *w.shape)
             return abs(values - median), (z, _r_hat(z, w))
 

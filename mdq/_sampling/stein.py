@@ -14,13 +14,7 @@ from jaxtyping import Array, Float, Int
 from scipy.special import ndtri
 
 from mdq._pairwise.arrays import Flag, Points, Scalar, Vector, Weights, matmul
-from mdq._pairwise.rows import (
-    distinct_size,
-    kish_size,
-    mean_and_sd,
-    quantile,
-    systematic,
-)
+from mdq._pairwise.rows import distinct_size, kish_size, mean_and_sd, quantile, systematic
 from mdq._sampling.diagnostics import SHORTEST, by_columns, effective_size, is_sorted
 from mdq._sampling.edges import find_edge
 from mdq._sampling.whitening import sample_frame

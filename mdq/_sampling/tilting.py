@@ -15,9 +15,10 @@ from jaxtyping import Array, Float
 from mdq._inputs.compiling import compiled_by_size
 from mdq._inputs.control import loop
 from mdq._pairwise.arrays import Flag, Index, Mask, Numbers, Points, Scalar, Values, Weights, matmul
+from mdq._pairwise.geometry import squared_distances
 from mdq._pairwise.rows import distinct_size, subsample, systematic
 from mdq._sampling.clusters import SMALLEST_MODE, Pilot, label_modes, pilot_of
-from mdq._sampling.whitening import FULL_DIMENSIONS, squared_distances
+from mdq._sampling.whitening import FULL_DIMENSIONS
 
 REACH = 2.5  # Rows beyond so many radii of a mode's bulk are too far out for a tilt to judge.
 OUTWARD = 0.25  # The reach doubles while this share of the scores there point outward.

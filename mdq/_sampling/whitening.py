@@ -2,11 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 from scipy.special import chdtri
 
 from mdq._inputs.frame import Frame
-from mdq._pairwise.arrays import Block, Points, Square, Vector, Weights, matmul
+from mdq._pairwise.arrays import Points, Scalar, Square, Vector, Weights, matmul
 from mdq._pairwise.rows import first_copy, kish_size, quantile, systematic
 
 FULL_DIMENSIONS = 300  # Past this, a full matrix costs more than the job, and the diagonal serves.
@@ -30,9 +30,16 @@ def masked(x: Points, weights: Weights) -> Points:
     return jnp.where(weights[:, None] > 0, x, x[jnp.argmax(weights)][None])
 
 
-def _triangular_factor(rows: Points, ridge: Vector) -> Square:
-    """The Cholesky factor of rowsᵀ rows + diag(ridge²), by QR, which needs half the digits."""
-    r = jnp.linalg.qr(jnp.vstack([rows, jnp.diag(ridge)]), mode="r")
+def _shrunk_factor(rows: Points, shrink: Scalar | float, floor: Vector | float) -> CovarianceFactor:
+    """The factor of (1 − shrink) C + shrink diag C + diag(floor), where C = rowsᵀ rows.
+
+    It comes from QR, which needs half the digits of Cholesky's method.
+    """
+    variances = jnp.sum(rows**2, axis=0)
+    if not 1 < len(variances) <= FULL_DIMENSIONS:
+        return jnp.sqrt(variances + floor)
+    ridge = jnp.diag(jnp.sqrt(shrink * variances + floor))
+    r = jnp.linalg.qr(jnp.vstack([rows * jnp.sqrt(1 - shrink), ridge]), mode="r")
     return r.T * jnp.sign(r.diagonal())[None]
 
 
@@ -50,19 +57,10 @@ def _moments(x: Points, weights: Weights, pull: Weights) -> tuple[Vector, Covari
     size = jax.lax.stop_gradient(abs(u).max(axis=0))  # So that no square overflows.
     varies = (size > 0) & (jnp.ptp(x, axis=0) > 4 * eps * abs(mean))
     u = jnp.where(varies[None], u / jnp.where(varies, size, 1)[None], 0)
-    norms = jnp.sqrt(jnp.where(varies, jnp.sum(u * u, axis=0), 1))
-    scale = jnp.where(varies, size * norms, jnp.maximum(1, 1e3 * eps * abs(mean)))
-    if not 1 < d <= FULL_DIMENSIONS:
-        return mean, scale
+    scale = jnp.where(varies, size, jnp.maximum(1, 1e3 * eps * abs(mean)))
     shrink = jnp.clip((d / kish_size(weights)) ** 2, max(1e-9, (1e3 * eps) ** 2), 1 - eps)
-    rows, ridge = u * (jnp.sqrt(1 - shrink) / norms)[None], jnp.sqrt(jnp.where(varies, shrink, 1))
-    return mean, scale[:, None] * _triangular_factor(rows, ridge)
-
-
-def squared_distances(a: Points, b: Float[Array, "m d"]) -> Block:
-    """|a_i − b_j|² by one matrix product, for rows of about unit scale."""
-    squares = jnp.sum(a * a, axis=1)[:, None] + jnp.sum(b * b, axis=1)[None]
-    return jnp.maximum(squares - 2 * matmul(a, b.T), 0)
+    factor = _shrunk_factor(u, shrink, jnp.where(varies, 0, 1))
+    return mean, factor * (scale if factor.ndim == 1 else scale[:, None])
 
 
 def _mahalanobis(x: Points, mean: Vector, factor: CovarianceFactor) -> Weights:
@@ -100,13 +98,13 @@ def within_groups(x: Points, groups: Int[Array, " n"], count: int) -> Points:
     return x - sums[:, :-1] / sums[:, -1:]
 
 
-def normal_score_frame(scores: Points, weights: Weights) -> Frame:
-    """The frame of normal scores. It does not shrink, which would hide a thin direction."""
-    d, mean = scores.shape[1], matmul(weights, scores)
-    rows = jnp.sqrt(weights)[:, None] * (scores - mean[None])
-    if not 1 < d <= FULL_DIMENSIONS:
-        return Frame(mean, jnp.sqrt(jnp.sum(rows**2, axis=0) + LEAST_SD**2), d)
-    return Frame(mean, _triangular_factor(rows, jnp.full(d, LEAST_SD)), d)
+def normal_score_frame(
+    z: Points, weights: Weights, shrink: Scalar | float = 0.0, floor: Vector | float = LEAST_SD**2
+) -> Frame:
+    """The frame of normal scores. By default it is not shrunk, which would hide a thin direction."""
+    mean = matmul(weights, z)
+    rows = jnp.sqrt(weights)[:, None] * (z - mean[None])
+    return Frame(mean, _shrunk_factor(rows, shrink, floor), len(mean))
 
 
 def _eigen_roots(matrix: Square) -> tuple[Vector, Square]:

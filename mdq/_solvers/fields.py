@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mdq._pairwise.arrays import Numbers, Points, Weights
-from mdq._sampling.whitening import squared_distances
+from mdq._pairwise.geometry import squared_distances
 
 Unknown = TypeVar("Unknown")
 FieldCoefficients: TypeAlias = tuple[Float[Array, "shared d"], Float[Array, "own d"]]

@@ -21,7 +21,6 @@ from mdq._discrepancy.quantiles import (
     QuantileTable,
     from_scores,
     margins_of,
-    rank_scores,
     ranked_values,
     to_scores,
 )
@@ -30,6 +29,7 @@ from mdq._inputs.frame import Frame
 from mdq._pairwise.arrays import Key, Numbers, Points, Scalar, Weights, matmul, namespace, precision
 from mdq._pairwise.rows import first_copy
 from mdq._sampling.qmc import scramble
+from mdq._sampling.ranks import normal_scores
 from mdq._sampling.whitening import FULL_DIMENSIONS, masked, normal_score_frame
 from mdq._solvers.driver import Outcome, minimise
 from mdq._solvers.herding import apportion, herd
@@ -288,7 +288,7 @@ def pick_draws(
 
 
 def _scores_in(margins: Margins, x: Points) -> Points:
-    exact = rank_scores(margins.ordered, x)
+    exact = normal_scores(x.T, margins.ordered).T
     return jnp.where(margins.smooth[None], to_scores(margins.knots, x), exact)
 
 
@@ -301,7 +301,7 @@ def _begin_on_sample(
     plain, limits = cut_off(margins.knots, margins, options.total)
     frame = normal_score_frame(scores[: len(x)], weights)
     at = Coordinates(frame.whiten(scores), scores, from_scores(plain, scores))
-    spread = spread_scores(lambda x: rank_scores(margins.ordered, x), margins)
+    spread = spread_scores(lambda x: normal_scores(x.T, margins.ordered).T, margins)
     k0, kept, _, z = _begin(at, weights, 1, spread, options.total, options)
     return _Objective(k0, _Maps(frame, plain, limits[:, None]), kept), z
 

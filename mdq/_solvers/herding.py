@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from mdq._inputs.compiling import compiled
-from mdq._pairwise.arrays import Index, Points, matmul
+from mdq._pairwise.arrays import Index, Points, Weights
+from mdq._pairwise.geometry import distances
 
 
 def herd(
@@ -46,8 +47,8 @@ def apportion(shares: Float[Array, " groups"], seats: Array, n: int) -> Int[Arra
 def herd_directions(draws: Points, n: int) -> Points:
     """n of some unit vectors, each the one that lowers the energy distance most."""
 
-    def distances(x: Array) -> Array:
-        return jnp.sqrt(jnp.maximum(2 - 2 * matmul(draws, x), 0))
+    def column(row: Index) -> Weights:
+        return distances(draws[row][None], draws)[0]
 
-    means = jax.lax.map(lambda x: distances(x).mean(), draws)
-    return draws[herd(2 * means, lambda i: means - distances(draws[i]), n)[0]]
+    means = jax.lax.map(lambda row: column(row).mean(), jnp.arange(len(draws)))
+    return draws[herd(2 * means, lambda row: means - column(row), n)[0]]
