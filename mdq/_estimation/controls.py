@@ -4,7 +4,6 @@ The functions are Δφ + s·∇φ for polynomials φ, and Stein kernels: the sem
 functionals of South, Karvonen, Nemeth, Girolami and Oates (2022). A row of no share is a mask.
 """
 
-import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from mdq._discrepancy.blocks import stein_block
 from mdq._pairwise.arrays import Block, Index, Points, Scalar, Values, Weights, matmul
@@ -30,29 +29,6 @@ class Regression(NamedTuple):
     freedom: Index  # Rows beyond those that the polynomial uses up.
     slopes: Float[Array, "p m"]  # The fit's coefficients: of the polynomial controls,
     loads: Values  # and of k₀(·, xᵢ).
-
-
-def stein_polynomials(
-    z: Points, scores: Points, order: int, varies: Bool[Array, " d"]
-) -> Float[Array, "n p"]:
-    """Δφ + s·∇φ for each monomial φ of degree 1 to order, lowest first; 0 if a factor is fixed."""
-    n, d = z.shape
-    # Multiplying φ by z_j turns this L φ into z_j L φ + s_j φ + 2 ∂_j φ.
-    places: dict[tuple, int] = {(): 0}
-    lower = places
-    monomials = below = jnp.ones((n, 1), z.dtype)
-    columns, used, found = jnp.zeros((n, 1), z.dtype), jnp.ones(1, bool), []
-    for degree in range(order):
-        terms = list(itertools.combinations_with_replacement(range(d), degree + 1))
-        j, rest, twice, power = np.transpose(
-            [(t[-1], places[t[:-1]], lower[t[:-2]], t.count(t[-1]) - 1) for t in terms]
-        )
-        slope = power.astype(z.dtype) * below[:, twice]
-        columns = z[:, j] * columns[:, rest] + scores[:, j] * monomials[:, rest] + 2 * slope
-        below, monomials, used = monomials, z[:, j] * monomials[:, rest], used[rest] & varies[j]
-        lower, places = places, {term: i for i, term in enumerate(terms)}
-        found.append(jnp.where(used, columns, 0))
-    return jnp.hstack([z[:, :0], *found])
 
 
 def stein_gram(kernel: Kernel, z: Points, s: Points, centres: tuple[Points, Points]) -> Block:

@@ -16,6 +16,7 @@ from mdq._inputs.frame import Frame
 from mdq._pairwise.arrays import Flag, Points, Scalar, Values, Weights, matmul
 from mdq._pairwise.rows import first_copy, quantile, subsample
 from mdq._sampling.diagnostics import autocorrelation_time, is_sorted
+from mdq._sampling.polynomials import stein_polynomials
 from mdq._sampling.whitening import sample_frame
 from mdq.kernels import Gaussian, Kernel
 
@@ -175,7 +176,7 @@ def control_functionals(
     blocks = jnp.minimum(block, plan.widest).astype(int), plan.widest
 
     def polynomials(z: Points, g: Points) -> Array:
-        return controls.stein_polynomials(z, g, len(plan.sizes) - 1, varies)
+        return stein_polynomials(z, g, len(plan.sizes) - 1, varies)
 
     def gram(length: Scalar, rows: Points, scores: Points) -> Array:
         lengths = jnp.where(varies, length * jnp.sqrt(jnp.maximum(varies.sum(), 1)), 1e9)
@@ -260,7 +261,7 @@ def _textbook(
 ) -> PerIntegrand:
     """The semi-exact control functional of one kernel, in its own coordinates."""
     z, g, varies = frame.whiten(x), frame.whiten_scores(s), jnp.ones(x.shape[1], bool)
-    columns = controls.stein_polynomials(z - matmul(shares, z), g, order, varies)
+    columns = stein_polynomials(z - matmul(shares, z), g, order, varies)
     on, gram = controls.project(columns, shares), controls.stein_gram(kernel, z, g, (z, g))
     ridge, singly = jnp.full(1, jnp.finfo(x.dtype).eps), (jnp.ones((), int), 1)
     weights = controls.kernel_fits(values, on, gram, ridge, singly, lambda fit: fit.weights)

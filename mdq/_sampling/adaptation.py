@@ -102,7 +102,8 @@ def _fit_curves(
     beyond, slopes = jax.jvp(basis_at, (ends,), (jnp.ones_like(ends),))
     pairs, steep = ((a[:, :, None] * a[:, None]).reshape(len(a), -1) for a in (basis, slopes))
     short, quadratic = (np.arange(TERMS) < TERMS - k for k in (2, 1))
-    bent = _normality(w, g) < BENT
+    straightness = _normality(w, g)
+    bent = straightness < BENT
 
     def regress(
         weights: Points, right: Points, terms: Numbers, ridge: float, extra: Array | int = 0
@@ -150,7 +151,7 @@ def _fit_curves(
     logs = logs.at[0].add(-basis_at(jnp.zeros(1))[0] @ logs)  # No scale changes at the centre.
     before = w.std(axis=0) * g.std(axis=0)
     curves = jnp.where(after < (1 - WORTH_AN_AXIS) * before, jnp.stack([shifts, logs]), 0)
-    return curves, turn, jnp.stack([_normality(w, g), normality])
+    return curves, turn, jnp.stack([straightness, normality])
 
 
 class _LayerSearch(NamedTuple):

@@ -16,11 +16,10 @@ from scipy.special import stdtrit
 
 from mdq._pairwise.arrays import Index, Points, Scalar, Weights
 from mdq._sampling.affine import DENSE, TINY
+from mdq._sampling.polynomials import monomials, stein_polynomials
 
 ROWS_PER_CONTROL = 25  # Each control adds noise of its own, about one draw's worth.
-CROSSED = (
-    20  # Up to so many coordinates, all covariances are held. More cost time, and gain little.
-)
+CROSSED = 20  # Up to so many coordinates, all covariances are held. More would gain little.
 TAIL, SHORTFALL = 0.05, 0.5  # If this share of the draws falls so short, about 2% of mass is lost.
 RARE = 1e-3  # How often a whole tail may seem to fall short.
 
@@ -33,12 +32,9 @@ def stein_weights(u: Points, g: Points, weights: Weights, n_eff: Scalar) -> Weig
     d, weights = u.shape[1], weights / weights.sum()
     if d > DENSE:
         return weights
-    controls, used = [g, 1 + u * g], [jnp.full(2 * d, d * ROWS_PER_CONTROL < 2 * n_eff)]
-    if 1 < d <= CROSSED:
-        i, j = np.triu_indices(d, 1)
-        controls.append(u[:, i] * g[:, j] + u[:, j] * g[:, i])
-        used.append(jnp.full(len(i), d * (d + 3) / 2 * ROWS_PER_CONTROL < n_eff))
-    h = jnp.where(jnp.concatenate(used), jnp.hstack(controls), 0)
+    terms = monomials(d, 1) + monomials(d, 2, mixed=d <= CROSSED)
+    needed = ROWS_PER_CONTROL * np.array([d / 2 if t[0] == t[-1] else len(terms) for t in terms])
+    h = jnp.where(needed < n_eff, stein_polynomials(u, g, 2, jnp.ones(d, bool), d <= CROSSED), 0)
     mean = weights @ h
     gram = (weights[:, None] * (h - mean)).T @ (h - mean)
     scale = jnp.sqrt(gram.diagonal()) + 1e-15

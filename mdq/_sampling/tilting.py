@@ -18,6 +18,7 @@ from mdq._pairwise.arrays import Flag, Index, Mask, Numbers, Points, Scalar, Val
 from mdq._pairwise.geometry import squared_distances
 from mdq._pairwise.rows import distinct_size, subsample, systematic
 from mdq._sampling.clusters import SMALLEST_MODE, Pilot, label_modes, pilot_of
+from mdq._sampling.polynomials import stein_polynomials
 from mdq._sampling.whitening import FULL_DIMENSIONS
 
 REACH = 2.5  # Rows beyond so many radii of a mode's bulk are too far out for a tilt to judge.
@@ -96,9 +97,10 @@ def _test_functions(z: Points, s: Points, tips: Float[Array, "m d"], free: Array
     d, some = jnp.maximum(free.sum(), 1.0), subsample(z.shape[1], FULL_DIMENSIONS)
     inverse = 1 / (d / 4 + squared_distances(z, tips))
     cones = jnp.sum(s * z, axis=1)[:, None] - matmul(s, tips.T) + d - 1 + d / 4 * inverse
-    j, k = np.triu_indices(len(some)) if len(some) <= CROSSED_DIMENSIONS else (some, some)
-    squares = (s[:, j] * z[:, k] + s[:, k] * z[:, j]) / 2 + (free[j] & (j == k))[None]
-    powers = jnp.hstack([s[:, some] / jnp.sqrt(d), squares / d])
+    powers = stein_polynomials(
+        z[:, some], s[:, some], 2, free[some], len(some) <= CROSSED_DIMENSIONS
+    )
+    powers *= jnp.where(np.arange(powers.shape[1]) < len(some), d**-0.5, 0.5 / d)[None]
     return jnp.hstack([cones * jnp.sqrt(inverse / len(tips)), POWERS * powers])
 
 

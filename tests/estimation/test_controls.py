@@ -1,7 +1,8 @@
 import jax
 import numpy as np
 
-from mdq._estimation.controls import polynomial_fit, project, stein_polynomials
+from mdq._estimation.controls import polynomial_fit, project
+from mdq._sampling.polynomials import stein_polynomials
 from tests.reference import draws
 
 
