@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Int, PyTree
 
 from mdq._discrepancy.embeddings import is_registered
+from mdq._inputs.arguments import PointsLike, Target
 from mdq._inputs.checks import as_finite, as_weights, unless, warn
 from mdq._inputs.companions import read_scores, read_weights
 from mdq._inputs.containers import (
@@ -21,7 +22,7 @@ from mdq._inputs.containers import (
     read_points,
 )
 from mdq._inputs.host import to_host
-from mdq._inputs.names import Labels, labels_of, unlabelled
+from mdq._inputs.names import Labels, unlabelled
 from mdq._inputs.points import as_arrays, flatten
 from mdq._inputs.record import Record, RowNumbers, equal_chains, repeat_counts
 from mdq._inputs.sharding import gather
@@ -109,9 +110,8 @@ class Problem(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        """A name for each coordinate of a point, before any transform, such as "alpha[3]"."""
-        labels = labels_of(self.space.position, self.space.labels or self.labels, batch_axes=0)
-        return [label.name for label in labels]
+        """The space's, or else those that the points came with."""
+        return dataclasses.replace(self.space, labels=self.space.labels or self.labels).names
 
     def flat_names(self) -> list[str]:
         """A name for each column of x."""
@@ -203,6 +203,14 @@ def pose(
                 f"{name} has weights, which are not used here; thin the points first, or drop them"
             )
     return problem._replace(weights=weights, record=given.record)
+
+
+def pose_start(target: Target, init: PointsLike, example: PointsLike) -> Problem:
+    """With no init, a bare log-density takes the form of its points from an example of them."""
+    bare = callable(target) and not isinstance(target, Density | Known)
+    if bare and init is None and example is not None:
+        target = pose(example, target, name="draws").target
+    return pose(init, target, name="init")
 
 
 def pose_draws(draws: PyTree, space: Space, name: str = "draws") -> Problem:

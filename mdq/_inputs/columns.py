@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from mdq._inputs.names import Labels, labels_of, listed
 from mdq._inputs.points import Layout
+from mdq._inputs.space import Space
 from mdq._pairwise.arrays import namespace
 
 
@@ -82,3 +83,9 @@ def choose_columns(columns: Any, rows: PyTree, known: Labels = ()) -> ChosenColu
         else:
             entries |= {labels[j].name: ([j], ()) for j in group}
     return ChosenColumns(indices, entries, ())
+
+
+def choose_in_space(columns: Any, space: Space) -> ChosenColumns:
+    """The same among the values of a space's points, which may hold more than its position."""
+    rows = jax.eval_shape(space.decode, np.zeros((1, len(space.origin()))))
+    return choose_columns(columns, jax.tree.map(lambda a: np.zeros(a.shape), rows), space.labels)

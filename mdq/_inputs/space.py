@@ -145,6 +145,11 @@ class Space(eqx.Module, Stored):
         """A label for each flat coordinate, named or not."""
         return self.labels or labels_of(self.position, batch_axes=0)
 
+    @property
+    def names(self) -> list[str]:
+        """A name for each coordinate of a point, before any transform, such as "alpha[3]"."""
+        return [label.name for label in labels_of(self.position, self.labels, batch_axes=0)]
+
     def order_of(
         self, rows: PyTree, name: str, other: str, extra: bool = False
     ) -> list[int] | None:

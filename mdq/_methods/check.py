@@ -7,6 +7,7 @@ import numpy as np
 
 from mdq._checking.report import Check, assess, run_evidence
 from mdq._discrepancy.problem import pose_draws
+from mdq._inputs.arguments import PerPoint, PointsLike
 from mdq._inputs.checks import as_shares, as_weights, unless
 from mdq._inputs.companions import read_weights
 from mdq._inputs.containers import own_weights, read_points
@@ -15,7 +16,6 @@ from mdq._inputs.host import to_python
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.points import column_names, flatten
 from mdq._inputs.space import Space
-from mdq._methods.arguments import PerPoint, PointsLike
 from mdq._methods.result import PointSet
 from mdq._sampling.qmc import reference_of
 from mdq._targets.laws import Fixed

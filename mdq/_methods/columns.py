@@ -1,37 +1,48 @@
-"""The law of some of a target's coordinates, for `quantise(columns=...)`."""
+"""Points for some of a target's coordinates: `quantise` on their marginal law."""
+
+from functools import partial
 
 import jax
-import numpy as np
 
-from mdq._inputs.columns import ChosenColumns, choose_columns
-from mdq._methods.arguments import Selection
-from mdq._methods.posterior import Posterior
+from mdq._discrepancy.problem import pose_start
+from mdq._inputs.arguments import PointsLike, Selection, Target
+from mdq._inputs.checks import as_key
+from mdq._inputs.columns import choose_in_space
+from mdq._inputs.gradients import detach
+from mdq._inputs.sharding import as_mesh
+from mdq._methods.derivatives import hoist, refuse_result
+from mdq._methods.finish import checked
+from mdq._methods.result import PointSet
+from mdq._solvers.placement import count_points
+from mdq._solvers.posterior_fit import posterior_of
 from mdq._targets.density import Density
-from mdq._targets.known import Empirical, Known, marginal
+from mdq._targets.known import Empirical, marginal_by_name
 
 
-def known_marginal(target: Known, columns: Selection) -> Known:
-    """The known target's law in some columns."""
-    space = target.space
-    rows = space.layout.unflatten(np.zeros((1, space.layout.size)))
-    chosen = choose_columns(columns, rows, space.labels)
-    if chosen.entries is None:
-        return marginal(target, chosen.indices, chosen.labels)
-    if not isinstance(target, Empirical):
-        raise TypeError(
-            "columns needs flat points for a Mixture; pass its samples as one Empirical"
-        )
-    return Empirical(chosen.of(space.layout.unflatten(target.points)), target.weights)
-
-
-def chosen_of(target: Density, columns: Selection) -> ChosenColumns:
-    """The user's columns among a model's values. Their names are checked before any sampling."""
-    space = target.space
-    rows = jax.eval_shape(space.decode, np.zeros((1, len(space.origin()))))
-    return choose_columns(columns, jax.tree.map(lambda a: np.zeros(a.shape), rows), space.labels)
-
-
-def sampled_marginal(posterior: Posterior, chosen: ChosenColumns) -> Empirical:
-    """A Density's draws in those columns."""
-    sample = Empirical(chosen.of(posterior.decoded()[0]), posterior.sample.weights)
-    return sample.replace(labels=chosen.labels)
+def in_columns(
+    target: Target,
+    n: int | None,
+    place: partial,
+    *,
+    init: PointsLike,
+    columns: Selection,
+    keep: PointsLike,
+) -> PointSet:
+    """`place` is `quantise` with the user's other options. A Density is sampled to find the law."""
+    asked = place.keywords
+    draws = detach(asked["draws"])
+    live = hoist(pose_start(target, None, draws).target)
+    if not isinstance(target := detach(live), Density):
+        result = place(marginal_by_name(target, columns), n, init=init, keep=keep)
+    else:
+        chosen = choose_in_space(columns, target.space)
+        rows = [len(jax.tree.leaves(a)[0]) for a in (init, keep) if a is not None]
+        total = sum(rows) + (count_points(None, n) if init is None else 0)
+        sampling = as_key(asked["key"]), draws, asked["budget"], as_mesh(asked["mesh"])
+        source = posterior_of(target, total, *sampling)
+        law = Empirical(chosen.of(source.decoded()[0]), source.sample.weights)
+        law = law.replace(labels=chosen.labels)
+        result = place(law, n, init=init, keep=keep, draws=None, budget=None)
+        by_default = asked["kernel"] is None and asked["optimiser"] is None
+        result = checked(result, source, chosen, decisive=by_default)
+    return refuse_result(result, (live, asked["draws"]), "quantise with columns or keep")

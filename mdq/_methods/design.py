@@ -7,9 +7,9 @@ import numpy as np
 
 from mdq._checking.report import assess
 from mdq._checking.verdict import Evidence
+from mdq._inputs.arguments import PointsLike, Selection, Target
 from mdq._inputs.checks import as_floats, warn
 from mdq._inputs.gradients import detach
-from mdq._methods.arguments import PointsLike, Selection, Target
 from mdq._methods.measure import mmd
 from mdq._methods.result import PointSet
 from mdq._pairwise.arrays import Numbers, namespace
@@ -59,10 +59,6 @@ def _in_shares(law: Law, z: Numbers, weights: Numbers, kept: Numbers) -> Numbers
     return xp.asarray(wanted)[xp.searchsorted(lacking, levels * lacking[-1])]
 
 
-def _numbers(laws: Marginals, points: PointsLike, name: str) -> Numbers:
-    return laws.encode(points.points if isinstance(points, PointSet) else points, name)
-
-
 def design(
     laws: Marginals,
     n: int | None,
@@ -75,8 +71,9 @@ def design(
     """`quantise` for Marginals, where `place` is `quantise` with the user's other options."""
     laws = laws if columns is None else laws.select(columns)
     copula, d = laws.copula(), len(laws.varying)
-    kept = np.zeros((0, d)) if keep is None else _numbers(laws, keep, "keep")
-    start = None if init is None else laws.normal_scores(_numbers(laws, init, "init"))
+    kept = np.zeros((0, d)) if keep is None else laws.encode(keep, "keep")
+    init = init.points if isinstance(init, PointSet) else init
+    start = None if init is None else laws.normal_scores(laws.encode(init, "init"))
     result = place(copula, n, init=start, keep=None if keep is None else laws.normal_scores(kept))
 
     k, weights = len(kept), as_floats(result.weights, "weights")

@@ -23,6 +23,7 @@ from mdq._estimation.functionals import (
     plan_for,
 )
 from mdq._estimation.summary import Estimate
+from mdq._inputs.arguments import PerPoint, PointsLike, Target
 from mdq._inputs.checks import as_count, as_shares, as_weights, is_traced, warn
 from mdq._inputs.companions import read_values
 from mdq._inputs.compiling import compiled, compiled_hastily
@@ -30,12 +31,12 @@ from mdq._inputs.gradients import detach, refuse
 from mdq._inputs.host import finest_precision, to_host
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.points import Layout, flatten
-from mdq._methods.arguments import KernelLike, PerPoint, PointsLike, Target
 from mdq._methods.result import PointSet
 from mdq._methods.summarise import summarise
 from mdq._pairwise.arrays import Numbers
 from mdq._pairwise.batches import map_rows
 from mdq._targets.density import value_and_score
+from mdq.kernels._base import KernelLike
 
 # With fewer independent draws than this, an autocorrelation time is itself underestimated.
 FEWEST_DRAWS = 25

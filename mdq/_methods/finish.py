@@ -7,17 +7,23 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from mdq._checking.held_out import check_held_out
 from mdq._checking.modes import warn_of_modes
 from mdq._discrepancy.assembly import explain_nan
 from mdq._discrepancy.problem import Problem
 from mdq._discrepancy.zero_mean import SteinK0, discrepancy
-from mdq._inputs.checks import is_traced
+from mdq._inputs.checks import is_traced, warn
+from mdq._inputs.columns import ChosenColumns
+from mdq._inputs.decoding import decode, variables_of
+from mdq._inputs.host import to_host
 from mdq._inputs.points import Layout
-from mdq._methods.placement import Placement, ReflectingBox, box_of, range_of
-from mdq._methods.posterior import decode
+from mdq._inputs.space import Space
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._pairwise.arrays import Numbers, namespace, precision
-from mdq._solvers.fitting import Fit
+from mdq._sampling.pool import HELD_OUT
+from mdq._sampling.posterior import Posterior
+from mdq._solvers.objective import Fit
+from mdq._solvers.placement import Placement, ReflectingBox, box_of, range_of
 
 ROUNDING_SHARE = 1e-3  # Of their range: the most that rounding to float32 may move the points.
 
@@ -49,20 +55,9 @@ def _with_own_rows(points: PyTree, kept: Problem) -> PyTree:
     return jax.tree.map(first, points, kept.rows) if alike else points
 
 
-def finish(
-    placement: Placement,
-    fit: Fit,
-    *,
-    measured: bool = False,
-    scores: Numbers | None = None,
-    kept: Problem | None = None,
-) -> PointSet:
-    """The result for flat coordinates, checked against the target's draws if there are any.
-
-    With measured, the history ends on their discrepancy. Scores that the caller already has are
-    not found again.
-    """
-    (x, weights, history, converged), k0 = fit, placement.k0
+def finish(placement: Placement, fit: Fit, kept: Problem | None = None) -> PointSet:
+    """The result for a fit in flat coordinates: measured, in the user's form, and checked."""
+    (x, weights, history, converged, scores, measured), k0 = fit, placement.k0
     problem, posterior = placement.problem, placement.posterior
     if scores is not None:  # With no target in it, one compiled program serves every model.
         k0, scores = dataclasses.replace(k0, target=None), k0.frame.whiten_scores(scores)
@@ -89,5 +84,31 @@ def finish(
     kernel, labels = placement.kernel, problem.labels
     result = point_set(points, weights, value, kernel, history, converged, labels=labels)
     if posterior:
-        return posterior.judged(result)
+        return checked(result, posterior, None, decisive=scores is not None)
     return with_reference(result, problem.known_target)
+
+
+def checked(
+    result: PointSet, posterior: Posterior, chosen: ChosenColumns | None, *, decisive: bool
+) -> PointSet:
+    """The result with its check and its reference draws; a warning, if it fails.
+
+    chosen are the model's columns that the points hold, if not all. If the check is decisive, as
+    it is for the default fit, points that fail it have not converged.
+    """
+    s, decoded = posterior.sample, posterior.decoded()
+    draws, held_out = decoded if chosen is None else map(chosen.of, decoded)
+    space = posterior.target.space if chosen is None else Space.of_rows(draws, chosen.labels)
+    x, y = variables_of(space, result.points), variables_of(space, held_out)
+    check, faults = check_held_out(posterior, x, result.weights, y, space)
+    if faults:
+        warn(f"the points may be wrong: {faults}")
+    ess, weights, held_weights = to_host((s.ess, s.weights, s.held_out_weights))
+    if not posterior.given:
+        xp = namespace(draws, weights)
+        draws = jax.tree.map(lambda a, b: xp.concatenate([a, b]), draws, held_out)
+        weights = xp.concatenate([(1 - HELD_OUT) * weights, HELD_OUT * held_weights])
+    n_eff = None if ess is None else 1 / (1 / ess).mean()
+    converged = jax.device_put(to_host(result.converged) & (check.ok if decisive else True))
+    result = dataclasses.replace(result, check=check, converged=converged)
+    return with_reference(result, draws, weights, n_eff)

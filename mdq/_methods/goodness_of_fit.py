@@ -11,17 +11,18 @@ from mdq._checking.independence import chain_order, serial_dependence, warn_of_d
 from mdq._discrepancy.assembly import explain_nan
 from mdq._discrepancy.problem import pose
 from mdq._discrepancy.zero_mean import ZeroMean
+from mdq._inputs.arguments import Devices, PerPoint, PointsLike, Target
 from mdq._inputs.checks import Seed, as_count, as_key, warn
 from mdq._inputs.compiling import compiled, compiled_hastily
 from mdq._inputs.gradients import detach, refuse
 from mdq._inputs.host import surely, to_host, to_python
 from mdq._inputs.limits import require_at_most
-from mdq._methods.arguments import Devices, KernelLike, PerPoint, PointsLike, Target
 from mdq._methods.measure import stein_problem
 from mdq._pairwise.arrays import Key, Points, Scalar, namespace, stream
 from mdq._pairwise.rows import distinct_size, first_copy
 from mdq._sampling.diagnostics import autocorrelation_time
 from mdq._targets.density import scores_of
+from mdq.kernels._base import KernelLike
 
 FEW_INDEPENDENT = 50  # With fewer autocorrelation times than this, the p-value is rough.
 RUN_LENGTH = 4  # Signs last this × memory^⅔ × n^⅓ draws: the block bootstrap's rate.

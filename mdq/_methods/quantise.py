@@ -1,43 +1,40 @@
 """Moving all points at once: toward a Density's draws, or down the discrepancy."""
 
-import dataclasses
 from functools import partial
 
-import jax
 import numpy as np
 import optax
 
-from mdq._discrepancy.problem import Problem, pose
+from mdq._discrepancy.problem import pose, pose_start
 from mdq._discrepancy.zero_mean import ZeroMean
+from mdq._inputs.arguments import Devices, PointsLike, Selection, Target
 from mdq._inputs.checks import Seed, as_count, as_finite, as_key, require
 from mdq._inputs.gradients import detach
 from mdq._inputs.host import eager_only
 from mdq._inputs.optimisers import as_optimiser
 from mdq._inputs.sharding import as_mesh
-from mdq._methods.arguments import Devices, KernelLike, PointsLike, Selection, Target
-from mdq._methods.columns import chosen_of, known_marginal, sampled_marginal
-from mdq._methods.default_fit import fit_by_default, keep_whole, require_room_to_fit
+from mdq._methods.columns import in_columns
 from mdq._methods.derivatives import attach, hoist, refuse_result
 from mdq._methods.design import as_target, design
 from mdq._methods.finish import finish
-from mdq._methods.placement import (
+from mdq._methods.result import PointSet
+from mdq._pairwise.arrays import Key, Numbers
+from mdq._solvers.default_fit import fit_by_default, keep_whole
+from mdq._solvers.objective import Fit, Options
+from mdq._solvers.placement import (
     STEPS,
     Placement,
     count_points,
     descend_discrepancy,
     place,
-    posterior_for,
     require_room,
 )
-from mdq._methods.posterior import posterior_of
-from mdq._methods.result import PointSet
-from mdq._pairwise.arrays import Key, Numbers
-from mdq._solvers.fitting import Fit, Options
-from mdq._targets.density import Density
-from mdq._targets.known import Known, Uniform
+from mdq._solvers.posterior_fit import posterior_for
+from mdq._targets.known import Uniform
 from mdq._targets.marginals import Marginals
 from mdq._targets.sphere import Sphere
 from mdq.cube._search import search
+from mdq.kernels._base import KernelLike
 from mdq.kernels._cube import CubeKernel
 
 # Arrangements of uniform points on a sphere differ only in the discrepancy's later digits, so a
@@ -63,24 +60,14 @@ def _by_descent(
     optimiser: optax.GradientTransformation | None,
     options: Options,
     searching: bool,
-) -> tuple[Fit, bool]:
-    """The points of least discrepancy, and whether the history ends on it."""
+) -> Fit:
+    """The points of least discrepancy."""
     z, n = None if options.init is None else placement.start(), options.n
     if searching and (found := _search_cube(placement.k0, z, n, options.key)):
         z, history, converged = found
         if not options.weighted:
-            return Fit(placement.restore(z), np.full(n, 1 / n), history, converged), False
-    return descend_discrepancy(
-        placement, placement.start() if z is None else z, optimiser, options
-    ), True
-
-
-def _pose(target: Target, init: PointsLike, example: PointsLike) -> Problem:
-    """With no init, a bare log-density takes the form of its points from an example of them."""
-    bare = callable(target) and not isinstance(target, Density | Known)
-    if bare and init is None and example is not None:
-        target = pose(example, target, name="draws").target
-    return pose(init, target, name="init")
+            return Fit(placement.restore(z), np.full(n, 1 / n), history, converged)
+    return descend_discrepancy(placement, placement.start() if z is None else z, optimiser, options)
 
 
 def _as_tolerance(tolerance: float, target: Target) -> Numbers:
@@ -150,68 +137,42 @@ def quantise(
         >>> np.asarray(result.points.mean(axis=0)).round(1).tolist()
         [3.0, 3.0]
     """
-    if isinstance(target := as_target(target, keep), Marginals):
-        options = {"kernel": kernel, "optimiser": optimiser, "steps": steps, "key": key}
-        options |= {"weighted": weighted, "tolerance": tolerance, "mesh": mesh}
-        in_scores = partial(quantise, draws=draws, budget=budget, **options)
-        return design(target, n, in_scores, init=init, columns=columns, keep=keep)
+    target, keep = as_target(target, keep), keep.points if isinstance(keep, PointSet) else keep
+    limit = STEPS if steps is None else as_count(steps, "steps", least=0)
+    settings = as_key(key), limit, _as_tolerance(tolerance, target), bool(weighted), as_mesh(mesh)
+    descent, textbook = as_optimiser(optimiser), kernel is not None or optimiser is not None
+
+    # Marginals, and some of a target's columns, are another target's points in disguise.
+    if isinstance(target, Marginals) or columns is not None:
+        asked = {"draws": draws, "budget": budget, "kernel": kernel, "optimiser": optimiser}
+        asked |= {"steps": steps, "key": key, "weighted": weighted, "tolerance": tolerance}
+        reduce = design if isinstance(target, Marginals) else in_columns
+        plain = partial(quantise, mesh=mesh, **asked)
+        return reduce(target, n, plain, init=init, columns=columns, keep=keep)  # pyright: ignore
 
     # The way in. The job sees no gradient: derivatives are attached to its result.
-    keep = keep.points if isinstance(keep, PointSet) else keep
+    if textbook and budget is not None:
+        raise ValueError("budget cannot cap a descent with your kernel or optimiser; limit steps")
     given = {"init": init, "kernel": kernel, "draws": draws, "keep": keep}
     init, kernel, draws, keep = detach((init, kernel, draws, keep))
-    if columns is None:
-        problem = _pose(target, init, keep if draws is None else draws)
-    else:
-        problem = _pose(target, None, draws)
-    live = hoist(problem.target)
-    problem, optimiser = detach(problem._replace(target=live)), as_optimiser(optimiser)
-    limit = STEPS if steps is None else as_count(steps, "steps", least=0)
-    share, key, mesh = _as_tolerance(tolerance, target), as_key(key), as_mesh(mesh)
-    textbook = kernel is not None or optimiser is not None
-    if textbook and budget is not None and columns is None:
-        raise ValueError("budget cannot cap a descent with your kernel or optimiser; limit steps")
-
-    # With columns, the target becomes their marginal law. A Density is sampled to find it.
-    source = chosen = None
-    if columns is not None and isinstance(problem.target, Density):
-        rows = [len(jax.tree.leaves(a)[0]) for a in (init, keep) if a is not None]
-        total = sum(rows) + (count_points(problem, n) if init is None else 0)
-        chosen = chosen_of(problem.target, columns)
-        source = posterior_of(problem.target, total, key, draws, budget, mesh)
-        problem, draws, budget = (
-            pose(init, sampled_marginal(source, chosen), name="init"),
-            None,
-            None,
-        )
-    elif columns is not None:
-        problem = pose(init, known_marginal(problem.target, columns), name="init")
+    problem = pose_start(target, init, keep if draws is None else draws)
+    problem = detach(problem._replace(target=(live := hoist(problem.target))))
     kept = None if keep is None else pose(keep, problem.target, name="keep")
-    n, held = count_points(problem, n), None if kept is None else kept.x
-    options = Options(n, key, limit, share, bool(weighted), mesh, problem.x, held)
-    require_room("quantise", problem, options.total)
-    if not textbook:
-        require_room_to_fit(problem, options)
+    options = Options(count_points(problem.x, n), *settings, problem.x, kept.x if kept else None)
+    require_room("quantise", problem, options.total, fitted=not textbook)
 
-    # Sample a Density; fit the points, or descend; then measure and check them.
+    # Sample and calibrate; then pick and minimise.
     posterior = posterior_for("quantise", problem, options, kernel, draws, budget)
     if not textbook and (found := fit_by_default(problem, posterior, options)):
-        placement, fit, scores = found
-        result = finish(placement, fit, scores=scores, kept=kept)
-        if result.check is not None:
-            converged = fit.converged & result.check.ok
-            result = dataclasses.replace(result, converged=jax.device_put(converged))
+        placement, fit = found
     else:
         placement = place(problem, posterior, kernel, options)
-        searching = optimiser is None and steps is None and keep is None
-        fit, measured = _by_descent(placement, optimiser, options, searching)
+        fit = _by_descent(placement, descent, options, not (descent or kept) and steps is None)
         fit = fit if textbook else fit._replace(x=keep_whole(problem.target, fit.x, options))
-        result = finish(placement, fit, measured=measured, kept=kept)
 
-    # The way out.
-    if source:
-        result = source.judged(result, chosen)
-    if columns is not None or keep is not None:
+    # The way out: measure, check, and attach the derivatives.
+    result = finish(placement, fit, kept)
+    if kept:
         return refuse_result(result, (live, given), "quantise with columns or keep")
     return attach(result, live, fit.x, posterior and posterior.sample, **given)
 

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from mdq._discrepancy.problem import pose
+from mdq._inputs.arguments import PerPoint, PointsLike
 from mdq._inputs.checks import as_shares, is_traced, unless
 from mdq._inputs.companions import read_values
 from mdq._inputs.gradients import detach, refuse
@@ -11,7 +12,6 @@ from mdq._inputs.host import centred
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.points import flatten
 from mdq._inputs.sharding import gather
-from mdq._methods.arguments import PerPoint, PointsLike
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._pairwise.arrays import precision
 from mdq._solvers.caratheodory import reduce_rows

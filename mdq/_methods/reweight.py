@@ -11,6 +11,7 @@ from mdq._discrepancy.assembly import enter, explain_nan, needs_unit_sum, ready,
 from mdq._discrepancy.default_kernels import for_known, for_scores
 from mdq._discrepancy.problem import Problem, pose
 from mdq._discrepancy.zero_mean import SteinK0, ZeroMean, discrepancy
+from mdq._inputs.arguments import PerPoint, PointsLike, Target
 from mdq._inputs.checks import is_traced, warn
 from mdq._inputs.containers import is_result
 from mdq._inputs.gradients import detach, refuse
@@ -18,7 +19,6 @@ from mdq._inputs.host import centred, copies_of, eager_only, to_host
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.progress import progress
 from mdq._inputs.sharding import gather
-from mdq._methods.arguments import KernelLike, PerPoint, PointsLike, Target
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._pairwise.arrays import Numbers, namespace, precision
 from mdq._sampling.clusters import pilot_of
@@ -26,6 +26,7 @@ from mdq._solvers import weights as solver
 from mdq._solvers.sparse import solve_sparse
 from mdq._targets.sphere import Sphere
 from mdq.kernels import Kernel
+from mdq.kernels._base import KernelLike
 from mdq.kernels._trust import is_trusted
 
 # From so many points, where a product takes seconds, iterations stop once three gain less than

@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 from mdq._discrepancy.problem import pose, pose_draws
 from mdq._estimation.distribution import Output, Runs, as_runs, describe
 from mdq._estimation.summary import NO_DERIVATIVE, Summary
+from mdq._inputs.arguments import PerPoint, PointsLike, Target
 from mdq._inputs.bookkeeping import WEIGHT
 from mdq._inputs.checks import as_finite, as_floats, unless, warn
 from mdq._inputs.companions import read_values
@@ -22,7 +23,6 @@ from mdq._inputs.progress import progress
 from mdq._inputs.record import Record
 from mdq._inputs.space import Space
 from mdq._inputs.tables import columns_of
-from mdq._methods.arguments import PerPoint, PointsLike, Target
 from mdq._methods.evaluate import spans
 from mdq._methods.quantise import quantise
 from mdq._methods.result import PointSet

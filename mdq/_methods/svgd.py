@@ -8,21 +8,23 @@ import numpy as np
 import optax
 
 from mdq._discrepancy.problem import pose, require_score
+from mdq._inputs.arguments import Devices, PointsLike, Target
 from mdq._inputs.checks import Seed, as_count, as_key, warn
 from mdq._inputs.gradients import detach
 from mdq._inputs.host import eager_only
 from mdq._inputs.optimisers import as_optimiser
 from mdq._inputs.sharding import as_mesh
-from mdq._methods.arguments import Devices, KernelLike, PointsLike, Target
 from mdq._methods.derivatives import hoist, refuse_result
 from mdq._methods.finish import finish
-from mdq._methods.placement import STEPS, count_points, place, posterior_for, require_room
 from mdq._methods.result import PointSet
 from mdq._pairwise.arrays import Numbers
 from mdq._solvers.descent import Step
 from mdq._solvers.driver import Outcome, descend
-from mdq._solvers.fitting import Fit, Options
 from mdq._solvers.flow import RECORD_EVERY, Flow, is_small
+from mdq._solvers.objective import Fit, Options
+from mdq._solvers.placement import STEPS, count_points, place, require_room
+from mdq._solvers.posterior_fit import posterior_for
+from mdq.kernels._base import KernelLike
 
 CLUMP = 0.01  # In whitened units: a narrower start is jittered by this much, to let it open out.
 COLLAPSED = 0.01  # Of the target's variance. SVGD itself narrows it to about n/d, seldom this far.
@@ -105,7 +107,7 @@ def svgd(
     require_score(problem, "svgd")
     inputs = hoist(problem.target), init, kernel
     problem, kernel = detach((problem._replace(target=inputs[0]), kernel))
-    n, optimiser = count_points(problem, n), as_optimiser(optimiser)
+    n, optimiser = count_points(problem.x, n), as_optimiser(optimiser)
     steps = STEPS if steps is None else as_count(steps, "steps", least=0)
     require_room("svgd", problem, n)
     options = Options(n, as_key(key), steps, 0.0, mesh=as_mesh(mesh), init=problem.x)
@@ -117,5 +119,5 @@ def svgd(
     effort = "none" if is_small(placement.k0, n, steps) else "full"
     end = descend(step, z, steps, 1 + math.ceil(steps / RECORD_EVERY), "svgd", effort=effort)
     fit = Fit(placement.restore(end.params), np.full(n, 1 / n), end.history, end.converged)
-    result = finish(placement, fit, measured=True)
+    result = finish(placement, fit._replace(measured=True))
     return refuse_result(_review(end, result) or result, inputs, "svgd")

@@ -8,15 +8,16 @@ from numpy import ndarray
 from mdq._discrepancy.assembly import enter, explain_nan, needs_unit_sum, ready, zero_mean
 from mdq._discrepancy.problem import Problem, pose
 from mdq._discrepancy.zero_mean import CentredK0, Features, ZeroMean
+from mdq._inputs.arguments import PointsLike, Target
 from mdq._inputs.checks import as_matrix, require_concrete, warn
 from mdq._inputs.compiling import compiled
-from mdq._methods.arguments import KernelLike, PointsLike, Target
 from mdq._methods.result import PointSet, point_set
 from mdq._pairwise.arrays import Points, precision
 from mdq._solvers import symmetric
 from mdq._targets.known import Known
 from mdq._targets.sphere import Sphere
 from mdq.kernels import IMQ, Gaussian
+from mdq.kernels._base import KernelLike
 
 # The nodes' coordinates may fill a gigabyte; making and checking them takes a few times that.
 MOST_NUMBERS = 2**27
@@ -102,7 +103,7 @@ def symmetric_rule(
     Args:
         generators: Shape (J, d). One with k entries that are not zero makes up to 2ᵏ d!/(d − k)!
             nodes. Two that make the same set count as one.
-        target: Target target that is centred on zero and alike in every coordinate.
+        target: A target that is centred on zero and alike in every coordinate.
         kernel: The default is `Gaussian(√d · sd)`; for KSD it is `IMQ`, at the nodes' typical
             distance from zero.
 

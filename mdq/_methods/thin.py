@@ -16,13 +16,13 @@ from mdq._discrepancy.assembly import enter, explain_nan, ready, zero_mean
 from mdq._discrepancy.default_kernels import for_herding, for_known, for_scores
 from mdq._discrepancy.problem import Problem, pose
 from mdq._discrepancy.zero_mean import Features, ZeroMean
+from mdq._inputs.arguments import Devices, PerPoint, PointsLike, Target
 from mdq._inputs.checks import Seed, as_count, as_key, as_shares, warn
 from mdq._inputs.control import when
 from mdq._inputs.gradients import detach, refuse
 from mdq._inputs.host import centred, eager_only, surely, to_host
 from mdq._inputs.limits import require_at_most
 from mdq._inputs.sharding import as_mesh, gather
-from mdq._methods.arguments import Devices, KernelLike, PerPoint, PointsLike, Target
 from mdq._methods.derivatives import hoist
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._pairwise.arrays import Numbers, namespace
@@ -35,6 +35,7 @@ from mdq._targets.density import Density, scores_of
 from mdq._targets.known import Empirical
 from mdq._targets.sphere import Sphere
 from mdq.kernels import Energy, Kernel
+from mdq.kernels._base import KernelLike
 
 # Swapping sweeps that follow a default kernel's greedy pass. They halve the error in smooth
 # functions; more gain little.

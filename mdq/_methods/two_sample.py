@@ -11,12 +11,12 @@ from mdq._checking.independence import warn_of_dependence
 from mdq._discrepancy.assembly import enter, explain_nan, zero_mean
 from mdq._discrepancy.blocks import gram_block, tiling
 from mdq._discrepancy.problem import Problem, pose
+from mdq._inputs.arguments import PointsLike
 from mdq._inputs.checks import Seed, as_count, as_key
 from mdq._inputs.compiling import compiled, compiled_hastily
 from mdq._inputs.gradients import detach, refuse
 from mdq._inputs.host import ROUNDING, comparable, to_host, to_python
 from mdq._inputs.limits import require_at_most
-from mdq._methods.arguments import KernelLike, PointsLike
 from mdq._pairwise.arrays import Index, Key, Points, matmul, namespace, stream
 from mdq._pairwise.geometry import separations
 from mdq._pairwise.rows import quantile
@@ -24,6 +24,7 @@ from mdq._pairwise.tiles import Side, row_sums
 from mdq._sampling.ranks import sort
 from mdq._targets.known import Empirical
 from mdq.kernels import Gaussian, Kernel
+from mdq.kernels._base import KernelLike
 
 # Each coordinate is measured by the range between these quantiles, which heavy tails do not sway.
 SPREAD = (0.1, 0.9)

@@ -1,15 +1,19 @@
 """The door to sampling: the budget, the errors, and the way from a position to the mass."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from mdq._inputs.compiling import stage
+from mdq._inputs.decoding import decode
 from mdq._inputs.host import eager_only, surely, to_host
 from mdq._inputs.progress import progress
+from mdq._inputs.sharding import gather
 from mdq._pairwise.arrays import Key, Numbers, Points, Vector, precision
+from mdq._pairwise.rows import systematic
 from mdq._sampling.affine import DENSE
 from mdq._sampling.job import SEARCH, first_job, run_job
 from mdq._sampling.model import Sampler, own_errors
@@ -29,6 +33,24 @@ IMPROPER = (
 _precompiled: set[tuple] = set()  # The shapes whose later stages have been compiled.
 
 
+class Posterior(NamedTuple):
+    """A Density with draws from it, which were made here or handed over."""
+
+    target: Density
+    sample: Sample
+    given: int | None  # The number of chains, if the draws are the user's.
+    budget: int | None
+
+    def pool(self, count: int) -> Numbers:
+        """So many equally weighted draws."""
+        return gather(to_host(self.sample.x), systematic(to_host(self.sample.weights), count))
+
+    def decoded(self) -> tuple[PyTree, PyTree]:
+        """The draws that are fitted and those that are held out, as the user sees them."""
+        fitted = decode(self.target.space, self.sample.x)
+        return fitted, fitted if self.given else decode(self.target.space, self.sample.held_out)
+
+
 @stage
 def _copies(position: Vector, noise: Array) -> Points:
     return position + 0 * noise[:, :-4]
@@ -40,11 +62,8 @@ def _try_position(target: Density, position: Numbers, most: float) -> int:
     if target.score is None:
         return 0
 
-    def fail(error: Exception) -> None:
-        raise error
-
     with np.errstate(all="ignore"):
-        target.on_host(fail)(np.asarray(position, float)[None])
+        target.on_host(foreign.reraise)(np.asarray(position, float)[None])
         return 1 + foreign.require_gradient(target.on_host(id), np.asarray(position, float), most)
 
 

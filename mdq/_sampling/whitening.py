@@ -101,7 +101,7 @@ def within_groups(x: Points, groups: Int[Array, " n"], count: int) -> Points:
 def normal_score_frame(
     z: Points, weights: Weights, shrink: Scalar | float = 0.0, floor: Vector | float = LEAST_SD**2
 ) -> Frame:
-    """The frame of normal scores. By default it is not shrunk, which would hide a thin direction."""
+    """The frame of normal scores. Shrinking is optional, as it hides a thin direction."""
     mean = matmul(weights, z)
     rows = jnp.sqrt(weights)[:, None] * (z - mean[None])
     return Frame(mean, _shrunk_factor(rows, shrink, floor), len(mean))

@@ -5,13 +5,12 @@ picked among them by herding, and L-BFGS moves these where the target is about N
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Protocol, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 from jaxtyping import Array, Int
 
 from mdq._discrepancy.centring import BESIDE_KEPT, FOR_NORMAL, centre_on, cut_off, spread_scores
@@ -26,56 +25,19 @@ from mdq._discrepancy.quantiles import (
 )
 from mdq._inputs.compiling import compiled_by_size, compiled_hastily, effort_for
 from mdq._inputs.frame import Frame
-from mdq._pairwise.arrays import Key, Numbers, Points, Scalar, Weights, matmul, namespace, precision
+from mdq._pairwise.arrays import Key, Numbers, Points, Scalar, Weights, matmul, precision
 from mdq._pairwise.rows import first_copy
 from mdq._sampling.qmc import scramble
 from mdq._sampling.ranks import normal_scores
 from mdq._sampling.whitening import FULL_DIMENSIONS, masked, normal_score_frame
-from mdq._solvers.driver import Outcome, minimise
+from mdq._solvers.driver import minimise
 from mdq._solvers.herding import apportion, herd
+from mdq._solvers.objective import Fit, Objective, Options
 
 MODERATE_WORK = 4e6  # Pairs and bumps in a step that do not repay full optimising.
 THIN, PROJECTIONS = 0.03, 30  # Rows within so many sds of a plane lie in it; rounds to reach it.
 SMALL_MODE = 0.05  # Its points may lie past the quantiles by which excursions are cut off.
 NUDGE = 0.05  # In sds: enough for equal starting points to feel each other.
-
-
-class Options(NamedTuple):
-    """What the user asked of a fit. Kept points, and those of init, are in flat coordinates."""
-
-    n: int
-    key: Key
-    steps: int
-    tolerance: Numbers | float
-    weighted: bool = False
-    mesh: Mesh | None = None
-    init: Numbers | None = None
-    kept: Numbers | None = None
-
-    @property
-    def total(self) -> int:
-        return self.n + (0 if self.kept is None else len(self.kept))
-
-    def params(self, z: Numbers) -> Numbers | tuple[Numbers, Numbers]:
-        """What a descent moves: the new points, and perhaps the log-weights of all."""
-        return (z, np.zeros(self.total)) if self.weighted else z
-
-    def fit(self, end: Outcome) -> "Fit":
-        z, logits = end.params if self.weighted else (end.params, None)
-        weights = np.full(self.total, 1 / self.total) if logits is None else jax.nn.softmax(logits)
-        return Fit(z, weights, end.history, end.converged)
-
-    def after_kept(self, x: Numbers) -> Numbers:
-        return x if self.kept is None else namespace(self.kept, x).concatenate([self.kept, x])
-
-
-class Fit(NamedTuple):
-    """Points, the weights of the kept and the new, and the objective's root at each step."""
-
-    x: Numbers
-    weights: Numbers
-    history: Numbers
-    converged: Numbers | bool
 
 
 class Charts(Protocol):
@@ -88,7 +50,7 @@ class Charts(Protocol):
     def locate(self, x: Points, /) -> Int[Array, " n"]: ...
 
 
-class _Maps(eqx.Module):
+class _ToCoordinates(eqx.Module):
     """From the coordinates u in which points move, to those that the kernel looks at.
 
     With charts, u is each mode's own. Without, it is z itself.
@@ -99,9 +61,10 @@ class _Maps(eqx.Module):
     limits: Array | None = None  # The least and the most x, to which the result is clipped.
     charts: Charts | None = None
     knots: QuantileTable | None = None
+    modes: Int[Array, " n"] | None = None
 
-    def __call__(self, u: Points, modes: Int[Array, " n"] | None) -> Coordinates:
-        if self.charts is None or self.knots is None or modes is None:
+    def __call__(self, u: Points) -> Coordinates:
+        if self.charts is None or self.knots is None or (modes := self.modes) is None:
             at = Coordinates(u, self.frame.restore(u))
         else:
             scores = to_scores(self.knots, self.charts.push(u, modes))
@@ -111,25 +74,10 @@ class _Maps(eqx.Module):
         return at._replace(plain=from_scores(self.plain, at.scores))
 
 
-class _Objective(eqx.Module):
-    """D² of the kept points and new ones u, or of (u, log-weights)."""
-
-    k0: MatchedK0
-    maps: _Maps
-    kept: Coordinates | None
-    modes: Int[Array, " n"] | None = None
-
-    def __call__(self, params: Points | tuple[Points, Weights]) -> Scalar:
-        u, logits = params if isinstance(params, tuple) else (params, None)
-        at = self.maps(u, self.modes)
-        if self.kept is not None:
-            at = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), self.kept, at)
-        count = len(at.z)
-        weights = jnp.full(count, 1 / count) if logits is None else jax.nn.softmax(logits)
-        return self.k0.squared(at, weights)
+_FitObjective: TypeAlias = Objective[MatchedK0, _ToCoordinates]
 
 
-def _descend(objective: _Objective, u: Numbers, options: Options) -> Fit:
+def _descend(objective: _FitObjective, u: Numbers, options: Options) -> Fit:
     draws, (n, d) = objective.k0.draws, u.shape
     pairs = n * (n + (0 if draws is None else len(draws.weights)))
     moderate = pairs + len(CENTRES) * n * d < MODERATE_WORK and options.mesh is None
@@ -185,13 +133,13 @@ def _with_given(x: Points, weights: Weights, options: Options) -> Points:
 
 
 def _begin(
-    at: Coordinates, weights: Weights, groups: int, spread: Array, n_eff: int, options: Options
+    at: Coordinates, weights: Weights, groups: int, spread: Array, served: int, options: Options
 ) -> tuple[MatchedK0, Coordinates | None, Int[Array, " n"], Points]:
     """From the rows of `_with_given`: k₀, the kept points, the starting rows and their u."""
     count, n, held = len(weights), options.n, options.total - options.n
     drawn = jax.tree.map(lambda a: a[:count], at)
     kept = jax.tree.map(lambda a: a[count : count + held], at) if held else None
-    k0, means, rows = centre_on(drawn, weights, groups, spread, n_eff, options.mesh)
+    k0, means, rows = centre_on(drawn, weights, groups, spread, served, options.mesh)
     if options.init is None:
         modes = None if at.modes is None else at.modes[rows]
         picks, repeated = _herd(k0, means, modes, kept, n, options.key)
@@ -214,7 +162,7 @@ def _begin_on_draws(
     margins: Margins,
     plain: QuantileTable,
     options: Options,
-) -> tuple[_Objective, Points]:
+) -> tuple[_FitObjective, Points]:
     """The objective, and the starting points in their modes' coordinates."""
     x, weights, modes = draws
     count, x = len(x), _with_given(x, weights, options)
@@ -227,18 +175,18 @@ def _begin_on_draws(
         frame.whiten(scores), scores, from_scores(plain, scores), charts.pull(x, modes), modes
     )
     spread = spread_scores(lambda x: to_scores(margins.knots, x), margins)
-    n_eff = 3 * options.total - 2 * options.n  # To improve on kept points takes finer draws.
-    k0, kept, rows, u = _begin(at, weights, charts.capacity, spread, n_eff, options)
+    served = 3 * options.total - 2 * options.n  # To improve on kept points takes finer draws.
+    k0, kept, rows, u = _begin(at, weights, charts.capacity, spread, served, options)
     # A small mode far away looks like an excursion, but the sampler has weighed it.
     small = k0.moments[2].share[modes[rows]] < SMALL_MODE
     limits = jnp.where(small[None], margins.ordered.T[np.array([0, -1]), None], limits[:, None])
-    maps = _Maps(frame, plain, limits, charts, margins.knots)
-    return _Objective(k0, maps, kept, modes[rows]), u
+    maps = _ToCoordinates(frame, plain, limits, charts, margins.knots, modes[rows])
+    return Objective(k0, maps, kept), u
 
 
 @compiled_hastily
-def _push(objective: _Objective, u: Points, scale: Scalar, confined: Array) -> Points:
-    charts, limits, modes = objective.maps.charts, objective.maps.limits, objective.modes
+def _push(objective: _FitObjective, u: Points, scale: Scalar, confined: Array) -> Points:
+    charts, limits, modes = objective.maps.charts, objective.maps.limits, objective.maps.modes
     assert charts is not None and limits is not None and modes is not None
     x = charts.push(scale * u, modes)
     return jnp.where(confined, x.clip(*limits), x)
@@ -295,7 +243,7 @@ def _scores_in(margins: Margins, x: Points) -> Points:
 @compiled_by_size
 def _begin_on_sample(
     x: Points, weights: Weights, margins: Margins, options: Options
-) -> tuple[_Objective, Points]:
+) -> tuple[_FitObjective, Points]:
     """The objective, and the starting points in whitened normal scores."""
     scores = _scores_in(margins, _with_given(x, weights, options))
     plain, limits = cut_off(margins.knots, margins, options.total)
@@ -303,7 +251,7 @@ def _begin_on_sample(
     at = Coordinates(frame.whiten(scores), scores, from_scores(plain, scores))
     spread = spread_scores(lambda x: normal_scores(x.T, margins.ordered).T, margins)
     k0, kept, _, z = _begin(at, weights, 1, spread, options.total, options)
-    return _Objective(k0, _Maps(frame, plain, limits[:, None]), kept), z
+    return Objective(k0, _ToCoordinates(frame, plain, limits[:, None]), kept), z
 
 
 def _flattened(rows: Points, weights: Weights) -> Callable[[Points], Points]:
@@ -325,7 +273,9 @@ def _flattened(rows: Points, weights: Weights) -> Callable[[Points], Points]:
 
 
 @compiled_hastily
-def _values(rows: Points, weights: Weights, margins: Margins, maps: _Maps, z: Points) -> Points:
+def _values(
+    rows: Points, weights: Weights, margins: Margins, maps: _ToCoordinates, z: Points
+) -> Points:
     assert maps.limits is not None
     scores, (low, high) = maps.frame.restore(z), maps.limits
     smooth, ranked = from_scores(margins.knots, scores), ranked_values(margins.ordered, scores)
@@ -350,12 +300,12 @@ def fit_sample(x: Numbers, weights: Numbers, options: Options) -> Fit:
 
 
 @compiled_hastily
-def _begin_on_normal(mixing: Array, z: Points, options: Options) -> tuple[_Objective, Points]:
-    maps, kept = _Maps(Frame(jnp.zeros(()), mixing, z.shape[1])), options.kept
+def _begin_on_normal(mixing: Array, z: Points, options: Options) -> tuple[_FitObjective, Points]:
+    maps, kept = _ToCoordinates(Frame(jnp.zeros(()), mixing, z.shape[1])), options.kept
     amplitudes = FOR_NORMAL if kept is None else BESIDE_KEPT
     k0 = MatchedK0.of_normal(amplitudes.in_dimension(z.shape[1]), z.shape[1], options.mesh)
     z = z if options.init is None else _nudged(z, _repeated(z), options.key)
-    return _Objective(k0, maps, None if kept is None else maps(jnp.asarray(kept), None)), z
+    return Objective(k0, maps, None if kept is None else maps(jnp.asarray(kept))), z
 
 
 def fit_normal(mixing: Numbers, start: Numbers, options: Options) -> Fit:

@@ -17,9 +17,10 @@ from mdq._solvers.descent import FAILED, RUNNING
 
 BLOCK = 256  # Rows in each block of an argmin.
 LAST_RESORT = 1e15  # The cost of a pick from the wrong group: above any other, yet within float32.
-# Looking ahead guesses so many picks from the best of so many rows, which hold nineteen in twenty
-# of the next picks, and finds their columns in strips that stay in the cache.
-GUESSES, ROWS_PER_LISTED, STRIP = 36, 24, 2048
+# Looking ahead guesses so many picks, from a shortlist of the cheapest one row in so many. The
+# costs of a sample set its limit. A wrong guess loses only time.
+GUESSES, ROWS_PER_LISTED, SAMPLED = 36, 24, 2048
+STRIP = 2048  # The guesses' columns are found so many rows at a time, which stay in the cache.
 
 Costs = Float[Array, " N"]
 
@@ -166,7 +167,10 @@ class LookingAhead(eqx.Module):
     def _guess(self, state: Picks, best: Index) -> Int[Array, " guesses"]:
         picker, sums = self.picker, state.sums
         cost = picker.bar_picks(picker.cost(self.candidates, sums, state.count), state)
-        size, some = -(-len(cost) // ROWS_PER_LISTED // BLOCK) * BLOCK, cost[:: len(cost) // STRIP]
+        size, some = (
+            -(-len(cost) // ROWS_PER_LISTED // BLOCK) * BLOCK,
+            cost[:: len(cost) // SAMPLED],
+        )
         listed = cost <= -jax.lax.top_k(-some, len(some) // (ROWS_PER_LISTED + 3))[0][-1]
         places = jnp.where(listed, jnp.cumsum(listed, dtype=jnp.int32), size)
         rows = (

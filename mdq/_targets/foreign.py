@@ -32,12 +32,12 @@ class Opaque:
         return self.function(x)
 
 
-def _raise(error: Exception) -> None:
+def reraise(error: Exception) -> None:
     raise error
 
 
 def call_on_host(
-    logdensity: Callable, score: Callable, layout: Layout, x: np.ndarray, failed: Callable = _raise
+    logdensity: Callable, score: Callable, layout: Layout, x: np.ndarray, failed: Callable = reraise
 ) -> np.ndarray:
     """For each flat point on the last axis: log p, and then the score. NaN where they raise."""
     rows, unflatten = np.array(x, float).reshape(-1, x.shape[-1]), layout.unflatten

@@ -13,7 +13,9 @@ import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
+from mdq._inputs.arguments import Selection
 from mdq._inputs.checks import as_finite, as_shares, require, unless
+from mdq._inputs.columns import choose_columns
 from mdq._inputs.containers import flat_weights, own_weights, read_points
 from mdq._inputs.frame import Frame
 from mdq._inputs.names import Labels, match
@@ -306,6 +308,20 @@ def marginal(target: Known, columns: list[int], labels: Labels) -> Known:
     if isinstance(target, Empirical) and len(columns) < target.points.shape[1]:
         fields["_layout"] = Layout(np.zeros(len(columns)))
     return target.replace(**fields, labels=labels)
+
+
+def marginal_by_name(target: Known, columns: Selection) -> Known:
+    """The law of the columns that the user named."""
+    space = target.space
+    rows = space.layout.unflatten(np.zeros((1, space.layout.size)))
+    chosen = choose_columns(columns, rows, space.labels)
+    if chosen.entries is None:
+        return marginal(target, chosen.indices, chosen.labels)
+    if not isinstance(target, Empirical):
+        raise TypeError(
+            "columns needs flat points for a Mixture; pass its samples as one Empirical"
+        )
+    return Empirical(chosen.of(space.layout.unflatten(target.points)), target.weights)
 
 
 def components(target: PyTree) -> list[tuple[Numbers | float, PyTree]]:

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
@@ -50,6 +50,9 @@ class Kernel(eqx.Module, Stored):
     def is_differentiable(self) -> bool:
         """Whether the mixed second derivative may exist at equal points."""
         return True
+
+
+KernelLike: TypeAlias = Kernel | Callable  # A plain function k(x, y) will do.
 
 
 class Sum(Kernel):

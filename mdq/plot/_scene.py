@@ -13,9 +13,9 @@ from mdq._inputs.checks import as_generator, as_key, as_weights, require_concret
 from mdq._inputs.columns import find_columns
 from mdq._inputs.names import labelled, unlabelled
 from mdq._inputs.points import column_names, flatten
-from mdq._methods.posterior import posterior_of
 from mdq._methods.result import PointSet
 from mdq._sampling.qmc import reference_of
+from mdq._solvers.posterior_fit import posterior_of
 from mdq._targets.known import Empirical
 from mdq._targets.marginals import Marginals, as_marginals
 from mdq._targets.sphere import Sphere

@@ -8,15 +8,15 @@ from mdq._discrepancy.problem import Problem
 from mdq._inputs.frame import Frame
 from mdq._inputs.host import to_host
 from mdq._inputs.limits import require_at_most
-from mdq._methods.placement import Placement, range_of
-from mdq._methods.posterior import Posterior
 from mdq._pairwise.arrays import Numbers, namespace
+from mdq._sampling.posterior import Posterior
 from mdq._sampling.qmc import latin_hypercube
 from mdq._solvers import fitting
-from mdq._solvers.fitting import Fit, Options
+from mdq._solvers.objective import Fit, Options
+from mdq._solvers.placement import Placement, range_of
+from mdq._solvers.posterior_fit import fit_posterior
 from mdq._targets.known import Empirical, Known, Normal, is_made_of
 
-MOST_NUMBERS = 5_000_000  # Of n × d. The fit holds some hundred numbers for each.
 MOST_ROWS = 500_000  # The result's discrepancy takes all pairs of a sample's rows.
 # With fewer rows than this, or than so many for each point, a sample's quantiles are too coarse.
 FEWEST_ROWS, ROWS_PER_POINT = 256, 4
@@ -61,21 +61,15 @@ def keep_whole(target: object, x: Numbers, options: Options) -> Numbers:
     return xp.where(whole[None] & new[:, None], xp.round(x), x)
 
 
-def require_room_to_fit(problem: Problem, options: Options) -> None:
-    """Refuse a fit that is too large, before any sampling."""
-    size, way_out = options.total * problem.space.layout.size, "ask for fewer points, or columns"
-    require_at_most("quantise", "n × d", size, MOST_NUMBERS, way_out)
-
-
 def fit_by_default(
     problem: Problem, posterior: Posterior | None, options: Options
-) -> tuple[Placement, Fit, Numbers | None] | None:
-    """What measures the fit, the fit, and its scores; or None, if a descent serves better."""
-    target, scores = problem.target, None
+) -> tuple[Placement, Fit] | None:
+    """What measures the fit, and the fit; or None, if a descent serves better."""
+    target = problem.target
     if not (posterior or isinstance(target, Normal) or is_made_of(target, Empirical)):
         return None
     if posterior:
-        fit, scores = posterior.fit(options)
+        fit = fit_posterior(posterior, options)
         kernel = default_kernels.for_draws(posterior.sample, robust=False)
     else:
         fit = (_fit_normal if isinstance(target, Normal) else _fit_sample)(target, options)
@@ -85,4 +79,4 @@ def fit_by_default(
         kernel = default_kernels.for_mmd(target)
     problem = problem._replace(x=fit.x)
     k0 = zero_mean(problem, kernel, options.mesh)
-    return Placement(problem, kernel, k0, None, None, posterior), fit, scores
+    return Placement(problem, kernel, k0, None, None, posterior), fit

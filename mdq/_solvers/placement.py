@@ -1,4 +1,4 @@
-"""What quantise, svgd and greedy share: setting out, staying in a box, and descending."""
+"""Points that descend the discrepancy itself: where they start, and the box that they stay in."""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,8 +6,6 @@ from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, PyTree
@@ -19,24 +17,24 @@ from mdq._discrepancy.zero_mean import ZeroMean
 from mdq._inputs.checks import as_count, require
 from mdq._inputs.host import copies_of, to_host
 from mdq._inputs.limits import require_at_most
-from mdq._methods.arguments import KernelLike, PointsLike
-from mdq._methods.posterior import Posterior, posterior_of, precompile_fit
-from mdq._pairwise.arrays import Numbers, Points, Scalar, Weights, namespace, precision
+from mdq._pairwise.arrays import Numbers, namespace, precision
 from mdq._pairwise.rows import subsample
+from mdq._sampling.posterior import Posterior
 from mdq._sampling.qmc import draw
-from mdq._solvers.descent import Region
 from mdq._solvers.driver import minimise
-from mdq._solvers.fitting import Fit, Options
 from mdq._solvers.herding import herd_directions
+from mdq._solvers.objective import Fit, Objective, Options
+from mdq._solvers.posterior_fit import start_among_draws
 from mdq._targets.density import Density, twice_differentiable
 from mdq._targets.known import Empirical, Known, Uniform, components, is_made_of
 from mdq._targets.sphere import PARTICLES, Sphere
 from mdq.kernels import Energy, Kernel
-from mdq.kernels._base import parts_of
+from mdq.kernels._base import KernelLike, parts_of
 from mdq.kernels._radial import RadialKernel
 
 STEPS = 1000
 MOST_POINTS, MOST_NUMBERS = 1_000_000, 50_000_000  # A step takes n² d, and memory some 50 n d.
+MOST_FITTED = 5_000_000  # The default fit holds some hundred numbers for each of the n d.
 
 
 class ReflectingBox(eqx.Module):
@@ -114,46 +112,22 @@ class Placement(NamedTuple):
         return namespace(x, box).clip(x, box.low[None], box.high[None]) if box else x
 
 
-def count_points(problem: Problem, n: int | None) -> int:
+def count_points(init: Numbers | None, n: int | None) -> int:
     """The number of points to move, from n or from init."""
-    if problem.x is None:
+    if init is None:
         if n is None:
             raise ValueError("n and init are both missing; pass a number, or starting points")
         return as_count(n, "n")
-    if n is not None and as_count(n, "n") != len(problem.x):
-        raise ValueError(f"n is {n} but init has {len(problem.x)} points; drop n, or make it equal")
-    return len(problem.x)
+    if n is not None and as_count(n, "n") != len(init):
+        raise ValueError(f"n is {n} but init has {len(init)} points; drop n, or make it equal")
+    return len(init)
 
 
-def require_room(verb: str, problem: Problem, n: int) -> None:
-    """Refuse more points than a descent could hold."""
-    d = problem.space.layout.size
+def require_room(verb: str, problem: Problem, n: int, *, fitted: bool = False) -> None:
+    """Refuse more points than a descent, or the default fit, could hold; before any sampling."""
+    size, most = n * problem.space.layout.size, MOST_FITTED if fitted else MOST_NUMBERS
     require_at_most(verb, "n", n, MOST_POINTS, "ask for fewer points")
-    require_at_most(
-        verb, "n × d", n * d, MOST_NUMBERS, "ask for fewer points, or fewer coordinates"
-    )
-
-
-def posterior_for(
-    verb: str,
-    problem: Problem,
-    options: Options,
-    kernel: KernelLike | None,
-    draws: PointsLike = None,
-    budget: int | None = None,
-) -> Posterior | None:
-    """Draws from a Density, unless init and kernel leave nothing to choose and none were given."""
-    if not isinstance(problem.target, Density):
-        if draws is not None or budget is not None:
-            raise TypeError("draws and budget are for a Density; leave them out for other targets")
-        return None
-    if options.init is not None and kernel is not None and draws is None:
-        return None
-    fitted = verb == "quantise" and kernel is None and options.mesh is None
-    sampling = options.total, options.key, draws, budget, options.mesh
-    return posterior_of(
-        problem.target, *sampling, verb, partial(precompile_fit, options) if fitted else None
-    )
+    require_at_most(verb, "n × d", size, most, "ask for fewer points, or fewer columns")
 
 
 def _start_on_sphere(sphere: Sphere, options: Options, one_by_one: bool) -> tuple[Numbers, Kernel]:
@@ -183,7 +157,13 @@ def place(
     if posterior:
         if kernel is None:
             kernel = default_kernels.for_draws(posterior.sample, one_by_one=pool)
-        draws = posterior.pool(options.n) if pool else posterior.start(options) if wanted else None
+        draws = (
+            posterior.pool(options.n)
+            if pool
+            else start_among_draws(posterior, options)
+            if wanted
+            else None
+        )
     elif isinstance(target, Sphere) and (wanted or kernel is None):
         draws, default = _start_on_sphere(target, options, pool)
         kernel = default if kernel is None else kernel
@@ -204,20 +184,6 @@ def place(
     return Placement(problem, kernel, k0, box, draws, posterior)
 
 
-class _Objective(eqx.Module):
-    """D² of the kept points and new ones z, or of (z, log-weights)."""
-
-    k0: ZeroMean
-    box: Region | None
-    kept: Numbers | None
-
-    def __call__(self, params: Points | tuple[Points, Weights]) -> Scalar:
-        z, logits = params if isinstance(params, tuple) else (params, None)
-        z = self.box.fold(z) if self.box else z
-        z = z if self.kept is None else jnp.concatenate([self.kept, z])
-        return self.k0.squared(z, jax.nn.softmax(jnp.zeros(len(z)) if logits is None else logits))
-
-
 def descend_discrepancy(
     placement: Placement,
     z: Numbers,
@@ -228,8 +194,9 @@ def descend_discrepancy(
     k0, kept = placement.for_descent().k0, options.kept
     if kept is not None:
         kept = enter(k0, placement.problem._replace(x=kept), "keep")[0]
-    objective, start = _Objective(k0, placement.box, kept), options.params(z)
+    fold = placement.box.fold if placement.box else None
+    objective, start = Objective(k0, fold, kept), options.params(z)
     fit = options.fit(
         minimise(objective, start, options.steps, "quantise", optimiser, options.tolerance)
     )
-    return fit._replace(x=options.after_kept(placement.restore(fit.x)))
+    return fit._replace(x=options.after_kept(placement.restore(fit.x)), measured=True)
