@@ -24,24 +24,30 @@ TAIL, SHORTFALL = 0.05, 0.5  # If this share of the draws falls so short, about 
 RARE = 1e-3  # How often a whole tail may seem to fall short.
 
 
-def stein_weights(u: Points, g: Points, weights: Weights, n_eff: Scalar) -> Weights:
-    """Weights near to those given, under which the controls have mean zero.
+def stein_weights(
+    u: Points, g: Points, weights: Float[Array, "sets n"], n_eff: Float[Array, " sets"]
+) -> Float[Array, "sets n"]:
+    """For each set of weights, near ones under which the controls h have mean zero.
 
-    n_eff is the draws' effective number, which limits how many controls they can bear.
+    They are w (1 − (h − E h)ᵀ Cov(h)⁻¹ E h). A set's effective size limits how many it can bear.
     """
-    d, weights = u.shape[1], weights / weights.sum()
+    d, weights = u.shape[1], weights / weights.sum(axis=1, keepdims=True)
     if d > DENSE:
         return weights
     terms = monomials(d, 1) + monomials(d, 2, mixed=d <= CROSSED)
     needed = ROWS_PER_CONTROL * np.array([d / 2 if t[0] == t[-1] else len(terms) for t in terms])
-    h = jnp.where(needed < n_eff, stein_polynomials(u, g, 2, jnp.ones(d, bool), d <= CROSSED), 0)
-    mean = weights @ h
-    gram = (weights[:, None] * (h - mean)).T @ (h - mean)
-    scale = jnp.sqrt(gram.diagonal()) + 1e-15
-    ridge = max(1e-8, 10 * float(jnp.finfo(u.dtype).eps)) * jnp.eye(len(mean))
-    slopes = jnp.linalg.solve(gram / scale / scale[:, None] + ridge, mean / scale) / scale
-    weights *= jnp.nan_to_num(1 - (h - mean) @ slopes, nan=1).clip(0.1, 10)
-    return weights / weights.sum()
+    h = stein_polynomials(u, g, 2, jnp.ones(d, bool), mixed=d <= CROSSED)
+    ridge = max(1e-8, 10 * float(jnp.finfo(u.dtype).eps)) * jnp.eye(len(terms))
+
+    def calibrate(one: tuple[Weights, Scalar]) -> Weights:
+        w, mean = one[0], one[0] @ h
+        cov = (w[:, None] * h).T @ h - jnp.outer(mean, mean)
+        unit = jnp.where(needed < one[1], jax.lax.rsqrt(cov.diagonal() + TINY), 0)
+        slopes = unit * jnp.linalg.solve(cov * unit * unit[:, None] + ridge, unit * mean)
+        w *= jnp.nan_to_num(1 + mean @ slopes - h @ slopes, nan=1).clip(0.1, 10)
+        return w / w.sum()
+
+    return jax.lax.map(calibrate, (weights, n_eff))
 
 
 class TailShortfall(NamedTuple):

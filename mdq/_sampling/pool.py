@@ -126,11 +126,8 @@ def add_run(pool: PooledDraws, run: Run, part: Part, portions: Weights, mass: Ar
     mine, late = owners == part.index, places >= (1 - HELD_OUT) * len(x)
     ess = jnp.minimum(run.mixing.ess, 2 * mine.sum())
     n_eff = (plan.warmed & (off == 0)) / jnp.mean(1 / ess)
-
-    def calibrated(rows: Weights) -> Weights:
-        return stein_weights(u, g, rows, n_eff * rows.sum() / mine.sum())
-
-    weights = jax.lax.map(calibrated, jnp.stack([mine & ~late, mine & late]).astype(float))
+    sets = jnp.stack([mine & ~late, mine & late]).astype(float)
+    weights = stein_weights(u, g, sets, n_eff * sets.sum(axis=1) / mine.sum())
     eps = jnp.finfo(x.dtype).eps
     blurred = (eps * abs(transport.affine.mean) > transport.affine.scale / 4).any()
     blurred = (x.dtype.itemsize < 8) & (blurred | (eps * abs(run.fitted.chains.log_p).min() > 0.5))

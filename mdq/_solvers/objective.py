@@ -68,7 +68,7 @@ class Objective(eqx.Module, Generic[K0, Maps]):
 
     def __call__(self, params: Points | tuple[Points, Weights]) -> Scalar:
         u, logits = params if isinstance(params, tuple) else (params, None)
-        rows: PyTree = self.maps(u) if self.maps else u
+        rows: PyTree = u if (maps := self.maps) is None else maps(u)
         if self.kept is not None:
             rows = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), self.kept, rows)
         n = len(jax.tree.leaves(rows)[0])

@@ -29,8 +29,8 @@ def test_whole_tail_has_no_shortfall():
 
 
 def test_weights_give_a_normal_its_exact_moments_if_the_draws_can_bear_them():
-    u, even = np.random.default_rng(0).normal(size=(2000, 3)), np.ones(2000)
-    weights, few = (np.asarray(jax.jit(stein_weights)(u, -u, even, n)) for n in (2000.0, 30.0))
+    u, even = np.random.default_rng(0).normal(size=(2000, 3)), np.ones((2, 2000))
+    weights, few = np.asarray(jax.jit(stein_weights)(u, -u, even, np.array([2000.0, 30.0])))
     np.testing.assert_allclose(weights @ u, 0, atol=1e-8)
     np.testing.assert_allclose(u.T * weights @ u, np.eye(3), atol=1e-8)
     np.testing.assert_allclose(few, 1 / 2000)
