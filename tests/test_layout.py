@@ -1,6 +1,10 @@
 """The shape of the package, as docs/architecture.md describes it."""
 
 import ast
+import importlib
+import re
+import sys
+import threading
 from collections import Counter
 from pathlib import Path
 
@@ -11,6 +15,7 @@ import pytest
 from jax.tree_util import Partial
 
 import mdq
+from benchmarks import hard
 from tests.reference import compilations, draws, imq_stein, standard
 
 ROOT = Path(mdq.__file__).parent
@@ -41,6 +46,7 @@ CORE = """
     _discrepancy.centring _discrepancy.matched _discrepancy.quantiles _discrepancy.spherical
     _estimation.controls _estimation.distribution _estimation.errors _estimation.functionals
     _estimation.surrogate _sampling.diagnostics _sampling.edges _sampling.stein _sampling.whitening
+    _sampling.polynomials _sampling.ranks
     _solvers.caratheodory _solvers.fields _solvers.herding _solvers.tangents
 """.split()  # noqa: SIM905
 TREES = {
@@ -103,6 +109,45 @@ def test_few_arguments_outside_the_door_are_typed_any():
 def test_no_file_is_over_400_lines():
     lengths = {path: len(path.read_text("utf-8").splitlines()) for path in ROOT.rglob("*.py")}
     assert not [path for path, length in lengths.items() if length > 400]
+
+
+def test_a_shared_name_has_one_meaning():
+    """Of classes, types and functions. A command or a picture is named for its verb."""
+
+    def names(node):
+        if isinstance(node, ast.ClassDef | ast.FunctionDef):
+            return [node.name]
+        targets = getattr(node, "targets", [getattr(node, "target", None)])
+        return [one.id for one in targets if isinstance(one, ast.Name) and not one.id.isupper()]
+
+    below = [tree for module, tree in TREES.items() if floor(module) < FLOOR["_cli"]]
+    counts = Counter(name for tree in below for node in tree.body for name in names(node))
+    assert not [name for name, count in counts.items() if count > 1 and name[0] != "_"]
+
+
+@pytest.mark.slow
+def test_the_default_job_takes_the_steps_that_the_architecture_lists(monkeypatch):
+    page = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text("utf-8")
+    steps, called = re.findall(r"^\|[^|]*\| `(\w+)` \| `([\w/]+)\.py` \|", page, re.M), []
+
+    def watched(name, function):
+        def call(*args, **kwargs):
+            if threading.current_thread() is threading.main_thread():
+                called.append(name)
+            return function(*args, **kwargs)
+
+        return call
+
+    quantise = mdq.quantise
+    for name, file in steps:
+        home = importlib.import_module("mdq." + file.replace("/", "."))
+        function = getattr(home, name)
+        assert function.__module__ == home.__name__
+        for module in filter(None, (sys.modules.get(f"mdq.{each}") for each in TREES)):
+            if vars(module).get(name) is function:
+                monkeypatch.setattr(module, name, watched(name, function))
+    quantise(mdq.Density(hard.four_modes()[0], np.zeros(3)), 100)
+    assert len(steps) > 10 and list(dict.fromkeys(called)) == [name for name, _ in steps]
 
 
 def test_each_room_has_a_folder_of_tests():

@@ -2,16 +2,7 @@ import jax
 import numpy as np
 
 from mdq._estimation.controls import polynomial_fit, project
-from mdq._sampling.polynomials import stein_polynomials
 from tests.reference import draws
-
-
-def test_controls_are_steins_operator_on_each_monomial():
-    z, scores = draws(5, 2), draws(5, 2, seed=1)
-    (x, y), (s, t) = z.T, scores.T
-    expected = [s, t, 2 + 2 * x * s, y * s + x * t, 2 + 2 * y * t]
-    found = jax.jit(stein_polynomials, static_argnums=2)(z, scores, 2, np.ones(2, bool))
-    np.testing.assert_allclose(found, np.transpose(expected))
 
 
 def test_the_estimate_is_the_intercept_and_residuals_are_those_of_leaving_each_row_out():

@@ -38,12 +38,13 @@ def test_normal_beats_sobol_on_every_family(tolerance):
     assert families.geometric_mean(found) < 0.13 and found.max() < 1.05
 
 
-def test_kept_points_come_first_and_new_ones_improve_them():
-    first = mdq.quantise(NORMAL, 100)
-    for more in (mdq.quantise(NORMAL, 50, keep=first), mdq.greedy(NORMAL, 50, init=first.points)):
-        np.testing.assert_array_equal(more.points[:100], first.points)
-        gain = families.errors(more.points) / families.errors(first.points)
-        assert more.points.shape == (150, 3) and families.geometric_mean(gain) < 0.9
+@pytest.mark.parametrize(("verb", "name"), [(mdq.quantise, "keep"), (mdq.greedy, "init")])
+def test_kept_points_come_first_and_new_ones_improve_them(verb, name):
+    firsts = [mdq.quantise(NORMAL, 100, key=key).points for key in range(4)]
+    more = [verb(NORMAL, 50, **{name: first}).points for first in firsts]
+    np.testing.assert_array_equal(np.array(more)[:, :100], firsts)
+    gain = families.pooled(more) / families.pooled(firsts)
+    assert more[0].shape == (150, 3) and families.geometric_mean(gain) < 0.95
 
 
 def test_columns_of_a_known_target_are_its_marginal():

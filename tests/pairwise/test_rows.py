@@ -2,7 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from mdq._pairwise.rows import first_copy, quantile, systematic
+from mdq._pairwise.rows import distinct_size, first_copy, quantile, systematic
+from tests.reference import compilations
 
 RNG = np.random.default_rng(0)
 WEIGHTS = RNG.exponential(size=300) * (RNG.random(300) < 0.7)
@@ -28,3 +29,15 @@ def test_each_row_finds_its_first_copy():
     held = WEIGHTS > 0
     same = (x[:, None] == x[None]).all(axis=2) & (held[:, None] == held[None])
     np.testing.assert_array_equal(jax.jit(first_copy)(x, held), same.argmax(axis=1))
+
+
+def test_resampling_on_the_host_gives_the_same_rows_and_compiles_nothing():
+    with compilations() as seen:
+        rows = systematic(WEIGHTS, 1000)
+    assert not seen
+    np.testing.assert_array_equal(rows, jax.jit(systematic, static_argnums=1)(WEIGHTS, 1000))
+
+
+def test_copies_of_a_row_count_as_one_draw():
+    x = np.array([[1.0], [2.0], [1.0], [1.0]])
+    assert jax.jit(distinct_size)(x, np.ones(4)) == pytest.approx(4**2 / (3**2 + 1))

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdq._sampling.whitening import bulk_weights, sample_frame, target_frame
+from mdq._sampling.whitening import bulk_weights, normal_score_frame, sample_frame, target_frame
 
 RNG = np.random.default_rng(0)
 Z, ONES = RNG.normal(size=(2000, 3)), np.ones(2000)
@@ -53,3 +53,13 @@ def test_wide_rows_get_a_diagonal():
     scales = np.geomspace(1e-3, 1e3, 400)
     frame = of_sample(RNG.normal(size=(300, 400)) * scales, jnp.ones(300))
     np.testing.assert_allclose(frame.factor, scales, rtol=0.2)
+
+
+def test_the_frame_of_normal_scores_shrinks_toward_the_diagonal_above_a_floor():
+    z, floor = Z @ np.tril(np.ones((3, 3))), np.array([0.0, 0.5, 1.0])
+    factor, cov = (
+        jax.jit(normal_score_frame)(z, ONES / 2000, 0.25, floor).factor,
+        np.cov(z.T, ddof=0),
+    )
+    expected = 0.75 * cov + np.diag(0.25 * cov.diagonal() + floor)
+    np.testing.assert_allclose(factor, np.linalg.cholesky(expected), atol=1e-12)
