@@ -16,7 +16,6 @@ nav:
   - cube.md
   - sphere.md
   - two-samples.md
-  - checks.md
   - symmetric-rules.md
   - kernels.md
   - pictures.md
