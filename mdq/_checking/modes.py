@@ -27,7 +27,10 @@ _energy = compiled_by_size(joint.energy)
 
 
 def _best_split(x: np.ndarray) -> tuple[float, np.ndarray, float]:
-    """The widest two-means split along any axis or principal axis: gap, direction and place."""
+    """The widest two-means split along any axis or principal axis: gap, direction and place.
+
+    `label_modes` finds any number of modes, but compiles for longer than these verbs take in all.
+    """
     n = len(x)
     scale = x.std(axis=0) + 1e-300
     u, centre = x - x.mean(axis=0), x.mean(axis=0)

@@ -14,9 +14,9 @@ from mdq._inputs.control import when
 from mdq._inputs.frame import Frame
 from mdq._inputs.host import centred, to_host
 from mdq._inputs.sharding import gather
-from mdq._pairwise.arrays import Flag, Numbers, Points, Weights, namespace
+from mdq._pairwise.arrays import Numbers, Points, Weights, namespace
 from mdq._pairwise.rows import systematic
-from mdq._sampling.clusters import MOST_MODES, Pilot, frame_of_sample
+from mdq._sampling.clusters import MOST_MODES, Pilot, frame_of_sample, has_one_mode
 from mdq._sampling.pool import Sample
 from mdq._sampling.whitening import sample_frame, target_frame, within_groups
 from mdq._targets.density import scores_of
@@ -30,8 +30,6 @@ SMOOTH_BOX = range(3, 33)
 FITTING_ROWS = 4096  # So many give the frame for herding.
 # Whitening may narrow separate modes so many times. Past that, points in them fall on a line.
 MOST_FLATTENING = 8
-# There is another mode if this share of the rows lie outside the bulk with scores that point away.
-OUTWARD = 0.025
 # On a sphere: IMQ lengthscales in units of the typical distance across a mode. The narrow term
 # spaces points, and the wide one, times the third number, holds their spread. Placed one by one,
 # points are thrown outward by a strong wide term. Fitted to von Mises–Fisher and Bingham laws.
@@ -159,19 +157,9 @@ def for_mmd(target: PyTree, *, together: bool = False) -> Whitened:
     return Whitened(kernel, mean, factor)  # pyright: ignore  # It takes sum() for an int.
 
 
-@compiled_by_size
-def _has_one_mode(pilot: Pilot) -> Flag:
-    """In a tail or a burn-in all scores point back to the bulk; in another mode, half do not."""
-    z, s = pilot.frame.whiten(pilot.x), pilot.frame.whiten_scores(pilot.scores)
-    squares = jnp.sum(z * z, axis=1)
-    edge = jnp.max(squares, where=pilot.bulk > 0, initial=z.shape[1])
-    outward = (squares > edge) & (jnp.sum(z * s, axis=1) > 0)
-    return jnp.sum(outward * pilot.held) <= OUTWARD * pilot.held.sum()
-
-
 def for_scores(pilot: Pilot, origin: Numbers) -> Whitened:
     """For KSD, in the frame of the target behind rows that were centred on the origin."""
-    one_mode, frame = jax.device_get((_has_one_mode(pilot), pilot.frame))
+    one_mode, frame = jax.device_get((has_one_mode(pilot), pilot.frame))
     return Whitened(_picking_kernel(len(origin), one_mode), origin + frame.origin, frame.factor)
 
 

@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
 from mdq._discrepancy import closed_forms
-from mdq._discrepancy.blocks import gram_block, tiling
+from mdq._discrepancy.blocks import cost_of_pair, gram_block, tiling
 from mdq._inputs.checks import call_traced
 from mdq._pairwise.arrays import Points, Scalar, Weights, add_up, matmul
 from mdq._pairwise.batches import map_rows
@@ -109,6 +109,7 @@ def sample_sum(
         if q is not None and not isinstance(q, Empirical):
             return matmul(weights, mean_at(kernel, x, q, mesh))
         rows, plan = Side(x.T, weights), tiling(kernel, x.shape[1], mesh)
+        plan = plan._replace(fused=cost_of_pair(kernel, x.shape[1]) == 1)
         return pair_sum(Partial(gram_block, kernel), rows, q and _side(q), plan)
 
     return add_up(share * under(part) for share, part in components(target))

@@ -26,6 +26,7 @@ class Tiling(NamedTuple):
 
     size: int
     mesh: Mesh | None = None
+    fused: bool = False  # Whether entries are so cheap that it pays to add them as they are made.
 
 
 def take(features: PyTree, indices: Numbers) -> PyTree:
@@ -142,20 +143,23 @@ def pair_sum(tile: Callable, rows: Side, columns: Side | None, tiling: Tiling) -
     if tiling.mesh is None:
         examples = jax.tree.map(lambda leaf: leaf[0], (rows.features, (columns or rows).features))
         tile = eqx.filter_closure_convert(tile, *examples)
-    return _pair_sum(tile, rows, columns, mesh=tiling.mesh)
+    return _pair_sum(tile, rows, columns, tiling=tiling)
 
 
 @eqx.filter_custom_jvp
-def _pair_sum(tile: Callable, rows: Side, columns: Side | None, *, mesh: Mesh | None) -> Scalar:
+def _pair_sum(tile: Callable, rows: Side, columns: Side | None, *, tiling: Tiling) -> Scalar:
     def visit(a: Side, b: Side) -> tuple:
-        # On a CPU, adding up rows is faster than adding along them.
-        return matmul(matmul(a.weights, tile(a.features, b.features)), b.weights), None, None
+        block = tile(a.features, b.features)
+        if tiling.fused:
+            return matmul(a.weights, jnp.sum(block * b.weights[None], axis=1)), None, None
+        # On a CPU, adding up stored rows is faster than adding along them.
+        return matmul(matmul(a.weights, block), b.weights), None, None
 
-    return _sweep(visit, rows, columns, mesh)[0] * (1 if columns else 2)
+    return _sweep(visit, rows, columns, tiling.mesh)[0] * (1 if columns else 2)
 
 
 @_pair_sum.def_jvp
-def _pair_sum_jvp(primals: tuple, tangents: tuple, *, mesh: Mesh | None) -> tuple:
+def _pair_sum_jvp(primals: tuple, tangents: tuple, *, tiling: Tiling) -> tuple:
     tile, rows, columns = primals
     tangents = *tangents[:2], tangents[2] if columns else tangents[1]
     # An input that does not move has the tangent None. Its gradient must be dropped here, because
@@ -173,7 +177,7 @@ def _pair_sum_jvp(primals: tuple, tangents: tuple, *, mesh: Mesh | None) -> tupl
         of_tile, *sides = map(wanted, (of_tile, Side(of_a, left), Side(of_b, right)), moves)
         return (matmul(a.weights, left), of_tile), *sides
 
-    (value, of_tile), left, right = _sweep(visit, rows, columns, mesh)
+    (value, of_tile), left, right = _sweep(visit, rows, columns, tiling.mesh)
     pairs = zip(of_tile + left + right, jax.tree.leaves(tangents), strict=True)
     change = sum((jnp.sum(g * t) for g, t in pairs), jnp.zeros_like(value))
     return (value, change) if columns else (2 * value, 2 * change)

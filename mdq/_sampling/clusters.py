@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from mdq._inputs.compiling import compiled_by_size
 from mdq._inputs.frame import Frame
 from mdq._inputs.sharding import gather
-from mdq._pairwise.arrays import Index, Mask, Numbers, Points, Vector, Weights, matmul
+from mdq._pairwise.arrays import Flag, Index, Mask, Numbers, Points, Vector, Weights, matmul
 from mdq._pairwise.batches import map_rows
 from mdq._pairwise.geometry import squared_distances
 from mdq._pairwise.rows import first_copy, systematic
@@ -28,6 +28,8 @@ UPHILL = 0.5  # Before linking, rows go this share of the way to a normal mode's
 OPPOSED, FEWEST_OPPOSED = 0.1, 3
 DISTINCT = 3.8  # The gap between two modes' means, in their sds. A normal cut in two gives 2.7.
 PULL = 0.25  # Along a line, a whole mode has Cov(x, −score) = 1, and the tip of a curved arm 0.
+# There is another mode if this share of the rows lie outside the bulk with scores that point away.
+OUTWARD = 0.025
 
 
 class Pilot(NamedTuple):
@@ -140,3 +142,16 @@ def label_modes(x: Numbers, pilot: Pilot) -> tuple[Numbers, Numbers]:
     if len(x) <= 2 * NEIGHBOURS:
         return np.zeros(len(x), np.int32), np.ones((), np.int32)
     return jax.device_get(_label(x, pilot, frame_of_sample(pilot.scores, pilot.bulk)))
+
+
+@compiled_by_size
+def has_one_mode(pilot: Pilot) -> Flag:
+    """A quick look, for work that needs no labels.
+
+    In a tail or a burn-in all scores point back to the bulk; in another mode, half do not.
+    """
+    z, s = pilot.frame.whiten(pilot.x), pilot.frame.whiten_scores(pilot.scores)
+    squares = jnp.sum(z * z, axis=1)
+    edge = jnp.max(squares, where=pilot.bulk > 0, initial=z.shape[1])
+    outward = (squares > edge) & (jnp.sum(z * s, axis=1) > 0)
+    return jnp.sum(outward * pilot.held) <= OUTWARD * pilot.held.sum()
