@@ -42,7 +42,7 @@ CORE = """
     _sampling.job _sampling.multistart _sampling.partition _sampling.paths _sampling.pool
     _sampling.run _sampling.schedule _sampling.search _sampling.variational
     _solvers.descent _solvers.flow _solvers.growing _solvers.picking
-    _checking.joint _checking.margins _checking.verdict
+    _checking.bootstrap _checking.permutations _checking.joint _checking.margins _checking.verdict
     _discrepancy.centring _discrepancy.matched _discrepancy.quantiles _discrepancy.spherical
     _estimation.controls _estimation.distribution _estimation.errors _estimation.functionals
     _estimation.surrogate _sampling.diagnostics _sampling.edges _sampling.stein _sampling.whitening

@@ -68,6 +68,7 @@ class Check(eqx.Module):
 
 @compiled
 def _diagnose(x: Points, weights: Weights, order: Array, steps: Array | None) -> Mixing:
+    """The ESS and R-hat of the chains x[order]."""
     x, weights, steps = jax.lax.stop_gradient((x, weights, steps))
     found = mixing(x[order], steps)
     if len(order) > 1:

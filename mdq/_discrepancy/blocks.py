@@ -72,6 +72,7 @@ def _scaled_profile(terms: list, d: int, t: Array) -> Array:
 
 
 def slope_of(f: Callable) -> Callable:
+    """The derivative of an elementwise function."""
     return lambda t: jax.jvp(f, (t,), (jnp.ones_like(t),))[1]
 
 

@@ -85,6 +85,7 @@ def centre_on(
 
 
 def spread_scores(scores: Callable, margins: Margins) -> Array:
+    """Equally likely normal scores of each coordinate, or NaN where they are simply normal."""
     count = margins.ordered.shape[1]
     values = margins.ordered[:, ((np.arange(512) + 0.5) * count / 512).astype(int)].T
     return jnp.where(margins.smooth[None], jnp.nan, scores(values))

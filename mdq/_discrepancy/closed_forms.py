@@ -42,6 +42,7 @@ def _over_box(once: Callable, twice: Callable, p: Operand, box: Uniform) -> Arra
 
 
 def _gaussian_normal(kernel: Gaussian, p: Operand, q: Normal) -> Scalar:
+    """det(I + S)^(−1/2) exp(−Δᵀ(I + S)⁻¹Δ / 2), for the summed covariance S in lengthscales."""
     lengths = jnp.broadcast_to(kernel.lengths(len(q.mean)), q.mean.shape)
     gap = (_location(p)[0] - q.mean) / lengths
     normals = [r for r in (p, q) if isinstance(r, Normal)]
@@ -57,6 +58,7 @@ def _gaussian_normal(kernel: Gaussian, p: Operand, q: Normal) -> Scalar:
 
 
 def _gaussian_uniform(kernel: Gaussian, p: Operand, q: Uniform) -> Scalar:
+    """A product over coordinates of differences of error functions."""
     lengths = width = kernel.lengths(len(q.low))
     if isinstance(p, Normal):  # Smoothing a Gaussian by a normal gives a wider, lower Gaussian.
         p, width = p.mean, jnp.sqrt(lengths**2 + p.moments()[1])

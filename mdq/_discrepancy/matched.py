@@ -118,6 +118,7 @@ def _between_bumps(narrow: Numbers | float, wide: Numbers | float) -> Numbers:
 
 
 def _profile(amplitudes: Amplitudes, t: Array) -> Array:
+    """Σ a_ℓ exp(−t/2ℓ²), or the rational quadratics that stand in for those terms."""
     rate = 0.5 / WIDEST**2
     term = jnp.exp(-rate * t) if amplitudes.gaussian else (1 + t * (rate / 8)) ** -8
     value = amplitudes.radial[0] * term

@@ -2,30 +2,23 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
 
-from mdq._checking.independence import chain_order, serial_dependence, warn_of_dependence
+from mdq._checking.bootstrap import bootstrap_statistics, sign_runs
+from mdq._checking.independence import warn_of_dependence
 from mdq._discrepancy.assembly import explain_nan
 from mdq._discrepancy.problem import pose
-from mdq._discrepancy.zero_mean import ZeroMean
 from mdq._inputs.arguments import Devices, PerPoint, PointsLike, Target
 from mdq._inputs.checks import Seed, as_count, as_key, warn
-from mdq._inputs.compiling import compiled, compiled_hastily
 from mdq._inputs.gradients import detach, refuse
 from mdq._inputs.host import surely, to_host, to_python
 from mdq._inputs.limits import require_at_most
 from mdq._methods.measure import stein_problem
-from mdq._pairwise.arrays import Key, Points, Scalar, namespace, stream
-from mdq._pairwise.rows import distinct_size, first_copy
-from mdq._sampling.diagnostics import autocorrelation_time
+from mdq._pairwise.arrays import namespace
 from mdq._targets.density import scores_of
 from mdq.kernels._base import KernelLike
 
 FEW_INDEPENDENT = 50  # With fewer autocorrelation times than this, the p-value is rough.
-RUN_LENGTH = 4  # Signs last this × memory^⅔ × n^⅓ draws: the block bootstrap's rate.
 MOST_SIGNS = 2e8
 
 
@@ -39,29 +32,6 @@ class KSDTest(NamedTuple):
 
     statistic: float
     p_value: float
-
-
-@compiled_hastily
-def _runs(z: Points, scores: Points) -> tuple[Scalar, Int[Array, " n"], Scalar]:
-    """The chance that a sign flips, each row's place among the signs, and the rows' ESS."""
-    n, series = len(z), jnp.hstack([z, scores])
-    place = chain_order(n, serial_dependence(z).lag)
-    memory = autocorrelation_time(series.at[place].set(series)).max()
-    flip = jnp.minimum(0.5, 1 / (RUN_LENGTH * memory ** (2 / 3) * n ** (1 / 3)))
-    return flip, place[first_copy(z)], jnp.minimum(n / memory, distinct_size(z, jnp.ones(n)))
-
-
-@compiled
-def _statistics(
-    k0: ZeroMean, z: Points, scores: Points, runs: tuple | None, resamples: int, key: Key
-) -> Float[Array, " b"]:
-    """n · KSD² under random signs. The first has none flipped."""
-    flips = jax.random.uniform(stream(key, 0), (len(z), resamples + 1), jnp.float32)
-    flips = (flips < (runs[0] if runs else 0.5)) & (jnp.arange(resamples + 1) > 0)[None]
-    if runs:
-        flips = jax.lax.scan(lambda a, b: (a ^ b, a ^ b), flips[0], flips)[1][runs[1]]
-    signs = jnp.where(flips.T, -1, 1).astype(z.dtype)
-    return jnp.sum(signs * k0.times(k0.features(z, scores), signs), axis=1) / len(z)
 
 
 def ksd_test(
@@ -104,7 +74,7 @@ def ksd_test(
     explain_nan(local, k0, z, scores)
     runs = None
     if correlated:
-        *runs, n_eff = _runs(z, local)
+        *runs, n_eff = sign_runs(z, local)
         if surely(to_host(n_eff) < FEW_INDEPENDENT):
             warn(
                 f"the chain holds only about {n_eff:.0f} independent draws, so the p-value "
@@ -112,7 +82,9 @@ def ksd_test(
             )
     else:
         warn_of_dependence({"points": detach(problem.x)}, "pass correlated=True")
-    values = to_host(_statistics(k0, z, local, runs and tuple(runs), resamples, as_key(key)))
+    values = to_host(
+        bootstrap_statistics(k0, z, local, runs and tuple(runs), resamples, as_key(key))
+    )
     explain_nan(values, k0, z, scores)
     xp = namespace(values)
     found = xp.stack([values[0], xp.mean(values >= values[0], dtype=float)])

@@ -92,6 +92,7 @@ def _from_products(t: Array, *others: Array) -> tuple:
 
 @jax.custom_jvp
 def _smooth(x: Columns, y: Columns, scale: Array, scores: tuple) -> tuple:
+    """`separations` by matrix products, or by differences where those would lose too much."""
     if len(x) <= DIRECT_DIMENSIONS:
         return _direct(x, y, scale, scores)
 

@@ -34,7 +34,7 @@ NEARLY_NORMAL = 0.8  # A misfit with less variance along every axis costs less t
 FEW, RIVALS = 24, 3  # Among so few coordinates a driver may not stand out, so several are tried.
 WORTH_A_LAYER = 0.06  # The least fall in the log misfit, on draws that the layer has not seen.
 TURNING = 0.03  # What turned axes must gain besides, as they may mix a later driver with others.
-BENT, RIDGE, EXACT = 0.75, 0.85, 0.95  # Correlations with minus the score, which is 1 if normal.
+CURVED, RIDGE, EXACT = 0.75, 0.85, 0.95  # Correlations with minus the score, which is 1 if normal.
 WORTH_AN_AXIS = 0.03  # An axis whose misfit falls by a smaller share is left straight.
 
 
@@ -103,7 +103,7 @@ def _fit_curves(
     pairs, steep = ((a[:, :, None] * a[:, None]).reshape(len(a), -1) for a in (basis, slopes))
     short, quadratic = (np.arange(TERMS) < TERMS - k for k in (2, 1))
     straightness = _normality(w, g)
-    bent = straightness < BENT
+    curved = straightness < CURVED
 
     def regress(
         weights: Points, right: Points, terms: Numbers, ridge: float, extra: Array | int = 0
@@ -121,7 +121,7 @@ def _fit_curves(
     def alternate(done: Index, state: tuple) -> tuple:
         (w, g, turn), (_, logs), (_, normality) = state
         # A cubic follows a thin ridge further, but goes wild where the driver explains only part.
-        terms = quadratic | (bent & (normality > RIDGE))[:, None]
+        terms = quadratic | (curved & (normality > RIDGE))[:, None]
         variances = scales_of(logs) ** 2
         # Where the scale goes on shrinking beyond the draws, the shift must level off.
         necks = (scales_of(logs, beyond) ** -2 - 4 / variances.min(axis=0)).clip(0)
@@ -237,8 +237,8 @@ def _fit_layer(
     if inverse is not None and turn is not None:
         inverse = inverse @ turn
         axes = jnp.linalg.inv(inverse)
-    exact = (moved & (before < BENT) & (after > EXACT)).any() & (number < len(search.drivers))
-    moved &= ~exact | (after > BENT)
+    exact = (moved & (before < CURVED) & (after > EXACT)).any() & (number < len(search.drivers))
+    moved &= ~exact | (after > CURVED)
     layer = Layer(driver, centre, sd, axes, inverse, jnp.where(moved, curves, 0))
     return layer, ScoredRows(*layer.straighten(x, scores, 1.0)[:2], distinct), exact
 

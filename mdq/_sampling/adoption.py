@@ -35,6 +35,7 @@ def _training_rows(x: Points, scores: Points) -> tuple[ScoredRows, Transport, Ar
 def _adopted(
     x: Points, weights: Weights, scored: tuple | None, learned: Transport, plain: Transport
 ) -> Sample:
+    """The Sample, in the learned transport if that is finite, with the faults of its scores."""
     sound = jnp.isfinite(learned.affine.inverse).all()
     transport = tree_where(sound, learned, plain)
     lowest, off, valid = -jnp.inf, False, True

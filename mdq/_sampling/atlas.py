@@ -14,7 +14,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from mdq._pairwise.arrays import (
-    Flag,
     Index,
     Points,
     Square,
@@ -134,10 +133,6 @@ class Atlas(NamedTuple):
     @property
     def capacity(self) -> int:
         return len(self.transports.count)
-
-    @property
-    def is_affine(self) -> Flag:
-        return (self.transports.count == 0).all()
 
     def _by_mode(self, f: Callable[[Transport], PyTree], modes: ModeLabels, like: PyTree) -> PyTree:
         def fill(k: Index, old: PyTree) -> PyTree:

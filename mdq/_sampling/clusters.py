@@ -113,6 +113,8 @@ def _true_modes(z: Points, s: Points, members: Float[Array, "groups n"]) -> Bool
 
 @compiled_by_size
 def _label(x: Points, pilot: Pilot, precision: Frame) -> tuple[Int[Array, " n"], Index]:
+    """Components of the mutual nearest-neighbour graph that are modes, and each row's nearest."""
+
     # The scores' covariance is the precision within a mode, however far apart the modes are.
     def whiten(rows: Points) -> Points:
         return precision.whiten_scores(rows - pilot.frame.origin[None])

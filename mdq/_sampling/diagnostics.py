@@ -63,6 +63,7 @@ def _halves(x: Float[Array, "... chains steps"]) -> Float[Array, "... halves hal
 
 
 def _geyer(x: Float[Array, "d chains steps"]) -> Vector:
+    """n / τ, with τ = −1 + 2 Σ (ρ₂ₖ + ρ₂ₖ₊₁) over pairs that stay positive and fall."""
     _, chains, steps = x.shape
     means, room = x.mean(axis=2, keepdims=True), next_fast_len(2 * steps, real=True)
     spectrum = jnp.fft.rfft(x - means, room)

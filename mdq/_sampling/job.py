@@ -112,6 +112,7 @@ def _after_search(job: Job, search: ModeSearch, run: Run) -> tuple[Job, Plan, In
 
 @stage
 def _after_run(job: Job, run: Run, weighing: Index) -> Job:
+    """The job, moved on to the next mode."""
     later = (job.portions > 0) & (jnp.arange(len(job.portions)) > job.part.index)
     return job._replace(
         part=job.part._replace(index=later.argmax()),

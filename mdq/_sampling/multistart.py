@@ -80,6 +80,7 @@ class Ascents(NamedTuple):
 def _begin(
     modes: Modes, number: Index, to_screen: Index, position: Vector, noise: Array
 ) -> Ascents:
+    """The first starts: the reflections of a known mode, and scattered ones."""
     around, lanes = member(modes.affines, number % modes.count), jnp.arange(len(noise))[:, None]
     # A sign is often not identified.
     x = jnp.where(lanes == 0, -around.mean, 2 * position - around.mean)

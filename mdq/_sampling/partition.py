@@ -79,6 +79,7 @@ def _no_fresh(like: Weights) -> _Fresh:
 
 @stage
 def _bridge(own: Float[Array, "steps chains"], fresh: _Fresh, affine: Affine) -> Float[Array, " 2"]:
+    """The log Z at which E_q σ(r − log Z) = E_p σ(log Z − r), for r = log p/q; and its variance."""
     shares = (jnp.arange(len(fresh.ratios)) < fresh.used) / fresh.used
 
     def terms(estimate: Scalar) -> tuple[Weights, Array]:

@@ -60,6 +60,8 @@ class Fitted(NamedTuple):
 
 
 class Run(NamedTuple):
+    """All that chains carry from one round to the next."""
+
     fitted: Fitted
     draws: Buffer
     tally: Tally
@@ -196,6 +198,7 @@ def with_diagnostics(run: Run) -> Run:
 
 @model_loop
 def _advance(sampler: Sampler, run: Run, part: Part) -> Run:
+    """One transition, recorded. If the model raises, it counts as a divergence."""
     (transport, chains, _, time), tally = run.fitted, run.tally
     noise = sampler.noise(2, tally.tick, chains.x)
     after = sampler.attempt(

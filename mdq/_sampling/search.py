@@ -73,6 +73,8 @@ class PilotRun(NamedTuple):
 
 
 class ModeSearch(NamedTuple):
+    """The modes so far, the ascents that are still to be judged, and what is left to spend."""
+
     modes: Modes
     x: Points  # The ends of the last ascents.
     log_p: Weights

@@ -28,6 +28,7 @@ def _in_frame(frame: Frame, options: Options) -> Options:
 
 
 def _fit_normal(target: Normal, options: Options) -> Fit:
+    """In the law's whitened coordinates, from a Latin hypercube."""
     xp, (mean, variances) = namespace(target), target.moments()
     d, sd = len(mean), xp.sqrt(variances)
     mixing = np.ones(d) if target.cov.ndim == 1 else xp.linalg.cholesky(target.cov) / sd[:, None]
@@ -39,6 +40,7 @@ def _fit_normal(target: Normal, options: Options) -> Fit:
 
 
 def _fit_sample(target: Known, options: Options) -> Fit | None:
+    """None if the rows are too few to show their quantiles."""
     (x, weights), box = default_kernels.pooled_rows(target), range_of(target)
     way_out = "pass a random subset of the rows, or use thin"
     require_at_most("quantise", "the sample's number of rows", len(x), MOST_ROWS, way_out)

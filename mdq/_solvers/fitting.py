@@ -276,6 +276,7 @@ def _flattened(rows: Points, weights: Weights) -> Callable[[Points], Points]:
 def _values(
     rows: Points, weights: Weights, margins: Margins, maps: _ToCoordinates, z: Points
 ) -> Points:
+    """From whitened normal scores to values, within the sample's range and any plane of it."""
     assert maps.limits is not None
     scores, (low, high) = maps.frame.restore(z), maps.limits
     smooth, ranked = from_scores(margins.knots, scores), ranked_values(margins.ordered, scores)

@@ -73,6 +73,7 @@ class Add(eqx.Module):
 
 @compiled
 def begin_growth(k0: ZeroMean, pool: Points, z: Points, given: int) -> tuple[Features, _Growth]:
+    """The candidates' features, and their costs beside the first so many rows of z."""
     candidates, chosen = k0.features(pool), k0.features(z)
     sides = (
         Side(candidates, jnp.ones(len(pool))),
@@ -86,6 +87,7 @@ def begin_growth(k0: ZeroMean, pool: Points, z: Points, given: int) -> tuple[Fea
 
 @compiled
 def history_of(k0: ZeroMean, chosen: Features) -> Array:
+    """D of the first 1, 2, …, n points."""
     return root(k0.running(chosen))
 
 

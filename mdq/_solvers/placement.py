@@ -57,6 +57,7 @@ class ReflectingBox(eqx.Module):
 
 
 def box_of(target: PyTree) -> ReflectingBox | None:
+    """The least box that holds a Uniform, or a mixture of them."""
     if not is_made_of(target, Uniform):
         return None
     xp, parts = namespace(target), [part for _, part in components(target)]

@@ -41,6 +41,7 @@ WIDENING = 1.15  # KSD draws a tail in readily but is slow to push one out, so i
 
 @compiled_hastily
 def _to_nearest(x: Points, strays: Array, draws: Points, weights: Weights) -> Points:
+    """The points, with the nearest draw in place of each stray."""
     frame = sample_frame(draws, weights, robust=False)
     y = frame.whiten(draws)
 

@@ -132,6 +132,7 @@ class _Krylov(NamedTuple):
 
 @compiled
 def _begin(model: _LowRank, shift: Weights, b: Weights) -> _Krylov:
+    """Factor I + Lᵀ D⁻¹ L, for the preconditioner (D + L Lᵀ)⁻¹, and start from u = 0."""
     # Near a landmark the rest is about zero, and would make that weight far too easy to move.
     inverse = 1 / (model.rest + quantile(model.rest, jnp.ones_like(b), 0.5) + shift)
     core = matmul(model.low.T, model.low * inverse[:, None])
@@ -225,6 +226,8 @@ def _on_boundary(system: System, at: _Barrier) -> Weights:
 def _bounded(
     system: System, newton: Callable[[_Barrier], _Barrier], steps: int, least: float
 ) -> Solution:
+    """Newton steps along the central path, until the duality gap is below least."""
+
     def unsettled(at: _Barrier) -> Flag:
         gap, error = jax.device_get((at.gap, at.error))
         return (gap > least) | (error > 100 * least)

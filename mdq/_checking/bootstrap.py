@@ -1,0 +1,37 @@
+"""The wild bootstrap of the KSD, for draws or for chains (Chwialkowski et al., 2016)."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from mdq._checking.independence import chain_order, serial_dependence
+from mdq._discrepancy.zero_mean import ZeroMean
+from mdq._inputs.compiling import compiled, compiled_hastily
+from mdq._pairwise.arrays import Key, Points, Scalar, stream
+from mdq._pairwise.rows import distinct_size, first_copy
+from mdq._sampling.diagnostics import autocorrelation_time
+
+RUN_LENGTH = 4  # Signs last this × memory^⅔ × n^⅓ draws: the block bootstrap's rate.
+
+
+@compiled_hastily
+def sign_runs(z: Points, scores: Points) -> tuple[Scalar, Int[Array, " n"], Scalar]:
+    """The chance that a sign flips, each row's place among the signs, and the rows' ESS."""
+    n, series = len(z), jnp.hstack([z, scores])
+    place = chain_order(n, serial_dependence(z).lag)
+    memory = autocorrelation_time(series.at[place].set(series)).max()
+    flip = jnp.minimum(0.5, 1 / (RUN_LENGTH * memory ** (2 / 3) * n ** (1 / 3)))
+    return flip, place[first_copy(z)], jnp.minimum(n / memory, distinct_size(z, jnp.ones(n)))
+
+
+@compiled
+def bootstrap_statistics(
+    k0: ZeroMean, z: Points, scores: Points, runs: tuple | None, resamples: int, key: Key
+) -> Float[Array, " b"]:
+    """n · KSD² under random signs. The first has none flipped."""
+    flips = jax.random.uniform(stream(key, 0), (len(z), resamples + 1), jnp.float32)
+    flips = (flips < (runs[0] if runs else 0.5)) & (jnp.arange(resamples + 1) > 0)[None]
+    if runs:
+        flips = jax.lax.scan(lambda a, b: (a ^ b, a ^ b), flips[0], flips)[1][runs[1]]
+    signs = jnp.where(flips.T, -1, 1).astype(z.dtype)
+    return jnp.sum(signs * k0.times(k0.features(z, scores), signs), axis=1) / len(z)
