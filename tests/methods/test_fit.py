@@ -147,6 +147,16 @@ def test_columns_and_keep_on_a_posterior():
 
 
 @pytest.mark.slow
+def test_columns_that_fail_their_check_have_not_converged():
+    target, run = model_and_draws(1.0)
+    with pytest.warns(mdq.AccuracyWarning, match="Stein's identity"):
+        some = mdq.quantise(
+            target, 30, draws=run | {"level": run["level"] + 1}, columns=["rate", "level[1]"]
+        )
+    assert not some.check.ok and not some.converged
+
+
+@pytest.mark.slow
 def test_traced_result_carries_its_check_and_exports_with_no_callback():
     def job(centre):
         target, run = model_and_draws(centre)
