@@ -105,10 +105,8 @@ def _optimal(
 
     quicker = len(rows) >= COSTLY_POINTS and precision().bits == 64 and constraint == "sum"
     if quicker and isinstance(k0, SteinK0) and is_trusted(k0.kernel) and not traced:
-        found, n_eff = attempt(True)
-        if (
-            abs(float(found.discrepancy) ** 2 * n_eff - 1) < AGREEMENT
-        ):  # At the optimum, D² = 1 / Σ u.
+        found, total = attempt(True)  # At the optimum, D² = 1 / Σ u.
+        if abs(float(found.discrepancy) ** 2 * total - 1) < AGREEMENT:
             return found
     return attempt(False)[0]
 

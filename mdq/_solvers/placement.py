@@ -158,13 +158,10 @@ def place(
     if posterior:
         if kernel is None:
             kernel = default_kernels.for_draws(posterior.sample, one_by_one=pool)
-        draws = (
-            posterior.pool(options.n)
-            if pool
-            else start_among_draws(posterior, options)
-            if wanted
-            else None
-        )
+        if pool:
+            draws = posterior.pool(options.n)
+        elif wanted:
+            draws = start_among_draws(posterior, options)
     elif isinstance(target, Sphere) and (wanted or kernel is None):
         draws, default = _start_on_sphere(target, options, pool)
         kernel = default if kernel is None else kernel

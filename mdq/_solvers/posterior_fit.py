@@ -61,11 +61,10 @@ def start_among_draws(posterior: Posterior, options: Options) -> Numbers:
 
 def fit_posterior(posterior: Posterior, options: Options) -> Fit:
     """The kept points and new ones fitted to the draws, with their scores."""
-    s, target, kept = posterior.sample, posterior.target, options.kept
+    s, target = posterior.sample, posterior.target
     draws = s.x, s.weights, s.modes
     fit = fitting.fit_draws(draws, s.atlas, lambda t: plain_values(target.space, t), options)
-    x, held = to_host(fit.x), 0 if kept is None else len(kept)
-    x = x if kept is None else namespace(x, kept).concatenate([kept, x])
+    x, held = options.after_kept(to_host(fit.x)), options.total - options.n
     heights, scores = to_host(log_p_and_scores(target, x, posterior.budget))
     strays = ~(heights > to_host(s.lowest) - STRAY) & (np.arange(len(x)) >= held)
 

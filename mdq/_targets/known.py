@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from mdq._inputs.arguments import Selection
 from mdq._inputs.checks import as_finite, as_shares, require, unless
-from mdq._inputs.columns import choose_columns
+from mdq._inputs.columns import choose_in_space
 from mdq._inputs.containers import flat_weights, own_weights, read_points
 from mdq._inputs.frame import Frame
 from mdq._inputs.names import Labels, match
@@ -313,8 +313,7 @@ def marginal(target: Known, columns: list[int], labels: Labels) -> Known:
 def marginal_by_name(target: Known, columns: Selection) -> Known:
     """The law of the columns that the user named."""
     space = target.space
-    rows = space.layout.unflatten(np.zeros((1, space.layout.size)))
-    chosen = choose_columns(columns, rows, space.labels)
+    chosen = choose_in_space(columns, space)
     if chosen.entries is None:
         return marginal(target, chosen.indices, chosen.labels)
     if not isinstance(target, Empirical):
