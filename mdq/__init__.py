@@ -1,23 +1,20 @@
 """Replace a probability distribution by a few well-placed, optionally weighted points."""
 
 import importlib
+import sys
+from importlib.machinery import ModuleSpec
 from typing import TYPE_CHECKING, Any
-
-from mdq._stored import put_up_signposts
 
 __version__ = "0.2.0"
 
-put_up_signposts()
-
 if TYPE_CHECKING:
-    from mdq import cube, kernels, plot
     from mdq._checking.report import Check
-    from mdq._discrepancy.embeddings import register_embedding
-    from mdq._estimation.summary import Summary
-    from mdq._files.draws import Draws, read_draws
+    from mdq._files.draws import read_draws
     from mdq._inputs.checks import AccuracyWarning
+    from mdq._inputs.record import Draws
+    from mdq._methods.arviz import to_arviz
     from mdq._methods.check import check
-    from mdq._methods.estimate import Estimate, estimate
+    from mdq._methods.estimate import estimate
     from mdq._methods.goodness_of_fit import KSDTest, ksd_test
     from mdq._methods.greedy import greedy
     from mdq._methods.measure import ksd, mmd, running_ksd, witness
@@ -31,10 +28,11 @@ if TYPE_CHECKING:
     from mdq._methods.symmetric import symmetric_rule
     from mdq._methods.thin import thin
     from mdq._methods.two_sample import MMDTest, mmd_test
-    from mdq._models.arviz import to_arviz
     from mdq._models.numpyro import from_numpyro
     from mdq._models.pymc import from_pymc
+    from mdq._study.summary import Estimate, Summary
     from mdq._targets.density import Density
+    from mdq._targets.embeddings import register_embedding
     from mdq._targets.known import Empirical, Mixture, Normal, Uniform
     from mdq._targets.marginals import Marginals
     from mdq._targets.sphere import Sphere
@@ -44,12 +42,13 @@ if TYPE_CHECKING:
 _SUBMODULES = ("cube", "kernels", "plot")
 _NAMES = {
     "_inputs.checks": "AccuracyWarning",
-    "_discrepancy.embeddings": "register_embedding",
+    "_targets.embeddings": "register_embedding",
     "_methods.goodness_of_fit": "KSDTest ksd_test",
     "_methods.measure": "ksd mmd running_ksd witness",
     "_methods.two_sample": "MMDTest mmd_test",
-    "_models.arviz": "to_arviz",
-    "_files.draws": "Draws read_draws",
+    "_methods.arviz": "to_arviz",
+    "_inputs.record": "Draws",
+    "_files.draws": "read_draws",
     "_models.numpyro": "from_numpyro",
     "_models.pymc": "from_pymc",
     "_methods.estimate": "Estimate estimate",
@@ -62,7 +61,7 @@ _NAMES = {
     "_methods.reweight": "reweight",
     "_methods.saving": "load",
     "_methods.summarise": "summarise summarize",
-    "_estimation.summary": "Summary",
+    "_study.summary": "Summary",
     "_methods.svgd": "svgd",
     "_methods.symmetric": "symmetric_rule",
     "_methods.thin": "thin",
@@ -132,3 +131,16 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+class _FormerModules:
+    """Python asks this for a module that it cannot find, as one that an old pickle names."""
+
+    @staticmethod
+    def find_spec(name: str, *_: Any, **__: Any) -> ModuleSpec | None:
+        if not name.startswith("mdq."):
+            return None
+        return importlib.import_module("mdq._stored").former_module(name)
+
+
+sys.meta_path.append(_FormerModules)  # pyright: ignore[reportArgumentType]

@@ -10,8 +10,8 @@ import jax
 import pytest
 from hypothesis import settings
 
-from mdq._inputs import room
-from mdq._inputs.compiling import OPTIONS
+from mdq._runtime import room
+from mdq._runtime.compiling import OPTIONS
 from tests.haste import skip_optimising
 
 jax.config.update("jax_enable_x64", True)

@@ -2,7 +2,7 @@
 
 import os
 
-from mdq._inputs.compiling import OPTIONS
+from mdq._runtime.compiling import OPTIONS
 
 
 def skip_optimising():

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from mdq._checking.independence import chain_order, serial_dependence
-from mdq._discrepancy.zero_mean import ZeroMean
-from mdq._inputs.compiling import compiled, compiled_hastily
-from mdq._pairwise.arrays import Key, Points, Scalar, stream
-from mdq._pairwise.rows import distinct_size, first_copy
-from mdq._sampling.diagnostics import autocorrelation_time
+from mdq._runtime.compiling import compiled, compiled_hastily
+from mdq._statistics.diagnostics import autocorrelation_time
+from mdq._statistics.rows import distinct_size, first_copy
+from mdq._targets.zero_mean import ZeroMean
+from mdq.core._arrays import Key, Points, Scalar, stream
 
 RUN_LENGTH = 4  # Signs last this × memory^⅔ × n^⅓ draws: the block bootstrap's rate.
 

@@ -10,12 +10,13 @@ from scipy.fft import next_fast_len
 from scipy.special import ndtri
 
 from mdq._inputs.checks import warn
-from mdq._inputs.compiling import compiled_hastily
-from mdq._inputs.host import comparable, finest_precision, to_host
-from mdq._pairwise.arrays import Flag, Index, Numbers, Points, Scalar, matmul
-from mdq._pairwise.rows import first_copy, subsample
-from mdq._sampling.diagnostics import SHORTEST, is_sorted
-from mdq._sampling.ranks import coarse_scores
+from mdq._inputs.digits import comparable
+from mdq._runtime.compiling import compiled_hastily
+from mdq._runtime.host import finest_precision, to_host
+from mdq._statistics.diagnostics import SHORTEST, is_sorted
+from mdq._statistics.ranks import coarse_scores
+from mdq._statistics.rows import first_copy, subsample
+from mdq.core._arrays import Flag, Index, Numbers, Points, Scalar, matmul
 
 CHANCE = 5e-4  # How often independent rows seem dependent: at lag 1, and again at any other.
 WEAKEST = 0.05  # A smaller autocorrelation hardly moves a test's level.

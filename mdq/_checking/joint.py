@@ -8,10 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mdq._checking.margins import Moments
-from mdq._pairwise.arrays import Block, Columns, Points, Scalar, Weights, matmul
-from mdq._pairwise.devices import pad_rows
-from mdq._pairwise.geometry import distances
-from mdq._pairwise.tiles import Side, Tiling, pair_sum
+from mdq.core._arrays import Block, Columns, Points, Scalar, Weights, matmul, pad_rows
+from mdq.core._geometry import distances
+from mdq.core._tiles import Side, Tiling, pair_sum
 
 WIDEST = 256  # No matrix has more coordinates on a side.
 TILE = 512

@@ -8,8 +8,8 @@ import numpy as np
 from jax.scipy.special import xlogy
 from jaxtyping import Array, Float
 
-from mdq._pairwise.arrays import Columns, Scalar, Vector, Weights, matmul
-from mdq._sampling.ranks import UNSEEN, Ordered
+from mdq._statistics.ranks import UNSEEN, Ordered
+from mdq.core._arrays import Columns, Scalar, Vector, Weights, matmul
 
 CUTS = np.linspace(-2.4, 2.4, 14)  # Normal scores that end intervals. None is a likely tie's, as 0.
 TAIL = 0.05  # The share of the draws from which a tail's index is estimated.

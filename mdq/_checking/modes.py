@@ -3,16 +3,16 @@
 import numpy as np
 
 from mdq._checking import joint
-from mdq._discrepancy.zero_mean import SteinK0, ZeroMean
 from mdq._inputs.checks import warn
-from mdq._inputs.compiling import compiled_by_size
-from mdq._inputs.host import eager_only
-from mdq._inputs.sharding import gather
-from mdq._pairwise.arrays import Numbers
-from mdq._pairwise.rows import kish_size, subsample
-from mdq._sampling.clusters import DISTINCT
+from mdq._runtime.compiling import compiled_by_size
+from mdq._runtime.host import eager_only
+from mdq._runtime.sharding import gather
+from mdq._statistics.clusters import DISTINCT
+from mdq._statistics.rows import kish_size, subsample
 from mdq._targets.density import scores_of
 from mdq._targets.sphere import PARTICLES, Sphere
+from mdq._targets.zero_mean import SteinK0, ZeroMean
+from mdq.core._arrays import Numbers
 
 # Rows in which a result is searched for two modes; and the fewest that can tell.
 SPLIT_ROWS, FEWEST_SPLIT_ROWS = 500, 20

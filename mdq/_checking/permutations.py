@@ -5,14 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mdq._discrepancy.blocks import gram_block, tiling
-from mdq._inputs.compiling import compiled, compiled_hastily
-from mdq._inputs.host import ROUNDING
-from mdq._pairwise.arrays import Index, Key, Points, matmul, stream
-from mdq._pairwise.geometry import separations
-from mdq._pairwise.rows import quantile
-from mdq._pairwise.tiles import Side, row_sums
-from mdq._sampling.ranks import sort
+from mdq._inputs.digits import ROUNDING
+from mdq._runtime.compiling import compiled, compiled_hastily
+from mdq._statistics.ranks import sort
+from mdq._statistics.rows import quantile
+from mdq._targets.blocks import gram_block, tiling
+from mdq.core._arrays import Index, Key, Points, matmul, stream
+from mdq.core._geometry import separations
+from mdq.core._tiles import Side, row_sums
 from mdq.kernels._base import Kernel
 
 # Each coordinate is measured by the range between these quantiles, which heavy tails do not sway.

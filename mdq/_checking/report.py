@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from mdq._checking.verdict import Evidence, Verdict, judge
-from mdq._inputs.compiling import compiled
-from mdq._inputs.host import comparable, is_readable, surely, to_host, to_python
-from mdq._pairwise.arrays import Numbers, Points, Weights
-from mdq._pairwise.rows import kish_size
-from mdq._sampling.diagnostics import SHORTEST, Mixing, is_sorted, mixing
+from mdq._inputs.digits import comparable
+from mdq._runtime.compiling import compiled
+from mdq._runtime.host import is_readable, surely, to_host, to_python
+from mdq._statistics.diagnostics import SHORTEST, Mixing, is_sorted, mixing
+from mdq._statistics.rows import kish_size
+from mdq.core._arrays import Numbers, Points, Weights
 
 # Naming thousands of coordinates is slow, so a function may put it off until something fails.
 Names = Sequence[str] | Callable[[], Sequence[str]]

@@ -3,15 +3,16 @@
 import numpy as np
 
 from mdq._checking.report import Names, names_in
-from mdq._discrepancy.problem import Problem
 from mdq._inputs.checks import warn
-from mdq._inputs.compiling import compiled_hastily
-from mdq._inputs.gradients import detach
-from mdq._inputs.host import comparable_scores, eager_only, surely, to_host
-from mdq._inputs.sharding import gather
-from mdq._pairwise.arrays import Numbers
-from mdq._pairwise.rows import subsample
-from mdq._sampling.stein import SteinTest, stein_test
+from mdq._inputs.digits import comparable_scores
+from mdq._runtime.compiling import compiled_hastily
+from mdq._runtime.gradients import detach
+from mdq._runtime.host import eager_only, surely, to_host
+from mdq._runtime.sharding import gather
+from mdq._statistics.rows import subsample
+from mdq._statistics.stein import SteinTest, stein_test
+from mdq._targets.problem import Problem
+from mdq.core._arrays import Numbers
 
 # Textbook Stein thinning takes less time than the test of its scores takes to compile. So that runs
 # only if so many rows give a reason, by so many standard errors.

@@ -10,13 +10,13 @@ from jaxtyping import Array, Float, Int
 from scipy.special import chdtri, ndtri
 
 from mdq._checking import joint, margins
-from mdq._inputs.host import ROUNDING
-from mdq._pairwise.arrays import Flag, Numbers, Points, Scalar, Vector, Weights, matmul
-from mdq._pairwise.geometry import distances
-from mdq._pairwise.rows import kish_size, subsample, systematic
-from mdq._sampling.diagnostics import by_columns
-from mdq._sampling.ranks import normal_scores, sort
-from mdq._sampling.whitening import normal_score_frame
+from mdq._inputs.digits import ROUNDING
+from mdq._statistics.diagnostics import by_columns
+from mdq._statistics.ranks import normal_scores, sort
+from mdq._statistics.rows import kish_size, subsample, systematic
+from mdq._statistics.whitening import normal_score_frame
+from mdq.core._arrays import Flag, Numbers, Points, Scalar, Vector, Weights, matmul
+from mdq.core._geometry import distances
 
 Flags = dict[str, Flag]
 

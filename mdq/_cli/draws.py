@@ -14,11 +14,12 @@ import mdq
 from mdq._cli.output import say, write_table
 from mdq._files import stan
 from mdq._files.columns import choose, coordinates, record_of_tables
-from mdq._files.draws import Draws, Reader, check_rows, join_tables, stack, weight_column
+from mdq._files.draws import Reader, check_rows, join_tables, stack, weight_column
 from mdq._files.table import Table
 from mdq._inputs.bookkeeping import LOG_WEIGHT, ROW, WEIGHT
 from mdq._inputs.checks import warn
 from mdq._inputs.names import listed
+from mdq._inputs.record import Draws
 
 
 def thin(args: Namespace) -> None:

@@ -16,7 +16,7 @@ from mdq._files.toml import read_inputs
 from mdq._inputs.bookkeeping import WEIGHT
 from mdq._inputs.checks import warn
 from mdq._inputs.names import listed
-from mdq._methods.evaluate import spans
+from mdq._study.evaluate import spans
 from mdq._targets.laws import Categories, Fixed
 from mdq._targets.marginals import Marginals
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -23,35 +23,9 @@ from mdq._files.text import TextTable
 from mdq._inputs.bookkeeping import LOG_WEIGHT, WEIGHT, doubt_repeats
 from mdq._inputs.checks import warn
 from mdq._inputs.names import listed
-from mdq._inputs.record import Record
+from mdq._inputs.record import Draws
 
 Paths: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Draws:
-    """The draws that `read_draws` found, file after file.
-
-    Attributes:
-        points: The draws, a float64 NumPy array of shape (n, d).
-        scores: The gradient of the log-density at each draw, of the same shape; or None.
-        names: The name of each coordinate. A file without a header gets x1, x2, ….
-        notes: What was left out, such as warm-up, a title or the sampler's columns.
-        weights: From a column `.weight` or `.log_weight`, scaled to sum to one; or None.
-    """
-
-    points: np.ndarray
-    scores: np.ndarray | None
-    names: tuple[str, ...]
-    notes: tuple[str, ...]
-    weights: np.ndarray | None = None
-    record: Record = field(default=Record(), kw_only=True)
-
-    def __repr__(self) -> str:
-        scores = "without" if self.scores is None else "with"
-        kind = "draws" if self.weights is None else "weighted draws"
-        summary = f"{len(self.points)} {kind} of {listed(self.names)}, {scores} scores"
-        return "\n  ".join([summary, *self.notes])
 
 
 def read_draws(

@@ -21,7 +21,7 @@ from mdq._files.lines import check_size, read_lines
 from mdq._files.netcdf import read_netcdf
 from mdq._files.table import Table
 from mdq._files.text import TextTable
-from mdq._inputs.progress import progress
+from mdq._runtime.progress import progress
 
 _ZIP = rb"PK\x03\x04|PK\x05\x06"
 _PACKINGS: dict[bytes, tuple[str, Callable[[Any], Any]]] = {

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdq._files import cells
-from mdq._inputs.checks import warn
-from mdq._inputs.limits import require_at_most
+from mdq._inputs.checks import require_at_most, warn
 
 MAX_BYTES = 8 * 2**30
 MAX_LINE = 64 * 2**20

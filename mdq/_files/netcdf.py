@@ -8,7 +8,7 @@ import numpy as np
 from mdq._files.lines import check_shape
 from mdq._files.table import ColumnTable
 from mdq._inputs.bookkeeping import WEIGHT
-from mdq._inputs.extras import import_extra
+from mdq._inputs.checks import import_extra
 from mdq._inputs.xarrays import draw_axes, read_variables
 
 

@@ -4,10 +4,11 @@ Host data stays in NumPy, as float64, until it enters a compiled function: that 
 for centring, and spares the compilation of small operations.
 """
 
+import importlib
 import operator
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import chex
@@ -15,9 +16,20 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from mdq._pairwise.arrays import Numbers, Scalar, namespace
+from mdq.core._arrays import Numbers, Scalar, namespace
+
+# Shape (n, d) or (n,), a pytree with a leading axis n, a table, or a sampler's own object.
+PointsLike: TypeAlias = PyTree
+# An entry for each point, in any of those forms: weights, scores, or a function's values.
+PerPoint: TypeAlias = PyTree
+# One of mdq's targets, a bare log-density, a sample, laws, or a class with registered closed forms.
+Target: TypeAlias = PyTree
+Devices: TypeAlias = Mesh | Sequence | np.ndarray
+Selection: TypeAlias = str | int | Sequence | np.ndarray  # Names or indices of coordinates.
+
 
 Seed: TypeAlias = int | np.integer | jax.Array | np.ndarray  # Or a JAX key.
 
@@ -210,3 +222,22 @@ def call_traced(function: Callable, name: str, *points: PyTree) -> Scalar:
         value, 1, custom_message=advice, include_default_message=False, exception_type=ValueError
     )
     return jnp.reshape(value, ()).astype(float)
+
+
+def require_at_most(verb: str, what: str, size: float, most: float, way_out: str) -> None:
+    """Refuse a size past its limit. Each limit stands in docs/limits.md."""
+    if size > most:
+        raise ValueError(f"{what} is {size:,.0f}, but {verb}'s limit is {most:,.0f}; {way_out}")
+
+
+def import_extra(module: str, *others: str) -> Any:
+    """Import a module, and any others that it needs for our purpose, or say how to get them."""
+    names = (module, *others)
+    try:
+        modules = [importlib.import_module(name) for name in names]
+    except ModuleNotFoundError as error:
+        packages = " ".join(dict.fromkeys(name.partition(".")[0] for name in names))
+        raise ImportError(
+            f"{error.name} is not installed; get it with pip install {packages}"
+        ) from error
+    return modules[0]

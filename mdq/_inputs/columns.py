@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from mdq._inputs.names import Labels, labels_of, listed
 from mdq._inputs.points import Layout
 from mdq._inputs.space import Space
-from mdq._pairwise.arrays import namespace
+from mdq.core._arrays import namespace
 
 
 class ChosenColumns(NamedTuple):

@@ -14,7 +14,7 @@ from mdq._inputs.points import as_arrays, column_names, flatten
 from mdq._inputs.record import Record
 from mdq._inputs.space import Space
 from mdq._inputs.tables import columns_of, is_pandas, read_column, record_of_table
-from mdq._pairwise.arrays import Numbers
+from mdq.core._arrays import Numbers
 
 
 def read_scores(scores: Any, points: Given, space: Space, chains: bool) -> Numbers:

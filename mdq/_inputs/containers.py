@@ -24,10 +24,10 @@ from mdq._inputs.names import (
     unlabelled,
 )
 from mdq._inputs.points import Layout, as_arrays, as_rows, column_names, flatten
-from mdq._inputs.record import Record, join, repeat_counts
+from mdq._inputs.record import Draws, Record, join, repeat_counts
 from mdq._inputs.space import Space
 from mdq._inputs.tables import columns_of, read_column, read_table, table_of_rows
-from mdq._pairwise.arrays import Numbers, namespace
+from mdq.core._arrays import Numbers, namespace
 
 # People run up to a few dozen chains, each of at least so many draws. A list of so few vectors of
 # that length is far more often a list of chains than of points.
@@ -144,7 +144,7 @@ def _named(points: Any, name: str, axes: int) -> Given | None:
     """The rows of a container that has names; else None. A bare DataArray has so many axes."""
     if is_result(points):
         raise TypeError(f"{name} is a PointSet; pass its .points, and its .weights as weights")
-    if type(points).__name__ == "Draws" and type(points).__module__.startswith("mdq."):
+    if isinstance(points, Draws):
         unnamed = points.names == tuple(f"x{j + 1}" for j in range(len(points.names)))
         labels = map(column_label, points.names)
         rows = points.points if unnamed else labelled(points.points, tuple(labels))
@@ -187,7 +187,7 @@ def is_list_of_chains(points: Any, ragged: bool) -> bool:
         if not all(type(item) is type(first) for item in points):
             return False
         return not isinstance(first, dict) or len(set(map(_form, points))) == 1
-    if hasattr(type(first), "columns") or type(first).__name__ == "Draws":
+    if hasattr(type(first), "columns") or isinstance(first, Draws):
         return True
     if xr.is_xarray(first, "DataArray"):
         return all(xr.is_xarray(item, "DataArray") and xr.draw_axes(item) for item in points)

@@ -4,10 +4,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._inputs.control import in_batches
-from mdq._inputs.host import to_host
 from mdq._inputs.space import Space
-from mdq._pairwise.arrays import Numbers, namespace
+from mdq._runtime.control import in_batches
+from mdq._runtime.host import to_host
+from mdq.core._arrays import Numbers, namespace
 
 DECODED_ROWS = 512  # Rows are decoded in batches of one size, so that a model compiles once.
 MOST_MATCHED = 300  # Past so many coordinates, a model's are not matched with its variables.

@@ -11,9 +11,9 @@ from jaxtyping import PyTree
 
 from mdq._inputs.checks import as_finite, as_floats
 from mdq._inputs.names import Labelled, Labels, labels_of
-from mdq._inputs.sharding import with_automatic_sharding
-from mdq._pairwise.arrays import Numbers, namespace
+from mdq._runtime.sharding import with_automatic_sharding
 from mdq._stored import Stored
+from mdq.core._arrays import Numbers, namespace
 
 
 def _is_array(node: PyTree) -> bool:

@@ -1,13 +1,15 @@
 """What comes with draws, whatever their source: chains, labels, weights, divergences and scores."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Int
 
 from mdq._inputs.checks import is_traced, warn
-from mdq._pairwise.arrays import Numbers
+from mdq._inputs.names import listed
+from mdq.core._arrays import Numbers
 
 RowNumbers: TypeAlias = Int[np.ndarray, " n"]
 RowLabels: TypeAlias = Mapping[str, np.ndarray]
@@ -212,3 +214,29 @@ def _is_shuffled(index: Any, other: Any) -> bool:
     if index is None or other is None or len(index) != len(other):
         return False
     return not index.equals(other) and index.is_unique and index.isin(other).all()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Draws:
+    """The draws that `read_draws` found, file after file.
+
+    Attributes:
+        points: The draws, a float64 NumPy array of shape (n, d).
+        scores: The gradient of the log-density at each draw, of the same shape; or None.
+        names: The name of each coordinate. A file without a header gets x1, x2, ….
+        notes: What was left out, such as warm-up, a title or the sampler's columns.
+        weights: From a column `.weight` or `.log_weight`, scaled to sum to one; or None.
+    """
+
+    points: np.ndarray
+    scores: np.ndarray | None
+    names: tuple[str, ...]
+    notes: tuple[str, ...]
+    weights: np.ndarray | None = None
+    record: Record = field(default=Record(), kw_only=True)
+
+    def __repr__(self) -> str:
+        scores = "without" if self.scores is None else "with"
+        kind = "draws" if self.weights is None else "weighted draws"
+        summary = f"{len(self.points)} {kind} of {listed(self.names)}, {scores} scores"
+        return "\n  ".join([summary, *self.notes])

@@ -11,14 +11,14 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mdq._inputs.checks import as_floats, is_traced, require, unless
-from mdq._inputs.compiling import compiled
 from mdq._inputs.names import Labels, has_names, is_labelled, labels_of, match
 from mdq._inputs.points import Layout, as_position, flatten
-from mdq._inputs.sequential import can_batch
 from mdq._inputs.tables import align_series
-from mdq._pairwise.arrays import Numbers, Points, Scalar, Vector, namespace, precision
-from mdq._pairwise.batches import map_rows
+from mdq._runtime.compiling import compiled
+from mdq._runtime.sequential import can_batch
 from mdq._stored import Stored
+from mdq.core._arrays import Numbers, Points, Scalar, Vector, namespace, precision
+from mdq.core._batches import map_rows
 
 BLUR = 1e-3  # Rounding to float32 may move unconstrained coordinates this far, and no further.
 

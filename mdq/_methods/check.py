@@ -6,20 +6,18 @@ import jax
 import numpy as np
 
 from mdq._checking.report import Check, assess, run_evidence
-from mdq._discrepancy.problem import pose_draws
-from mdq._inputs.arguments import PerPoint, PointsLike
-from mdq._inputs.checks import as_shares, as_weights, unless
+from mdq._inputs.checks import PerPoint, PointsLike, as_shares, as_weights, require_at_most, unless
 from mdq._inputs.companions import read_weights
 from mdq._inputs.containers import own_weights, read_points
-from mdq._inputs.gradients import detach, refuse
-from mdq._inputs.host import to_python
-from mdq._inputs.limits import require_at_most
 from mdq._inputs.points import column_names, flatten
 from mdq._inputs.space import Space
 from mdq._methods.result import PointSet
-from mdq._sampling.qmc import reference_of
+from mdq._runtime.gradients import detach, refuse
+from mdq._runtime.host import to_python
 from mdq._targets.laws import Fixed
 from mdq._targets.marginals import Marginals
+from mdq._targets.problem import pose_draws
+from mdq._targets.qmc import reference_of
 
 FEWEST_DRAWS = 10
 MOST_POINTS, MOST_NUMBERS = 200_000, 3e8

@@ -4,19 +4,18 @@ from functools import partial
 
 import jax
 
-from mdq._discrepancy.problem import pose_start
-from mdq._inputs.arguments import PointsLike, Selection, Target
-from mdq._inputs.checks import as_key
+from mdq._fitting.placement import count_points
+from mdq._fitting.posterior_fit import posterior_of
+from mdq._inputs.checks import PointsLike, Selection, Target, as_key
 from mdq._inputs.columns import choose_in_space
-from mdq._inputs.gradients import detach
-from mdq._inputs.sharding import as_mesh
 from mdq._methods.derivatives import hoist, refuse_result
 from mdq._methods.finish import checked
 from mdq._methods.result import PointSet
-from mdq._solvers.placement import count_points
-from mdq._solvers.posterior_fit import posterior_of
+from mdq._runtime.gradients import detach
+from mdq._runtime.sharding import as_mesh
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical, marginal_by_name
+from mdq._targets.problem import pose_start
 
 
 def in_columns(

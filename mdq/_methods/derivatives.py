@@ -16,19 +16,19 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
+from mdq._fitting import tangents
+from mdq._fitting.tangents import Change, TransportedDraws
 from mdq._inputs.checks import call_traced, is_traced, require_concrete
-from mdq._inputs.compiling import compiled
-from mdq._inputs.gradients import detach, is_real, refuse, under_transform
-from mdq._inputs.host import eager_only
 from mdq._inputs.points import Layout
-from mdq._inputs.program import Program
 from mdq._methods.result import UNDERIVED, PointSet
-from mdq._pairwise.arrays import Numbers, Points, Weights
-from mdq._solvers import tangents
-from mdq._solvers.tangents import Change, TransportedDraws
+from mdq._runtime.compiling import compiled
+from mdq._runtime.gradients import detach, is_real, refuse, under_transform
+from mdq._runtime.host import eager_only
+from mdq._runtime.program import Program
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical, Normal, Uniform, is_made_of
 from mdq._targets.sphere import Sphere
+from mdq.core._arrays import Numbers, Points, Weights
 
 Hoisted = TypeVar("Hoisted")
 

@@ -10,9 +10,26 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from mdq._checking.scores import examine_scores
-from mdq._discrepancy.assembly import zero_mean
-from mdq._discrepancy.problem import Problem, finite_scores, pose, require_score
-from mdq._estimation.functionals import (
+from mdq._fitting.assembly import zero_mean
+from mdq._inputs.checks import (
+    PerPoint,
+    PointsLike,
+    Target,
+    as_count,
+    as_shares,
+    as_weights,
+    is_traced,
+    require_at_most,
+    warn,
+)
+from mdq._inputs.companions import read_values
+from mdq._inputs.points import Layout, flatten
+from mdq._methods.result import PointSet
+from mdq._methods.summarise import summarise
+from mdq._runtime.compiling import compiled, compiled_hastily
+from mdq._runtime.gradients import detach, refuse
+from mdq._runtime.host import finest_precision, to_host
+from mdq._study.functionals import (
     CHANCE_MEMORY,
     KERNEL_ROWS,
     Answer,
@@ -22,20 +39,11 @@ from mdq._estimation.functionals import (
     merge,
     plan_for,
 )
-from mdq._estimation.summary import Estimate
-from mdq._inputs.arguments import PerPoint, PointsLike, Target
-from mdq._inputs.checks import as_count, as_shares, as_weights, is_traced, warn
-from mdq._inputs.companions import read_values
-from mdq._inputs.compiling import compiled, compiled_hastily
-from mdq._inputs.gradients import detach, refuse
-from mdq._inputs.host import finest_precision, to_host
-from mdq._inputs.limits import require_at_most
-from mdq._inputs.points import Layout, flatten
-from mdq._methods.result import PointSet
-from mdq._methods.summarise import summarise
-from mdq._pairwise.arrays import Numbers
-from mdq._pairwise.batches import map_rows
+from mdq._study.summary import Estimate
 from mdq._targets.density import value_and_score
+from mdq._targets.problem import Problem, finite_scores, pose, require_score
+from mdq.core._arrays import Numbers
+from mdq.core._batches import map_rows
 from mdq.kernels._base import KernelLike
 
 # With fewer independent draws than this, an autocorrelation time is itself underestimated.

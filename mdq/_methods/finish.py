@@ -7,23 +7,23 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._checking.held_out import check_held_out
 from mdq._checking.modes import warn_of_modes
-from mdq._discrepancy.assembly import explain_nan
-from mdq._discrepancy.problem import Problem
-from mdq._discrepancy.zero_mean import SteinK0, discrepancy
+from mdq._fitting.assembly import explain_nan
+from mdq._fitting.held_out import check_held_out
+from mdq._fitting.objective import Fit
+from mdq._fitting.placement import Placement, ReflectingBox, box_of, range_of
 from mdq._inputs.checks import is_traced, warn
 from mdq._inputs.columns import ChosenColumns
 from mdq._inputs.decoding import decode, variables_of
-from mdq._inputs.host import to_host
 from mdq._inputs.points import Layout
 from mdq._inputs.space import Space
 from mdq._methods.result import PointSet, point_set, with_reference
-from mdq._pairwise.arrays import Numbers, namespace, precision
+from mdq._runtime.host import to_host
 from mdq._sampling.pool import HELD_OUT
 from mdq._sampling.posterior import Posterior
-from mdq._solvers.objective import Fit
-from mdq._solvers.placement import Placement, ReflectingBox, box_of, range_of
+from mdq._targets.problem import Problem
+from mdq._targets.zero_mean import SteinK0, discrepancy
+from mdq.core._arrays import Numbers, namespace, precision
 
 ROUNDING_SHARE = 1e-3  # Of their range: the most that rounding to float32 may move the points.
 

@@ -6,16 +6,24 @@ import numpy as np
 
 from mdq._checking.bootstrap import bootstrap_statistics, sign_runs
 from mdq._checking.independence import warn_of_dependence
-from mdq._discrepancy.assembly import explain_nan
-from mdq._discrepancy.problem import pose
-from mdq._inputs.arguments import Devices, PerPoint, PointsLike, Target
-from mdq._inputs.checks import Seed, as_count, as_key, warn
-from mdq._inputs.gradients import detach, refuse
-from mdq._inputs.host import surely, to_host, to_python
-from mdq._inputs.limits import require_at_most
+from mdq._fitting.assembly import explain_nan
+from mdq._inputs.checks import (
+    Devices,
+    PerPoint,
+    PointsLike,
+    Seed,
+    Target,
+    as_count,
+    as_key,
+    require_at_most,
+    warn,
+)
 from mdq._methods.measure import stein_problem
-from mdq._pairwise.arrays import namespace
+from mdq._runtime.gradients import detach, refuse
+from mdq._runtime.host import surely, to_host, to_python
 from mdq._targets.density import scores_of
+from mdq._targets.problem import pose
+from mdq.core._arrays import namespace
 from mdq.kernels._base import KernelLike
 
 FEW_INDEPENDENT = 50  # With fewer autocorrelation times than this, the p-value is rough.

@@ -2,23 +2,22 @@
 
 import numpy as np
 
-from mdq._discrepancy.assembly import enter, explain_nan
-from mdq._discrepancy.problem import Problem, pose
-from mdq._inputs.arguments import PointsLike, Target
-from mdq._inputs.checks import Seed, as_count, as_key
-from mdq._inputs.gradients import detach
-from mdq._inputs.host import surely, to_host
+from mdq._fitting.assembly import enter, explain_nan
+from mdq._fitting.default_fit import fit_by_default, keep_whole
+from mdq._fitting.driver import run
+from mdq._fitting.growing import Add, begin_growth, history_of, in_greedy_order
+from mdq._fitting.objective import Fit, Options
+from mdq._fitting.placement import STEPS, Placement, descend_discrepancy, place, require_room
+from mdq._fitting.posterior_fit import posterior_for
+from mdq._inputs.checks import PointsLike, Seed, Target, as_count, as_key
 from mdq._methods.derivatives import hoist, refuse_result
 from mdq._methods.finish import finish
 from mdq._methods.result import PointSet
-from mdq._pairwise.arrays import Numbers, namespace
+from mdq._runtime.gradients import detach
+from mdq._runtime.host import surely, to_host
 from mdq._sampling.posterior import Posterior
-from mdq._solvers.default_fit import fit_by_default, keep_whole
-from mdq._solvers.driver import run
-from mdq._solvers.growing import Add, begin_growth, history_of, in_greedy_order
-from mdq._solvers.objective import Fit, Options
-from mdq._solvers.placement import STEPS, Placement, descend_discrepancy, place, require_room
-from mdq._solvers.posterior_fit import posterior_for
+from mdq._targets.problem import Problem, pose
+from mdq.core._arrays import Numbers, namespace
 from mdq.kernels._base import KernelLike
 
 CANDIDATES = 2048  # More barely lower the discrepancy.

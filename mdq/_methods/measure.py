@@ -5,21 +5,27 @@ from collections.abc import Callable
 import jax
 from jaxtyping import Array, Float
 
-from mdq._discrepancy.assembly import enter, explain_nan, needs_unit_sum, warn_of_range, zero_mean
-from mdq._discrepancy.embeddings import mean_at
-from mdq._discrepancy.problem import Problem, pose, require_score
-from mdq._discrepancy.zero_mean import ZeroMean, discrepancy, root
-from mdq._inputs.arguments import Devices, PerPoint, PointsLike, Target
+from mdq._fitting.assembly import enter, explain_nan, needs_unit_sum, warn_of_range, zero_mean
 from mdq._inputs.bookkeeping import WEIGHT
-from mdq._inputs.checks import as_weights, unless
-from mdq._inputs.compiling import compiled
-from mdq._inputs.limits import require_at_most
+from mdq._inputs.checks import (
+    Devices,
+    PerPoint,
+    PointsLike,
+    Target,
+    as_weights,
+    require_at_most,
+    unless,
+)
 from mdq._inputs.names import has_names
 from mdq._inputs.tables import columns_of
-from mdq._pairwise.arrays import Points
+from mdq._runtime.compiling import compiled
+from mdq._targets.embeddings import mean_at
 from mdq._targets.known import Empirical, Known
 from mdq._targets.marginals import as_marginals
+from mdq._targets.problem import Problem, pose, require_score
 from mdq._targets.sphere import Sphere
+from mdq._targets.zero_mean import ZeroMean, discrepancy, root
+from mdq.core._arrays import Points
 from mdq.kernels import IMQ, Gaussian
 from mdq.kernels._base import KernelLike
 from mdq.kernels._cube import CubeKernel

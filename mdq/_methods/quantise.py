@@ -5,23 +5,9 @@ from functools import partial
 import numpy as np
 import optax
 
-from mdq._discrepancy.problem import pose, pose_start
-from mdq._discrepancy.zero_mean import ZeroMean
-from mdq._inputs.arguments import Devices, PointsLike, Selection, Target
-from mdq._inputs.checks import Seed, as_count, as_finite, as_key, require
-from mdq._inputs.gradients import detach
-from mdq._inputs.host import eager_only
-from mdq._inputs.optimisers import as_optimiser
-from mdq._inputs.sharding import as_mesh
-from mdq._methods.columns import in_columns
-from mdq._methods.derivatives import attach, hoist, refuse_result
-from mdq._methods.design import as_target, design
-from mdq._methods.finish import finish
-from mdq._methods.result import PointSet
-from mdq._pairwise.arrays import Key, Numbers
-from mdq._solvers.default_fit import fit_by_default, keep_whole
-from mdq._solvers.objective import Fit, Options
-from mdq._solvers.placement import (
+from mdq._fitting.default_fit import fit_by_default, keep_whole
+from mdq._fitting.objective import Fit, Options
+from mdq._fitting.placement import (
     STEPS,
     Placement,
     count_points,
@@ -29,10 +15,33 @@ from mdq._solvers.placement import (
     place,
     require_room,
 )
-from mdq._solvers.posterior_fit import posterior_for
+from mdq._fitting.posterior_fit import posterior_for
+from mdq._inputs.checks import (
+    Devices,
+    PointsLike,
+    Seed,
+    Selection,
+    Target,
+    as_count,
+    as_finite,
+    as_key,
+    require,
+)
+from mdq._inputs.optimisers import as_optimiser
+from mdq._methods.columns import in_columns
+from mdq._methods.derivatives import attach, hoist, refuse_result
+from mdq._methods.design import as_target, design
+from mdq._methods.finish import finish
+from mdq._methods.result import PointSet
+from mdq._runtime.gradients import detach
+from mdq._runtime.host import eager_only
+from mdq._runtime.sharding import as_mesh
 from mdq._targets.known import Uniform
 from mdq._targets.marginals import Marginals
+from mdq._targets.problem import pose, pose_start
 from mdq._targets.sphere import Sphere
+from mdq._targets.zero_mean import ZeroMean
+from mdq.core._arrays import Key, Numbers
 from mdq.cube._search import search
 from mdq.kernels._base import KernelLike
 from mdq.kernels._cube import CubeKernel

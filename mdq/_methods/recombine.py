@@ -3,18 +3,16 @@
 import jax
 import numpy as np
 
-from mdq._discrepancy.problem import pose
-from mdq._inputs.arguments import PerPoint, PointsLike
-from mdq._inputs.checks import as_shares, is_traced, unless
+from mdq._fitting.caratheodory import reduce_rows
+from mdq._inputs.checks import PerPoint, PointsLike, as_shares, is_traced, require_at_most, unless
 from mdq._inputs.companions import read_values
-from mdq._inputs.gradients import detach, refuse
-from mdq._inputs.host import centred
-from mdq._inputs.limits import require_at_most
+from mdq._inputs.digits import centred
 from mdq._inputs.points import flatten
-from mdq._inputs.sharding import gather
 from mdq._methods.result import PointSet, point_set, with_reference
-from mdq._pairwise.arrays import precision
-from mdq._solvers.caratheodory import reduce_rows
+from mdq._runtime.gradients import detach, refuse
+from mdq._runtime.sharding import gather
+from mdq._targets.problem import pose
+from mdq.core._arrays import precision
 
 MOST_VALUES, MOST_NUMBERS = 1000, 2e8
 

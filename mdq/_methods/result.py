@@ -16,18 +16,19 @@ from jaxtyping import PyTree
 
 from mdq._checking.report import Check
 from mdq._inputs.checks import is_traced
-from mdq._inputs.compiling import compiled
-from mdq._inputs.gradients import refuse
-from mdq._inputs.host import copies_of, eager_only, is_readable, surely, to_host
+from mdq._inputs.digits import copies_of
 from mdq._inputs.names import Labels
 from mdq._inputs.points import column_names
 from mdq._inputs.tables import to_frame
-from mdq._methods.evaluate import evaluate, keep_values, point_at, stack_outcomes
-from mdq._pairwise.arrays import Numbers, matmul, namespace
+from mdq._runtime.compiling import compiled
+from mdq._runtime.gradients import refuse
+from mdq._runtime.host import eager_only, is_readable, surely, to_host
 from mdq._stored import Stored
+from mdq._study.evaluate import evaluate, keep_values, point_at, stack_outcomes
 from mdq._targets.known import Empirical, Known
 from mdq._targets.marginals import Marginals
 from mdq._targets.reference import Reference
+from mdq.core._arrays import Numbers, matmul, namespace
 
 UNDERIVED = (
     "only the points and weights of quantise have a derivative, and not its discrepancy, history, "

@@ -7,24 +7,23 @@ import numpy as np
 
 from mdq._checking.modes import warn_of_modes
 from mdq._checking.scores import warn_of_scores
-from mdq._discrepancy.assembly import enter, explain_nan, needs_unit_sum, ready, zero_mean
-from mdq._discrepancy.default_kernels import for_known, for_scores
-from mdq._discrepancy.problem import Problem, pose
-from mdq._discrepancy.zero_mean import SteinK0, ZeroMean, discrepancy
-from mdq._inputs.arguments import PerPoint, PointsLike, Target
-from mdq._inputs.checks import is_traced, warn
+from mdq._fitting import weights as solver
+from mdq._fitting.assembly import enter, explain_nan, needs_unit_sum, ready, zero_mean
+from mdq._fitting.default_kernels import for_known, for_scores
+from mdq._fitting.sparse import solve_sparse
+from mdq._inputs.checks import PerPoint, PointsLike, Target, is_traced, require_at_most, warn
 from mdq._inputs.containers import is_result
-from mdq._inputs.gradients import detach, refuse
-from mdq._inputs.host import centred, copies_of, eager_only, to_host
-from mdq._inputs.limits import require_at_most
-from mdq._inputs.progress import progress
-from mdq._inputs.sharding import gather
+from mdq._inputs.digits import centred, copies_of
 from mdq._methods.result import PointSet, point_set, with_reference
-from mdq._pairwise.arrays import Numbers, namespace, precision
-from mdq._sampling.clusters import pilot_of
-from mdq._solvers import weights as solver
-from mdq._solvers.sparse import solve_sparse
+from mdq._runtime.gradients import detach, refuse
+from mdq._runtime.host import eager_only, to_host
+from mdq._runtime.progress import progress
+from mdq._runtime.sharding import gather
+from mdq._statistics.clusters import pilot_of
+from mdq._targets.problem import Problem, pose
 from mdq._targets.sphere import Sphere
+from mdq._targets.zero_mean import SteinK0, ZeroMean, discrepancy
+from mdq.core._arrays import Numbers, namespace, precision
 from mdq.kernels import Kernel
 from mdq.kernels._base import KernelLike
 from mdq.kernels._trust import is_trusted

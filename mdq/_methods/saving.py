@@ -14,15 +14,14 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mdq._checking.report import Check
-from mdq._inputs.checks import require_concrete
+from mdq._inputs.checks import require_at_most, require_concrete
 from mdq._inputs.drafts import write_whole
-from mdq._inputs.limits import require_at_most
 from mdq._inputs.names import Label
 from mdq._inputs.points import Layout
 from mdq._methods.result import PointSet
-from mdq._sampling.qmc import reference_of
 from mdq._targets.laws import Categories, Fixed, Law, Quantiles
 from mdq._targets.marginals import Marginals
+from mdq._targets.qmc import reference_of
 from mdq._targets.reference import Reference
 
 FORMAT, VERSION = "mdq.PointSet", 1

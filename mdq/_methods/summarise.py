@@ -6,34 +6,41 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._discrepancy.problem import pose, pose_draws
-from mdq._estimation.distribution import Output, Runs, as_runs, describe
-from mdq._estimation.summary import NO_DERIVATIVE, Summary
-from mdq._inputs.arguments import PerPoint, PointsLike, Target
 from mdq._inputs.bookkeeping import WEIGHT
-from mdq._inputs.checks import as_finite, as_floats, unless, warn
+from mdq._inputs.checks import (
+    PerPoint,
+    PointsLike,
+    Target,
+    as_finite,
+    as_floats,
+    require_at_most,
+    unless,
+    warn,
+)
 from mdq._inputs.companions import read_values
-from mdq._inputs.compiling import compiled, compiled_hastily
-from mdq._inputs.gradients import detach, refuse
-from mdq._inputs.host import eager_only, finest_precision, to_host
-from mdq._inputs.limits import require_at_most
 from mdq._inputs.names import listed
 from mdq._inputs.points import Layout, column_names, flatten
-from mdq._inputs.progress import progress
 from mdq._inputs.record import Record
 from mdq._inputs.space import Space
 from mdq._inputs.tables import columns_of
-from mdq._methods.evaluate import spans
 from mdq._methods.quantise import quantise
 from mdq._methods.result import PointSet
-from mdq._pairwise.arrays import Numbers, namespace
-from mdq._sampling.diagnostics import SHORTEST, mixing
-from mdq._sampling.qmc import reference_of
+from mdq._runtime.compiling import compiled, compiled_hastily
+from mdq._runtime.gradients import detach, refuse
+from mdq._runtime.host import eager_only, finest_precision, to_host
+from mdq._runtime.progress import progress
+from mdq._statistics.diagnostics import SHORTEST, mixing
+from mdq._study.distribution import Output, Runs, as_runs, describe
+from mdq._study.evaluate import spans
+from mdq._study.summary import NO_DERIVATIVE, Summary
 from mdq._targets.density import Density
 from mdq._targets.known import Known
 from mdq._targets.marginals import Marginals, as_marginals
+from mdq._targets.problem import pose, pose_draws
+from mdq._targets.qmc import reference_of
 from mdq._targets.reference import Reference
 from mdq._targets.sphere import Sphere
+from mdq.core._arrays import Numbers, namespace
 
 MOST_RUNS, MOST_INPUTS, MOST_OUTPUTS, MOST_VALUES = 50_000, 20_000, 10_000, 20_000_000
 

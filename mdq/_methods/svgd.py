@@ -7,23 +7,22 @@ import jax
 import numpy as np
 import optax
 
-from mdq._discrepancy.problem import pose, require_score
-from mdq._inputs.arguments import Devices, PointsLike, Target
-from mdq._inputs.checks import Seed, as_count, as_key, warn
-from mdq._inputs.gradients import detach
-from mdq._inputs.host import eager_only
+from mdq._fitting.descent import Step
+from mdq._fitting.driver import Outcome, descend
+from mdq._fitting.flow import RECORD_EVERY, Flow, is_small
+from mdq._fitting.objective import Fit, Options
+from mdq._fitting.placement import STEPS, count_points, place, require_room
+from mdq._fitting.posterior_fit import posterior_for
+from mdq._inputs.checks import Devices, PointsLike, Seed, Target, as_count, as_key, warn
 from mdq._inputs.optimisers import as_optimiser
-from mdq._inputs.sharding import as_mesh
 from mdq._methods.derivatives import hoist, refuse_result
 from mdq._methods.finish import finish
 from mdq._methods.result import PointSet
-from mdq._pairwise.arrays import Numbers
-from mdq._solvers.descent import Step
-from mdq._solvers.driver import Outcome, descend
-from mdq._solvers.flow import RECORD_EVERY, Flow, is_small
-from mdq._solvers.objective import Fit, Options
-from mdq._solvers.placement import STEPS, count_points, place, require_room
-from mdq._solvers.posterior_fit import posterior_for
+from mdq._runtime.gradients import detach
+from mdq._runtime.host import eager_only
+from mdq._runtime.sharding import as_mesh
+from mdq._targets.problem import pose, require_score
+from mdq.core._arrays import Numbers
 from mdq.kernels._base import KernelLike
 
 CLUMP = 0.01  # In whitened units: a narrower start is jittered by this much, to let it open out.

@@ -5,17 +5,16 @@ import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
-from mdq._discrepancy.assembly import enter, explain_nan, needs_unit_sum, ready, zero_mean
-from mdq._discrepancy.problem import Problem, pose
-from mdq._discrepancy.zero_mean import CentredK0, Features, ZeroMean
-from mdq._inputs.arguments import PointsLike, Target
-from mdq._inputs.checks import as_matrix, require_concrete, warn
-from mdq._inputs.compiling import compiled
+from mdq._fitting import symmetric
+from mdq._fitting.assembly import enter, explain_nan, needs_unit_sum, ready, zero_mean
+from mdq._inputs.checks import PointsLike, Target, as_matrix, require_concrete, warn
 from mdq._methods.result import PointSet, point_set
-from mdq._pairwise.arrays import Points, precision
-from mdq._solvers import symmetric
+from mdq._runtime.compiling import compiled
 from mdq._targets.known import Known
+from mdq._targets.problem import Problem, pose
 from mdq._targets.sphere import Sphere
+from mdq._targets.zero_mean import CentredK0, Features, ZeroMean
+from mdq.core._arrays import Points, precision
 from mdq.kernels import IMQ, Gaussian
 from mdq.kernels._base import KernelLike
 

@@ -12,28 +12,38 @@ from mdq._checking.modes import warn_of_modes
 from mdq._checking.picks import check_picks, diagnose
 from mdq._checking.scores import examine_scores, screen_scores
 from mdq._checking.verdict import Evidence
-from mdq._discrepancy.assembly import enter, explain_nan, ready, zero_mean
-from mdq._discrepancy.default_kernels import for_herding, for_known, for_scores
-from mdq._discrepancy.problem import Problem, pose
-from mdq._discrepancy.zero_mean import Features, ZeroMean
-from mdq._inputs.arguments import Devices, PerPoint, PointsLike, Target
-from mdq._inputs.checks import Seed, as_count, as_key, as_shares, warn
-from mdq._inputs.control import when
-from mdq._inputs.gradients import detach, refuse
-from mdq._inputs.host import centred, eager_only, surely, to_host
-from mdq._inputs.limits import require_at_most
-from mdq._inputs.sharding import as_mesh, gather
+from mdq._fitting.assembly import enter, explain_nan, ready, zero_mean
+from mdq._fitting.default_kernels import for_herding, for_known, for_scores
+from mdq._fitting.landmarks import Pool, pool_of, pool_size, toward_all
+from mdq._fitting.thinning import Picking, Quotas, eligible, own_means, pick, running, share_out
+from mdq._inputs.checks import (
+    Devices,
+    PerPoint,
+    PointsLike,
+    Seed,
+    Target,
+    as_count,
+    as_key,
+    as_shares,
+    require_at_most,
+    warn,
+)
+from mdq._inputs.digits import centred
 from mdq._methods.derivatives import hoist
 from mdq._methods.result import PointSet, point_set, with_reference
-from mdq._pairwise.arrays import Numbers, namespace
-from mdq._pairwise.rows import systematic
-from mdq._sampling.clusters import pilot_of
-from mdq._sampling.tilting import NEGLIGIBLE, Tilted, tilt
-from mdq._solvers.landmarks import Pool, pool_of, pool_size, toward_all
-from mdq._solvers.thinning import Picking, Quotas, eligible, own_means, pick, running, share_out
+from mdq._runtime.control import when
+from mdq._runtime.gradients import detach, refuse
+from mdq._runtime.host import eager_only, surely, to_host
+from mdq._runtime.sharding import as_mesh, gather
+from mdq._statistics.clusters import pilot_of
+from mdq._statistics.rows import systematic
+from mdq._statistics.tilting import NEGLIGIBLE, Tilted, tilt
 from mdq._targets.density import Density, scores_of
 from mdq._targets.known import Empirical
+from mdq._targets.problem import Problem, pose
 from mdq._targets.sphere import Sphere
+from mdq._targets.zero_mean import Features, ZeroMean
+from mdq.core._arrays import Numbers, namespace
 from mdq.kernels import Energy, Kernel
 from mdq.kernels._base import KernelLike
 

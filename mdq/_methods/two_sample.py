@@ -6,15 +6,14 @@ import numpy as np
 
 from mdq._checking.independence import warn_of_dependence
 from mdq._checking.permutations import combine_scales, lengthscales_of, permuted_squares
-from mdq._discrepancy.assembly import enter, explain_nan, zero_mean
-from mdq._discrepancy.problem import Problem, pose
-from mdq._inputs.arguments import PointsLike
-from mdq._inputs.checks import Seed, as_count, as_key
-from mdq._inputs.gradients import detach, refuse
-from mdq._inputs.host import comparable, to_host, to_python
-from mdq._inputs.limits import require_at_most
-from mdq._pairwise.arrays import namespace
+from mdq._fitting.assembly import enter, explain_nan, zero_mean
+from mdq._inputs.checks import PointsLike, Seed, as_count, as_key, require_at_most
+from mdq._inputs.digits import comparable
+from mdq._runtime.gradients import detach, refuse
+from mdq._runtime.host import to_host, to_python
 from mdq._targets.known import Empirical
+from mdq._targets.problem import Problem, pose
+from mdq.core._arrays import namespace
 from mdq.kernels import Gaussian
 from mdq.kernels._base import KernelLike
 

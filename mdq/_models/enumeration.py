@@ -9,7 +9,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from numpyro.distributions import Distribution
 from numpyro.infer.util import _guess_max_plate_nesting, _validate_model
 
-from mdq._inputs.extras import import_extra
+from mdq._inputs.checks import import_extra
 from mdq._models.model import Sites, refuse_discrete
 
 

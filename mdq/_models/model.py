@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mdq._inputs.compiling import compiled, compiled_hastily
-from mdq._inputs.control import loop, when
-from mdq._inputs.gradients import detach
-from mdq._inputs.host import eager_only, to_host
 from mdq._inputs.names import Labels
 from mdq._inputs.points import Layout
-from mdq._inputs.program import Program
 from mdq._inputs.space import Space
 from mdq._models.order import OrderedSpace
-from mdq._pairwise.arrays import Numbers, Scalar, Vector, stream
+from mdq._runtime.compiling import compiled, compiled_hastily
+from mdq._runtime.control import loop, when
+from mdq._runtime.gradients import detach
+from mdq._runtime.host import eager_only, to_host
+from mdq._runtime.program import Program
 from mdq._targets.density import Density
+from mdq.core._arrays import Numbers, Scalar, Vector, stream
 
 Sites: TypeAlias = dict[str, Any]
 

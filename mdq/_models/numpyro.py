@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from mdq._inputs.extras import import_extra
-from mdq._inputs.program import snapshot
+from mdq._inputs.checks import import_extra
 from mdq._models.model import as_density
+from mdq._runtime.program import snapshot
 from mdq._targets.density import Density
 
 

@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from mdq._inputs.checks import warn
-from mdq._inputs.compiling import compiled
-from mdq._inputs.host import eager_only
-from mdq._inputs.program import Program
 from mdq._inputs.space import Space
-from mdq._pairwise.arrays import Numbers, Points
-from mdq._pairwise.batches import map_rows
+from mdq._runtime.compiling import compiled
+from mdq._runtime.host import eager_only
+from mdq._runtime.program import Program
+from mdq.core._arrays import Numbers, Points
+from mdq.core._batches import map_rows
 
 # Draws in the right order lose log-density when reversed, on average, and arbitrary points gain as
 # often as they lose. They are suspect if this share of them gain, and typically by this much.

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from mdq._inputs.extras import import_extra
+from mdq._inputs.checks import import_extra
 from mdq._inputs.names import Labels, labels_of
 from mdq._inputs.xarrays import read_array
 from mdq._models.graphs import to_jax, uncompiled

@@ -16,7 +16,7 @@ from numpyro.primitives import Messenger
 from mdq._models.enumeration import discrete_sites, enumerated, require_summable, without_discrete
 from mdq._models.model import START_RANGE, Model, Sites, with_constraints_checked
 from mdq._models.sites import with_angles_cut, without_observed_entries
-from mdq._pairwise.arrays import Scalar
+from mdq.core._arrays import Scalar
 
 PRIOR_DRAWS = 15  # For a median, as in NumPyro's `init_to_median`.
 

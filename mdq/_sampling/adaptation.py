@@ -12,9 +12,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from optax.tree_utils import tree_where
 
-from mdq._inputs.compiling import stage
-from mdq._inputs.control import loop, when
-from mdq._pairwise.arrays import (
+from mdq._runtime.compiling import stage
+from mdq._runtime.control import loop, when
+from mdq._sampling.affine import DENSE, TINY, Affine, fit_affine, principal_axes, winsorising
+from mdq._sampling.atlas import MOST_LAYERS, TERMS, Layer, Transport, basis_at
+from mdq.core._arrays import (
     Flag,
     Index,
     Numbers,
@@ -25,8 +27,6 @@ from mdq._pairwise.arrays import (
     Weights,
     with_member,
 )
-from mdq._sampling.affine import DENSE, TINY, Affine, fit_affine, principal_axes, winsorising
-from mdq._sampling.atlas import MOST_LAYERS, TERMS, Layer, Transport, basis_at
 
 ROUNDS = 5  # Of the alternation between a layer's shifts, scales and axes.
 BEYOND = (1.0, 2.5)  # How far past the draws a layer must behave, in the driver's sds.

@@ -5,19 +5,19 @@ import numpy as np
 from jaxtyping import Array
 from optax.tree_utils import tree_where
 
-from mdq._inputs.compiling import stage
-from mdq._inputs.host import surely, to_host
-from mdq._inputs.sharding import gather
-from mdq._pairwise.arrays import Numbers, Points, Weights, stack_of
-from mdq._pairwise.rows import first_copy, systematic
+from mdq._runtime.compiling import stage
+from mdq._runtime.host import surely, to_host
+from mdq._runtime.sharding import gather
 from mdq._sampling.adaptation import ScoredRows, learn_transport, learning_rows
 from mdq._sampling.affine import Affine
 from mdq._sampling.atlas import Atlas, Transport
 from mdq._sampling.model import Sampler, own_errors
 from mdq._sampling.pool import UNSTEIN, VIOLATION, Sample
 from mdq._sampling.search import capacity
-from mdq._sampling.stein import stein_test
+from mdq._statistics.rows import first_copy, systematic
+from mdq._statistics.stein import stein_test
 from mdq._targets.density import Density
+from mdq.core._arrays import Numbers, Points, Weights, stack_of
 
 FEWEST_SCORED = 64  # A budget that pays for fewer leaves the draws untested.
 

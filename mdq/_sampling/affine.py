@@ -12,8 +12,8 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from mdq._inputs.compiling import stage
-from mdq._pairwise.arrays import Points, Scalar, Vector, Weights
+from mdq._runtime.compiling import stage
+from mdq.core._arrays import Points, Scalar, Vector, Weights
 
 Matrix = Float[Array, "r r"]
 

@@ -13,17 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from mdq._pairwise.arrays import (
-    Index,
-    Points,
-    Square,
-    Vector,
-    Weights,
-    member,
-    stack_of,
-    where_rows,
-)
 from mdq._sampling.affine import DENSE, Affine
+from mdq.core._arrays import Index, Points, Square, Vector, Weights, member, stack_of, where_rows
 
 ModeLabels = Int[Array, " n"]
 

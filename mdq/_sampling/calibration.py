@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import stdtrit
 
-from mdq._pairwise.arrays import Index, Points, Scalar, Weights
 from mdq._sampling.affine import DENSE, TINY
-from mdq._sampling.polynomials import monomials, stein_polynomials
+from mdq._statistics.polynomials import monomials, stein_polynomials
+from mdq.core._arrays import Index, Points, Scalar, Weights
 
 ROWS_PER_CONTROL = 25  # Each control adds noise of its own, about one draw's worth.
 CROSSED = 20  # Up to so many coordinates, all covariances are held. More would gain little.

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mdq._pairwise.arrays import Index, Points, Scalar, Weights, where_rows
 from mdq._sampling.atlas import Transport
+from mdq.core._arrays import Index, Points, Scalar, Weights, where_rows
 
 JITTER = 3  # The Weibull shape of a step's size: seldom twice the typical one, often half.
 STEEP = 1.5  # Steps shorten where the score is this many times as long as a normal's.

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mdq._inputs.compiling import stage
-from mdq._inputs.control import ahead_of_time, loop, when
-from mdq._pairwise.arrays import Flag, Index, Points, Vector, Weights, member
+from mdq._runtime.compiling import stage
+from mdq._runtime.control import ahead_of_time, loop, when
 from mdq._sampling import run as runs
 from mdq._sampling.affine import Affine
 from mdq._sampling.model import Sampler
@@ -31,6 +30,7 @@ from mdq._sampling.run import Buffer, Run
 from mdq._sampling.schedule import Plan, first_plan
 from mdq._sampling.search import ModeSearch, PilotRun, find_modes, log_masses, no_faults, one_mode
 from mdq._sampling.variational import Variational, antithetic
+from mdq.core._arrays import Flag, Index, Points, Vector, Weights, member
 
 SEARCH = 0.15  # The share of a budget for reaching the mass, and again for finding other modes.
 ENOUGH = 28  # The ESS for each point. The draws then add 1/28 to the energy.

@@ -13,14 +13,25 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
-from mdq._inputs.compiling import model_stage, stage
-from mdq._inputs.control import in_batches, loop
-from mdq._inputs.host import eager_only, surely
-from mdq._pairwise.arrays import Index, Key, Numbers, Points, Result, Weights
-from mdq._pairwise.batches import equations, footprint
-from mdq._pairwise.devices import AXIS, ROWS, WHOLE, on_each_device, pad_rows
+from mdq._runtime.compiling import model_stage, stage
+from mdq._runtime.control import in_batches, loop
+from mdq._runtime.host import eager_only, surely
 from mdq._targets import foreign
 from mdq._targets.density import Density
+from mdq.core._arrays import (
+    AXIS,
+    ROWS,
+    WHOLE,
+    Index,
+    Key,
+    Numbers,
+    Points,
+    Result,
+    Weights,
+    on_each_device,
+    pad_rows,
+)
+from mdq.core._batches import equations, footprint
 
 CHAINS = 32  # Enough to fill a vector unit and to see a disagreement; each pays for a warm-up.
 CHAINS_IN_TURN = 16  # For a model outside JAX, which gains nothing from a batch.

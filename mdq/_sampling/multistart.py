@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from mdq._inputs.compiling import stage
-from mdq._inputs.control import when
-from mdq._pairwise.arrays import Flag, Index, Points, Vector, Weights, member, where_rows
+from mdq._runtime.compiling import stage
+from mdq._runtime.control import when
 from mdq._sampling.affine import TINY, Affine
 from mdq._sampling.model import Sampler, model_loop
 from mdq._sampling.variational import barzilai_borwein
+from mdq.core._arrays import Flag, Index, Points, Vector, Weights, member, where_rows
 
 STEPS = 60  # Of one ascent.
 HOME = 3.0  # An ascent within so many widths of a known centre has reached that mode.

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 from scipy.special import chdtri
 
-from mdq._inputs.compiling import stage
-from mdq._inputs.control import loop, when
-from mdq._pairwise.arrays import Flag, Index, Points, Scalar, Weights, with_member
+from mdq._runtime.compiling import stage
+from mdq._runtime.control import loop, when
 from mdq._sampling.affine import TINY, Affine
 from mdq._sampling.atlas import Transport
 from mdq._sampling.model import Sampler
+from mdq.core._arrays import Flag, Index, Points, Scalar, Weights, with_member
 
 CLAIM = 1e-8  # A mode claims nothing beyond where its normal approximation has this much left.
 BRIDGE = 4096  # Fresh points that weigh a mode, to a fraction of a point in a hundred.

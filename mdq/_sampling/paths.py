@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mdq._inputs.compiling import stage
-from mdq._inputs.control import loop
-from mdq._pairwise.arrays import Flag, Index, Points, Vector, Weights, with_member
+from mdq._runtime.compiling import stage
+from mdq._runtime.control import loop
 from mdq._sampling.affine import TINY
 from mdq._sampling.model import Sampler
 from mdq._sampling.variational import barzilai_borwein
+from mdq.core._arrays import Flag, Index, Points, Vector, Weights, with_member
 
 Profile = Float[Array, "stations chains"]
 

@@ -6,8 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mdq._inputs.compiling import stage
-from mdq._pairwise.arrays import (
+from mdq._runtime.compiling import stage
+from mdq._sampling.atlas import Atlas, ModeLabels
+from mdq._sampling.calibration import SHORTFALL, stein_weights
+from mdq._sampling.partition import Part
+from mdq._sampling.run import Buffer, Run
+from mdq._statistics.diagnostics import by_columns
+from mdq._statistics.rows import GOLDEN
+from mdq._statistics.stein import violation
+from mdq.core._arrays import (
     Flag,
     Index,
     Numbers,
@@ -18,13 +25,6 @@ from mdq._pairwise.arrays import (
     stack_of,
     with_member,
 )
-from mdq._pairwise.rows import GOLDEN
-from mdq._sampling.atlas import Atlas, ModeLabels
-from mdq._sampling.calibration import SHORTFALL, stein_weights
-from mdq._sampling.diagnostics import by_columns
-from mdq._sampling.partition import Part
-from mdq._sampling.run import Buffer, Run
-from mdq._sampling.stein import violation
 
 HELD_OUT = 0.25  # The share of the draws, the last of each chain, that only judges the points.
 VIOLATION = 0.1  # A mean control below this share of its sd is no fault, however sure.

@@ -7,20 +7,20 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
-from mdq._inputs.compiling import stage
 from mdq._inputs.decoding import decode
-from mdq._inputs.host import eager_only, surely, to_host
-from mdq._inputs.progress import progress
-from mdq._inputs.sharding import gather
-from mdq._pairwise.arrays import Key, Numbers, Points, Vector, precision
-from mdq._pairwise.rows import systematic
+from mdq._runtime.compiling import stage
+from mdq._runtime.host import eager_only, surely, to_host
+from mdq._runtime.progress import progress
+from mdq._runtime.sharding import gather
 from mdq._sampling.affine import DENSE
 from mdq._sampling.job import SEARCH, first_job, run_job
 from mdq._sampling.model import Sampler, own_errors
 from mdq._sampling.pool import Sample
 from mdq._sampling.variational import mean_field
+from mdq._statistics.rows import systematic
 from mdq._targets import foreign
 from mdq._targets.density import Density
+from mdq.core._arrays import Key, Numbers, Points, Vector, precision
 
 BUDGET, MANY_POINTS = 3_000_000, 400  # Several times what NUTS needs when hard, for so many points.
 DRAWS, HUGE = 12_288, 512  # Those kept for each 128 points; half as many past so many coordinates.

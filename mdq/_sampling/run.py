@@ -12,9 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from optax.tree_utils import tree_where
 
-from mdq._inputs.compiling import SMALL_STAGE, model_stage, stage
-from mdq._inputs.control import loop, when
-from mdq._pairwise.arrays import Index, Points, Scalar, Vector, Weights, with_member
+from mdq._runtime.compiling import SMALL_STAGE, model_stage, stage
+from mdq._runtime.control import loop, when
 from mdq._sampling import schedule
 from mdq._sampling.adaptation import (
     ScoredRows,
@@ -26,11 +25,12 @@ from mdq._sampling.adaptation import (
 from mdq._sampling.affine import Affine
 from mdq._sampling.atlas import MOST_LAYERS, Transport
 from mdq._sampling.calibration import TailShortfall, worst_tail
-from mdq._sampling.diagnostics import Mixing, mixing
 from mdq._sampling.hmc import Chains, Steps, transition
 from mdq._sampling.model import MeshDensity, Sampler, density_of, model_loop
 from mdq._sampling.partition import Part
 from mdq._sampling.schedule import Plan, Tally
+from mdq._statistics.diagnostics import Mixing, mixing
+from mdq.core._arrays import Index, Points, Scalar, Vector, Weights, with_member
 
 STUCK = 0.45  # A chain that moves this much less often than the rest is restarted, in warm-up.
 SUNK = 5  # So is one whose log-density lies this many times 4 + √d below theirs.

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from mdq._pairwise.arrays import Flag, Index, Points, Scalar, Vector, Weights
-from mdq._pairwise.rows import GOLDEN
 from mdq._sampling.calibration import SHORTFALL, TailShortfall
 from mdq._sampling.hmc import DIVERGENCE, Steps
+from mdq._statistics.rows import GOLDEN
+from mdq.core._arrays import Flag, Index, Points, Scalar, Vector, Weights
 
 WARM_UP = (6, 8, 12, 20, 32, 64, 32)  # Transitions between changes of coordinates.
 REPEATS = 40  # A window is repeated while the chains still climb, so often in all.

@@ -12,9 +12,15 @@ import numpy as np
 from jaxtyping import Array, Float
 from optax.tree_utils import tree_where
 
-from mdq._inputs.compiling import stage
-from mdq._inputs.control import loop, when
-from mdq._pairwise.arrays import (
+from mdq._runtime.compiling import stage
+from mdq._runtime.control import loop, when
+from mdq._sampling.adaptation import learning_rows
+from mdq._sampling.affine import DENSE, Affine, fit_affine
+from mdq._sampling.model import Sampler
+from mdq._sampling.multistart import HOME, Ascents, Modes, ascend
+from mdq._sampling.paths import STATIONS, Profile, has_valley, profile, ridge
+from mdq._sampling.variational import MeanField, Variational, antithetic, mean_field
+from mdq.core._arrays import (
     Flag,
     Index,
     Mask,
@@ -25,12 +31,6 @@ from mdq._pairwise.arrays import (
     stack_of,
     with_member,
 )
-from mdq._sampling.adaptation import learning_rows
-from mdq._sampling.affine import DENSE, Affine, fit_affine
-from mdq._sampling.model import Sampler
-from mdq._sampling.multistart import HOME, Ascents, Modes, ascend
-from mdq._sampling.paths import STATIONS, Profile, has_valley, profile, ridge
-from mdq._sampling.variational import MeanField, Variational, antithetic, mean_field
 
 NEGLIGIBLE = 12.0  # Laplace may misjudge a mass by several nats, but not by enough to lose 1%.
 STARTS = 768  # They are divided by √d, as each is dearer and finds less.

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 from optax.tree_utils import tree_where
 
-from mdq._inputs.compiling import stage
-from mdq._pairwise.arrays import Flag, Index, Numbers, Points, Scalar, Vector, Weights
+from mdq._runtime.compiling import stage
 from mdq._sampling.affine import TINY
 from mdq._sampling.model import Sampler, model_loop
+from mdq.core._arrays import Flag, Index, Numbers, Points, Scalar, Vector, Weights
 
 Params = Float[Array, "2 d"]  # The centre, and the log-widths.
 

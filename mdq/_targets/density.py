@@ -12,13 +12,13 @@ from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from mdq._inputs.checks import as_function, call_traced
-from mdq._inputs.compiling import compiled
-from mdq._inputs.sequential import can_batch, in_turn
 from mdq._inputs.space import Space
-from mdq._pairwise.arrays import Points, Scalar, Vector, precision
-from mdq._pairwise.batches import map_rows
+from mdq._runtime.compiling import compiled
+from mdq._runtime.sequential import can_batch, in_turn
 from mdq._stored import Stored
 from mdq._targets import foreign
+from mdq.core._arrays import Points, Scalar, Vector, precision
+from mdq.core._batches import map_rows
 
 
 class Smooth(Protocol):

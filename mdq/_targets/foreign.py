@@ -14,7 +14,7 @@ from scipy.special import expit
 
 from mdq._inputs.points import Layout
 from mdq._inputs.space import Bounds, Space
-from mdq._pairwise.arrays import Points, Scalar, Vector, precision
+from mdq.core._arrays import Points, Scalar, Vector, precision
 
 PATIENCE = 2000  # A model that raises at so many points in a row is broken, not merely far out.
 

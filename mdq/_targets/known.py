@@ -13,17 +13,16 @@ import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from mdq._inputs.arguments import Selection
-from mdq._inputs.checks import as_finite, as_shares, require, unless
+from mdq._inputs.checks import Selection, as_finite, as_shares, require, unless
 from mdq._inputs.columns import choose_in_space
 from mdq._inputs.containers import flat_weights, own_weights, read_points
-from mdq._inputs.frame import Frame
 from mdq._inputs.names import Labels, match
 from mdq._inputs.points import Layout, flatten
 from mdq._inputs.space import Space
 from mdq._inputs.tables import align_series
-from mdq._pairwise.arrays import Numbers, Scalar, Vector, matmul, namespace
+from mdq._statistics.frame import Frame
 from mdq._stored import Stored
+from mdq.core._arrays import Numbers, Scalar, Vector, matmul, namespace
 
 
 class Known(eqx.Module, Stored):

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from mdq._inputs.checks import as_finite, require, unless
 from mdq._inputs.columns import find_columns
-from mdq._inputs.gradients import detach
 from mdq._inputs.names import listed
 from mdq._inputs.tables import columns_of, is_pandas
-from mdq._pairwise.arrays import Numbers, namespace
+from mdq._runtime.gradients import detach
 from mdq._stored import Stored
 from mdq._targets.known import Normal
 from mdq._targets.laws import REACH, Fixed, Law, as_law, library_of, special
+from mdq.core._arrays import Numbers, namespace
 
 
 class Marginals(eqx.Module, Stored):

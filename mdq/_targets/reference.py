@@ -5,9 +5,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._pairwise.arrays import Numbers, namespace
-from mdq._pairwise.rows import kish_size, systematic
+from mdq._statistics.rows import kish_size, systematic
 from mdq._stored import Stored
+from mdq.core._arrays import Numbers, namespace
 
 # A result holds at most 32 MB of draws, but always enough of them to show a 95% quantile.
 MOST_NUMBERS, FEWEST_ROWS, MOST_ROWS = 2**22, 2**11, 2**16

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
-from mdq._inputs.progress import progress
+from mdq._runtime.progress import progress
 from mdq.cube._boxes import volumes
 from mdq.cube._star import star_discrepancy
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy import ndarray
 
-from mdq._pairwise.arrays import Columns, Scalar
+from mdq.core._arrays import Columns, Scalar
 from mdq.kernels._cube import Coefficients
 
 # float32 halves the time and is enough for a direction, until products outgrow its range.

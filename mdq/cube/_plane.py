@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
-from mdq._inputs.progress import progress
-from mdq._pairwise.rows import GOLDEN
+from mdq._runtime.progress import progress
+from mdq._statistics.rows import GOLDEN
 
 WORK = 6e8  # Boxes tested: about ten seconds.
 GAIN = 1e-5  # A smaller fall in t is not worth looking for.

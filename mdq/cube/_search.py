@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
-from mdq._inputs.progress import progress
+from mdq._runtime.progress import progress
 from mdq.cube._l2 import SINGLE_UP_TO, Factor, HostColumns, gradient, squared_discrepancy
 from mdq.cube._sets import choose_generator, golden_steps, kronecker, lattice, sobol
 

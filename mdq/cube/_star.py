@@ -9,7 +9,7 @@ from numpy import ndarray
 from numpy.typing import ArrayLike
 
 from mdq._inputs.checks import as_count, as_generator
-from mdq._inputs.progress import progress
+from mdq._runtime.progress import progress
 from mdq.cube._boxes import cumulate, local_discrepancy, volumes
 from mdq.cube._inputs import weighted
 

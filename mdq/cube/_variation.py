@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from numpy import ndarray
 
 from mdq._inputs.checks import as_count, warn
-from mdq._pairwise.arrays import Index
+from mdq.core._arrays import Index
 
 # Values of f: by default about 2²⁰, and never more than fill half a gigabyte.
 NODES, MAX_NODES = 2**20, 2**26

@@ -11,8 +11,8 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from mdq._inputs.checks import as_count, as_finite, as_function, as_positive, call_traced, require
-from mdq._pairwise.arrays import Numbers, Scalar, Vector, namespace
 from mdq._stored import Stored
+from mdq.core._arrays import Numbers, Scalar, Vector, namespace
 
 
 class Kernel(eqx.Module, Stored):

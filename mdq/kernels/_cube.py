@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from mdq._pairwise.arrays import Numbers, Scalar
+from mdq.core._arrays import Numbers, Scalar
 from mdq.kernels._base import Kernel, as_vectors
 
 

@@ -11,8 +11,8 @@ from jaxtyping import Array, PyTree
 from numpy.typing import ArrayLike
 
 from mdq._inputs.checks import as_choice, as_function, as_positive, call_traced
-from mdq._inputs.host import eager_only
-from mdq._pairwise.arrays import Numbers, Scalar
+from mdq._runtime.host import eager_only
+from mdq.core._arrays import Numbers, Scalar
 from mdq.kernels import _profiles
 from mdq.kernels._base import Kernel, as_vectors, parts_of
 from mdq.kernels._profiles import derivative

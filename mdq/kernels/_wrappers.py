@@ -10,8 +10,8 @@ from jaxtyping import Array, PyTree
 from numpy.typing import ArrayLike
 
 from mdq._inputs.checks import as_finite, as_function, call_traced, require
-from mdq._inputs.frame import Frame
-from mdq._pairwise.arrays import Numbers, Scalar, Vector
+from mdq._statistics.frame import Frame
+from mdq.core._arrays import Numbers, Scalar, Vector
 from mdq.kernels._base import Kernel, as_kernel, as_part, as_vectors, parts_of
 
 

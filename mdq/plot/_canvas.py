@@ -5,7 +5,7 @@ from __future__ import annotations
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from mdq._inputs.extras import import_extra
+from mdq._inputs.checks import import_extra
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from mdq._inputs.compiling import compiled
-from mdq._pairwise.arrays import Points
-from mdq._pairwise.batches import map_rows
+from mdq._runtime.compiling import compiled
 from mdq._targets.sphere import Sphere
+from mdq.core._arrays import Points
+from mdq.core._batches import map_rows
 from mdq.plot._canvas import as_axes
 from mdq.plot._grids import CELLS, Grid, cells, relative_density
 from mdq.plot._layers import CURVE, SHADES, backdrop, markers

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from mdq._inputs.host import copies_of
+from mdq._inputs.digits import copies_of
 from mdq.plot._canvas import check_axes, matplotlib, with_defaults
 from mdq.plot._grids import Grid, cells, mass_above
 from mdq.plot._marginals import Limits

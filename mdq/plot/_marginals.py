@@ -11,11 +11,11 @@ from scipy.ndimage import gaussian_filter
 from scipy.spatial import ConvexHull, QhullError
 from scipy.stats import norm
 
-from mdq._inputs.compiling import compiled
-from mdq._pairwise.arrays import Points, Scalar, Vector
-from mdq._pairwise.batches import map_rows
+from mdq._runtime.compiling import compiled
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components
+from mdq.core._arrays import Points, Scalar, Vector
+from mdq.core._batches import map_rows
 from mdq.plot._grids import CELLS, FLAT, Field, Grid, Nodes, cells, fit_grid, relative_density
 from mdq.plot._scene import Scene
 

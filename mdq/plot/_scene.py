@@ -8,16 +8,16 @@ from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
 from mdq._checking.verdict import Evidence, judge_draws
-from mdq._discrepancy.problem import pose
+from mdq._fitting.posterior_fit import posterior_of
 from mdq._inputs.checks import as_generator, as_key, as_weights, require_concrete, warn
 from mdq._inputs.columns import find_columns
 from mdq._inputs.names import labelled, unlabelled
 from mdq._inputs.points import column_names, flatten
 from mdq._methods.result import PointSet
-from mdq._sampling.qmc import reference_of
-from mdq._solvers.posterior_fit import posterior_of
 from mdq._targets.known import Empirical
 from mdq._targets.marginals import Marginals, as_marginals
+from mdq._targets.problem import pose
+from mdq._targets.qmc import reference_of
 from mdq._targets.sphere import Sphere
 
 DRAWS = 4000  # For a target that must be sampled: 40 of them then lie outside the outer contour.

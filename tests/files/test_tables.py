@@ -9,9 +9,9 @@ import xarray as xr
 
 import mdq
 from mdq import AccuracyWarning, read_draws
-from mdq._discrepancy.problem import pose
 from mdq._files import lines
 from mdq._files.formats import read_file
+from mdq._targets.problem import pose
 
 X = np.random.default_rng(0).normal(size=(24, 6))
 FRAME = pd.DataFrame(5 + X[:, :2], columns=["a", "b"])

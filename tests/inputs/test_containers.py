@@ -10,7 +10,7 @@ import pytest
 
 import mdq
 from mdq import AccuracyWarning, kernels
-from mdq._discrepancy.problem import pose
+from mdq._targets.problem import pose
 
 pd, pl, pa, xr = map(pytest.importorskip, ["pandas", "polars", "pyarrow", "xarray"])
 

@@ -12,10 +12,10 @@ import pytest
 import xarray as xr
 
 import mdq
-from mdq._discrepancy.problem import pose, pose_draws
 from mdq._inputs.companions import read_values
 from mdq._inputs.record import equal_chains, repeat_counts
 from mdq._inputs.space import Space
+from mdq._targets.problem import pose, pose_draws
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(3, 60, 2))

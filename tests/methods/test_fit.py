@@ -9,8 +9,8 @@ from scipy.spatial.distance import cdist
 
 import mdq
 from benchmarks import families
-from mdq._discrepancy.centring import FOR_NORMAL
-from mdq._discrepancy.matched import Coordinates, MatchedK0
+from mdq._fitting.centring import FOR_NORMAL
+from mdq._fitting.matched import Coordinates, MatchedK0
 from tests.reference import compilations, draws, standard
 
 NORMAL = mdq.Normal(np.zeros(3), 1.0)

@@ -6,8 +6,8 @@ from scipy.spatial.distance import cdist
 
 import mdq
 from mdq import kernels as K
+from mdq._fitting import weights as solvers
 from mdq._methods import reweight as verb
-from mdq._solvers import weights as solvers
 from tests.reference import draws, imq_stein
 
 quiet = pytest.mark.filterwarnings("ignore::mdq.AccuracyWarning")

@@ -11,7 +11,7 @@ from scipy import stats
 
 import mdq
 from mdq._methods.result import with_reference
-from mdq._sampling.qmc import reference_of
+from mdq._targets.qmc import reference_of
 
 Pair = collections.namedtuple("Pair", "a b")
 ROWS = {"a/b": np.arange(3.0), "z": ([np.ones((3, 2), np.float32), None], np.arange(3))}

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import mdq
-from mdq._estimation.summary import plus_minus
+from mdq._study.summary import plus_minus
 
 TARGET = mdq.Normal(np.zeros(3), 1.0)
 X = stats.norm.ppf(stats.qmc.Sobol(3, rng=0).random(64))

@@ -7,8 +7,8 @@ from scipy.spatial.distance import cdist
 import mdq
 from benchmarks import posteriors
 from mdq import kernels as K
-from mdq._pairwise.rows import systematic
-from mdq._solvers import landmarks, thinning
+from mdq._fitting import landmarks, thinning
+from mdq._statistics.rows import systematic
 from tests.reference import compilations, draws, imq_stein, standard
 
 X = 1.5 * draws(700, 3)

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from benchmarks import hard
-from mdq._pairwise.arrays import stack_of
 from mdq._sampling.adaptation import ScoredRows, learn_transport
 from mdq._sampling.affine import Affine
 from mdq._sampling.atlas import TERMS, Atlas, Transport
+from mdq.core._arrays import stack_of
 
 straighten = jax.jit(Transport.straighten)
 

@@ -1,0 +1,1 @@
+"""The recipes: default kernels, the one descent, the default fit, thinning and derivatives."""

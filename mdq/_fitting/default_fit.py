@@ -1,0 +1,83 @@
+"""The way into and out of the default fit: each kind of target in units of its own."""
+
+import numpy as np
+
+from mdq._fitting import default_kernels, fitting
+from mdq._fitting.assembly import zero_mean
+from mdq._fitting.objective import Fit, Options
+from mdq._fitting.placement import Placement, range_of
+from mdq._fitting.posterior_fit import fit_posterior
+from mdq._inputs.checks import require_at_most
+from mdq._runtime.host import to_host
+from mdq._sampling.posterior import Posterior
+from mdq._statistics.frame import Frame
+from mdq._targets.known import Empirical, Known, Normal, is_made_of
+from mdq._targets.problem import Problem
+from mdq._targets.qmc import latin_hypercube
+from mdq.core._arrays import Numbers, namespace
+
+MOST_ROWS = 500_000  # The result's discrepancy takes all pairs of a sample's rows.
+# With fewer rows than this, or than so many for each point, a sample's quantiles are too coarse.
+FEWEST_ROWS, ROWS_PER_POINT = 256, 4
+
+
+def _in_frame(frame: Frame, options: Options) -> Options:
+    init, kept = (None if x is None else frame.whiten(x) for x in (options.init, options.kept))
+    return options._replace(init=init, kept=kept)
+
+
+def _fit_normal(target: Normal, options: Options) -> Fit:
+    """In the law's whitened coordinates, from a Latin hypercube."""
+    xp, (mean, variances) = namespace(target), target.moments()
+    d, sd = len(mean), xp.sqrt(variances)
+    mixing = np.ones(d) if target.cov.ndim == 1 else xp.linalg.cholesky(target.cov) / sd[:, None]
+    frame = Frame(mean, sd * mixing if mixing.ndim == 1 else sd[:, None] * mixing, d)
+    inner = _in_frame(frame, options)
+    start = latin_hypercube(options.n, d, options.key, normal=True)
+    fit = fitting.fit_normal(mixing, start if inner.init is None else inner.init, inner)
+    return fit._replace(x=options.after_kept(frame.restore(to_host(fit.x, float))))
+
+
+def _fit_sample(target: Known, options: Options) -> Fit | None:
+    """None if the rows are too few to show their quantiles."""
+    (x, weights), box = default_kernels.pooled_rows(target), range_of(target)
+    way_out = "pass a random subset of the rows, or use thin"
+    require_at_most("quantise", "the sample's number of rows", len(x), MOST_ROWS, way_out)
+    if box is None or len(x) < max(FEWEST_ROWS, ROWS_PER_POINT * options.n):
+        return None
+    frame = default_kernels.in_units(x, weights)
+    fit = fitting.fit_sample(frame.whiten(x), weights, _in_frame(frame, options))
+    new = frame.restore(to_host(fit.x, float))
+    new = namespace(new, box).clip(new, box.low[None], box.high[None])
+    unmoved = options.init is not None and not options.steps
+    return fit._replace(x=options.after_kept(options.init if unmoved else new))  # pyright: ignore
+
+
+def keep_whole(target: object, x: Numbers, options: Options) -> Numbers:
+    """The points, with the new ones rounded in each column of a sample that holds whole numbers."""
+    if not is_made_of(target, Empirical) or not options.steps:
+        return x
+    x, whole = to_host((x, (default_kernels.pooled_rows(target)[0] % 1 == 0).all(axis=0)))
+    xp, new = namespace(x, whole), np.arange(len(x)) >= len(x) - options.n
+    return xp.where(whole[None] & new[:, None], xp.round(x), x)
+
+
+def fit_by_default(
+    problem: Problem, posterior: Posterior | None, options: Options
+) -> tuple[Placement, Fit] | None:
+    """What measures the fit, and the fit; or None, if a descent serves better."""
+    target = problem.target
+    if not (posterior or isinstance(target, Normal) or is_made_of(target, Empirical)):
+        return None
+    if posterior:
+        fit = fit_posterior(posterior, options)
+        kernel = default_kernels.for_draws(posterior.sample, robust=False)
+    else:
+        fit = (_fit_normal if isinstance(target, Normal) else _fit_sample)(target, options)
+        if fit is None:
+            return None
+        fit = fit._replace(x=keep_whole(target, fit.x, options))
+        kernel = default_kernels.for_mmd(target)
+    problem = problem._replace(x=fit.x)
+    k0 = zero_mean(problem, kernel, options.mesh)
+    return Placement(problem, kernel, k0, None, None, posterior), fit

@@ -1,0 +1,86 @@
+"""The goal of SVGD: a field to follow, with no objective behind it."""
+
+import math
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mdq._fitting.descent import RUNNING, Descent, Log
+from mdq._targets.blocks import cost_of_pair, drift_block
+from mdq._targets.zero_mean import ZeroMean
+from mdq.core._arrays import Flag, Numbers, Points, Scalar
+from mdq.core._batches import footprint
+from mdq.core._tiles import Side, row_sums
+
+RECORD_EVERY = 50  # The KSD costs about two steps, so this keeps it to a few per cent of the time.
+STEADY = 0.01  # The share by which the KSD and the spread may change between records, at the end.
+FADED_FIELD = 1e-2  # Of the first squared field.
+MEDIAN_PAIRS = 1024  # They give the median distance to about 2%; sorting all pairs would be slow.
+SMALL_DESCENT = 3e7  # So many matrix entries take 0.3 s unoptimised, and compile a second sooner.
+
+
+def _median_length(z: Points) -> Scalar:
+    """The median distance over √(log n)."""
+    n = len(z)
+    if n * (n - 1) // 2 <= MEDIAN_PAIRS:
+        left, right = np.triu_indices(n, 1)
+    else:  # Using each point equally often makes the estimate much steadier.
+        order, places = np.random.default_rng(0).permutation(n), np.arange(MEDIAN_PAIRS)
+        left, right = order[places % n], order[(places + 1 + places // n) % n]
+    squares = jnp.sum((z[left] - z[right]) ** 2, axis=1)
+    middle = jnp.sort(squares)[len(squares) // 2] if n > 1 else 0.0
+    return jnp.sqrt(jnp.where(middle > 0, middle, 1) / math.log(max(n, 2)))
+
+
+def is_small(k0: ZeroMean, n: int, steps: int) -> bool:
+    """Whether a flow is too little work to be worth optimising."""
+    d = len(k0.frame.origin)
+    allowed = SMALL_DESCENT / ((steps + 1) * n) - 2 * n * cost_of_pair(k0.kernel, d)
+    if allowed < 0 or k0.mesh is not None:
+        return False
+    # A gradient makes about three times the numbers of its function.
+    return 3 * footprint(jax.make_jaxpr(k0.target.log_p)(np.zeros(d)).jaxpr, math.inf) <= allowed
+
+
+class Flow(eqx.Module):
+    """Minus the Stein field stands for a gradient. The log holds the last points, and their KSD.
+
+    Its notes are the first and the last spread, −E (z − Ez)·s / d. By Stein's identity that is 1
+    for any target; for a normal one it is the points' variance over the target's.
+    """
+
+    k0: ZeroMean
+    steps: Numbers
+    median_rule: bool = eqx.field(static=True)
+
+    def slope(self, params: Points) -> tuple[Scalar, Points]:
+        z, k0 = params, self.k0
+        length = _median_length(z) if self.median_rule else 1.0
+        side = Side(k0.features(z / length, k0.local(z) * length), jnp.full(len(z), 1 / len(z)))
+        field = row_sums(partial(drift_block, k0.kernel), side, None, k0.tiling).T / length
+        return jnp.sum(field**2), -field
+
+    def offer(self, state: Descent) -> dict:
+        return {}
+
+    def record(self, state: Descent) -> tuple[Log, Flag]:
+        z, (_, history, slot, (first, before)) = state.params, state.log
+        regular = state.count % RECORD_EVERY == 0
+
+        def measure() -> tuple[Log, Flag]:
+            scores = self.k0.local(z)
+            value = self.k0.squared(z, jnp.full(len(z), 1 / len(z)), scores) + 0 * state.value
+            spread = -jnp.mean((z - z.mean(axis=0, keepdims=True)) * scores)
+            steady = abs(value - history[jnp.maximum(slot - 1, 0)]) <= 2 * STEADY * value
+            # Points that arrive in a clump have a steady KSD and no field while they draw apart.
+            steady &= abs(spread - before) <= 2 * STEADY * abs(spread)
+            faded = state.value <= FADED_FIELD * state.first[0]
+            notes = jnp.stack([jnp.where(slot == 0, spread, first), spread])
+            log = Log(z, history.at[slot].set(value), slot + 1, notes)
+            return log, regular & (slot > 0) & steady & faded
+
+        due = regular | (state.count == self.steps) | (state.status != RUNNING)
+        return jax.lax.cond(due, measure, lambda: (state.log, jnp.zeros((), bool)))

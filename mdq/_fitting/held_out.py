@@ -1,0 +1,55 @@
+"""The check of points that stand for a Density, by draws that they were not fitted to."""
+
+import jax
+import numpy as np
+
+from mdq._checking.report import Check, assess
+from mdq._checking.verdict import Evidence
+from mdq._inputs.decoding import coordinate_names
+from mdq._inputs.space import Space
+from mdq._runtime.host import to_host
+from mdq._sampling.pool import HELD_OUT
+from mdq._sampling.posterior import Posterior
+from mdq.core._arrays import Numbers
+
+TRY_FLOAT64 = (
+    ". A model that loses its precision in float32, as a Cholesky factor often does, fails in this "
+    'way too: try jax.config.update("jax_enable_x64", True)'
+)
+
+
+def check_held_out(
+    posterior: Posterior, x: Numbers, weights: Numbers, y: Numbers, space: Space
+) -> tuple[Check, str]:
+    """The check of points x by held-out draws y, both in a space; and its warning, if it fails."""
+    s, own, n_eff = posterior.sample, posterior.target.space, None
+    if (ess := to_host(s.ess)) is not None:
+        matching = space is own and own.constrain is None
+        n_eff = ess if matching else np.ones(x.shape[1]) / (1 / ess).mean()
+        n_eff = n_eff * (1 if posterior.given else HELD_OUT)
+    found: dict[str, Numbers] = {**s.faults}
+    run = s.ess, s.r_hat, s.divergences, s.transitions, s.gradients, found, posterior.given
+    evidence = Evidence(y, to_host(s.held_out_weights), n_eff, *run)
+
+    def run_names() -> list[str]:
+        return coordinate_names(own, np.asarray(s.x)[np.argmax(to_host(s.weights))])
+
+    check, faults, verdict = assess(x, weights, evidence, lambda: space.names, run_names=run_names)
+    return check, faults and f"{faults}. {_cure(posterior, bool(verdict.draws_ok))}"
+
+
+def _cure(posterior: Posterior, draws_ok: bool) -> str:
+    target, sample, given, budget = posterior
+    if draws_ok:
+        cure = "Use mdq.quantise with its defaults, which fits the points to the draws"
+    elif given:
+        cure = "Run the sampler for longer or reparameterise the model, or leave draws out"
+    elif sample.spent and budget:
+        cure = "Raise budget, or pass a run of your own as draws"
+    else:
+        cure = (
+            "Make sure that the density is not improper and has its bounds; reparameterise it, "
+            "raise budget, or pass a run of your own as draws"
+        )
+    in_float32 = target.score is None and not jax.enable_x64.value
+    return cure + TRY_FLOAT64 * bool(sample.divergences and not given and in_float32)

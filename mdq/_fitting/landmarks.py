@@ -1,0 +1,109 @@
+"""A few rows, with weights, that stand for all rows of a long sample, in linear time.
+
+A spread subsample is far from the sample mostly in smooth functions. So the kernel mean of all
+rows is found at some landmarks, and the landmarks' weights are changed until the subsample has the
+same: the error that is left is a small part of the subsample's.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mdq._fitting.thinning import Picking, eligible
+from mdq._runtime.compiling import compiled, compiled_hastily
+from mdq._runtime.control import when
+from mdq._runtime.host import to_host, totals
+from mdq._runtime.progress import progress
+from mdq._runtime.sharding import gather
+from mdq._statistics.rows import systematic
+from mdq._targets.blocks import gram_block
+from mdq._targets.zero_mean import ZeroMean
+from mdq.core._arrays import Numbers, Points, Weights, namespace
+from mdq.core._tiles import Side, times_weights
+
+EXACT_ROWS = 50_000  # Herding is exact up to so many rows, whose pairs take about a second.
+# Past that, picks come from a pool of so many rows, or so many for each pick if that is more.
+# The pool's own error then adds a few per cent to the squared error of the picks.
+POOL_ROWS, POOL_ROWS_PER_PICK = 32_768, 16
+SPARE_ROWS_PER_PICK = 4  # For unique picks, should copies of a few rows crowd out the others.
+# The pool is reweighted to have the kernel mean of all rows at so many places. The pass over all
+# rows costs in step with this, and more gain little.
+LANDMARKS = 512
+LANDMARK_RIDGE = 1e-3  # Over the matrix's mean diagonal: it keeps the new weights small.
+
+
+class Pool(NamedTuple):
+    """The rows to pick from: all, or of a long sample some."""
+
+    rows: Numbers
+    x: Numbers
+    weights: Numbers
+    allowed: Numbers
+    of_all: Numbers | None  # The shares of all rows, if the pool only stands for them.
+
+
+def pool_size(rows: int, n: int) -> int:
+    """How many of the rows stand for all, to n picks."""
+    size = max(POOL_ROWS, POOL_ROWS_PER_PICK * n)
+    return rows if rows <= max(size, EXACT_ROWS) else size
+
+
+def pool_of(x: Numbers, shares: Numbers, picking: Picking) -> Pool:
+    """The pool for a search among rows x, on the host unless they are traced."""
+    if (size := pool_size(len(x), picking.n)) == len(x):
+        rows = np.arange(len(x))
+        x, shares = gather(x, rows), gather(shares, rows)
+        return Pool(rows, x, shares, eligible(x, shares, picking), None)
+    rows, weights = systematic(shares, size), np.full(size, 1 / size)
+    if picking.unique:
+        count = SPARE_ROWS_PER_PICK * picking.n
+        crowded = eligible(gather(x, rows), weights, picking).sum() < picking.n
+        spare = when(
+            crowded, lambda _: systematic(1.0 * eligible(x, shares, picking), count), rows[:count]
+        )
+        rows, weights = namespace(rows, spare).append(rows, spare), np.pad(weights, (0, count))
+    some = gather(x, rows)
+    return Pool(rows, some, weights, eligible(some, np.ones(len(rows)), picking), shares)
+
+
+@compiled
+def _mean_at(k0: ZeroMean, landmarks: Points, z: Points, shares: Weights) -> Weights:
+    rows = Side(landmarks.T, jnp.ones(len(landmarks)))
+    return times_weights(
+        lambda a, b: gram_block(k0.kernel, a, b), rows, Side(z.T, shares), k0.tiling
+    )
+
+
+@compiled_hastily
+def _interpolate(k0: ZeroMean, landmarks: Points, gaps: Weights) -> Float[Array, " n"]:
+    """Weights of sum zero whose kernel mean at the landmarks is gaps, but for a constant."""
+    gram = gram_block(k0.kernel, landmarks.T, landmarks.T)
+    rounding = jnp.finfo(gram.dtype).eps * len(gram) * abs(gram).max() + 1e-30
+    gram = gram - gram.mean(axis=0, keepdims=True)
+    gram = gram - gram.mean(axis=1, keepdims=True)
+    ridge = LANDMARK_RIDGE * gram.diagonal().mean() + rounding
+    weights = jnp.linalg.solve(gram + ridge * jnp.eye(len(gram)), gaps - gaps.mean())
+    return weights - weights.mean()
+
+
+def toward_all(k0: ZeroMean, x: Numbers, shares: Numbers, z: Numbers, weights: Numbers) -> Numbers:
+    """Weights, a few negative, under which the pool z, in k0's frame, stands for all rows x."""
+    size = len(z)
+    marks = systematic(weights, LANDMARKS)
+    landmarks = gather(z, marks)
+    means = [_mean_at(k0, landmarks, z, -weights)]
+    # Rows on the host go in parts of the pool's size, which need no copy of all and no new program.
+    part = size if isinstance(x, np.ndarray) else len(x)
+    with progress(len(x), "summarise") as bar:
+        for start in range(0, len(x), part):
+            rows = np.arange(start, start + part)
+            rows, inside = np.minimum(rows, len(x) - 1), rows < len(x)
+            some = k0.frame.whiten(x if part == len(x) else x[rows])
+            means.append(_mean_at(k0, landmarks, some, shares[rows] * inside))
+            jax.block_until_ready(means[-2])
+            bar.update(part)
+    change = _interpolate(k0, landmarks, sum(to_host(means, float)))
+    return weights + totals(marks, to_host(change, float), size)

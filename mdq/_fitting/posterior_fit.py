@@ -1,0 +1,156 @@
+"""Getting a Density's draws, and fitting points to them that stay within its mass."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array
+
+from mdq._checking.report import run_evidence
+from mdq._fitting import default_kernels, fitting
+from mdq._fitting.assembly import zero_mean
+from mdq._fitting.held_out import check_held_out
+from mdq._fitting.objective import Fit, Options
+from mdq._inputs.checks import PointsLike, as_count, require_at_most, unless
+from mdq._inputs.decoding import plain_values
+from mdq._runtime.compiling import compiled_hastily
+from mdq._runtime.control import when
+from mdq._runtime.host import eager_only, to_host
+from mdq._sampling.adoption import adopt
+from mdq._sampling.model import log_p_and_scores
+from mdq._sampling.pool import Sample
+from mdq._sampling.posterior import Posterior, sample
+from mdq._statistics.whitening import sample_frame
+from mdq._targets.density import Density
+from mdq._targets.problem import Problem, pose
+from mdq._targets.zero_mean import discrepancy
+from mdq.core._arrays import Key, Numbers, Points, Weights, namespace
+from mdq.kernels._base import KernelLike
+
+MOST_POINTS, MOST_DIMENSIONS = 20_000, 20_000
+FEWEST_DRAWS = 10  # Fewer distinct draws have no shape to learn.
+STRAY = 3.0  # A point this far below the lowest draw's log-density has left the mass.
+WIDENING = 1.15  # KSD draws a tail in readily but is slow to push one out, so it starts wide.
+
+
+@compiled_hastily
+def _to_nearest(x: Points, strays: Array, draws: Points, weights: Weights) -> Points:
+    """The points, with the nearest draw in place of each stray."""
+    frame = sample_frame(draws, weights, robust=False)
+    y = frame.whiten(draws)
+
+    def nearest(z: Array) -> Array:
+        return jnp.argmin(jnp.where(weights > 0, jnp.sum((y - z[None]) ** 2, axis=1), jnp.inf))
+
+    return jnp.where(strays[:, None], draws[jax.lax.map(nearest, frame.whiten(x))], x)
+
+
+def start_among_draws(posterior: Posterior, options: Options) -> Numbers:
+    """Evenly spread draws for a descent on KSD."""
+    s = posterior.sample
+    x, wider = to_host(fitting.pick_draws((s.x, s.weights, s.modes), s.atlas, options, WIDENING))
+    finite = to_host(log_p_and_scores(posterior.target, wider, posterior.budget)[0]) > -np.inf
+    return namespace(finite, x).where(finite[:, None], wider, x)
+
+
+def fit_posterior(posterior: Posterior, options: Options) -> Fit:
+    """The kept points and new ones fitted to the draws, with their scores."""
+    s, target = posterior.sample, posterior.target
+    draws = s.x, s.weights, s.modes
+    fit = fitting.fit_draws(draws, s.atlas, lambda t: plain_values(target.space, t), options)
+    x, held = options.after_kept(to_host(fit.x)), options.total - options.n
+    heights, scores = to_host(log_p_and_scores(target, x, posterior.budget))
+    strays = ~(heights > to_host(s.lowest) - STRAY) & (np.arange(len(x)) >= held)
+
+    def bring_back(_: tuple) -> tuple:
+        nearer = _to_nearest(x, strays, s.x, s.weights)
+        return nearer, *log_p_and_scores(target, nearer, posterior.budget)
+
+    state = when(strays.any() & (options.steps > 0), bring_back, (x, heights, scores))
+    x, heights, scores = to_host(state)
+
+    def message() -> str:
+        row = np.isinf(heights).argmax()
+        name = "keep" if row < held else "the result" if options.init is None else "init"
+        return (
+            f"{name}: the log-density or its gradient is not finite at row {row}; give the "
+            "Density its bounds" + (", or raise budget" if s.spent else "")
+        )
+
+    return fit._replace(x=x, scores=unless((heights == -np.inf).any(), scores, message))
+
+
+def precompile_fit(options: Options, stand_in: Sample) -> None:
+    """Compile the default fit's stages, which hold no model, while the chains run."""
+    s, d = to_host(stand_in), stand_in.x.shape[1]
+    posterior = Posterior(Density(jnp.sum, np.zeros(d)), stand_in, None, None)
+    fitting.fit_draws((s.x, s.weights, s.modes), s.atlas, np.asarray, options._replace(steps=0))
+    space, x = posterior.target.space, np.resize(s.x, (options.total, d))
+    weights = np.full(len(x), 1 / len(x))
+    check_held_out(posterior, x, weights, s.held_out, space)
+    k0 = zero_mean(
+        Problem(None, space, x=x, scores=x),
+        default_kernels.for_draws(stand_in, robust=False),
+        options.mesh,
+    )
+    discrepancy(k0, x, weights, x, False)
+
+
+@eager_only
+def _require_distinct(draws: Numbers) -> None:
+    if len(np.unique(draws, axis=0)) < FEWEST_DRAWS:
+        raise ValueError(
+            f"draws has under {FEWEST_DRAWS} distinct rows; pass the whole run, or leave draws out"
+        )
+
+
+def posterior_of(
+    target: Density,
+    n: int,
+    key: Key,
+    draws: PointsLike = None,
+    budget: int | None = None,
+    mesh: Mesh | None = None,
+    verb: str = "quantise",
+    meanwhile: Callable[[Sample], None] | None = None,
+) -> Posterior:
+    """Draws that are enough for n points: the user's own, or the sampler's."""
+    budget = None if budget is None else as_count(budget, "budget")
+    require_at_most(verb, "n", n, MOST_POINTS, "for more points, use a sampler's own draws")
+    way_out = "run a sampler, and thin its draws of the coordinates that you need"
+    size = target.space.layout.size
+    require_at_most(verb, "the Density's dimension", size, MOST_DIMENSIONS, way_out)
+    if draws is None:
+        found = sample(target, n, key, budget=budget, mesh=mesh, meanwhile=meanwhile)
+        return Posterior(target, found, None, budget)
+    run = pose(draws, target, name="draws", weights=None, ordered=True).in_draw_order()
+    _require_distinct(run.x)
+    known = run_evidence(run.x, run.weights, run.order, run.order_weights, run.divergences)
+    fields = {name: getattr(known, name) for name in ("ess", "r_hat", "divergences", "transitions")}
+    found = adopt(target, run.x, run.weights, budget=budget)._replace(**fields)
+    return Posterior(target, found, known.chains or 1, budget)
+
+
+def posterior_for(
+    verb: str,
+    problem: Problem,
+    options: Options,
+    kernel: KernelLike | None,
+    draws: PointsLike = None,
+    budget: int | None = None,
+) -> Posterior | None:
+    """Draws from a Density, unless init and kernel leave nothing to choose and none were given."""
+    if not isinstance(problem.target, Density):
+        if draws is not None or budget is not None:
+            raise TypeError("draws and budget are for a Density; leave them out for other targets")
+        return None
+    if options.init is not None and kernel is not None and draws is None:
+        return None
+    fitted = verb == "quantise" and kernel is None and options.mesh is None
+    sampling = options.total, options.key, draws, budget, options.mesh
+    return posterior_of(
+        problem.target, *sampling, verb, partial(precompile_fit, options) if fitted else None
+    )

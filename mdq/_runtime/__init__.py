@@ -1,0 +1,1 @@
+"""Compiling, control flow between compiled stages, and what only an eager call can do."""

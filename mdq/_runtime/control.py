@@ -1,0 +1,102 @@
+"""Control flow between compiled stages: Python's in an eager call, and JAX's under a transform.
+
+A method is written once, as stages joined by `loop` and `when`. An eager call then compiles only
+the stages that it reaches, and hears Ctrl-C between them; under jit they are all one program.
+"""
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from mdq._inputs.checks import is_traced
+from mdq._runtime.host import to_host
+from mdq._runtime.progress import progress
+from mdq.core._arrays import Numbers
+
+State = TypeVar("State")
+
+CHUNK_SECONDS = 0.3  # How long compiled code runs between chances for Ctrl-C and the progress bar.
+SHARED_CHUNK = 50  # In steps, for processes that share a mesh and so cannot time their own.
+
+
+@contextmanager
+def ahead_of_time(calls: Callable[[], object]) -> Iterator[None]:
+    """Call later stages on stand-in values, on another thread, so that they compile meanwhile."""
+    x64 = jax.enable_x64.value
+
+    def work() -> None:
+        # Whatever fails here fails again in its own turn, where it is reported.
+        with jax.enable_x64(x64), suppress(Exception):
+            calls()
+
+    thread = threading.Thread(target=work, name="mdq-compile")
+    thread.start()
+    yield
+    thread.join()
+
+
+def loop(
+    going: Callable[[State], Numbers | bool], step: Callable[[State], State], state: State
+) -> State:
+    """Apply step while going(state). A going that only reads a field compiles nothing."""
+    while not is_traced(flag := going(state)):
+        if not flag:
+            return state
+        state = step(state)
+    return jax.lax.while_loop(going, lambda state: step(state), state)
+
+
+def when(flag: Numbers | bool, step: Callable[[State], State], state: State) -> State:
+    """step(state) if the flag is set, and otherwise state.
+
+    It is a loop of one turn or none, which vmap skips if no member needs it, as it cannot a cond.
+    """
+    start: tuple = (flag, state)
+    if not is_traced(flag):
+        return step(state) if flag else state
+    return loop(lambda s: s[0], lambda s: (jnp.zeros((), bool), step(s[1])), start)[1]
+
+
+def each(step: Callable[[PyTree], State], stack: PyTree) -> State:
+    """The results of step on each slice along the first axis, stacked."""
+    if not is_traced(stack):
+        stack = jax.tree.map(np.asarray, stack)
+        count = len(jax.tree.leaves(stack)[0])
+        parts = (jax.tree.map(lambda a, i=i: a[i], stack) for i in range(count))
+        if not is_traced(first := step(next(parts))):
+            return jax.tree.map(lambda *a: np.stack(a), first, *map(step, parts))
+    return jax.lax.map(step, stack)
+
+
+def in_chunks(advance: Callable, step: PyTree, state: PyTree, steps: int, label: str) -> PyTree:
+    """advance(step, state, steps), which ends early once state.status is not zero.
+
+    An eager call returns to Python a few times a second, for the progress bar and for Ctrl-C.
+    """
+    if not is_traced(step, state):  # The first step compiles, which would spoil the bar's estimate.
+        state = advance(step, state, np.asarray(1))
+    if is_traced(step, state):  # Also if the step turned out to close over a tracer.
+        return advance(step, state, np.asarray(steps))
+    done, chunk = 1, 10
+    with progress(steps, label) as bar:
+        while done < steps and not state.status.item():
+            began, stop = time.perf_counter(), min(steps, done + chunk)
+            state = jax.block_until_ready(advance(step, state, np.asarray(stop)))
+            bar.update(stop - bar.n)
+            timed = max(1, int(chunk * CHUNK_SECONDS / (time.perf_counter() - began)))
+            done, chunk = stop, timed if jax.process_count() == 1 else SHARED_CHUNK
+    return state
+
+
+def in_batches(f: Callable[[Numbers], PyTree], x: Numbers, size: int) -> PyTree:
+    """f of any number of rows, in batches of one size, so that it compiles once."""
+    rows = np.arange(len(x) + -len(x) % size).clip(max=len(x) - 1)
+    found = each(f, to_host(x)[rows.reshape(-1, size)])
+    return jax.tree.map(lambda a: a.reshape(len(rows), *a.shape[2:])[: len(x)], found)

@@ -1,0 +1,74 @@
+"""What only an eager call can do: read values, and keep float64's digits on the host.
+
+The verbs go through these, so that each is written once, traced or not.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from mdq._inputs.checks import is_traced
+from mdq.core._arrays import Numbers, Result
+
+
+def to_host(tree: PyTree, dtype: type | None = None) -> PyTree:
+    """The arrays in NumPy, where a small operation compiles nothing; unless one is traced."""
+    if is_traced(tree):
+        return tree
+    tree = jax.device_get(tree)
+    return tree if dtype is None else jax.tree.map(lambda leaf: np.asarray(leaf, dtype), tree)
+
+
+def to_python(tree: PyTree, *sources: PyTree) -> PyTree:
+    """Scalars as Python's own; or as JAX's, if they or what they came from are traced."""
+    if is_traced(tree, sources):
+        return jax.tree.map(jnp.asarray, tree)
+    return jax.tree.map(lambda leaf: np.asarray(leaf).item(), tree)
+
+
+def surely(flag: Numbers | np.bool | bool) -> bool:
+    """Whether a flag can be read, and is set."""
+    return not is_traced(flag) and bool(flag)
+
+
+def eager_only(function: Callable[..., Result]) -> Callable[..., Result | None]:
+    """A warning, or a short cut, that reads values. If an argument is traced it gives None."""
+
+    @functools.wraps(function)
+    def call(*args: PyTree, **kwargs: PyTree) -> Result | None:
+        return None if is_traced(args, kwargs) else function(*args, **kwargs)
+
+    return call
+
+
+def is_readable(result: PyTree, field: object, ndim: int) -> bool:
+    """False for a result that is traced, or whose field was batched or mapped to another thing."""
+    return not is_traced(result) and eqx.is_array_like(field) and np.ndim(field) == ndim  # pyright: ignore
+
+
+@contextlib.contextmanager
+def finest_precision(*trees: PyTree) -> Iterator[bool]:
+    """Work in float64 unless these are traced, or the caller is; and say whether they are."""
+    traced = is_traced(trees, jax.device_put(0))
+    with jax.enable_x64(jax.enable_x64.value or not traced):
+        yield traced
+
+
+def filled(buffer: Numbers, length: Numbers, most: int) -> Numbers:
+    """A buffer's first entries. If their number is traced, the last is repeated up to the most."""
+    if is_traced(length):
+        return buffer[jnp.minimum(jnp.arange(most, dtype=jnp.int32), length - 1)]
+    return buffer[:length]
+
+
+def totals(groups: Numbers, values: Numbers, count: int) -> Numbers:
+    """The sum of the values in each of so many groups."""
+    if is_traced(groups, values):
+        return jax.ops.segment_sum(values, groups, count)
+    return np.bincount(groups, values, count)

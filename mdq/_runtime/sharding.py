@@ -1,0 +1,53 @@
+"""Users' meshes, and rows that are spread over devices."""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding
+
+from mdq._inputs.checks import is_spread, is_traced
+from mdq.core._arrays import AXIS, ROWS, WHOLE, Numbers, pad_rows
+
+
+def as_mesh(mesh: Any) -> Mesh | None:
+    """One axis over all devices of a mesh or a list of devices."""
+    if mesh is None:
+        return None
+    devices = np.ravel(mesh.devices if isinstance(mesh, Mesh) else mesh)
+    if not devices.size or not all(isinstance(device, jax.Device) for device in devices):
+        raise TypeError(f"mesh must be a Mesh or a list such as jax.devices(); got {mesh!r}")
+    return Mesh(devices, (AXIS,))
+
+
+def with_automatic_sharding(array: jax.Array) -> jax.Array:
+    """The same shards, without the explicit sharding types that `jax.make_mesh` gives them."""
+    if not is_spread(array) or not isinstance(sharding := array.sharding, NamedSharding):
+        return array
+    mesh = Mesh(sharding.mesh.devices, sharding.mesh.axis_names)  # pyright: ignore
+    return jax.device_put(array, NamedSharding(mesh, sharding.spec))
+
+
+def scatter(rows: Numbers | None, mesh: Mesh | None, multiple: int) -> Numbers | None:
+    """Give each device an equal share of the rows, padded to a multiple."""
+    if mesh is None or rows is None:
+        return rows
+    sharding = NamedSharding(mesh, ROWS)
+    if is_spread(rows):
+        return jax.jit(pad_rows, static_argnums=1, out_shardings=sharding)(rows, multiple)
+    if is_traced(rows):
+        return pad_rows(jnp.asarray(rows), multiple)
+    padded = np.concatenate([rows, np.repeat(np.asarray(rows)[-1:], -len(rows) % multiple, axis=0)])
+    return jax.make_array_from_callback(padded.shape, sharding, lambda index: padded[index])
+
+
+def gather(array: Numbers, rows: Numbers) -> Numbers:
+    """array[rows]; of a sharded array, on the host of every process."""
+    if is_traced(rows):
+        return jnp.asarray(array)[rows]
+    if not is_spread(array):
+        return array[rows]
+    whole = NamedSharding(array.sharding.mesh, WHOLE)  # pyright: ignore
+    return np.asarray(jax.jit(operator.getitem, out_shardings=whole)(array, rows))

@@ -1,1 +1,0 @@
-"""The driver loop, descents, herding and thinning, and solves for weights and tangents."""

@@ -1,0 +1,1 @@
+"""What weighted draws show of their law: its shape, modes and tails, and how well chains mix."""

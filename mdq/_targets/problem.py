@@ -1,0 +1,277 @@
+"""The door: from a user's points, target and scores to flat, checked arrays."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Int, PyTree
+
+from mdq._inputs.checks import PointsLike, Target, as_finite, as_weights, unless, warn
+from mdq._inputs.companions import read_scores, read_weights
+from mdq._inputs.containers import (
+    Given,
+    doubt_order,
+    is_list_of_chains,
+    is_result,
+    own_weights,
+    read_model_points,
+    read_points,
+)
+from mdq._inputs.names import Labels, unlabelled
+from mdq._inputs.points import as_arrays, flatten
+from mdq._inputs.record import Record, RowNumbers, equal_chains, repeat_counts
+from mdq._inputs.space import Space
+from mdq._runtime.host import to_host
+from mdq._runtime.sharding import gather
+from mdq._targets.density import Density, scores_of
+from mdq._targets.embeddings import is_registered
+from mdq._targets.known import Empirical, Known, Normal, is_made_of
+from mdq._targets.marginals import as_marginals
+from mdq._targets.sphere import Sphere
+from mdq.core._arrays import Numbers
+
+BAD_SCORE = (
+    "{}: the log-density or its gradient is not finite at row {}; drop that row, or give the "
+    "Density its bounds"
+)
+_UNWEIGHTED = object()
+
+
+class Problem(NamedTuple):
+    """A target, or scores, and perhaps points: as the user's rows, and as flat coordinates x.
+
+    Attributes:
+        weights: One for each row: those passed, or else the container's own, or else None.
+        record: What else came with the rows. By default they are one chain.
+        labels: What the user called the coordinates, where the form of a point does not show it.
+    """
+
+    target: PyTree
+    space: Space
+    rows: PyTree = None
+    x: Numbers = None  # pyright: ignore  # None only where init is, until a start is chosen.
+    scores: Numbers | None = None
+    weights: Numbers | None = None
+    record: Record = Record()
+    labels: Labels = ()
+
+    @property
+    def sequence(self) -> RowNumbers:
+        """Every row once, chain by chain and in draw order."""
+        return self.record.chains(len(self.x))[0]
+
+    @property
+    def lengths(self) -> Int[np.ndarray, " chains"]:
+        """How many rows of the sequence each chain has."""
+        return self.record.chains(len(self.x))[1]
+
+    @property
+    def order(self) -> Int[np.ndarray, "chains steps"]:
+        """The rows as chains of one length, for diagnostics. Repeat counts are written out."""
+        return equal_chains(*self.record.chains(len(self.x)), self._counts)
+
+    @property
+    def order_weights(self) -> Numbers | None:
+        """The weights of x[order], unless there are none or the order has written them out."""
+        if self.weights is None or self._counts is not None:
+            return None
+        return self.weights[self.order]
+
+    @property
+    def _counts(self) -> RowNumbers | None:
+        return (
+            None if self.weights is None else repeat_counts(as_weights(self.weights, len(self.x)))
+        )
+
+    @property
+    def divergences(self) -> int | None:
+        """How many of the transitions to the rows diverged, if that is known."""
+        return self.record.divergences
+
+    def in_draw_order(self) -> "Problem":
+        """The same rows, in their sequence."""
+        if not self.record.labels:
+            return self
+        sequence, record = self.record.sorted(len(self.x))
+        weights = None if self.weights is None else as_weights(self.weights, len(self.x))
+        rows, x, scores, weights = jax.tree.map(
+            lambda leaf: leaf[sequence], (self.rows, self.x, self.scores, weights)
+        )
+        return self._replace(rows=rows, x=x, scores=scores, weights=weights, record=record)
+
+    @property
+    def is_stein(self) -> bool:
+        if isinstance(self.target, Sphere):
+            return self.target.logdensity is not None
+        return self.scores is not None or isinstance(self.target, Density)
+
+    @property
+    def names(self) -> list[str]:
+        """The space's, or else those that the points came with."""
+        return dataclasses.replace(self.space, labels=self.space.labels or self.labels).names
+
+    def flat_names(self) -> list[str]:
+        """A name for each column of x."""
+        names, d = self.names, self.x.shape[1]
+        return names if len(names) == d else [f"coordinate {j}" for j in range(d)]
+
+    @property
+    def known_target(self) -> Known | None:
+        """The target, if it is measured by MMD and can be sampled."""
+        return self.target if isinstance(self.target, Known) and not self.is_stein else None
+
+    def scores_at(self, rows: Numbers, x: Numbers) -> Numbers:
+        """The scores of some rows, which are x."""
+        if self.scores is not None:
+            return gather(self.scores, rows)
+        return finite_scores(scores_of(self.target, x), rows)
+
+
+def finite_scores(scores: Numbers, rows: Numbers) -> Numbers:
+    """The scores of these rows of the user's points, unless one is not finite."""
+    scores = to_host(scores, float)
+    good = (abs(scores) < np.inf).all(axis=1)
+    return unless(~good.all(), scores, lambda: BAD_SCORE.format("points", rows[good.argmin()]))
+
+
+def _as_target(target: PyTree) -> PyTree:
+    """A target, from a target or a sample. Functions and None are left as they are."""
+    if target is None or isinstance(target, Density | Known) or is_registered(target):
+        return target
+    if as_marginals(target) is not None:
+        raise TypeError("target: Marginals work with quantise, mmd and summarise; here pass draws")
+    if is_result(target):
+        labels = Space.of_rows(target.points, target.labels).labels
+        return Empirical(target.points, target.weights).replace(labels=labels)
+    return target if callable(target) else Empirical(target)
+
+
+def pose(
+    points: PyTree,
+    target: PyTree,
+    scores: PyTree = None,
+    *,
+    chains: bool = False,
+    name: str = "points",
+    weights: PyTree = _UNWEIGHTED,
+    ordered: bool = False,
+    own_scores: bool = False,
+    like: Space | None = None,
+) -> Problem:
+    """Check and flatten what the user gave. Only `init` may be None.
+
+    A verb that can use weights passes the user's, or None. One that depends on the order of the
+    rows says so, as does one that would take the scores that the points hold for want of others.
+    With no target, the coordinates may be matched with those of another sample's space, `like`.
+    """
+    if target is not None and scores is not None:
+        raise ValueError("target and scores were both given; pass one of them")
+    target = _as_target(target)
+    if points is None and name == "init":
+        if not isinstance(target, Density | Known):
+            raise TypeError(
+                "target does not show the shape of a point; pass mdq.Density(logdensity, position),"
+                " another mdq target, or starting points as init"
+            )
+        return Problem(target, target.space, labels=target.space.labels)
+    bare = callable(target) and not isinstance(target, Known) and not is_registered(target)
+    if bare and not chains:
+        target = _density_of_list(target, points, name) or target
+    if isinstance(target, Density):
+        given, problem = _pose_for_density(points, target, name)
+    else:
+        given, problem = _pose_freely(points, target, scores, chains, name, like)
+        if own_scores and target is None and scores is None and given.record.scores is not None:
+            problem = problem._replace(scores=as_finite(given.record.scores, "scores"))
+        if bare:
+            space = Space(problem.space.layout.unflatten(problem.x[0]), labels=problem.labels)
+            problem = problem._replace(target=Density(target, space))  # pyright: ignore
+
+    if ordered:
+        doubt_order(given, name)
+    if weights is None:
+        weights = own_weights(given, name)
+    elif weights is not _UNWEIGHTED:
+        weights = read_weights(weights, given)
+    else:
+        weights = None
+        if own_weights(given, name) is not None and name != "init":
+            warn(
+                f"{name} has weights, which are not used here; thin the points first, or drop them"
+            )
+    return problem._replace(weights=weights, record=given.record)
+
+
+def pose_start(target: Target, init: PointsLike, example: PointsLike) -> Problem:
+    """With no init, a bare log-density takes the form of its points from an example of them."""
+    bare = callable(target) and not isinstance(target, Density | Known)
+    if bare and init is None and example is not None:
+        target = pose(example, target, name="draws").target
+    return pose(init, target, name="init")
+
+
+def pose_draws(draws: PyTree, space: Space, name: str = "draws") -> Problem:
+    """A run's draws of the coordinates of a free space, in draw order. The run may hold more."""
+    space = dataclasses.replace(space, named=isinstance(space.position, Mapping))
+    given, rows = read_model_points(draws, name, space)
+    doubt_order(given, name)
+    x, weights = flatten(rows, name), own_weights(given, name)
+    problem = Problem(None, space, unlabelled(rows), x, None, weights, given.record, space.labels)
+    return problem.in_draw_order()
+
+
+def _pose_for_density(points: PyTree, target: Density, name: str) -> tuple[Given, Problem]:
+    space = target.space
+    given, coordinates = read_model_points(points, name, space)
+    problem = Problem(target, space, given.rows, labels=space.labels or given.labels)
+    if not space.blurs(coordinates, name):
+        return given, problem._replace(x=space.encode(coordinates, name))
+    # In float32 these points would fall on a bound, so they are transformed and scored in float64.
+    with jax.enable_x64(True):
+        x = space.encode(coordinates, name)
+        scores = None if name == "init" else scores_of(target, x)
+    return given, problem._replace(x=x, scores=to_host(scores))
+
+
+def _pose_freely(
+    points: PyTree, target: PyTree, scores: PyTree, chains: bool, name: str, like: Space | None
+) -> tuple[Given, Problem]:
+    theirs = target.space if isinstance(target, Known) else like
+    given = read_points(
+        points, name, chains=chains, size=theirs.layout.size if theirs and not like else 0
+    )
+    x, rows, space = flatten(given.rows, name), unlabelled(given.rows), Space.of_rows(given.rows)
+    if theirs and (order := theirs.order_of(given.rows, name, "x" if like else "the target")):
+        # The user's rows keep their names, so that they can be matched with the target again.
+        x, rows, space = x[:, order], given.rows, theirs
+    x = target.admit(x, name) if isinstance(target, Sphere) else x
+    scores = None if scores is None else read_scores(scores, given, space, chains)
+    labels = space.labels or (theirs.labels if theirs else ())
+    return given, Problem(target, space, rows, x, scores, labels=labels)
+
+
+def _density_of_list(function: PyTree, points: PyTree, name: str) -> Density | None:
+    """A list of dicts is one point's own form, and not chains, if the log-density takes it."""
+    if not is_list_of_chains(points, False) or not isinstance(points[0], dict | tuple):
+        return None
+    try:
+        position = jax.tree.map(lambda leaf: leaf[0].astype(float), as_arrays(points, name))
+        jax.eval_shape(function, position)
+    except (TypeError, ValueError, LookupError, AttributeError):
+        return None
+    return Density(function, Space(position))
+
+
+def require_score(problem: Problem, method: str) -> None:
+    """Refuse a target that Stein's operator cannot use."""
+    if isinstance(problem.target, Sphere):
+        if method in ("svgd", "estimate"):
+            raise TypeError(f"{method} does not work on a Sphere; use quantise or reweight")
+        return
+    if not problem.is_stein and not is_made_of(problem.target, Normal):
+        raise TypeError(
+            f"{method} needs a score: as the target pass a log-density, a Density, a Normal or a "
+            "Mixture of Normals" + ("" if method == "svgd" else "; or pass scores=")
+        )

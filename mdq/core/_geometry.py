@@ -1,0 +1,161 @@
+"""Squared distances and inner products for a tile of pairs.
+
+Matrix products are the fast way for all but small d, but they lose eps·|z|², where z is the scaled
+distance from the tile's centre. A tile that would lose too much takes direct differences.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from mdq.core._arrays import Block, Columns, Points, Scalar, matmul
+
+# Up to so many coordinates, differences are faster than matrix products.
+DIRECT_DIMENSIONS = 5
+# The most that a squared distance, in lengthscales, may lose to products; by bytes in a number.
+DISTANCE_LOSS = {4: 1e-4, 8: 1e-10}
+# Sums over coordinates are written out up to so many, past which compiling takes too long.
+UNROLL_COLUMN, UNROLL_TILE, UNROLL_LOOP = 64, 16, 8
+
+
+def is_column(x: Columns, y: Columns) -> bool:
+    """Whether one side is a single point, so that the work is in reading the other."""
+    return min(x.shape[1], y.shape[1]) == 1
+
+
+def inner(x: Columns, y: Columns) -> Block:
+    """x_i · y_j."""
+    if is_column(x, y):
+        return _sum_coordinates(lambda x, y: x[:, None] * y[None, :], (x, y), UNROLL_COLUMN)
+    return matmul(x.T, y)
+
+
+def coordinate_sum(x: Columns) -> Float[Array, " n"]:
+    """x.sum(axis=0), in a form that XLA fuses with what follows."""
+    return _sum_coordinates(lambda x: x, (x,), UNROLL_COLUMN)
+
+
+def _sum_coordinates(term: Callable, arrays: tuple, unroll: int) -> PyTree:
+    def add(total: tuple, coordinate: tuple) -> tuple:
+        return jax.tree.map(jnp.add, total, term(*coordinate)), None
+
+    first, rest = jax.tree.map(lambda a: a[0], arrays), jax.tree.map(lambda a: a[1:], arrays)
+    if len(arrays[0]) > unroll:
+        return jax.lax.scan(
+            jax.checkpoint(add), term(*first), rest, unroll=min(unroll, UNROLL_LOOP)
+        )[0]
+    total = term(*first)
+    for k in range(len(arrays[0]) - 1):
+        total, _ = add(total, jax.tree.map(lambda a, k=k: a[k], rest))
+    return total
+
+
+def _of_coordinate(x: Array, y: Array, scale: Scalar, scores: tuple) -> tuple:
+    gap = (x[:, None] - y[None, :]) * scale
+    if not scores:
+        return (gap * gap,)
+    s, r = scores[0][:, None], scores[1][None, :]
+    return gap * gap, s * r, s * r + gap * (s - r)
+
+
+def _direct(
+    x: Columns, y: Columns, scale: Array, scores: tuple, unroll: int = UNROLL_TILE
+) -> tuple:
+    return _sum_coordinates(_of_coordinate, (x, y, scale, scores), unroll)
+
+
+def _centre(x: Columns, y: Columns, scale: Array) -> tuple:
+    centre = jax.lax.stop_gradient(y.mean(axis=1, keepdims=True))
+    return (x - centre) * scale[:, None], (y - centre) * scale[:, None]
+
+
+def _products(x: Columns, y: Columns, scores: tuple) -> tuple:
+    """|x − y|², s·r and s·r + (x − y)·(s − r) − |x − y|²/2, by one matrix product each."""
+
+    def form(a: Array, b: Array, left: Array, right: Array) -> Array:
+        left, right = left.sum(axis=0), right.sum(axis=0)
+        rows = jnp.vstack([a, left, jnp.ones_like(left)])
+        return inner(rows, jnp.vstack([b, jnp.ones_like(right), right]))
+
+    t = form(x, -2 * y, x * x, y * y)
+    if not scores:
+        return (t,)
+    s, r = scores
+    return t, inner(s, r), form(s - x, r - y, x * (s - x / 2), y * (r - y / 2))
+
+
+def _from_products(t: Array, *others: Array) -> tuple:
+    return (t, others[0], others[1] + t / 2) if others else (t,)
+
+
+@jax.custom_jvp
+def _smooth(x: Columns, y: Columns, scale: Array, scores: tuple) -> tuple:
+    """`separations` by matrix products, or by differences where those would lose too much."""
+    if len(x) <= DIRECT_DIMENSIONS:
+        return _direct(x, y, scale, scores)
+
+    def carefully(k: Array, sums: tuple) -> tuple:
+        t, *others = _of_coordinate(*jax.tree.map(lambda a: a[k], (x, y, scale, scores)))
+        terms = (t, others[1] - t / 2) if others else (t,)
+        return jax.tree.map(lambda total, term: jnp.where(k > 0, total, 0) + term, sums, terms)
+
+    a, b = _centre(x, y, scale)
+    t, *others = _products(a, b, scores)
+    reach = jnp.concatenate([jnp.sum(a * a, axis=0), jnp.sum(b * b, axis=0)]).max()
+    safe = reach * jnp.finfo(a.dtype).eps <= DISTANCE_LOSS[a.dtype.itemsize]
+    # A loop that overwrites the products, or runs no turn, compiles sooner than a choice of two.
+    t, *mixed = jax.lax.fori_loop(0, jnp.where(safe, 0, len(x)), carefully, (t, *others[1:]))
+    t, *others = _from_products(t, *others[:1], *mixed)
+    return jnp.maximum(t, 0), *others
+
+
+@_smooth.defjvp
+def _smooth_jvp(primals: tuple, tangents: tuple) -> tuple:
+    # A derivative loses only eps·|z|, so it can always use products; their transposes, which give
+    # the gradient, are products too.
+    def by_products(x: Columns, y: Columns, scale: Array, scores: tuple) -> tuple:
+        a, b = _centre(x, y, scale)
+        return _from_products(*_products(a, b, scores))
+
+    return _smooth(*primals), jax.jvp(by_products, primals, tangents)[1]
+
+
+def _settled(x: Columns) -> Columns:
+    """A select keeps XLA from fusing a·x_i − a·x_j, which is not 0 at equal points."""
+    return jnp.where(jnp.isnan(x), jnp.nan, x)
+
+
+def separations(x: Columns, y: Columns, scale: Array, scores: tuple = (), *, exact: bool) -> tuple:
+    """With Δ = scale·(x_i − y_j): |Δ|², and for scores (s, r) also s·r and s·r + Δ·(s − r).
+
+    A function with a kink at Δ = 0 magnifies the smallest loss, and should ask to be exact.
+    """
+    scale = jnp.broadcast_to(scale, x.shape[:1]).astype(x.dtype)
+    x, y = map(_settled, (x, y)) if exact else (x, y)
+    if is_column(x, y):
+        return _direct(x, y, scale, scores, unroll=UNROLL_COLUMN)
+    return _direct(x, y, scale, scores) if exact else _smooth(x, y, scale, scores)
+
+
+def column_separations(x: Columns, y: Columns, s: Columns, r: Columns, *, exact: bool) -> tuple:
+    """|x − y|², s·r and (x − y)·(s − r), unscaled: XLA would store a scaled copy of a long side."""
+
+    def term(x: Array, y: Array, s: Array, r: Array) -> tuple:
+        gap, s, r = x[:, None] - y[None, :], s[:, None], r[None, :]
+        return gap * gap, s * r, gap * (s - r)
+
+    x, y = map(_settled, (x, y)) if exact else (x, y)
+    return _sum_coordinates(term, (x, y, s, r), UNROLL_COLUMN)
+
+
+def squared_distances(a: Points, b: Float[Array, "m d"]) -> Block:
+    """|a_i − b_j|² by one matrix product, for rows of about unit scale."""
+    squares = jnp.sum(a * a, axis=1)[:, None] + jnp.sum(b * b, axis=1)[None]
+    return jnp.maximum(squares - 2 * matmul(a, b.T), 0)
+
+
+def distances(x: Points, y: Float[Array, "m d"]) -> Block:
+    """|x_i − y_j|, likewise."""
+    return jnp.sqrt(squared_distances(x, y))
