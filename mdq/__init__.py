@@ -10,10 +10,10 @@ __version__ = "0.2.0"
 if TYPE_CHECKING:
     from mdq._checking.report import Check
     from mdq._files.draws import read_draws
-    from mdq._inputs.checks import AccuracyWarning
     from mdq._inputs.record import Draws
     from mdq._methods.arviz import to_arviz
     from mdq._methods.check import check
+    from mdq._methods.embed import embed
     from mdq._methods.estimate import estimate
     from mdq._methods.goodness_of_fit import KSDTest, ksd_test
     from mdq._methods.greedy import greedy
@@ -37,12 +37,14 @@ if TYPE_CHECKING:
     from mdq._targets.marginals import Marginals
     from mdq._targets.sphere import Sphere
     from mdq.cube import star_discrepancy
+    from mdq.kernels._warning import AccuracyWarning
 
 # Names are imported on first use, so that the command line can answer --help without JAX.
-_SUBMODULES = ("cube", "kernels", "plot")
+_SUBMODULES = ("core", "cube", "kernels", "plot")
 _NAMES = {
-    "_inputs.checks": "AccuracyWarning",
+    "kernels._warning": "AccuracyWarning",
     "_targets.embeddings": "register_embedding",
+    "_methods.embed": "embed",
     "_methods.goodness_of_fit": "KSDTest ksd_test",
     "_methods.measure": "ksd mmd running_ksd witness",
     "_methods.two_sample": "MMDTest mmd_test",
@@ -90,7 +92,9 @@ __all__ = [
     "Summary",
     "Uniform",
     "check",
+    "core",
     "cube",
+    "embed",
     "estimate",
     "from_numpyro",
     "from_pymc",

@@ -1,8 +1,8 @@
 """Tests run in float64, unless they ask for both precisions or for float32."""
 
 import gc
-import itertools
 import os
+import sys
 import tempfile
 from pathlib import Path
 
@@ -10,7 +10,8 @@ import jax
 import pytest
 from hypothesis import settings
 
-from mdq._runtime import room
+import mdq
+from mdq._runtime import compiling
 from mdq._runtime.compiling import OPTIONS
 from tests.haste import skip_optimising
 
@@ -19,7 +20,6 @@ jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 
-TESTS = itertools.count()
 gc.set_threshold(100_000, 20, 20)  # JAX's caches hold so many objects that each collection is slow.
 
 
@@ -36,13 +36,6 @@ def pytest_configure(config):
     if config.getoption("markexpr") != "slow":  # The slow tests' chains repay the least optimising.
         OPTIONS["least"].update(OPTIONS["none"])
     skip_optimising()
-
-
-@pytest.fixture(autouse=True)
-def room_for_programs():
-    """Free old programs between tests, and not in the middle of one that counts compilations."""
-    if next(TESTS) % 4 == 0 and room.maps_in_use() > room.CROWDED - 0.25:
-        jax.clear_caches()
 
 
 @pytest.fixture(params=["float32", "float64"])
@@ -65,3 +58,18 @@ def data():
     if not folder.is_dir():
         pytest.skip("the outside reference data is absent; set MDQ_DATA to its folder")
     return folder
+
+
+@pytest.fixture
+def set_constant(monkeypatch):
+    """Change a constant wherever it is imported. Compiled programs hold its value, and are dropped."""
+
+    def change(name, value):
+        assert mdq.thin and mdq.reweight  # Their modules are loaded on first use.
+        for module in [m for key, m in sys.modules.items() if key.startswith("mdq.")]:
+            if name in vars(module):
+                monkeypatch.setattr(module, name, value)
+        compiling._program.cache_clear()
+
+    yield change
+    compiling._program.cache_clear()

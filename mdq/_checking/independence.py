@@ -9,14 +9,14 @@ from jaxtyping import Array, Int
 from scipy.fft import next_fast_len
 from scipy.special import ndtri
 
-from mdq._inputs.checks import warn
 from mdq._inputs.digits import comparable
 from mdq._runtime.compiling import compiled_hastily
 from mdq._runtime.host import finest_precision, to_host
 from mdq._statistics.diagnostics import SHORTEST, is_sorted
 from mdq._statistics.ranks import coarse_scores
-from mdq._statistics.rows import first_copy, subsample
-from mdq.core._arrays import Flag, Index, Numbers, Points, Scalar, matmul
+from mdq._statistics.rows import first_copy
+from mdq.core._arrays import Flag, Index, Numbers, Points, Scalar, matmul, subsample
+from mdq.kernels._warning import warn
 
 CHANCE = 5e-4  # How often independent rows seem dependent: at lag 1, and again at any other.
 WEAKEST = 0.05  # A smaller autocorrelation hardly moves a test's level.

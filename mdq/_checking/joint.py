@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mdq._checking.margins import Moments
-from mdq.core._arrays import Block, Columns, Points, Scalar, Weights, matmul, pad_rows
+from mdq.core._arrays import Block, Points, Scalar, Weights, matmul, pad_rows
 from mdq.core._geometry import distances
-from mdq.core._tiles import Side, Tiling, pair_sum
+from mdq.core._tiles import Side, Tiling, bilinear_form
 
 WIDEST = 256  # No matrix has more coordinates on a side.
 TILE = 512
@@ -37,11 +37,11 @@ def energy(x: Points, w: Weights, y: Points, v: Weights) -> tuple[Scalar, Scalar
     total, mass = jax.lax.map(inside, blocks).sum(axis=0)
     within = total / jnp.maximum(mass, 1e-30) * (1 - jnp.sum(v**2))
 
-    def tile(a: Columns, b: Columns) -> Block:
-        return distances(a.T, b.T) - within
+    def tile(a: Points, b: Points) -> Block:
+        return distances(a, b) - within
 
-    both = Side(jnp.concatenate([y, x]).T, jnp.concatenate([2 * v, -w]))
-    return jnp.maximum(pair_sum(tile, Side(x.T, w), both, Tiling(TILE)), 0), within
+    both = Side(jnp.concatenate([y, x]), jnp.concatenate([2 * v, -w]))
+    return jnp.maximum(bilinear_form(tile, Side(x, w), both, Tiling(TILE)), 0), within
 
 
 def null_quantile(gram: Float[Array, "k k"], n: float, z: float) -> Scalar:

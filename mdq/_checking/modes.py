@@ -1,18 +1,18 @@
 """A warning for what KSD cannot see: the shares of well-separated modes."""
 
 import numpy as np
+from jaxtyping import PyTree
 
 from mdq._checking import joint
-from mdq._inputs.checks import warn
 from mdq._runtime.compiling import compiled_by_size
 from mdq._runtime.host import eager_only
 from mdq._runtime.sharding import gather
 from mdq._statistics.clusters import DISTINCT
-from mdq._statistics.rows import kish_size, subsample
+from mdq._statistics.rows import kish_size
 from mdq._targets.density import scores_of
 from mdq._targets.sphere import PARTICLES, Sphere
-from mdq._targets.zero_mean import SteinK0, ZeroMean
-from mdq.core._arrays import Numbers
+from mdq.core._arrays import Numbers, subsample
+from mdq.kernels._warning import warn
 
 # Rows in which a result is searched for two modes; and the fewest that can tell.
 SPLIT_ROWS, FEWEST_SPLIT_ROWS = 500, 20
@@ -71,13 +71,11 @@ def _warn_on_sphere(sphere: Sphere, x: Numbers, weights: Numbers) -> None:
 
 @eager_only
 def warn_of_modes(
-    k0: ZeroMean, given: Numbers, scores: Numbers | None, x: Numbers, weights: Numbers
+    target: PyTree, given: Numbers, scores: Numbers | None, x: Numbers, weights: Numbers
 ) -> None:
     """Warn if the given draws lie in separate modes, whose shares in the result x may be wrong."""
-    if not isinstance(k0, SteinK0):
-        return
-    if isinstance(k0.target, Sphere):
-        return _warn_on_sphere(k0.target, x, weights)
+    if isinstance(target, Sphere):
+        return _warn_on_sphere(target, x, weights)
     some = subsample(len(given), SPLIT_ROWS)
     sample = np.asarray(gather(given, some), float)
     _, distinct = np.unique(sample[:, 0], return_index=True)
@@ -89,7 +87,7 @@ def warn_of_modes(
     if gap < DISTINCT or (gap < FAR_APART and abs(share - above.mean()) < SHARE_OFF):
         return
     # Scores in a mode point both ways; those in a tail or a burn-in all point back to the mass.
-    slopes = np.asarray(scores_of(k0.target, sample) if scores is None else gather(scores, some))
+    slopes = np.asarray(scores_of(target, sample) if scores is None else gather(scores, some))
     slopes = slopes @ (sample[above].mean(axis=0) - sample[~above].mean(axis=0))
     if all(abs(part.mean()) < BOTH_WAYS * part.std() for part in (slopes[above], slopes[~above])):
         warn(

@@ -9,11 +9,10 @@ from mdq._inputs.digits import ROUNDING
 from mdq._runtime.compiling import compiled, compiled_hastily
 from mdq._statistics.ranks import sort
 from mdq._statistics.rows import quantile
-from mdq._targets.blocks import gram_block, tiling
 from mdq.core._arrays import Index, Key, Points, matmul, stream
 from mdq.core._geometry import separations
+from mdq.core._kernel import Kernel
 from mdq.core._tiles import Side, row_sums
-from mdq.kernels._base import Kernel
 
 # Each coordinate is measured by the range between these quantiles, which heavy tails do not sway.
 SPREAD = (0.1, 0.9)
@@ -67,11 +66,11 @@ def permuted_squares(
 ) -> Float[Array, "k b"]:
     """MMD² of each split of the rows, on the first so many scales. Split 0 is the given one."""
     batches, m = -(-(resamples + 1) // BATCH), len(z) - n
-    size, tiles = -(-(resamples + 1) // batches), tiling(kernel, z.shape[1], None)
+    size = -(-(resamples + 1) // batches)
 
     def visit(a: Side, b: Side) -> tuple:  # A tile stands for its mirror image too.
-        block = gram_block(kernel, b.features, a.features)
-        return 2 * matmul(b.weights, block), jnp.zeros_like(b.weights)
+        block = kernel.tile(b.features, a.features)
+        return 2 * matmul(b.weights.T, block).T, jnp.zeros_like(b.weights)
 
     def batch(number: Array) -> Array:
         taken = _splits(stream(key, number + 1), n, m, size).T
@@ -79,8 +78,9 @@ def permuted_squares(
         weights = jnp.where(taken, 1 / n, -1 / m).astype(z.dtype)
 
         def on_scale(k: Array, squares: Array) -> Array:
-            sums = row_sums(visit, Side(z.T / lengths[k], weights), None, tiles)
-            return squares.at[k].set(jnp.sum(weights * sums, axis=1))
+            features = kernel.features(z / lengths[k])
+            sums = row_sums(visit, Side(features, weights.T), None, kernel.tiling(features))
+            return squares.at[k].set(jnp.sum(weights * sums.T, axis=1))
 
         return jax.lax.fori_loop(0, count, on_scale, jnp.zeros((len(lengths), size), z.dtype))
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from mdq._checking.report import Check, assess, run_evidence
 from mdq._checking.verdict import Evidence, judge_draws
-from mdq._inputs.checks import warn
 from mdq._runtime.compiling import compiled_by_size
 from mdq._runtime.host import to_host, to_python
 from mdq._runtime.sharding import gather
 from mdq._targets.problem import Problem
 from mdq.core._arrays import Flag, Numbers
+from mdq.kernels._warning import warn
 
 # Fewer picks than this are so coarse that they need only be no worse than unlucky random ones.
 FEW_PICKS = 30

@@ -3,16 +3,15 @@
 import numpy as np
 
 from mdq._checking.report import Names, names_in
-from mdq._inputs.checks import warn
 from mdq._inputs.digits import comparable_scores
 from mdq._runtime.compiling import compiled_hastily
 from mdq._runtime.gradients import detach
 from mdq._runtime.host import eager_only, surely, to_host
 from mdq._runtime.sharding import gather
-from mdq._statistics.rows import subsample
 from mdq._statistics.stein import SteinTest, stein_test
 from mdq._targets.problem import Problem
-from mdq.core._arrays import Numbers
+from mdq.core._arrays import Numbers, subsample
+from mdq.kernels._warning import warn
 
 # Textbook Stein thinning takes less time than the test of its scores takes to compile. So that runs
 # only if so many rows give a reason, by so many standard errors.

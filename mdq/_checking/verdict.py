@@ -13,9 +13,9 @@ from mdq._checking import joint, margins
 from mdq._inputs.digits import ROUNDING
 from mdq._statistics.diagnostics import by_columns
 from mdq._statistics.ranks import normal_scores, sort
-from mdq._statistics.rows import kish_size, subsample, systematic
+from mdq._statistics.rows import kish_size, systematic
 from mdq._statistics.whitening import normal_score_frame
-from mdq.core._arrays import Flag, Numbers, Points, Scalar, Vector, Weights, matmul
+from mdq.core._arrays import Flag, Numbers, Points, Scalar, Vector, Weights, matmul, subsample
 from mdq.core._geometry import distances
 
 Flags = dict[str, Flag]

@@ -17,9 +17,9 @@ from mdq._files.columns import choose, coordinates, record_of_tables
 from mdq._files.draws import Reader, check_rows, join_tables, stack, weight_column
 from mdq._files.table import Table
 from mdq._inputs.bookkeeping import LOG_WEIGHT, ROW, WEIGHT
-from mdq._inputs.checks import warn
 from mdq._inputs.names import listed
 from mdq._inputs.record import Draws
+from mdq.kernels._warning import warn
 
 
 def thin(args: Namespace) -> None:

@@ -14,11 +14,11 @@ from mdq._files.formats import read_file
 from mdq._files.table import Table, unescape
 from mdq._files.toml import read_inputs
 from mdq._inputs.bookkeeping import WEIGHT
-from mdq._inputs.checks import warn
 from mdq._inputs.names import listed
 from mdq._study.evaluate import spans
 from mdq._targets.laws import Categories, Fixed
 from mdq._targets.marginals import Marginals
+from mdq.kernels._warning import warn
 
 
 def design(args: Namespace) -> None:

@@ -16,9 +16,9 @@ from mdq._inputs.bookkeeping import (
     is_reserved,
     record_of_columns,
 )
-from mdq._inputs.checks import warn
 from mdq._inputs.names import listed, without_affix
 from mdq._inputs.record import Record, join
+from mdq.kernels._warning import warn
 
 # What follows a variable's name in the names of its elements: z.1.2, z[1,2], z.real, t:1, and
 # z.1.2. once R has mended the brackets.

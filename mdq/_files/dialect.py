@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 from statistics import mode
 
-from mdq._inputs.checks import warn
+from mdq.kernels._warning import warn
 
 _NUMBER = re.compile(
     r"[-+−]?(?:(?:\d+(?:\.\d*|,\d+)?|[.,]\d+)(?:e[-+−]?\d+)?|inf|infinity|nan)", re.I | re.A

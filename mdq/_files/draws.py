@@ -21,9 +21,9 @@ from mdq._files.long import widen
 from mdq._files.table import Table
 from mdq._files.text import TextTable
 from mdq._inputs.bookkeeping import LOG_WEIGHT, WEIGHT, doubt_repeats
-from mdq._inputs.checks import warn
 from mdq._inputs.names import listed
 from mdq._inputs.record import Draws
+from mdq.kernels._warning import warn
 
 Paths: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 

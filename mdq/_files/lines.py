@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mdq._files import cells
-from mdq._inputs.checks import require_at_most, warn
+from mdq._inputs.checks import require_at_most
+from mdq.kernels._warning import warn
 
 MAX_BYTES = 8 * 2**30
 MAX_LINE = 64 * 2**20

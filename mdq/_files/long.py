@@ -8,8 +8,8 @@ import numpy as np
 from mdq._files import dialect
 from mdq._files.table import ColumnTable, Table, unescape
 from mdq._inputs.bookkeeping import CHAIN, COUNTER, DRAW, ROW_NAMES, is_reserved
-from mdq._inputs.checks import warn
 from mdq._inputs.names import listed
+from mdq.kernels._warning import warn
 
 # As ggmcmc, tidybayes, tidyr, reshape2 and pandas name the two columns.
 _SURE_NAME = re.compile(r"\.?(parameters?|param|par|variable)", re.I)

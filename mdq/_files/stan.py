@@ -6,8 +6,8 @@ from bisect import bisect
 from mdq._files.table import Table
 from mdq._files.text import TextTable
 from mdq._inputs.bookkeeping import CHAIN, COUNTER, DRAW, ROW_NAMES
-from mdq._inputs.checks import warn
 from mdq._inputs.names import listed
+from mdq.kernels._warning import warn
 
 # The sampler's columns, for a header that has lost its underscores.
 _SAMPLER = re.compile(r"lp|accept_stat|stepsize|treedepth|n_leapfrog|divergent|energy|int_time")

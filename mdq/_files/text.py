@@ -14,7 +14,7 @@ from mdq._files.cells import Strings, pc
 from mdq._files.lines import MAX_LINE, Lines, check_shape
 from mdq._files.table import ALL, Table
 from mdq._files.units import find_units
-from mdq._inputs.checks import warn
+from mdq.kernels._warning import warn
 
 # A spreadsheet's #N/A or #DIV/0! at the start of a row is not a comment.
 _COMMENT = re.compile(r'\s*(?:#(?!N/A|[A-Z/0]+[!?])|"# )')

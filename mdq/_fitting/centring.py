@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +9,13 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Int
 from scipy.special import ndtri
 
+from mdq import core
 from mdq._fitting.matched import (
     CENTRES,
     NORMAL_BUMPS,
     Amplitudes,
     Coordinates,
+    Curved,
     GroupMoments,
     MatchedK0,
     bump,
@@ -22,8 +23,9 @@ from mdq._fitting.matched import (
 from mdq._statistics.quantiles import LEVELS, Margins, QuantileTable
 from mdq._statistics.rows import systematic
 from mdq._statistics.whitening import FULL_DIMENSIONS, normal_score_frame
+from mdq._targets.embeddings import Embedding
+from mdq._targets.known import Empirical
 from mdq.core._arrays import Weights, matmul
-from mdq.core._tiles import Side
 
 # Fitted to the eight families of benchmarks/families.py and the targets of benchmarks/hard.py.
 FOR_NORMAL = Amplitudes((900.0, 30.0, 1.0), (0.1, 1.0), (10.0,), gaussian=True)
@@ -76,12 +78,11 @@ def centre_on(
     )
     bumps = jnp.where(jnp.isnan(bumps), NORMAL_BUMPS[:, None], bumps)
     moments = [GroupMoments.of(x, weights, modes, groups) for x, modes in at.each()]
-    k0 = MatchedK0(
-        FOR_DRAWS.in_dimension(d), Side(z.T, shares), jnp.zeros(()), bumps, moments, mesh
-    )
-    means = k0.means_at_draws()
+    curved = Curved(FOR_DRAWS.in_dimension(d))
+    means = core.matvec(curved, z, None, shares, mesh=mesh)
     total = matmul(shares, means) + FLOOR / max(len(z), fewest)
-    return eqx.tree_at(lambda k0: k0.total, k0, total), means, rows
+    embedding = Embedding(curved, Empirical.of_flat(z, shares), total)
+    return MatchedK0(curved.amplitudes, embedding, bumps, moments), means, rows
 
 
 def spread_scores(scores: Callable, margins: Margins) -> Array:

@@ -10,11 +10,11 @@ from mdq._fitting.posterior_fit import fit_posterior
 from mdq._inputs.checks import require_at_most
 from mdq._runtime.host import to_host
 from mdq._sampling.posterior import Posterior
-from mdq._statistics.frame import Frame
 from mdq._targets.known import Empirical, Known, Normal, is_made_of
 from mdq._targets.problem import Problem
 from mdq._targets.qmc import latin_hypercube
 from mdq.core._arrays import Numbers, namespace
+from mdq.kernels._frame import Frame
 
 MOST_ROWS = 500_000  # The result's discrepancy takes all pairs of a sample's rows.
 # With fewer rows than this, or than so many for each point, a sample's quantiles are too coarse.
@@ -79,5 +79,5 @@ def fit_by_default(
         fit = fit._replace(x=keep_whole(target, fit.x, options))
         kernel = default_kernels.for_mmd(target)
     problem = problem._replace(x=fit.x)
-    k0 = zero_mean(problem, kernel, options.mesh)
-    return Placement(problem, kernel, k0, None, None, posterior), fit
+    framed = zero_mean(problem, kernel, options.mesh)
+    return Placement(problem, kernel, framed, None, None, posterior), fit

@@ -3,27 +3,28 @@
 import math
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from mdq._inputs.checks import as_floats, as_key, require_concrete
+from mdq._inputs.checks import as_key
 from mdq._inputs.digits import centred
 from mdq._runtime.compiling import compiled_by_size, compiled_hastily
 from mdq._runtime.control import when
+from mdq._runtime.gradients import outside_any_trace
 from mdq._runtime.host import to_host
 from mdq._runtime.sharding import gather
 from mdq._sampling.pool import Sample
 from mdq._statistics.clusters import MOST_MODES, Pilot, frame_of_sample, has_one_mode
-from mdq._statistics.frame import Frame
 from mdq._statistics.rows import systematic
 from mdq._statistics.whitening import sample_frame, target_frame, within_groups
 from mdq._targets.density import scores_of
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
 from mdq._targets.sphere import PARTICLES, Sphere
+from mdq.core._arguments import as_floats, require_concrete
 from mdq.core._arrays import Numbers, Points, Weights, namespace
 from mdq.kernels import IMQ, CentredL2, Energy, Gaussian, Kernel, Polynomial, Whitened
+from mdq.kernels._frame import Frame
 
 SHAPING_ROWS = 2048  # More hardly improve a whitening.
 # In fewer dimensions wide terms would spoil the even spacing; in more, CentredL2 would drown them.
@@ -209,5 +210,5 @@ def for_known(target: Known, *, free: bool = False) -> Kernel:
     if target.logdensity is None:
         return IMQ(1.0) if free else Energy()
     require_concrete("a Sphere with traced arrays has no default kernel; pass kernel", target)
-    with jax.core.eval_context():  # Its draws are constants of any program that is traced.
+    with outside_any_trace():  # Its draws are constants of any program that is traced.
         return for_sphere(target, target.tempered(PARTICLES, as_key(0)), False)

@@ -1,7 +1,7 @@
 """The one loop that runs every method, and the way into and out of a descent."""
 
+import math
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,15 +9,16 @@ import numpy as np
 import optax
 from jaxtyping import PyTree
 
-from mdq._fitting.descent import CONVERGED, FAILED, RUNNING, Minimum, Step
-from mdq._inputs.checks import as_floats
+from mdq._fitting.descent import CONVERGED, FAILED, RUNNING, Descent, Minimum, Step
+from mdq._fitting.framed import root
 from mdq._runtime.compiling import Effort, compiled, compiled_hastily
 from mdq._runtime.control import in_chunks
 from mdq._runtime.host import filled, to_host
-from mdq._targets.zero_mean import root
-from mdq.core._arrays import Flag, Index, Numbers, Scalar
+from mdq.core._arguments import as_floats, is_traced
+from mdq.core._arrays import Flag, Index, Numbers, Scalar, namespace
 
-HISTORY_ROOM = 1024  # Room is rounded up from here, so that a new step limit seldom compiles.
+# A history starts with room for so many records, and grows by this factor when it is full.
+HISTORY_ROOM, GROWTH = 1024, 16
 
 
 def advance(step: Callable[[PyTree], PyTree], state: PyTree, stop: Index | int) -> PyTree:
@@ -32,11 +33,9 @@ def advance(step: Callable[[PyTree], PyTree], state: PyTree, stop: Index | int) 
 _advance, _start = compiled(advance), compiled_hastily(Step.start)
 
 
-def run(
-    step: Callable, state: PyTree, steps: int, label: str, *, effort: Effort = "full"
-) -> PyTree:
-    """`advance`, compiled with so much effort, and with a progress bar."""
-    return in_chunks(partial(_advance, effort=effort), step, state, steps, label)
+def run(step: Callable, state: PyTree, steps: int, label: str) -> PyTree:
+    """`advance`, compiled, and with a progress bar."""
+    return in_chunks(_advance, step, state, steps, label)
 
 
 def history_from(squares: Numbers) -> Numbers:
@@ -54,12 +53,29 @@ class Outcome(NamedTuple):
     notes: Numbers | None = None
 
 
+def _with_room(state: Descent, room: int) -> Descent:
+    history = to_host(state.log.history)
+    if room <= len(history):
+        return state
+    history = namespace(history).pad(history, (0, room - len(history)), constant_values=np.inf)
+    return state._replace(log=state.log._replace(history=history))
+
+
 def descend(
-    step: Step, params: PyTree, steps: int, records: int, label: str, *, effort: Effort = "full"
+    step: Step, params: PyTree, steps: int, label: str, *, every: int = 1, effort: Effort = "full"
 ) -> Outcome:
-    """Take at most so many steps, in which the goal makes at most so many records."""
-    room = max(HISTORY_ROOM, 1 << records.bit_length())
-    end = run(step, _start(step, params, room), steps + 1, label, effort=effort)
+    """Take at most so many steps. The goal makes a record every so many, and at the end."""
+    records = 1 + math.ceil(steps / every)
+
+    def onward(step: Step, state: Descent, stop: Numbers) -> Descent:
+        room = len(state.log.history)
+        if is_traced(step, state):
+            return _advance(step, _with_room(state, records), stop, effort=effort)
+        if state.count.item() >= (room - 1) * every:
+            state = _with_room(state, room := GROWTH * room)
+        return _advance(step, state, np.asarray(min(stop, (room - 1) * every)), effort=effort)
+
+    end = in_chunks(onward, step, _start(step, params, HISTORY_ROOM), steps + 1, label)
     status, log = to_host((end.status, end.log))
     history = history_from(filled(log.history, log.length, records))
     return Outcome(log.params, history, status == CONVERGED, status == FAILED, log.notes)
@@ -77,4 +93,4 @@ def minimise(
 ) -> Outcome:
     """The best params met on the way down an objective: a pytree that gives a squared distance."""
     goal = Minimum(objective, as_floats(tolerance, "tolerance"), optimiser is not None)
-    return descend(Step(goal, optimiser, rounding), params, steps, steps + 1, label, effort=effort)
+    return descend(Step(goal, optimiser, rounding), params, steps, label, effort=effort)

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from mdq import core
 from mdq._fitting.centring import BESIDE_KEPT, FOR_NORMAL, centre_on, cut_off, spread_scores
 from mdq._fitting.driver import minimise
-from mdq._fitting.herding import apportion, herd
-from mdq._fitting.matched import CENTRES, Coordinates, MatchedK0
+from mdq._fitting.matched import CENTRES, Coordinates, Curved, MatchedK0
 from mdq._fitting.objective import Fit, Objective, Options
+from mdq._fitting.thinning import apportion
 from mdq._runtime.compiling import compiled_by_size, compiled_hastily, effort_for
-from mdq._statistics.frame import Frame
 from mdq._statistics.quantiles import (
     Margins,
     QuantileTable,
@@ -33,6 +33,9 @@ from mdq._statistics.rows import first_copy
 from mdq._statistics.whitening import FULL_DIMENSIONS, masked, normal_score_frame
 from mdq._targets.qmc import scramble
 from mdq.core._arrays import Key, Numbers, Points, Scalar, Weights, matmul, precision
+from mdq.core._kernel import Multiple
+from mdq.kernels._base import Polynomial
+from mdq.kernels._frame import Frame
 
 MODERATE_WORK = 4e6  # Pairs and bumps in a step that do not repay full optimising.
 THIN, PROJECTIONS = 0.03, 30  # Rows within so many sds of a plane lie in it; rounds to reach it.
@@ -102,27 +105,37 @@ def _repeated(x: Numbers) -> Array:
 def _herd(
     k0: MatchedK0, means: Weights, modes: Array | None, kept: Coordinates | None, n: int, key: Key
 ) -> tuple[Int[Array, " n"], Array]:
-    """n of k₀'s draws, each lowering D² most in the mode whose turn it is; and which are repeats.
+    """n of k₀'s draws, herded by its radial terms; and which of them are repeats.
 
-    Points cannot pass between modes later, so each mode gets its share now.
+    Points cannot pass between modes later, so each mode gets its share now. With no kept points,
+    the first is a random one.
     """
     assert k0.draws is not None
+    z, curved = jnp.asarray(k0.draws.points), Curved(k0.amplitudes)
     shares = jnp.ones(1) if modes is None else k0.moments[2].share[:, 0]
     modes = jnp.where(k0.draws.weights > 0, 0, 1) if modes is None else modes
-    draws, members = k0.draws.features, modes[None] == jnp.arange(len(shares))[:, None]
-    cost, seats = k0.centred_diagonal(means), jnp.zeros(len(shares))
+    present = (modes[None] == jnp.arange(len(shares))[:, None]).any(axis=1)
+    seats = jnp.zeros(len(shares))
     if kept is not None:
-        cost = jax.lax.scan(lambda c, z: (c + 2 * k0.centred(means, z), None), cost, kept.z)[0]
         seats = seats + len(kept.z) if kept.modes is None else seats.at[kept.modes].add(1)
-    turns = apportion(jnp.where(members.any(axis=1), shares, 0), seats, n)
-    luck = scramble(key, len(means)).astype(means.dtype)
+    turns = apportion(jnp.where(present, shares, 0), seats, n)
 
-    def in_turn(cost: Array, turn: Array) -> Array:
-        cost = jnp.where(turn > 0, cost, luck) if kept is None else cost
-        return jnp.where(modes == turns[turn], cost, jnp.inf)
-
-    picks = herd(cost, lambda row: k0.centred(means, draws[:, row]), n, in_turn)[0]
-    first_turns = jnp.full(len(means), n).at[picks].min(jnp.arange(n))
+    if kept is None:
+        luck = scramble(key, len(z)).astype(z.dtype)
+        picks = jnp.argmin(jnp.where(modes == turns[0], luck, jnp.inf)).astype(jnp.int32)[None]
+    else:
+        picks = jnp.zeros(0, jnp.int32)
+    if len(picks) < n:
+        # An offset matters only as it varies over the draws, so constants are left out.
+        linear = Multiple(curved.linear_amplitude(z.shape[1]), Polynomial(1, offset=0.0))
+        radial, before = core.centred(curved + linear), z[picks] if kept is None else kept.z
+        ones = jnp.ones(len(before))
+        cost = 2 * core.matvec(radial, (z, means), (before, 0 * ones), ones)
+        rest = core.herd(
+            radial, (z, means), n - len(picks), cost=cost, groups=modes, turns=turns[len(picks) :]
+        )
+        picks = jnp.concatenate([picks, rest])
+    first_turns = jnp.full(len(z), n).at[picks].min(jnp.arange(n))
     return picks, first_turns[picks] < jnp.arange(n)
 
 
@@ -181,7 +194,7 @@ def _begin_on_draws(
     small = k0.moments[2].share[modes[rows]] < SMALL_MODE
     limits = jnp.where(small[None], margins.ordered.T[np.array([0, -1]), None], limits[:, None])
     maps = _ToCoordinates(frame, plain, limits, charts, margins.knots, modes[rows])
-    return Objective(k0, maps, kept), u
+    return Objective(k0, maps, kept, options.mesh), u
 
 
 @compiled_hastily
@@ -251,7 +264,7 @@ def _begin_on_sample(
     at = Coordinates(frame.whiten(scores), scores, from_scores(plain, scores))
     spread = spread_scores(lambda x: normal_scores(x.T, margins.ordered).T, margins)
     k0, kept, _, z = _begin(at, weights, 1, spread, options.total, options)
-    return Objective(k0, _ToCoordinates(frame, plain, limits[:, None]), kept), z
+    return Objective(k0, _ToCoordinates(frame, plain, limits[:, None]), kept, options.mesh), z
 
 
 def _flattened(rows: Points, weights: Weights) -> Callable[[Points], Points]:
@@ -304,9 +317,10 @@ def fit_sample(x: Numbers, weights: Numbers, options: Options) -> Fit:
 def _begin_on_normal(mixing: Array, z: Points, options: Options) -> tuple[_FitObjective, Points]:
     maps, kept = _ToCoordinates(Frame(jnp.zeros(()), mixing, z.shape[1])), options.kept
     amplitudes = FOR_NORMAL if kept is None else BESIDE_KEPT
-    k0 = MatchedK0.of_normal(amplitudes.in_dimension(z.shape[1]), z.shape[1], options.mesh)
+    k0 = MatchedK0.of_normal(amplitudes.in_dimension(z.shape[1]), z.shape[1])
     z = z if options.init is None else _nudged(z, _repeated(z), options.key)
-    return Objective(k0, maps, None if kept is None else maps(jnp.asarray(kept))), z
+    kept = None if kept is None else maps(jnp.asarray(kept))
+    return Objective(k0, maps, kept, options.mesh), z
 
 
 def fit_normal(mixing: Numbers, start: Numbers, options: Options) -> Fit:

@@ -1,19 +1,21 @@
 """The goal of SVGD: a field to follow, with no objective behind it."""
 
 import math
-from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
+from mdq import core
 from mdq._fitting.descent import RUNNING, Descent, Log
-from mdq._targets.blocks import cost_of_pair, drift_block
-from mdq._targets.zero_mean import ZeroMean
+from mdq._fitting.framed import Framed
 from mdq.core._arrays import Flag, Numbers, Points, Scalar
 from mdq.core._batches import footprint
-from mdq.core._tiles import Side, row_sums
+from mdq.core._kernel import features_of
+from mdq.core._zero_mean import SteinKernel
+from mdq.kernels._trust import cost_of_pair
 
 RECORD_EVERY = 50  # The KSD costs about two steps, so this keeps it to a few per cent of the time.
 STEADY = 0.01  # The share by which the KSD and the spread may change between records, at the end.
@@ -35,14 +37,16 @@ def _median_length(z: Points) -> Scalar:
     return jnp.sqrt(jnp.where(middle > 0, middle, 1) / math.log(max(n, 2)))
 
 
-def is_small(k0: ZeroMean, n: int, steps: int) -> bool:
+def is_small(framed: Framed, n: int, steps: int) -> bool:
     """Whether a flow is too little work to be worth optimising."""
-    d = len(k0.frame.origin)
-    allowed = SMALL_DESCENT / ((steps + 1) * n) - 2 * n * cost_of_pair(k0.kernel, d)
-    if allowed < 0 or k0.mesh is not None:
+    d = len(framed.frame.origin)
+    allowed = SMALL_DESCENT / ((steps + 1) * n) - 2 * n * cost_of_pair(framed.kernel, d)
+    if allowed < 0 or framed.mesh is not None:
         return False
     # A gradient makes about three times the numbers of its function.
-    return 3 * footprint(jax.make_jaxpr(k0.target.log_p)(np.zeros(d)).jaxpr, math.inf) <= allowed
+    return (
+        3 * footprint(jax.make_jaxpr(framed.target.log_p)(np.zeros(d)).jaxpr, math.inf) <= allowed
+    )
 
 
 class Flow(eqx.Module):
@@ -52,16 +56,16 @@ class Flow(eqx.Module):
     for any target; for a normal one it is the points' variance over the target's.
     """
 
-    k0: ZeroMean
+    k0: SteinKernel
     steps: Numbers
+    mesh: Mesh | None = eqx.field(static=True)
     median_rule: bool = eqx.field(static=True)
 
     def slope(self, params: Points) -> tuple[Scalar, Points]:
-        z, k0 = params, self.k0
+        z, scores = features_of(self.k0, params, self.mesh)
         length = _median_length(z) if self.median_rule else 1.0
-        side = Side(k0.features(z / length, k0.local(z) * length), jnp.full(len(z), 1 / len(z)))
-        field = row_sums(partial(drift_block, k0.kernel), side, None, k0.tiling).T / length
-        return jnp.sum(field**2), -field
+        field = core.svgd_direction(self.k0.kernel, z / length, scores * length, mesh=self.mesh)
+        return jnp.sum((field / length) ** 2), -field / length
 
     def offer(self, state: Descent) -> dict:
         return {}
@@ -71,8 +75,9 @@ class Flow(eqx.Module):
         regular = state.count % RECORD_EVERY == 0
 
         def measure() -> tuple[Log, Flag]:
-            scores = self.k0.local(z)
-            value = self.k0.squared(z, jnp.full(len(z), 1 / len(z)), scores) + 0 * state.value
+            scores = features_of(self.k0, z, self.mesh)[1]
+            value = core.squared_discrepancy(self.k0.for_tiles(), (z, scores), mesh=self.mesh)
+            value += 0 * state.value  # A field that is NaN must show.
             spread = -jnp.mean((z - z.mean(axis=0, keepdims=True)) * scores)
             steady = abs(value - history[jnp.maximum(slot - 1, 0)]) <= 2 * STEADY * value
             # Points that arrive in a clump have a steady KSD and no field while they draw apart.

@@ -10,8 +10,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
+from mdq import core
+from mdq._fitting.framed import Framed
 from mdq._fitting.thinning import Picking, eligible
 from mdq._runtime.compiling import compiled, compiled_hastily
 from mdq._runtime.control import when
@@ -19,10 +22,8 @@ from mdq._runtime.host import to_host, totals
 from mdq._runtime.progress import progress
 from mdq._runtime.sharding import gather
 from mdq._statistics.rows import systematic
-from mdq._targets.blocks import gram_block
-from mdq._targets.zero_mean import ZeroMean
 from mdq.core._arrays import Numbers, Points, Weights, namespace
-from mdq.core._tiles import Side, times_weights
+from mdq.core._kernel import Kernel
 
 EXACT_ROWS = 50_000  # Herding is exact up to so many rows, whose pairs take about a second.
 # Past that, picks come from a pool of so many rows, or so many for each pick if that is more.
@@ -70,17 +71,14 @@ def pool_of(x: Numbers, shares: Numbers, picking: Picking) -> Pool:
 
 
 @compiled
-def _mean_at(k0: ZeroMean, landmarks: Points, z: Points, shares: Weights) -> Weights:
-    rows = Side(landmarks.T, jnp.ones(len(landmarks)))
-    return times_weights(
-        lambda a, b: gram_block(k0.kernel, a, b), rows, Side(z.T, shares), k0.tiling
-    )
+def _mean_at(kernel: Kernel, at: Points, z: Points, shares: Weights, mesh: Mesh | None) -> Weights:
+    return core.matvec(kernel, at, z, shares, mesh=mesh)
 
 
 @compiled_hastily
-def _interpolate(k0: ZeroMean, landmarks: Points, gaps: Weights) -> Float[Array, " n"]:
+def _interpolate(kernel: Kernel, landmarks: Points, gaps: Weights) -> Float[Array, " n"]:
     """Weights of sum zero whose kernel mean at the landmarks is gaps, but for a constant."""
-    gram = gram_block(k0.kernel, landmarks.T, landmarks.T)
+    gram = core.gram(kernel, landmarks)
     rounding = jnp.finfo(gram.dtype).eps * len(gram) * abs(gram).max() + 1e-30
     gram = gram - gram.mean(axis=0, keepdims=True)
     gram = gram - gram.mean(axis=1, keepdims=True)
@@ -89,21 +87,25 @@ def _interpolate(k0: ZeroMean, landmarks: Points, gaps: Weights) -> Float[Array,
     return weights - weights.mean()
 
 
-def toward_all(k0: ZeroMean, x: Numbers, shares: Numbers, z: Numbers, weights: Numbers) -> Numbers:
-    """Weights, a few negative, under which the pool z, in k0's frame, stands for all rows x."""
+def toward_all(
+    framed: Framed, x: Numbers, shares: Numbers, z: Numbers, weights: Numbers
+) -> Numbers:
+    """Weights, a few negative, under which the pool z, in the kernel's frame, stands for all rows x."""
     size = len(z)
     marks = systematic(weights, LANDMARKS)
     landmarks = gather(z, marks)
-    means = [_mean_at(k0, landmarks, z, -weights)]
+    means = [_mean_at(framed.kernel, landmarks, z, -weights, framed.mesh)]
     # Rows on the host go in parts of the pool's size, which need no copy of all and no new program.
     part = size if isinstance(x, np.ndarray) else len(x)
     with progress(len(x), "summarise") as bar:
         for start in range(0, len(x), part):
             rows = np.arange(start, start + part)
             rows, inside = np.minimum(rows, len(x) - 1), rows < len(x)
-            some = k0.frame.whiten(x if part == len(x) else x[rows])
-            means.append(_mean_at(k0, landmarks, some, shares[rows] * inside))
+            some = framed.frame.whiten(x if part == len(x) else x[rows])
+            means.append(
+                _mean_at(framed.kernel, landmarks, some, shares[rows] * inside, framed.mesh)
+            )
             jax.block_until_ready(means[-2])
             bar.update(part)
-    change = _interpolate(k0, landmarks, sum(to_host(means, float)))
+    change = _interpolate(framed.kernel, landmarks, sum(to_host(means, float)))
     return weights + totals(marks, to_host(change, float), size)

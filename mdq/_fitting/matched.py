@@ -18,12 +18,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
-from mdq._targets.blocks import PRODUCT_TILE
+from mdq import core
+from mdq._targets.embeddings import Embedding
+from mdq._targets.known import Empirical
 from mdq.core._arrays import (
     Block,
-    Columns,
     Numbers,
     Points,
     Scalar,
@@ -31,8 +32,11 @@ from mdq.core._arrays import (
     Weights,
     by_platform,
     matmul,
+    take,
 )
-from mdq.core._tiles import Side, Tiling, pair_sum, times_weights
+from mdq.core._autodiff import each_pair
+from mdq.core._kernel import TiledKernel, ZeroMeanKernel
+from mdq.core._tiles import PRODUCT_TILE, Tiling
 
 WIDEST = 2.0  # Each further lengthscale is half the last, so each term is a power of the first.
 STIFF = 20  # Past so many coordinates, correlated margins and moments would stall the descent.
@@ -103,12 +107,16 @@ class GroupMoments(NamedTuple):
         kurtosis = matmul(members, standard.clip(-1e4, 1e4) ** 4) / share
         return GroupMoments(mean, inverse, jnp.maximum(kurtosis - 1, 2), share)
 
-    def squared(self, x: Points, weights: Weights, groups: Array | None) -> Scalar:
-        """The mean over columns of the squared errors, in units of one draw's."""
+    def errors(self, x: Points, weights: Weights, groups: Array | None) -> Array:
+        """Of each group's means and squares, in units of one draw's. They are linear in weights."""
         members = _by_group(weights, groups, len(self.mean))
         f = (x - _own(self.mean, groups)) * _own(self.inverse_sd, groups)
-        errors = matmul(members, f) ** 2 + matmul(members, f * f - 1) ** 2 / self.noise
-        return jnp.sum(jnp.where(self.inverse_sd > 0, errors, 0) / self.share) / x.shape[1]
+        errors = jnp.stack(
+            [matmul(members, f), matmul(members, f * f - 1) * jax.lax.rsqrt(self.noise)]
+        )
+        return (
+            errors * jnp.where(self.inverse_sd > 0, jax.lax.rsqrt(self.share * x.shape[1]), 0)[None]
+        )
 
 
 def bump(scores: Array, centre: Numbers) -> Array:
@@ -142,16 +150,28 @@ def _tangent(amplitudes: Amplitudes) -> tuple[Scalar, Scalar]:
     return jax.jvp(lambda t: _profile(amplitudes, t), (jnp.full((), 2.0),), (jnp.full((), 1.0),))
 
 
-def _block(amplitudes: Amplitudes, x: Columns, y: Columns) -> Block:
-    """The profile less its tangent, which sees only the mean, and would cost float32 its digits."""
-    left = jnp.vstack([-2 * x, jnp.sum(x * x, axis=0), jnp.ones(x.shape[1])]) / len(x)
-    t = matmul(left.T, jnp.vstack([y, jnp.ones(y.shape[1]), jnp.sum(y * y, axis=0)]))
-    value, slope = _tangent(amplitudes)
-    return _profile(amplitudes, t) - (value - 2 * slope) - slope * t
+class Curved(TiledKernel):
+    """The radial terms less their tangent, which sees only the mean, and would cost float32 its digits."""
+
+    amplitudes: Amplitudes
+
+    def tile(self, a: Points, b: Points) -> Block:
+        x, y = a.T, b.T
+        left = jnp.vstack([-2 * x, jnp.sum(x * x, axis=0), jnp.ones(len(a))]) / len(x)
+        t = matmul(left.T, jnp.vstack([y, jnp.ones(len(b)), jnp.sum(y * y, axis=0)]))
+        value, slope = _tangent(self.amplitudes)
+        return _profile(self.amplitudes, t) - (value - 2 * slope) - slope * t
+
+    def tiling(self, a: Points) -> Tiling:
+        return Tiling(by_platform(PRODUCT_TILE))
+
+    def linear_amplitude(self, d: int) -> Scalar:
+        """Once it is centred, the tangent that was left out is this times z·z′."""
+        return -2 * _tangent(self.amplitudes)[1] / d
 
 
 def _under_normal(amplitudes: Amplitudes, squares: Array, variance: float, d: int) -> Array:
-    """The mean of `_block` at |x − Y|², for Y ~ N(0, variance I) and |x|² given."""
+    """The mean of `Curved` at |x − Y|², for Y ~ N(0, variance I) and |x|² given."""
     value, slope = _tangent(amplitudes)
     total = sum(amplitudes.radial) - value - slope * (squares / d + variance - 2)
     for power, amplitude in enumerate(amplitudes.radial):
@@ -161,60 +181,89 @@ def _under_normal(amplitudes: Amplitudes, squares: Array, variance: float, d: in
     return jnp.asarray(total)
 
 
-class MatchedK0(eqx.Module):
-    """k₀ for draws whose whitened scores have mean zero; or, with none, for a normal law."""
+class _NormalEmbedding(eqx.Module):
+    """That of `Curved` under N(0, I)."""
 
     amplitudes: Amplitudes
-    draws: Side | None
-    total: Scalar  # E k(Y, Y′) of the curved part, and the draws' own squared error.
+    d: int = eqx.field(static=True)
+
+    def mean(self, z: Vector) -> Scalar:
+        return _under_normal(self.amplitudes, jnp.sum(z * z), 1.0, self.d)
+
+    def total(self) -> Scalar:
+        return _under_normal(self.amplitudes, jnp.zeros(()), 2.0, self.d)
+
+
+class _Errors(NamedTuple):
+    """The weighted sums of the terms that are products of features, less their targets."""
+
+    mean: Vector
+    bumps: Float[Array, "centres d"]
+    moments: list[Array]
+
+
+class MatchedK0(TiledKernel, ZeroMeanKernel):
+    """k₀ on `Coordinates`, for draws whose whitened scores have mean zero, or for a normal law.
+
+    Only the curved radial terms need all pairs. The others are products of features, so the whole
+    sum adds them up in O(n).
+    """
+
+    amplitudes: Amplitudes
+    embedding: Embedding | _NormalEmbedding  # Of the curved terms.
     bumps: Float[Numbers, "centres d"]
     moments: list[GroupMoments]
-    mesh: Mesh | None = eqx.field(static=True)
 
     @classmethod
-    def of_normal(cls, amplitudes: Amplitudes, d: int, mesh: Mesh | None) -> "MatchedK0":
+    def of_normal(cls, amplitudes: Amplitudes, d: int) -> "MatchedK0":
         one = jnp.ones((1, d))
-        total = _under_normal(amplitudes, jnp.zeros(()), 2.0, d)
         moments = [GroupMoments(0 * one, one, 2 * one, one[:, :1])]
-        return cls(amplitudes, None, total, NORMAL_BUMPS[:, None] * one, moments, mesh)
-
-    @property
-    def tiling(self) -> Tiling:
-        return Tiling(by_platform(PRODUCT_TILE), self.mesh)
-
-    def means_at_draws(self) -> Weights:
-        """The curved part's mean under the draws, at each of them."""
-        assert self.draws is not None
-        return times_weights(eqx.Partial(_block, self.amplitudes), self.draws, None, self.tiling)
-
-    def centred(self, means: Weights, z: Vector) -> Weights:
-        """The radial part of k₀ between a point and each draw, up to a constant."""
-        assert self.draws is not None
-        y = self.draws.features
-        linear = -2 * _tangent(self.amplitudes)[1] * matmul(z, y) / len(z)
-        return _block(self.amplitudes, z[:, None], y)[0] - means + linear
-
-    def centred_diagonal(self, means: Weights) -> Weights:
-        """The radial part of k₀(y, y) for each draw, up to a constant."""
-        assert self.draws is not None
-        return -2 * (
-            means + _tangent(self.amplitudes)[1] * jnp.mean(self.draws.features**2, axis=0)
+        return cls(
+            amplitudes, _NormalEmbedding(amplitudes, d), NORMAL_BUMPS[:, None] * one, moments
         )
 
-    def squared(self, at: Coordinates, weights: Weights) -> Scalar:
-        """D², for weights that sum to one."""
-        z, amplitudes, d = at.z, self.amplitudes, at.z.shape[1]
-        tile, rows = eqx.Partial(_block, amplitudes), Side(z.T, weights)
-        if self.draws is None:
-            across = matmul(weights, _under_normal(amplitudes, jnp.sum(z * z, axis=1), 1.0, d))
-        else:
-            across = pair_sum(tile, rows, self.draws, self.tiling)
-        value = pair_sum(tile, rows, None, self.tiling) - 2 * across + self.total
-        value -= 2 * _tangent(amplitudes)[1] * jnp.mean(matmul(weights, z) ** 2)
-        errors = matmul(bump(at.scores.T[None], CENTRES[:, None, None]), weights) - self.bumps
-        value += jnp.sum(errors * matmul(_between_bumps(*amplitudes.margins), errors))
-        for amplitude, moments, (x, groups) in zip(
-            amplitudes.moments, self.moments, at.each(), strict=False
-        ):
-            value += amplitude * moments.squared(x, weights, groups)
+    @property
+    def draws(self) -> Empirical | None:
+        """The rows z that the radial terms see."""
+        return self.embedding.target if isinstance(self.embedding, Embedding) else None
+
+    @property
+    def curved(self) -> ZeroMeanKernel:
+        return core.centred(Curved(self.amplitudes), self.embedding)
+
+    def features(self, x: Coordinates) -> tuple[PyTree, _Errors]:
+        own = jax.vmap(lambda one: self._errors(take(one, None), jnp.ones(1)))(x)
+        return self.curved.features(x.z), own
+
+    def tile(self, a: PyTree, b: PyTree) -> Block:
+        return self.curved.tile(a[0], b[0]) + each_pair(self._product, a[1], b[1])
+
+    def pair_sum(
+        self,
+        x: Coordinates,
+        v: Weights,
+        y: Coordinates | None = None,
+        w: Weights | None = None,
+        *,
+        mesh: Mesh | None = None,
+    ) -> Scalar:
+        if y is not None:
+            return super().pair_sum(x, v, y, w, mesh=mesh)
+        errors = self._errors(x, v)
+        return self.curved.pair_sum(x.z, v, mesh=mesh) + self._product(errors, errors)
+
+    def _errors(self, at: Coordinates, weights: Weights) -> _Errors:
+        bumps = matmul(bump(at.scores.T[None], CENTRES[:, None, None]), weights)
+        moments = [
+            moments.errors(x, weights, groups)
+            for moments, (x, groups) in zip(self.moments, at.each(), strict=False)
+        ]
+        return _Errors(matmul(weights, at.z), bumps - weights.sum() * self.bumps, moments)
+
+    def _product(self, a: _Errors, b: _Errors) -> Scalar:
+        amplitudes, linear = self.amplitudes, Curved(self.amplitudes).linear_amplitude(len(a.mean))
+        value = linear * jnp.sum(a.mean * b.mean)
+        value += jnp.sum(a.bumps * matmul(_between_bumps(*amplitudes.margins), b.bumps))
+        for amplitude, mine, theirs in zip(amplitudes.moments, a.moments, b.moments, strict=False):
+            value += amplitude * jnp.sum(mine * theirs)
         return value

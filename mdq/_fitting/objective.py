@@ -10,12 +10,12 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
+from mdq import core
 from mdq._fitting.driver import Outcome
-from mdq._fitting.matched import MatchedK0
-from mdq._targets.zero_mean import ZeroMean
 from mdq.core._arrays import Key, Numbers, Points, Scalar, Weights, namespace
+from mdq.core._kernel import ZeroMeanKernel
 
-K0 = TypeVar("K0", bound=ZeroMean | MatchedK0)
+K0 = TypeVar("K0", bound=ZeroMeanKernel)
 Maps = TypeVar("Maps", bound=Callable[[Points], PyTree] | None)
 
 
@@ -65,12 +65,12 @@ class Objective(eqx.Module, Generic[K0, Maps]):
     k0: K0
     maps: Maps  # From u to the rows that k₀ takes.
     kept: PyTree
+    mesh: Mesh | None = eqx.field(static=True)
 
     def __call__(self, params: Points | tuple[Points, Weights]) -> Scalar:
         u, logits = params if isinstance(params, tuple) else (params, None)
         rows: PyTree = u if (maps := self.maps) is None else maps(u)
         if self.kept is not None:
             rows = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), self.kept, rows)
-        n = len(jax.tree.leaves(rows)[0])
-        weights = jnp.full(n, 1 / n) if logits is None else jax.nn.softmax(logits)
-        return self.k0.squared(rows, weights)
+        weights = None if logits is None else jax.nn.softmax(logits)
+        return core.squared_discrepancy(self.k0, rows, weights, mesh=self.mesh)

@@ -13,8 +13,9 @@ from mdq._checking.report import run_evidence
 from mdq._fitting import default_kernels, fitting
 from mdq._fitting.assembly import zero_mean
 from mdq._fitting.held_out import check_held_out
+from mdq._fitting.measuring import discrepancy
 from mdq._fitting.objective import Fit, Options
-from mdq._inputs.checks import PointsLike, as_count, require_at_most, unless
+from mdq._inputs.checks import PointsLike, require_at_most
 from mdq._inputs.decoding import plain_values
 from mdq._runtime.compiling import compiled_hastily
 from mdq._runtime.control import when
@@ -26,9 +27,9 @@ from mdq._sampling.posterior import Posterior, sample
 from mdq._statistics.whitening import sample_frame
 from mdq._targets.density import Density
 from mdq._targets.problem import Problem, pose
-from mdq._targets.zero_mean import discrepancy
+from mdq.core._arguments import as_count, unless
 from mdq.core._arrays import Key, Numbers, Points, Weights, namespace
-from mdq.kernels._base import KernelLike
+from mdq.core._kernel import KernelLike
 
 MOST_POINTS, MOST_DIMENSIONS = 20_000, 20_000
 FEWEST_DRAWS = 10  # Fewer distinct draws have no shape to learn.
@@ -91,12 +92,12 @@ def precompile_fit(options: Options, stand_in: Sample) -> None:
     space, x = posterior.target.space, np.resize(s.x, (options.total, d))
     weights = np.full(len(x), 1 / len(x))
     check_held_out(posterior, x, weights, s.held_out, space)
-    k0 = zero_mean(
+    framed = zero_mean(
         Problem(None, space, x=x, scores=x),
         default_kernels.for_draws(stand_in, robust=False),
         options.mesh,
     )
-    discrepancy(k0, x, weights, x, False)
+    discrepancy(framed, x, weights, x)
 
 
 @eager_only

@@ -4,40 +4,40 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
-from mdq._targets.blocks import each_pair, slope_of
-from mdq._targets.zero_mean import Features, SteinK0
-from mdq.core._arrays import Block, Scalar, Vector, add_up
+from mdq.core._arrays import Block, Points, Scalar, Vector
+from mdq.core._autodiff import divergence, each_pair
 from mdq.core._geometry import separations
-from mdq.kernels import Kernel
-from mdq.kernels._base import terms_of
-from mdq.kernels._radial import RadialKernel
+from mdq.core._kernel import Kernel
+from mdq.core._radial import RadialForm, slope_of
+from mdq.core._tiles import Tiling, product_tiling
+from mdq.core._zero_mean import SteinKernel
 
 
-def _pair(kernel: Kernel, x: Vector, s: Vector, y: Vector, r: Vector) -> Scalar:
-    """k₀ for any kernel, by autodiff."""
-    bend = len(x) - 1
+def _by_autodiff(kernel: Kernel, a: tuple[Vector, Vector], b: tuple[Vector, Vector]) -> Scalar:
+    """k₀ for any kernel, at two points with their scores."""
+    (x, s), (y, r), bend = a, b, len(a[0]) - 1
 
     def applied_in_x(y: Vector) -> Vector:
-        value, gradient = jax.value_and_grad(kernel.__call__)(x, y)
+        value, gradient = jax.value_and_grad(lambda x: kernel(x, y))(x)
         return gradient - x * jnp.sum(x * gradient) + value * (s - bend * x)
 
-    divergence = jnp.sum(jax.jacfwd(applied_in_x)(y) * (jnp.eye(len(y)) - jnp.outer(y, y)))
-    return divergence + jnp.sum(applied_in_x(y) * (r - bend * y))
+    field, outward = jax.jvp(applied_in_x, (y,), (y,))
+    return divergence(applied_in_x, y) - jnp.sum(y * outward) + jnp.sum(field * (r - bend * y))
 
 
-def _radial(kernel: RadialKernel, a: Features, b: Features) -> Block:
+def _radial(form: RadialForm, a: tuple[Points, Points], b: tuple[Points, Points]) -> Block:
     """k₀ for φ(|x − y|²), from three inner products. Here x·y is the cosine."""
-    d = len(a.points)
     # Scores are shrunk so that s·r does not drown the other term, which φ′ magnifies.
-    unit = jnp.minimum(kernel.lengthscale**2, 1)
-    scores = a.local * unit, b.local * unit
-    t, products, both = separations(a.points, b.points, jnp.ones(()), scores, exact=True)
+    unit, bend = jnp.minimum(form.lengths**2, 1), a[0].shape[1] - 1
+    scores = a[1].T * unit, b[1].T * unit
+    t, products, both = separations(a[0].T, b[0].T, jnp.ones(()), scores, exact=True)
     products, crossed = products / unit**2, (both - products) / unit
-    cosine, sine_squared, bend = 1 - t / 2, t * (1 - t / 4), d - 1
+    cosine, sine_squared = 1 - t / 2, t * (1 - t / 4)
 
     def phi(t: Block) -> Block:
-        return kernel.phi(t / kernel.lengthscale**2, d)
+        return form.profile(t / form.lengths**2)
 
     return (
         phi(t) * (products + bend * crossed + bend**2 * cosine)
@@ -46,13 +46,21 @@ def _radial(kernel: RadialKernel, a: Features, b: Features) -> Block:
     )
 
 
-class SphereK0(SteinK0):
-    """k₀ = (Pₓ∇ₓ + u(x))·(Pᵧ∇ᵧ + u(y)) k, with P = I − xxᵀ and u = P ∇log p − (d − 1) x."""
+class SphereK0(SteinKernel):
+    """k₀ = (Pₓ∇ₓ + u(x))·(Pᵧ∇ᵧ + u(y)) k, with P = I − xxᵀ and u = P ∇log p − (d − 1) x.
 
-    def block(self, a: Features, b: Features) -> Block:
-        def of(term: Kernel) -> Block:
-            if isinstance(term, RadialKernel) and jnp.ndim(term.lengthscale) == 0:
-                return _radial(term, a, b)
-            return each_pair(partial(_pair, term), a, b)
+    Its features are those of any Stein kernel: the points, and their scores along the sphere.
+    """
 
-        return add_up(weight * of(term) for weight, term in terms_of(self.kernel))
+    def tile(self, a: PyTree, b: PyTree) -> Block:
+        form = self.kernel.radial_form(a[0].shape[1])
+        if form is not None and form.lengths.ndim == 0:
+            return _radial(form, a, b)
+        return each_pair(partial(_by_autodiff, self.kernel), a, b)
+
+    def tiling(self, a: PyTree) -> Tiling:
+        form = self.kernel.radial_form(d := a[0].shape[1])
+        return Tiling() if form is None or form.lengths.ndim else product_tiling(d)
+
+    def for_tiles(self) -> "SphereK0":
+        return SphereK0(self.kernel, None)

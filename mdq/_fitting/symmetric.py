@@ -4,13 +4,13 @@ import itertools
 import math
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 from numpy import ndarray
 
 from mdq._runtime.compiling import compiled
-from mdq._targets.zero_mean import Features, ZeroMean
-from mdq.core._arrays import Block
-from mdq.core._tiles import take
+from mdq.core._arrays import Block, take
+from mdq.core._kernel import Kernel
+from mdq.core._sums import gram_of_features
 
 # Kernel values made in one call: enough to hide its overhead.
 VALUES = 2**20
@@ -39,22 +39,25 @@ def symmetric_set(generator: Float[ndarray, " d"]) -> Float[ndarray, "n d"]:
 
 
 @compiled
-def block(k0: ZeroMean, a: Features, b: Features) -> Block:
-    return k0.block(a, b)
+def block(kernel: Kernel, a: PyTree, b: PyTree) -> Block:
+    """The kernel's values, from two sets of features."""
+    return gram_of_features(kernel, a, b)
 
 
 def reduced_matrix(
-    k0: ZeroMean, nodes: Features, sizes: Int[ndarray, " J"]
+    kernel: Kernel, nodes: PyTree, sizes: Int[ndarray, " J"]
 ) -> Float[ndarray, "J J"]:
     """The mean of k between each pair of sets. By symmetry, one node can stand for the first."""
     count, n = len(sizes), int(sizes.sum())
     labels, leaders = np.repeat(np.arange(count), sizes), take(nodes, sizes.cumsum() - sizes)
     width, sums = (
-        min(n, max(1, min(VALUES, 16 * k0.tiling.size**2) // count)),
+        min(n, max(1, VALUES // count)),
         np.zeros((count, count)),
     )
     for start in range(0, n, width):
-        values = block(k0, leaders, take(nodes, np.arange(start, start + width).clip(max=n - 1)))
+        values = block(
+            kernel, leaders, take(nodes, np.arange(start, start + width).clip(max=n - 1))
+        )
         sets, firsts = np.unique(labels[start : start + width], return_index=True)
         sums[:, sets] += np.add.reduceat(np.asarray(values)[:, : n - start], firsts, axis=1)
     return (sums / sizes + (sums / sizes).T) / 2

@@ -1,44 +1,48 @@
-"""Thinning: which rows may be picked, and by which of the greedy steps."""
+"""Thinning on `core.herd`: which rows may be picked, the turns of modes, and regularisation."""
 
-from typing import NamedTuple
+import math
+from typing import NamedTuple, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int, PyTree
 
-from mdq._fitting.descent import FAILED
-from mdq._fitting.driver import history_from, run
-from mdq._fitting.herding import apportion
-from mdq._fitting.picking import (
-    BLOCK,
-    STRIP,
-    AmongAll,
-    AmongSome,
-    LookingAhead,
-    Offers,
-    Picker,
-    begin_among_all,
-)
+from mdq import core
+from mdq._fitting.framed import Framed, FramedScore, running_discrepancy
 from mdq._inputs.digits import copies_of
 from mdq._runtime.compiling import Effort, compiled, compiled_by_size
 from mdq._runtime.host import to_host
+from mdq._runtime.progress import loop_progress
 from mdq._runtime.sharding import scatter
 from mdq._statistics.clusters import MOST_MODES
-from mdq._targets.zero_mean import CentredK0, Features, ZeroMean, root
-from mdq.core._arrays import Key, Numbers, Weights, namespace
+from mdq.core._arguments import is_traced
+from mdq.core._arrays import (
+    Block,
+    Key,
+    Mask,
+    Numbers,
+    Points,
+    Progress,
+    Scalar,
+    Vector,
+    Weights,
+    as_jax_key,
+    matmul,
+    namespace,
+    take,
+)
+from mdq.core._batches import map_rows
+from mdq.core._herding import looks_ahead
+from mdq.core._kernel import Kernel, TiledKernel, ZeroMeanKernel
+from mdq.core._zero_mean import SteinKernel
+from mdq.kernels._radial import Energy
 
-# Picking looks ahead from so many rows and coordinates. Below, it would not repay its compilation;
-# and in few dimensions a plain pass is cheap, and the best row is too seldom on the shortlist.
-AHEAD_ROWS, AHEAD_DIMENSIONS = 32_768, 30
 # A job that reads fewer numbers than this takes under a tenth of a second even if it is compiled
-# hastily, which saves more. Setting out the candidates counts as so many reads of each.
-SMALL_WORK, WORK_TO_BEGIN = 10_000_000, 50
-
-_running = compiled(lambda k0, chosen: root(k0.on_one_device().running(chosen)))
-_own_means = compiled(CentredK0.of_own_sample)
-_begin_among_all, _begin_among_some = compiled(begin_among_all), compiled(AmongSome.begin)
+# hastily, which saves more. One that reads more than the second figure gets a progress bar.
+SMALL_WORK, LONG_WORK = 1e7, 4e9
 
 
 class Picking(NamedTuple):
@@ -67,6 +71,19 @@ def _effort(reads: float) -> Effort:
     return "none" if reads < SMALL_WORK else "full"
 
 
+def apportion(shares: Float[Array, " groups"], seats: Array, n: int) -> Int[Array, " n"]:
+    """The group that gets each of n more seats, by Sainte-Laguë's rule.
+
+    Any first few of them are in proportion too.
+    """
+
+    def turn(seats: Array, _: None) -> tuple[Array, Array]:
+        group = jnp.argmax(shares / (seats + 0.5))
+        return seats.at[group].add(1), group
+
+    return jax.lax.scan(turn, seats, length=n)[1]
+
+
 @compiled_by_size
 def share_out(groups: Int[Array, " N"], weights: Weights, n: int) -> Quotas:
     """Turns for n picks, in proportion to each group's weight."""
@@ -80,71 +97,127 @@ def eligible(x: Numbers, weights: Numbers, picking: Picking) -> Numbers:
     return held & (copies_of(x, held) == np.arange(len(x))) if picking.unique else held
 
 
-def running(k0: ZeroMean, chosen: Features) -> Numbers:
-    """The discrepancy of the first 1, 2, …, n points."""
-    d, n = chosen.points.shape
-    return to_host(_running(k0, chosen, effort=_effort(n * n * d)), float)
+_running = compiled(running_discrepancy)
 
 
-def own_means(k0: ZeroMean) -> Numbers:
-    """What k₀ needs of each row of the sample that is its own target."""
-    return _own_means(k0, effort=_effort(k0.target.points.size * len(k0.target.points) // 2))
+def running(framed: Framed, z: Numbers, companions: Numbers | None) -> Numbers:
+    """The discrepancy of the first 1, 2, …, n rows."""
+    return to_host(_running(*framed.on(z, companions), effort=_effort(len(z) * z.size)), float)
 
 
-def _prepare(picker: Picker, offers: Offers, picking: Picking) -> tuple:
-    """The step that suits the problem, and its first state."""
-    if picking.batch is not None:
-        offers, key = jax.device_put((offers, picking.key))
-        step = AmongSome(picker, offers, key, picking.batch)
-        return step, _begin_among_some(step)
-    (count, d), mesh = offers.z.shape, picker.k0.mesh
-    ahead = count >= AHEAD_ROWS and d >= AHEAD_DIMENSIONS
-    ahead = ahead and not picker.refining and mesh is None
-    unit = STRIP if ahead else BLOCK * (mesh.size if mesh else 1)
-    offers = offers._replace(
-        allowed=namespace(offers.allowed).pad(offers.allowed, (0, -count % unit))
+def _own_offsets(kernel: Kernel, z: Points, weights: Weights, mesh: Mesh | None) -> Weights:
+    means = core.matvec(kernel, z, None, weights, mesh=mesh)
+    return means - matmul(weights, means) / 2
+
+
+_offsets = compiled(_own_offsets)
+
+
+def own_offsets(framed: Framed, z: Numbers, weights: Numbers) -> Numbers:
+    """μ − c/2 at each row of a sample that is its own target, in half of one pass."""
+    return _offsets(framed.kernel, z, weights, framed.mesh, effort=_effort(len(z) * z.size / 2))
+
+
+@compiled
+def herd_directions(draws: Points, n: int) -> Points:
+    """n of some unit vectors, each the one that lowers the energy distance most."""
+    offsets = _own_offsets(Energy(), draws, jnp.full(len(draws), 1 / len(draws)), None)
+    return draws[core.herd(core.centred(Energy()), (draws, offsets), n)]
+
+
+class Regularised(TiledKernel, ZeroMeanKernel):
+    """The objective of regularised Stein thinning for n picks (Bénard et al., 2023), as a kernel.
+
+    Pick t has the penalty Σ_j (∂²_j log p)⁺ and the reward t log p / n, both times k(x, x) so as to
+    be on k₀'s scale. Herding adds up a reward that is split between the two points of each pair.
+    """
+
+    k0: SteinKernel
+    score: FramedScore
+    n: int = eqx.field(static=True)
+
+    def features(self, x: PyTree) -> PyTree:
+        def terms(z: Vector) -> tuple[Scalar, Scalar]:
+            curvature = jnp.maximum(jax.hessian(self.score.log_p)(z).diagonal(), 0).sum()
+            size = self.k0.kernel(z, z)
+            return size * self.score.log_p(z) / self.n, size * curvature
+
+        own = self.k0.features(x)
+        return own, *map_rows(terms, own[0])
+
+    def tile(self, a: PyTree, b: PyTree) -> Block:
+        return self.k0.tile(a[0], b[0]) - (a[1][:, None] + b[1][None, :]) / 2
+
+    def diagonal(self, a: PyTree) -> Float[Array, " n"]:
+        own, reward, penalty = a
+        return self.k0.diagonal(own) - reward + penalty
+
+
+@compiled
+def _herd(
+    k0: Kernel,
+    points: PyTree,
+    allowed: Mask,
+    quotas: Quotas | None,
+    picking: Picking,
+    score: FramedScore | None,
+    progress: Progress | None,
+) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
+    groups, turns = quotas or (None, None)
+    indices = core.herd(
+        k0 if score is None else Regularised(cast(SteinKernel, k0), score, picking.n),
+        points,
+        picking.n,
+        mask=allowed,
+        unique=picking.unique,
+        sweeps=picking.sweeps,
+        groups=groups,
+        turns=turns,
+        batch=picking.batch,
+        key=as_jax_key(picking.key),
+        mesh=picking.mesh,
+        progress=progress,
     )
-    # A kernel mean that is still to be found may be much work.
-    heavy = offers.local is None and isinstance(picker.k0, CentredK0)
-    effort = "full" if heavy else _effort(count * d * WORK_TO_BEGIN)
-    offers = Offers._make(scatter(a, mesh, unit) for a in offers)
-    candidates, state = _begin_among_all(picker, offers, effort=effort)
-    return (LookingAhead if ahead else AmongAll)(picker, candidates), state
+    return indices, jnp.where(indices < 0, jnp.nan, running_discrepancy(k0, take(points, indices)))
 
 
-def _first_copies(offers: Offers, indices: np.ndarray) -> np.ndarray:
+def _first_copies(arrays: list[Numbers], indices: Numbers) -> Numbers:
     """The first rows that equal the picks: in a matrix product, rounding may favour a later one."""
-    arrays = [a for a in offers if a is not None]
-    if not all(isinstance(a, np.ndarray) for a in (indices, *arrays)):
+    if is_traced(indices, arrays) or np.any(indices < 0):
         return indices
-    alike = np.flatnonzero(np.isin(offers.z[:, 0], offers.z[indices, 0]))
+    column = np.asarray(arrays[0][:, 0])
+    alike = np.flatnonzero(np.isin(column, column[indices]))
     first = alike[copies_of(np.column_stack([a[alike] for a in arrays]))]
     return first[np.searchsorted(alike, indices)]
 
 
 def pick(
-    k0: ZeroMean,
+    framed: Framed,
     z: Numbers,
-    local: Numbers | None,
+    companions: Numbers | None,
     allowed: Numbers,
     picking: Picking,
     quotas: Quotas | None = None,
-) -> tuple[Numbers, Numbers, Numbers]:
-    """The picks among the rows z; D of the first 1, 2, …, n; and whether a step had no free row."""
-    n, (groups, turns) = picking.n, quotas or (None, None)
-    picker = Picker(
-        k0, jax.device_put(turns), n, picking.unique, picking.sweeps > 0, picking.regularise
-    )
-    offers = Offers(z, local, allowed, groups)  # pyright: ignore
-    step, state = _prepare(picker, offers, picking)
-    steps = n * (1 + picking.sweeps)
-    state = run(step, state, steps, "thin", effort=_effort(steps * z.size))
+) -> tuple[Numbers, Numbers]:
+    """The picks among the rows z, and D of the first 1, 2, …, n. A failure is −1 and NaN."""
+    (count, d), mesh, steps = z.shape, picking.mesh, picking.n * (1 + picking.sweeps)
+    if mesh is not None:
+        allowed = namespace(allowed).pad(allowed, (0, -count % mesh.size))
+        z, companions, allowed = (scatter(a, mesh) for a in (z, companions, allowed))
+        quotas = quotas and quotas._replace(groups=scatter(quotas.groups, mesh))
+    if picking.batch is None:
+        companions = framed.companions(z, companions)
+    k0, points = framed.on(z, companions)
+    score = cast(SteinKernel, framed.k0).score if picking.regularise else None
 
-    indices, status, costs = jax.device_get((state.indices, state.status, state.costs))
-    if picking.sweeps or picking.regularise or quotas:
-        history = running(k0, state.chosen)
-    else:  # Each cost was the pick's whole part in n² D², which spares a compilation.
-        history = history_from(costs.astype(float).cumsum() / np.arange(1.0, n + 1) ** 2)
-    history = namespace(status, history).where(status == FAILED, np.nan, history)
-    indices = _first_copies(offers, indices) if isinstance(step, LookingAhead) else indices
-    return indices, history, (costs == np.inf).any()
+    reads = d * (count if picking.batch is None else picking.batch * picking.n)
+    effort = "full" if companions is None or picking.regularise else _effort(steps * reads)
+    long, every = steps * reads > LONG_WORK and mesh is None, math.ceil(SMALL_WORK / reads)
+    with loop_progress(steps, "thin", wanted=long, every=every) as progress:
+        found = _herd(k0, points, allowed, quotas, picking, score, progress, effort=effort)
+    indices, history = jax.device_get(found)
+    if looks_ahead(z) and not (picking.sweeps or picking.batch or mesh):
+        indices = _first_copies(
+            jax.tree.leaves((points, allowed, quotas and quotas.groups)), indices
+        )
+    return indices, to_host(history, float)

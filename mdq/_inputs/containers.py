@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from mdq._inputs import xarrays as xr
 from mdq._inputs.bookkeeping import COLUMN_SAMPLE, bookkeeping
-from mdq._inputs.checks import as_floats, warn
+from mdq._inputs.devices import stays_on_device
 from mdq._inputs.names import (
     Labelled,
     Labels,
@@ -27,7 +27,9 @@ from mdq._inputs.points import Layout, as_arrays, as_rows, column_names, flatten
 from mdq._inputs.record import Draws, Record, join, repeat_counts
 from mdq._inputs.space import Space
 from mdq._inputs.tables import columns_of, read_column, read_table, table_of_rows
+from mdq.core._arguments import as_floats
 from mdq.core._arrays import Numbers, namespace
+from mdq.kernels._warning import warn
 
 # People run up to a few dozen chains, each of at least so many draws. A list of so few vectors of
 # that length is far more often a list of chains than of points.
@@ -331,7 +333,7 @@ def flat_weights(weights: Any, batch: tuple[int, ...]) -> Numbers:
     """Weights as a vector, from a vector or from the shape (chains, draws)."""
     if xr.is_xarray(weights, "DataArray") and (axes := xr.draw_axes(weights)):
         weights = weights.transpose(*axes, ...)
-    weights = as_floats(weights, "weights")
+    weights = weights if stays_on_device(weights) else as_floats(weights, "weights")
     return (
         weights.reshape(-1) if weights.shape == batch or weights.shape == (1, *batch) else weights
     )

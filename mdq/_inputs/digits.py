@@ -3,10 +3,10 @@
 import jax
 import numpy as np
 
-from mdq._inputs.checks import is_traced
 from mdq._runtime.compiling import compiled_by_size
-from mdq._statistics.rows import first_copy, subsample
-from mdq.core._arrays import Numbers, namespace
+from mdq._statistics.rows import first_copy
+from mdq.core._arguments import is_spread, is_traced
+from mdq.core._arrays import Numbers, namespace, subsample
 
 ROUNDING = 8  # A coordinate whose range is below so many of its last digits is a constant.
 
@@ -24,16 +24,16 @@ def copies_of(x: Numbers, held: Numbers | None = None) -> Numbers:
 
 
 def _rough_median(x: Numbers) -> np.ndarray:
-    some = np.sort(x[subsample(len(x), 64)], axis=0)
+    some = np.sort(np.asarray(x[subsample(len(x), 64)], float), axis=0)
     return some[len(some) // 2]
 
 
 def centred(x: Numbers) -> tuple[Numbers, Numbers]:
-    """Host rows less their rough median, so that a cast to float32 keeps their digits; and that."""
-    if not isinstance(x, np.ndarray):
+    """Concrete rows less their rough median, so that float32 keeps their digits; and that."""
+    if not isinstance(x, np.ndarray) and (is_traced(x, jax.device_put(0)) or is_spread(x)):
         return x, np.zeros(x.shape[1])
     origin = _rough_median(x)
-    return x - origin, origin
+    return x - origin[None], origin
 
 
 def comparable(draws: Numbers, weights: Numbers | None, *others: Numbers) -> list[Numbers]:

@@ -1,13 +1,16 @@
 """Users' Optax optimisers, in the one form that a descent runs."""
 
 import functools
-import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
+
+from mdq.core._arrays import Numbers
 
 
 def _looks_ahead(node: object) -> bool:
@@ -27,15 +30,7 @@ def _adapt(init: Callable, update: Callable, takes_extra: bool) -> optax.Gradien
     def step(gradient: PyTree, memory: tuple, params: PyTree = None, **extra: Any) -> tuple:
         state, slow = memory
         params = params if slow is None else optax.LookaheadParams(params, slow)
-        try:
-            change, state = update(gradient, state, params, **(extra if takes_extra else {}))
-        except TypeError as error:
-            if extra or not re.search("missing .* required .*'(value|value_fn|grad)'", str(error)):
-                raise
-            raise ValueError(
-                "optimiser asks for an objective, as a line search does, but svgd has none; "
-                "use one such as optax.adam, or use quantise"
-            ) from error
+        change, state = update(gradient, state, params, **(extra if takes_extra else {}))
         if slow is None:
             return change, (state, None)
         return change.fast, (state, optax.apply_updates(slow, change.slow))
@@ -53,3 +48,20 @@ def as_optimiser(optimiser: Any) -> optax.GradientTransformation | None:
         )
     takes_extra = isinstance(optimiser, optax.GradientTransformationExtraArgs)
     return _adapt(optimiser.init, optimiser.update, takes_extra)
+
+
+def require_no_objective(optimiser: optax.GradientTransformation, like: Numbers) -> None:
+    """Refuse an optimiser that works only if it is given an objective, as a line search is."""
+
+    def update(offered: bool, z: Array) -> PyTree:
+        extra = {"value": z.sum(), "grad": z, "value_fn": jnp.sum} if offered else {}
+        return optimiser.update(z, optimiser.init(z), z, **extra)
+
+    try:
+        jax.eval_shape(partial(update, False), like)
+    except TypeError as error:
+        jax.eval_shape(partial(update, True), like)  # Any other fault is raised again here.
+        raise ValueError(
+            "optimiser asks for an objective, as a line search does, but svgd has none; "
+            "use one such as optax.adam, or use quantise"
+        ) from error

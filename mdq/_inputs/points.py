@@ -9,10 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._inputs.checks import as_finite, as_floats
+from mdq._inputs.devices import as_finite_in_place
 from mdq._inputs.names import Labelled, Labels, labels_of
 from mdq._runtime.sharding import with_automatic_sharding
 from mdq._stored import Stored
+from mdq.core._arguments import as_finite, as_floats
 from mdq.core._arrays import Numbers, namespace
 
 
@@ -164,7 +165,7 @@ def as_rows(
 def flatten(rows: PyTree, name: str) -> Numbers:
     """Rows as a finite (n, d) matrix."""
     columns = [
-        as_finite(leaf, name + jax.tree_util.keystr(path)).reshape(
+        as_finite_in_place(leaf, name + jax.tree_util.keystr(path)).reshape(
             len(leaf), leaf.size // len(leaf)
         )
         for path, leaf in jax.tree.leaves_with_path(rows)

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Int
 
-from mdq._inputs.checks import is_traced, warn
 from mdq._inputs.names import listed
+from mdq.core._arguments import is_traced
 from mdq.core._arrays import Numbers
+from mdq.kernels._warning import warn
 
 RowNumbers: TypeAlias = Int[np.ndarray, " n"]
 RowLabels: TypeAlias = Mapping[str, np.ndarray]

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._inputs.checks import as_floats, is_traced, require, unless
 from mdq._inputs.names import Labels, has_names, is_labelled, labels_of, match
 from mdq._inputs.points import Layout, as_position, flatten
 from mdq._inputs.tables import align_series
 from mdq._runtime.compiling import compiled
 from mdq._runtime.sequential import can_batch
 from mdq._stored import Stored
+from mdq.core._arguments import as_floats, is_traced, require, unless
 from mdq.core._arrays import Numbers, Points, Scalar, Vector, namespace, precision
 from mdq.core._batches import map_rows
 
@@ -187,15 +187,16 @@ class Space(eqx.Module, Stored):
         return x if order is None else x[:, order]
 
     def blurs(self, rows: PyTree, name: str) -> bool:
-        """Whether JAX's float32 would lose how far some float64 row is from a bound."""
-        free = self.unconstrain is None and self.bounds is None
+        """Whether float32 would lose how far some float64 row is from a bound, or from the rest."""
         exact = all(x.dtype.itemsize < 8 for x in jax.tree.leaves(rows))
-        if free or exact or precision().bits == 64 or is_traced(self) or namespace(rows) is not np:
+        if exact or precision().bits == 64 or is_traced(self) or namespace(rows) is not np:
             return False
         x = flatten(rows, name)
-        if self.bounds:
+        if self.unconstrain is None:
             ends = np.array([x.min(axis=0), x.max(axis=0)])
-            gaps = np.minimum(ends - self.bounds.low, self.bounds.high - ends)
+            gaps = np.where(ends[1] > ends[0], ends[1] - ends[0], np.inf)
+            if self.bounds:
+                gaps = np.minimum(gaps, np.minimum(ends - self.bounds.low, self.bounds.high - ends))
             return bool((BLUR * gaps < abs(np.spacing(ends.astype(np.float32)))).any())
         near = x.astype(np.float32)
         far = np.where(

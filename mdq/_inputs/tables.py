@@ -18,10 +18,12 @@ from mdq._inputs.bookkeeping import (
     record_of_columns,
     weight_role,
 )
-from mdq._inputs.checks import as_floats, import_extra, warn
+from mdq._inputs.checks import import_extra
 from mdq._inputs.names import Labelled, Labels, column_label, labelled, labels_of, listed, match
 from mdq._inputs.record import Record
 from mdq._inputs.xarrays import is_xarray
+from mdq.core._arguments import as_floats
+from mdq.kernels._warning import warn
 
 
 def is_pandas(value: object) -> bool:

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from mdq._inputs.checks import import_extra, warn
+from mdq._inputs.checks import import_extra
 from mdq._methods.result import PointSet
+from mdq.kernels._warning import warn
 
 
 def to_arviz(

@@ -6,9 +6,10 @@ import jax
 import numpy as np
 
 from mdq._checking.report import Check, assess, run_evidence
-from mdq._inputs.checks import PerPoint, PointsLike, as_shares, as_weights, require_at_most, unless
+from mdq._inputs.checks import PerPoint, PointsLike, as_shares, as_weights, require_at_most
 from mdq._inputs.companions import read_weights
 from mdq._inputs.containers import own_weights, read_points
+from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.points import column_names, flatten
 from mdq._inputs.space import Space
 from mdq._methods.result import PointSet
@@ -18,6 +19,7 @@ from mdq._targets.laws import Fixed
 from mdq._targets.marginals import Marginals
 from mdq._targets.problem import pose_draws
 from mdq._targets.qmc import reference_of
+from mdq.core._arguments import unless
 
 FEWEST_DRAWS = 10
 MOST_POINTS, MOST_NUMBERS = 200_000, 3e8
@@ -33,6 +35,7 @@ def _coded(laws: Marginals, points: PointsLike, name: str) -> PointsLike:
     return dict(zip(names, x.T, strict=True)) if names else x
 
 
+@on_device_of_input
 def check(points: PointsLike, draws: PointsLike, *, weights: PerPoint = None) -> Check:
     """Compare points with draws that you trust, margin by margin, pair by pair and as a whole.
 

@@ -8,14 +8,14 @@ from mdq._fitting.placement import count_points
 from mdq._fitting.posterior_fit import posterior_of
 from mdq._inputs.checks import PointsLike, Selection, Target, as_key
 from mdq._inputs.columns import choose_in_space
-from mdq._methods.derivatives import hoist, refuse_result
+from mdq._methods.derivatives import refuse_result
 from mdq._methods.finish import checked
 from mdq._methods.result import PointSet
 from mdq._runtime.gradients import detach
-from mdq._runtime.sharding import as_mesh
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical, marginal_by_name
 from mdq._targets.problem import pose_start
+from mdq.core._arguments import as_mesh
 
 
 def in_columns(
@@ -30,7 +30,7 @@ def in_columns(
     """`place` is `quantise` with the user's other options. A Density is sampled to find the law."""
     asked = place.keywords
     draws = detach(asked["draws"])
-    live = hoist(pose_start(target, None, draws).target)
+    live = pose_start(target, None, draws).target
     if not isinstance(target := detach(live), Density):
         result = place(marginal_by_name(target, columns), n, init=init, keep=keep)
     else:

@@ -5,10 +5,7 @@ points and weights by a rule that JAX traces only if it differentiates.
 """
 
 import dataclasses
-from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
-from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -18,58 +15,24 @@ from jaxtyping import PyTree
 
 from mdq._fitting import tangents
 from mdq._fitting.tangents import Change, TransportedDraws
-from mdq._inputs.checks import call_traced, is_traced, require_concrete
 from mdq._inputs.points import Layout
-from mdq._methods.result import UNDERIVED, PointSet
+from mdq._methods.result import PointSet
 from mdq._runtime.compiling import compiled
-from mdq._runtime.gradients import detach, is_real, refuse, under_transform
-from mdq._runtime.host import eager_only
-from mdq._runtime.program import Program
+from mdq._runtime.gradients import detach, is_real, refuse
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical, Normal, Uniform, is_made_of
-from mdq._targets.sphere import Sphere
+from mdq.core._arguments import is_traced
 from mdq.core._arrays import Numbers, Points, Weights
 
-Hoisted = TypeVar("Hoisted")
-
 _OTHER_PARTS = "discrepancy", "history", "kernel", "check", "reference"
-_OUTSIDE = (
-    "a model outside JAX, given with score=, cannot depend on traced values and has no derivative "
-    "in its parameters; write it in JAX, with jax.custom_vjp round the part that is outside, or "
-    "take differences"
+_UNDERIVED = (
+    "only the points and weights of quantise have a derivative, and not its discrepancy, history, "
+    "kernel or check; differentiate result.expect(f), or read jax.lax.stop_gradient(result)"
 )
 _SECOND = (
     "quantise has first derivatives only; take differences of its gradient, or apply "
     "jax.lax.stop_gradient to the parameters at one of the two levels"
 )
-
-
-def hoist(target: Hoisted) -> Hoisted:
-    """The target, with any tracers that its log-density closes over as leaves of its pytree."""
-    if not isinstance(target, Density | Sphere) or not under_transform():
-        return target
-    if isinstance(target, Density) and target.score is not None:
-        _require_untraced(detach(target.position), lambda x: target.logdensity(x))
-        return target
-    if target.logdensity is None or isinstance(target.logdensity, Program):
-        return target
-    program = Program(partial(call_traced, target.logdensity, "logdensity"), target.space.position)
-    own = {id(leaf) for leaf in jax.tree.leaves(target)}
-    if all(id(leaf) in own for leaf in program.arrays if is_traced(leaf)):
-        return target
-    return eqx.tree_at(lambda target: target.logdensity, target, program)
-
-
-@eager_only
-def _require_untraced(position: PyTree, call: Callable[[PyTree], PyTree]) -> None:
-    """A Python function shows what it closes over only when it is called."""
-    with suppress(ArithmeticError, RuntimeError, ValueError):
-        try:
-            with jax.ensure_compile_time_eval():
-                value = call(jax.tree.map(lambda x: x.copy(), position))
-        except jax.errors.JAXTypeError:
-            raise TypeError(_OUTSIDE) from None
-        require_concrete(_OUTSIDE, value)
 
 
 def refuse_result(result: PointSet, inputs: PyTree, verb: str) -> PointSet:
@@ -88,7 +51,7 @@ def attach(
 
     Args:
         result: What was found for the target with its gradients stopped.
-        target: The target from `hoist`.
+        target: The target, frozen, with its gradients.
         x: The result's points, flat and unconstrained.
         sample: A Density's draws, if it has any: their `x`, `weights` and `atlas`.
         given: The other arguments by name. The result has no derivative with respect to them.
@@ -97,12 +60,12 @@ def attach(
     if isinstance(target, Density):
         target = eqx.tree_at(lambda t: t.space.position, target, replace_fn=detach)
     if not is_traced(result, target, given):
-        return _marked(result)
+        return result
     if isinstance(target, Density) and sample is None:
-        return _marked(refuse_result(result, (target, given), "a descent of a Density's KSD"))
+        return refuse_result(result, (target, given), "a descent of a Density's KSD")
     if not isinstance(target, Density) and not is_made_of(target, Normal | Uniform | Empirical):
         verb = f"quantise on a {type(target).__name__}"
-        return _marked(refuse_result(result, (target, given), verb))
+        return refuse_result(result, (target, given), verb)
 
     way_out = "has no derivative with respect to {0}; apply jax.lax.stop_gradient to it"
     moved = result.points, result.weights
@@ -112,12 +75,8 @@ def attach(
     draws = None if sample is None else TransportedDraws(sample.x, sample.weights, sample.atlas)
     points, weights = _follow((target, moved, *detach((x, draws))))
     rest = {name: getattr(result, name) for name in _OTHER_PARTS}
-    rest = refuse(rest, (target, given), UNDERIVED, quiet=True)
-    return _marked(dataclasses.replace(result, points=points, weights=weights, **rest))
-
-
-def _marked(result: PointSet) -> PointSet:
-    return dataclasses.replace(result, underived=True)
+    rest = refuse(rest, (target, given), _UNDERIVED, quiet=True)
+    return dataclasses.replace(result, points=points, weights=weights, **rest)
 
 
 def _follow(parts: tuple) -> tuple[PyTree, Weights]:
@@ -156,11 +115,10 @@ def _tangents(
 ) -> tuple[PyTree, Weights]:
     """The tangents of the points, in the user's form, and of the weights."""
     points, weights = moved
-    with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
-        if draws is None:
-            v, rates = tangents.of_known(target, change, x, weights)
-            return Layout(points, 1).unflatten(v), rates
-        v, rates = tangents.of_density(target, change, x, weights, draws)
+    if draws is None:
+        v, rates = tangents.of_known(target, change, x, weights)
+        return Layout(points, 1).unflatten(v), rates
+    v, rates = tangents.of_density(target, change, x, weights, draws)
     # The map to the user's space may move too, as bounds do.
     _, decoded = tangents.push_forward(lambda z: z[0].space.decode(z[1]), (target, x), (change, v))
     return decoded, rates

@@ -7,7 +7,7 @@ import numpy as np
 
 from mdq._checking.report import assess
 from mdq._checking.verdict import Evidence
-from mdq._inputs.checks import PointsLike, Selection, Target, as_floats, warn
+from mdq._inputs.checks import PointsLike, Selection, Target
 from mdq._methods.measure import mmd
 from mdq._methods.result import PointSet
 from mdq._runtime.gradients import detach
@@ -16,7 +16,9 @@ from mdq._targets.laws import Law, special
 from mdq._targets.marginals import Marginals, as_marginals
 from mdq._targets.qmc import from_cube, sobol_rows
 from mdq._targets.reference import Reference
+from mdq.core._arguments import as_floats
 from mdq.core._arrays import Numbers, namespace
+from mdq.kernels._warning import warn
 
 CHECKING_ROWS = 2**13
 

@@ -10,19 +10,10 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from mdq._checking.scores import examine_scores
-from mdq._fitting.assembly import zero_mean
-from mdq._inputs.checks import (
-    PerPoint,
-    PointsLike,
-    Target,
-    as_count,
-    as_shares,
-    as_weights,
-    is_traced,
-    require_at_most,
-    warn,
-)
+from mdq._fitting.assembly import split_whitening, zero_mean
+from mdq._inputs.checks import PerPoint, PointsLike, Target, as_shares, as_weights, require_at_most
 from mdq._inputs.companions import read_values
+from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.points import Layout, flatten
 from mdq._methods.result import PointSet
 from mdq._methods.summarise import summarise
@@ -41,10 +32,13 @@ from mdq._study.functionals import (
 )
 from mdq._study.summary import Estimate
 from mdq._targets.density import value_and_score
+from mdq._targets.freezing import freeze_kernel
 from mdq._targets.problem import Problem, finite_scores, pose, require_score
+from mdq.core._arguments import as_count, is_traced
 from mdq.core._arrays import Numbers
 from mdq.core._batches import map_rows
-from mdq.kernels._base import KernelLike
+from mdq.core._kernel import KernelLike
+from mdq.kernels._warning import warn
 
 # With fewer independent draws than this, an autocorrelation time is itself underestimated.
 FEWEST_DRAWS = 25
@@ -107,6 +101,7 @@ def _solve(
                 f"points has over {KERNEL_ROWS:,} distinct rows, so kernel is not used; "
                 "drop it, or thin the points first"
             )
+        given = given and (freeze_kernel(given[0], np.zeros(x.shape[1])), given[1])
         sample = sample if traced else _resized(sample, n, plan.rows)
         work = n * max(n if plan.widest else plan.sizes[-1], rows[2].shape[1])
         effort = "none" if work < 1e6 else "full"
@@ -179,6 +174,7 @@ def _follow_jvp(solve: Callable, placed: bool, primals: tuple, tangents: tuple) 
     return _follow(solve, placed, *primals), tangent
 
 
+@on_device_of_input
 def estimate(
     values: PerPoint,
     points: PointsLike,
@@ -239,12 +235,15 @@ def estimate(
     require_at_most(
         "estimate", "values.size", values.size, MOST_VALUES, "pass some columns at a time"
     )
-    k0 = None if kernel is None else zero_mean(problem, kernel, stein=True)
+    given = None
+    if kernel is not None:  # It is frozen later, in the precision of the fit.
+        frame = zero_mean(problem, kernel, stein=True).frame
+        given = split_whitening(kernel, problem.x.shape[1])[0], frame
     weights = as_shares(problem.weights, n) if made is None else as_weights(made.weights, n)
     heights, scores = _scored(problem)
 
     rows = problem.x, scores, values, weights / weights.sum()
-    fixed = detach((rows, k0 and (k0.kernel, k0.frame)))
+    fixed = detach((rows, given))
     solve = partial(_solve, order=order, placed=placed, names=lambda: problem.names)
     answer, _, doubts = solve(*fixed, slopes=False)
     for doubt in doubts:

@@ -10,9 +10,9 @@ from jaxtyping import PyTree
 from mdq._checking.modes import warn_of_modes
 from mdq._fitting.assembly import explain_nan
 from mdq._fitting.held_out import check_held_out
+from mdq._fitting.measuring import discrepancy
 from mdq._fitting.objective import Fit
 from mdq._fitting.placement import Placement, ReflectingBox, box_of, range_of
-from mdq._inputs.checks import is_traced, warn
 from mdq._inputs.columns import ChosenColumns
 from mdq._inputs.decoding import decode, variables_of
 from mdq._inputs.points import Layout
@@ -22,8 +22,9 @@ from mdq._runtime.host import to_host
 from mdq._sampling.pool import HELD_OUT
 from mdq._sampling.posterior import Posterior
 from mdq._targets.problem import Problem
-from mdq._targets.zero_mean import SteinK0, discrepancy
+from mdq.core._arguments import is_traced
 from mdq.core._arrays import Numbers, namespace, precision
+from mdq.kernels._warning import warn
 
 ROUNDING_SHARE = 1e-3  # Of their range: the most that rounding to float32 may move the points.
 
@@ -57,27 +58,27 @@ def _with_own_rows(points: PyTree, kept: Problem) -> PyTree:
 
 def finish(placement: Placement, fit: Fit, kept: Problem | None = None) -> PointSet:
     """The result for a fit in flat coordinates: measured, in the user's form, and checked."""
-    (x, weights, history, converged, scores, measured), k0 = fit, placement.k0
+    (x, weights, history, converged, scores, measured), framed = fit, placement.framed
     problem, posterior = placement.problem, placement.posterior
-    if scores is not None:  # With no target in it, one compiled program serves every model.
-        k0, scores = dataclasses.replace(k0, target=None), k0.frame.whiten_scores(scores)
+    scores = None if scores is None else framed.frame.whiten_scores(scores)
     if is_traced(x, history):  # A history that starts with NaN means a bad start.
-        value = discrepancy(k0, k0.frame.whiten(x), weights, scores, False) + 0 * history[0]
+        value = discrepancy(framed, framed.frame.whiten(x), weights, scores) + 0 * history[0]
         if posterior:
             value = jax.numpy.where(posterior.sample.valid, value, np.nan)
     else:
         x, history = np.asarray(x), np.asarray(history)
         if np.isnan(history[0]):
-            explain_nan(history, placement.k0, placement.start(), None, "init")
+            explain_nan(history, framed, placement.start(), None, "init")
         x = _cast(x, box_of(problem.target) or (None if kept else range_of(problem.target)))
-        z, value = k0.frame.whiten(np.asarray(x, float)), history[-1]
+        z, value = framed.frame.whiten(np.asarray(x, float)), history[-1]
         # Measuring again costs a compilation, but rounding to float32 may have moved the points.
-        unmoved = precision().bits == 64 or k0.frame.is_identity
-        if not (measured and unmoved and isinstance(k0, SteinK0) and 0 < value < np.inf):
-            value = discrepancy(k0, z, weights, scores, False)
-        explain_nan(value, k0, z, scores, "the result")
-        if not posterior:
-            warn_of_modes(k0, x if placement.draws is None else placement.draws, None, x, weights)
+        unmoved = precision().bits == 64 or framed.frame.is_identity
+        if not (measured and unmoved and framed.is_stein and 0 < value < np.inf):
+            value = discrepancy(framed, z, weights, scores)
+        explain_nan(value, framed, z, scores, "the result")
+        if framed.is_stein and not posterior:
+            draws = x if placement.draws is None else placement.draws
+            warn_of_modes(framed.target, draws, None, x, weights)
     points = decode(problem.space, x) if posterior else problem.space.decode(x)
     points = points if kept is None else _with_own_rows(points, kept)
     points = jax.device_put(points) if x.dtype == precision().dtype else points

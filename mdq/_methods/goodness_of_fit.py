@@ -7,24 +7,16 @@ import numpy as np
 from mdq._checking.bootstrap import bootstrap_statistics, sign_runs
 from mdq._checking.independence import warn_of_dependence
 from mdq._fitting.assembly import explain_nan
-from mdq._inputs.checks import (
-    Devices,
-    PerPoint,
-    PointsLike,
-    Seed,
-    Target,
-    as_count,
-    as_key,
-    require_at_most,
-    warn,
-)
+from mdq._inputs.checks import PerPoint, PointsLike, Seed, Target, as_key, require_at_most
+from mdq._inputs.devices import on_device_of_input
 from mdq._methods.measure import stein_problem
 from mdq._runtime.gradients import detach, refuse
 from mdq._runtime.host import surely, to_host, to_python
-from mdq._targets.density import scores_of
 from mdq._targets.problem import pose
+from mdq.core._arguments import Devices, as_count
 from mdq.core._arrays import namespace
-from mdq.kernels._base import KernelLike
+from mdq.core._kernel import KernelLike
+from mdq.kernels._warning import warn
 
 FEW_INDEPENDENT = 50  # With fewer autocorrelation times than this, the p-value is rough.
 MOST_SIGNS = 2e8
@@ -42,6 +34,7 @@ class KSDTest(NamedTuple):
     p_value: float
 
 
+@on_device_of_input
 def ksd_test(
     points: PointsLike,
     target: Target = None,
@@ -75,11 +68,10 @@ def ksd_test(
     problem, resamples = problem.in_draw_order(), as_count(resamples, "resamples")
     size = len(problem.x) * resamples
     require_at_most("ksd_test", "rows × resamples", size, MOST_SIGNS, "pass fewer of either")
-    k0, z, scores = stein_problem(problem, kernel, mesh, "ksd_test")
-    given = scores_of(k0.target, problem.x, k0.mesh) if scores is None else problem.scores
-    local = k0.frame.whiten_scores(to_host(given))
-    k0, z, local = detach(inputs := (k0, z, local))
-    explain_nan(local, k0, z, scores)
+    framed, z, scores = stein_problem(problem, kernel, mesh, "ksd_test")
+    local = framed.companions(z, scores)
+    framed, z, local = detach(inputs := (framed, z, local))
+    explain_nan(local, framed, z, scores)
     runs = None
     if correlated:
         *runs, n_eff = sign_runs(z, local)
@@ -91,9 +83,11 @@ def ksd_test(
     else:
         warn_of_dependence({"points": detach(problem.x)}, "pass correlated=True")
     values = to_host(
-        bootstrap_statistics(k0, z, local, runs and tuple(runs), resamples, as_key(key))
+        bootstrap_statistics(
+            *framed.on(z, local), runs and tuple(runs), resamples, as_key(key), framed.mesh
+        )
     )
-    explain_nan(values, k0, z, scores)
+    explain_nan(values, framed, z, scores)
     xp = namespace(values)
     found = xp.stack([values[0], xp.mean(values >= values[0], dtype=float)])
     test = to_python(KSDTest(*xp.where(xp.isfinite(values).all(), found, np.nan)), inputs)

@@ -5,20 +5,24 @@ import numpy as np
 from mdq._fitting.assembly import enter, explain_nan
 from mdq._fitting.default_fit import fit_by_default, keep_whole
 from mdq._fitting.driver import run
-from mdq._fitting.growing import Add, begin_growth, history_of, in_greedy_order
+from mdq._fitting.growing import Add, begin_growth, in_greedy_order
 from mdq._fitting.objective import Fit, Options
 from mdq._fitting.placement import STEPS, Placement, descend_discrepancy, place, require_room
 from mdq._fitting.posterior_fit import posterior_for
-from mdq._inputs.checks import PointsLike, Seed, Target, as_count, as_key
-from mdq._methods.derivatives import hoist, refuse_result
+from mdq._fitting.thinning import running
+from mdq._inputs.checks import PointsLike, Seed, Target, as_key
+from mdq._inputs.devices import on_device_of_input
+from mdq._methods.derivatives import refuse_result
 from mdq._methods.finish import finish
 from mdq._methods.result import PointSet
 from mdq._runtime.gradients import detach
 from mdq._runtime.host import surely, to_host
 from mdq._sampling.posterior import Posterior
-from mdq._targets.problem import Problem, pose
+from mdq._targets.freezing import FlatK0
+from mdq._targets.problem import Problem, kernel_for, pose
+from mdq.core._arguments import as_count
 from mdq.core._arrays import Numbers, namespace
-from mdq.kernels._base import KernelLike
+from mdq.core._kernel import KernelLike, ZeroMeanKernel
 
 CANDIDATES = 2048  # More barely lower the discrepancy.
 TOLERANCE = 3e-3
@@ -26,36 +30,56 @@ TOLERANCE = 3e-3
 
 def _one_by_one(placement: Placement, options: Options) -> tuple[Numbers, Numbers]:
     """The new points, and the discrepancy of each first few of all."""
-    k0, n, given = placement.for_descent().k0, options.n, options.total - options.n
+    framed, n, given = placement.framed, options.n, options.total - options.n
     assert placement.draws is not None
-    pool, z = k0.frame.whiten(placement.draws), enter(k0, placement.problem, "init")[0][:given]
-    candidates, state = begin_growth(k0, pool, namespace(z, pool).vstack([z, pool[:n]]), given)
+    k0, pool = placement.k0_for_descent(), framed.frame.whiten(placement.draws)
+    z = enter(framed, placement.problem, "init")[0][:given]
+    room = namespace(z, pool).vstack([z, pool[np.arange(n) % len(pool)]])
+    features, state = begin_growth(k0, pool, room, given)
     if surely(~(abs(to_host(state.cost)) < np.inf).any()):
-        explain_nan(state.cost, k0, z if given else pool, None, "init" if given else "target")
-    chosen = run(Add(k0, placement.box, candidates, given), state, n, "greedy").chosen
-    return placement.restore(to_host(chosen.points).T[given:]), history_of(k0, chosen)
+        explain_nan(state.cost, framed, z if given else pool, None, "init" if given else "target")
+    end = run(Add(k0, placement.box, pool, features, given), state, n, "greedy")
+    history = running(framed, end.z, None if isinstance(k0, FlatK0) else end.features[1])
+    return placement.restore(to_host(end.z)[given:]), history
 
 
 def _together(
     problem: Problem, posterior: Posterior | None, placement: Placement, options: Options
 ) -> tuple[Numbers, Numbers]:
     """The same, for new points that are fitted together and then put in greedy order."""
-    k0, given, problem = placement.k0, options.total - options.n, problem._replace(x=None)
+    framed, given, problem = placement.framed, options.total - options.n, problem._replace(x=None)
     if found := fit_by_default(problem, posterior, options):
         x = found[1].x
     else:
         free = place(problem, None, None, options)
         x = descend_discrepancy(free, free.start(), None, options).x
-    order, history = in_greedy_order(k0, k0.frame.whiten(x), given)
+    z = framed.frame.whiten(x)
+    order, history = in_greedy_order(*framed.on(z, framed.companions(z)), given)
     order = to_host(order)
     return namespace(x, order).asarray(x)[order], history
 
 
+def _pose(
+    target: Target, init: PointsLike, candidates: PointsLike
+) -> tuple[Problem, Numbers | None]:
+    """The problem, whose x is the points to keep; and the candidates in the same coordinates."""
+    if candidates is None:
+        if isinstance(target, ZeroMeanKernel):
+            raise TypeError("a k0 has no draws of its own; pass candidates to start points from")
+        return pose(init, target, name="init"), None
+    pool = pose(candidates, target, name="candidates", takes_k0=True)
+    if init is None:
+        return pool._replace(x=None, rows=None), pool.x
+    return pose(init, pool.target, name="init", takes_k0=True), pool.x
+
+
+@on_device_of_input
 def greedy(
     target: Target,
     n: int,
     *,
     init: PointsLike = None,
+    candidates: PointsLike = None,
     kernel: KernelLike | None = None,
     key: Seed | None = None,
 ) -> PointSet:
@@ -68,9 +92,11 @@ def greedy(
 
     Args:
         target: A `Density`, `Normal`, `Uniform`, `Mixture` or `Empirical`; or a bare log-density,
-            with `init`.
+            with `init` or `candidates`. A k₀ from `mdq.core`, with `candidates`, stands for the
+            target and the kernel.
         n: The number of new points.
         init: Points to keep and extend, such as an earlier result's.
+        candidates: The points from which each new one starts, in place of draws from the target.
         kernel: The default is fitted to the target's shape, and is returned in the result.
         key: A JAX key or a seed; None is a fixed seed.
 
@@ -82,15 +108,17 @@ def greedy(
         >>> mdq.greedy(mdq.Normal([0, 0], 1.0), 5, init=first.points).points.shape
         (15, 2)
     """
-    problem, n = pose(init, target, name="init"), as_count(n, "n")
-    inputs = hoist(problem.target), init, kernel
-    problem, kernel = detach((problem._replace(target=inputs[0]), kernel))
+    kernel, n = kernel_for(target, kernel), as_count(n, "n")
+    problem, pool = _pose(target, init, candidates)
+    inputs = problem.target, init, candidates, kernel
+    problem, pool, kernel = detach((problem, pool, kernel))
     options = Options(n, as_key(key), STEPS, TOLERANCE, kept=problem.x)
     require_room("greedy", problem, options.total)
-    posterior = posterior_for("greedy", problem, options, None)
+    all_given = pool is not None and kernel is not None
+    posterior = None if all_given else posterior_for("greedy", problem, options, None)
     pooling = options._replace(n=max(CANDIDATES, 2 * options.total))
-    placement = place(problem, posterior, kernel, pooling, pool=True)
-    if init is None or kernel is not None:
+    placement = place(problem, posterior, kernel, pooling, pool=True, candidates=pool)
+    if init is None or kernel is not None or pool is not None:
         x, history = _one_by_one(placement, options)
     else:
         x, history = _together(problem, posterior, placement, options)

@@ -5,46 +5,74 @@ from collections.abc import Callable
 import jax
 from jaxtyping import Array, Float
 
-from mdq._fitting.assembly import enter, explain_nan, needs_unit_sum, warn_of_range, zero_mean
+from mdq import core
+from mdq._fitting.assembly import enter, explain_nan, warn_of_range, zero_mean
+from mdq._fitting.framed import Framed, running_discrepancy
+from mdq._fitting.measuring import discrepancy
 from mdq._inputs.bookkeeping import WEIGHT
-from mdq._inputs.checks import (
-    Devices,
-    PerPoint,
-    PointsLike,
-    Target,
-    as_weights,
-    require_at_most,
-    unless,
-)
+from mdq._inputs.checks import PerPoint, PointsLike, Target, as_weights, require_at_most
+from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.names import has_names
 from mdq._inputs.tables import columns_of
 from mdq._runtime.compiling import compiled
-from mdq._targets.embeddings import mean_at
-from mdq._targets.known import Empirical, Known
+from mdq._targets.known import Empirical, Known, components
 from mdq._targets.marginals import as_marginals
 from mdq._targets.problem import Problem, pose, require_score
 from mdq._targets.sphere import Sphere
-from mdq._targets.zero_mean import ZeroMean, discrepancy, root
-from mdq.core._arrays import Points
+from mdq.core._arguments import Devices, unless
+from mdq.core._arrays import Numbers, Points, Weights
+from mdq.core._kernel import KernelLike
+from mdq.core._zero_mean import CentredKernel
 from mdq.kernels import IMQ, Gaussian
-from mdq.kernels._base import KernelLike
 from mdq.kernels._cube import CubeKernel
+from mdq.kernels._trust import needs_unit_sum
 
 # Pairs of rows, and products of their coordinates, that are hours of work on two cores; and as many
 # cells as 8 GB can hold copies of.
 MOST_PAIRS, MOST_PRODUCTS, MOST_COLUMNS, MOST_CELLS = 1e13, 1e15, 1e6, 1e8
 
 
-def require_measurable(problem: Problem, verb: str, pairs: bool = True) -> None:
-    """Refuse points, and a sample that is their target, that would take days or all the memory."""
-    parts = jax.tree.leaves(problem.target, is_leaf=lambda part: isinstance(part, Empirical))
-    (n, d), m = problem.x.shape, sum(len(p.points) for p in parts if isinstance(p, Empirical))
+def require_few_rows(verb: str, n: int, d: int, target: Target, pairs: bool = True) -> None:
+    """Refuse n points, and a sample that is their target, that would take days or all the memory."""
+    n += sum(len(part.points) for _, part in components(target) if isinstance(part, Empirical))
     way_out = "thin the rows first, or keep fewer columns"
     require_at_most(verb, "the number of columns", d, MOST_COLUMNS, "keep fewer")
-    require_at_most(verb, "rows × columns", (n + m) * d, MOST_CELLS, way_out)
+    require_at_most(verb, "rows × columns", n * d, MOST_CELLS, way_out)
     if pairs:
         most = min(MOST_PAIRS, MOST_PRODUCTS / d) ** 0.5
-        require_at_most(verb, f"the number of rows, in {d:,} column(s),", n + m, most, way_out)
+        require_at_most(verb, f"the number of rows, in {d:,} column(s),", n, most, way_out)
+
+
+def _require_unit_sum(weights: Numbers, purpose: str) -> Numbers:
+    total = weights.sum()
+    wrong = abs(total - 1) >= 1e-5 * abs(weights).sum()
+    return unless(
+        wrong, weights, lambda: f"the sum of weights must be 1 for {purpose}; got {total}"
+    )
+
+
+def _measured(
+    framed: Framed,
+    z: Numbers,
+    weights: Numbers,
+    scores: Numbers | None,
+    squared: bool,
+    unbiased: bool,
+) -> jax.Array:
+    """The discrepancy in the form that the user asked for, or the reason why there is none."""
+    if unbiased:
+        if not squared:
+            raise ValueError("unbiased needs squared=True, as its value may be negative")
+        shares = {"points": (weights := _require_unit_sum(weights, "unbiased"))}
+        if isinstance(framed.target, Empirical):
+            shares["target"] = framed.target.weights
+        for name, each in shares.items():
+            fault = f"{name} has only one row of any weight, but unbiased needs two or more"
+            weights = unless(len(each) < 2 or (each != 0).sum() < 2, weights, fault)
+    form = "unbiased" if unbiased else "squared" if squared else "root"
+    value = discrepancy(framed, z, weights, scores, form)
+    explain_nan(value, framed, z, scores)
+    return value
 
 
 def stein_problem(
@@ -52,15 +80,15 @@ def stein_problem(
 ) -> tuple:
     """k₀, points and scores for a measure of the Stein kind."""
     require_score(problem, method)
-    require_measurable(problem, method)
-    k0 = zero_mean(problem, IMQ(1.0) if kernel is None else kernel, mesh, stein=True)
-    return k0, *enter(k0, problem)
+    require_few_rows(method, *problem.x.shape, problem.target)
+    framed = zero_mean(problem, IMQ(1.0) if kernel is None else kernel, mesh, stein=True)
+    return framed, *enter(framed, problem)
 
 
 def _mmd_problem(
     problem: Problem, kernel: KernelLike | None, mesh: Devices | None, method: str
 ) -> tuple:
-    require_measurable(problem, method, pairs=method == "mmd")
+    require_few_rows(method, *problem.x.shape, problem.target, pairs=method == "mmd")
     target = problem.target
     if problem.is_stein or target is None:
         raise TypeError(
@@ -74,14 +102,13 @@ def _mmd_problem(
             raise TypeError("kernel has no default for a target of your own; pass one")
         variances = target.moments()[1]
         kernel = Gaussian((len(variances) * (variances + 1.0 * (variances == 0))) ** 0.5)
-    k0, weights = zero_mean(problem, kernel, mesh), as_weights(problem.weights, len(problem.x))
-    if needs_unit_sum(k0.kernel):
-        total, rule = weights.sum(), "the sum of weights must be 1 for Energy"
-        wrong = abs(total - 1) >= 1e-5 * abs(weights).sum()
-        weights = unless(wrong, weights, lambda: f"{rule}; got {total}")
-    return k0, enter(k0, problem)[0], weights
+    framed, weights = zero_mean(problem, kernel, mesh), as_weights(problem.weights, len(problem.x))
+    if needs_unit_sum(framed.kernel):
+        weights = _require_unit_sum(weights, "Energy")
+    return framed, enter(framed, problem)[0], weights
 
 
+@on_device_of_input
 def ksd(
     points: PointsLike,
     target: Target = None,
@@ -90,6 +117,7 @@ def ksd(
     kernel: KernelLike | None = None,
     weights: PerPoint = None,
     squared: bool = False,
+    unbiased: bool = False,
     chains: bool = False,
     mesh: Devices | None = None,
 ) -> jax.Array:
@@ -105,6 +133,9 @@ def ksd(
         kernel: The base kernel; the default is `IMQ(1.0)`.
         weights: One for each point, used as given; the default is 1/n each.
         squared: Return KSD² instead.
+        unbiased: With `squared`, leave out the terms with i = j, and divide by 1 − Σ w². For
+            independent draws, its mean is the KSD² of their law; it may be negative. Use it as the
+            loss when you fit a model to draws. The weights must sum to one.
         chains: Whether points and scores have two leading axes, (chains, draws).
         mesh: A `jax.sharding.Mesh`, or a list of devices, that shares the work.
 
@@ -116,12 +147,11 @@ def ksd(
         1.0
     """
     problem = pose(points, target, scores, chains=chains, weights=weights, own_scores=True)
-    k0, z, scores = stein_problem(problem, kernel, mesh, "ksd")
-    value = discrepancy(k0, z, as_weights(problem.weights, len(z)), scores, bool(squared))
-    explain_nan(value, k0, z, scores)
-    return value
+    framed, z, scores = stein_problem(problem, kernel, mesh, "ksd")
+    return _measured(framed, z, as_weights(problem.weights, len(z)), scores, squared, unbiased)
 
 
+@on_device_of_input
 def mmd(
     points: PointsLike,
     target: Target,
@@ -129,6 +159,7 @@ def mmd(
     kernel: KernelLike | None = None,
     weights: PerPoint = None,
     squared: bool = False,
+    unbiased: bool = False,
     chains: bool = False,
     mesh: Devices | None = None,
 ) -> jax.Array:
@@ -145,6 +176,8 @@ def mmd(
             coordinate, or 1 where that is zero.
         weights: One for each point, used as given; the default is 1/n each.
         squared: Return MMD² instead.
+        unbiased: As in `ksd`. A sample that is the target loses its own terms with i = j too, so
+            that two samples of one law average zero.
         chains: Whether points has two leading axes, (chains, draws).
         mesh: A `jax.sharding.Mesh`, or a list of devices, that shares the work.
 
@@ -160,19 +193,18 @@ def mmd(
             weights = own / own.sum()
         points, target = laws.normal_scores(laws.encode(points, "points")), laws.copula()
     problem = pose(points, target, chains=chains, weights=weights)
-    k0, z, weights = _mmd_problem(problem, kernel, mesh, "mmd")
-    if not isinstance(k0.kernel, CubeKernel):  # On its own, a cube kernel is rescaled.
-        warn_of_range(k0)
-    value = discrepancy(k0, z, weights, None, bool(squared))
-    explain_nan(value, k0, z, None)
-    return value
+    framed, z, weights = _mmd_problem(problem, kernel, mesh, "mmd")
+    if not isinstance(framed.kernel, CubeKernel):  # On its own, a cube kernel is rescaled.
+        warn_of_range(framed)
+    return _measured(framed, z, weights, None, squared, unbiased)
 
 
 @compiled
-def _witness(k0: ZeroMean, sample: Empirical, at: Points) -> Float[Array, " n"]:
-    return mean_at(k0.kernel, at, sample, None) - mean_at(k0.kernel, at, k0.target, None)
+def _witness(k0: CentredKernel, z: Points, weights: Weights, at: Points) -> Float[Array, " n"]:
+    return core.matvec(k0.kernel, at, z, weights) - k0.means(at)
 
 
+@on_device_of_input
 def witness(
     points: PointsLike,
     target: Target,
@@ -194,26 +226,25 @@ def witness(
         [1.0, -1.0]
     """
     problem = pose(points, target, weights=weights)
-    k0, z, weights = _mmd_problem(problem, kernel, None, "witness")
-    warn_of_range(k0)
-    sample, named = Empirical(z).replace(weights=weights), problem.target
+    framed, z, weights = _mmd_problem(problem, kernel, None, "witness")
+    warn_of_range(framed)
+    named = problem.target
     if isinstance(named, Known) and not has_names(named.example()):
         named = named.replace(labels=problem.labels)
 
     def f(points: PointsLike) -> jax.Array:
-        at = enter(k0, pose(points, named, weights=None))[0]
-        values = _witness(k0, sample, at)
-        explain_nan(values, k0, at, None)
+        at = enter(framed, pose(points, named, weights=None))[0]
+        values = _witness(framed.k0, z, weights, at)
+        explain_nan(values, framed, at, None)
         return values
 
     return f
 
 
-@compiled
-def _running(k0: ZeroMean, z: Points, scores: Points | None) -> Float[Array, " n"]:
-    return root(k0.running(k0.features(z, scores)))
+_running = compiled(running_discrepancy)
 
 
+@on_device_of_input
 def running_ksd(
     points: PointsLike,
     target: Target = None,
@@ -236,7 +267,7 @@ def running_ksd(
         (2,)
     """
     problem = pose(points, target, scores, chains=chains, ordered=True, own_scores=True)
-    k0, z, scores = stein_problem(problem, kernel, mesh, "running_ksd")
-    values = _running(k0, z, scores)
-    explain_nan(values, k0, z, scores)
+    framed, z, scores = stein_problem(problem, kernel, mesh, "running_ksd")
+    values = _running(*framed.on(z, framed.companions(z, scores)), framed.mesh)
+    explain_nan(values, framed, z, scores)
     return values

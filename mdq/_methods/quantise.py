@@ -6,6 +6,7 @@ import numpy as np
 import optax
 
 from mdq._fitting.default_fit import fit_by_default, keep_whole
+from mdq._fitting.framed import Framed
 from mdq._fitting.objective import Fit, Options
 from mdq._fitting.placement import (
     STEPS,
@@ -16,34 +17,24 @@ from mdq._fitting.placement import (
     require_room,
 )
 from mdq._fitting.posterior_fit import posterior_for
-from mdq._inputs.checks import (
-    Devices,
-    PointsLike,
-    Seed,
-    Selection,
-    Target,
-    as_count,
-    as_finite,
-    as_key,
-    require,
-)
+from mdq._inputs.checks import PointsLike, Seed, Selection, Target, as_key
+from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.optimisers import as_optimiser
 from mdq._methods.columns import in_columns
-from mdq._methods.derivatives import attach, hoist, refuse_result
+from mdq._methods.derivatives import attach, refuse_result
 from mdq._methods.design import as_target, design
 from mdq._methods.finish import finish
 from mdq._methods.result import PointSet
 from mdq._runtime.gradients import detach
 from mdq._runtime.host import eager_only
-from mdq._runtime.sharding import as_mesh
 from mdq._targets.known import Uniform
 from mdq._targets.marginals import Marginals
-from mdq._targets.problem import pose, pose_start
+from mdq._targets.problem import kernel_for, pose, pose_start
 from mdq._targets.sphere import Sphere
-from mdq._targets.zero_mean import ZeroMean
+from mdq.core._arguments import Devices, as_count, as_finite, as_mesh, require
 from mdq.core._arrays import Key, Numbers
+from mdq.core._kernel import KernelLike
 from mdq.cube._search import search
-from mdq.kernels._base import KernelLike
 from mdq.kernels._cube import CubeKernel
 
 # Arrangements of uniform points on a sphere differ only in the discrepancy's later digits, so a
@@ -52,16 +43,16 @@ SPHERE_TOLERANCE = 1e-3
 
 
 @eager_only
-def _search_cube(k0: ZeroMean, z: Numbers | None, n: int, key: Key) -> tuple | None:
+def _search_cube(framed: Framed, z: Numbers | None, n: int, key: Key) -> tuple | None:
     """The global search, if the problem is a classical L2 discrepancy. z is None with no init."""
-    if k0.mesh or not isinstance(box := k0.target, Uniform):
+    if framed.mesh or not isinstance(box := framed.target, Uniform):
         return None
-    if not isinstance(k0.kernel, CubeKernel) or not np.allclose(
+    if not isinstance(framed.kernel, CubeKernel) or not np.allclose(
         [box.low, box.high - 1], 0, atol=1e-9
     ):
         return None
     init, rng = None if z is None else np.clip(z, 0, 1), np.random.default_rng(np.asarray(key))
-    return search(k0.kernel.coefficients, n, len(box.low), rng, init)
+    return search(framed.kernel.coefficients, n, len(box.low), rng, init)
 
 
 def _by_descent(
@@ -72,7 +63,7 @@ def _by_descent(
 ) -> Fit:
     """The points of least discrepancy."""
     z, n = None if options.init is None else placement.start(), options.n
-    if searching and (found := _search_cube(placement.k0, z, n, options.key)):
+    if searching and (found := _search_cube(placement.framed, z, n, options.key)):
         z, history, converged = found
         if not options.weighted:
             return Fit(placement.restore(z), np.full(n, 1 / n), history, converged)
@@ -86,6 +77,7 @@ def _as_tolerance(tolerance: float, target: Target) -> Numbers:
     return share * SPHERE_TOLERANCE if uniform else share
 
 
+@on_device_of_input
 def quantise(
     target: Target,
     n: int | None = None,
@@ -114,6 +106,7 @@ def quantise(
     Args:
         target: A `Density`, `Normal`, `Uniform`, `Mixture`, `Empirical` or `Sphere`;
             `Marginals`, a law or a dict of laws; or a bare log-density, with `init` or `draws`.
+            A k₀ from `mdq.core`, with `init`, stands for the target and the kernel.
             Points stay inside a `Uniform`'s box, and within the range of a sample.
         n: The number of new points, if there is no `init`.
         init: Starting points. The default is draws from the target.
@@ -149,6 +142,7 @@ def quantise(
     target, keep = as_target(target, keep), keep.points if isinstance(keep, PointSet) else keep
     limit = STEPS if steps is None else as_count(steps, "steps", least=0)
     settings = as_key(key), limit, _as_tolerance(tolerance, target), bool(weighted), as_mesh(mesh)
+    kernel = kernel_for(target, kernel)
     descent, textbook = as_optimiser(optimiser), kernel is not None or optimiser is not None
 
     # Marginals, and some of a target's columns, are another target's points in disguise.
@@ -165,8 +159,8 @@ def quantise(
     given = {"init": init, "kernel": kernel, "draws": draws, "keep": keep}
     init, kernel, draws, keep = detach((init, kernel, draws, keep))
     problem = pose_start(target, init, keep if draws is None else draws)
-    problem = detach(problem._replace(target=(live := hoist(problem.target))))
-    kept = None if keep is None else pose(keep, problem.target, name="keep")
+    live, problem = problem.target, detach(problem)
+    kept = None if keep is None else pose(keep, problem.target, name="keep", takes_k0=True)
     options = Options(count_points(problem.x, n), *settings, problem.x, kept.x if kept else None)
     require_room("quantise", problem, options.total, fitted=not textbook)
 

@@ -4,14 +4,16 @@ import jax
 import numpy as np
 
 from mdq._fitting.caratheodory import reduce_rows
-from mdq._inputs.checks import PerPoint, PointsLike, as_shares, is_traced, require_at_most, unless
+from mdq._inputs.checks import PerPoint, PointsLike, as_shares, require_at_most
 from mdq._inputs.companions import read_values
+from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.digits import centred
 from mdq._inputs.points import flatten
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._runtime.gradients import detach, refuse
 from mdq._runtime.sharding import gather
 from mdq._targets.problem import pose
+from mdq.core._arguments import is_traced, unless
 from mdq.core._arrays import precision
 
 MOST_VALUES, MOST_NUMBERS = 1000, 2e8
@@ -22,6 +24,7 @@ _NO_DERIVATIVE = (
 )
 
 
+@on_device_of_input
 def recombine(points: PointsLike, values: PerPoint = None, *, weights: PerPoint = None) -> PointSet:
     """At most m + 1 rows, with positive weights, whose means of m values are the whole sample's.
 

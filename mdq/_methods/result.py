@@ -3,10 +3,9 @@
 import dataclasses
 import html
 import os
-import sys
 from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,25 +14,19 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mdq._checking.report import Check
-from mdq._inputs.checks import is_traced
 from mdq._inputs.digits import copies_of
 from mdq._inputs.names import Labels
 from mdq._inputs.points import column_names
 from mdq._inputs.tables import to_frame
 from mdq._runtime.compiling import compiled
-from mdq._runtime.gradients import refuse
 from mdq._runtime.host import eager_only, is_readable, surely, to_host
 from mdq._stored import Stored
 from mdq._study.evaluate import evaluate, keep_values, point_at, stack_outcomes
 from mdq._targets.known import Empirical, Known
 from mdq._targets.marginals import Marginals
 from mdq._targets.reference import Reference
+from mdq.core._arguments import is_traced
 from mdq.core._arrays import Numbers, matmul, namespace
-
-UNDERIVED = (
-    "only the points and weights of quantise have a derivative, and not its discrepancy, history, "
-    "kernel or check; differentiate result.expect(f), or read jax.lax.stop_gradient(result)"
-)
 
 
 class PointSet(eqx.Module, Stored):
@@ -44,10 +37,11 @@ class PointSet(eqx.Module, Stored):
         weights: Shape (n,).
         discrepancy: The KSD or MMD of these points and weights under `kernel`.
         kernel: The kernel used, whitening included. Pass it to `ksd` or `mmd` to measure any other
-            set on the same scale.
+            set on the same scale. If the target was a k₀, this is that k₀.
         history: The discrepancy as the method went on; each method says at which steps.
         converged: Whether the method met its stopping rule.
-        indices: From `thin`, the rows of the input in the order picked; otherwise None.
+        indices: From `thin`, the rows of the input in the order picked; from `recombine`, the rows
+            that it kept; otherwise None.
         check: How the points compare with draws from the target; None if there were none.
     """
 
@@ -62,18 +56,6 @@ class PointSet(eqx.Module, Stored):
     labels: Labels = eqx.field(default=(), static=True, repr=False)
     # The target itself if it can be sampled, or else its draws: what `summarise` and `save` need.
     reference: Reference | Known | Marginals | None = eqx.field(default=None, repr=False)
-    underived: bool = eqx.field(default=False, static=True, repr=False)
-
-    if not TYPE_CHECKING:
-
-        def __getattribute__(self, name: str) -> Any:
-            # Forward mode computes every tangent, so these can be refused only as they are read.
-            value = super().__getattribute__(name)
-            if name not in ("discrepancy", "history") or not self.underived:
-                return value
-            reader = sys._getframe(1).f_globals.get("__name__", "").partition(".")[0]
-            copying = reader in ("dataclasses", "equinox", "mdq")
-            return value if copying else refuse(value, (), UNDERIVED)
 
     def expect(self, f: Callable, *, vectorise: bool = False) -> Any:
         """Σ w_i f(x_i), the estimate of E f.

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mdq._checking.report import Check
-from mdq._inputs.checks import require_at_most, require_concrete
+from mdq._inputs.checks import require_at_most
 from mdq._inputs.drafts import write_whole
 from mdq._inputs.names import Label
 from mdq._inputs.points import Layout
@@ -23,6 +23,7 @@ from mdq._targets.laws import Categories, Fixed, Law, Quantiles
 from mdq._targets.marginals import Marginals
 from mdq._targets.qmc import reference_of
 from mdq._targets.reference import Reference
+from mdq.core._arguments import require_concrete
 
 FORMAT, VERSION = "mdq.PointSet", 1
 MOST_BYTES = 4 * 2**30  # Unpacked.

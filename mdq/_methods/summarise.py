@@ -7,16 +7,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mdq._inputs.bookkeeping import WEIGHT
-from mdq._inputs.checks import (
-    PerPoint,
-    PointsLike,
-    Target,
-    as_finite,
-    as_floats,
-    require_at_most,
-    unless,
-    warn,
-)
+from mdq._inputs.checks import PerPoint, PointsLike, Target, require_at_most
 from mdq._inputs.companions import read_values
 from mdq._inputs.names import listed
 from mdq._inputs.points import Layout, column_names, flatten
@@ -40,7 +31,9 @@ from mdq._targets.problem import pose, pose_draws
 from mdq._targets.qmc import reference_of
 from mdq._targets.reference import Reference
 from mdq._targets.sphere import Sphere
+from mdq.core._arguments import as_finite, as_floats, unless
 from mdq.core._arrays import Numbers, namespace
+from mdq.kernels._warning import warn
 
 MOST_RUNS, MOST_INPUTS, MOST_OUTPUTS, MOST_VALUES = 50_000, 20_000, 10_000, 20_000_000
 

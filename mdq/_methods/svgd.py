@@ -1,7 +1,7 @@
 """Stein variational gradient descent."""
 
 import dataclasses
-import math
+from typing import cast
 
 import jax
 import numpy as np
@@ -13,20 +13,23 @@ from mdq._fitting.flow import RECORD_EVERY, Flow, is_small
 from mdq._fitting.objective import Fit, Options
 from mdq._fitting.placement import STEPS, count_points, place, require_room
 from mdq._fitting.posterior_fit import posterior_for
-from mdq._inputs.checks import Devices, PointsLike, Seed, Target, as_count, as_key, warn
-from mdq._inputs.optimisers import as_optimiser
-from mdq._methods.derivatives import hoist, refuse_result
+from mdq._inputs.checks import PointsLike, Seed, Target, as_key
+from mdq._inputs.devices import on_device_of_input
+from mdq._inputs.optimisers import as_optimiser, require_no_objective
+from mdq._methods.derivatives import refuse_result
 from mdq._methods.finish import finish
 from mdq._methods.result import PointSet
 from mdq._runtime.gradients import detach
 from mdq._runtime.host import eager_only
-from mdq._runtime.sharding import as_mesh
 from mdq._targets.problem import pose, require_score
+from mdq.core._arguments import Devices, as_count, as_mesh
 from mdq.core._arrays import Numbers
-from mdq.kernels._base import KernelLike
+from mdq.core._kernel import KernelLike
+from mdq.core._zero_mean import SteinKernel
+from mdq.kernels._warning import warn
 
 CLUMP = 0.01  # In whitened units: a narrower start is jittered by this much, to let it open out.
-COLLAPSED = 0.01  # Of the target's variance. SVGD itself narrows it to about n/d, seldom this far.
+COLLAPSED = 0.25  # Of the target's variance. With n points in d dimensions, SVGD gives about n/d.
 RELAPSE = 3.0  # A sound run's KSD, or its spread past 1, does not grow by this factor.
 
 _ADAM = optax.adam(0.05)  # In whitened units.
@@ -55,12 +58,14 @@ def _review(end: Outcome, result: PointSet) -> PointSet:
         )
     elif len(result.weights) > 1 and len(history) > 2 and abs(last) < COLLAPSED:
         warn(
-            "svgd ended with its points in a clump, far narrower than the target. Spread init "
-            "out, take more steps, or leave optimiser and kernel out"
+            f"svgd ended with its points in a clump, with about {abs(last) ** 0.5:.0%} of the "
+            "target's spread. It does so with far fewer points than dimensions: use more points, "
+            "or quantise. Otherwise spread init out, take more steps, or leave optimiser and kernel out"
         )
     return dataclasses.replace(result, history=jax.device_put(history))
 
 
+@on_device_of_input
 def svgd(
     target: Target,
     n: int | None = None,
@@ -104,8 +109,8 @@ def svgd(
     """
     problem = pose(init, target, name="init")
     require_score(problem, "svgd")
-    inputs = hoist(problem.target), init, kernel
-    problem, kernel = detach((problem._replace(target=inputs[0]), kernel))
+    inputs = problem.target, init, kernel
+    problem, kernel = detach((problem, kernel))
     n, optimiser = count_points(problem.x, n), as_optimiser(optimiser)
     steps = STEPS if steps is None else as_count(steps, "steps", least=0)
     require_room("svgd", problem, n)
@@ -113,10 +118,13 @@ def svgd(
     posterior = posterior_for("svgd", problem, options, kernel)
     placement = place(problem, posterior, kernel, options, stein=True)
     z = placement.start() if kernel is not None else _loosen(placement.start())
+    if optimiser is not None:
+        require_no_objective(optimiser, z)
     optimiser = optimiser or (_CLIPPED_ADAM if kernel is None else _ADAM)
-    step = Step(Flow(placement.k0, np.asarray(steps), bool(median_rule)), optimiser)
-    effort = "none" if is_small(placement.k0, n, steps) else "full"
-    end = descend(step, z, steps, 1 + math.ceil(steps / RECORD_EVERY), "svgd", effort=effort)
+    k0 = cast(SteinKernel, placement.framed.k0)
+    step = Step(Flow(k0, np.asarray(steps), options.mesh, bool(median_rule)), optimiser)
+    effort = "none" if is_small(placement.framed, n, steps) else "full"
+    end = descend(step, z, steps, "svgd", every=RECORD_EVERY, effort=effort)
     fit = Fit(placement.restore(end.params), np.full(n, 1 / n), end.history, end.converged)
     result = finish(placement, fit._replace(measured=True))
     return refuse_result(_review(end, result) or result, inputs, "svgd")

@@ -6,17 +6,21 @@ from jaxtyping import Float
 from numpy import ndarray
 
 from mdq._fitting import symmetric
-from mdq._fitting.assembly import enter, explain_nan, needs_unit_sum, ready, zero_mean
-from mdq._inputs.checks import PointsLike, Target, as_matrix, require_concrete, warn
+from mdq._fitting.assembly import enter, explain_nan, ready, zero_mean
+from mdq._fitting.framed import Framed
+from mdq._inputs.checks import PointsLike, Target, as_matrix
 from mdq._methods.result import PointSet, point_set
 from mdq._runtime.compiling import compiled
 from mdq._targets.known import Known
 from mdq._targets.problem import Problem, pose
 from mdq._targets.sphere import Sphere
-from mdq._targets.zero_mean import CentredK0, Features, ZeroMean
-from mdq.core._arrays import Points, precision
+from mdq.core._arguments import require_concrete
+from mdq.core._arrays import precision
+from mdq.core._kernel import KernelLike, features_of, has_features
+from mdq.core._zero_mean import CentredKernel
 from mdq.kernels import IMQ, Gaussian
-from mdq.kernels._base import KernelLike
+from mdq.kernels._trust import needs_unit_sum
+from mdq.kernels._warning import warn
 
 # The nodes' coordinates may fill a gigabyte; making and checking them takes a few times that.
 MOST_NUMBERS = 2**27
@@ -26,9 +30,7 @@ ASYMMETRY = 1e-9
 LARGE_GAIN = 1e4
 
 
-@compiled
-def _features(k0: ZeroMean, z: Points) -> Features:
-    return k0.features(z)
+_features = compiled(features_of)
 
 
 def _as_generators(generators: PointsLike) -> Float[ndarray, "J d"]:
@@ -56,7 +58,7 @@ def _pose(nodes: Float[ndarray, "n d"], target: Target) -> Problem:
     return pose(layout.unflatten(nodes) if layout else nodes, target, name="generators' nodes")
 
 
-def _require_symmetry(k0: ZeroMean, problem: Problem, nodes: Float[ndarray, "n d"]) -> None:
+def _require_symmetry(framed: Framed, problem: Problem, nodes: Float[ndarray, "n d"]) -> None:
     """Try a swap, a cyclic shift and a change of sign, which generate all the other symmetries."""
     rng, d, reach = np.random.default_rng(0), nodes.shape[1], abs(nodes).max() or 0.01
     x = nodes[rng.integers(len(nodes), size=16)]
@@ -65,12 +67,12 @@ def _require_symmetry(k0: ZeroMean, problem: Problem, nodes: Float[ndarray, "n d
     if isinstance(problem.target, Sphere):
         x = x / np.linalg.norm(x, axis=1, keepdims=True)
     images = x, np.c_[x[:, 1::-1], x[:, 2:]], np.roll(x, 1, axis=1), np.c_[-x[:, :1], x[:, 1:]]
-    sides = [_features(k0, enter(k0, _pose(image, problem.target))[0]) for image in images]
+    sides = [
+        _features(framed.k0, enter(framed, _pose(image, problem.target))[0]) for image in images
+    ]
     for what, blank in (("kernel", 0), ("target", 1)):
-        blocks = [
-            np.asarray(symmetric.block(k0, *[a._replace(local=blank * np.asarray(a.local))] * 2))
-            for a in sides
-        ]
+        each = [(points, blank * np.asarray(companions)) for points, companions in sides]
+        blocks = [np.asarray(symmetric.block(framed.k0.for_tiles(), a, a)) for a in each]
         scale = np.sqrt(abs(blocks[0]).max(axis=0))
         if (abs(np.array(blocks) - blocks[0]) > ASYMMETRY * np.outer(scale, scale)).any():
             raise ValueError(
@@ -124,18 +126,20 @@ def symmetric_rule(
     with jax.enable_x64(True):
         problem = _pose(nodes, target)
         kernel = _default_kernel(problem) if kernel is None else kernel
-        k0 = ready(zero_mean(problem, kernel))
-        _require_symmetry(k0, problem, nodes)
-        z, means, total = np.asarray(enter(k0, problem)[0]), np.zeros(len(sizes)), 0.0
-        if isinstance(k0, CentredK0):  # The plain kernel, which needs μ only once for each set.
-            features, total = Features._make([z.T, np.zeros(len(z))]), float(k0.constant())
-            means = np.asarray(_features(k0, z[sizes.cumsum() - sizes]).local) + total / 2
+        framed = ready(zero_mean(problem, kernel))
+        _require_symmetry(framed, problem, nodes)
+        z, means, total = np.asarray(enter(framed, problem)[0]), np.zeros(len(sizes)), 0.0
+        if isinstance(k0 := framed.k0, CentredKernel):
+            # The plain kernel, which needs μ only once for each set.
+            total, summed = float(k0.total()), k0.kernel
+            means = np.asarray(_features(k0, z[sizes.cumsum() - sizes])[1]) + total / 2
         else:
-            features = jax.tree.map(np.asarray, _features(k0, z))
-        matrix = symmetric.reduced_matrix(k0, features, sizes)
-        explain_nan(matrix + means, k0, z, None, "generators' nodes")
+            summed = k0
+        features = jax.tree.map(np.asarray, _features(summed, z) if has_features(summed) else z)
+        matrix = symmetric.reduced_matrix(summed.for_tiles(), features, sizes)
+        explain_nan(matrix + means, framed, z, None, "generators' nodes")
 
-    free = isinstance(k0, CentredK0) and not needs_unit_sum(k0.kernel)
+    free = not framed.is_stein and not needs_unit_sum(framed.kernel)
     # The ridge is the size of the rounding errors, which the weights must not fit.
     ridge = np.finfo(float).eps * len(sizes) * abs(matrix.diagonal()) + np.finfo(float).tiny
     centred = matrix - means - means[:, None] + total

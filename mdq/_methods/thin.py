@@ -4,7 +4,6 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
-import jax.core
 import numpy as np
 from jaxtyping import PyTree
 
@@ -14,38 +13,37 @@ from mdq._checking.scores import examine_scores, screen_scores
 from mdq._checking.verdict import Evidence
 from mdq._fitting.assembly import enter, explain_nan, ready, zero_mean
 from mdq._fitting.default_kernels import for_herding, for_known, for_scores
+from mdq._fitting.framed import Framed
 from mdq._fitting.landmarks import Pool, pool_of, pool_size, toward_all
-from mdq._fitting.thinning import Picking, Quotas, eligible, own_means, pick, running, share_out
+from mdq._fitting.thinning import Picking, Quotas, eligible, own_offsets, pick, running, share_out
 from mdq._inputs.checks import (
-    Devices,
     PerPoint,
     PointsLike,
     Seed,
     Target,
-    as_count,
     as_key,
     as_shares,
     require_at_most,
-    warn,
 )
+from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.digits import centred
-from mdq._methods.derivatives import hoist
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._runtime.control import when
-from mdq._runtime.gradients import detach, refuse
+from mdq._runtime.gradients import detach, outside_any_trace, refuse
 from mdq._runtime.host import eager_only, surely, to_host
-from mdq._runtime.sharding import as_mesh, gather
+from mdq._runtime.sharding import gather
 from mdq._statistics.clusters import pilot_of
 from mdq._statistics.rows import systematic
 from mdq._statistics.tilting import NEGLIGIBLE, Tilted, tilt
-from mdq._targets.density import Density, scores_of
+from mdq._targets.density import Density
 from mdq._targets.known import Empirical
-from mdq._targets.problem import Problem, pose
+from mdq._targets.problem import Problem, kernel_for, pose
 from mdq._targets.sphere import Sphere
-from mdq._targets.zero_mean import Features, ZeroMean
+from mdq.core._arguments import Devices, as_count, as_mesh
 from mdq.core._arrays import Numbers, namespace
+from mdq.core._kernel import KernelLike
 from mdq.kernels import Energy, Kernel
-from mdq.kernels._base import KernelLike
+from mdq.kernels._warning import warn
 
 # Swapping sweeps that follow a default kernel's greedy pass. They halve the error in smooth
 # functions; more gain little.
@@ -81,9 +79,9 @@ def _rows(problem: Problem, indices: Numbers) -> PyTree:
 
 
 def _pick(
-    k0: ZeroMean,
+    framed: Framed,
     z: Numbers,
-    local: Numbers | None,
+    companions: Numbers | None,
     allowed: Numbers,
     picking: Picking,
     quotas: Quotas | None = None,
@@ -94,19 +92,18 @@ def _pick(
         raise ValueError(
             f"n is {n} but points has only {distinct} distinct rows; lower n, or drop unique"
         )
-    indices, history, starved = pick(k0, z, local, allowed, picking, quotas)
-    if picking.batch and surely(starved):
-        raise ValueError("batch is too small: one held no row that was still free; raise it")
-    explain_nan(history, k0, z, local)
+    indices, history = pick(framed, z, companions, allowed, picking, quotas)
+    starved = "batch is too small: one held no row that was still free; raise it"
+    explain_nan(history, framed, z, companions, otherwise=starved if picking.batch else "")
     return indices, history
 
 
 @eager_only
-def _warn_of_ksd(problem: Problem, shares: Numbers, k0: ZeroMean, indices: Numbers) -> None:
+def _warn_of_ksd(problem: Problem, shares: Numbers, indices: Numbers) -> None:
     """Warn of what KSD cannot see in the picks, and of scores that it cannot use."""
     equal = np.full(len(indices), 1 / len(indices))
-    warn_of_modes(k0, problem.x, problem.scores, gather(problem.x, indices), equal)
-    if problem.is_stein and not isinstance(problem.target, Sphere):
+    warn_of_modes(problem.target, problem.x, problem.scores, gather(problem.x, indices), equal)
+    if not isinstance(problem.target, Sphere):
         screen_scores(problem, shares)
 
 
@@ -118,9 +115,12 @@ def _toward_target(
     if kernel is None:
         kernel, picking = for_known(target), picking.with_sweeps(SWEEPS)
         draws = Evidence(target.points, target.weights) if isinstance(target, Empirical) else None
-    k0 = ready(zero_mean(problem, kernel, picking.mesh))
-    indices, history = _pick(k0, *enter(k0, problem), eligible(problem.x, shares, picking), picking)
-    _warn_of_ksd(problem, shares, k0, indices)
+    framed = ready(zero_mean(problem, kernel, picking.mesh))
+    indices, history = _pick(
+        framed, *enter(framed, problem), eligible(problem.x, shares, picking), picking
+    )
+    if problem.is_stein:
+        _warn_of_ksd(problem, shares, indices)
     return _Found(indices, history, kernel, (problem.known_target,), draws)
 
 
@@ -134,14 +134,13 @@ def _herd(
 ) -> tuple[Numbers, Numbers]:
     """Picks among a pool's rows, toward the sample that it stands for, or else toward itself."""
     pooled = Problem(Empirical(pool.x, pool.weights), problem.space, x=pool.x)
-    k0 = zero_mean(pooled, kernel, picking.mesh)
-    z, _ = enter(k0, pooled)
+    framed = zero_mean(pooled, kernel, picking.mesh)
+    z, weights = enter(framed, pooled)[0], framed.target.weights
     if (shares := pool.of_all) is not None:
         weights = when(
-            stands_for_all, lambda own: toward_all(k0, problem.x, shares, z, own), pool.weights
+            stands_for_all, lambda own: toward_all(framed, problem.x, shares, z, own), pool.weights
         )
-        k0 = dataclasses.replace(k0, target=k0.target.replace(weights=weights))
-    return _pick(k0, z, own_means(k0), pool.allowed, picking, quotas)
+    return _pick(framed, z, own_offsets(framed, z, weights), pool.allowed, picking, quotas)
 
 
 def _toward_itself(
@@ -185,21 +184,21 @@ def _toward_tilted(
     quotas = jax.device_get(share_out(tilted.modes, tilted.weights, n))
 
     kernel = for_scores(pilot, origin)
-    k0 = zero_mean(problem._replace(x=pool.x, scores=scores), kernel, picking.mesh)
-    z, local = k0.frame.whiten(pool.x), k0.frame.whiten_scores(scores)
+    framed = zero_mean(problem._replace(x=pool.x, scores=scores), kernel, picking.mesh)
+    z, companions = framed.frame.whiten(pool.x), framed.frame.whiten_scores(scores)
     if picking.regularise:
-        indices, history = _pick(k0, z, local, pool.allowed, picking, quotas)
+        indices, history = _pick(framed, z, companions, pool.allowed, picking, quotas)
     else:
         # Herding's sweeps need not lower KSD, so those that the user adds count only if they do.
         energy, tries = for_herding(pool.x, pool.weights, tilted.modes), []
         for sweeps in range(SWEEPS, SWEEPS + picking.sweeps + 1):
             longer = picking._replace(sweeps=sweeps)
             rows, fit = _herd(problem, pool, energy, longer, quotas, ~tilted.changed)
-            chosen = Features(gather(z, rows).T, gather(local, rows).T)  # pyright: ignore
-            tries.append((rows, running(k0, chosen) + 0 * fit))
+            history = running(framed, gather(z, rows), gather(companions, rows))
+            tries.append((rows, history + 0 * fit))
         indices, history = map(namespace(tries).stack, zip(*tries, strict=True))
         indices, history = (each[history[:, -1].argmin()] for each in (indices, history))
-        explain_nan(history, k0, z, local)
+        explain_nan(history, framed, z, companions)
     _warn_of_quotas(tilted, quotas)
 
     # Of a long run, a row counts as burn-in if the next one in the pool does.
@@ -216,13 +215,13 @@ def _toward_tempered(
 ) -> _Found:
     """On a sphere, herding toward draws of the target that keep its modes' shares; then KSD."""
     kernel = for_known(problem.target)
-    with jax.core.eval_context():
+    with outside_any_trace():
         draws = Empirical(problem.target.sample(SPHERE_DRAWS, np.random.default_rng(0)))
     picking = picking.with_sweeps(SWEEPS)
     indices = _toward_target(problem._replace(target=draws), shares, Energy(), picking).indices
-    x, k0 = gather(problem.x, indices), zero_mean(problem, kernel)
-    warn_of_modes(k0, problem.x, None, x, np.full(picking.n, 1 / picking.n))
-    history = running(k0, Features._make([x.T, scores_of(problem.target, x).T]))
+    x, framed = gather(problem.x, indices), zero_mean(problem, kernel)
+    warn_of_modes(problem.target, problem.x, None, x, np.full(picking.n, 1 / picking.n))
+    history = running(framed, x, framed.companions(x))
     return _Found(indices, history, kernel, (draws,))
 
 
@@ -237,6 +236,7 @@ def _require_size(problem: Problem, picking: Picking, pooled: bool) -> None:
         require_at_most("thin", "columns × rows", rows * d, MOST_SEARCHED, "pass batch or mesh")
 
 
+@on_device_of_input
 def thin(
     points: PointsLike,
     n: int,
@@ -264,7 +264,8 @@ def thin(
     Args:
         points: Shape (N, d) or (N,), a pytree with a leading axis N, or an ArviZ object.
         n: The number of picks.
-        target: A `Density`, a bare log-density, any other target, or None.
+        target: A `Density`, a bare log-density, any other target, or None. A k₀ from `mdq.core`
+            stands for the target and the kernel.
         scores: ∇ log p at each point, in place of a target.
         weights: Zero or more for each point, as from importance sampling. A point of weight zero
             is never picked. The textbook rules look at the target alone, and use no more of them.
@@ -291,7 +292,8 @@ def thin(
         >>> bool((result.points == draws[result.indices]).all()), result.check.ok
         (True, True)
     """
-    given = pose(points, target, scores, chains=chains, weights=weights)
+    kernel = kernel_for(target, kernel)
+    given = pose(points, target, scores, chains=chains, weights=weights, takes_k0=True)
     n, refine = as_count(n, "n"), as_count(refine, "refine", least=0)
     if regularise and not isinstance(given.target, Density):
         raise ValueError("regularise needs log p; pass a Density or a log-density as the target")
@@ -306,7 +308,7 @@ def thin(
     else:
         method = _toward_itself if target is None else _toward_target
     _require_size(given, picking, method in (_toward_itself, _toward_tilted))
-    inputs = given._replace(target=hoist(given.target)), kernel
+    inputs = given, kernel
     problem, fixed = detach(inputs)
     found = method(problem, as_shares(problem.weights, len(problem.x)), fixed, picking)
 

@@ -7,15 +7,17 @@ import numpy as np
 from mdq._checking.independence import warn_of_dependence
 from mdq._checking.permutations import combine_scales, lengthscales_of, permuted_squares
 from mdq._fitting.assembly import enter, explain_nan, zero_mean
-from mdq._inputs.checks import PointsLike, Seed, as_count, as_key, require_at_most
+from mdq._inputs.checks import PointsLike, Seed, as_key, require_at_most
+from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.digits import comparable
 from mdq._runtime.gradients import detach, refuse
 from mdq._runtime.host import to_host, to_python
 from mdq._targets.known import Empirical
 from mdq._targets.problem import Problem, pose
+from mdq.core._arguments import as_count
 from mdq.core._arrays import namespace
+from mdq.core._kernel import KernelLike
 from mdq.kernels import Gaussian
-from mdq.kernels._base import KernelLike
 
 MOST_ROWS, MOST_RESAMPLES, MOST_NUMBERS = 200_000, 1e6, 1e8
 
@@ -32,6 +34,7 @@ class MMDTest(NamedTuple):
     p_value: float
 
 
+@on_device_of_input
 def mmd_test(
     x: PointsLike,
     y: PointsLike,
@@ -73,7 +76,7 @@ def mmd_test(
     way_out = "keep only distinct rows that are far enough apart to be independent"
     warn_of_dependence({"x": x, "y": y}, way_out)
 
-    pooled, k0 = namespace(x, y).concatenate([x, y]), None
+    pooled, framed = namespace(x, y).concatenate([x, y]), None
     if kernel is None:
         kernel, (z, lengths, count) = (
             Gaussian(1.0),
@@ -81,13 +84,13 @@ def mmd_test(
         )
     else:
         problem = Problem(Empirical(pooled), first.space, None, pooled)
-        k0, lengths, count = zero_mean(problem, kernel), np.ones(1), np.ones((), int)
-        kernel, z = k0.kernel, enter(k0, problem, "the pooled rows of x and y")[0]
+        framed, lengths, count = zero_mean(problem, kernel), np.ones(1), np.ones((), int)
+        kernel, z = framed.kernel, enter(framed, problem, "the pooled rows of x and y")[0]
     found = to_host(
         combine_scales(permuted_squares(kernel, z, lengths, count, n, resamples, key), count), float
     )
-    if k0 is not None:
-        explain_nan(found, k0, z, None, "x and y")
+    if framed is not None:
+        explain_nan(found, framed, z, None, "x and y")
     square, larger = namespace(found).where((abs(pooled) < np.inf).all(), found, np.nan)
     test = to_python(MMDTest(square * (n * m / (n + m)), larger / (resamples + 1)), inputs)
     return refuse(test, inputs, "mmd_test has no derivative; differentiate mdq.mmd")

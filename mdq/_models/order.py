@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from mdq._inputs.checks import warn
 from mdq._inputs.space import Space
 from mdq._runtime.compiling import compiled
 from mdq._runtime.host import eager_only
 from mdq._runtime.program import Program
 from mdq.core._arrays import Numbers, Points
 from mdq.core._batches import map_rows
+from mdq.kernels._warning import warn
 
 # Draws in the right order lose log-density when reversed, on average, and arbitrary points gain as
 # often as they lose. They are suspect if this share of them gain, and typically by this much.

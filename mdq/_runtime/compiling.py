@@ -1,21 +1,21 @@
 """The ways into compiled code, which optimise it only as far as its work repays.
 
-`compiled` takes any arguments, and has derivatives. `stage` takes only pytrees of arrays, and is
-several times quicker to call, as the sampler's loops need. Under a user's jit, either is a part of
-their program, and is optimised with it.
+To `compiled`, Python's numbers are static. To a `stage`, which is a step of the sampler, they are
+data. Under a user's jit, either is a part of their program, and is optimised with it.
 """
 
 import functools
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Literal, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from mdq._inputs.checks import is_traced
-from mdq._runtime.cache import weak_jit, weak_partial
-from mdq._runtime.room import make_room, note_trace
+from mdq._runtime.gradients import under_transform
+from mdq.core._arguments import is_traced
 from mdq.core._arrays import Result
 
 Effort: TypeAlias = Literal["none", "least", "full"]
@@ -35,13 +35,75 @@ OPTIONS = {
 SMALL_ARGUMENTS, SMALL_STAGE = 500_000, 2**18
 
 
-def _sizes(arguments: PyTree) -> Iterator[int]:
-    return (getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
+# A program holds megabytes, and dozens of the 65,000 memory maps that Linux allows a process. So
+# only the latest are kept: enough for the default job on some six shapes.
+MOST_PROGRAMS = 400
+
+
+@contextmanager
+def standard_rules() -> Iterator[None]:
+    """Trace with products in full precision and NumPy's promotion, whatever the user has set."""
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+@jax.tree_util.register_static
+class _Static(tuple):
+    """A pytree's structure, and its leaves with None in place of each array."""
+
+    def join(self, arrays: list) -> PyTree:
+        (structure, leaves), rest = self, iter(arrays)
+        return structure.unflatten([next(rest) if leaf is None else leaf for leaf in leaves])
+
+
+def _part(tree: PyTree, is_array: Callable[[object], bool] = eqx.is_array) -> tuple[list, _Static]:
+    leaves, structure = jax.tree.flatten(tree)
+    others = tuple(None if is_array(leaf) else leaf for leaf in leaves)
+    arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
+    return arrays, _Static((structure, others))
+
+
+@functools.lru_cache(maxsize=MOST_PROGRAMS)
+def _program(
+    function: Callable, effort: Effort, donate: tuple[int, ...], statics: tuple, shapes: tuple
+) -> Callable:
+    """A jitted function for one set of shapes. JAX frees its code when it leaves this cache."""
+
+    def run(*arrays: list) -> tuple[list, _Static]:
+        with standard_rules():
+            return _part(function(*map(_Static.join, statics, arrays)))
+
+    run.__name__ = run.__qualname__ = getattr(function, "__name__", "run")
+    return jax.jit(run, donate_argnums=donate, compiler_options=OPTIONS[effort])
+
+
+def _may_be_nested(arrays: tuple, statics: tuple) -> bool:
+    """Whether a call may be part of a user's program, and so can have no options of its own."""
+    if not under_transform():
+        return False
+    closures = any(callable(leaf) for _, leaves in statics for leaf in leaves)
+    return closures or is_traced(arrays, jax.device_put(0))
+
+
+def _run(
+    function: Callable[..., Result], parts: list, effort: Effort, donate: tuple[int, ...] = ()
+) -> Result:
+    arrays, statics = tuple(part[0] for part in parts), tuple(part[1] for part in parts)
+    if jax.default_backend() != "cpu" or _may_be_nested(arrays, statics):
+        effort = "full"
+    shapes = tuple(getattr(leaf, "shape", ()) for leaves in arrays for leaf in leaves)
+    results, static = _program(function, effort, donate, statics, shapes)(*arrays)
+    return static.join(results)
 
 
 def effort_for(arguments: PyTree) -> Effort:
     """For work that is in step with the size of these arguments."""
-    return "none" if sum(_sizes(arguments)) < SMALL_ARGUMENTS else "least"
+    size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
+    return "none" if size < SMALL_ARGUMENTS else "least"
 
 
 def compiled(
@@ -51,14 +113,12 @@ def compiled(
 
     An effort of None goes by the arguments' size. A caller who knows the work may pass its own.
     """
-    programs = {name: weak_jit(function, options) for name, options in OPTIONS.items()}
 
     @functools.wraps(function)
     def call(*arguments: PyTree, effort: Effort | None = effort) -> Result:
-        effort = effort or effort_for(arguments)
-        if effort != "full" and (not _on_cpu() or is_traced(arguments, jax.device_put(0))):
-            effort = "full"
-        return programs[effort](*arguments)
+        result = _run(function, list(map(_part, arguments)), effort or effort_for(arguments))
+        # Waiting makes errors and Ctrl-C come where the work is.
+        return result if under_transform() else jax.block_until_ready(result)
 
     return call
 
@@ -67,47 +127,21 @@ compiled_hastily = functools.partial(compiled, effort="none")
 compiled_by_size = functools.partial(compiled, effort=None)
 
 
-def _on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
 def stage(
     function: Callable[..., Result], *, small: float = SMALL_STAGE, donate: tuple[int, ...] = ()
 ) -> Callable[..., Result]:
-    """A step of a longer job, with products in full precision. It may overwrite donated arrays."""
+    """A step of a longer job, which is not waited for. It may overwrite donated arrays."""
 
     @functools.wraps(function)
-    def traced(*arguments: PyTree) -> Result:
-        note_trace()
-        with (
-            jax.default_matmul_precision("highest"),
-            jax.numpy_rank_promotion("allow"),
-            jax.numpy_dtype_promotion("standard"),
-        ):
-            result = function(*arguments)
+    def strongly_typed(*arguments: PyTree) -> Result:
         # A weakly typed result would make the next stage compile twice.
+        result = function(*arguments)
         return jax.tree.map(lambda a: jax.lax.convert_element_type(a, jnp.result_type(a)), result)
-
-    programs = {
-        name: jax.jit(traced, donate_argnums=donate, compiler_options=options)
-        for name, options in OPTIONS.items()
-    }
 
     @functools.wraps(function)
     def call(*arguments: PyTree) -> Result:
-        make_room()
-        if _on_cpu():
-            effort = "none" if small and max(_sizes(arguments)) <= small else "least"
-            try:
-                return programs[effort](*arguments)
-            except ValueError as error:  # Within another program, it has no options of its own.
-                if "compiler_options" not in str(error):
-                    raise
-        return programs["full"](*arguments)
+        parts = [_part(argument, eqx.is_array_like) for argument in arguments]
+        size = max(getattr(leaf, "size", 1) for leaves, _ in parts for leaf in leaves)
+        return _run(strongly_typed, parts, "none" if size <= small else "least", donate)
 
     return call
-
-
-def model_stage(function: Callable[..., Result]) -> Callable[[PyTree], Callable[..., Result]]:
-    """From a first argument that holds a user's functions, to a `stage` of the others."""
-    return weak_partial(function, functools.partial(stage, small=0))

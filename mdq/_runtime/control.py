@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._inputs.checks import is_traced
 from mdq._runtime.host import to_host
 from mdq._runtime.progress import progress
+from mdq.core._arguments import is_traced
 from mdq.core._arrays import Numbers
 
 State = TypeVar("State")
@@ -29,11 +29,11 @@ SHARED_CHUNK = 50  # In steps, for processes that share a mesh and so cannot tim
 @contextmanager
 def ahead_of_time(calls: Callable[[], object]) -> Iterator[None]:
     """Call later stages on stand-in values, on another thread, so that they compile meanwhile."""
-    x64 = jax.enable_x64.value
+    x64, device = jax.enable_x64.value, jax.default_device.value
 
     def work() -> None:
         # Whatever fails here fails again in its own turn, where it is reported.
-        with jax.enable_x64(x64), suppress(Exception):
+        with jax.enable_x64(x64), jax.default_device(device), suppress(Exception):
             calls()
 
     thread = threading.Thread(target=work, name="mdq-compile")
@@ -76,9 +76,10 @@ def each(step: Callable[[PyTree], State], stack: PyTree) -> State:
 
 
 def in_chunks(advance: Callable, step: PyTree, state: PyTree, steps: int, label: str) -> PyTree:
-    """advance(step, state, steps), which ends early once state.status is not zero.
+    """advance(step, state, steps), which counts in state.count, and may end early.
 
-    An eager call returns to Python a few times a second, for the progress bar and for Ctrl-C.
+    The run is over once state.status is not zero. An eager call returns to Python a few times a
+    second, for the progress bar and for Ctrl-C.
     """
     if not is_traced(step, state):  # The first step compiles, which would spoil the bar's estimate.
         state = advance(step, state, np.asarray(1))
@@ -89,9 +90,10 @@ def in_chunks(advance: Callable, step: PyTree, state: PyTree, steps: int, label:
         while done < steps and not state.status.item():
             began, stop = time.perf_counter(), min(steps, done + chunk)
             state = jax.block_until_ready(advance(step, state, np.asarray(stop)))
-            bar.update(stop - bar.n)
-            timed = max(1, int(chunk * CHUNK_SECONDS / (time.perf_counter() - began)))
-            done, chunk = stop, timed if jax.process_count() == 1 else SHARED_CHUNK
+            taken, done = state.count.item() - done, state.count.item()
+            bar.update(done - bar.n)
+            timed = max(1, int(taken * CHUNK_SECONDS / (time.perf_counter() - began)))
+            chunk = timed if jax.process_count() == 1 else SHARED_CHUNK
     return state
 
 

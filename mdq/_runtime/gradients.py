@@ -1,5 +1,6 @@
 """Stopping a derivative, and refusing one only when it is needed."""
 
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import NoReturn
 
@@ -12,13 +13,18 @@ from jax.extend.core import Primitive, get_opaque_trace_state
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from mdq._inputs.checks import is_traced
+from mdq.core._arguments import is_traced
+
+
+def outside_any_trace() -> AbstractContextManager:
+    """A context in which work on concrete arrays is done at once, even under a user's jit."""
+    return jax.core.eval_context()
 
 
 def under_transform() -> bool:
     """Whether jit, vmap or a derivative is at work, so that a closure may hold tracers."""
     inside = get_opaque_trace_state()
-    with jax.core.eval_context():
+    with outside_any_trace():
         return inside != get_opaque_trace_state()
 
 

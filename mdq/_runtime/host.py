@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._inputs.checks import is_traced
-from mdq.core._arrays import Numbers, Result
+from mdq.core._arguments import is_spread, is_traced
+from mdq.core._arrays import Numbers, Result, count_rows, namespace, take
 
 
 def to_host(tree: PyTree, dtype: type | None = None) -> PyTree:
@@ -72,3 +72,20 @@ def totals(groups: Numbers, values: Numbers, count: int) -> Numbers:
     if is_traced(groups, values):
         return jax.ops.segment_sum(values, groups, count)
     return np.bincount(groups, values, count)
+
+
+def padded_size(n: int) -> int:
+    """n rounded up to one of a few sizes, so that a sweep over n compiles a few programs."""
+    unit = max(32, 2 ** (n.bit_length() - (4 if n <= 2048 else 5)))
+    return n + -n % unit
+
+
+def padded(rows: PyTree, weights: Numbers | None = None) -> tuple[PyTree, Numbers | None]:
+    """In an eager call, the rows with copies of the last up to `padded_size`, at weight zero."""
+    n = count_rows(rows)
+    if is_traced(rows, weights) or any(map(is_spread, jax.tree.leaves((rows, weights)))):
+        return rows, weights
+    if not (extra := padded_size(n) - n):
+        return rows, weights
+    rows = take(rows, np.arange(n + extra).clip(max=n - 1))
+    return rows, None if weights is None else namespace(weights).pad(weights, (0, extra))

@@ -1,28 +1,34 @@
-"""A model's function, traced once and parted from its data.
+"""A user's function as it is now: traced once, and parted from its data.
 
-Running a model is slow, and it may use its data in any Python or NumPy way, so the data cannot be
-passed to it as tracers. It is traced with the data as they are, and every constant of the trace
-is then lifted out, the user's own tracers among them. What is left is compared by structure, so a
-model with new data of the same shapes reuses all that was compiled for the old.
+A function may use its data in any Python or NumPy way, so the data cannot be passed to it as
+tracers. It is traced with the data as they are, and every constant of the trace is then lifted out,
+the user's own tracers among them. What is left is compared by structure. So an edited variable
+counts, and new data of the same shapes reuse all that was compiled for the old.
 """
 
 import copy
-import re
-from collections.abc import Callable, Hashable
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import compress
+from types import FunctionType
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, PyTree
 
-from mdq._inputs.checks import is_traced
+from mdq._runtime.compiling import standard_rules
+from mdq._runtime.gradients import is_real, outside_any_trace
+from mdq.core._arguments import is_traced
+from mdq.core._batches import equations, run_jaxpr
 
 
 class Code:
@@ -33,47 +39,61 @@ class Code:
     ) -> None:
         self.function, self.example, self.jaxpr = function, example, jaxpr
         self.output, self.x64 = jax.tree.structure(output), jax.enable_x64.value
-        self.key = _fingerprint(jaxpr), jax.tree.structure(example), self.output, self.x64
+        rules = _custom_rules(jaxpr, len(jax.tree.leaves(example)))
+        self.key = fingerprint(jaxpr), rules, jax.tree.structure(example), self.output, self.x64
         self.hash = hash(self.key)
 
-    def in_precision(self) -> bool:
-        """Whether JAX's precision is still that of the trace."""
-        return self.x64 == jax.enable_x64.value
+    def runs_function(self) -> bool:
+        """Whether JAX's precision has changed since the trace, so that the function must run."""
+        return self.function is not None and self.x64 != jax.enable_x64.value
 
     def __hash__(self) -> int:
         return self.hash
 
     def __eq__(self, other: object) -> bool:
-        # In another precision the function itself is run, with the data that it holds.
-        return self is other or (
-            isinstance(other, Code) and self.in_precision() and self.key == other.key
-        )
+        if self is other or not isinstance(other, Code):
+            return self is other
+        return not (self.runs_function() or other.runs_function()) and self.key == other.key
+
+
+@functools.lru_cache(maxsize=64)
+def _shared(code: Code) -> Code:
+    """The first of equal codes, so that later comparisons end at their identity."""
+    return code
 
 
 class Program(eqx.Module):
-    """A function of one pytree, as static code and a private copy of the data that it reads."""
+    """A function of one pytree, as static code and the data that it reads.
+
+    One that is kept beyond a call has a private copy of the data. It also keeps the function, for
+    pickling and for a change of precision.
+    """
 
     arrays: list[Array]
     scalars: dict[str, Array]
     code: Code = eqx.field(static=True)
 
-    def __init__(self, function: Callable, example: PyTree) -> None:
+    def __init__(self, function: Callable, example: PyTree, *, kept: bool = True) -> None:
         example = jax.tree.map(_as_floats, example)
         # JAX remembers traces by the function's identity, and a new lambda has none.
-        closed, output = jax.make_jaxpr(lambda x: function(x), return_shape=True)(example)
+        with standard_rules():
+            closed, output = jax.make_jaxpr(lambda x: function(x), return_shape=True)(example)
         jaxpr, arrays, scalars = _lift_constants(_pruned(closed))
-        self.arrays, self.scalars = jax.tree.map(_copied, (arrays, scalars))
+        self.arrays, self.scalars = jax.tree.map(partial(_on_device, copy=kept), (arrays, scalars))
         # A function that holds tracers cannot be run once their transform has ended.
-        self.code = Code(None if is_traced(closed.consts) else function, example, jaxpr, output)
+        if kept and not is_traced(closed.consts):
+            self.code = Code(function, example, jaxpr, output)
+        else:
+            self.code = _shared(Code(None, example, jaxpr, output))
 
     def __call__(self, x: PyTree) -> PyTree:
-        if self.code.function and not self.code.in_precision():
+        if self.code.function and self.code.runs_function():
             return self.code.function(x)
         scalars = [one for name in sorted(self.scalars) for one in self.scalars[name]]
-        run = jaxpr_as_fun(ClosedJaxpr(self.code.jaxpr, ()))
         with jax.enable_x64(self.code.x64):
             inputs = [jnp.asarray(leaf, float) for leaf in jax.tree.leaves(x)]
-            return self.code.output.unflatten(run(*self.arrays, *scalars, *inputs))
+            outputs = run_jaxpr(self.code.jaxpr, (), *self.arrays, *scalars, *inputs)
+        return self.code.output.unflatten(outputs)
 
     def __reduce__(self) -> tuple:
         if self.code.function is None:
@@ -116,58 +136,103 @@ def _lift_constants(closed: ClosedJaxpr) -> tuple[Jaxpr, list, dict[str, np.ndar
         home[var := Var(aval)] = atom.val
         return var
 
-    eqns = [eqn.replace(invars=[lift(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
+    # A constant exponent stays, as XLA turns some powers into far quicker roots.
+    eqns = [
+        eqn if eqn.primitive is jax.lax.pow_p else eqn.replace(invars=list(map(lift, eqn.invars)))
+        for eqn in jaxpr.eqns
+    ]
     inputs = [*arrays, *(var for name in sorted(packs) for var in packs[name]), *jaxpr.invars]
     lifted = jaxpr.replace(constvars=(), invars=inputs, eqns=eqns)
     scalars = {name: np.array([*pack.values()], name) for name, pack in packs.items()}
     return lifted, list(arrays.values()), scalars
 
 
-def _copied(x: Array) -> Array:
-    """On a CPU, a JAX array may share its memory with the user's NumPy array."""
-    with jax.core.eval_context():
-        return x if is_traced(x) or _is_key(x) else jax.device_put(np.array(x))
+def _on_device(x: Array, copy: bool) -> Array:
+    """On a CPU, a JAX array may share its memory with the user's NumPy array, unless copied."""
+    if is_traced(x) or _is_key(x) or (isinstance(x, jax.Array) and not copy):
+        return x
+    with outside_any_trace():
+        return jax.device_put(np.array(x, copy=copy or None))
 
 
 def _is_key(x: Any) -> bool:
     return isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
-def _fingerprint(part: Any) -> Hashable:
-    """All that decides what a jaxpr, or a parameter of one of its equations, computes."""
-    if hasattr(part, "eqns"):
-        jaxpr, places = getattr(part, "jaxpr", part), {}
+# A custom derivative's rule is a new closure at each trace. These parameters hold such rules.
+_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+DEEPEST = 40  # What lies deeper in a closure, or in itself, is taken to have changed.
 
-        def name(atoms: list) -> tuple:
-            return tuple(
-                (_fingerprint(np.asarray(atom.val)), atom.aval)
-                if isinstance(atom, Literal)
-                else (places.setdefault(atom, len(places)), atom.aval)
-                for atom in atoms
-            )
 
-        inputs = name([*jaxpr.constvars, *jaxpr.invars])
-        steps = [(e.primitive, name([*e.invars, *e.outvars]), _settings(e)) for e in jaxpr.eqns]
-        return inputs, *steps, name(jaxpr.outvars), _fingerprint(getattr(part, "consts", ()))
-    if isinstance(part, tuple | list):
-        return tuple(map(_fingerprint, part))
-    if isinstance(part, jax.core.Tracer):
+def _custom_rules(jaxpr: Jaxpr, inputs: int) -> Hashable:
+    """If there are custom derivatives, a fingerprint of the gradient in the last so many inputs."""
+    if not any(_RULES & equation.params.keys() for equation in equations(jaxpr)):
+        return None
+
+    def total(x: list, constants: list) -> Array:
+        outputs = run_jaxpr(jaxpr, (), *constants, *x)
+        return sum((jnp.sum(y) for y in outputs if is_real(y)), jnp.zeros(()))
+
+    shapes = [var.aval for var in jaxpr.invars]
+    split = len(shapes) - inputs
+    try:
+        with standard_rules():
+            return fingerprint(jax.make_jaxpr(jax.grad(total))(shapes[split:], shapes[:split]))
+    except Exception:  # It has no gradient. If one is ever needed, the error comes again then.
         return object()
+
+
+def fingerprint(part: Any, depth: int = 0) -> Hashable:
+    """All that decides what a jaxpr, or a parameter of one of its equations, computes.
+
+    What cannot be compared gives a new object, which equals nothing else.
+    """
+    inner = partial(fingerprint, depth=depth + 1)
+    if depth > DEEPEST or (isinstance(part, jax.Array) and is_traced(part)):
+        return object()
+    if isinstance(part, Jaxpr | ClosedJaxpr):
+        return _of_jaxpr(getattr(part, "jaxpr", part)), inner(getattr(part, "consts", ()))
+    if isinstance(part, tuple | list):
+        return tuple(map(inner, part))
+    if isinstance(part, dict):
+        return inner(list(part.items()))
     if hasattr(part, "__array__") and not isinstance(part, type):
         array = np.asarray(jax.random.key_data(part) if _is_key(part) else part)
-        return array.shape, array.dtype, array.tobytes()
+        return array.shape, array.dtype, hashlib.sha256(array.tobytes()).digest()
+    # A callback is often a new function each time, which does what the last one did.
+    if isinstance(part, FunctionType) and "<locals>" in part.__qualname__:
+        cells = [cell.cell_contents for cell in part.__closure__ or ()]
+        return (
+            part.__code__,
+            id(part.__globals__),
+            inner([cells, part.__defaults__, part.__kwdefaults__]),
+        )
+    if isinstance(part, functools.partial):
+        return inner([part.func, part.args, part.keywords])
+    if dataclasses.is_dataclass(part) and not isinstance(part, type):
+        if part.__dataclass_params__.frozen:  # pyright: ignore[reportAttributeAccessIssue]
+            return type(part), inner([getattr(part, f.name) for f in dataclasses.fields(part)])
     try:
         hash(part)
-    except TypeError:  # Such as a custom rule that holds a list. It equals nothing else.
+    except TypeError:
         return object()
     return part
 
 
-def _settings(eqn: Any) -> Hashable:
-    """A custom derivative is a new closure at each trace. Only a user's may have changed."""
-    if eqn.primitive.name == "custom_jvp_call" and not eqn.params["num_consts"]:
-        function = eqn.params["call_jaxpr"]
-        source = function.jaxpr.debug_info.func_src_info
-        if re.search(r"[/\\](jax[/\\]_src|numpyro[/\\]distributions)[/\\]", source):
-            return source, _fingerprint(function)
-    return _fingerprint(sorted(eqn.params.items()))
+def _of_jaxpr(jaxpr: Jaxpr) -> Hashable:
+    places: dict[Var, int] = {}
+
+    def name(atoms: Sequence) -> tuple:
+        return tuple(
+            (np.asarray(atom.val).tobytes(), atom.aval)
+            if isinstance(atom, Literal)
+            else (places.setdefault(atom, len(places)), atom.aval)
+            for atom in atoms
+        )
+
+    def settings(params: dict) -> Hashable:
+        return tuple((key, fingerprint(params[key])) for key in sorted(params.keys() - _RULES))
+
+    inputs = name([*jaxpr.constvars, *jaxpr.invars])
+    steps = [(e.primitive, name([*e.invars, *e.outvars]), settings(e.params)) for e in jaxpr.eqns]
+    return inputs, *steps, name(jaxpr.outvars)

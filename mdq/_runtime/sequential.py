@@ -5,7 +5,6 @@ from functools import partial
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero
@@ -15,7 +14,7 @@ from jaxtyping import Array, PyTree
 
 from mdq._runtime.compiling import compiled
 from mdq.core._arrays import Numbers, Scalar
-from mdq.core._batches import equations
+from mdq.core._batches import equations, run_jaxpr
 
 
 def can_batch(f: Callable, x: Numbers) -> bool:
@@ -50,7 +49,7 @@ def in_turn(f: Callable[[Array], Scalar], x: Array) -> Scalar:
     closed = jax.make_jaxpr(lambda x: f(x))(x)
 
     def run(inputs: list) -> Scalar:
-        return jax.core.eval_jaxpr(closed.jaxpr, inputs[:-1], inputs[-1])[0]
+        return run_jaxpr(closed.jaxpr, inputs[:-1], inputs[-1])[0]
 
     looped = jax.custom_jvp(lambda inputs: sequential_vmap(run)(inputs))
 

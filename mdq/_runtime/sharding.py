@@ -8,18 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
-from mdq._inputs.checks import is_spread, is_traced
-from mdq.core._arrays import AXIS, ROWS, WHOLE, Numbers, pad_rows
-
-
-def as_mesh(mesh: Any) -> Mesh | None:
-    """One axis over all devices of a mesh or a list of devices."""
-    if mesh is None:
-        return None
-    devices = np.ravel(mesh.devices if isinstance(mesh, Mesh) else mesh)
-    if not devices.size or not all(isinstance(device, jax.Device) for device in devices):
-        raise TypeError(f"mesh must be a Mesh or a list such as jax.devices(); got {mesh!r}")
-    return Mesh(devices, (AXIS,))
+from mdq.core._arguments import is_spread, is_traced
+from mdq.core._arrays import ROWS, WHOLE, Numbers, pad_rows
 
 
 def with_automatic_sharding(array: jax.Array) -> jax.Array:
@@ -30,11 +20,11 @@ def with_automatic_sharding(array: jax.Array) -> jax.Array:
     return jax.device_put(array, NamedSharding(mesh, sharding.spec))
 
 
-def scatter(rows: Numbers | None, mesh: Mesh | None, multiple: int) -> Numbers | None:
-    """Give each device an equal share of the rows, padded to a multiple."""
-    if mesh is None or rows is None:
+def scatter(rows: Any, mesh: Mesh) -> Any:
+    """Give each device an equal share of the rows, if any, padded with copies of the last."""
+    if rows is None:
         return rows
-    sharding = NamedSharding(mesh, ROWS)
+    sharding, multiple = NamedSharding(mesh, ROWS), mesh.size
     if is_spread(rows):
         return jax.jit(pad_rows, static_argnums=1, out_shardings=sharding)(rows, multiple)
     if is_traced(rows):

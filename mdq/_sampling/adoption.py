@@ -11,12 +11,13 @@ from mdq._runtime.sharding import gather
 from mdq._sampling.adaptation import ScoredRows, learn_transport, learning_rows
 from mdq._sampling.affine import Affine
 from mdq._sampling.atlas import Atlas, Transport
-from mdq._sampling.model import Sampler, own_errors
+from mdq._sampling.model import Sampler
 from mdq._sampling.pool import UNSTEIN, VIOLATION, Sample
 from mdq._sampling.search import capacity
 from mdq._statistics.rows import first_copy, systematic
 from mdq._statistics.stein import stein_test
 from mdq._targets.density import Density
+from mdq._targets.foreign import unwrapped
 from mdq.core._arrays import Numbers, Points, Weights, stack_of
 
 FEWEST_SCORED = 64  # A budget that pays for fewer leaves the draws untested.
@@ -66,7 +67,7 @@ def adopt(
     if not paid >= count >= FEWEST_SCORED:
         plain = _training_rows(some, some)[1]
         return _adopted(x, weights, None, plain, plain)
-    with own_errors(target):
+    with unwrapped(target.score):
         log_p, scores = sampler.rows(some)
     if surely((bad := to_host(log_p) == -np.inf).any()):
         raise ValueError(

@@ -1,8 +1,6 @@
 """All that sampling asks of a model: log p and the score, for a batch of rows of one width."""
 
-import logging
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -13,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
-from mdq._runtime.compiling import model_stage, stage
+from mdq._runtime.compiling import stage
 from mdq._runtime.control import in_batches, loop
 from mdq._runtime.host import eager_only, surely
 from mdq._targets import foreign
@@ -71,7 +69,7 @@ def _evaluate(model: MeshDensity, x: Points) -> tuple[Weights, Points]:
 
 
 # Every stage that holds the model goes through this one, so that the model is traced once.
-density_of = model_stage(_evaluate)
+density_of = stage(_evaluate, small=0)
 
 
 @partial(stage, small=2**11)
@@ -104,7 +102,8 @@ class Sampler:
         most = CHAINS if target.score is None else CHAINS_IN_TURN
         self.chains = 2 ** int(np.log2(np.clip(budget / BUDGET_PER_CHAIN + 1, 4, most)))
         self.model = MeshDensity(jax.tree.map(_on_device, target), mesh)
-        self.density, self.key, self.report = density_of(self.model), jax.device_put(key), report
+        self.density = partial(density_of, self.model)
+        self.key, self.report = jax.device_put(key), report
         self.outside, self.calls, self.failures = target.score is not None, 0, 0
 
     def noise(self, use: int, tick: Numbers | int, like: Numbers, turn: Numbers | int = 0) -> Array:
@@ -129,13 +128,17 @@ class Sampler:
         """work(), or else failed() if the model raises in it, though not at its first call."""
         try:
             result = jax.block_until_ready(work())
-        except (ArithmeticError, RuntimeError, ValueError) as error:
-            if "KeyboardInterrupt" in str(error):  # JAX wraps one that reaches a callback.
-                raise KeyboardInterrupt from error
+        except (ArithmeticError, RuntimeError, ValueError):
             self.failures += self.chains
             if self.outside or not self.calls or self.failures > foreign.PATIENCE:
                 raise
-            return failed()
+            # JAX wraps any error in a callback alike. One that does not come again, such as
+            # Ctrl-C, says nothing of the density.
+            try:
+                jax.block_until_ready(work())
+            except (ArithmeticError, RuntimeError, ValueError):
+                return failed()
+            raise
         self.calls, self.failures = self.calls + 1, 0
         return result
 
@@ -179,13 +182,13 @@ def model_loop(step: Callable[..., LoopState]) -> Callable[..., LoopState]:
         )
 
     chunk.__name__ = step.__name__
-    program = model_stage(chunk)
+    program = stage(chunk, small=0)
 
     def run(sampler: Sampler, start: LoopState, *constants: PyTree) -> LoopState:
         def onward(state: LoopState) -> LoopState:
             if not (surely(state.going) and sampler.light):
                 return step(sampler, state, *constants)
-            after = program(sampler.model)(sampler.key, state, *constants)
+            after = program(sampler.model, sampler.key, state, *constants)
             sampler.tell(after.used, state.used)
             return after
 
@@ -194,21 +197,9 @@ def model_loop(step: Callable[..., LoopState]) -> Callable[..., LoopState]:
     return run
 
 
-@contextmanager
-def own_errors(target: Density) -> Iterator[None]:
-    """Raise a model's own error, not JAX's wrapping; and do not log each solver that gives up."""
-    log = logging.getLogger("jax._src.callback")
-    silent, log.disabled = log.disabled, True
-    try:
-        with foreign.unwrapped(target.score):
-            yield
-    finally:
-        log.disabled = silent
-
-
 def log_p_and_scores(
     target: Density, x: Numbers, budget: float | None = None
 ) -> tuple[PyTree, PyTree]:
     """log p and the score at each row, by the program that sampling with this budget compiled."""
-    with own_errors(target):
+    with foreign.unwrapped(target.score):
         return Sampler(target, np.zeros(2, np.uint32), budget or np.inf).rows(x)

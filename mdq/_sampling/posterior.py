@@ -14,7 +14,7 @@ from mdq._runtime.progress import progress
 from mdq._runtime.sharding import gather
 from mdq._sampling.affine import DENSE
 from mdq._sampling.job import SEARCH, first_job, run_job
-from mdq._sampling.model import Sampler, own_errors
+from mdq._sampling.model import Sampler
 from mdq._sampling.pool import Sample
 from mdq._sampling.variational import mean_field
 from mdq._statistics.rows import systematic
@@ -83,7 +83,7 @@ def sample(
     """
     position, total = target.space.origin(), budget or BUDGET * max(1, n / MANY_POINTS)
     d, points = len(position), float(np.clip(n, 50, 100 + n / 4))  # Many settle for fewer each.
-    with progress(None, "sampling", unit=" gradients") as bar, own_errors(target):
+    with progress(None, "sampling", unit=" gradients") as bar, foreign.unwrapped(target.score):
         sampler = Sampler(target, key, total, mesh, bar.update)
         chains = sampler.chains
         # The points are scored at the end, and again if some have strayed.

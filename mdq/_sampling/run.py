@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from optax.tree_utils import tree_where
 
-from mdq._runtime.compiling import SMALL_STAGE, model_stage, stage
+from mdq._runtime.compiling import SMALL_STAGE, stage
 from mdq._runtime.control import loop, when
 from mdq._sampling import schedule
 from mdq._sampling.adaptation import (
@@ -157,12 +157,12 @@ def _resampled(draws: Buffer, count: Index, wanted: Index) -> Buffer:
     return jax.tree.map(lambda a: a[jnp.clip(places, 0, jnp.maximum(count - 1, 0))], draws)
 
 
-@model_stage
+@partial(stage, small=0)
 def _transition(
     model: MeshDensity, part: Part, transport: Transport, chains: Chains, steps: Steps, noise: Array
 ) -> tuple[Chains, Weights]:
     return transition(
-        lambda x: part.restrict(x, *density_of(model)(x)), transport, chains, steps, noise
+        lambda x: part.restrict(x, *density_of(model, x)), transport, chains, steps, noise
     )
 
 
@@ -202,7 +202,7 @@ def _advance(sampler: Sampler, run: Run, part: Part) -> Run:
     (transport, chains, _, time), tally = run.fitted, run.tally
     noise = sampler.noise(2, tally.tick, chains.x)
     after = sampler.attempt(
-        lambda: _transition(sampler.model)(part, transport, chains, tally.steps, noise),
+        lambda: _transition(sampler.model, part, transport, chains, tally.steps, noise),
         lambda: (chains, np.full(len(chains.x), np.nan)),
     )
     sampler.tell(tally.steps.count)

@@ -9,12 +9,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mdq._runtime.compiling import compiled_by_size
 from mdq._runtime.sharding import gather
-from mdq._statistics.frame import Frame
 from mdq._statistics.rows import first_copy, systematic
 from mdq._statistics.whitening import FULL_DIMENSIONS, bulk_weights, sample_frame, target_frame
 from mdq.core._arrays import Flag, Index, Mask, Numbers, Points, Vector, Weights, matmul
 from mdq.core._batches import map_rows
 from mdq.core._geometry import squared_distances
+from mdq.kernels._frame import Frame
 
 # Rows that find the modes and their shapes: so many, and so many more for each row of a factor.
 PILOT_ROWS, PILOT_ROWS_PER_COORDINATE = 1500, 20

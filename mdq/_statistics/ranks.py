@@ -6,8 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import ndtr
 
-from mdq._statistics.rows import subsample
-from mdq.core._arrays import Columns
+from mdq.core._arrays import Columns, subsample
 
 Ordered = Float[Array, "d k"]  # Each coordinate of some equally weighted draws, sorted.
 

@@ -10,12 +10,6 @@ from mdq.core._arrays import Mask, Numbers, Points, Scalar, Weights, matmul, nam
 GOLDEN = (5**0.5 - 1) / 2  # Its multiples, modulo one, are as far from periodic as can be.
 
 
-def subsample(n: int, most: int) -> np.ndarray:
-    """min(n, most) increasing indices, spread over n rows with no period that chains share."""
-    edges = np.arange(min(n, most) + 1) * n // max(min(n, most), 1)
-    return edges[:-1] + (np.arange(len(edges) - 1) * 0.618034 % 1 * np.diff(edges)).astype(int)
-
-
 def inverse_cdf(weights: Numbers, levels: Numbers) -> Numbers:
     """The row at which the weights' CDF passes each level. NumPy stays NumPy, compiling nothing."""
     xp = namespace(weights, levels)

@@ -16,9 +16,20 @@ from mdq._runtime.compiling import compiled_by_size
 from mdq._runtime.control import loop
 from mdq._statistics.clusters import SMALLEST_MODE, Pilot, label_modes, pilot_of
 from mdq._statistics.polynomials import stein_polynomials
-from mdq._statistics.rows import distinct_size, subsample, systematic
+from mdq._statistics.rows import distinct_size, systematic
 from mdq._statistics.whitening import FULL_DIMENSIONS
-from mdq.core._arrays import Flag, Index, Mask, Numbers, Points, Scalar, Values, Weights, matmul
+from mdq.core._arrays import (
+    Flag,
+    Index,
+    Mask,
+    Numbers,
+    Points,
+    Scalar,
+    Values,
+    Weights,
+    matmul,
+    subsample,
+)
 from mdq.core._geometry import squared_distances
 
 REACH = 2.5  # Rows beyond so many radii of a mode's bulk are too far out for a tilt to judge.

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 from scipy.special import chdtri
 
-from mdq._statistics.frame import Frame
 from mdq._statistics.rows import first_copy, kish_size, quantile, systematic
 from mdq.core._arrays import Points, Scalar, Square, Vector, Weights, matmul
+from mdq.kernels._frame import Frame
 
 FULL_DIMENSIONS = 300  # Past this, a full matrix costs more than the job, and the diagonal serves.
 OUTLIER_CHANCE = 1e-4  # A normal draw is called far this seldom.

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from mdq._targets.blocks import stein_block
+from mdq import core
 from mdq.core._arrays import Block, Index, Points, Scalar, Values, Weights, matmul
 from mdq.kernels import Kernel
 
@@ -32,12 +32,8 @@ class Regression(NamedTuple):
 
 
 def stein_gram(kernel: Kernel, z: Points, s: Points, centres: tuple[Points, Points]) -> Block:
-    """k₀ between rows and centres, each with its scores, some rows at a time."""
-    tiles = (a.reshape(-1, math.gcd(len(z), 64), z.shape[1]).mT for a in (z, s))
-    y, r = (a.T for a in centres)
-    return jax.lax.map(lambda t: stein_block(kernel, t[0], t[1], y, r), tuple(tiles)).reshape(
-        len(z), -1
-    )
+    """k₀ between rows and centres, each with its scores."""
+    return core.gram(core.stein(kernel), (z, s), centres)
 
 
 class Projection(NamedTuple):

@@ -13,9 +13,9 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
 
 from mdq._statistics.ranks import sort
-from mdq._statistics.rows import first_copy, kish_size, mean_and_sd, subsample, systematic
+from mdq._statistics.rows import first_copy, kish_size, mean_and_sd, systematic
 from mdq._study.surrogate import Inputs, Kriging, as_inputs, tune
-from mdq.core._arrays import Flag, Points, Scalar, Weights, matmul, precision
+from mdq.core._arrays import Flag, Points, Scalar, Weights, matmul, precision, subsample
 
 FITTED_ROWS = 1024  # The most runs that the surrogate passes through; it is judged by the others.
 USEFUL = 0.25  # The largest held-out error, in sds of the output, at which the surrogate is used.

@@ -11,10 +11,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._inputs.checks import warn
 from mdq._inputs.points import Layout
 from mdq._inputs.tables import is_pandas
 from mdq._runtime.progress import progress
+from mdq.kernels._warning import warn
 
 Outcomes = dict[int, Any]  # By row: what f returned, or the exception that it raised.
 

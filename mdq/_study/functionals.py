@@ -10,15 +10,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from mdq._statistics.diagnostics import autocorrelation_time, is_sorted
-from mdq._statistics.frame import Frame
 from mdq._statistics.polynomials import stein_polynomials
-from mdq._statistics.rows import first_copy, quantile, subsample
+from mdq._statistics.rows import first_copy, quantile
 from mdq._statistics.whitening import sample_frame
 from mdq._study import controls, errors
 from mdq._study.controls import Regression
 from mdq._study.errors import PerIntegrand
-from mdq.core._arrays import Flag, Points, Scalar, Values, Weights, matmul
+from mdq.core._arrays import Flag, Points, Scalar, Values, Weights, matmul, subsample
 from mdq.kernels import Gaussian, Kernel
+from mdq.kernels._frame import Frame
 
 # Up to so many distinct rows a kernel is fitted too; its eigendecompositions then take seconds.
 KERNEL_ROWS = 2000

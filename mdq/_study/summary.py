@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._inputs.checks import as_floats, require
 from mdq._inputs.points import Layout
 from mdq._runtime.compiling import compiled_hastily
 from mdq._runtime.gradients import detach, refuse
@@ -18,6 +17,7 @@ from mdq._runtime.host import finest_precision, is_readable, to_host
 from mdq._stored import Stored
 from mdq._study import distribution
 from mdq._study.distribution import Output
+from mdq.core._arguments import as_floats, require
 from mdq.core._arrays import Numbers, namespace
 
 NO_DERIVATIVE = "summarise has no derivative; differentiate result.expect(f) in its place"

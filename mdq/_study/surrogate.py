@@ -14,8 +14,18 @@ from jaxtyping import Array, Float
 from scipy.special import ndtr
 
 from mdq._statistics.ranks import sort
-from mdq._statistics.rows import subsample, systematic
-from mdq.core._arrays import Block, Mask, Points, Scalar, Vector, Weights, matmul, precision
+from mdq._statistics.rows import systematic
+from mdq.core._arrays import (
+    Block,
+    Mask,
+    Points,
+    Scalar,
+    Vector,
+    Weights,
+    matmul,
+    precision,
+    subsample,
+)
 from mdq.core._geometry import squared_distances
 
 TUNING_ROWS = 256  # Each step of the tuning is cubic in them, and more change little.

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import erf
 from jaxtyping import Array, PyTree
-from numpy.polynomial import Polynomial as Series
 
 from mdq._targets.known import Normal, Uniform
 from mdq._targets.sphere import Sphere
 from mdq.core._arrays import Numbers, Scalar, add_up, matmul
-from mdq.kernels import Energy, Gaussian, Kernel, Matern, Polynomial, Wendland, _profiles
-from mdq.kernels._base import parts_of
+from mdq.core._kernel import parts_of
+from mdq.kernels import Energy, Gaussian, Kernel, Matern, Polynomial, Wendland
 from mdq.kernels._cube import CubeKernel
 from mdq.kernels._radial import RadialKernel
+from mdq.kernels._trust import is_plain
 
 Operand: TypeAlias = PyTree  # Each form takes only some of: a point, a Normal, a Uniform.
 
@@ -30,82 +30,110 @@ def _location(p: Operand) -> tuple[Numbers, Numbers]:
     return p.moments() if isinstance(p, Normal | Uniform) else (p, jnp.zeros_like(p))
 
 
-def _over_box(once: Callable, twice: Callable, p: Operand, box: Uniform) -> Array:
-    """E f(X − Y) for each coordinate, for an even f, from its first two antiderivatives."""
-    width = box.high - box.low
-    if not isinstance(p, Uniform):
-        return (once(box.high - p) - once(box.low - p)) / width
-    crossed = twice(box.high - p.low) + twice(box.low - p.high)
-    return (crossed - twice(box.low - p.low) - twice(box.high - p.high)) / (
-        width * (p.high - p.low)
+# In lengthscales: past this, each profile is below float64's rounding.
+GAUSSIAN_REACH, MATERN_REACH = 9.0, 50.0
+NARROW = 0.25  # A box whose half-width is less, in lengthscales, loses its digits in a difference.
+
+
+def _middle_and_half(box: Uniform) -> tuple[Numbers, Numbers]:
+    return (box.low + box.high) / 2, (box.high - box.low) / 2
+
+
+def _gauss_legendre(edges: Array, count: int) -> tuple[Array, Array]:
+    """Nodes and weights on the pieces between increasing edges, all along the first axis."""
+    nodes, weights = (a[:, None, None] for a in np.polynomial.legendre.leggauss(count))
+    middles, halves = (edges[1:] + edges[:-1])[None] / 2, (edges[1:] - edges[:-1])[None] / 2
+    return jax.lax.collapse(middles + halves * nodes, 0, 2), jax.lax.collapse(
+        halves * weights, 0, 2
     )
 
 
+def _differences(
+    p: Operand, box: Uniform, reach: Numbers | float, count: int
+) -> tuple[Array, Array]:
+    """A quadrature rule for the law of Y − X in each coordinate, as far as a reach from zero.
+
+    For a point X that law is flat, and for a box it is a trapezoid. It is cut at its corners and at
+    zero, so a kernel is smooth on each piece. Unlike differences of antiderivatives, the rule keeps
+    its digits however narrow the boxes are.
+    """
+    middle, a = _middle_and_half(box)
+    centre, b = _middle_and_half(p) if isinstance(p, Uniform) else (p, None)
+    gap = jnp.asarray(middle - centre)
+    corners = [-a, a] if b is None else [-a - b, b - a, a - b, a + b]
+    zero = jnp.clip(-gap, corners[0], corners[-1])
+    edges = jnp.sort(jnp.stack([*corners, zero]), axis=0)
+    offsets, weights = _gauss_legendre(edges.clip((-gap - reach)[None], (reach - gap)[None]), count)
+    if b is None:
+        return gap[None] + offsets, weights / (2 * a[None])
+    overlap = jnp.minimum(2 * jnp.minimum(a, b)[None], (a + b)[None] - abs(offsets))
+    return gap[None] + offsets, weights * overlap / (4 * a * b)[None]
+
+
 def _gaussian_normal(kernel: Gaussian, p: Operand, q: Normal) -> Scalar:
-    """det(I + S)^(−1/2) exp(−Δᵀ(I + S)⁻¹Δ / 2), for the summed covariance S in lengthscales."""
+    """det(I + S)^(−1/2) exp(−Δᵀ(I + S)⁻¹Δ / 2), for the summed covariance S in lengthscales.
+
+    In many dimensions S is small, and 1 + S would round it; so the determinant is found by log1p.
+    """
     lengths = jnp.broadcast_to(kernel.lengths(len(q.mean)), q.mean.shape)
     gap = (_location(p)[0] - q.mean) / lengths
     normals = [r for r in (p, q) if isinstance(r, Normal)]
     if all(r.cov.ndim == 1 for r in normals):
-        spread = 1 + sum(r.cov for r in normals) / lengths**2
-        return jnp.exp(-0.5 * jnp.sum(gap**2 / spread + jnp.log(spread)))
-    eye = jnp.eye(len(gap))
-    factor = jnp.linalg.cholesky(
-        eye + sum(r.cov_matrix() for r in normals) / jnp.outer(lengths, lengths)
+        spread = sum(r.cov for r in normals) / lengths**2
+        return jnp.exp(-0.5 * jnp.sum(gap**2 / (1 + spread) + jnp.log1p(spread)))
+    eye, spread = (
+        jnp.eye(len(gap)),
+        sum(r.cov_matrix() for r in normals) / jnp.outer(lengths, lengths),
     )
+    factor = jnp.linalg.cholesky(eye + spread)
     z = matmul(jax.scipy.linalg.solve_triangular(factor, eye, lower=True), gap)
-    return jnp.exp(-0.5 * jnp.sum(z**2) - jnp.log(factor.diagonal()).sum())
+    pivots = spread.diagonal() - jnp.sum(jnp.tril(factor, -1) ** 2, axis=1)
+    return jnp.exp(-0.5 * jnp.sum(z**2 + jnp.log1p(pivots)))
 
 
 def _gaussian_uniform(kernel: Gaussian, p: Operand, q: Uniform) -> Scalar:
-    """A product over coordinates of differences of error functions."""
-    lengths = width = kernel.lengths(len(q.low))
+    """A product over coordinates. Factors near one, which many coordinates give, are added as logs."""
+    lengths, log_height = jnp.broadcast_to(kernel.lengths(len(q.low)), q.low.shape), 0.0
     if isinstance(p, Normal):  # Smoothing a Gaussian by a normal gives a wider, lower Gaussian.
-        p, width = p.mean, jnp.sqrt(lengths**2 + p.moments()[1])
-
-    def once(u: Array) -> Array:
-        return erf(u / (math.sqrt(2) * width)) * lengths * math.sqrt(math.pi / 2)
-
-    def twice(u: Array) -> Array:
-        return u * once(u) + lengths * width * jnp.expm1(-0.5 * (u / width) ** 2)
-
-    return jnp.prod(_over_box(once, twice, p, q))
-
-
-def _moment(form: _profiles.InRoot, m: int, r: Array) -> Array:
-    """∫₀ʳ tᵐ φ(t) dt. Below r = 1 a series avoids the cancellation in the closed form."""
-
-    def at(series: Series, r: Array) -> Array:
-        return jnp.polyval(jnp.asarray(series.coef[::-1]), r)
-
-    terms, near = Series([0] * m + [float(c) for c in form.polynomial]), jnp.where(r < 1, r, 1)
-    if form.power is not None:
-        return at((terms * Series([1, -1]) ** form.power).integ(), near)
-    decay = Series([(-1) ** k / math.factorial(k) for k in range(19)])
-    tail = sum((terms.deriv(k) for k in range(1, len(terms))), terms)
-    return jnp.where(r < 1, at((terms * decay).integ(), near), tail(0) - at(tail, r) * jnp.exp(-r))
+        p, variances = p.moments()
+        log_height = -0.5 * jnp.log1p(variances / lengths**2).sum()
+        lengths = jnp.sqrt(lengths**2 + variances)
+    middle, half = _middle_and_half(q)
+    if isinstance(p, Uniform):
+        u, weights = _differences(p, q, GAUSSIAN_REACH * lengths, 32)
+        exponents = -0.5 * (u / lengths[None]) ** 2
+        plain, peak = jnp.sum(weights * jnp.exp(exponents), axis=0), 0.0
+        by_logs = exponents.min(axis=0) > -1
+    else:
+        ends = (jnp.stack([q.low, q.high]) - p[None]) / (math.sqrt(2) * lengths[None])
+        plain = (erf(ends[1]) - erf(ends[0])) * lengths / half * math.sqrt(math.pi / 8)
+        steps, weights = _gauss_legendre(jnp.array([[-1.0], [1.0]]), 8)
+        exponents = -0.5 * (((middle - p)[None] + steps * half[None]) / lengths[None]) ** 2
+        weights, peak = weights / 2, jax.lax.stop_gradient(exponents.max(axis=0))
+        exponents, by_logs = exponents - peak[None], half < NARROW * lengths
+    logs = peak + jnp.log1p(jnp.where(by_logs, jnp.sum(weights * jnp.expm1(exponents), axis=0), 0))
+    return (
+        jnp.exp(log_height + jnp.where(by_logs, logs, 0).sum())
+        * jnp.where(by_logs, 1, plain).prod()
+    )
 
 
 def _profile_uniform(kernel: Matern | Wendland, p: Operand, q: Uniform) -> Scalar:
-    """On a line, where the profile's first two moments give both antiderivatives."""
+    """On a line."""
     length = jnp.reshape(kernel.lengths(1), ())
-    if isinstance(kernel, Matern):
-        length, form = length / math.sqrt(2 * kernel.nu), _profiles.matern(kernel.nu)
-    else:
-        form = _profiles.wendland(kernel.smoothness, 1)
-
-    def once(u: Array) -> Array:
-        return jnp.where(u == 0, u, jnp.sign(u) * length * _moment(form, 0, abs(u) / length))
-
-    def twice(u: Array) -> Array:
-        return u * once(u) - length**2 * _moment(form, 1, abs(u) / length)
-
-    return _over_box(once, twice, p, q)[0]
+    reach = MATERN_REACH / math.sqrt(2 * kernel.nu) if isinstance(kernel, Matern) else 1.0
+    u, weights = _differences(p, q, reach * length, 32 if isinstance(kernel, Matern) else 5)
+    return jnp.sum(weights * kernel.phi((u / length) ** 2, 1))
 
 
 def _mean_gap(p: Operand, q: Uniform) -> Array:
     """E |X − Y| for each coordinate."""
-    return _over_box(lambda u: u * abs(u) / 2, lambda u: abs(u) ** 3 / 6, p, q)
+    if isinstance(p, Uniform):
+        u, weights = _differences(p, q, np.inf, 2)
+        return jnp.sum(weights * abs(u), axis=0)
+    middle, half = _middle_and_half(q)
+    gap = jnp.asarray(p - middle)
+    return jnp.where(abs(gap) < half, (gap * (gap / half) + half) / 2, abs(gap))
 
 
 def _energy_normal(kernel: Energy, p: Operand, q: Normal) -> Scalar:
@@ -145,7 +173,7 @@ def _polynomial(kernel: Polynomial, p: Operand, q: Operand) -> Scalar:
 def _turns_freely(part: Kernel) -> bool:
     """Whether rotating both points leaves a kernel as it is."""
     return type(part) is Polynomial or (
-        isinstance(part, RadialKernel) and not np.ndim(part.lengthscale)
+        is_plain(part, RadialKernel) and not np.ndim(part.lengthscale)
     )
 
 
@@ -188,7 +216,7 @@ def closed_form(kernel: Kernel, p: object, q: object) -> Callable | None:
         return None if isinstance(p, Uniform) else forms.get(type(kernel))
     if isinstance(p, Normal):
         return _gaussian_uniform if type(kernel) is Gaussian and p.independent else None
-    if isinstance(kernel, CubeKernel):
+    if is_plain(kernel, CubeKernel):
         return _cube_uniform
     if type(kernel) is Energy and on_a_line:
         return lambda _, p, q: -_mean_gap(p, q)[0]

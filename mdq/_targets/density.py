@@ -11,12 +11,12 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from mdq._inputs.checks import as_function, call_traced
 from mdq._inputs.space import Space
 from mdq._runtime.compiling import compiled
 from mdq._runtime.sequential import can_batch, in_turn
 from mdq._stored import Stored
 from mdq._targets import foreign
+from mdq.core._arguments import as_function, call_traced
 from mdq.core._arrays import Points, Scalar, Vector, precision
 from mdq.core._batches import map_rows
 
@@ -31,8 +31,8 @@ class Density(eqx.Module, Stored):
     """A distribution known by its log-density, up to a constant. It is measured by KSD.
 
     Args:
-        logdensity: A JAX function of one point that returns a scalar. To pass new data without
-            compiling again, hold it in a `jax.tree_util.Partial` or an Equinox module.
+        logdensity: A JAX function of one point that returns a scalar. Each call reads its data as
+            they are then, and new data of the same shapes compile nothing.
         position: One example point, an array or any pytree, where the density is positive. It may
             be far from the mass.
         bounds: `(low, high)`, each a scalar or shaped like `position`, with ±inf for none.
@@ -129,3 +129,8 @@ def value_and_score(log_p: Callable, x: Vector) -> tuple[Scalar, Vector]:
 def scores_of(target: Smooth, x: Points, mesh: Mesh | None = None) -> Points:
     """∇ log p at each row."""
     return map_rows(lambda row: value_and_score(target.log_p, row)[1], x, mesh)
+
+
+def is_costly(target: object) -> bool:
+    """Whether a target is a model outside JAX, which must not be run on rows that only pad."""
+    return isinstance(target, Density) and target.score is not None

@@ -13,16 +13,17 @@ import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from mdq._inputs.checks import Selection, as_finite, as_shares, require, unless
+from mdq._inputs.checks import Selection, as_shares
 from mdq._inputs.columns import choose_in_space
 from mdq._inputs.containers import flat_weights, own_weights, read_points
 from mdq._inputs.names import Labels, match
 from mdq._inputs.points import Layout, flatten
 from mdq._inputs.space import Space
 from mdq._inputs.tables import align_series
-from mdq._statistics.frame import Frame
 from mdq._stored import Stored
+from mdq.core._arguments import as_finite, require, unless
 from mdq.core._arrays import Numbers, Scalar, Vector, matmul, namespace
+from mdq.kernels._frame import Frame
 
 
 class Known(eqx.Module, Stored):
@@ -194,6 +195,14 @@ class Empirical(Known):
         self.points, self._layout = flatten(given.rows, name), space.layout
         own = own_weights(given, name) if weights is None else flat_weights(weights, given.batch)
         self.weights, self.labels = as_shares(own, given.n), space.labels
+
+    @classmethod
+    def of_flat(cls, points: Numbers, weights: Numbers) -> "Empirical":
+        """From rows and shares that need no checks."""
+        sample = object.__new__(cls)
+        layout = Layout(np.zeros(points.shape[1]))
+        vars(sample).update(points=points, weights=weights, _layout=layout, labels=())
+        return sample
 
     @classmethod
     def from_image(cls, grey: ArrayLike) -> "Empirical":

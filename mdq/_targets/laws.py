@@ -12,13 +12,13 @@ import jax.scipy.special
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from mdq._inputs.checks import as_finite, require, require_concrete, unless
 from mdq._inputs.names import listed
 from mdq._runtime.compiling import compiled_hastily
 from mdq._runtime.gradients import detach, refuse
 from mdq._runtime.host import finest_precision, to_host
 from mdq._statistics.rows import inverse_cdf
 from mdq._stored import Stored
+from mdq.core._arguments import as_finite, require, require_concrete, unless
 from mdq.core._arrays import Numbers, namespace
 
 if TYPE_CHECKING:

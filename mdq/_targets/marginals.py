@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from mdq._inputs.checks import as_finite, require, unless
 from mdq._inputs.columns import find_columns
 from mdq._inputs.names import listed
 from mdq._inputs.tables import columns_of, is_pandas
@@ -16,6 +15,7 @@ from mdq._runtime.gradients import detach
 from mdq._stored import Stored
 from mdq._targets.known import Normal
 from mdq._targets.laws import REACH, Fixed, Law, as_law, library_of, special
+from mdq.core._arguments import as_finite, require, unless
 from mdq.core._arrays import Numbers, namespace
 
 

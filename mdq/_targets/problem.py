@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Int, PyTree
 
-from mdq._inputs.checks import PointsLike, Target, as_finite, as_weights, unless, warn
+from mdq._inputs.checks import PointsLike, Target, as_weights
 from mdq._inputs.companions import read_scores, read_weights
 from mdq._inputs.containers import (
     Given,
@@ -23,14 +23,18 @@ from mdq._inputs.names import Labels, unlabelled
 from mdq._inputs.points import as_arrays, flatten
 from mdq._inputs.record import Record, RowNumbers, equal_chains, repeat_counts
 from mdq._inputs.space import Space
-from mdq._runtime.host import to_host
+from mdq._runtime.host import padded, to_host
 from mdq._runtime.sharding import gather
-from mdq._targets.density import Density, scores_of
+from mdq._targets.density import Density, is_costly, scores_of
 from mdq._targets.embeddings import is_registered
+from mdq._targets.freezing import FlatK0, freeze_target
 from mdq._targets.known import Empirical, Known, Normal, is_made_of
 from mdq._targets.marginals import as_marginals
 from mdq._targets.sphere import Sphere
+from mdq.core._arguments import as_finite, unless
 from mdq.core._arrays import Numbers
+from mdq.core._kernel import Kernel, KernelLike, ZeroMeanKernel
+from mdq.kernels._warning import warn
 
 BAD_SCORE = (
     "{}: the log-density or its gradient is not finite at row {}; drop that row, or give the "
@@ -126,7 +130,14 @@ class Problem(NamedTuple):
         """The scores of some rows, which are x."""
         if self.scores is not None:
             return gather(self.scores, rows)
-        return finite_scores(scores_of(self.target, x), rows)
+        return finite_scores(padded_scores(self.target, x), rows)
+
+
+def padded_scores(target: PyTree, x: Numbers) -> Numbers:
+    """`scores_of`, by a program that serves several numbers of rows."""
+    if len(rows := x if is_costly(target) else padded(x)[0]) == len(x):
+        return scores_of(target, x)
+    return to_host(scores_of(target, rows))[: len(x)]
 
 
 def finite_scores(scores: Numbers, rows: Numbers) -> Numbers:
@@ -136,7 +147,7 @@ def finite_scores(scores: Numbers, rows: Numbers) -> Numbers:
     return unless(~good.all(), scores, lambda: BAD_SCORE.format("points", rows[good.argmin()]))
 
 
-def _as_target(target: PyTree) -> PyTree:
+def as_any_target(target: PyTree) -> PyTree:
     """A target, from a target or a sample. Functions and None are left as they are."""
     if target is None or isinstance(target, Density | Known) or is_registered(target):
         return target
@@ -159,24 +170,28 @@ def pose(
     ordered: bool = False,
     own_scores: bool = False,
     like: Space | None = None,
+    takes_k0: bool = False,
 ) -> Problem:
     """Check and flatten what the user gave. Only `init` may be None.
 
     A verb that can use weights passes the user's, or None. One that depends on the order of the
     rows says so, as does one that would take the scores that the points hold for want of others.
     With no target, the coordinates may be matched with those of another sample's space, `like`.
+    The target's functions are frozen as they are now.
     """
+    if isinstance(target, Kernel):
+        _require_k0(target, points, scores, takes_k0)
     if target is not None and scores is not None:
         raise ValueError("target and scores were both given; pass one of them")
-    target = _as_target(target)
+    target = as_any_target(target)
     if points is None and name == "init":
         if not isinstance(target, Density | Known):
             raise TypeError(
                 "target does not show the shape of a point; pass mdq.Density(logdensity, position),"
                 " another mdq target, or starting points as init"
             )
-        return Problem(target, target.space, labels=target.space.labels)
-    bare = callable(target) and not isinstance(target, Known) and not is_registered(target)
+        return Problem(freeze_target(target), target.space, labels=target.space.labels)
+    bare = callable(target) and not isinstance(target, Known | Kernel) and not is_registered(target)
     if bare and not chains:
         target = _density_of_list(target, points, name) or target
     if isinstance(target, Density):
@@ -188,6 +203,11 @@ def pose(
         if bare:
             space = Space(problem.space.layout.unflatten(problem.x[0]), labels=problem.labels)
             problem = problem._replace(target=Density(target, space))  # pyright: ignore
+            problem = _encoded(problem, space.layout.unflatten(problem.x), name)
+        elif isinstance(target, ZeroMeanKernel) and not isinstance(target, FlatK0):
+            rows = unlabelled(given.rows)
+            problem = problem._replace(target=FlatK0.of(target, rows, moving=name != "points"))
+    problem = problem._replace(target=freeze_target(problem.target))
 
     if ordered:
         doubt_order(given, name)
@@ -206,10 +226,10 @@ def pose(
 
 def pose_start(target: Target, init: PointsLike, example: PointsLike) -> Problem:
     """With no init, a bare log-density takes the form of its points from an example of them."""
-    bare = callable(target) and not isinstance(target, Density | Known)
+    bare = callable(target) and not isinstance(target, Density | Known | Kernel)
     if bare and init is None and example is not None:
         target = pose(example, target, name="draws").target
-    return pose(init, target, name="init")
+    return pose(init, target, name="init", takes_k0=True)
 
 
 def pose_draws(draws: PyTree, space: Space, name: str = "draws") -> Problem:
@@ -222,23 +242,58 @@ def pose_draws(draws: PyTree, space: Space, name: str = "draws") -> Problem:
     return problem.in_draw_order()
 
 
+def _require_k0(kernel: Kernel, points: PyTree, scores: PyTree, taken: bool) -> None:
+    """Refuse a kernel as the target, unless it is a k₀ that can be used as it is."""
+    if not isinstance(kernel, ZeroMeanKernel):
+        raise TypeError(
+            f"target is a {type(kernel).__name__}, a kernel that knows no target; pass it as "
+            "kernel=, or make a k0 with mdq.core.stein or mdq.core.centred"
+        )
+    if not taken:
+        raise TypeError(
+            "target is a k0, which only quantise, thin, reweight and greedy take; measure with "
+            "mdq.core.squared_discrepancy(k0, points)"
+        )
+    if points is None:
+        raise TypeError(
+            "a k0 has no draws of its own; pass init to quantise, or candidates to greedy"
+        )
+    if scores is not None:
+        raise ValueError("a k0 takes no scores=; for stored scores, pass (x, scores) as the points")
+
+
+def kernel_for(target: Target, kernel: KernelLike | None) -> KernelLike | None:
+    """The user's kernel. A k₀ stands for both the target and the kernel."""
+    if isinstance(kernel, ZeroMeanKernel) and (target is None or isinstance(target, Kernel)):
+        raise ValueError("kernel is already a k0; pass it as the target, and leave kernel out")
+    if not isinstance(target, ZeroMeanKernel):
+        return kernel
+    if kernel is not None:
+        raise ValueError("target is a k0, which holds its own kernel; leave kernel out")
+    return target
+
+
 def _pose_for_density(points: PyTree, target: Density, name: str) -> tuple[Given, Problem]:
-    space = target.space
-    given, coordinates = read_model_points(points, name, space)
+    given, coordinates = read_model_points(points, name, space := target.space)
     problem = Problem(target, space, given.rows, labels=space.labels or given.labels)
+    return given, _encoded(problem, coordinates, name)
+
+
+def _encoded(problem: Problem, coordinates: PyTree, name: str) -> Problem:
+    """With a Density's unconstrained x. Points that float32 would blur are scored in float64."""
+    space = problem.target.space
     if not space.blurs(coordinates, name):
-        return given, problem._replace(x=space.encode(coordinates, name))
-    # In float32 these points would fall on a bound, so they are transformed and scored in float64.
+        return problem._replace(x=space.encode(coordinates, name))
     with jax.enable_x64(True):
         x = space.encode(coordinates, name)
-        scores = None if name == "init" else scores_of(target, x)
-    return given, problem._replace(x=x, scores=to_host(scores))
+        scores = scores_of(freeze_target(problem.target), x) if name == "points" else None
+    return problem._replace(x=x, scores=to_host(scores))
 
 
 def _pose_freely(
     points: PyTree, target: PyTree, scores: PyTree, chains: bool, name: str, like: Space | None
 ) -> tuple[Given, Problem]:
-    theirs = target.space if isinstance(target, Known) else like
+    theirs = target.space if isinstance(target, Known | FlatK0) else like
     given = read_points(
         points, name, chains=chains, size=theirs.layout.size if theirs and not like else 0
     )

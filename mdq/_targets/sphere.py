@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mdq._inputs.checks import as_count, as_function, call_traced, unless
 from mdq._runtime.compiling import compiled
 from mdq._runtime.host import to_host
-from mdq._statistics.frame import Frame
 from mdq._statistics.rows import systematic
 from mdq._targets.known import Known
+from mdq.core._arguments import as_count, as_function, call_traced, unless
 from mdq.core._arrays import Key, Numbers, Points, Scalar, Vector, Weights, namespace, stream
 from mdq.core._batches import map_rows
+from mdq.kernels._frame import Frame
 
 # A length may differ from 1 by this: float32, or six printed digits, stays well within it.
 UNIT_SLACK = 1e-5

@@ -1,13 +1,13 @@
-"""What all compiled code is written with: its types, its precision and its stacks."""
+"""What all compiled code is written with: types, precision, rows of pytrees, and devices."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterable
 from types import ModuleType
 from typing import TypeAlias, TypeVar
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
@@ -52,10 +52,14 @@ def precision() -> np.finfo:
     return np.finfo(jax.dtypes.canonicalize_dtype(float))
 
 
+def as_jax_key(key: Key) -> Array:
+    """A JAX key from its words, whatever generator JAX is set to."""
+    return jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
+
+
 def stream(key: Key, number: Numbers | int) -> Array:
-    """A JAX key for one numbered use of a key, whatever generator JAX is set to."""
-    words = jnp.asarray(key)
-    return jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), number)
+    """A JAX key for one numbered use of a key."""
+    return jax.random.fold_in(as_jax_key(key), number)
 
 
 def member(stack: PyTree, index: Index) -> PyTree:
@@ -80,6 +84,46 @@ def where_rows(mask: Mask, new: PyTree, old: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(mask, a.T, b.T).T, new, old)
 
 
+def count_rows(rows: PyTree) -> int:
+    """The length of the leaves' first axis."""
+    return len(jax.tree.leaves(rows)[0])
+
+
+def count_coordinates(rows: PyTree) -> int:
+    """How many numbers each row holds."""
+    return sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(rows))
+
+
+def take(rows: PyTree, indices: Numbers | slice | int | None) -> PyTree:
+    """Each leaf at these indices. With None, one point becomes a batch of one."""
+    return jax.tree.map(lambda leaf: leaf[indices], rows)
+
+
+def to_columns(rows: PyTree) -> PyTree:
+    """With the points on the last axis, along which a CPU vectorises.
+
+    XLA cancels this against `to_rows`, so loops can store columns and still give kernels rows.
+    """
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), rows)
+
+
+def to_rows(columns: PyTree) -> PyTree:
+    """With the points on the first axis."""
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), columns)
+
+
+def flat_rows(rows: PyTree) -> Points:
+    """Points of any form as a matrix of real numbers, in the order of `ravel_pytree`."""
+    leaves = [jnp.asarray(a, float).reshape(len(a), -1) for a in jax.tree.leaves(rows)]
+    return leaves[0] if len(leaves) == 1 else jnp.concatenate(leaves, axis=1)
+
+
+def subsample(n: int, most: int) -> np.ndarray:
+    """min(n, most) increasing indices, spread over n rows with no period that chains share."""
+    edges = np.arange(min(n, most) + 1) * n // max(min(n, most), 1)
+    return edges[:-1] + (np.arange(len(edges) - 1) * 0.618034 % 1 * np.diff(edges)).astype(int)
+
+
 AXIS = "points"
 WHOLE, ROWS = PartitionSpec(), PartitionSpec(AXIS)
 
@@ -89,12 +133,35 @@ def on_each_device(f: Callable, mesh: Mesh, given: PyTree, returned: PyTree) -> 
     return jax.shard_map(f, mesh=mesh, in_specs=given, out_specs=returned, check_vma=False)
 
 
-def pad_rows(rows: Array, multiple: int) -> Array:
+def pad_rows(rows: PyTree, multiple: int) -> PyTree:
     """Repeat the last row until the number of rows is a multiple."""
-    extra = -len(rows) % multiple
-    return jnp.concatenate([rows, jnp.repeat(rows[-1:], extra, axis=0)]) if extra else rows
+    if not (extra := -count_rows(rows) % multiple):
+        return rows
+    return jax.tree.map(lambda a: jnp.concatenate([a, jnp.repeat(a[-1:], extra, axis=0)]), rows)
 
 
 def by_platform(sizes: dict[str, int]) -> int:
     """A block size for the platform that JAX computes on by default."""
     return sizes["cpu" if jax.default_backend() == "cpu" else "accelerator"]
+
+
+# It is called in a loop with the number of steps taken, and ends the loop by returning False.
+Progress: TypeAlias = Callable[[Index], Flag]
+
+
+def repeat(
+    going: Callable[[Result], Flag],
+    step: Callable[[Result], Result],
+    state: Result,
+    progress: Progress | None,
+) -> Result:
+    """`lax.while_loop` on a state that has a `count`, with a report after each step."""
+    if progress is None:
+        return jax.lax.while_loop(lambda state: going(state), lambda state: step(state), state)
+
+    def reported(carry: tuple) -> tuple:
+        state: PyTree = step(carry[0])
+        return state, progress(state.count)
+
+    start = state, jnp.ones((), bool)
+    return jax.lax.while_loop(lambda carry: going(carry[0]) & carry[1], reported, start)[0]

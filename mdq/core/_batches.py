@@ -1,15 +1,15 @@
 """Mapping a costly function over points in bounded memory."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 from jax.sharding import Mesh
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
-from mdq.core._arrays import ROWS, Numbers, by_platform, on_each_device, pad_rows
+from mdq.core._arrays import ROWS, by_platform, count_rows, on_each_device, pad_rows, take
 
 # The numbers that one batch of a user's function may make: 128 MiB or 1 GiB in float64.
 BATCH = {"cpu": 2**24, "accelerator": 2**27}
@@ -34,18 +34,44 @@ def footprint(jaxpr: Jaxpr, looping: float = 1) -> float:
     return count
 
 
-def map_rows(f: Callable, rows: Numbers, mesh: Mesh | None = None) -> PyTree:
-    """Like vmap(f)(rows), in batches sized by the memory that f needs for one row."""
-    n, rows = len(rows), jnp.asarray(rows)
-    if mesh is not None:
-        local = on_each_device(lambda part: map_rows(f, part), mesh, ROWS, ROWS)
-        return jax.tree.map(lambda leaf: leaf[:n], local(pad_rows(rows, mesh.size)))
+def run_jaxpr(jaxpr: Jaxpr, constants: Sequence, *inputs: Array) -> list[Array]:
+    """The outputs of a traced computation."""
+    return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*inputs)
 
-    f = jax.jit(f)  # So that measuring f and mapping it share one trace.
-    batches = math.ceil(n * footprint(jax.make_jaxpr(f)(rows[0]).jaxpr) / by_platform(BATCH))
-    if batches <= 1:
-        return jax.vmap(f)(rows)
-    size = math.ceil(n / batches)
-    stacked = pad_rows(rows, size).reshape(-1, size, *rows.shape[1:])
-    results = jax.lax.map(jax.checkpoint(jax.vmap(f)), stacked)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:n], results)
+
+def map_rows(f: Callable, rows: PyTree, mesh: Mesh | None = None) -> PyTree:
+    """Like vmap(f)(rows), in batches sized by the memory that f needs for one row."""
+    rows = jax.tree.map(jnp.asarray, rows)
+    if mesh is not None:
+        return share_rows(lambda part: map_rows(f, part), rows, mesh)
+
+    # JAX remembers a trace by the function's identity. A new lambda makes it read f as it is now.
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
+    traced, output = jax.make_jaxpr(lambda row: f(row), return_shape=True)(one)
+
+    @jax.vmap
+    def batch(row: PyTree) -> PyTree:
+        results = run_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves(row))
+        return jax.tree.structure(output).unflatten(results)
+
+    n = count_rows(rows)
+    batches = math.ceil(n * footprint(traced.jaxpr) / by_platform(BATCH))
+    return map_batches(batch, rows, math.ceil(n / max(batches, 1)))
+
+
+def map_batches(f: Callable, rows: PyTree, size: int) -> PyTree:
+    """f(rows), for an f that treats each row alone, on at most so many rows at a time."""
+    if (n := count_rows(rows)) <= size:
+        return f(rows)
+    size = math.ceil(n / math.ceil(n / size))
+    stacked = jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), pad_rows(rows, size))
+    results = jax.lax.map(jax.checkpoint(lambda part: f(part)), stacked)
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:n], results)
+
+
+def share_rows(f: Callable, rows: PyTree, mesh: Mesh | None) -> PyTree:
+    """f(rows), for an f that treats each row alone, with a share of the rows on each device."""
+    if mesh is None:
+        return f(rows)
+    results = on_each_device(lambda part: f(part), mesh, ROWS, ROWS)(pad_rows(rows, mesh.size))
+    return take(results, slice(count_rows(rows)))

@@ -7,10 +7,11 @@ distance from the tile's centre. A tile that would lose too much takes direct di
 from collections.abc import Callable
 
 import jax
+import jax.custom_batching
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from mdq.core._arrays import Block, Columns, Points, Scalar, matmul
+from mdq.core._arrays import Block, Columns, Flag, Points, Scalar, matmul
 
 # Up to so many coordinates, differences are faster than matrix products.
 DIRECT_DIMENSIONS = 5
@@ -90,39 +91,63 @@ def _from_products(t: Array, *others: Array) -> tuple:
     return (t, others[0], others[1] + t / 2) if others else (t,)
 
 
+@jax.custom_batching.custom_vmap
+def _in_whole_batch(flag: Flag) -> Flag:
+    """Under vmap, one flag for all members. A choice that differed would run both its branches."""
+    return flag
+
+
+@_in_whole_batch.def_vmap
+def _(size: int, batched: list, flag: Array) -> tuple[Flag, bool]:
+    return _in_whole_batch(flag.all()), False
+
+
+def _products_suffice(x: Columns, y: Columns, scale: Array) -> Flag:
+    """Whether all points are so near the tile's centre that matrix products keep their digits."""
+    a, b = _centre(*jax.lax.stop_gradient((x, y, scale)))
+    reach = jnp.maximum(jnp.sum(a * a, axis=0).max(), jnp.sum(b * b, axis=0).max())
+    return _in_whole_batch(reach * jnp.finfo(a.dtype).eps <= DISTANCE_LOSS[a.dtype.itemsize])
+
+
+def _by_products(x: Columns, y: Columns, scale: Array, scores: tuple) -> tuple:
+    return _products(*_centre(x, y, scale), scores)
+
+
+def _by_differences(x: Columns, y: Columns, scale: Array, scores: tuple) -> tuple:
+    """The same terms as `_products`, from a loop that is quick to compile, as it seldom runs."""
+
+    def add(sums: tuple, coordinate: tuple) -> tuple:
+        t, *others = _of_coordinate(*coordinate)
+        terms = (t, others[0], others[1] - t / 2) if others else (t,)
+        return jax.tree.map(jnp.add, sums, terms), None
+
+    zeros = (jnp.zeros((x.shape[1], y.shape[1]), x.dtype),) * (3 if scores else 1)
+    return jax.lax.scan(jax.checkpoint(add), zeros, (x, y, scale, scores))[0]
+
+
 @jax.custom_jvp
 def _smooth(x: Columns, y: Columns, scale: Array, scores: tuple) -> tuple:
     """`separations` by matrix products, or by differences where those would lose too much."""
     if len(x) <= DIRECT_DIMENSIONS:
         return _direct(x, y, scale, scores)
-
-    def carefully(k: Array, sums: tuple) -> tuple:
-        t, *others = _of_coordinate(*jax.tree.map(lambda a: a[k], (x, y, scale, scores)))
-        terms = (t, others[1] - t / 2) if others else (t,)
-        return jax.tree.map(lambda total, term: jnp.where(k > 0, total, 0) + term, sums, terms)
-
-    a, b = _centre(x, y, scale)
-    t, *others = _products(a, b, scores)
-    reach = jnp.concatenate([jnp.sum(a * a, axis=0), jnp.sum(b * b, axis=0)]).max()
-    safe = reach * jnp.finfo(a.dtype).eps <= DISTANCE_LOSS[a.dtype.itemsize]
-    # A loop that overwrites the products, or runs no turn, compiles sooner than a choice of two.
-    t, *mixed = jax.lax.fori_loop(0, jnp.where(safe, 0, len(x)), carefully, (t, *others[1:]))
-    t, *others = _from_products(t, *others[:1], *mixed)
-    return jnp.maximum(t, 0), *others
+    suffice = _products_suffice(x, y, scale)
+    sums = jax.lax.cond(suffice, _by_products, _by_differences, x, y, scale, scores)
+    t, *others = _from_products(*sums)
+    return t - jax.lax.stop_gradient(jnp.minimum(t, 0)), *others
 
 
 @_smooth.defjvp
 def _smooth_jvp(primals: tuple, tangents: tuple) -> tuple:
-    # A derivative loses only eps·|z|, so it can always use products; their transposes, which give
-    # the gradient, are products too.
-    def by_products(x: Columns, y: Columns, scale: Array, scores: tuple) -> tuple:
-        a, b = _centre(x, y, scale)
-        return _from_products(*_products(a, b, scores))
+    # Even in few dimensions the tangent is best found by products, as the gradient then is too.
+    def tangent_of(f: Callable) -> Callable:
+        return lambda primals, tangents: jax.jvp(f, primals, tangents)[1]
 
-    return _smooth(*primals), jax.jvp(by_products, primals, tangents)[1]
+    branches = tangent_of(_by_products), tangent_of(_by_differences)
+    changes = jax.lax.cond(_products_suffice(*primals[:3]), *branches, primals, tangents)
+    return _smooth(*primals), _from_products(*changes)
 
 
-def _settled(x: Columns) -> Columns:
+def _unfused(x: Columns) -> Columns:
     """A select keeps XLA from fusing a·x_i − a·x_j, which is not 0 at equal points."""
     return jnp.where(jnp.isnan(x), jnp.nan, x)
 
@@ -133,7 +158,7 @@ def separations(x: Columns, y: Columns, scale: Array, scores: tuple = (), *, exa
     A function with a kink at Δ = 0 magnifies the smallest loss, and should ask to be exact.
     """
     scale = jnp.broadcast_to(scale, x.shape[:1]).astype(x.dtype)
-    x, y = map(_settled, (x, y)) if exact else (x, y)
+    x, y = map(_unfused, (x, y)) if exact else (x, y)
     if is_column(x, y):
         return _direct(x, y, scale, scores, unroll=UNROLL_COLUMN)
     return _direct(x, y, scale, scores) if exact else _smooth(x, y, scale, scores)
@@ -146,7 +171,7 @@ def column_separations(x: Columns, y: Columns, s: Columns, r: Columns, *, exact:
         gap, s, r = x[:, None] - y[None, :], s[:, None], r[None, :]
         return gap * gap, s * r, gap * (s - r)
 
-    x, y = map(_settled, (x, y)) if exact else (x, y)
+    x, y = map(_unfused, (x, y)) if exact else (x, y)
     return _sum_coordinates(term, (x, y, s, r), UNROLL_COLUMN)
 
 

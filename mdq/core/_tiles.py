@@ -1,4 +1,8 @@
-"""The one loop over tiles of pairs, and the sums that are built on it."""
+"""The one loop over tiles of pairs, and the sums that are built on it.
+
+A tile is a function from the features of n points and of m points to an (n, m) block. The loop
+stores points on the last axis, and visits only half of the tiles of a symmetric matrix.
+"""
 
 import math
 from collections.abc import Callable
@@ -13,53 +17,78 @@ from jaxtyping import Array, Float, PyTree
 from mdq.core._arrays import (
     AXIS,
     WHOLE,
+    Block,
     Index,
-    Numbers,
     Scalar,
+    by_platform,
     matmul,
     member,
     on_each_device,
-    with_member,
+    precision,
+    take,
+    to_columns,
+    to_rows,
 )
+from mdq.core._batches import footprint, run_jaxpr
+from mdq.core._geometry import DIRECT_DIMENSIONS
+
+# The points on a tile's edge: few enough for a CPU's cache, and enough to fill an accelerator.
+TILE = {"cpu": 384, "accelerator": 4096}
+# In float32 a larger one fits, and the matrix products gain from it.
+PRODUCT_TILE = {"cpu": 576, "accelerator": 4096}
+NUMBERS_PER_PAIR = 16  # A tile that makes more than this for each pair is made smaller.
+ONE_ROUND = 24  # So few tiles are visited in one loop, which compiles sooner than two.
 
 
 class Side(NamedTuple):
     """The rows, or the columns, of a matrix of pairs. Padding has weight zero."""
 
     features: PyTree
-    weights: Float[Array, "*stack n"]
+    weights: Float[Array, "n *stack"]
 
 
 class Tiling(NamedTuple):
-    """The most points on a tile's edge, and the devices that share the tiles."""
+    """How to cut a matrix of pairs.
 
-    size: int
+    Attributes:
+        size: The most points on a tile's edge. With None, it follows from what a tile holds.
+        fused: Whether entries are so cheap that it pays to add them as they are made.
+        mesh: The devices that share the tiles.
+    """
+
+    size: int | None = None
+    fused: bool = False
     mesh: Mesh | None = None
-    fused: bool = False  # Whether entries are so cheap that it pays to add them as they are made.
+
+    def size_for(self, visit: Callable, *rows: PyTree) -> int:
+        """The edge of the tiles on which visit will be called, with parts of these rows."""
+        if self.size is not None:
+            return self.size
+        edge = 16
+        some = jax.tree.map(lambda a: jax.ShapeDtypeStruct((edge, *a.shape[1:]), a.dtype), rows)
+        per_pair = footprint(jax.make_jaxpr(lambda sides: visit(*sides))(some).jaxpr) / edge**2
+        return math.ceil(by_platform(TILE) * min(1, NUMBERS_PER_PAIR / max(per_pair, 1)) ** 0.5)
 
 
-def take(features: PyTree, indices: Numbers) -> PyTree:
-    """The features of some of the points."""
-    return jax.tree.map(lambda leaf: leaf[..., indices], features)
+def product_tiling(d: int) -> Tiling:
+    """For tiles that take a few inner products of d coordinates, and then scalar arithmetic."""
+    roomy = precision().bits == 32 and d > DIRECT_DIMENSIONS
+    return Tiling(by_platform(PRODUCT_TILE if roomy else TILE))
 
 
 def _cut(side: Side, size: int) -> Side:
-    """Stack equal tiles on a new first axis."""
-    n = side.weights.shape[-1]
-    count = math.ceil(n / size)
-    edge = n if count == 1 else 8 * math.ceil(n / count / 8)
+    """Equal tiles, stacked on a new first axis, each with its points on the last."""
+    n, side = len(side.weights), to_columns(side)
+    count, lanes = math.ceil(n / size), min(size, 8)
+    edge = lanes * math.ceil(n / count / lanes)
 
     def cut(leaf: Array, mode: str = "edge") -> Array:
         leaf = jnp.pad(leaf, [(0, 0)] * (leaf.ndim - 1) + [(0, count * edge - n)], mode)
         return jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], count, edge), -2, 0)
 
     if count == 1:
-        return jax.tree.map(lambda leaf: leaf[None], side)
+        return take(side, None)
     return Side(jax.tree.map(cut, side.features), cut(side.weights, "constant"))
-
-
-def _add_at(stack: PyTree, index: Index, part: PyTree) -> PyTree:
-    return with_member(stack, index, jax.tree.map(jnp.add, part, member(stack, index)))
 
 
 def _add_exactly(total: PyTree, lost: PyTree, part: PyTree) -> tuple[PyTree, PyTree]:
@@ -69,94 +98,138 @@ def _add_exactly(total: PyTree, lost: PyTree, part: PyTree) -> tuple[PyTree, PyT
     return result, jax.tree.map(lambda p, new, old: p - (new - old), part, result, total)
 
 
+def _steps_per_round(count: int) -> int:
+    """Near √count, and such that the last round is as full as it can be."""
+    if count <= ONE_ROUND:
+        return count
+    root = math.isqrt(count)
+    return min(
+        range(root // 2, 2 * root + 1), key=lambda steps: (-count % steps, abs(steps - root))
+    )
+
+
 def _sweep(visit: Callable, rows: Side, columns: Side | None, mesh: Mesh | None) -> tuple:
     """Add up visit(a, b) = (a total, a part for a's points, one for b's) over pairs of tiles.
 
     With no columns the matrix is symmetric, and half of it is visited: the diagonal, at half
     weight, and then each wrapped diagonal in turn.
+
+    The pairs of tiles are taken in rounds, each of which holds about as many numbers as the points
+    do. Reverse mode recomputes one round at a time, so it needs no more memory than that.
     """
     symmetric, columns = columns is None, columns or rows
     m, k = len(rows.weights), len(columns.weights)
     pairs, devices = m * (m + 1) // 2 if symmetric else m * k, mesh.size if mesh else 1
+    if pairs == 1 and mesh is None:
+        parts = visit(*take((rows, columns), 0))
+        total, *sides = jax.tree.map(lambda part: part / 2 if symmetric else part, parts)
+        return total, *take(sides, None)
+
+    steps = _steps_per_round(math.ceil(pairs / devices))
+    rounds = math.ceil(pairs / devices / steps)
     visit = jax.jit(visit)  # So that finding its shapes and looping over it share one trace.
 
-    def locate(pair: Index) -> tuple:
-        i, j = pair % m, pair // m
-        share = jnp.where(symmetric & (j == 0), 0.5, 1.0) * (pair < pairs)
-        return i, (i + j) % k if symmetric else j % k, share
+    # A tile rides in the carry: XLA does not vectorise a loop that has its slicing fused in.
+    def step(carry: tuple, upcoming: tuple) -> tuple:
+        (tiles, total, lost), (following, share) = carry, upcoming
+        parts = jax.tree.map(lambda part: share * part, jax.checkpoint(visit)(*tiles))
+        return (following, *_add_exactly(total, lost, parts[0])), parts[1:]
 
     def run(rows: Side, columns: Side) -> tuple:
-        def fetch(pair: Index) -> tuple:
-            i, j, _ = locate(pair)
-            return member(rows, i), member(columns, j)
+        def one_round(sums: tuple, number: Index | int) -> tuple:
+            total, lost, left, right = sums
+            pair = first + devices * (number * steps + jnp.arange(steps, dtype=jnp.int32))
+            i, lap = pair % m, pair // m
+            j = (i + lap) % k if symmetric else lap % k
+            share = jnp.where(pair < pairs, jnp.where(symmetric & (lap == 0), 0.5, 1.0), 0.0)
+            tiles = member(rows, i[0]), member(columns, j[0])
+            following = take(rows, jnp.roll(i, -1)), take(columns, jnp.roll(j, -1))
+            (_, total, lost), parts = jax.lax.scan(step, (tiles, total, lost), (following, share))
+            left = jax.tree.map(lambda all, part: all.at[i].add(part), left, parts[0])
+            right = jax.tree.map(lambda all, part: all.at[j].add(part), right, parts[1])
+            return (total, lost, left, right), None
 
-        # Tiles ride in the carry: XLA does not vectorise a loop that has their slicing fused in.
-        def step(carry: tuple, _: None) -> tuple:
-            pair, tiles, total, lost, left, right = carry
-            i, j, share = locate(pair)
-            parts = jax.tree.map(lambda part: share * part, jax.checkpoint(visit)(*tiles))
-            total, lost = _add_exactly(total, lost, parts[0])
-            left, right = _add_at(left, i, parts[1]), _add_at(right, j, parts[2])
-            return (pair + devices, fetch(pair + devices), total, lost, left, right), None
+        def zeros(part: PyTree, *axes: int) -> PyTree:
+            return jax.tree.map(lambda leaf: jnp.zeros(axes + leaf.shape, leaf.dtype), part)
 
-        first = jax.lax.axis_index(AXIS) if mesh else jnp.int32(0)
-        total, left, right = (
-            jax.tree.map(lambda leaf, axes=axes: jnp.zeros(axes + leaf.shape, leaf.dtype), part)
-            for part, axes in zip(
-                jax.eval_shape(visit, *fetch(first)), [(), (m,), (k,)], strict=True
-            )
-        )
-        start = (first, fetch(first), total, total, left, right)
-        (_, _, total, _, left, right), _ = jax.lax.scan(step, start, length=-(-pairs // devices))
+        first = jax.lax.axis_index(AXIS) if mesh else 0
+        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), (rows, columns))
+        total, left, right = jax.eval_shape(visit, *shapes)
+        sums = zeros(total), zeros(total), zeros(left, m), zeros(right, k)
+        if rounds == 1:
+            sums, _ = one_round(sums, 0)
+        else:
+            numbers = jnp.arange(rounds, dtype=jnp.int32)
+            sums, _ = jax.lax.scan(jax.checkpoint(one_round), sums, numbers)
+        total, _, left, right = sums
         return jax.lax.psum((total, left, right), AXIS) if mesh else (total, left, right)
 
-    if mesh is not None:
-        return on_each_device(run, mesh, WHOLE, WHOLE)(rows, columns)
-    if pairs > 1:
-        return run(rows, columns)
-    parts = visit(*jax.tree.map(lambda leaf: leaf[0], (rows, columns)))
-    total, *sides = jax.tree.map(lambda part: part / 2 if symmetric else part, parts)
-    return total, *jax.tree.map(lambda part: part[None], sides)
+    return (on_each_device(run, mesh, WHOLE, WHOLE) if mesh else run)(rows, columns)
 
 
 def row_sums(
-    visit: Callable, rows: Side, columns: Side | None, tiling: Tiling
-) -> Float[Array, "*stack n"]:
+    visit: Callable[[Side, Side], tuple], rows: Side, columns: Side | None, tiling: Tiling
+) -> Float[Array, "n *stack"]:
     """For each row, the sum over tiles of visit(a, b) = (a part for a's points, one for b's).
 
     The second part is used only with no columns, where it stands for the mirrored tile.
     """
-    stacks = _cut(rows, tiling.size), columns and _cut(columns, tiling.size)
-    _, left, right = _sweep(lambda a, b: (None, *visit(a, b)), *stacks, tiling.mesh)
-    sums = jnp.moveaxis(left if columns else left + right, 0, -2)
-    return sums.reshape(*sums.shape[:-2], -1)[..., : rows.weights.shape[-1]]
+
+    def visit_columns(a: Side, b: Side) -> tuple:
+        left, right = to_columns(visit(to_rows(a), to_rows(b)))
+        return None, left, None if columns else right
+
+    size = tiling.size_for(visit, rows, columns or rows)
+    stacks = _cut(rows, size), columns and _cut(columns, size)
+    _, left, right = _sweep(visit_columns, *stacks, tiling.mesh)
+    sums = jnp.moveaxis(left if columns else left + right, -1, 1)
+    return jax.lax.collapse(sums, 0, 2)[: len(rows.weights)]
 
 
 def times_weights(
     tile: Callable, rows: Side, columns: Side | None, tiling: Tiling
-) -> Float[Array, "*stack n"]:
-    """K w, where tile gives blocks of K and w is the columns' weights, or a stack of them."""
+) -> Float[Array, "n *stack"]:
+    """K w, where w is the columns' weights, or a stack of them."""
 
     def visit(a: Side, b: Side) -> tuple:
         block = tile(a.features, b.features)
-        return matmul(block, b.weights.T).T, matmul(a.weights, block)
+        return matmul(block, b.weights), None if columns else matmul(a.weights.T, block).T
 
     return row_sums(visit, rows, columns, tiling)
 
 
-def pair_sum(tile: Callable, rows: Side, columns: Side | None, tiling: Tiling) -> Scalar:
-    """vᵀ K w, where tile gives blocks of K. Its value and gradient take one pass together."""
-    rows, columns = _cut(rows, tiling.size), columns and _cut(columns, tiling.size)
-    # The rule must see what a user's function closes over. A trace from here is not valid inside
-    # shard_map, so on a mesh only the arrays in the pytree `tile` can be differentiated.
-    if tiling.mesh is None:
-        examples = jax.tree.map(lambda leaf: leaf[0], (rows.features, (columns or rows).features))
-        tile = eqx.filter_closure_convert(tile, *examples)
-    return _pair_sum(tile, rows, columns, tiling=tiling)
+def _tile_of_columns(tile: Callable, a: PyTree, b: PyTree) -> Block:
+    return tile(to_rows(a), to_rows(b))
+
+
+def bilinear_form(
+    tile: Callable, rows: Side, columns: Side | None, tiling: Tiling, *, closure: bool = True
+) -> Scalar:
+    """vᵀ K w. Its value and gradient take one pass together.
+
+    With closure=False, the pytree `tile` is known to close over no traced value.
+    """
+    size = tiling.size_for(tile, rows.features, (columns or rows).features)
+    rows, columns = _cut(rows, size), columns and _cut(columns, size)
+    tile = eqx.Partial(_tile_of_columns, tile)
+    if closure:  # The rule for the derivative must be given all that the tile depends on.
+        tile = _with_closure_lifted(tile, *take((rows.features, (columns or rows).features), 0))
+    return _bilinear_form(tile, rows, columns, tiling=tiling)
+
+
+def _with_closure_lifted(tile: Callable, a: PyTree, b: PyTree) -> Callable:
+    """The tile as a pytree whose leaves are the arrays that it reads."""
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), (a, b))
+    traced = jax.make_jaxpr(lambda a, b: tile(a, b))(*shapes)
+
+    def lifted(constants: list, a: PyTree, b: PyTree) -> Block:
+        return run_jaxpr(traced.jaxpr, constants, *jax.tree.leaves((a, b)))[0]
+
+    return eqx.Partial(lifted, list(map(jnp.asarray, traced.consts)))
 
 
 @eqx.filter_custom_jvp
-def _pair_sum(tile: Callable, rows: Side, columns: Side | None, *, tiling: Tiling) -> Scalar:
+def _bilinear_form(tile: Callable, rows: Side, columns: Side | None, *, tiling: Tiling) -> Scalar:
     def visit(a: Side, b: Side) -> tuple:
         block = tile(a.features, b.features)
         if tiling.fused:
@@ -167,8 +240,8 @@ def _pair_sum(tile: Callable, rows: Side, columns: Side | None, *, tiling: Tilin
     return _sweep(visit, rows, columns, tiling.mesh)[0] * (1 if columns else 2)
 
 
-@_pair_sum.def_jvp
-def _pair_sum_jvp(primals: tuple, tangents: tuple, *, tiling: Tiling) -> tuple:
+@_bilinear_form.def_jvp
+def _bilinear_form_jvp(primals: tuple, tangents: tuple, *, tiling: Tiling) -> tuple:
     tile, rows, columns = primals
     tangents = *tangents[:2], tangents[2] if columns else tangents[1]
     # An input that does not move has the tangent None. Its gradient must be dropped here, because

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from numpy import ndarray
 from numpy.typing import ArrayLike
 
-from mdq._inputs.checks import as_floats
+from mdq.core._arguments import as_floats
 from mdq.cube._inputs import in_cube, weighted
 
 # The exact extreme discrepancy visits this many boxes in a few seconds.

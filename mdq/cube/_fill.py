@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mdq._inputs.checks import warn
 from mdq.cube._inputs import weighted
+from mdq.kernels._warning import warn
 
 # The search gives up when its cells hold so many numbers, and so many more for each of the points'.
 MOST_NUMBERS, MORE_FOR_EACH = 10**6, 16

@@ -5,8 +5,9 @@ from jaxtyping import Float
 from numpy import ndarray
 from numpy.typing import ArrayLike
 
-from mdq._inputs.checks import as_matrix, as_weights, require, require_concrete
+from mdq._inputs.checks import as_matrix, as_weights
 from mdq._inputs.tables import columns_of, read_table
+from mdq.core._arguments import require, require_concrete
 
 TRACED = (
     "{} is traced, but this measure runs in NumPy; call it outside jit, grad and vmap, or use mmd "

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
-from mdq._inputs.checks import Seed, as_count, as_generator
+from mdq._inputs.checks import Seed, as_generator
+from mdq.core._arguments import as_count
 from mdq.cube._balance import balance
 from mdq.cube._l2 import Factor
 from mdq.cube._plane import search_plane

@@ -5,7 +5,8 @@ from jaxtyping import Float, Int
 from numpy import ndarray
 from numpy.typing import ArrayLike
 
-from mdq._inputs.checks import Seed, as_count, as_finite, as_generator
+from mdq._inputs.checks import Seed, as_generator
+from mdq.core._arguments import as_count, as_finite
 
 # The wrap-around kernel is a multiple of Π 1 + ¾ B₂(|x − y|).
 WRAP_AROUND = 3 / 4

@@ -8,8 +8,9 @@ from jaxtyping import Float, Int
 from numpy import ndarray
 from numpy.typing import ArrayLike
 
-from mdq._inputs.checks import as_count, as_generator
+from mdq._inputs.checks import as_generator
 from mdq._runtime.progress import progress
+from mdq.core._arguments import as_count
 from mdq.cube._boxes import cumulate, local_discrepancy, volumes
 from mdq.cube._inputs import weighted
 

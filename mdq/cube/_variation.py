@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from numpy import ndarray
 
-from mdq._inputs.checks import as_count, warn
+from mdq.core._arguments import as_count
 from mdq.core._arrays import Index
+from mdq.kernels._warning import warn
 
 # Values of f: by default about 2²⁰, and never more than fill half a gigabyte.
 NODES, MAX_NODES = 2**20, 2**26

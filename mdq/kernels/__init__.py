@@ -4,7 +4,8 @@ They compose as `k1 + k2`, `k1 * k2` and `2.0 * k`. Any plain function `k(x, y)`
 positive definite and written in JAX is accepted wherever a kernel is.
 """
 
-from mdq.kernels._base import Kernel, Polynomial
+from mdq.core._kernel import Kernel
+from mdq.kernels._base import Polynomial
 from mdq.kernels._cube import Anchored, CentredL2, L2Star, Periodic, WrapAround
 from mdq.kernels._radial import IMQ, Energy, Gaussian, Matern, Radial, Wendland
 from mdq.kernels._wrappers import Stein, Whitened

@@ -1,91 +1,33 @@
-"""What a kernel is, and how kernels combine."""
-
-import abc
-from collections.abc import Callable
-from typing import ClassVar, TypeAlias
+"""Single points as vectors, and the polynomial kernel."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from mdq._inputs.checks import as_count, as_finite, as_function, as_positive, call_traced, require
-from mdq._stored import Stored
-from mdq.core._arrays import Numbers, Scalar, Vector, namespace
-
-
-class Kernel(eqx.Module, Stored):
-    """The base class. Subclass it, with a `__call__`, for a kernel that has parameters.
-
-    Example:
-        >>> class Brownian(kernels.Kernel):
-        ...     rate: float
-        ...     def __call__(self, x, y):
-        ...         return self.rate * jnp.prod(jnp.minimum(x, y))
-        >>> float((Brownian(2.0) + kernels.Gaussian(1.0))(0.5, 0.5))
-        2.0
-    """
-
-    # Makes NumPy hand `np.float64(2) * kernel` to __rmul__.
-    __array_ufunc__ = None
-    must_be_outermost: ClassVar[bool] = False
-
-    @abc.abstractmethod
-    def __call__(self, x: PyTree, y: PyTree) -> Scalar:
-        """The kernel's value at two points."""
-
-    def __add__(self, other: Callable | int) -> "Kernel":
-        if isinstance(other, int) and other == 0:  # The start of the built-in sum().
-            return self
-        return Sum(as_part(self), as_part(other))
-
-    def __mul__(self, other: Callable | ArrayLike) -> "Kernel":
-        if callable(other):
-            return Product(as_part(self), as_part(other))
-        return Multiple(as_positive(other, "a kernel's multiplier"), as_part(self))
-
-    __radd__, __rmul__ = __add__, __mul__
-
-    def is_differentiable(self) -> bool:
-        """Whether the mixed second derivative may exist at equal points."""
-        return True
-
-
-KernelLike: TypeAlias = Kernel | Callable  # A plain function k(x, y) will do.
-
-
-class Sum(Kernel):
-    left: Kernel
-    right: Kernel
-
-    def __call__(self, x: PyTree, y: PyTree) -> Scalar:
-        return self.left(x, y) + self.right(x, y)
-
-
-class Product(Kernel):
-    left: Kernel
-    right: Kernel
-
-    def __call__(self, x: PyTree, y: PyTree) -> Scalar:
-        return self.left(x, y) * self.right(x, y)
-
-
-class Multiple(Kernel):
-    multiplier: Numbers
-    base: Kernel
-
-    def __call__(self, x: PyTree, y: PyTree) -> Scalar:
-        return self.base(x, y) * self.multiplier
-
-
-class Function(Kernel):
-    """A user's plain function as a kernel."""
-
-    function: Callable
-
-    def __call__(self, x: PyTree, y: PyTree) -> Scalar:
-        return call_traced(self.function, "kernel", x, y)
+from mdq.core._arguments import (
+    as_count,
+    as_finite,
+    is_traced,
+    require,
+)
+from mdq.core._arrays import (
+    Block,
+    Numbers,
+    Points,
+    Scalar,
+    Vector,
+    count_coordinates,
+    flat_rows,
+    matmul,
+    namespace,
+)
+from mdq.core._geometry import coordinate_sum, inner
+from mdq.core._kernel import Function, Kernel, Multiple, Product, Sum  # noqa: F401  # Pickles name these.
+from mdq.core._tiles import Side, Tiling, product_tiling
+from mdq.kernels._warning import warn
 
 
 class Polynomial(Kernel):
@@ -114,43 +56,37 @@ class Polynomial(Kernel):
         x, y = as_vectors(x, y)
         return (jnp.sum(x * y) + self.offset) ** self.degree
 
+    def tile(self, a: PyTree, b: PyTree) -> Block:
+        return (inner(flat_rows(a).T, flat_rows(b).T) + self.offset) ** self.degree
 
-def as_kernel(kernel: object) -> Kernel:
-    """A Kernel from a Kernel or a plain function."""
-    if isinstance(kernel, type):
-        raise TypeError(f"kernel is the class {kernel.__name__}; call it to make a kernel")
-    return kernel if isinstance(kernel, Kernel) else Function(as_function(kernel, "kernel"))
+    def tiling(self, a: PyTree) -> Tiling:
+        return product_tiling(count_coordinates(a))
 
+    def stein_tile(self, a: tuple, b: tuple) -> Block:
+        """φ s·r + φ′ (x·s + y·r + d) + φ″ x·y, for the kernel φ(x·y)."""
+        x, s, y, r = (flat_rows(rows).T for rows in (*a, *b))
+        own = coordinate_sum(x * s)[:, None] + coordinate_sum(y * r)[None, :] + len(x)
+        p, products = self.degree, inner(x, y)
+        u = products + self.offset
+        k0 = u**p * inner(s, r) + p * u ** (p - 1) * own
+        return k0 if p == 1 else k0 + p * (p - 1) * u ** (p - 2) * products
 
-def as_part(kernel: object) -> Kernel:
-    """A Kernel that may stand inside another."""
-    if (kernel := as_kernel(kernel)).must_be_outermost:
-        raise ValueError(
-            "a Whitened kernel must be outermost; combine the bases first, "
-            "as in Whitened(k1 + k2, mean, factor)"
-        )
-    return kernel
-
-
-def terms_of(kernel: Kernel) -> list[tuple[Numbers | float, Kernel]]:
-    """The kernel as a sum of multiples of others."""
-    if isinstance(kernel, Sum):
-        return terms_of(kernel.left) + terms_of(kernel.right)
-    if isinstance(kernel, Multiple):
-        return [(kernel.multiplier * weight, term) for weight, term in terms_of(kernel.base)]
-    return [(1.0, kernel)]
-
-
-def parts_of(kernel: Kernel) -> list[Kernel]:
-    """The kernels that remain when all sums, multiples and products are taken apart."""
-    if isinstance(kernel, Sum | Product):
-        return parts_of(kernel.left) + parts_of(kernel.right)
-    return parts_of(kernel.base) if isinstance(kernel, Multiple) else [kernel]
+    def svgd_tile(self, a: Side, b: Side) -> tuple[Points, Points]:
+        (x, s), (y, r) = map(flat_rows, a.features), map(flat_rows, b.features)
+        u, v, w = inner(x.T, y.T) + self.offset, a.weights, b.weights
+        block, slopes = u**self.degree, self.degree * u ** (self.degree - 1)
+        on_a = matmul(block, w[:, None] * r) + x * matmul(slopes, w)[:, None]
+        return on_a, matmul(block.T, v[:, None] * s) + y * matmul(v, slopes)[:, None]
 
 
 def as_vectors(x: PyTree, y: PyTree) -> tuple[Vector, Vector]:
     """Two points, which may be scalars, lists or pytrees, as vectors of one length."""
-    xp = namespace(x, y)
+    if np.ndim(x if eqx.is_array(x) else 0) == 2 and len(x) > 1 and not is_traced(x, y):
+        warn(
+            f"x has shape {x.shape}, and a kernel takes it as one point; for the values at all "
+            "pairs of rows use mdq.core.gram(kernel, x, y), and if it is one point, flatten it"
+        )
+    xp = namespace(x, y)  # Host points stay there, so that their difference keeps its digits.
     x, y = (xp.concatenate([xp.ravel(a) for a in jax.tree.leaves(p)]).astype(float) for p in (x, y))
     if x.shape != y.shape:
         raise ValueError(f"x has {len(x)} coordinates but y has {len(y)}; pass two single points")

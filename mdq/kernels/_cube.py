@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from mdq.core._arrays import Numbers, Scalar
-from mdq.kernels._base import Kernel, as_vectors
+from mdq.core._kernel import Kernel
+from mdq.kernels._base import as_vectors
 
 
 class Coefficients(NamedTuple):

@@ -10,11 +10,13 @@ import numpy as np
 from jaxtyping import Array, PyTree
 from numpy.typing import ArrayLike
 
-from mdq._inputs.checks import as_choice, as_function, as_positive, call_traced
-from mdq._runtime.host import eager_only
-from mdq.core._arrays import Numbers, Scalar
+from mdq.core._arguments import as_choice, as_function, as_positive, call_traced, is_traced
+from mdq.core._arrays import Block, Numbers, Points, Scalar, count_coordinates
+from mdq.core._kernel import Kernel
+from mdq.core._radial import RadialForm
+from mdq.core._tiles import Side, Tiling, product_tiling
 from mdq.kernels import _profiles
-from mdq.kernels._base import Kernel, as_vectors, parts_of
+from mdq.kernels._base import as_vectors
 from mdq.kernels._profiles import derivative
 
 
@@ -26,6 +28,24 @@ class RadialKernel(Kernel):
     def __call__(self, x: PyTree, y: PyTree) -> Scalar:
         x, y = as_vectors(x, y)
         return self.phi(jnp.sum(((x - y) / self.lengths(len(x))) ** 2), len(x))
+
+    def radial_form(self, d: int) -> RadialForm:
+        lengths = jnp.asarray(self.lengths(d), float)
+        return RadialForm(
+            lambda t: self.phi(t, d), lengths, self.has_kink(), type(self) is Gaussian
+        )
+
+    def tile(self, a: PyTree, b: PyTree) -> Block:
+        return self.radial_form(count_coordinates(a)).tile(a, b)
+
+    def tiling(self, a: PyTree) -> Tiling:
+        return product_tiling(count_coordinates(a))._replace(fused=not self.has_kink())
+
+    def stein_tile(self, a: tuple, b: tuple) -> Block:
+        return self.radial_form(count_coordinates(a[0])).stein_tile(a, b)
+
+    def svgd_tile(self, a: Side, b: Side) -> tuple[Points, Points]:
+        return self.radial_form(count_coordinates(a.features[0])).svgd_tile(a, b)
 
     def lengths(self, d: int) -> Numbers:
         """The lengthscale, once it is known to fit d coordinates."""
@@ -201,7 +221,7 @@ class Radial(RadialKernel):
         self.lengthscale = _as_lengthscale(lengthscale)
         with jax.ensure_compile_time_eval():
             slopes = jax.value_and_grad(jax.grad(lambda t: call_traced(profile, "profile", t)))(0.0)
-        self._smooth = eager_only(lambda slopes: bool(np.isfinite(slopes).all()))(slopes)
+        self._smooth = None if is_traced(slopes) else bool(np.isfinite(slopes).all())
 
     def phi(self, t: Array, d: int) -> Array:
         at = jnp.vectorize(lambda t: call_traced(self.profile, "profile", t))
@@ -214,8 +234,3 @@ class Radial(RadialKernel):
 
     def is_differentiable(self) -> bool:
         return self._smooth is not False
-
-
-def is_stationary(kernel: Kernel) -> bool:
-    """Whether the kernel is known to depend on x − y alone."""
-    return all(isinstance(part, RadialKernel) for part in parts_of(kernel))

@@ -1,18 +1,30 @@
 """Kernels made from another kernel: by a change of variables, and by Stein's operator."""
 
 from collections.abc import Callable
+from typing import Any
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 from numpy.typing import ArrayLike
 
-from mdq._inputs.checks import as_finite, as_function, call_traced, require
-from mdq._statistics.frame import Frame
-from mdq.core._arrays import Numbers, Scalar, Vector
-from mdq.kernels._base import Kernel, as_kernel, as_part, as_vectors, parts_of
+from mdq.core._arguments import as_finite, as_function, call_traced, require
+from mdq.core._arrays import (
+    Block,
+    Numbers,
+    Points,
+    Scalar,
+    Weights,
+    count_coordinates,
+    flat_rows,
+)
+from mdq.core._kernel import Kernel, as_kernel, as_part, parts_of
+from mdq.core._tiles import Side, Tiling
+from mdq.core._zero_mean import SteinKernel, require_differentiable
+from mdq.kernels._base import as_vectors
+from mdq.kernels._frame import Frame
 
 
 class Whitened(Kernel):
@@ -59,6 +71,51 @@ class Whitened(Kernel):
         frame = self.frame(len(x))
         return self.base(frame.whiten(x), frame.whiten(y))
 
+    def features(self, x: PyTree) -> PyTree:
+        return self.base.features(self._whitened(x))
+
+    def tile(self, a: PyTree, b: PyTree) -> Block:
+        return self.base.tile(a, b)
+
+    def pair_sum(
+        self,
+        x: PyTree,
+        v: Weights,
+        y: PyTree = None,
+        w: Weights | None = None,
+        *,
+        mesh: Mesh | None = None,
+    ) -> Scalar:
+        return self.base.pair_sum(self._whitened(x), v, self._whitened(y), w, mesh=mesh)
+
+    def matvec(self, x: PyTree, y: PyTree, v: Array, *, mesh: Mesh | None = None) -> Array:
+        return self.base.matvec(self._whitened(x), self._whitened(y), v, mesh=mesh)
+
+    def tiling(self, a: PyTree) -> Tiling:
+        return self.base.tiling(a)
+
+    def stein_features(self, x: PyTree, scores: PyTree) -> tuple:
+        frame = self.frame(count_coordinates(x))
+        return frame.whiten(flat_rows(x)), frame.whiten_scores(flat_rows(scores))
+
+    def stein_tiling(self, x: PyTree) -> Tiling:
+        return self.base.stein_tiling(x)
+
+    def stein_tile(self, a: tuple, b: tuple) -> Block:
+        return self.base.stein_tile(a, b)
+
+    def svgd_tile(self, a: Side, b: Side) -> tuple[Points, Points]:
+        frame = self.frame(count_coordinates(a.features[0]))
+        sides = (Side(self.stein_features(*side.features), side.weights) for side in (a, b))
+        on_a, on_b = self.base.svgd_tile(*sides)
+        return frame.restore_scores(on_a), frame.restore_scores(on_b)
+
+    def is_differentiable(self) -> bool:
+        return all(part.is_differentiable() for part in parts_of(self.base))
+
+    def _whitened(self, x: PyTree) -> Points | None:
+        return None if x is None else self.frame(count_coordinates(x)).whiten(flat_rows(x))
+
     def frame(self, d: int) -> Frame:
         factor = self.factor
         if sizes := {*np.shape(self.mean), *np.shape(factor)} - {d}:
@@ -73,11 +130,17 @@ class Whitened(Kernel):
         return Frame(self.mean, factor, d)
 
 
-class Stein(Kernel):
-    """k₀(x, y) = ∇x·∇y k + ∇x k·s(y) + ∇y k·s(x) + k s(x)·s(y), with s = ∇ log p.
+class _Gradient(eqx.Module):
+    """The score of a log-density."""
 
-    It has mean zero under p. Use it to look at k₀ itself; `ksd` takes the base kernel, and is
-    much faster, because it computes each score once.
+    logdensity: Callable
+
+    def __call__(self, x: PyTree) -> PyTree:
+        return jax.grad(lambda x: call_traced(self.logdensity, "logdensity", x))(x)
+
+
+class Stein(SteinKernel):
+    """`core.stein(base, jax.grad(logdensity))`: the Stein kernel k₀, from a log-density.
 
     Args:
         base: A kernel that is differentiable at equal points.
@@ -89,45 +152,11 @@ class Stein(Kernel):
         3.0
     """
 
-    base: Kernel
-    logdensity: Callable
-
     def __init__(self, base: Callable, logdensity: Callable) -> None:
-        self.base, self.logdensity = as_kernel(base), as_function(logdensity, "logdensity")
-        require_differentiable(self.base.base if isinstance(self.base, Whitened) else self.base)
+        self.kernel, self.score = as_kernel(base), _Gradient(as_function(logdensity, "logdensity"))
+        require_differentiable(self.kernel)
 
-    def __call__(self, x: PyTree, y: PyTree) -> Scalar:
-        base, s, r = self.base, self._score(x), self._score(y)
-        x, y = as_vectors(x, y)
-        if isinstance(base, Whitened):
-            base, frame = base.base, base.frame(len(x))
-            x, y = frame.whiten(x), frame.whiten(y)
-            s, r = frame.whiten_scores(s), frame.whiten_scores(r)
-        return stein_pair(base, x, s, y, r)
-
-    def _score(self, point: PyTree) -> Vector:
-        point = jax.tree.map(
-            lambda a: jnp.asarray(a, float), point, is_leaf=lambda a: isinstance(a, list)
-        )
-        gradient = jax.grad(lambda x: call_traced(self.logdensity, "logdensity", x))(point)
-        return ravel_pytree(gradient)[0]
-
-
-def require_differentiable(kernel: Kernel) -> None:
-    """Refuse a kernel that has no Stein kernel."""
-    for part in parts_of(kernel):
-        if not part.is_differentiable():
-            raise ValueError(
-                f"kernel: this {type(part).__name__} is not differentiable at equal points, so it "
-                "has no Stein kernel; use IMQ, Matern with nu ≥ 1.5 or Wendland with smoothness ≥ 2"
-            )
-
-
-def stein_pair(kernel: Kernel, x: Array, s: Array, y: Array, r: Array) -> Scalar:
-    """k₀ at two points with scores s and r, by autodiff."""
-
-    def applied_in_x(y: Array) -> Array:
-        value, gradient = jax.value_and_grad(kernel.__call__)(x, y)
-        return gradient + value * s
-
-    return jnp.trace(jax.jacfwd(applied_in_x)(y)) + jnp.sum(applied_in_x(y) * r)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "logdensity" in state:  # As pickles of formats 1 to 3 have it.
+            state = {"kernel": state["base"], "score": _Gradient(state["logdensity"])}
+        vars(self).update(state)

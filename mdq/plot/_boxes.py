@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from mdq import cube
-from mdq._inputs.checks import as_positive
+from mdq.core._arguments import as_positive
 from mdq.plot._canvas import as_axes, matplotlib
 from mdq.plot._grids import CELLS
 from mdq.plot._layers import CURVE, INK, markers, plane, usual_area

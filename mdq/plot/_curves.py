@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from mdq._inputs.checks import as_finite, as_positive
 from mdq._methods.result import PointSet
+from mdq.core._arguments import as_finite, as_positive
 from mdq.plot._canvas import as_axes, matplotlib, with_defaults
 
 if TYPE_CHECKING:

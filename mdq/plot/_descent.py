@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import PyTree
 
-from mdq._inputs.checks import as_count
 from mdq._methods.quantise import quantise
 from mdq._methods.result import PointSet
+from mdq.core._arguments import as_count
 from mdq.plot._canvas import as_axes, matplotlib
 from mdq.plot._layers import backdrop, limits_of, markers, plane
 from mdq.plot._marginals import has_marginal, marginal_grid

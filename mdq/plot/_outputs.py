@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from scipy.special import ndtr
 
-from mdq._inputs.checks import as_finite
 from mdq._inputs.names import listed
 from mdq._study.summary import Estimate, Summary, plus_minus
+from mdq.core._arguments import as_finite
 from mdq.plot._canvas import as_axes, check_axes, with_defaults
 
 if TYPE_CHECKING:

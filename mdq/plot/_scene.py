@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from mdq._checking.verdict import Evidence, judge_draws
 from mdq._fitting.posterior_fit import posterior_of
-from mdq._inputs.checks import as_generator, as_key, as_weights, require_concrete, warn
+from mdq._inputs.checks import as_generator, as_key, as_weights
 from mdq._inputs.columns import find_columns
 from mdq._inputs.names import labelled, unlabelled
 from mdq._inputs.points import column_names, flatten
@@ -19,6 +19,8 @@ from mdq._targets.marginals import Marginals, as_marginals
 from mdq._targets.problem import pose
 from mdq._targets.qmc import reference_of
 from mdq._targets.sphere import Sphere
+from mdq.core._arguments import require_concrete
+from mdq.kernels._warning import warn
 
 DRAWS = 4000  # For a target that must be sampled: 40 of them then lie outside the outer contour.
 DRAWS_WORTH = 50  # The sampler runs as long as it would to place this many points.

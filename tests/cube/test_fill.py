@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial import KDTree, Voronoi
 
 from mdq import cube
-from mdq._inputs.checks import AccuracyWarning
+from mdq.kernels._warning import AccuracyWarning
 
 
 def test_on_a_line_it_is_half_the_largest_gap_or_the_way_to_an_end():

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mdq import cube
-from mdq._inputs.checks import AccuracyWarning
+from mdq.kernels._warning import AccuracyWarning
 
 
 @pytest.mark.parametrize(

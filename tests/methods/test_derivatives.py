@@ -12,9 +12,10 @@ from jax.tree_util import Partial
 import mdq
 from benchmarks import gradients
 from mdq import kernels
-from mdq._methods.derivatives import attach, hoist
+from mdq._methods.derivatives import attach
 from mdq._methods.result import point_set
 from mdq._sampling.adoption import adopt
+from mdq._targets.freezing import freeze_target
 from tests.reference import compilations
 
 ROWS = np.random.default_rng(0).normal(size=(1000, 2))
@@ -208,7 +209,7 @@ def test_the_rule_for_a_density_works_under_vmap_and_jit_with_a_solver_in_float3
         return -precision * jnp.sum(x**2) / 2
 
     def spread(t):
-        target = hoist(mdq.Density(lambda x: log_p(t, x), np.zeros(2)))
+        target = freeze_target(mdq.Density(lambda x: log_p(t, x), np.zeros(2)))
         return attach(done, target, x, sample).expect(lambda x: jnp.mean(x**2), vectorise=True)
 
     slopes = jax.jit(jax.grad(lambda t: jax.vmap(spread)(t).sum()))(jnp.ones(2))

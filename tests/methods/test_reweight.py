@@ -6,8 +6,7 @@ from scipy.spatial.distance import cdist
 
 import mdq
 from mdq import kernels as K
-from mdq._fitting import weights as solvers
-from mdq._methods import reweight as verb
+from mdq.core import _weights
 from tests.reference import draws, imq_stein
 
 quiet = pytest.mark.filterwarnings("ignore::mdq.AccuracyWarning")
@@ -16,10 +15,10 @@ MATRIX = imq_stein(X, -X)
 
 
 @pytest.fixture(params=["dense", "matrix-free"])
-def either_solver(request, monkeypatch):
+def either_solver(request, set_constant):
     if request.param == "matrix-free":
-        monkeypatch.setattr(solvers, "DENSE_LIMIT", 10)
-        monkeypatch.setattr(solvers, "RANK", 90)
+        set_constant("DENSE_LIMIT", 10)
+        set_constant("RANK", 90)
 
 
 def test_weights_that_sum_to_one_equal_the_dense_solve(either_solver):
@@ -44,18 +43,17 @@ def test_free_weights_solve_the_quadrature_equations(either_solver):
 
 
 @pytest.mark.parametrize("constraint", ["sum", None])
-def test_sparse_solve_equals_the_dense_one(constraint, monkeypatch):
+def test_sparse_solve_equals_the_dense_one(constraint, monkeypatch, set_constant):
     x = np.random.default_rng(0).random((200, 2))
     options = {
         "target": draws(50, 2) / 6 + 0.5,
         "kernel": K.Wendland(0.2, 2),
         "constraint": constraint,
     }
-    with monkeypatch.context() as patch:
-        patch.delattr(solvers, "solve")
-        patch.setattr(solvers, "DENSE_LIMIT", 10)
-        sparse = mdq.reweight(x, **options)
-    np.testing.assert_allclose(sparse.weights, mdq.reweight(x, **options).weights, atol=1e-9)
+    dense = mdq.reweight(x, **options)
+    set_constant("DENSE_LIMIT", 10)
+    monkeypatch.delattr(_weights, "_iterative")
+    np.testing.assert_allclose(mdq.reweight(x, **options).weights, dense.weights, atol=1e-9)
 
 
 @quiet
@@ -112,10 +110,10 @@ def test_impossible_request_is_refused(options, message):
 
 
 @pytest.mark.parametrize("shift", [0, 1e7])
-def test_float32_products_stand_only_if_float64_agrees(shift, monkeypatch):
-    monkeypatch.setattr(solvers, "DENSE_LIMIT", 10)
-    monkeypatch.setattr(solvers, "RANK", 60)
-    monkeypatch.setattr(verb, "COSTLY_POINTS", 10)
+def test_float32_products_stand_only_if_float64_agrees(shift, set_constant):
+    set_constant("DENSE_LIMIT", 10)
+    set_constant("RANK", 60)
+    set_constant("COSTLY_POINTS", 10)
     result = mdq.reweight(X + shift, scores=-X, kernel=K.IMQ(1.0))
     least = np.linalg.solve(MATRIX, np.ones(120)).sum() ** -0.5
     assert result.discrepancy == pytest.approx(least, rel=0.01) and result.converged
@@ -164,9 +162,9 @@ def test_that_of_a_normal_is_differentiated_in_both_modes():
     assert jax.jit(jax.jacfwd(at))(0.3) == pytest.approx(expected, rel=1e-4)
 
 
-def test_an_inexact_solve_has_no_derivative(monkeypatch):
-    monkeypatch.setattr(solvers, "DENSE_LIMIT", 10)
-    monkeypatch.setattr(solvers, "RANK", 90)
+def test_an_inexact_solve_has_no_derivative(set_constant):
+    set_constant("DENSE_LIMIT", 10)
+    set_constant("RANK", 90)
     with pytest.raises(TypeError, match="up to 10 points"):
         jax.grad(lambda t: mdq.reweight(X, scores=t - X, kernel=K.IMQ(1.0)).weights[0])(0.0)
 

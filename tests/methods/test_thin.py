@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 import mdq
 from benchmarks import posteriors
 from mdq import kernels as K
-from mdq._fitting import landmarks, thinning
+from mdq._fitting import landmarks
 from mdq._statistics.rows import systematic
 from tests.reference import compilations, draws, imq_stein, standard
 
@@ -113,9 +113,9 @@ def test_rows_come_back_as_given_with_flat_indices(float32):
 
 
 @pytest.mark.parametrize("unique", [False, True])
-def test_looking_ahead_gives_the_same_picks_and_the_first_of_equal_rows(unique, monkeypatch):
-    monkeypatch.setattr(thinning, "AHEAD_ROWS", 0)
-    monkeypatch.setattr(thinning, "AHEAD_DIMENSIONS", 0)
+def test_looking_ahead_gives_the_same_picks_and_the_first_of_equal_rows(unique, set_constant):
+    set_constant("AHEAD_ROWS", 0)
+    set_constant("AHEAD_DIMENSIONS", 0)
     x = np.tile(1.5 * draws(900, 7), (10, 1))
     result = mdq.thin(x, 70, scores=-x, kernel=K.IMQ(1.0), unique=unique)
     matrix = imq_stein(x[:900], -x[:900])

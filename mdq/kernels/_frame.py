@@ -41,6 +41,10 @@ class Frame(eqx.Module):
             self.inverse = 1 / self.factor
         self.is_identity = bool(xp is np and not np.any(origin) and np.all(factor == 1))
 
+    @classmethod
+    def identity(cls, d: int) -> "Frame":
+        return cls(np.zeros(()), np.ones(()), d)
+
     def whiten(self, x: RowsOrRow) -> RowsOrRow:
         """From rows of x to rows of z."""
         return x if self.is_identity else _apply(self.inverse, x - _like(self.origin, x))  # pyright: ignore
@@ -52,6 +56,10 @@ class Frame(eqx.Module):
     def whiten_scores(self, scores: RowsOrRow) -> RowsOrRow:
         """From gradients in x to gradients in z."""
         return scores if self.is_identity else _apply(self.factor.T, scores)
+
+    def restore_scores(self, scores: RowsOrRow) -> RowsOrRow:
+        """From gradients in z to gradients in x."""
+        return scores if self.is_identity else _apply(self.inverse.T, scores)
 
     def whiten_covariance(self, cov: Numbers) -> Numbers:
         """From a covariance of x, or its diagonal as a vector, to that of z."""

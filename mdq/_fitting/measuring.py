@@ -1,0 +1,142 @@
+"""The discrepancy as the verbs report it: in range, not below zero, and NaN if it is wrong."""
+
+import dataclasses
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import PyTree
+
+from mdq import core
+from mdq._fitting.framed import Framed, root
+from mdq._runtime.compiling import compiled
+from mdq._runtime.host import padded
+from mdq._targets.embeddings import Embedding
+from mdq._targets.known import Empirical, components
+from mdq.core._arrays import Flag, Numbers, Points, Scalar, Weights, matmul, precision
+from mdq.core._kernel import Kernel, ZeroMeanKernel
+from mdq.core._zero_mean import CentredKernel, SteinKernel
+from mdq.kernels._cube import CubeKernel, Rescaled
+from mdq.kernels._trust import cost_of_pair, is_trusted
+
+# A sample up to so many times the points' number is pooled with them. A larger one is not, since a
+# gradient in the points would then be taken for all of its pairs too.
+POOLED = 2
+# Work of up to so many matrix entries is not optimised: it then runs for up to 50 ms in place of
+# 10, and compiles a second sooner.
+SMALL_SUM = 5e6
+# Past so many coordinates a product over them nears float32's limits, and is rescaled.
+LONG_PRODUCT = 32
+
+
+def _samples_in(target: PyTree) -> list[tuple[Numbers | float, Empirical]]:
+    return [(share, part) for share, part in components(target) if isinstance(part, Empirical)]
+
+
+def _squared_mmd(k0: CentredKernel, z: Points, weights: Weights, mesh: Mesh | None) -> Scalar:
+    """wᵀKw − 2 wᵀμ + c. It is wᵀK₀w if the weights sum to one, and the MMD² even if they do not."""
+    embedding, kernel = k0.embedding, k0.kernel
+    if not isinstance(embedding, Embedding):
+        total = k0.total()
+    elif (
+        isinstance(sample := embedding.target, Empirical)
+        and embedding.constant is None
+        and len(sample.points) <= POOLED * len(z)
+    ):
+        # Two samples as one, with signed weights: one loop to compile in place of three.
+        signed = jnp.concatenate([weights, -sample.weights])
+        return kernel.pair_sum(jnp.vstack([z, sample.points]), signed, mesh=mesh)
+    else:
+        total = embedding.total(mesh)
+    return kernel.pair_sum(z, weights, mesh=mesh) - 2 * k0.weighted_mean(z, weights, mesh) + total
+
+
+def _unbiased(
+    k0: Kernel, points: PyTree, weights: Weights, target: PyTree, mesh: Mesh | None
+) -> Scalar:
+    """The U-statistic. A sample in the target is random too, and loses its own diagonal."""
+    if not isinstance(k0, CentredKernel):
+        return core.squared_discrepancy(k0, points, weights, unbiased=True, mesh=mesh)
+    if isinstance(k0.embedding, Embedding):
+        k0 = CentredKernel(
+            k0.kernel, dataclasses.replace(k0.embedding, constant=k0.embedding.total(mesh))
+        )
+    value, kernel = (
+        core.squared_discrepancy(k0, points, weights, unbiased=True, mesh=mesh),
+        k0.kernel,
+    )
+    for share, sample in _samples_in(target):
+        y, v = jnp.asarray(sample.points), jnp.asarray(sample.weights)
+        pairs = k0.total() if sample is target else kernel.pair_sum(y, v, mesh=mesh)
+        own, repeats = matmul(v * v, kernel.diagonal(kernel.features(y))), matmul(v, v)
+        # A single row in a mixture is an atom, and no sample.
+        gain = (repeats * pairs - own) / jnp.where(repeats < 1, 1 - repeats, 1)
+        value += share**2 * gain
+    return value
+
+
+def _in_range(k0: Kernel, z: PyTree) -> tuple[Kernel, Scalar | None]:
+    """k₀ over a unit that keeps a long product from under- or overflowing, and the unit's log."""
+    if not (isinstance(k0, CentredKernel) and isinstance(k0.embedding, Embedding)):
+        return k0, None
+    if not isinstance(kernel := k0.kernel, CubeKernel) or (d := z.shape[1]) <= LONG_PRODUCT:
+        return k0, None
+    own = jnp.log(jax.vmap(jax.vmap(lambda x: kernel(x, x)))(jax.lax.stop_gradient(z))).sum(axis=1)
+    log_unit = jnp.maximum(own.max(), d * jnp.log(kernel.coefficients.mean))
+    kernel = Rescaled(kernel, jnp.exp(-log_unit / d))
+    return CentredKernel(kernel, Embedding(kernel, k0.embedding.target)), -d * jnp.log(kernel.gain)
+
+
+def _too_negative(value: Scalar, k0: Kernel, points: PyTree, weights: Weights) -> Flag | bool:
+    """Whether D² is further below zero than rounding can take it."""
+    if isinstance(k0, SteinKernel) and is_trusted(k0.kernel):
+        return False
+    if isinstance(k0, CentredKernel):  # μ is not worth a second pass here.
+        if is_trusted(k0.kernel) and isinstance(getattr(k0.embedding, "target", None), Empirical):
+            return False
+        sizes = abs(k0.kernel.diagonal(k0.kernel.features(points))) + abs(k0.total())
+    else:
+        assert isinstance(k0, ZeroMeanKernel)
+        sizes = k0.magnitudes(k0.features(points))
+    size = matmul(abs(weights), sizes) * abs(weights).sum()
+    return (value < -(float(precision().eps) ** 0.5) * size) & (size > 0)
+
+
+@compiled
+def _measure(
+    k0: Kernel, points: PyTree, weights: Weights, samples: PyTree, mesh: Mesh | None, form: str
+) -> Scalar:
+    k0, log_unit = _in_range(k0, points)
+    if form == "unbiased":
+        value = _unbiased(k0, points, weights, samples, mesh)
+        wrong = ~jnp.isfinite(value)
+    else:
+        if isinstance(k0, CentredKernel):
+            value = _squared_mmd(k0, points, weights, mesh)
+        else:
+            value = core.squared_discrepancy(k0, points, weights, mesh=mesh)
+        wrong = ~jnp.isfinite(value) | _too_negative(value, k0, points, weights)
+        value = jnp.where(value < 0, value - jax.lax.stop_gradient(value), value)
+        value = root(value) if form == "root" else value
+    if log_unit is not None:
+        nonzero, value = value != 0, value * jnp.exp(log_unit / 2 if form == "root" else log_unit)
+        wrong |= nonzero & (value == 0) | ~jnp.isfinite(value)
+    return value * jnp.where(wrong, jnp.nan, 1)
+
+
+def discrepancy(
+    framed: Framed,
+    z: Numbers,
+    weights: Numbers,
+    scores: Numbers | None,
+    form: Literal["root", "squared", "unbiased"] = "root",
+) -> Scalar:
+    """D, D² or the U-statistic of D², for rows z whose scores may be known."""
+    (n, d), stein = z.shape, framed.is_stein
+    k0, points = framed.on(z, framed.companions(z, scores) if stein else None)
+    n += sum(len(sample.points) for _, sample in _samples_in(framed.target))
+    work = n * n / 2 * cost_of_pair(framed.kernel, d) * (3 if stein else 1)
+    effort = "none" if work <= SMALL_SUM and framed.mesh is None else "full"
+    samples = framed.target if form == "unbiased" and not stein else None
+    return _measure(k0, *padded(points, weights), samples, framed.mesh, form, effort=effort)
