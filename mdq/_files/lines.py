@@ -2,10 +2,10 @@
 
 import codecs
 import io
-import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import chardet
 import numpy as np
 
 from mdq._files import cells
@@ -18,15 +18,9 @@ MAX_ROWS, MAX_COLUMNS, MAX_CELLS = 50_000_000, 1_000_000, 500_000_000
 # So many characters stay in the cache while they are split, and pay for the calls that do it.
 BLOCK = 2**20
 
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_SIGNATURES = {
-    rb"\xff\xfe\0\0|\0\0\xfe\xff": "utf-32",
-    rb"\xff\xfe|\xfe\xff": "utf-16",
-    rb"\xef\xbb\xbf": "utf-8",
-    rb"(?:..){0,30}?(?:[\t-~]\0){3}": "utf-16-le",
-    rb"(?:..){0,30}?(?:\0[\t-~]){3}": "utf-16-be",
-}
-_NOT_UTF_8 = re.compile("[\udc80-\udcff]")
+# The encodings that are told apart unasked.
+_WIDE = ("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
+_LIKE_ASCII = ("utf-8", "cp1252")
 
 
 class Lines(NamedTuple):
@@ -74,11 +68,12 @@ def read_lines(
     file: io.BufferedReader, path: str, encoding: str | None, advance: Callable[[int], object]
 ) -> Iterator[Lines]:
     """Decode the lines of a file, a block at a time."""
-    start = file.peek(128)
-    marked = (name for mark, name in _SIGNATURES.items() if re.match(mark, start, re.DOTALL))
-    known = _codec(encoding) if encoding else next(marked, None)
-    doubted, first = False, 1
-    with io.TextIOWrapper(file, known or "utf-8", "strict" if known else "surrogateescape") as text:
+    codec = _codec(encoding) if encoding else _detect(file.peek(), _WIDE + _LIKE_ASCII)
+    # The start cannot tell UTF-8 from Windows-1252, as the first accent may be in the last line.
+    # Such text passes through Latin-1, which keeps each byte, and is decoded block by block.
+    by_block = not encoding and codec in _LIKE_ASCII
+    warned, first = False, 1
+    with io.TextIOWrapper(file, "latin-1" if by_block else codec) as text:
         try:
             while block := text.read(BLOCK):
                 if len(rest := text.readline(MAX_LINE)) >= MAX_LINE:
@@ -86,31 +81,39 @@ def read_lines(
                     raise ValueError(f"{path}, line {number} is longer than the limit of 64 MiB")
                 block = (block + rest).removesuffix("\x1a")  # the end-of-file mark of DOS
                 advance(len(block))
-                odd = None if block.isascii() else _NOT_UTF_8.search(block)
-                number = first + block.count("\n", 0, odd.start() if odd else 0)
-                if odd:  # Binary data is named as such before it fails to decode.
-                    _split(block.encode(errors="replace"), first, path)
-                    block = "\n".join(map(_as_windows, block.split("\n")))
+                if by_block and not block.isascii():
+                    data = block.encode("latin-1").removeprefix(codecs.BOM_UTF8)
+                    _split(data, first, path)  # Binary data is named before it fails to decode.
+                    # Without the line ends, chardet takes a name such as MZ or PAR1 for the mark
+                    # of a binary format, and a last é for the start of a character of UTF-8.
+                    codec = _detect(b"\n" + data + b"\n", _LIKE_ASCII)
+                    block = data.decode(codec)
+                    if codec == "cp1252" and not warned:
+                        warned = True
+                        _warn_not_unicode(data, first, path)
                 lines = _split(block.replace("\ufeff", "").encode(), first, path)
-                if odd and not doubted:
-                    doubted = True
-                    warn(
-                        f"{path}, line {number} is not UTF-8, and was read as Windows-1252; "
-                        "if names look wrong, give the code page with encoding=..."
-                    )
                 first += len(lines.numbers)
                 check_shape(path, first - 2, 1)
                 yield lines
         except UnicodeError as error:
             raise ValueError(
-                f"{path} is not valid {known or 'UTF-8 or Windows-1252'} text; "
+                f"{path} is not valid {'UTF-8 or Windows-1252' if by_block else codec} text; "
                 "save it as UTF-8, or give its code page with encoding=..."
             ) from error
 
 
-def _as_windows(line: str) -> str:
-    odd = _NOT_UTF_8.search(line)
-    return line.encode("utf-8", "surrogateescape").decode("cp1252") if odd else line
+def _detect(data: bytes, among: tuple[str, ...]) -> str:
+    """The encoding of some bytes. What chardet takes for binary is tried as UTF-8."""
+    found = chardet.detect(data, include_encodings=among, max_bytes=len(data) or 1)
+    return _codec(found["encoding"] or "utf-8")
+
+
+def _warn_not_unicode(data: bytes, first: int, path: str) -> None:
+    number = first + data.decode(errors="replace").partition("\ufffd")[0].count("\n")
+    warn(
+        f"{path}, line {number} is not UTF-8, and was read as Windows-1252; "
+        "if names look wrong, give the code page with encoding=..."
+    )
 
 
 def _split(data: bytes, first: int, path: str) -> Lines:

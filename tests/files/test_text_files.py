@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from mdq import AccuracyWarning, read_draws
+from mdq._files.formats import read_file
 
 CLEAN = "mu,größe\n0.5,-1.25\n1234.5,3e-05\n-2,7\n"
 VALUES = [[0.5, -1.25], [1234.5, 3e-05], [-2, 7]]
@@ -35,7 +36,7 @@ SAME = {
     "windows": CLEAN.replace("\n", "\r\n"),
     "old mac": CLEAN.replace("\n", "\r"),
     **{name: CLEAN.encode(name) for name in ["utf-8-sig", "utf-16", "utf-32"]},
-    **{name: CLEAN.encode(name) for name in ["utf-16-le", "utf-16-be"]},
+    **{name: CLEAN.encode(name) for name in ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]},
     "semicolons": CLEAN.replace(",", ";"),
     "decimal commas": EUROPEAN,
     "tabs and decimal commas": EUROPEAN.replace(";", "\t"),
@@ -143,7 +144,11 @@ def test_a_doubtful_reading_warns(save, content, message, values):
         ("lp__,.chain\n1.5,1\n", "has no coordinates"),
         (b"\x1f\x8b\x08", "gzip"),
         (b"\x00\x01\x02\x03", "binary data"),
-        (b"\xff\xfea\x00\x00\xd8a\x00", "not valid utf-16"),
+        (b"\xff\xfea\x00\x00\xd8a\x00", "line 1 holds binary data"),
+        pytest.param(
+            ("1.5\n" * 50_000).encode("utf-16") + b"\x00\xd8a\x00", "not valid utf-16", id="utf-16"
+        ),
+        (b"a\x81\n1.5\n", "not valid UTF-8 or Windows-1252"),
     ],
 )
 def test_a_bad_file_is_refused_with_its_name_and_the_cause(save, content, message):
@@ -155,6 +160,20 @@ def test_a_code_page_can_be_given(save):
     assert read_draws(save("ширина\n1.5\n".encode("cp1251")), encoding="cp1251").names == (
         "ширина",
     )
+
+
+@pytest.mark.parametrize("name", ["é", "μ", "名前", "😀", "Ã§", "MZé", "PAR1é"])
+def test_utf_8_is_read_as_utf_8_however_short(save, name):
+    assert read_draws(save(f"{name}\n−1.5\n")).names == (name,)
+
+
+@pytest.mark.parametrize("rows", [1, 200_000])
+@pytest.mark.parametrize("name", ["a", "MZ", "PAR1"])
+def test_windows_1252_is_read_wherever_its_first_accent_is(save, name, rows):
+    text = f"{name},remark\n" + "1.5,fine\n" * rows + "2.5,café"
+    with pytest.warns(AccuracyWarning, match=f"line {rows + 2} is not UTF-8"):
+        table = read_file(str(save(text.encode("cp1252"))), None, None, None)
+    assert table.cells(rows) == ["2.5", "café"]
 
 
 def test_what_is_left_out_is_noted(save):
