@@ -50,6 +50,9 @@ def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     """Split lines into cells. A space as the delimiter stands for any run of blanks."""
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
+    else:  # The csv module allows padding before a quoted cell, but not after it.
+        padding = re.compile(rf'"(?<!"")[^\S\n{delimiter}]+(?=[{delimiter}]|$)')
+        lines = (padding.sub('"', line) for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
 
 

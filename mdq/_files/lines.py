@@ -17,6 +17,9 @@ MAX_LINE = 64 * 2**20
 MAX_ROWS, MAX_COLUMNS, MAX_CELLS = 50_000_000, 1_000_000, 500_000_000
 # So many characters stay in the cache while they are split, and pay for the calls that do it.
 BLOCK = 2**20
+# Arrow's CSV reader, which splits quoted text, pays for each column of each block. So a block
+# of such text grows until it holds this many lines, or is this many times as large.
+BLOCK_LINES, MAX_GROWTH = 1000, 32
 
 # The encodings that are told apart unasked.
 _WIDE = ("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
@@ -24,12 +27,12 @@ _LIKE_ASCII = ("utf-8", "cp1252")
 
 
 class Lines(NamedTuple):
-    """Some lines of a file, without their ends.
+    """Some lines of a file, each with a line end.
 
     Attributes:
         numbers: Of the lines, from 1.
         plain: Whether they surely hold no padding and no quotation mark.
-        ended: Whether the last had an end.
+        ended: Whether the last had its end in the file.
     """
 
     text: cells.Strings
@@ -44,7 +47,7 @@ class Lines(NamedTuple):
         return Lines(text, self.numbers[kept], self.plain, self.ended or not kept[-1])
 
     def each(self) -> Iterator[tuple[int, str]]:
-        return zip(self.numbers.tolist(), (line.as_py() + "\n" for line in self.text), strict=True)
+        return zip(self.numbers.tolist(), (line.as_py() for line in self.text), strict=True)
 
 
 def check_size(path: str, size: int) -> None:
@@ -72,10 +75,10 @@ def read_lines(
     # The start cannot tell UTF-8 from Windows-1252, as the first accent may be in the last line.
     # Such text passes through Latin-1, which keeps each byte, and is decoded block by block.
     by_block = not encoding and codec in _LIKE_ASCII
-    warned, first = False, 1
+    warned, first, size = False, 1, BLOCK
     with io.TextIOWrapper(file, "latin-1" if by_block else codec) as text:
         try:
-            while block := text.read(BLOCK):
+            while block := text.read(size):
                 if len(rest := text.readline(MAX_LINE)) >= MAX_LINE:
                     number = first + block.count("\n")
                     raise ValueError(f"{path}, line {number} is longer than the limit of 64 MiB")
@@ -93,6 +96,8 @@ def read_lines(
                         _warn_not_unicode(data, first, path)
                 lines = _split(block.replace("\ufeff", "").encode(), first, path)
                 first += len(lines.numbers)
+                wanted = BLOCK_LINES * len(block) // len(lines.numbers) if '"' in block else BLOCK
+                size = min(max(wanted, BLOCK), MAX_GROWTH * BLOCK)
                 check_shape(path, first - 2, 1)
                 yield lines
         except UnicodeError as error:
@@ -124,9 +129,10 @@ def _split(data: bytes, first: int, path: str) -> Lines:
         number = first + np.searchsorted(ends, binary[0], "right")
         raise ValueError(f"{path}, line {number} holds binary data; save the draws as CSV")
     ended = data.endswith(b"\n")
-    text = cells.between(data, np.r_[0, ends] if ended else np.r_[0, ends, len(data)])
     plain = data.isascii() and len(controls) == len(ends) and b'"' not in data and b" " not in data
-    return Lines(cells.pc.ascii_rtrim(text, "\n"), first + np.arange(len(text)), plain, ended)
+    if not ended:
+        data, ends = data + b"\n", np.r_[ends, len(data) + 1]
+    return Lines(cells.between(data, np.r_[0, ends]), first + np.arange(len(ends)), plain, ended)
 
 
 def _codec(encoding: str) -> str:

@@ -129,7 +129,10 @@ class TextTable(Table):
     def _store(self, blocks: Iterable[Lines]) -> None:
         width, chunks, lines, count = len(self.names), [], [np.empty(0, int)], 0
         for block in filter(lambda block: len(block.numbers), blocks):
-            chunk = cells.split_regular(block.text, self._delimiter, width, block.plain)
+            if block.plain or not cells.count_quotes(block.text):
+                chunk = cells.split_unquoted(block.text, self._delimiter, width, block.plain)
+            else:
+                chunk = cells.split_quoted(block.text, self._delimiter, width)
             numbers = block.numbers
             if chunk is None:
                 chunk, numbers = self._split_irregular(block, count)
@@ -139,7 +142,7 @@ class TextTable(Table):
         self._cells, self.lines = pa.chunked_array(chunks, pa.string()), np.concatenate(lines)
 
     def _split_irregular(self, block: Lines, above: int) -> tuple[Strings, np.ndarray]:
-        """Rows of several lengths, or with delimiters or line ends inside quotation marks."""
+        """Split with the csv module, which can read a row over several lines and name a bad one."""
         width, found, numbers = len(self.names), [], []
         for number, row in self._records(block.each()):
             row += [""] * (width - len(row)) * self._ragged

@@ -121,11 +121,13 @@ def test_gaps_are_nan_and_short_rows_end_in_blanks_where_they_are_allowed(path):
 
 
 @pytest.mark.parametrize("block", [1, 30, 100])
-def test_text_reads_the_same_in_blocks_of_any_size(path, monkeypatch, block):
+@pytest.mark.parametrize("growth", [1, 32])
+def test_text_reads_the_same_in_blocks_of_any_size(path, monkeypatch, block, growth):
     frame = pd.DataFrame(np.tile(X[:, :2], (6, 1)), columns=["a", "b"])
     text = frame.assign(note=["one,\ntwo", "", "né"] * 48).to_csv(index=False)
     path.write_text(f"A title\n{text}# end\n\n", "utf-8")
     monkeypatch.setattr(lines, "BLOCK", block)
+    monkeypatch.setattr(lines, "MAX_GROWTH", growth)
     np.testing.assert_array_equal(read_draws(path).points, frame)
     path.write_text(f"A title\n{text}# end\n\n1.5,?,\n", "utf-8")
     with pytest.raises(ValueError, match="line 197, column 2"):

@@ -45,6 +45,9 @@ SAME = {
     "aligned": each_line(CLEAN.replace(",", "    "), "  {} "),
     "padded": CLEAN.replace(",", " , "),
     "quoted": each_line(CLEAN.replace(",", '","'), '"{}"'),
+    "quoted and padded": each_line(CLEAN.replace(",", '" , "'), ' "{}" '),
+    "quoted, with trailing delimiters": each_line(CLEAN.replace(",", '","'), '"{}",,'),
+    "quoted blank rows": CLEAN.replace("\n", '\n"",""\n'),
     "blank rows": "\n" + CLEAN.replace("\n", "\n\n,\n"),
     "title": "Run 3 of 12\n\n" + CLEAN,
     "title with a number": "Seed,12\n" + CLEAN,
@@ -192,6 +195,21 @@ def test_a_file_past_the_limit_is_refused_unread(save):
 def test_a_fault_deep_in_a_long_file_is_located(save):
     with pytest.raises(ValueError, match="line 60002, column 2"):
         read_draws(save("a,b\n" + "1.5,2.5\n" * 60_000 + "1.5,?\n"))
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ('"1.5"2,2.5', "cannot be split"),
+        ('"1.5","2.5', "cannot be split"),
+        ('"1.5"', "has 1 cell"),
+        ('"1.5",2.5,3.5', "has 3 cell"),
+        ('"1.5","?"', "column 2"),
+    ],
+)
+def test_a_fault_deep_in_a_quoted_file_is_located(save, line, message):
+    with pytest.raises(ValueError, match=f"line 202,? {message}"):
+        read_draws(save("a,b\n" + '"1.5",2.5\n' * 200 + line + "\n"))
 
 
 def test_files_are_joined_by_column_name(save):
