@@ -1,7 +1,6 @@
 """Keep compiled programs from one run of the command line to the next."""
 
 import os
-import re
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -12,7 +11,6 @@ from platformdirs import user_cache_path
 
 # Some hundreds of runs on files of different shapes.
 MAX_BYTES = 256 * 2**20
-_FAULT = r"Error (reading|writing) persistent compilation cache(?: entry for '(.*?)')?"
 
 
 def start_cache(wanted: bool) -> None:
@@ -26,27 +24,26 @@ def start_cache(wanted: bool) -> None:
     with suppress(OSError):
         folder = user_cache_path("mdq", appauthor=False)
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # its entries are run as code
-        _replace_damaged(folder)
-        size = 0
-        for entry in sorted(folder.glob("*-cache"), key=os.path.getmtime, reverse=True):
-            if (size := size + (own := entry.stat().st_size)) > MAX_BYTES or not own:
-                entry.unlink()
+        _start_afresh_on_faults(folder)
         jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_max_size", MAX_BYTES)  # JAX needs filelock for it
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def _replace_damaged(folder: Path) -> None:
-    """JAX warns of an entry that it cannot read and compiles again, but never overwrites one."""
+def _start_afresh_on_faults(folder: Path) -> None:
+    """Empty the cache when JAX's compiler warns, which it does if it cannot read or write there.
+
+    JAX then compiles as usual, but mends nothing. It never overwrites a damaged entry, and one
+    entry without its file of access time stops every later write.
+    """
     show = warnings.showwarning
 
-    def heed(message: Warning | str, *where: Any, **more: Any) -> None:
-        if not (found := re.match(_FAULT, str(message))):
-            return show(message, *where, **more)
-        # That costs only time, so it is worth no message. JAX names the program, but not the entry.
-        with suppress(OSError):
-            for entry in folder.glob("*-cache"):
-                if found[1] == "reading" and entry.name.startswith(f"{found[2]}-"):
-                    entry.unlink()
+    def heed(message: Warning | str, category: type[Warning], filename: str, *rest: Any) -> None:
+        if not Path(filename).match("jax/_src/compiler.py"):
+            return show(message, category, filename, *rest)
+        with suppress(OSError):  # A fault of the cache costs only time, so it is worth no message.
+            for entry in folder.glob("*-*"):
+                entry.unlink(missing_ok=True)
 
-    warnings.filterwarnings("always", _FAULT)
+    warnings.filterwarnings("always", module=r"jax\._src\.compiler")
     warnings.showwarning = heed

@@ -101,13 +101,15 @@ def test_a_run_fills_the_users_cache_unless_told_not_to(tmp_path):
     plain = ksd("--no-cache")
     assert ksd(MDQ_NO_CACHE="1") == plain and not home.exists()
     assert ksd() == plain
-    entries = list(home.rglob("mdq/*"))
+    entries = list(home.rglob("mdq/*-cache"))
     assert entries and ksd() == plain
     assert b"cache hit" in ksd(JAX_LOGGING_LEVEL="DEBUG")[1]
     for entry in entries:
         entry.write_bytes(b"cut")
     entries[0].write_bytes(b"")
     assert ksd() == plain and all(entry.stat().st_size > 100 for entry in entries)
+    entries[0].rename(entries[0].with_name("undated-cache"))  # JAX can write nothing beside it
+    assert ksd() == ksd() == plain and all(entry.exists() for entry in entries)
     assert ksd(HOME=str(tmp_path / "scores.csv")) == plain  # no folder can be made there
 
 
