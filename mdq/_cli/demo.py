@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import cauchy, norm
+from tabulate import tabulate
 
 import mdq
 
@@ -30,13 +31,17 @@ def demo(args: Namespace) -> None:
     result = mdq.quantise(target, N, key=args.seed)
     draws = _exact_draws(np.random.default_rng(args.seed))
 
-    print(f"{'':10}{'mdq.quantise':>18}{'exact draws':>18}\n{'':10}" + f"{'mean':>10}{'sd':>8}" * 2)
-    ours, theirs = _parameters(result.points), _parameters(draws)
-    for name in ours:
-        moments = (f"{x.mean():10.2f}{x.std():8.2f}" for x in (ours[name], theirs[name]))
-        print(f"{name:10}{''.join(moments)}")
+    sets = _parameters(result.points), _parameters(draws)
+    rows = [
+        [name, *(f"{moment(values[name]):.2f}" for values in sets for moment in (np.mean, np.std))]
+        for name in sets[0]
+    ]
     random = mdq.ksd(draws, target, kernel=result.kernel)
-    print(f"\n{'KSD':10}{result.discrepancy:18.3f}{random:18.3f}")
+    rows += [[], ["KSD", f"{result.discrepancy:.3f}", "", f"{random:.3f}"]]
+    headers = ["", "mdq.quantise\nmean", "\nsd", "exact draws\nmean", "\nsd"]
+    print(
+        tabulate(rows, headers, "plain", disable_numparse=True, colalign=["left"] + ["right"] * 4)
+    )
     print(f"\nBoth sets have {N} points and are measured with one kernel; lower is better.")
     print(result.check)
 

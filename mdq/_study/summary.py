@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
+from tabulate import tabulate
 
 from mdq._inputs.checks import as_floats, require
 from mdq._inputs.points import Layout
@@ -168,9 +169,7 @@ class Summary(eqx.Module, Stored):
     def __repr__(self) -> str:
         if not self._is_plain():
             return eqx.tree_pformat(self)
-        rows = self._rows()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+        return tabulate(self._rows(), tablefmt="plain", disable_numparse=True)
 
     def _repr_html_(self) -> str | None:
         if not self._is_plain():
