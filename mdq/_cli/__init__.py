@@ -56,6 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
-    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+    status = getattr(error, "error_code_string", None)  # of a jax.errors.JaxRuntimeError
+    if isinstance(error, MemoryError) or status == "RESOURCE_EXHAUSTED":
         return "out of memory; use fewer points, rows or columns"
     return str(error)

@@ -15,7 +15,7 @@ from mdq._cli.output import say, write_table
 from mdq._files import stan
 from mdq._files.columns import choose, coordinates, record_of_tables
 from mdq._files.draws import Reader, check_rows, join_tables, stack, weight_column
-from mdq._files.table import Table
+from mdq._files.table import CellError, Table
 from mdq._inputs.bookkeeping import LOG_WEIGHT, ROW, WEIGHT
 from mdq._inputs.checks import warn
 from mdq._inputs.names import listed
@@ -80,11 +80,11 @@ def estimate(args: Namespace) -> None:
     """Write a row for each column whose expectation is wanted."""
     draws, tables, summary = _read(args, needs_scores=True)
     wanted = split_names(args.values, tables[0])
+    names = choose(tables[0], wanted) if wanted else coordinates(tables[0])
     try:
-        names = choose(tables[0], wanted) if wanted else coordinates(tables[0])
         values = stack(tables, names, strict=True)
-    except ValueError as error:
-        raise ValueError(str(error).replace("columns=[...]", "--values")) from error
+    except CellError as error:
+        raise ValueError(error.advising("--values")) from error
     if draws.weights is not None:
         warn(
             f"{args.files[0]}: the column {weight_column(tables[0]) or WEIGHT!r} is not used, so "

@@ -11,13 +11,13 @@ from mdq._files import dialect
 from mdq._files.columns import choose, coordinates
 from mdq._files.draws import Reader, join_tables
 from mdq._files.formats import read_file
-from mdq._files.table import Table, unescape
+from mdq._files.table import CellError, Table, unescape
 from mdq._files.toml import read_inputs
 from mdq._inputs.bookkeeping import WEIGHT
 from mdq._inputs.checks import warn
 from mdq._inputs.names import listed
 from mdq._study.evaluate import spans
-from mdq._targets.laws import Categories, Fixed
+from mdq._targets.laws import Categories, Fixed, as_law
 from mdq._targets.marginals import Marginals
 
 
@@ -84,9 +84,10 @@ def summarise(args: Namespace) -> None:
 def _marginals(path: str, args: Namespace) -> Marginals:
     laws, pairs = read_inputs(path, args.encoding)
     try:
+        laws = {name: as_law(law, f"inputs[{name!r}]") for name, law in laws.items()}
         return Marginals(laws, correlation=pairs or None)
     except ValueError as error:
-        raise ValueError(f"{path}: {error}".replace("laws[", "inputs[")) from error
+        raise ValueError(f"{path}: {error}") from error
 
 
 def _read(path: str, args: Namespace) -> Table:
@@ -101,9 +102,8 @@ def _read(path: str, args: Namespace) -> Table:
 def _numbers(table: Table, names: list[str], gaps: bool = False) -> np.ndarray:
     try:
         return table.numbers(names, gaps=gaps)
-    except ValueError as error:
-        advice = ", or leave the column out of columns=[...]"
-        raise ValueError(str(error).replace(advice, "")) from error
+    except CellError as error:  # No column of a run can be left out.
+        raise ValueError(*error.args) from error
 
 
 def _finite(table: Table, names: list[str]) -> np.ndarray:

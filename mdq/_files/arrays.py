@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import IO
 
 import numpy as np
+from numpy.lib import format as npy
 
 from mdq._files.lines import check_shape
 from mdq._files.table import ColumnTable
@@ -73,14 +74,26 @@ def _matrix(values: np.ndarray, path: str) -> ColumnTable:
 
 def _load(file: IO[bytes], path: str) -> dict[str, np.ndarray]:
     try:
-        loaded = np.load(file, allow_pickle=False)
-        if isinstance(loaded, np.ndarray):
-            return {"points": loaded}
-        with loaded:
-            return {name: np.asarray(loaded[name]) for name in loaded.files}
+        is_one_array = file.read(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX
+        if is_one_array:
+            return {"points": _read_array(file)}
+        with zipfile.ZipFile(file) as archive:
+            names = archive.namelist()
+            return {name.removesuffix(".npy"): _read_array(archive.open(name)) for name in names}
     except _DAMAGE as error:
-        cause = "it holds Python objects" if "allow_pickle" in str(error) else error
-        raise ValueError(f"{path} cannot be read as arrays of numbers: {cause}") from error
+        raise ValueError(f"{path} cannot be read as arrays of numbers: {error}") from error
+
+
+def _read_array(file: IO[bytes]) -> np.ndarray:
+    """The array of a .npy file, unless its header shows a pickle."""
+    file.seek(0)
+    is_first_version = npy.read_magic(file) == (1, 0)  # The later ones share a layout.
+    read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
+    _, _, dtype = read_header(file)
+    if dtype.hasobject:
+        raise ValueError("it holds Python objects")
+    file.seek(0)
+    return npy.read_array(file, allow_pickle=False)
 
 
 def _check(values: np.ndarray, path: str, kinds: str) -> None:

@@ -18,7 +18,7 @@ from mdq._files.columns import (
 )
 from mdq._files.formats import read_file
 from mdq._files.long import widen
-from mdq._files.table import Table
+from mdq._files.table import CellError, Table
 from mdq._files.text import TextTable
 from mdq._inputs.bookkeeping import LOG_WEIGHT, WEIGHT, doubt_repeats
 from mdq._inputs.checks import warn
@@ -238,11 +238,11 @@ def stack(tables: list[Table], names: list[str], strict: bool) -> np.ndarray:
         finite = np.isfinite(values)
         if not finite.all():
             row, column = divmod(int(finite.argmin()), len(names))
-            message = (
+            fault = CellError(
                 f"{table.place(row, names[column])} holds {values[row, column]}, which is not "
-                "finite; remove the row, or leave the column out of columns=[...]"
+                "finite; remove the row"
             )
             if strict:
-                raise ValueError(message)
-            warn(message)
+                raise fault
+            warn(str(fault))
     return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)

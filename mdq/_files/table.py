@@ -15,6 +15,17 @@ FORMULA = r"\s*[-=+@#]"
 ALL = slice(None)
 
 
+class CellError(ValueError):
+    """A bad cell in a column that could be left out. Its argument is the place, fault and cure."""
+
+    def advising(self, option: str) -> str:
+        """The message, for a caller whose columns are chosen by this option."""
+        return f"{self.args[0]}, or leave the column out of {option}"
+
+    def __str__(self) -> str:
+        return self.advising("columns=[...]")
+
+
 def unescape(name: str) -> str:
     """A name without the apostrophe that kept it from being a formula."""
     return re.sub(f"^'(?={FORMULA})", "", name)
@@ -121,9 +132,9 @@ class ColumnTable(Table):
             except ValueError:
                 cells = column.tolist()
                 row = np.argmin([dialect.is_number(cell) and "," not in cell for cell in cells])
-                raise ValueError(
+                raise CellError(
                     f"{self.place(int(row), name)} holds {cells[row][:40]!r}, which is not a "
-                    "number; mend it, or leave the column out of columns=[...]"
+                    "number; mend it"
                 ) from None
         return values
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 from mdq._files import cells, dialect
 from mdq._files.cells import Strings, pc
 from mdq._files.lines import MAX_LINE, Lines, check_shape
-from mdq._files.table import ALL, Table
+from mdq._files.table import ALL, CellError, Table
 from mdq._files.units import find_units
 from mdq._inputs.checks import warn
 
@@ -235,26 +235,24 @@ class TextTable(Table):
                 texts = enumerate(block.to_pylist(), done)
                 at, cell = next((i, c) for i, c in texts if other in c or not dialect.is_number(c))
                 row, name = at // len(names), names[at % len(names)]
-                raise ValueError(f"{self.place(row, name)} {self._fault(cell, name)}")
+                raise self._fault(cell, row, name)
             values[done : done + len(block)] = numbers
             done += len(block)
         return values.reshape(len(self), len(names))
 
-    def _fault(self, cell: str, name: str) -> str:
+    def _fault(self, cell: str, row: int, name: str) -> ValueError:
+        place = self.place(row, name)
         if dialect.is_gap(cell):
             found = f"holds {cell!r}, a missing value" if cell else "is empty"
-            return f"{found}; fill it, remove the row, or leave the column out of columns=[...]"
+            return CellError(f"{place} {found}; fill it or remove the row")
         if cell == name:
-            return "repeats the header; pass each chain as a file of its own"
+            return ValueError(f"{place} repeats the header; pass each chain as a file of its own")
         if re.fullmatch(r"[-+−]?\d[\d.,'\s]*\d", cell):
-            return (
-                f"holds {cell[:40]!r}, but the file's decimal mark is {self._decimal!r}; "
+            return ValueError(
+                f"{place} holds {cell[:40]!r}, but the file's decimal mark is {self._decimal!r}; "
                 "use one decimal mark throughout, and no marks of thousands"
             )
-        return (
-            f"holds {cell[:40]!r}, which is not a number; "
-            "mend it, or leave the column out of columns=[...]"
-        )
+        return CellError(f"{place} holds {cell[:40]!r}, which is not a number; mend it")
 
 
 def _take_sample(items: Iterator[tuple[int, _Text]]) -> list[tuple[int, _Text]]:

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax.numpy as jnp
 import pytest
 
 import mdq
@@ -55,6 +56,11 @@ def test_an_error_is_one_line(run, words, status, message):
     (line,) = done.err.splitlines()
     assert line.startswith("mdq: error: ") and message in line
     assert not done.out
+
+
+def test_running_out_of_memory_in_jax_is_said_plainly(run, monkeypatch):
+    monkeypatch.setattr(mdq, "quantise", lambda *_, **__: jnp.ones(2**55).block_until_ready())
+    assert "out of memory; use fewer" in run("cube -n 4 -d 2", status=1).err
 
 
 @pytest.mark.parametrize("output", ["a.csv", "./b.csv", "soft.csv", "hard.csv"])
