@@ -10,8 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from mdq._files.arrays import table_of_variables
-from mdq._files.lines import check_shape, check_size
-from mdq._files.table import ColumnTable
+from mdq._files.table import ColumnTable, check_shape, check_size
 from mdq._inputs.bookkeeping import weight_role
 from mdq._inputs.record import as_label
 

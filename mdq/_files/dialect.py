@@ -1,4 +1,4 @@
-"""Work out a text table's delimiter, header and decimal mark from its first lines."""
+"""Work out a text table's delimiter, header, units and decimal mark from its first lines."""
 
 import csv
 import re
@@ -14,6 +14,19 @@ _MISSING = re.compile(r"NA|#?N/A|NULL|None|#[A-Z/0]+[!?]", re.I)
 # Accountants' negative numbers, (1.5) and 1.5-, are refused; but a row of them is no title.
 _ACCOUNTING = re.compile(r"\(\d*[.,]\d+\)|\d*[.,]\d+-")
 _WHOLE = re.compile(r"[-+]?\d+")
+
+# No column would be named so: [m], (kg), <dbl>, a dash or nothing, %, °C.
+_UNIT_SIGN = re.compile(r"[\[(<{].*[\])>}]|[-–—]*|[%‰$€£]|°.?")
+_UNIT_SYMBOL = re.compile(
+    r"1|[kMGcdmµμun]?(m|g|s|l|L|K|N|J|W|V|A|M|Pa|Hz|eV|mol|pc|yr|bar|rad|Wh)|[hdCFT]|ft|in"
+)
+_UNIT_WORD = re.compile(
+    r"(kilo|centi|milli|micro)?(met(er|re)|gram|second|lit(er|re)|volt|watt|joule|newton)s?"
+    r"|(sec|min|minute|hr|hour|day|week|month|year|deg|degree|radian|unit|count|dollar|lb|mile)s?"
+    r"|deg_?[cf]|kelvin|celsius|percent|pct|ppm|ppb|db|mmhg|mph|ha|mag|dex|usd|eur|gbp|a\.?u\.?|na"
+    r"|none|unitless|dimensionless|(float|int)\d*|double|numeric|real|integer",
+    re.I,
+)
 
 
 def is_number(cell: str) -> bool:
@@ -105,12 +118,12 @@ def _is_one_column(lines: list[str], path: str, decimal: str | None) -> bool:
     return False
 
 
-def is_title(cells: list[str]) -> bool:
+def _is_title(cells: list[str]) -> bool:
     """Whether a row reads more like a title, perhaps with commas in it, than like names."""
     return len(cells) == 1 or any(" " in cell for cell in cells)
 
 
-def warn_two_rows(path: str, lower: list[str], fate: str) -> None:
+def _warn_two_rows(path: str, lower: list[str], fate: str) -> None:
     """Say what was done with the lower of two rows that could each be the header."""
     warn(
         f"{path} seems to have two rows of names; the lower, {lower[0]!r}, …, was {fate}; "
@@ -132,9 +145,9 @@ def find_header(
     above = rows[start - 1] if start else []
     if len(above) >= width and (header or not any(map(is_number, above))):
         upper = rows[start - 2] if start > 1 else []
-        plain = not is_title(upper) and not any(map(is_number, upper))
+        plain = not _is_title(upper) and not any(map(is_number, upper))
         if len(upper) == len(above) and (len(above) > 2 or plain):
-            warn_two_rows(path, above, "used")
+            _warn_two_rows(path, above, "used")
         return start, above
     if above and len(above) == width - 1 and _has_row_names(rows[start:]):
         return start, ["", *above]  # R's write.table gives the row names no heading
@@ -197,6 +210,51 @@ def _is_numbered(rows: list[list[str]], path: str) -> bool:
         "say so with header=True, or pass header=False if it is a draw"
     )
     return True
+
+
+def find_units(rows: list[list[str]], path: str, delimiter: str) -> int | None:
+    """The index of a row of units between the names and the data, if there is one."""
+    for at in range(1, len(rows) - 1):
+        names, units, data = rows[at - 1 : at + 2]
+        if any(map(is_number, data)) and not any(map(is_number, names)):
+            fits = len(set(names)) == len(names) == max(len(units), len(data))
+            # Where spaces part the cells, any title of the right length looks like names.
+            if fits and _are_units(names, units, data, path, _is_title(names) or delimiter == " "):
+                return at
+        if any(map(is_number, units)) and any(map(is_number, data)):
+            break
+    return None
+
+
+def _are_units(names: list[str], units: list[str], data: list[str], path: str, prose: bool) -> bool:
+    # A first row of data with gaps in it must stay, and be an error.
+    words = [u for u, cell in zip(units, data, strict=False) if is_number(cell) and u != "1"]
+    if any(map(is_figure, words)) or all(is_missing(u) or u in ("", "-") for u in words):
+        return set(units) - {""} == {"-"}
+    units = units + [""] * (len(names) - len(units))
+    known = [unit for unit in units if _UNIT_SIGN.fullmatch(unit) or _is_unit(unit)]
+    if len(known) < len(units):
+        if prose or "1" in units or 2 * len(known) < len(units):
+            return False
+    elif len(set(units)) < len(units) or not all(unit.isalnum() for unit in units):
+        return True
+    elif len(units) == 1 and (" " in names[0] or not _UNIT_SYMBOL.fullmatch(units[0])):
+        return False  # a title, and a name such as year
+    elif _is_title(names) and len(units) > 1 and all(len(unit) == 1 for unit in units):
+        if len(units) == 2:  # `find_header` warns of more
+            _warn_two_rows(path, units, "used")
+        return False  # m and s are as likely to be names
+    _warn_two_rows(path, units, "taken for units")
+    return True
+
+
+def _is_unit(cell: str) -> bool:
+    """Whether a cell is a unit such as kg, years or m/s^2."""
+    parts = [re.sub(r"(?<=\D)\^?[-⁻]?[\d¹²³]$", "", p) for p in re.split(r" ?[/·*] ?| ", cell)]
+    numbered = re.fullmatch(r"[A-Za-z]\d", cell) and cell not in ("m2", "m3")  # s1 is a name
+    return bool(_UNIT_WORD.fullmatch(cell)) or (
+        not numbered and all(_UNIT_SYMBOL.fullmatch(p) or _UNIT_WORD.fullmatch(p) for p in parts)
+    )
 
 
 def find_decimal(cells: Iterable[str], path: str, delimiter: str) -> str:

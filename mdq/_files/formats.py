@@ -15,11 +15,10 @@ from typing import IO, Any
 
 import pyarrow as pa
 
-from mdq._files.arrays import read_arrays
+from mdq._files.arrays import read_arrays, read_netcdf
 from mdq._files.arrow import PARQUET, read_feather, read_folder, read_parquet
-from mdq._files.lines import check_size, read_lines
-from mdq._files.netcdf import read_netcdf
-from mdq._files.table import Table
+from mdq._files.lines import read_lines
+from mdq._files.table import Table, check_size
 from mdq._files.text import TextTable
 from mdq._runtime.progress import progress
 

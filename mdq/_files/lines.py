@@ -9,12 +9,10 @@ import chardet
 import numpy as np
 
 from mdq._files import cells
-from mdq._inputs.checks import require_at_most, warn
+from mdq._files.table import check_shape
+from mdq._inputs.checks import warn
 
-MAX_BYTES = 8 * 2**30
 MAX_LINE = 64 * 2**20
-# For one file. Text that is past them is refused before it has filled 4 GB.
-MAX_ROWS, MAX_COLUMNS, MAX_CELLS = 50_000_000, 1_000_000, 500_000_000
 # So many characters stay in the cache while they are split, and pay for the calls that do it.
 BLOCK = 2**20
 # Arrow's CSV reader, which splits quoted text, pays for each column of each block. So a block
@@ -48,23 +46,6 @@ class Lines(NamedTuple):
 
     def each(self) -> Iterator[tuple[int, str]]:
         return zip(self.numbers.tolist(), (line.as_py() for line in self.text), strict=True)
-
-
-def check_size(path: str, size: int) -> None:
-    """Refuse a file that is past the limit."""
-    if size > MAX_BYTES:
-        raise ValueError(
-            f"{path} holds more than the limit of {MAX_BYTES // 2**30} GiB; "
-            "keep fewer rows or columns"
-        )
-
-
-def check_shape(path: str, rows: int, columns: int) -> None:
-    """Refuse a table that is past the limits. Of text, only the start may have been counted."""
-    sizes = {"rows": rows, "columns": columns, "cells": rows * columns}
-    for (what, size), most in zip(sizes.items(), (MAX_ROWS, MAX_COLUMNS, MAX_CELLS), strict=True):
-        way_out = "keep fewer rows or columns, with one row for each draw"
-        require_at_most("the reader", f"{path}: the number of {what}", size, most, way_out)
 
 
 def read_lines(

@@ -1,4 +1,4 @@
-"""What every kind of file is read into."""
+"""What every kind of file is read into, and the limits on its size."""
 
 import re
 from abc import ABC, abstractmethod
@@ -8,11 +8,32 @@ from collections.abc import Sequence
 import numpy as np
 
 from mdq._files import dialect
+from mdq._inputs.checks import require_at_most
 from mdq._inputs.record import Record, as_label
 
+MAX_BYTES = 8 * 2**30
+# For one file. Text that is past them is refused before it has filled 4 GB.
+MAX_ROWS, MAX_COLUMNS, MAX_CELLS = 50_000_000, 1_000_000, 500_000_000
 # A spreadsheet takes text that begins so for a formula, and a reader takes # for a comment.
 FORMULA = r"\s*[-=+@#]"
 ALL = slice(None)
+
+
+def check_size(path: str, size: int) -> None:
+    """Refuse a file that is past the limit."""
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"{path} holds more than the limit of {MAX_BYTES // 2**30} GiB; "
+            "keep fewer rows or columns"
+        )
+
+
+def check_shape(path: str, rows: int, columns: int) -> None:
+    """Refuse a table that is past the limits. Of text, only the start may have been counted."""
+    sizes = {"rows": rows, "columns": columns, "cells": rows * columns}
+    for (what, size), most in zip(sizes.items(), (MAX_ROWS, MAX_COLUMNS, MAX_CELLS), strict=True):
+        way_out = "keep fewer rows or columns, with one row for each draw"
+        require_at_most("the reader", f"{path}: the number of {what}", size, most, way_out)
 
 
 class CellError(ValueError):

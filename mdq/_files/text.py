@@ -11,9 +11,8 @@ import pyarrow as pa
 
 from mdq._files import cells, dialect
 from mdq._files.cells import Strings, pc
-from mdq._files.lines import MAX_LINE, Lines, check_shape
-from mdq._files.table import ALL, CellError, Table
-from mdq._files.units import find_units
+from mdq._files.lines import MAX_LINE, Lines
+from mdq._files.table import ALL, CellError, Table, check_shape
 from mdq._inputs.checks import warn
 
 # A spreadsheet's #N/A or #DIV/0! at the start of a row is not a comment.
@@ -54,7 +53,7 @@ class TextTable(Table):
         sample = _take_sample(self._records(chain(first, lines)))
         rows = [dialect.trim(row) for _, row in sample]
         skipped = []
-        if header is not False and (at := find_units(rows, path, self._delimiter)):
+        if header is not False and (at := dialect.find_units(rows, path, self._delimiter)):
             skipped.append(f"skipped line {sample.pop(at)[0]}, the units: {rows.pop(at)[:8]}")
         start, names = dialect.find_header(rows, path, header)
         titles = sample[: start - (names is not None)]
@@ -121,7 +120,7 @@ class TextTable(Table):
         above = [self.comments.get(first_line - i, "#")[1:].replace('"', "") for i in (2, 1)]
         upper, lower = map(dialect.trim, dialect.split(above, self._delimiter))
         rows = [upper, lower, ["0"] * width]
-        has_units = width > 1 and find_units(rows, self.path, self._delimiter)
+        has_units = width > 1 and dialect.find_units(rows, self.path, self._delimiter)
         names = upper if has_units else lower
         fits = len(set(names)) == len(names) == width > 1
         return names if fits and not any(map(dialect.is_number, names)) else None

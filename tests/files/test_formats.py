@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 
 from mdq import AccuracyWarning, read_draws
-from mdq._files import lines
 
 X = np.random.default_rng(0).normal(size=(24, 3))
 TEXT = ("a,b,c\n" + "".join(",".join(map(str, row)) + "\n" for row in X)).encode()
@@ -58,7 +57,7 @@ def test_a_packed_file_that_is_cut_or_too_large_is_refused(tmp_path, monkeypatch
         path.write_bytes(whole[:length])
         with pytest.raises(ValueError, match="draws is damaged or cut short"):
             read_draws(path)
-    monkeypatch.setattr(lines, "MAX_BYTES", 20_000)
+    monkeypatch.setattr("mdq._files.table.MAX_BYTES", 20_000)
     path.write_bytes(pack(b"0.5\n" * 10_000))
     with pytest.raises(ValueError, match="more than the limit"):
         read_draws(path)

@@ -136,7 +136,7 @@ def test_text_reads_the_same_in_blocks_of_any_size(path, monkeypatch, block, gro
 
 @pytest.mark.parametrize(("limit", "size"), [("ROWS", 20), ("COLUMNS", 1), ("CELLS", 40)])
 def test_a_table_past_a_limit_is_refused_in_every_format(path, monkeypatch, limit, size):
-    monkeypatch.setattr(lines, f"MAX_{limit}", size)
+    monkeypatch.setattr(f"mdq._files.table.MAX_{limit}", size)
     dataset = FRAME.rename_axis("draw").to_xarray()
     for write in (
         FRAME.to_csv,
