@@ -6,9 +6,9 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from mdq._cli.interrupt import stop_on_interrupt
 from mdq._cli.output import check_destination, say
 from mdq._cli.parser import build_parser
+from mdq._cli.process import start_cache, stop_on_interrupt
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -27,7 +27,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         import jax
 
-        from mdq._cli.cache import start_cache
         from mdq._files.write import format_of
 
         if args.command != "stipple":

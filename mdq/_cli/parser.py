@@ -170,7 +170,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_output(summarise)
     _add_reading(summarise)
 
-    cube = command("cube", "cube", "spread n points evenly over the unit cube", "Writes CSV.")
+    cube = command("cube", "spread", "spread n points evenly over the unit cube", "Writes CSV.")
     _add_count(cube)
     cube.add_argument("-d", type=_whole(1), required=True, help="the number of dimensions")
     aim = cube.add_mutually_exclusive_group()
@@ -183,7 +183,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_output(cube)
 
     stipple = command(
-        "stipple", "stipple", "draw a picture with n dots", "Dots are dense where it is dark."
+        "stipple", "spread", "draw a picture with n dots", "Dots are dense where it is dark."
     )
     stipple.add_argument("files", nargs=1, metavar="IMAGE", help="PNG, JPEG, GIF, TIFF, BMP, WebP")
     _add_count(stipple)

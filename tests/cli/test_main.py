@@ -134,7 +134,7 @@ def test_ctrl_c_ends_the_command_at_any_moment_and_leaves_no_draft(tmp_path, wor
 import hashlib, os, signal, threading, time
 from mdq import _cli
 signal.signal(signal.SIGINT, signal.default_int_handler)
-_cli.interrupt.DRAFTS.add({str(draft)!r})
+_cli.process.DRAFTS.add({str(draft)!r})
 _cli.build_parser = lambda: exec({work!r})
 threading.Timer(0.3, os.kill, [os.getpid(), {signal.SIGINT:d}]).start()
 _cli.main()

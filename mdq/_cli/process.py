@@ -1,20 +1,60 @@
-"""Keep compiled programs from one run of the command line to the next."""
+"""What the command line sets up in a process of its own: Ctrl-C, and the cache of programs."""
 
 import os
+import shutil
+import signal
+import socket
+import threading
 import warnings
 from contextlib import suppress
+from os import _exit as exit_at_once
 from pathlib import Path
 from typing import Any
 
-import jax
 from platformdirs import user_cache_path
 
+from mdq._inputs.drafts import DRAFTS
+
 # Some hundreds of runs on files of different shapes.
-MAX_BYTES = 256 * 2**20
+CACHE_BYTES = 256 * 2**20
+_stopping = threading.RLock()
+
+
+def stop_on_interrupt() -> None:
+    """From now on Ctrl-C gives status 130, unless the parent process has asked to ignore it.
+
+    KeyboardInterrupt would not do: imports and the collector swallow it; compiled code defers it.
+    """
+    in_charge = threading.current_thread() is threading.main_thread()
+    if not in_charge or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        return
+    signal.signal(signal.SIGINT, _stop)
+    # Python runs that handler only in the main thread, so another listens while that one computes.
+    heard, told = socket.socketpair()
+    told.setblocking(False)
+    signal.set_wakeup_fd(told.detach())
+    threading.Thread(target=_listen, args=[heard], daemon=True).start()
+
+
+def _listen(heard: socket.socket) -> None:
+    while number := heard.recv(1):
+        if number[0] == signal.SIGINT:
+            _stop()
+
+
+def _stop(*_: object) -> None:
+    with _stopping:
+        for folder in list(DRAFTS):
+            shutil.rmtree(folder, ignore_errors=True)
+        with suppress(OSError):
+            os.write(2, b"mdq: interrupted\n")
+        exit_at_once(130)
 
 
 def start_cache(wanted: bool) -> None:
     """Point JAX's cache at the user's cache folder, unless JAX has been given one of its own."""
+    import jax  # --help does without it
+
     if not wanted or os.environ.get("MDQ_NO_CACHE", "") not in ("", "0"):
         jax.config.update("jax_enable_compilation_cache", False)
         return
@@ -26,7 +66,7 @@ def start_cache(wanted: bool) -> None:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # its entries are run as code
         _start_afresh_on_faults(folder)
         jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_compilation_cache_max_size", MAX_BYTES)  # JAX needs filelock for it
+        jax.config.update("jax_compilation_cache_max_size", CACHE_BYTES)  # this needs filelock
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
