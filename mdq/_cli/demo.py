@@ -37,7 +37,7 @@ def demo(args: Namespace) -> None:
         for name in sets[0]
     ]
     random = mdq.ksd(draws, target, kernel=result.kernel)
-    rows += [[], ["KSD", f"{result.discrepancy:.3f}", "", f"{random:.3f}"]]
+    rows.append(["KSD", f"{result.discrepancy:.3f}", "", f"{random:.3f}"])
     headers = ["", "mdq.quantise\nmean", "\nsd", "exact draws\nmean", "\nsd"]
     print(
         tabulate(rows, headers, "plain", disable_numparse=True, colalign=["left"] + ["right"] * 4)

@@ -122,7 +122,7 @@ def _are_well_quoted(lines: Strings, delimiter: str) -> bool:
     mark = re.escape(delimiter)
     bare = r'[^"\s]+' if delimiter == " " else f'[^"{mark}]*'
     cell = f'(?:"(?:[^"]|"")*"|{bare})'
-    return to_numpy(pc.match_substring_regex(lines, f"^{cell}(?:{mark}{cell})*\n$")).all()
+    return pc.all(pc.match_substring_regex(lines, f"^{cell}(?:{mark}{cell})*\n$")).as_py()
 
 
 def _filled(cells: Strings, rows: int) -> np.ndarray:

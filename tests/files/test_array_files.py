@@ -60,6 +60,12 @@ def test_an_unclear_archive_is_refused(tmp_path, arrays, message):
         read_draws(tmp_path / "a.npz")
 
 
+def test_a_pickled_array_is_refused(tmp_path):
+    np.save(tmp_path / "a.npy", np.array([(1.5, {})], [("a", float), ("b", object)]))
+    with pytest.raises(ValueError, match=r"a\.npy .* holds Python objects"):
+        read_draws(tmp_path / "a.npy")
+
+
 def test_a_spreadsheet_is_refused(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.xlsx", "w") as archive:
         archive.writestr("xl/workbook.xml", "<workbook/>")
