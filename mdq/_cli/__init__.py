@@ -6,9 +6,9 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from mdq._cli.interrupt import stop_on_interrupt
 from mdq._cli.output import check_destination, say
 from mdq._cli.parser import build_parser
+from mdq._cli.process import start_cache, stop_on_interrupt
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -27,7 +27,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         import jax
 
-        from mdq._cli.cache import start_cache
         from mdq._files.write import format_of
 
         if args.command != "stipple":
@@ -56,6 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
-    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+    status = getattr(error, "error_code_string", None)  # of a jax.errors.JaxRuntimeError
+    if isinstance(error, MemoryError) or status == "RESOURCE_EXHAUSTED":
         return "out of memory; use fewer points, rows or columns"
     return str(error)

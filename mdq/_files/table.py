@@ -1,4 +1,4 @@
-"""What every kind of file is read into."""
+"""What every kind of file is read into, and the limits on its size."""
 
 import re
 from abc import ABC, abstractmethod
@@ -8,11 +8,43 @@ from collections.abc import Sequence
 import numpy as np
 
 from mdq._files import dialect
+from mdq._inputs.checks import require_at_most
 from mdq._inputs.record import Record, as_label
 
+MAX_BYTES = 8 * 2**30
+# For one file. Text that is past them is refused before it has filled 4 GB.
+MAX_ROWS, MAX_COLUMNS, MAX_CELLS = 50_000_000, 1_000_000, 500_000_000
 # A spreadsheet takes text that begins so for a formula, and a reader takes # for a comment.
 FORMULA = r"\s*[-=+@#]"
 ALL = slice(None)
+
+
+def check_size(path: str, size: int) -> None:
+    """Refuse a file that is past the limit."""
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"{path} holds more than the limit of {MAX_BYTES // 2**30} GiB; "
+            "keep fewer rows or columns"
+        )
+
+
+def check_shape(path: str, rows: int, columns: int) -> None:
+    """Refuse a table that is past the limits. Of text, only the start may have been counted."""
+    sizes = {"rows": rows, "columns": columns, "cells": rows * columns}
+    for (what, size), most in zip(sizes.items(), (MAX_ROWS, MAX_COLUMNS, MAX_CELLS), strict=True):
+        way_out = "keep fewer rows or columns, with one row for each draw"
+        require_at_most("the reader", f"{path}: the number of {what}", size, most, way_out)
+
+
+class CellError(ValueError):
+    """A bad cell in a column that could be left out. Its argument is the place, fault and cure."""
+
+    def advising(self, option: str) -> str:
+        """The message, for a caller whose columns are chosen by this option."""
+        return f"{self.args[0]}, or leave the column out of {option}"
+
+    def __str__(self) -> str:
+        return self.advising("columns=[...]")
 
 
 def unescape(name: str) -> str:
@@ -121,9 +153,9 @@ class ColumnTable(Table):
             except ValueError:
                 cells = column.tolist()
                 row = np.argmin([dialect.is_number(cell) and "," not in cell for cell in cells])
-                raise ValueError(
+                raise CellError(
                     f"{self.place(int(row), name)} holds {cells[row][:40]!r}, which is not a "
-                    "number; mend it, or leave the column out of columns=[...]"
+                    "number; mend it"
                 ) from None
         return values
 

@@ -11,10 +11,9 @@ import pyarrow as pa
 
 from mdq._files import cells, dialect
 from mdq._files.cells import Strings, pc
-from mdq._files.lines import MAX_LINE, Lines, check_shape
-from mdq._files.table import ALL, Table
-from mdq._files.units import find_units
-from mdq.kernels._warning import warn
+from mdq._files.lines import MAX_LINE, Lines
+from mdq._files.table import ALL, CellError, Table, check_shape
+from mdq._inputs.checks import warn
 
 # A spreadsheet's #N/A or #DIV/0! at the start of a row is not a comment.
 _COMMENT = re.compile(r'\s*(?:#(?!N/A|[A-Z/0]+[!?])|"# )')
@@ -54,7 +53,7 @@ class TextTable(Table):
         sample = _take_sample(self._records(chain(first, lines)))
         rows = [dialect.trim(row) for _, row in sample]
         skipped = []
-        if header is not False and (at := find_units(rows, path, self._delimiter)):
+        if header is not False and (at := dialect.find_units(rows, path, self._delimiter)):
             skipped.append(f"skipped line {sample.pop(at)[0]}, the units: {rows.pop(at)[:8]}")
         start, names = dialect.find_header(rows, path, header)
         titles = sample[: start - (names is not None)]
@@ -121,7 +120,7 @@ class TextTable(Table):
         above = [self.comments.get(first_line - i, "#")[1:].replace('"', "") for i in (2, 1)]
         upper, lower = map(dialect.trim, dialect.split(above, self._delimiter))
         rows = [upper, lower, ["0"] * width]
-        has_units = width > 1 and find_units(rows, self.path, self._delimiter)
+        has_units = width > 1 and dialect.find_units(rows, self.path, self._delimiter)
         names = upper if has_units else lower
         fits = len(set(names)) == len(names) == width > 1
         return names if fits and not any(map(dialect.is_number, names)) else None
@@ -129,7 +128,10 @@ class TextTable(Table):
     def _store(self, blocks: Iterable[Lines]) -> None:
         width, chunks, lines, count = len(self.names), [], [np.empty(0, int)], 0
         for block in filter(lambda block: len(block.numbers), blocks):
-            chunk = cells.split_regular(block.text, self._delimiter, width, block.plain)
+            if block.plain or not cells.count_quotes(block.text):
+                chunk = cells.split_unquoted(block.text, self._delimiter, width, block.plain)
+            else:
+                chunk = cells.split_quoted(block.text, self._delimiter, width)
             numbers = block.numbers
             if chunk is None:
                 chunk, numbers = self._split_irregular(block, count)
@@ -139,7 +141,7 @@ class TextTable(Table):
         self._cells, self.lines = pa.chunked_array(chunks, pa.string()), np.concatenate(lines)
 
     def _split_irregular(self, block: Lines, above: int) -> tuple[Strings, np.ndarray]:
-        """Rows of several lengths, or with delimiters or line ends inside quotation marks."""
+        """Split with the csv module, which can read a row over several lines and name a bad one."""
         width, found, numbers = len(self.names), [], []
         for number, row in self._records(block.each()):
             row += [""] * (width - len(row)) * self._ragged
@@ -232,26 +234,24 @@ class TextTable(Table):
                 texts = enumerate(block.to_pylist(), done)
                 at, cell = next((i, c) for i, c in texts if other in c or not dialect.is_number(c))
                 row, name = at // len(names), names[at % len(names)]
-                raise ValueError(f"{self.place(row, name)} {self._fault(cell, name)}")
+                raise self._fault(cell, row, name)
             values[done : done + len(block)] = numbers
             done += len(block)
         return values.reshape(len(self), len(names))
 
-    def _fault(self, cell: str, name: str) -> str:
+    def _fault(self, cell: str, row: int, name: str) -> ValueError:
+        place = self.place(row, name)
         if dialect.is_gap(cell):
             found = f"holds {cell!r}, a missing value" if cell else "is empty"
-            return f"{found}; fill it, remove the row, or leave the column out of columns=[...]"
+            return CellError(f"{place} {found}; fill it or remove the row")
         if cell == name:
-            return "repeats the header; pass each chain as a file of its own"
+            return ValueError(f"{place} repeats the header; pass each chain as a file of its own")
         if re.fullmatch(r"[-+−]?\d[\d.,'\s]*\d", cell):
-            return (
-                f"holds {cell[:40]!r}, but the file's decimal mark is {self._decimal!r}; "
+            return ValueError(
+                f"{place} holds {cell[:40]!r}, but the file's decimal mark is {self._decimal!r}; "
                 "use one decimal mark throughout, and no marks of thousands"
             )
-        return (
-            f"holds {cell[:40]!r}, which is not a number; "
-            "mend it, or leave the column out of columns=[...]"
-        )
+        return CellError(f"{place} holds {cell[:40]!r}, which is not a number; mend it")
 
 
 def _take_sample(items: Iterator[tuple[int, _Text]]) -> list[tuple[int, _Text]]:

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax.numpy as jnp
 import pytest
 
 import mdq
@@ -57,6 +58,11 @@ def test_an_error_is_one_line(run, words, status, message):
     assert not done.out
 
 
+def test_running_out_of_memory_in_jax_is_said_plainly(run, monkeypatch):
+    monkeypatch.setattr(mdq, "quantise", lambda *_, **__: jnp.ones(2**55).block_until_ready())
+    assert "out of memory; use fewer" in run("cube -n 4 -d 2", status=1).err
+
+
 @pytest.mark.parametrize("output", ["a.csv", "./b.csv", "soft.csv", "hard.csv"])
 def test_an_input_is_never_overwritten(run, output):
     for name in ("a.csv", "b.csv"):
@@ -101,13 +107,15 @@ def test_a_run_fills_the_users_cache_unless_told_not_to(tmp_path):
     plain = ksd("--no-cache")
     assert ksd(MDQ_NO_CACHE="1") == plain and not home.exists()
     assert ksd() == plain
-    entries = list(home.rglob("mdq/*"))
+    entries = list(home.rglob("mdq/*-cache"))
     assert entries and ksd() == plain
     assert b"cache hit" in ksd(JAX_LOGGING_LEVEL="DEBUG")[1]
     for entry in entries:
         entry.write_bytes(b"cut")
     entries[0].write_bytes(b"")
     assert ksd() == plain and all(entry.stat().st_size > 100 for entry in entries)
+    entries[0].rename(entries[0].with_name("undated-cache"))  # JAX can write nothing beside it
+    assert ksd() == ksd() == plain and all(entry.exists() for entry in entries)
     assert ksd(HOME=str(tmp_path / "scores.csv")) == plain  # no folder can be made there
 
 
@@ -126,7 +134,7 @@ def test_ctrl_c_ends_the_command_at_any_moment_and_leaves_no_draft(tmp_path, wor
 import hashlib, os, signal, threading, time
 from mdq import _cli
 signal.signal(signal.SIGINT, signal.default_int_handler)
-_cli.interrupt.DRAFTS.add({str(draft)!r})
+_cli.process.DRAFTS.add({str(draft)!r})
 _cli.build_parser = lambda: exec({work!r})
 threading.Timer(0.3, os.kill, [os.getpid(), {signal.SIGINT:d}]).start()
 _cli.main()

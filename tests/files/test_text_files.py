@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from mdq import AccuracyWarning, read_draws
+from mdq._files.formats import read_file
 
 CLEAN = "mu,größe\n0.5,-1.25\n1234.5,3e-05\n-2,7\n"
 VALUES = [[0.5, -1.25], [1234.5, 3e-05], [-2, 7]]
@@ -35,7 +36,7 @@ SAME = {
     "windows": CLEAN.replace("\n", "\r\n"),
     "old mac": CLEAN.replace("\n", "\r"),
     **{name: CLEAN.encode(name) for name in ["utf-8-sig", "utf-16", "utf-32"]},
-    **{name: CLEAN.encode(name) for name in ["utf-16-le", "utf-16-be"]},
+    **{name: CLEAN.encode(name) for name in ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]},
     "semicolons": CLEAN.replace(",", ";"),
     "decimal commas": EUROPEAN,
     "tabs and decimal commas": EUROPEAN.replace(";", "\t"),
@@ -44,6 +45,9 @@ SAME = {
     "aligned": each_line(CLEAN.replace(",", "    "), "  {} "),
     "padded": CLEAN.replace(",", " , "),
     "quoted": each_line(CLEAN.replace(",", '","'), '"{}"'),
+    "quoted and padded": each_line(CLEAN.replace(",", '" , "'), ' "{}" '),
+    "quoted, with trailing delimiters": each_line(CLEAN.replace(",", '","'), '"{}",,'),
+    "quoted blank rows": CLEAN.replace("\n", '\n"",""\n'),
     "blank rows": "\n" + CLEAN.replace("\n", "\n\n,\n"),
     "title": "Run 3 of 12\n\n" + CLEAN,
     "title with a number": "Seed,12\n" + CLEAN,
@@ -143,7 +147,11 @@ def test_a_doubtful_reading_warns(save, content, message, values):
         ("lp__,.chain\n1.5,1\n", "has no coordinates"),
         (b"\x1f\x8b\x08", "gzip"),
         (b"\x00\x01\x02\x03", "binary data"),
-        (b"\xff\xfea\x00\x00\xd8a\x00", "not valid utf-16"),
+        (b"\xff\xfea\x00\x00\xd8a\x00", "line 1 holds binary data"),
+        pytest.param(
+            ("1.5\n" * 50_000).encode("utf-16") + b"\x00\xd8a\x00", "not valid utf-16", id="utf-16"
+        ),
+        (b"a\x81\n1.5\n", "not valid UTF-8 or Windows-1252"),
     ],
 )
 def test_a_bad_file_is_refused_with_its_name_and_the_cause(save, content, message):
@@ -155,6 +163,20 @@ def test_a_code_page_can_be_given(save):
     assert read_draws(save("ширина\n1.5\n".encode("cp1251")), encoding="cp1251").names == (
         "ширина",
     )
+
+
+@pytest.mark.parametrize("name", ["é", "μ", "名前", "😀", "Ã§", "MZé", "PAR1é"])
+def test_utf_8_is_read_as_utf_8_however_short(save, name):
+    assert read_draws(save(f"{name}\n−1.5\n")).names == (name,)
+
+
+@pytest.mark.parametrize("rows", [1, 200_000])
+@pytest.mark.parametrize("name", ["a", "MZ", "PAR1"])
+def test_windows_1252_is_read_wherever_its_first_accent_is(save, name, rows):
+    text = f"{name},remark\n" + "1.5,fine\n" * rows + "2.5,café"
+    with pytest.warns(AccuracyWarning, match=f"line {rows + 2} is not UTF-8"):
+        table = read_file(str(save(text.encode("cp1252"))), None, None, None)
+    assert table.cells(rows) == ["2.5", "café"]
 
 
 def test_what_is_left_out_is_noted(save):
@@ -173,6 +195,21 @@ def test_a_file_past_the_limit_is_refused_unread(save):
 def test_a_fault_deep_in_a_long_file_is_located(save):
     with pytest.raises(ValueError, match="line 60002, column 2"):
         read_draws(save("a,b\n" + "1.5,2.5\n" * 60_000 + "1.5,?\n"))
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ('"1.5"2,2.5', "cannot be split"),
+        ('"1.5","2.5', "cannot be split"),
+        ('"1.5"', "has 1 cell"),
+        ('"1.5",2.5,3.5', "has 3 cell"),
+        ('"1.5","?"', "column 2"),
+    ],
+)
+def test_a_fault_deep_in_a_quoted_file_is_located(save, line, message):
+    with pytest.raises(ValueError, match=f"line 202,? {message}"):
+        read_draws(save("a,b\n" + '"1.5",2.5\n' * 200 + line + "\n"))
 
 
 def test_files_are_joined_by_column_name(save):
