@@ -15,8 +15,8 @@ from platformdirs import user_cache_path
 
 from mdq._inputs.drafts import DRAFTS
 
-# Some hundreds of runs on files of different shapes.
-CACHE_BYTES = 256 * 2**20
+# Some dozens of runs on files of different shapes. JAX looks at every entry whenever it adds one.
+CACHE_BYTES = 64 * 2**20
 _stopping = threading.RLock()
 
 

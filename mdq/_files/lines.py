@@ -10,7 +10,7 @@ import numpy as np
 
 from mdq._files import cells
 from mdq._files.table import check_shape
-from mdq._inputs.checks import warn
+from mdq.kernels._warning import warn
 
 MAX_LINE = 64 * 2**20
 # So many characters stay in the cache while they are split, and pay for the calls that do it.

@@ -13,7 +13,7 @@ from mdq._files import cells, dialect
 from mdq._files.cells import Strings, pc
 from mdq._files.lines import MAX_LINE, Lines
 from mdq._files.table import ALL, CellError, Table, check_shape
-from mdq._inputs.checks import warn
+from mdq.kernels._warning import warn
 
 # A spreadsheet's #N/A or #DIV/0! at the start of a row is not a comment.
 _COMMENT = re.compile(r'\s*(?:#(?!N/A|[A-Z/0]+[!?])|"# )')
