@@ -41,5 +41,6 @@ def test_page_runs(page, tmp_path):
 @pytest.mark.parametrize("example", [t for t in FOUND if t.examples], ids=lambda t: t.name)
 def test_docstring_prints_what_it_shows(example, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    example.globs = {"mdq": mdq, "kernels": mdq.kernels, "jax": jax, "jnp": jax.numpy, "np": np}
+    example.globs = {"mdq": mdq, "core": mdq.core, "kernels": mdq.kernels}
+    example.globs |= {"jax": jax, "jnp": jax.numpy, "np": np}
     assert not doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example).failed

@@ -53,3 +53,28 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def dense(formula, x, y):
+    """The matrix of a formula that works along the last axis."""
+    return formula(x[:, None], y[None])
+
+
+def stein_by_differences(formula, x, s, h=2e-4):
+    """The Stein kernel of a formula, as a matrix. Two steps cancel the error at a kink."""
+
+    def at(h):
+        total = dense(formula, x, x) * (s @ s.T)
+        for e, score in zip(h * np.eye(x.shape[1]), s.T, strict=True):
+            ahead, behind = x + e, x - e
+            total += (dense(formula, ahead, x) - dense(formula, behind, x)) / (2 * h) * score
+            total += (
+                (dense(formula, x, ahead) - dense(formula, x, behind)) / (2 * h) * score[:, None]
+            )
+            mixed = dense(formula, ahead, ahead) + dense(formula, behind, behind)
+            total += (mixed - dense(formula, ahead, behind) - dense(formula, behind, ahead)) / (
+                4 * h * h
+            )
+        return total
+
+    return 2 * at(h / 2) - at(h)
