@@ -3,6 +3,7 @@ strict: true
 exclude_docs: "*.py"
 nav:
   - index.md
+  - core.md
   - posteriors.md
   - models.md
   - gradients.md
@@ -38,7 +39,8 @@ plugins:
             filters:  # What the package's rooms ask of each other's objects is not public.
               - "!^_[^_]"
               - "!^(log_p|space|moments|sample|whiten|example|replace|cov_matrix|independent|fold|admit|mixes)$"
-              - "!^(varying|varying_names|copula|select|tabulated|quantiles|normal_scores|decode|encode|laws|reference|underived)$"
+              - "!^(varying|varying_names|copula|select|tabulated|quantiles|normal_scores|decode|encode|laws|reference|of_flat)$"
               - "!^(phi|lengths|has_kink|is_differentiable|coefficients|frame|must_be_outermost)$"
+              - "!^(tiling|for_tiles|radial_form|stein_features|stein_tiling|stein_tile|svgd_tile|magnitudes)$"
             show_root_heading: true
             show_source: false

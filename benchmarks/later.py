@@ -1,7 +1,7 @@
 """Later calls of the default job, in float64: `python -m benchmarks.later [REVISION | vmap]`.
 
-With a git revision, its package and this one run in turn, each in a process of its own. Each time
-is the median of three calls after the first, with new keys. With vmap, twenty data sets are
+Each time is the median of three calls after the first, with new keys, in a process of its own. With
+a git revision, its package and this one run in turn. With vmap, twenty data sets are
 quantised in one batch, and in two kinds of loop.
 """
 
@@ -52,6 +52,13 @@ def beside(revision):
             print(f"| {name} | {before:.2f} | {now:.2f} | {before / now:.1f} |", flush=True)
 
 
+def alone():
+    print("| target | a later call, s |\n|---|---|")
+    for name in TARGETS:
+        taken = subprocess.check_output([sys.executable, "-m", __spec__.name, "one", name])
+        print(f"| {name} | {json.loads(taken):.2f} |", flush=True)
+
+
 def _regression(t, y, x):
     return posteriors.normal(y, x[0] + x[1] * t, x[2]) + posteriors.normal(x, 0, np.log(5))
 
@@ -76,5 +83,12 @@ def batched():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    word, *rest = sys.argv[1:] or ["855a247"]
-    one_run(*rest) if word == "one" else batched() if word == "vmap" else beside(word)
+    match sys.argv[1:]:
+        case []:
+            alone()
+        case ["one", name]:
+            one_run(name)
+        case ["vmap"]:
+            batched()
+        case [revision]:
+            beside(revision)
