@@ -15,13 +15,14 @@ from typing import Any
 
 # From each class's old name to its module today.
 MOVED = {
-    "mdq._checks.AccuracyWarning": "mdq._inputs.checks",
+    "mdq._checks.AccuracyWarning": "mdq.kernels._warning",
     "mdq._discrepancy.goodness.KSDTest": "mdq._methods.goodness_of_fit",
     "mdq._discrepancy.judging.Check": "mdq._checking.report",
     "mdq._discrepancy.two_sample.MMDTest": "mdq._methods.two_sample",
     "mdq._estimation.distribution.Output": "mdq._study.distribution",
     "mdq._estimation.summary.Estimate": "mdq._study.summary",
     "mdq._estimation.summary.Summary": "mdq._study.summary",
+    "mdq._inputs.checks.AccuracyWarning": "mdq.kernels._warning",
     "mdq._inputs.program.Program": "mdq._runtime.program",
     "mdq._interop.draws.Draws": "mdq._inputs.record",
     "mdq._interop.pymc._any_precision": "mdq._models.graphs",

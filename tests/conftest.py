@@ -62,7 +62,7 @@ def data():
 
 @pytest.fixture
 def set_constant(monkeypatch):
-    """Change a constant wherever it is imported. Compiled programs hold its value, and are dropped."""
+    """Change a constant wherever it is imported. Compiled programs hold it, and are dropped."""
 
     def change(name, value):
         assert mdq.thin and mdq.reweight  # Their modules are loaded on first use.

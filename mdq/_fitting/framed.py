@@ -1,16 +1,16 @@
 """A k₀ as the verbs hold it: on points z in the frame of its kernel, beside its target."""
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
 from mdq import core
 from mdq._runtime.compiling import compiled
-from mdq._runtime.host import padded, to_host
+from mdq._runtime.host import for_each_row
 from mdq._targets.density import is_costly, value_and_score
 from mdq.core._arrays import Block, Numbers, Points, Scalar, Vector, count_rows
 from mdq.core._kernel import Kernel, TiledKernel, ZeroMeanKernel, features_of
@@ -33,7 +33,7 @@ class FramedScore(eqx.Module):
 
 
 @compiled
-def _companions(k0: ZeroMeanKernel, z: Points, mesh: Mesh | None) -> Array:
+def _companions(k0: ZeroMeanKernel, mesh: Mesh | None, z: Points) -> Array:
     return features_of(k0, z, mesh)[1]
 
 
@@ -73,11 +73,8 @@ class Framed(NamedTuple):
         """Those of the rows z, by a program of their own. A user's own k₀ has none."""
         if known is not None or not isinstance(self.k0, SteinKernel | CentredKernel):
             return known
-        rows = z if is_costly(self.target) else padded(z)[0]
-        found = _companions(self.k0, rows, self.mesh)
-        if len(rows) == len(z):
-            return found
-        return (to_host(found) if isinstance(z, np.ndarray) else found)[: len(z)]
+        each = partial(_companions, self.k0, self.mesh)
+        return for_each_row(each, z, pad=not is_costly(self.target))
 
 
 def root(squared: Array) -> Array:

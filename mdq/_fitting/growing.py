@@ -11,7 +11,17 @@ from mdq._fitting.descent import RUNNING, Minimum, Region, Step
 from mdq._fitting.driver import advance
 from mdq._fitting.framed import running_discrepancy
 from mdq._runtime.compiling import compiled
-from mdq.core._arrays import Index, Points, Vector, Weights, count_rows, matmul, take, with_member
+from mdq.core._arrays import (
+    Index,
+    Numbers,
+    Points,
+    Vector,
+    Weights,
+    count_rows,
+    matmul,
+    take,
+    with_member,
+)
 from mdq.core._kernel import Kernel
 
 POLISHING_STEPS = 12  # More barely lower the discrepancy.
@@ -47,7 +57,7 @@ class Add(eqx.Module):
 
     k0: Kernel
     box: Region | None
-    pool: Points
+    pool: Numbers
     features: PyTree  # Of the pool.
     given: int = eqx.field(static=True)
 

@@ -90,7 +90,7 @@ def _interpolate(kernel: Kernel, landmarks: Points, gaps: Weights) -> Float[Arra
 def toward_all(
     framed: Framed, x: Numbers, shares: Numbers, z: Numbers, weights: Numbers
 ) -> Numbers:
-    """Weights, a few negative, under which the pool z, in the kernel's frame, stands for all rows x."""
+    """Weights, a few negative, under which the whitened pool z stands for all rows x."""
     size = len(z)
     marks = systematic(weights, LANDMARKS)
     landmarks = gather(z, marks)

@@ -151,7 +151,7 @@ def _tangent(amplitudes: Amplitudes) -> tuple[Scalar, Scalar]:
 
 
 class Curved(TiledKernel):
-    """The radial terms less their tangent, which sees only the mean, and would cost float32 its digits."""
+    """The radial terms less their tangent, which sees only the mean and costs float32 digits."""
 
     amplitudes: Amplitudes
 

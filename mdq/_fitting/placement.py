@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import numpy as np
@@ -206,7 +206,7 @@ def place(
         if kernel is None or not isinstance(target, Known):
             by_mmd = partial(default_kernels.for_mmd, together=not pool)
             kernel = default_kernels.for_stein(target) if stein else by_mmd(target)
-        draws = draw(target, options.n, options.key)
+        draws = draw(cast(Known, target), options.n, options.key)
     draws = draws if candidates is None else candidates
     problem = problem._replace(x=draws) if problem.x is None else problem
     if box := box_of(target):

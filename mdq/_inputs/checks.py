@@ -6,6 +6,7 @@ for centring, and spares the compilation of small operations.
 
 import importlib
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 import jax
@@ -14,8 +15,11 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mdq._inputs.devices import as_finite_in_place
+from mdq._stored import moved_from
 from mdq.core._arguments import as_count, as_finite, as_floats, require, require_concrete, unless
 from mdq.core._arrays import Numbers
+
+__getattr__ = partial(moved_from, __name__)
 
 # Shape (n, d) or (n,), a pytree with a leading axis n, a table, or a sampler's own object.
 PointsLike: TypeAlias = PyTree
@@ -24,8 +28,6 @@ PerPoint: TypeAlias = PyTree
 # One of mdq's targets, a bare log-density, a sample, laws, or a class with registered closed forms.
 Target: TypeAlias = PyTree
 Selection: TypeAlias = str | int | Sequence | np.ndarray  # Names or indices of coordinates.
-
-
 Seed: TypeAlias = int | np.integer | jax.Array | np.ndarray  # Or a JAX key.
 
 

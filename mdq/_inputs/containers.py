@@ -152,7 +152,8 @@ def _named(points: Any, name: str, axes: int) -> Given | None:
         rows = points.points if unnamed else labelled(points.points, tuple(labels))
         # Once its points have been replaced, the rest is not known to go with them.
         record = points.record if sum(points.record.lengths) == len(rows) else Record((len(rows),))
-        scores = points.scores if np.shape(points.scores) == np.shape(rows) else None
+        fits = points.scores is not None and np.shape(points.scores) == np.shape(rows)
+        scores = points.scores if fits else None
         record = record._replace(weights=points.weights, scores=scores)
         return Given(rows, (len(rows),), record, whole_run=True)
     if hasattr(points, "get_samples") and hasattr(points, "get_extra_fields"):  # NumPyro's MCMC

@@ -58,7 +58,7 @@ def embed(kernel: KernelLike, target: Target) -> Any:
             "for a log-density use core.stein"
         )
     d = target.space.layout.size if isinstance(target, Known) else 1
-    require_few_rows("embed", 0, d, target)
+    require_few_rows("embed", (0, d), target)
     kernel, frame = split_whitening(kernel, d)
     embedding = Embedding(kernel, in_frame(target, kernel, frame), frame=frame)
     embedding = dataclasses.replace(embedding, constant=embedding.total())

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import jax
+import numpy as np
 from jaxtyping import Array, Float
 
 from mdq import core
@@ -32,8 +33,9 @@ from mdq.kernels._trust import needs_unit_sum
 MOST_PAIRS, MOST_PRODUCTS, MOST_COLUMNS, MOST_CELLS = 1e13, 1e15, 1e6, 1e8
 
 
-def require_few_rows(verb: str, n: int, d: int, target: Target, pairs: bool = True) -> None:
-    """Refuse n points, and a sample that is their target, that would take days or all the memory."""
+def require_few_rows(verb: str, shape: tuple[int, ...], target: Target, pairs: bool = True) -> None:
+    """Refuse points, with any sample that is their target, that take days or all the memory."""
+    n, d = shape
     n += sum(len(part.points) for _, part in components(target) if isinstance(part, Empirical))
     way_out = "thin the rows first, or keep fewer columns"
     require_at_most(verb, "the number of columns", d, MOST_COLUMNS, "keep fewer")
@@ -68,7 +70,7 @@ def _measured(
             shares["target"] = framed.target.weights
         for name, each in shares.items():
             fault = f"{name} has only one row of any weight, but unbiased needs two or more"
-            weights = unless(len(each) < 2 or (each != 0).sum() < 2, weights, fault)
+            weights = unless(np.True_ if len(each) < 2 else (each != 0).sum() < 2, weights, fault)
     form = "unbiased" if unbiased else "squared" if squared else "root"
     value = discrepancy(framed, z, weights, scores, form)
     explain_nan(value, framed, z, scores)
@@ -80,7 +82,7 @@ def stein_problem(
 ) -> tuple:
     """k₀, points and scores for a measure of the Stein kind."""
     require_score(problem, method)
-    require_few_rows(method, *problem.x.shape, problem.target)
+    require_few_rows(method, problem.x.shape, problem.target)
     framed = zero_mean(problem, IMQ(1.0) if kernel is None else kernel, mesh, stein=True)
     return framed, *enter(framed, problem)
 
@@ -88,7 +90,7 @@ def stein_problem(
 def _mmd_problem(
     problem: Problem, kernel: KernelLike | None, mesh: Devices | None, method: str
 ) -> tuple:
-    require_few_rows(method, *problem.x.shape, problem.target, pairs=method == "mmd")
+    require_few_rows(method, problem.x.shape, problem.target, pairs=method == "mmd")
     target = problem.target
     if problem.is_stein or target is None:
         raise TypeError(

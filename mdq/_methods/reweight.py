@@ -1,6 +1,6 @@
 """Optimal weights for given points: Bayesian quadrature and Stein importance sampling."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -86,9 +86,9 @@ def _solve(
     framed: Framed, z: Numbers, scores: Numbers | None, mask: Numbers, constraint: str | None
 ) -> Solution:
     n, positive = len(z), constraint == "simplex"
-    if n > DENSE_LIMIT and not positive:
-        if found := solve_sparse(framed, z, scores, mask, constraint is None):
-            return found
+    may_be_sparse = n > DENSE_LIMIT and not positive
+    if may_be_sparse and (found := solve_sparse(framed, z, scores, mask, constraint is None)):
+        return found
     long = n > (LONG_POINTS if positive else DENSE_LIMIT)
     effort = None if n <= DENSE_LIMIT else "full"
     with loop_progress(None if positive else PRODUCTS, "reweight", wanted=long) as progress:
@@ -114,12 +114,12 @@ def _optimal(
         return measured(_solve(*inputs, mask, constraint))
     costly = len(rows) >= COSTLY_POINTS and precision().bits == 64 and constraint == "sum"
     if costly and framed.is_stein and is_trusted(framed.kernel) and not is_traced(inputs):
-        on_host = to_host(inputs)
+        on_host = to_host((*inputs, mask))
         with jax.enable_x64(False):
-            rough = _solve(*on_host, mask, constraint)
+            rough = _solve(*on_host, constraint=constraint)
         if abs(float((found := measured(rough)).discrepancy) ** 2 / rough.minimum - 1) < AGREEMENT:
             return found
-    found = _solve(*detach(inputs), mask, constraint)
+    found = _solve(*detach((*inputs, mask)), constraint=constraint)
     return measured(found._replace(weights=refuse(found.weights, inputs, _too_many(len(x)))))
 
 
@@ -138,8 +138,8 @@ def _review(problem: Problem, found: _Reweighting, *, placed: bool) -> None:
         raise ValueError("kernel is not positive definite on these points; use another")
     if problem.is_stein and not isinstance(problem.target, Sphere):
         scores = problem.scores_at(np.arange(len(weights)), problem.x)
-        rows, equal = padded((problem.x, scores), np.ones(len(weights)))
-        warn_of_scores(*rows, equal, problem.flat_names, edges=not placed)
+        (x, scores), equal = padded((problem.x, scores), np.ones(len(weights)))
+        warn_of_scores(x, scores, cast(Numbers, equal), problem.flat_names, edges=not placed)
     if len(weights) > 1 and penalty > FLOOR_SHARE * value**2:
         warn(
             "the kernel matrix is singular to working precision, so the weights were regularised "

@@ -60,7 +60,8 @@ def _review(end: Outcome, result: PointSet) -> PointSet:
         warn(
             f"svgd ended with its points in a clump, with about {abs(last) ** 0.5:.0%} of the "
             "target's spread. It does so with far fewer points than dimensions: use more points, "
-            "or quantise. Otherwise spread init out, take more steps, or leave optimiser and kernel out"
+            "or quantise. Otherwise spread init out, take more steps, or leave optimiser and "
+            "kernel out"
         )
     return dataclasses.replace(result, history=jax.device_put(history))
 

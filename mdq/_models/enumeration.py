@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.interpreters.partial_eval import dce_jaxpr
 from numpyro.distributions import Distribution
 from numpyro.infer.util import _guess_max_plate_nesting, _validate_model
 
 from mdq._inputs.checks import import_extra
 from mdq._models.model import Sites, refuse_discrete
+from mdq._runtime.program import inputs_needed
 
 
 class Discrete(NamedTuple):
@@ -81,7 +81,7 @@ def without_discrete(
     owners = [path[0].key for path, _ in jax.tree.leaves_with_path(shapes)]
 
     def is_decided(name: str) -> bool:
-        used = dce_jaxpr(closed.jaxpr, [owner == name for owner in owners])[1]
+        used = inputs_needed(closed, [owner == name for owner in owners])
         return not any(used[len(start) :])
 
     kept = list(filter(is_decided, shapes))

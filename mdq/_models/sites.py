@@ -9,7 +9,7 @@ from jaxtyping import Array
 from mdq._inputs.points import Layout
 from mdq._models.model import PROBE_SPREAD, Model, Sites
 from mdq._runtime.compiling import compiled
-from mdq._runtime.gradients import detach
+from mdq._runtime.gradients import detach, outside_any_trace
 from mdq._runtime.program import Program
 from mdq.core._arguments import require_concrete
 from mdq.core._arrays import Points, Scalar, Vector
@@ -131,7 +131,7 @@ def _missing(model: Model, masked: dict[str, tuple[str, int]]) -> dict[str, np.n
         "with NumPy, outside jit and vmap",
         program,
     )
-    with jax.core.eval_context():
+    with outside_any_trace():
         return jax.device_get(_value(program, model.start))
 
 

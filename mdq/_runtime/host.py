@@ -89,3 +89,10 @@ def padded(rows: PyTree, weights: Numbers | None = None) -> tuple[PyTree, Number
         return rows, weights
     rows = take(rows, np.arange(n + extra).clip(max=n - 1))
     return rows, None if weights is None else namespace(weights).pad(weights, (0, extra))
+
+
+def for_each_row(function: Callable[[Numbers], Numbers], rows: Numbers, *, pad: bool) -> Numbers:
+    """function(rows), an entry for each. For rows on the host, the answer is there too."""
+    if not isinstance(rows, np.ndarray):
+        return function(rows)
+    return to_host(function(padded(rows)[0] if pad else rows))[: len(rows)]

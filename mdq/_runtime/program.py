@@ -15,7 +15,7 @@ from contextlib import suppress
 from functools import partial
 from itertools import compress
 from types import FunctionType
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -112,6 +112,11 @@ def _as_floats(x: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(float))
 
 
+def inputs_needed(closed: ClosedJaxpr, outputs: list[bool]) -> list[bool]:
+    """Which inputs the chosen outputs depend on."""
+    return dce_jaxpr(closed.jaxpr, outputs)[1]
+
+
 def _pruned(closed: ClosedJaxpr) -> ClosedJaxpr:
     """Without what the outputs do not need: a model is run whole, even to transform one site."""
     jaxpr, count = closed.jaxpr, len(closed.consts)
@@ -190,8 +195,10 @@ def fingerprint(part: Any, depth: int = 0) -> Hashable:
     inner = partial(fingerprint, depth=depth + 1)
     if depth > DEEPEST or (isinstance(part, jax.Array) and is_traced(part)):
         return object()
-    if isinstance(part, Jaxpr | ClosedJaxpr):
-        return _of_jaxpr(getattr(part, "jaxpr", part)), inner(getattr(part, "consts", ()))
+    if isinstance(part, Jaxpr):  # In later versions of JAX, this has constants too.
+        return _of_jaxpr(part), inner(getattr(part, "consts", ()))
+    if isinstance(part, ClosedJaxpr):
+        return _of_jaxpr(part.jaxpr), inner(part.consts)
     if isinstance(part, tuple | list):
         return tuple(map(inner, part))
     if isinstance(part, dict):
@@ -209,14 +216,15 @@ def fingerprint(part: Any, depth: int = 0) -> Hashable:
         )
     if isinstance(part, functools.partial):
         return inner([part.func, part.args, part.keywords])
-    if dataclasses.is_dataclass(part) and not isinstance(part, type):
-        if part.__dataclass_params__.frozen:  # pyright: ignore[reportAttributeAccessIssue]
-            return type(part), inner([getattr(part, f.name) for f in dataclasses.fields(part)])
+    if getattr(getattr(type(part), "__dataclass_params__", None), "frozen", False):
+        return type(part), inner(
+            [getattr(part, f.name) for f in dataclasses.fields(cast(Any, part))]
+        )
     try:
         hash(part)
     except TypeError:
         return object()
-    return part
+    return cast(Hashable, part)
 
 
 def _of_jaxpr(jaxpr: Jaxpr) -> Hashable:

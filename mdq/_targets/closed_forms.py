@@ -92,7 +92,7 @@ def _gaussian_normal(kernel: Gaussian, p: Operand, q: Normal) -> Scalar:
 
 
 def _gaussian_uniform(kernel: Gaussian, p: Operand, q: Uniform) -> Scalar:
-    """A product over coordinates. Factors near one, which many coordinates give, are added as logs."""
+    """A product over coordinates. Factors near one, as in many dimensions, are added as logs."""
     lengths, log_height = jnp.broadcast_to(kernel.lengths(len(q.low)), q.low.shape), 0.0
     if isinstance(p, Normal):  # Smoothing a Gaussian by a normal gives a wider, lower Gaussian.
         p, variances = p.moments()
@@ -172,9 +172,9 @@ def _polynomial(kernel: Polynomial, p: Operand, q: Operand) -> Scalar:
 
 def _turns_freely(part: Kernel) -> bool:
     """Whether rotating both points leaves a kernel as it is."""
-    return type(part) is Polynomial or (
-        is_plain(part, RadialKernel) and not np.ndim(part.lengthscale)
-    )
+    if isinstance(part, RadialKernel):
+        return is_plain(part, RadialKernel) and not np.ndim(part.lengthscale)
+    return type(part) is Polynomial
 
 
 def _over_sphere(kernel: Kernel, p: Operand, q: Sphere) -> Scalar:

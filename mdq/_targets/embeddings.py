@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from mdq import core
 from mdq._targets import closed_forms
 from mdq._targets.known import Empirical, Known, Uniform, components, is_made_of
-from mdq.core._arguments import as_jax, call_traced, require
+from mdq.core._arguments import as_jax, call_traced, require, shapes_of
 from mdq.core._arrays import Numbers, Points, Scalar, Weights, add_up, flat_rows, matmul, take
 from mdq.core._batches import map_rows
 from mdq.core._kernel import Function, Kernel, terms_of

@@ -184,7 +184,7 @@ def freeze_kernel(kernel: Kernel, point: PyTree) -> Kernel:
         case SteinKernel(score=None) | CentredKernel(embedding=None):
             own = as_two(point, "scores" if isinstance(kernel, SteinKernel) else "offsets")[0]
             return _with(kernel, kernel=freeze_kernel(kernel.kernel, own))
-        case SteinKernel():
+        case SteinKernel() if kernel.score is not None:
             point = jax.tree.map(lambda leaf: np.zeros(leaf.shape), point)
             score = _traced(partial(score_at, kernel.score), point)
             return SteinKernel(freeze_kernel(kernel.kernel, point), score)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -23,7 +24,7 @@ from mdq._inputs.names import Labels, unlabelled
 from mdq._inputs.points import as_arrays, flatten
 from mdq._inputs.record import Record, RowNumbers, equal_chains, repeat_counts
 from mdq._inputs.space import Space
-from mdq._runtime.host import padded, to_host
+from mdq._runtime.host import for_each_row, to_host
 from mdq._runtime.sharding import gather
 from mdq._targets.density import Density, is_costly, scores_of
 from mdq._targets.embeddings import is_registered
@@ -134,10 +135,8 @@ class Problem(NamedTuple):
 
 
 def padded_scores(target: PyTree, x: Numbers) -> Numbers:
-    """`scores_of`, by a program that serves several numbers of rows."""
-    if len(rows := x if is_costly(target) else padded(x)[0]) == len(x):
-        return scores_of(target, x)
-    return to_host(scores_of(target, rows))[: len(x)]
+    """`scores_of`. Rows on the host are scored by a program that serves several numbers of them."""
+    return for_each_row(partial(scores_of, target), x, pad=not is_costly(target))
 
 
 def finite_scores(scores: Numbers, rows: Numbers) -> Numbers:

@@ -110,7 +110,8 @@ def _products_suffice(x: Columns, y: Columns, scale: Array) -> Flag:
 
 
 def _by_products(x: Columns, y: Columns, scale: Array, scores: tuple) -> tuple:
-    return _products(*_centre(x, y, scale), scores)
+    a, b = _centre(x, y, scale)
+    return _products(a, b, scores)
 
 
 def _by_differences(x: Columns, y: Columns, scale: Array, scores: tuple) -> tuple:

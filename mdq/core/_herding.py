@@ -161,7 +161,7 @@ def _set_out(rule: _Rule, candidates: _Candidates, multiple: int) -> tuple:
 def _among_all(
     rule: _Rule, candidates: _Candidates, progress: Progress | None, sharded: bool = False
 ) -> _Picks:
-    """Each step costs one column of K₀, or two in a sweep. If sharded, this is one device's part."""
+    """A step costs one column of K₀, or two in a sweep. If sharded, this is one device's part."""
     columns, groups, start = _set_out(rule, candidates, BLOCK)
     offset = jax.lax.axis_index(AXIS) * count_rows(candidates) if sharded else 0
     if sharded:
@@ -186,7 +186,7 @@ def _among_all(
 
 
 def _guesses(k0: Kernel, columns: PyTree, costs: Costs, best: Index) -> Int[Array, " guesses"]:
-    """The best row, and the picks that would follow it if only the cheapest rows could be picked."""
+    """The best row, and the picks that would follow if only the cheapest rows could be picked."""
     size = BLOCK * math.ceil(len(costs) / ROWS_PER_LISTED / BLOCK)
     some = costs[:: len(costs) // SAMPLED]
     listed = costs <= -jax.lax.top_k(-some, len(some) // (ROWS_PER_LISTED + 3))[0][-1]

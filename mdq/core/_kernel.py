@@ -240,8 +240,8 @@ def features_of(kernel: Kernel, x: PyTree, mesh: Mesh | None = None) -> PyTree:
     features = share_rows(kernel.features, x, mesh)
     if {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(features)} != {(count_rows(x),)}:
         raise ValueError(
-            f"{type(kernel).__name__}.features gave shape {shapes_of(features)} for points of shape "
-            f"{shapes_of(x)}; it takes all n points, and each result must have the leading axis n"
+            f"{type(kernel).__name__}.features gave shape {shapes_of(features)} for points of "
+            f"shape {shapes_of(x)}; it takes all n points, and each result needs the leading axis n"
         )
     return features
 
@@ -262,7 +262,7 @@ def holds_only_data(kernel: Kernel) -> bool:
     return not any(map(callable, leaves))
 
 
-_jitted = functools.cache(eqx.filter_jit)
+_jitted: Callable[[Callable], Callable] = functools.cache(eqx.filter_jit)
 
 
 def run_tiles(work: Callable[..., Result], kernel: Kernel, *arguments: PyTree) -> Result:

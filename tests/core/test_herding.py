@@ -55,7 +55,7 @@ def test_a_batch_that_holds_every_row_gives_the_same_picks():
 
 @pytest.mark.parametrize(
     ("x", "options"),
-    [(np.where(X == X.max(), np.nan, X), {}), (X, {"mask": np.arange(40) < 2, "unique": True})],
+    [(np.where(X.max() == X, np.nan, X), {}), (X, {"mask": np.arange(40) < 2, "unique": True})],
     ids=["not finite", "too few"],
 )
 def test_a_failure_gives_minus_one(x, options):

@@ -144,7 +144,7 @@ few = settings(max_examples=3)
 
 
 def inputs(seed, n, d):
-    """The kernel's parameters, points in the cube, weights that sum to one, and two more numbers."""
+    """The kernel's parameters, points in the cube, weights that sum to one, and two numbers."""
     rng = np.random.default_rng(seed)
     x, weights = rng.uniform(0.05, 0.95, (n, d)), rng.dirichlet(np.ones(n))
     return rng.uniform(0.5, 2, 3), x, weights, rng.uniform(0.15, 0.35, 2)
@@ -163,7 +163,7 @@ def compare(program, formula, arguments, seed, tolerance, h=1e-4):
             return formula(*arguments[:i], moved, *arguments[i + 1 :])
 
         expected = slope(along, argument, direction, h)
-        size = abs(value) + abs(expected)
+        size = float(abs(value) + abs(expected))
         assert np.sum(gradient * direction) == pytest.approx(expected, abs=1000 * tolerance * size)
 
 

@@ -111,8 +111,6 @@ def shifted(t, x):
 
 START, BRIEF = ROWS[:10], {"kernel": kernels.Gaussian(1.0), "steps": 2}
 REFUSED = {
-    "discrepancy": (of_quantise(lambda r: r.discrepancy), "not its discrepancy"),
-    "history": (of_quantise(lambda r: r.history), "not its discrepancy, history"),
     "second": (jax.grad(of_quantise(lambda r: r.points)), "first derivatives only"),
     "outside": (lambda t: expect(outside(t))[0], "outside JAX"),
     "init": (
@@ -140,6 +138,14 @@ def test_what_has_no_derivative_is_refused_by_name(mode, job, message):
         mode(job)(0.4)
 
 
+@pytest.mark.parametrize("part", ["discrepancy", "history"])
+def test_a_measure_of_the_fit_is_refused_in_reverse_and_is_nan_forward(part):
+    job = of_quantise(lambda result: getattr(result, part))
+    with pytest.raises(TypeError, match="not its discrepancy, history"):
+        jax.grad(job)(0.4)
+    assert np.isnan(jax.jacfwd(job)(0.4))
+
+
 @pytest.mark.slow
 def test_under_jit_and_vmap_only_what_is_used_is_refused():
     def job(t):
@@ -149,7 +155,7 @@ def test_under_jit_and_vmap_only_what_is_used_is_refused():
     slopes = jax.vmap(jax.jacfwd(lambda t: job(t).expect(f, vectorise=True)))(t)
     np.testing.assert_allclose(slopes, jax.vmap(jax.jacfwd(of_normal))(t), atol=0.02)
     with pytest.raises(TypeError, match="not its discrepancy"):
-        jax.jit(jax.jacfwd(lambda t: job(t).discrepancy))(t[0])
+        jax.jit(jax.grad(lambda t: job(t).discrepancy))(t[0])
 
 
 @pytest.mark.slow

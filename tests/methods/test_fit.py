@@ -28,7 +28,7 @@ def test_objective_is_the_dense_mmd_of_its_gaussians():
     expected = sum(c * squared_mmd(z, 3**0.5 * k) for c, k in [(900, 2), (30, 1), (1, 0.5)])
     expected += sum(0.1 * squared_mmd(x, 0.3) + squared_mmd(x, 1) for x in z.T[:, :, None])
     value = jax.jit(
-        lambda z: MatchedK0.of_normal(costs, 3, None).squared(Coordinates(z, z), np.ones(7) / 7)
+        lambda z: mdq.core.squared_discrepancy(MatchedK0.of_normal(costs, 3), Coordinates(z, z))
     )
     assert value(z) == pytest.approx(expected, rel=1e-4)
 

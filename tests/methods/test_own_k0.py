@@ -58,7 +58,8 @@ def test_greedy_polishes_the_best_candidate():
     np.testing.assert_allclose(result.points[0], 0, atol=1e-6)  # k₀(x, x) = |x|² + 2.
     x = np.asarray(result.points)
     assert result.discrepancy**2 == pytest.approx(imq_stein(x, -x).mean())
-    assert result.discrepancy < mdq.thin(X, 4, FORMS["score"][0]).discrepancy
+    others = [np.vstack([x[:3], candidate]) for candidate in X]
+    assert result.discrepancy**2 < min(imq_stein(y, -y).mean() for y in others)
 
 
 def test_whole_numbers_reach_a_k0_as_they_were_given():
