@@ -41,6 +41,6 @@ plugins:
               - "!^(log_p|space|moments|sample|whiten|example|replace|cov_matrix|independent|fold|admit|mixes)$"
               - "!^(varying|varying_names|copula|select|tabulated|quantiles|normal_scores|decode|encode|laws|reference|of_flat)$"
               - "!^(phi|lengths|has_kink|is_differentiable|coefficients|frame|must_be_outermost)$"
-              - "!^(tiling|for_tiles|radial_form|stein_features|stein_tiling|stein_tile|svgd_tile|magnitudes)$"
+              - "!^(tiling|for_tiles|radial_form|stein_features|stein_tiling|stein_tile|svgd_tile|magnitudes|with_profile)$"
             show_root_heading: true
             show_source: false

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from mdq._checking.margins import Moments
 from mdq.core._arrays import Block, Points, Scalar, Weights, matmul, pad_rows
 from mdq.core._geometry import distances
-from mdq.core._tiles import Side, Tiling, bilinear_form
+from mdq.core._tiles import Tiling, WeightedRows, bilinear_form
 
 WIDEST = 256  # No matrix has more coordinates on a side.
 TILE = 512
@@ -40,8 +40,8 @@ def energy(x: Points, w: Weights, y: Points, v: Weights) -> tuple[Scalar, Scalar
     def tile(a: Points, b: Points) -> Block:
         return distances(a, b) - within
 
-    both = Side(jnp.concatenate([y, x]), jnp.concatenate([2 * v, -w]))
-    return jnp.maximum(bilinear_form(tile, Side(x, w), both, Tiling(TILE)), 0), within
+    both = WeightedRows(jnp.concatenate([y, x]), jnp.concatenate([2 * v, -w]))
+    return jnp.maximum(bilinear_form(tile, WeightedRows(x, w), both, Tiling(TILE)), 0), within
 
 
 def null_quantile(gram: Float[Array, "k k"], n: float, z: float) -> Scalar:

@@ -12,7 +12,7 @@ from mdq._statistics.rows import quantile
 from mdq.core._arrays import Index, Key, Points, matmul, stream
 from mdq.core._geometry import separations
 from mdq.core._kernel import Kernel
-from mdq.core._tiles import Side, row_sums
+from mdq.core._tiles import WeightedRows, row_sums
 
 # Each coordinate is measured by the range between these quantiles, which heavy tails do not sway.
 SPREAD = (0.1, 0.9)
@@ -68,7 +68,7 @@ def permuted_squares(
     batches, m = -(-(resamples + 1) // BATCH), len(z) - n
     size = -(-(resamples + 1) // batches)
 
-    def visit(a: Side, b: Side) -> tuple:  # A tile stands for its mirror image too.
+    def visit(a: WeightedRows, b: WeightedRows) -> tuple:  # A tile stands for its mirror image too.
         block = kernel.tile(b.features, a.features)
         return 2 * matmul(b.weights.T, block).T, jnp.zeros_like(b.weights)
 
@@ -79,7 +79,7 @@ def permuted_squares(
 
         def on_scale(k: Array, squares: Array) -> Array:
             features = kernel.features(z / lengths[k])
-            sums = row_sums(visit, Side(features, weights.T), None, kernel.tiling(features))
+            sums = row_sums(visit, WeightedRows(features, weights.T), None, kernel.tiling(features))
             return squares.at[k].set(jnp.sum(weights * sums.T, axis=1))
 
         return jax.lax.fori_loop(0, count, on_scale, jnp.zeros((len(lengths), size), z.dtype))

@@ -11,7 +11,7 @@ from jaxtyping import Array, Int
 from mdq._checking.verdict import Evidence, Verdict, judge
 from mdq._inputs.digits import comparable
 from mdq._runtime.compiling import compiled
-from mdq._runtime.host import is_readable, surely, to_host, to_python
+from mdq._runtime.host import is_known_true, is_readable, to_host, to_python
 from mdq._statistics.diagnostics import SHORTEST, Mixing, is_sorted, mixing
 from mdq._statistics.rows import kish_size
 from mdq.core._arrays import Numbers, Points, Weights
@@ -177,7 +177,7 @@ def assess(
     evidence = evidence._replace(x=draws, **counts)
     verdict = _judge(x, weights, evidence, lenient, effort="none" if small else "full")
     verdict, faults = to_host(verdict), []
-    if surely(~verdict.ok):
+    if is_known_true(~verdict.ok):
         own = names_in(names)
         faults = _of_draws(verdict, names_in(run_names or own)) + _of_points(verdict, own)
     run, message = verdict.run, "; ".join(faults)

@@ -6,7 +6,7 @@ from mdq._checking.report import Names, names_in
 from mdq._inputs.digits import comparable_scores
 from mdq._runtime.compiling import compiled_hastily
 from mdq._runtime.gradients import detach
-from mdq._runtime.host import eager_only, surely, to_host
+from mdq._runtime.host import eager_only, is_known_true, to_host
 from mdq._runtime.sharding import gather
 from mdq._statistics.stein import SteinTest, stein_test
 from mdq._targets.problem import Problem
@@ -75,7 +75,7 @@ def examine_scores(
     rows, scores, units = comparable_scores(x, scores, weights)
     test = to_host(_stein_test(rows, scores, weights, n_eff, units))
     test = test._replace(edge=test.edge & edges)
-    if not surely(test.broken):
+    if not is_known_true(test.broken):
         return test, ""
     x, names = x if weights is None else x[np.asarray(weights) > 0], names_in(names)
     causes = [_of_scores(test, names)] if test.wrong_sign | test.crossed | test.unrelated else []

@@ -20,7 +20,7 @@ from mdq._fitting.thinning import herd_directions
 from mdq._inputs.checks import require_at_most
 from mdq._inputs.digits import copies_of
 from mdq._runtime.compiling import compiled_by_size
-from mdq._runtime.host import padded, surely, to_host
+from mdq._runtime.host import is_known_true, padded, to_host
 from mdq._sampling.posterior import Posterior
 from mdq._targets.density import Density, twice_differentiable
 from mdq._targets.freezing import FlatK0
@@ -237,7 +237,7 @@ def _went_astray(framed: Framed, fit: Fit) -> Numbers:
     z = framed.frame.whiten(fit.x)
     random = to_host(_squared_if_random(framed.k0, *padded(z, fit.weights)))
     astray = fit.converged & (fit.history[-1] ** 2 > ASTRAY * random) & (random > 0)
-    if surely(astray):
+    if is_known_true(astray):
         warn(
             f"the points stopped with {fit.history[-1] / random**0.5:.1f} times the discrepancy of "
             "random draws, where the kernel cannot see the target. Start nearer to it, lengthen "

@@ -11,7 +11,7 @@ from mdq._inputs.checks import PerPoint, PointsLike, Seed, Target, as_key, requi
 from mdq._inputs.devices import on_device_of_input
 from mdq._methods.measure import stein_problem
 from mdq._runtime.gradients import detach, refuse
-from mdq._runtime.host import surely, to_host, to_python
+from mdq._runtime.host import is_known_true, to_host, to_python
 from mdq._targets.problem import pose
 from mdq.core._arguments import Devices, as_count
 from mdq.core._arrays import namespace
@@ -75,7 +75,7 @@ def ksd_test(
     runs = None
     if correlated:
         *runs, n_eff = sign_runs(z, local)
-        if surely(to_host(n_eff) < FEW_INDEPENDENT):
+        if is_known_true(to_host(n_eff) < FEW_INDEPENDENT):
             warn(
                 f"the chain holds only about {n_eff:.0f} independent draws, so the p-value "
                 "is rough; run the chain for longer"

@@ -16,7 +16,7 @@ from mdq._methods.derivatives import refuse_result
 from mdq._methods.finish import finish
 from mdq._methods.result import PointSet
 from mdq._runtime.gradients import detach
-from mdq._runtime.host import surely, to_host
+from mdq._runtime.host import is_known_true, to_host
 from mdq._sampling.posterior import Posterior
 from mdq._targets.freezing import FlatK0
 from mdq._targets.problem import Problem, kernel_for, pose
@@ -36,7 +36,7 @@ def _one_by_one(placement: Placement, options: Options) -> tuple[Numbers, Number
     z = enter(framed, placement.problem, "init")[0][:given]
     room = namespace(z, pool).vstack([z, pool[np.arange(n) % len(pool)]])
     features, state = begin_growth(k0, pool, room, given)
-    if surely(~(abs(to_host(state.cost)) < np.inf).any()):
+    if is_known_true(~(abs(to_host(state.cost)) < np.inf).any()):
         explain_nan(state.cost, framed, z if given else pool, None, "init" if given else "target")
     end = run(Add(k0, placement.box, pool, features, given), state, n, "greedy")
     history = running(framed, end.z, None if isinstance(k0, FlatK0) else end.features[1])

@@ -12,6 +12,7 @@ from mdq._fitting.framed import Framed, running_discrepancy
 from mdq._fitting.measuring import discrepancy
 from mdq._inputs.bookkeeping import WEIGHT
 from mdq._inputs.checks import PerPoint, PointsLike, Target, as_weights, require_at_most
+from mdq._inputs.containers import read_points
 from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.names import has_names
 from mdq._inputs.tables import columns_of
@@ -178,8 +179,9 @@ def mmd(
             coordinate, or 1 where that is zero.
         weights: One for each point, used as given; the default is 1/n each.
         squared: Return MMD² instead.
-        unbiased: As in `ksd`. A sample that is the target loses its own terms with i = j too, so
-            that two samples of one law average zero.
+        unbiased: As in `ksd`, for the centred kernel k₀; with equal weights, this is the usual
+            U-statistic. A sample that is the target loses its own terms with i = j too, so that
+            two samples of one law average zero.
         chains: Whether points has two leading axes, (chains, draws).
         mesh: A `jax.sharding.Mesh`, or a list of devices, that shares the work.
 
@@ -193,6 +195,9 @@ def mmd(
     if (laws := as_marginals(target)) is not None:
         if weights is None and (own := (columns_of(points) or {}).get(WEIGHT)) is not None:
             weights = own / own.sum()
+        if chains:
+            points, chains = read_points(points, "points", chains=True).rows, False
+            weights = None if weights is None else weights.reshape(-1)
         points, target = laws.normal_scores(laws.encode(points, "points")), laws.copula()
     problem = pose(points, target, chains=chains, weights=weights)
     framed, z, weights = _mmd_problem(problem, kernel, mesh, "mmd")
@@ -217,7 +222,7 @@ def witness(
     """The function f = Σ w_i k(·, x_i) − μ, which the points integrate worst for its norm.
 
     Its norm is the MMD, and its error is MMD². It is positive where the points are too dense.
-    The arguments are those of `mmd`.
+    The arguments are those of `mmd`, but the target cannot be `Marginals`.
 
     Returns:
         A JAX function of points, shape (m, d), that gives their m values.

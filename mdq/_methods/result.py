@@ -19,7 +19,7 @@ from mdq._inputs.names import Labels
 from mdq._inputs.points import column_names
 from mdq._inputs.tables import to_frame
 from mdq._runtime.compiling import compiled
-from mdq._runtime.host import eager_only, is_readable, surely, to_host
+from mdq._runtime.host import eager_only, is_known_true, is_readable, to_host
 from mdq._stored import Stored
 from mdq._study.evaluate import evaluate, keep_values, point_at, stack_outcomes
 from mdq._targets.known import Empirical, Known
@@ -80,7 +80,7 @@ class PointSet(eqx.Module, Stored):
         def average(leaf: Numbers) -> Numbers:
             flat = leaf.reshape(len(rows), -1) * 1.0
             good = (abs(to_host(flat)) < np.inf).all(axis=1)
-            if surely(~good.all()):
+            if is_known_true(~good.all()):
                 raise ValueError(
                     f"f is not finite at row {rows[good.argmin()]} of the points; "
                     "result.evaluate and mdq.summarise allow for failed runs"

@@ -205,7 +205,9 @@ def reweight(
     if constraint is None and problem.is_stein:
         raise ValueError('constraint=None makes every Stein weight zero; use "sum" or "simplex"')
     if constraint is None and isinstance(problem.target, FlatK0):
-        raise ValueError('constraint=None makes every weight of a k0 zero; use "sum" or "simplex"')
+        raise ValueError(
+            'with a k0, constraint must be "sum" or "simplex"; or use core.optimal_weights'
+        )
     n, d = problem.x.shape
     require_at_most("reweight", "the number of points", n, MOST_POINTS, "thin them first")
     require_at_most("reweight", "the number of columns", d, MOST_COLUMNS, "pass fewer")

@@ -30,7 +30,7 @@ from mdq._inputs.digits import centred
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._runtime.control import when
 from mdq._runtime.gradients import detach, outside_any_trace, refuse
-from mdq._runtime.host import eager_only, surely, to_host
+from mdq._runtime.host import eager_only, is_known_true, to_host
 from mdq._runtime.sharding import gather
 from mdq._statistics.clusters import pilot_of
 from mdq._statistics.rows import systematic
@@ -88,7 +88,7 @@ def _pick(
 ) -> tuple[Numbers, Numbers]:
     """The picks and their history, or the reason why there are none."""
     n = picking.n
-    if picking.unique and surely((distinct := allowed.sum()) < n):
+    if picking.unique and is_known_true((distinct := allowed.sum()) < n):
         raise ValueError(
             f"n is {n} but points has only {distinct} distinct rows; lower n, or drop unique"
         )

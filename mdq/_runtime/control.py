@@ -4,9 +4,9 @@ A method is written once, as stages joined by `loop` and `when`. An eager call t
 the stages that it reaches, and hears Ctrl-C between them; under jit they are all one program.
 """
 
-import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import TypeVar
 
@@ -36,10 +36,9 @@ def ahead_of_time(calls: Callable[[], object]) -> Iterator[None]:
         with jax.enable_x64(x64), jax.default_device(device), suppress(Exception):
             calls()
 
-    thread = threading.Thread(target=work, name="mdq-compile")
-    thread.start()
-    yield
-    thread.join()
+    with ThreadPoolExecutor(1, "mdq-compile") as thread:
+        thread.submit(work)
+        yield
 
 
 def loop(

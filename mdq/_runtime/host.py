@@ -32,7 +32,7 @@ def to_python(tree: PyTree, *sources: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: np.asarray(leaf).item(), tree)
 
 
-def surely(flag: Numbers | np.bool | bool) -> bool:
+def is_known_true(flag: Numbers | np.bool | bool) -> bool:
     """Whether a flag can be read, and is set."""
     return not is_traced(flag) and bool(flag)
 

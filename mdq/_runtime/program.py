@@ -39,7 +39,7 @@ class Code:
     ) -> None:
         self.function, self.example, self.jaxpr = function, example, jaxpr
         self.output, self.x64 = jax.tree.structure(output), jax.enable_x64.value
-        rules = _custom_rules(jaxpr, len(jax.tree.leaves(example)))
+        rules = custom_rules(ClosedJaxpr(jaxpr, ()), len(jax.tree.leaves(example)))
         self.key = fingerprint(jaxpr), rules, jax.tree.structure(example), self.output, self.x64
         self.hash = hash(self.key)
 
@@ -169,20 +169,22 @@ _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 DEEPEST = 40  # What lies deeper in a closure, or in itself, is taken to have changed.
 
 
-def _custom_rules(jaxpr: Jaxpr, inputs: int) -> Hashable:
-    """If there are custom derivatives, a fingerprint of the gradient in the last so many inputs."""
+def custom_rules(closed: ClosedJaxpr, inputs: int) -> Hashable:
+    """If there are custom derivatives, a fingerprint of the gradient in the last few inputs."""
+    jaxpr = closed.jaxpr
     if not any(_RULES & equation.params.keys() for equation in equations(jaxpr)):
         return None
 
     def total(x: list, constants: list) -> Array:
-        outputs = run_jaxpr(jaxpr, (), *constants, *x)
+        outputs = run_jaxpr(jaxpr, closed.consts, *constants, *x)
         return sum((jnp.sum(y) for y in outputs if is_real(y)), jnp.zeros(()))
 
     shapes = [var.aval for var in jaxpr.invars]
     split = len(shapes) - inputs
     try:
         with standard_rules():
-            return fingerprint(jax.make_jaxpr(jax.grad(total))(shapes[split:], shapes[:split]))
+            gradient = jax.grad(total, allow_int=True)
+            return fingerprint(jax.make_jaxpr(gradient)(shapes[split:], shapes[:split]))
     except Exception:  # It has no gradient. If one is ever needed, the error comes again then.
         return object()
 

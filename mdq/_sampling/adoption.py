@@ -6,7 +6,7 @@ from jaxtyping import Array
 from optax.tree_utils import tree_where
 
 from mdq._runtime.compiling import stage
-from mdq._runtime.host import surely, to_host
+from mdq._runtime.host import is_known_true, to_host
 from mdq._runtime.sharding import gather
 from mdq._sampling.adaptation import ScoredRows, learn_transport, learning_rows
 from mdq._sampling.affine import Affine
@@ -69,7 +69,7 @@ def adopt(
         return _adopted(x, weights, None, plain, plain)
     with unwrapped(target.score):
         log_p, scores = sampler.rows(some)
-    if surely((bad := to_host(log_p) == -np.inf).any()):
+    if is_known_true((bad := to_host(log_p) == -np.inf).any()):
         raise ValueError(
             f"draws: the log-density or its gradient is not finite at row "
             f"{np.asarray(rows)[bad.argmax()]}; pass draws of this model, as its own parameters"

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 
 from mdq._runtime.compiling import stage
 from mdq._runtime.control import in_batches, loop
-from mdq._runtime.host import eager_only, surely
+from mdq._runtime.host import eager_only, is_known_true
 from mdq._targets import foreign
 from mdq._targets.density import Density
 from mdq.core._arrays import (
@@ -186,7 +186,7 @@ def model_loop(step: Callable[..., LoopState]) -> Callable[..., LoopState]:
 
     def run(sampler: Sampler, start: LoopState, *constants: PyTree) -> LoopState:
         def onward(state: LoopState) -> LoopState:
-            if not (surely(state.going) and sampler.light):
+            if not (is_known_true(state.going) and sampler.light):
                 return step(sampler, state, *constants)
             after = program(sampler.model, sampler.key, state, *constants)
             sampler.tell(after.used, state.used)

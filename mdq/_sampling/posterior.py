@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 
 from mdq._inputs.decoding import decode
 from mdq._runtime.compiling import stage
-from mdq._runtime.host import eager_only, surely, to_host
+from mdq._runtime.host import eager_only, is_known_true, to_host
 from mdq._runtime.progress import progress
 from mdq._runtime.sharding import gather
 from mdq._sampling.affine import DENSE
@@ -92,7 +92,7 @@ def sample(
         limit = int(min((total - extra) // chains, 2**31 / chains - 1))
         noise = sampler.noise(0, 0, np.zeros((chains, d)))
         log_p = sampler(_copies(position, noise))[0]
-        if surely(to_host(log_p)[0] == -np.inf):
+        if is_known_true(to_host(log_p)[0] == -np.inf):
             raise ValueError(
                 "position: the log-density or its gradient is not finite there; pass a point where "
                 "the density is positive and smooth, and give the Density its bounds"
@@ -103,13 +103,19 @@ def sample(
 
         room = DRAWS * int(np.ceil(points / 128)) // chains // (1 + (d > HUGE))
         shapes = n, d, chains, precision().bits
-        if not surely(job.going) or mesh or d > DENSE or n > MANY_POINTS or shapes in _precompiled:
+        if (
+            not is_known_true(job.going)
+            or mesh
+            or d > DENSE
+            or n > MANY_POINTS
+            or shapes in _precompiled
+        ):
             meanwhile = None
         else:
             meanwhile = meanwhile or id
             _precompiled.add(shapes)
         found = run_job(sampler, job, position, noise, room, extra, meanwhile)  # pyright: ignore
-    if surely(~to_host(found.valid)):
+    if is_known_true(~to_host(found.valid)):
         flat = np.flatnonzero(~(np.asarray(start.best.widths) < np.asarray(start.endless)))
         where = f"along coordinate {flat[0]}" if len(flat) else "in some direction"
         raise ValueError(IMPROPER.format(where))

@@ -24,7 +24,7 @@ from mdq._inputs.space import Space
 from mdq._runtime.compiling import standard_rules
 from mdq._runtime.gradients import detach, under_transform
 from mdq._runtime.host import eager_only
-from mdq._runtime.program import Program, fingerprint
+from mdq._runtime.program import Program, custom_rules, fingerprint
 from mdq._targets.density import Density
 from mdq._targets.embeddings import Embedding
 from mdq._targets.sphere import Sphere
@@ -50,6 +50,7 @@ from mdq.core._kernel import (
     ZeroMeanKernel,
     has_short_cuts,
     is_built_in,
+    magnitudes_of,
 )
 from mdq.core._tiles import Tiling
 from mdq.core._zero_mean import CentredKernel, SteinKernel, as_two, score_at
@@ -153,14 +154,18 @@ class _Stamped(Multiple):
     def of(cls, kernel: Kernel, point: PyTree) -> "_Stamped":
         arrays, rest = eqx.partition(kernel, eqx.is_array)
 
-        def every_level(arrays: PyTree, x: PyTree) -> tuple:
+        def pairs(arrays: PyTree, x: PyTree) -> tuple:
+            kernel = eqx.combine(arrays, rest)
+            return kernel(take(x, 0), take(x, 1)), core.gram(kernel, x)
+
+        def sums(arrays: PyTree, x: PyTree) -> tuple:
             kernel, ones = eqx.combine(arrays, rest), jnp.ones(2)
-            sums = kernel.pair_sum(x, ones), kernel.matvec(x, None, ones)
-            return kernel(take(x, 0), take(x, 1)), core.gram(kernel, x), sums
+            return kernel.pair_sum(x, ones), kernel.matvec(x, None, ones)
 
         with standard_rules():
-            stamp = fingerprint(jax.make_jaxpr(every_level)(arrays, stack_of(point, 2)))
-        return cls(1.0, kernel, stamp)
+            traces = [jax.make_jaxpr(f)(arrays, stack_of(point, 2)) for f in (pairs, sums)]
+        rules = custom_rules(traces[0], len(jax.tree.leaves(point)))
+        return cls(1.0, kernel, (fingerprint(traces), rules))
 
 
 def freeze_kernel(kernel: Kernel, point: PyTree) -> Kernel:
@@ -173,7 +178,7 @@ def freeze_kernel(kernel: Kernel, point: PyTree) -> Kernel:
         case Function():
             return Function(_of_points(kernel.function, "kernel", point, 2))
         case Radial():
-            return _with(kernel, profile=_scalar_program(kernel.profile, "profile", np.zeros(())))
+            return kernel.with_profile(_scalar_program(kernel.profile, "profile", np.zeros(())))
         case Whitened():
             return _with(kernel, base=freeze_kernel(kernel.base, _flat_example(point)))
         case Multiple():
@@ -241,6 +246,4 @@ class FlatK0(TiledKernel, ZeroMeanKernel):
         return self.k0.pair_sum(_from_flat(self.point, x), v, y, w, mesh=mesh)
 
     def magnitudes(self, a: PyTree) -> Float[Array, " n"]:
-        return (
-            self.k0.magnitudes(a) if isinstance(self.k0, ZeroMeanKernel) else super().magnitudes(a)
-        )
+        return magnitudes_of(self.k0, a)

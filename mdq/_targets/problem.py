@@ -178,6 +178,8 @@ def pose(
     With no target, the coordinates may be matched with those of another sample's space, `like`.
     The target's functions are frozen as they are now.
     """
+    if isinstance(points, Kernel):
+        raise TypeError(f"{name} is a kernel; pass the points first, and a k0 as the target")
     if isinstance(target, Kernel):
         _require_k0(target, points, scores, takes_k0)
     if target is not None and scores is not None:

@@ -110,7 +110,7 @@ def as_choice(value: Any, name: str, choices: tuple) -> Any:
 
 
 def as_function(function: Any, name: str) -> Callable:
-    """A callable pytree: a plain function becomes static, and the floats in a pytree are traced."""
+    """A callable pytree: a plain function becomes static, and the floats in a Partial arrays."""
     if not callable(function):
         raise TypeError(f"{name} must be a function; got {type(function).__name__}")
     if jax.tree_util.all_leaves([function]):

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from mdq.core._arguments import call_traced
 from mdq.core._arrays import Block, Index, Points, Scalar, Vector, flat_rows, matmul, to_columns
-from mdq.core._tiles import Side
+from mdq.core._tiles import WeightedRows
 
 DIRECTIONS = 32  # A divergence is taken along so many axes at a time, so no pair holds d² numbers.
 
@@ -65,7 +65,7 @@ def stein_by_autodiff(kernel: Callable, a: tuple, b: tuple) -> Block:
     return each_pair(pair, tuple(map(flat_rows, a)), tuple(map(flat_rows, b)))
 
 
-def svgd_by_autodiff(kernel: Callable, a: Side, b: Side) -> tuple[Points, Points]:
+def svgd_by_autodiff(kernel: Callable, a: WeightedRows, b: WeightedRows) -> tuple[Points, Points]:
     """`Kernel.svgd_tile` for any kernel."""
     (x, s), (y, r) = map(flat_rows, a.features), map(flat_rows, b.features)
     k, v, w = _on_vectors(kernel, a.features[0]), a.weights, b.weights

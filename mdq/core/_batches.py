@@ -24,11 +24,11 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 
 
 def footprint(jaxpr: Jaxpr, looping: float = 1) -> float:
-    """How many numbers a computation makes. A loop's count `looping` times."""
+    """How many numbers a computation makes, if each of its loops takes `looping` turns."""
     count = 0
     for equation in jaxpr.eqns:
         count += sum(math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars)
-        inner = [value for value in jax.tree.leaves(equation.params) if hasattr(value, "eqns")]
+        inner = jaxprs_in_params(equation.params)
         turns = looping if equation.primitive.name in ("scan", "while") else 1
         count += turns * (1 + sum(footprint(part, looping) for part in inner))
     return count
@@ -60,7 +60,10 @@ def map_rows(f: Callable, rows: PyTree, mesh: Mesh | None = None) -> PyTree:
 
 
 def map_batches(f: Callable, rows: PyTree, size: int) -> PyTree:
-    """f(rows), for an f that treats each row alone, on at most so many rows at a time."""
+    """f(rows), for an f that treats each row alone, on at most `size` rows at a time.
+
+    Unlike `lax.map`, it gives f whole batches, and pads the last so that f is compiled once.
+    """
     if (n := count_rows(rows)) <= size:
         return f(rows)
     size = math.ceil(n / math.ceil(n / size))

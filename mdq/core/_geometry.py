@@ -183,5 +183,5 @@ def squared_distances(a: Points, b: Float[Array, "m d"]) -> Block:
 
 
 def distances(x: Points, y: Float[Array, "m d"]) -> Block:
-    """|x_i − y_j|, likewise."""
+    """|x_i − y_j| by one matrix product, for rows of about unit scale."""
     return jnp.sqrt(squared_distances(x, y))

@@ -6,7 +6,7 @@ a random batch.
 """
 
 import math
-from functools import partial
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -39,14 +39,12 @@ from mdq.core._kernel import Kernel, KernelLike, features_of
 from mdq.core._zero_mean import as_k0
 
 BLOCK = 256  # Rows in each block of an argmin.
-WRONG_GROUP = 1e15  # The cost of a pick out of turn: above any other, yet within float32.
-# Herding looks ahead from so many rows and coordinates. Below, it would not repay its compilation;
-# and in few dimensions a plain pass is cheap, and the best row is too seldom on the shortlist.
-AHEAD_ROWS, AHEAD_DIMENSIONS = 32_768, 30
+AHEAD_ROWS = 32_768  # With fewer candidates, looking ahead would not repay its compilation.
+AHEAD_DIMENSIONS = 30  # In fewer, a plain pass is cheap, and the best row is seldom shortlisted.
 GUESSES = 36  # The picks that a look ahead guesses. A wrong guess loses only time.
-ROWS_PER_LISTED = 24  # They come from a shortlist of the cheapest one row in so many.
-SAMPLED = 2048  # The costs of so many rows set the shortlist's limit.
-STRIP = 2048  # The guesses' columns are found so many rows at a time, which stay in the cache.
+ROWS_PER_LISTED = 24  # The guesses come from a shortlist of the cheapest 1/24 of the rows.
+SAMPLED = 2048  # The number of rows whose costs set the shortlist's limit.
+STRIP = 2048  # The rows in each strip of the guesses' columns; a strip stays in the cache.
 
 Costs: TypeAlias = Float[Array, " N"]
 
@@ -94,23 +92,28 @@ class _Rule(eqx.Module):
     def going(self, state: _Picks) -> Flag:
         return (state.count < self.n * (1 + self.sweeps)) & ~state.failed
 
-    def in_turn(self, costs: Costs, groups: Array | None, state: _Picks) -> Costs:
-        """The costs, with a penalty on each group but the one whose turn it is."""
+    def in_turn(
+        self, costs: Costs, groups: Array | None, state: _Picks, sharded: bool = False
+    ) -> Costs:
+        """The costs of the group whose turn it is, with the others infinite, if it has any left."""
         if self.turns is None:
             return costs
-        return jnp.where(groups == self.turns[state.count % self.n], costs, costs + WRONG_GROUP)
+        own = jnp.where(groups == self.turns[state.count % self.n], costs, jnp.inf)
+        any_left = (own < jnp.inf).any()
+        any_left = jax.lax.all_gather(any_left, AXIS).any() if sharded else any_left
+        return jnp.where(any_left, own, costs)
 
     def other_picks(self, state: _Picks) -> Int[Array, " n"]:
         return state.indices.at[state.count % self.n].set(-1)
 
-    def open_costs(self, state: _Picks, groups: Array | None, offset: Index | int = 0) -> Costs:
-        """What this step goes by, among all the candidates from an offset on."""
-        assert state.costs is not None
-        costs = self.in_turn(state.costs, groups, state)
-        if not self.unique:
-            return costs
-        rows = self.other_picks(state) - offset
-        return costs.at[jnp.where(rows < 0, len(costs), rows)].set(jnp.inf, mode="drop")
+    def open_costs(self, state: _Picks, groups: Array | None, offset: Index | None = None) -> Costs:
+        """What this step goes by: among all candidates, or one device's from an offset on."""
+        costs = state.costs
+        assert costs is not None
+        if self.unique:
+            rows = self.other_picks(state) - (0 if offset is None else offset)
+            costs = costs.at[jnp.where(rows < 0, len(costs), rows)].set(jnp.inf, mode="drop")
+        return self.in_turn(costs, groups, state, sharded=offset is not None)
 
     def put(self, state: _Picks, least: Scalar, index: Index, new: PyTree) -> _Picks:
         """The state with one more pick, whose features are a batch of one."""
@@ -130,7 +133,7 @@ def _argmin(values: Costs) -> Index:
     return (block * BLOCK + jnp.argmin(blocks[block])).astype(jnp.int32)
 
 
-def _raised(state: _Picks, column: Costs) -> _Picks:
+def _with_column_added(state: _Picks, column: Costs) -> _Picks:
     """The state with twice a column of K₀ added to the costs. A masked row may hold anything."""
     assert state.costs is not None
     return state._replace(
@@ -142,7 +145,7 @@ def _from_columns(columns: PyTree, rows: Int[Array, " k"]) -> PyTree:
     return to_rows(jax.tree.map(lambda leaf: leaf[..., rows], columns))
 
 
-def _set_out(rule: _Rule, candidates: _Candidates, multiple: int) -> tuple:
+def _as_padded_columns(rule: _Rule, candidates: _Candidates, multiple: int) -> tuple:
     """All features as columns, the groups, and the first state; padded with masked rows."""
     features, costs = rule.describe(candidates)
     extra = -len(costs) % multiple
@@ -162,8 +165,8 @@ def _among_all(
     rule: _Rule, candidates: _Candidates, progress: Progress | None, sharded: bool = False
 ) -> _Picks:
     """A step costs one column of K₀, or two in a sweep. If sharded, this is one device's part."""
-    columns, groups, start = _set_out(rule, candidates, BLOCK)
-    offset = jax.lax.axis_index(AXIS) * count_rows(candidates) if sharded else 0
+    columns, groups, start = _as_padded_columns(rule, candidates, BLOCK)
+    offset = jax.lax.axis_index(AXIS) * count_rows(candidates) if sharded else jnp.int32(0)
     if sharded:
         start = start._replace(failed=jax.lax.all_gather(start.failed, AXIS).any())
 
@@ -173,14 +176,14 @@ def _among_all(
     def step(state: _Picks) -> _Picks:
         if rule.sweeps:  # The slot's present pick gives up its place, and competes for it again.
             old = column(take(state.chosen, state.count[None] % rule.n))
-            state = _raised(state, jnp.where(state.count >= rule.n, -old, 0))
-        costs = rule.open_costs(state, groups, offset)
+            state = _with_column_added(state, jnp.where(state.count >= rule.n, -old, 0))
+        costs = rule.open_costs(state, groups, offset if sharded else None)
         best = _argmin(costs)
         winner = costs[best], best + offset, _from_columns(columns, best[None])
         if sharded:
             offers = jax.lax.all_gather(winner, AXIS)
             winner = member(offers, jnp.argmin(offers[0]))
-        return _raised(rule.put(state, *winner), column(winner[2]))
+        return _with_column_added(rule.put(state, *winner), column(winner[2]))
 
     return repeat(rule.going, step, start, progress)._replace(costs=None)
 
@@ -210,7 +213,7 @@ def _looking_ahead(rule: _Rule, candidates: _Candidates, progress: Progress | No
     A column of K₀ costs a read of all rows, and many columns cost little more. So the next picks
     are guessed on a shortlist, and their columns serve until the true best row is not among them.
     """
-    columns, groups, start = _set_out(rule, candidates, STRIP)
+    columns, groups, start = _as_padded_columns(rule, candidates, STRIP)
 
     def choose(state: _Picks) -> tuple[_Picks, Scalar, Index]:
         costs = rule.open_costs(state, groups)
@@ -235,30 +238,52 @@ def _looking_ahead(rule: _Rule, candidates: _Candidates, progress: Progress | No
             state, least, best = carry
             which = jnp.argmax(guesses == best)
             state = rule.put(state, least, best, take(guessed, which[None]))
-            return choose(_raised(state, strips[:, which].ravel()))
+            return choose(_with_column_added(state, strips[:, which].ravel()))
 
         return jax.lax.while_loop(was_guessed, accept, first)[0]
 
     return repeat(rule.going, one_pass, start, progress)
 
 
+def _row_sampler(rule: _Rule, candidates: _Candidates, batch: int) -> Callable:
+    """From a key and a slot to a batch of rows that are not masked; and one of the slot's group."""
+    count, groups, turns = count_rows(candidates), candidates.groups, rule.turns
+    mask = jnp.ones(count, bool) if candidates.mask is None else candidates.mask
+    if groups is None or turns is None:
+        order, ranges = jnp.flatnonzero(mask, size=count), None
+    else:
+        ranked, order = jax.lax.sort_key_val(
+            jnp.where(mask, groups, jnp.iinfo(groups.dtype).max), jnp.arange(count)
+        )
+        ranges = [jnp.searchsorted(ranked, turns, side) for side in ("left", "right")]
+    order, total = order.astype(jnp.int32), mask.sum()
+
+    def draw(key: Array, slot: Index) -> Int[Array, " rows"]:
+        bounds = [(0, total), *([(ranges[0][slot], ranges[1][slot])] if ranges else [])]
+        places = [jax.random.randint(key, (batch,), low, high, jnp.int32) for low, high in bounds]
+        return order[jnp.concatenate(places)]
+
+    return draw
+
+
 def _among_some(
     rule: _Rule, candidates: _Candidates, batch: int, key: Array, progress: Progress | None
 ) -> _Picks:
     """Each step looks at a random batch, so its cost does not depend on the number of rows."""
+    draw = _row_sampler(rule, candidates, batch)
 
     def step(state: _Picks) -> _Picks:
         own_key, present = jax.random.fold_in(key, state.count), state.indices[state.count % rule.n]
-        rows = jax.random.randint(own_key, (batch,), 0, count_rows(candidates), jnp.int32)
+        rows = draw(own_key, state.count % rule.n)
         # The slot's present pick always competes, so a sweep cannot make things worse.
         rows = jnp.append(jnp.where(present < 0, rows[0], present), rows)
         some, others = take(candidates, rows), rule.other_picks(state)
         features, costs = rule.describe(some)
         sums = jnp.where(others[None] >= 0, rule.k0.tile(features, state.chosen), 0).sum(axis=1)
         costs = jnp.where(costs == jnp.inf, costs, costs + 2 * sums)
-        costs = rule.in_turn(costs, some.groups, state)
         if rule.unique:
             costs = jnp.where(jnp.isin(rows, others), jnp.inf, costs)
+        costs = rule.in_turn(costs, some.groups, state)
         best = jnp.argmin(costs)
         return rule.put(state, costs[best], rows[best], take(features, best[None]))
 
@@ -284,7 +309,7 @@ def herd(
     groups: ArrayLike | None = None,
     turns: ArrayLike | None = None,
     batch: int | None = None,
-    key: Array | None = None,
+    key: Array | int | None = None,
     mesh: Devices | None = None,
     progress: Progress | None = None,
 ) -> Int[Array, " n"]:
@@ -304,15 +329,16 @@ def herd(
         sweeps: Further passes, which swap each pick for the best candidate beside all the others.
         groups: Shape (N,): a whole number for each candidate. It goes with `turns`.
         turns: Shape (n,): the group from which each pick comes, while that group has any left.
-        batch: Choose each pick among so many random candidates. It goes with `key`.
-        key: A JAX key.
+        batch: Choose each pick among this many random candidates. It goes with `key`.
+        key: A JAX key, or a seed.
         mesh: A `jax.sharding.Mesh`, or a list of devices, over which the candidates are sharded.
         progress: A JAX function that is called in the loop with the number of steps taken, and
             that stops it by returning False.
 
     Returns:
         The indices, in the order picked. All are −1 if k₀ is not finite at a candidate that is not
-        masked, or if the candidates run out.
+        masked, or if `unique` leaves a step with no candidate. If `progress` stops the loop, the
+        picks that were not made are −1.
 
     Example:
         >>> k0 = core.stein(kernels.IMQ(1.0), lambda x: -x)
@@ -345,13 +371,15 @@ def herd(
         groups=optional(groups, "groups", count, int),
     )
     if batch is not None and key is not None:
+        key = jax.random.key(key) if isinstance(key, int) else key
         picks = _among_some(rule, offered, as_count(batch, "batch"), key, progress)
     elif mesh is not None:
         mask = jnp.ones(count, bool) if offered.mask is None else offered.mask
         mask = jnp.pad(mask, (0, -count % mesh.size))
-        each = partial(_among_all, rule, progress=progress, sharded=True)
         offered = pad_rows(offered, mesh.size)._replace(mask=mask)
-        picks = on_each_device(lambda part: each(part), mesh, ROWS, WHOLE)(offered)
+        picks = on_each_device(
+            lambda part: _among_all(rule, part, progress, sharded=True), mesh, ROWS, WHOLE
+        )(offered)
     elif looks_ahead(points) and not sweeps:
         picks = _looking_ahead(rule, offered, progress)
     else:

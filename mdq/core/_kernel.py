@@ -1,6 +1,7 @@
 """What a kernel is, what it may override for speed, and how kernels combine."""
 
 import abc
+import dataclasses
 import functools
 import operator
 from collections.abc import Callable
@@ -31,7 +32,7 @@ from mdq.core._arrays import (
 from mdq.core._autodiff import each_pair, stein_by_autodiff, svgd_by_autodiff
 from mdq.core._batches import map_rows, share_rows
 from mdq.core._radial import RadialForm, merge_forms
-from mdq.core._tiles import Side, Tiling, bilinear_form, times_weights
+from mdq.core._tiles import Tiling, WeightedRows, bilinear_form, times_weights
 
 # For each method that is a short cut: the methods that decide the values which it must give.
 _OF_CALL, _OF_PAIR = ("__call__",), ("__call__", "pair")
@@ -49,7 +50,8 @@ class Kernel(eqx.Module):
     For speed, a subclass may override three more levels. Each must give the values of the one
     before, which is its default.
 
-    1. `features` and `pair`: what each point needs once, and the value for two such.
+    1. `features` and `pair`: what each point needs once, and the value for two such. With both,
+       `__call__` may be left out.
     2. `tile`: a block of values.
     3. `pair_sum` and `matvec`: the whole sums.
 
@@ -70,6 +72,9 @@ class Kernel(eqx.Module):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+
+        if {"features", "pair"} <= vars(cls).keys() and cls.__call__ is Kernel.__call__:
+            cls.__call__ = lambda self, x, y: _call_by_levels(self, cls, x, y)
 
         def depth(name: str) -> int:
             return next(i for i, parent in enumerate(cls.__mro__) if name in vars(parent))
@@ -96,6 +101,8 @@ class Kernel(eqx.Module):
 
     def pair(self, a: PyTree, b: PyTree) -> Scalar:
         """The kernel's value, from the features of two points."""
+        if has_features(self):  # Then it has a tile of its own.
+            return self.tile(take(a, None), take(b, None))[0, 0]
         return self(a, b)
 
     def tile(self, a: PyTree, b: PyTree) -> Block:
@@ -120,16 +127,19 @@ class Kernel(eqx.Module):
         mesh: Mesh | None = None,
     ) -> Scalar:
         """Σ v_i w_j k(x_i, y_j), for points x and y. With no y and w, they are x and v."""
-        rows = Side(features_of(self, x, mesh), v)
-        columns = None if w is None else Side(features_of(self, y, mesh), w)
+        rows = WeightedRows(features_of(self, x, mesh), v)
+        columns = None if w is None else WeightedRows(features_of(self, y, mesh), w)
         return run_tiles(_pair_sum, self, rows, columns, mesh)
 
     def matvec(self, x: PyTree, y: PyTree, v: Array, *, mesh: Mesh | None = None) -> Array:
         """Σ_j k(x_i, y_j) v_j, for points x and y. If y is None, it is x."""
         a = features_of(self, x, mesh)
         if y is None:
-            return run_tiles(_matvec, self, Side(a, v), None, mesh)
-        rows, columns = Side(a, jnp.ones(count_rows(x))), Side(features_of(self, y, mesh), v)
+            return run_tiles(_matvec, self, WeightedRows(a, v), None, mesh)
+        rows, columns = (
+            WeightedRows(a, jnp.ones(count_rows(x))),
+            WeightedRows(features_of(self, y, mesh), v),
+        )
         return run_tiles(_matvec, self, rows, columns, mesh)
 
     # The rest is how the built-in kernels speed up each other, and is not public.
@@ -162,7 +172,7 @@ class Kernel(eqx.Module):
         """∇x·∇y k + ∇x k·r + ∇y k·s + k s·r, for points and scores a = (x, s) and b = (y, r)."""
         return stein_by_autodiff(self, a, b)
 
-    def svgd_tile(self, a: Side, b: Side) -> tuple[Points, Points]:
+    def svgd_tile(self, a: WeightedRows, b: WeightedRows) -> tuple[Points, Points]:
         """Σ_j w_j [k(x_i, y_j) r_j + ∇y k(x_i, y_j)] for a's points x, and likewise for b's."""
         return svgd_by_autodiff(self, a, b)
 
@@ -186,6 +196,12 @@ class Kernel(eqx.Module):
 
 
 KernelLike: TypeAlias = Kernel | Callable  # A plain function k(x, y) will do.
+
+
+def _call_by_levels(kernel: Kernel, kind: type[Kernel], x: PyTree, y: PyTree) -> Scalar:
+    """A value by the `features` and `pair` of one class, which its subclasses may not inherit."""
+    a, b = (take(kind.features(kernel, take(as_jax(p, "a point"), None)), 0) for p in (x, y))
+    return kind.pair(kernel, a, b)
 
 
 def overrides(kind: type, method: str) -> bool:
@@ -271,12 +287,16 @@ def run_tiles(work: Callable[..., Result], kernel: Kernel, *arguments: PyTree) -
     return (_jitted(work) if holds_only_data(kernel) else work)(kernel, *arguments)
 
 
-def _pair_sum(kernel: Kernel, rows: Side, columns: Side | None, mesh: Mesh | None) -> Scalar:
+def _pair_sum(
+    kernel: Kernel, rows: WeightedRows, columns: WeightedRows | None, mesh: Mesh | None
+) -> Scalar:
     tiling = kernel.tiling(rows.features)._replace(mesh=mesh)
     return bilinear_form(kernel.tile, rows, columns, tiling, closure=not holds_only_data(kernel))
 
 
-def _matvec(kernel: Kernel, rows: Side, columns: Side | None, mesh: Mesh | None) -> Array:
+def _matvec(
+    kernel: Kernel, rows: WeightedRows, columns: WeightedRows | None, mesh: Mesh | None
+) -> Array:
     tiling = kernel.tiling(rows.features)._replace(mesh=mesh)
     return times_weights(kernel.tile, rows, columns, tiling)
 
@@ -317,6 +337,9 @@ class Multiple(Kernel):
     def tiling(self, a: PyTree) -> Tiling:
         return self.base.tiling(a)
 
+    def for_tiles(self) -> Kernel:
+        return dataclasses.replace(self, base=self.base.for_tiles())
+
     def radial_form(self, d: int) -> RadialForm | None:
         if (form := self.base.radial_form(d)) is None:
             return None
@@ -325,7 +348,7 @@ class Multiple(Kernel):
     def stein_tile(self, a: tuple, b: tuple) -> Block:
         return self.base.stein_tile(a, b) * self.multiplier
 
-    def svgd_tile(self, a: Side, b: Side) -> tuple[Points, Points]:
+    def svgd_tile(self, a: WeightedRows, b: WeightedRows) -> tuple[Points, Points]:
         return jax.tree.map(lambda part: part * self.multiplier, self.base.svgd_tile(a, b))
 
 
@@ -350,6 +373,9 @@ class _OfTwo(Kernel):
         sides = zip((self.left, self.right), a if has_features(self) else (a, a), strict=True)
         sizes = [kernel.tiling(features).size for kernel, features in sides]
         return Tiling() if None in sizes else Tiling(min(filter(None, sizes)))
+
+    def for_tiles(self) -> Kernel:
+        return dataclasses.replace(self, left=self.left.for_tiles(), right=self.right.for_tiles())
 
     def radial_form(self, d: int) -> RadialForm | None:
         first, *others = self.pieces(d)
@@ -396,7 +422,7 @@ class Sum(_OfTwo):
     def stein_tile(self, a: tuple, b: tuple) -> Block:
         return add_up(piece.stein_tile(a, b) for piece in self.pieces(count_coordinates(a[0])))
 
-    def svgd_tile(self, a: Side, b: Side) -> tuple[Points, Points]:
+    def svgd_tile(self, a: WeightedRows, b: WeightedRows) -> tuple[Points, Points]:
         parts = [piece.svgd_tile(a, b) for piece in self.pieces(count_coordinates(a.features[0]))]
         return add_up(part[0] for part in parts), add_up(part[1] for part in parts)
 
@@ -411,16 +437,24 @@ class Product(_OfTwo):
     def stein_tile(self, a: tuple, b: tuple) -> Block:
         return (self.radial_form(count_coordinates(a[0])) or super()).stein_tile(a, b)
 
-    def svgd_tile(self, a: Side, b: Side) -> tuple[Points, Points]:
+    def svgd_tile(self, a: WeightedRows, b: WeightedRows) -> tuple[Points, Points]:
         return (self.radial_form(count_coordinates(a.features[0])) or super()).svgd_tile(a, b)
 
 
 class ZeroMeanSum(Sum, ZeroMeanKernel):
-    pass
+    def magnitudes(self, a: PyTree) -> Float[Array, " n"]:
+        left, right = a if has_features(self) else (a, a)
+        return magnitudes_of(self.left, left) + magnitudes_of(self.right, right)
 
 
 class ZeroMeanMultiple(Multiple, ZeroMeanKernel):
-    pass
+    def magnitudes(self, a: PyTree) -> Float[Array, " n"]:
+        return magnitudes_of(self.base, a) * self.multiplier
+
+
+def magnitudes_of(k0: Kernel, a: PyTree) -> Float[Array, " n"]:
+    """`ZeroMeanKernel.magnitudes`, also of a plain function that stands for a k₀."""
+    return k0.magnitudes(a) if isinstance(k0, ZeroMeanKernel) else abs(k0.diagonal(a))
 
 
 def as_kernel(kernel: object, name: str = "kernel") -> Kernel:

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from mdq.core._arrays import Block, Columns, Points, Weights, flat_rows, matmul
 from mdq.core._geometry import column_separations, inner, is_column, separations
-from mdq.core._tiles import Side
+from mdq.core._tiles import WeightedRows
 
 
 def slope_of(f: Callable) -> Callable:
@@ -68,7 +68,7 @@ class RadialForm(NamedTuple):
         k0 = phi(t) * products - 2 * slope(t) * (crossed + trace)
         return (k0 - 4 * slope_of(slope)(t) * stretched) * (1 / unit**2)
 
-    def svgd_tile(self, a: Side, b: Side) -> tuple[Points, Points]:
+    def svgd_tile(self, a: WeightedRows, b: WeightedRows) -> tuple[Points, Points]:
         x, s, y, r = _columns(*a.features, *b.features)
         (t,) = separations(x, y, 1 / self.lengths, exact=self.has_kink)
         blocks = [self.profile(t)] + ([] if self.is_gaussian else [slope_of(self.profile)(t)])

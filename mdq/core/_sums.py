@@ -13,7 +13,7 @@ from mdq.core._arrays import Block, Points, Scalar, count_rows, matmul
 from mdq.core._autodiff import unflattener
 from mdq.core._batches import map_batches
 from mdq.core._kernel import Kernel, KernelLike, ZeroMeanKernel, as_kernel, features_of, run_tiles
-from mdq.core._tiles import Side, row_sums
+from mdq.core._tiles import WeightedRows, row_sums
 from mdq.core._zero_mean import as_k0
 
 STRIP_TILES = 16  # A Gram matrix is made in strips, each with the entries of so many tiles.
@@ -93,9 +93,9 @@ def squared_discrepancy(
         k0: A `ZeroMeanKernel`, or a plain function of two points that has mean zero.
         x: n points: an (n, d) array, or a pytree with a leading axis n.
         weights: Shape (n,), used as given; the default is 1/n each.
-        unbiased: Leave out the terms with i = j, and divide by 1 − Σ w². For independent draws and
-            weights that sum to one, the mean of this is the D² of their law. It may be negative.
-            Use it as the loss when you fit a model to draws.
+        unbiased: Leave out the terms with i = j, and divide by 1 − Σ w². The weights must sum to
+            one. For independent draws, the mean of this is the D² of their law, and it may be
+            negative. Use it as the loss when you fit a model to draws.
         mesh: A `jax.sharding.Mesh`, or a list of devices, that shares the work.
 
     Example:
@@ -115,7 +115,7 @@ def squared_discrepancy(
     return (value - matmul(w**2, k0.diagonal(features_of(k0, x, mesh)))) / (1 - matmul(w, w))
 
 
-def _svgd_sums(kernel: Kernel, side: Side, mesh: Mesh | None) -> Points:
+def _svgd_sums(kernel: Kernel, side: WeightedRows, mesh: Mesh | None) -> Points:
     tiling = kernel.stein_tiling(side.features[0])._replace(mesh=mesh)
     return row_sums(kernel.svgd_tile, side, None, tiling)
 
@@ -148,5 +148,5 @@ def svgd_direction(
     scores, n = as_points_like(scores, "scores", x, "x"), count_rows(x)
     if count_rows(scores) != n:
         raise ValueError(f"scores has shape {shapes_of(scores)} but x has {shapes_of(x)}")
-    side = Side((x, scores), jnp.full(n, 1 / n, float))
+    side = WeightedRows((x, scores), jnp.full(n, 1 / n, float))
     return jax.vmap(unflattener(x))(run_tiles(_svgd_sums, kernel, side, as_mesh(mesh)))

@@ -40,7 +40,7 @@ NUMBERS_PER_PAIR = 16  # A tile that makes more than this for each pair is made 
 ONE_ROUND = 24  # So few tiles are visited in one loop, which compiles sooner than two.
 
 
-class Side(NamedTuple):
+class WeightedRows(NamedTuple):
     """The rows, or the columns, of a matrix of pairs. Padding has weight zero."""
 
     features: PyTree
@@ -76,7 +76,7 @@ def product_tiling(d: int) -> Tiling:
     return Tiling(by_platform(PRODUCT_TILE if roomy else TILE))
 
 
-def _cut(side: Side, size: int) -> Side:
+def _cut(side: WeightedRows, size: int) -> WeightedRows:
     """Equal tiles, stacked on a new first axis, each with its points on the last."""
     n, side = len(side.weights), to_columns(side)
     count, lanes = math.ceil(n / size), min(size, 8)
@@ -88,7 +88,7 @@ def _cut(side: Side, size: int) -> Side:
 
     if count == 1:
         return take(side, None)
-    return Side(jax.tree.map(cut, side.features), cut(side.weights, "constant"))
+    return WeightedRows(jax.tree.map(cut, side.features), cut(side.weights, "constant"))
 
 
 def _add_exactly(total: PyTree, lost: PyTree, part: PyTree) -> tuple[PyTree, PyTree]:
@@ -108,7 +108,9 @@ def _steps_per_round(count: int) -> int:
     )
 
 
-def _sweep(visit: Callable, rows: Side, columns: Side | None, mesh: Mesh | None) -> tuple:
+def _sweep(
+    visit: Callable, rows: WeightedRows, columns: WeightedRows | None, mesh: Mesh | None
+) -> tuple:
     """Add up visit(a, b) = (a total, a part for a's points, one for b's) over pairs of tiles.
 
     With no columns the matrix is symmetric, and half of it is visited: the diagonal, at half
@@ -135,7 +137,7 @@ def _sweep(visit: Callable, rows: Side, columns: Side | None, mesh: Mesh | None)
         parts = jax.tree.map(lambda part: share * part, jax.checkpoint(visit)(*tiles))
         return (following, *_add_exactly(total, lost, parts[0])), parts[1:]
 
-    def run(rows: Side, columns: Side) -> tuple:
+    def run(rows: WeightedRows, columns: WeightedRows) -> tuple:
         def one_round(sums: tuple, number: Index | int) -> tuple:
             total, lost, left, right = sums
             pair = first + devices * (number * steps + jnp.arange(steps, dtype=jnp.int32))
@@ -168,14 +170,17 @@ def _sweep(visit: Callable, rows: Side, columns: Side | None, mesh: Mesh | None)
 
 
 def row_sums(
-    visit: Callable[[Side, Side], tuple], rows: Side, columns: Side | None, tiling: Tiling
+    visit: Callable[[WeightedRows, WeightedRows], tuple],
+    rows: WeightedRows,
+    columns: WeightedRows | None,
+    tiling: Tiling,
 ) -> Float[Array, "n *stack"]:
     """For each row, the sum over tiles of visit(a, b) = (a part for a's points, one for b's).
 
     The second part is used only with no columns, where it stands for the mirrored tile.
     """
 
-    def visit_columns(a: Side, b: Side) -> tuple:
+    def visit_columns(a: WeightedRows, b: WeightedRows) -> tuple:
         left, right = to_columns(visit(to_rows(a), to_rows(b)))
         return None, left, None if columns else right
 
@@ -187,11 +192,11 @@ def row_sums(
 
 
 def times_weights(
-    tile: Callable, rows: Side, columns: Side | None, tiling: Tiling
+    tile: Callable, rows: WeightedRows, columns: WeightedRows | None, tiling: Tiling
 ) -> Float[Array, "n *stack"]:
     """K w, where w is the columns' weights, or a stack of them."""
 
-    def visit(a: Side, b: Side) -> tuple:
+    def visit(a: WeightedRows, b: WeightedRows) -> tuple:
         block = tile(a.features, b.features)
         return matmul(block, b.weights), None if columns else matmul(a.weights.T, block).T
 
@@ -203,7 +208,12 @@ def _tile_of_columns(tile: Callable, a: PyTree, b: PyTree) -> Block:
 
 
 def bilinear_form(
-    tile: Callable, rows: Side, columns: Side | None, tiling: Tiling, *, closure: bool = True
+    tile: Callable,
+    rows: WeightedRows,
+    columns: WeightedRows | None,
+    tiling: Tiling,
+    *,
+    closure: bool = True,
 ) -> Scalar:
     """vᵀ K w. Its value and gradient take one pass together.
 
@@ -218,7 +228,10 @@ def bilinear_form(
 
 
 def _with_closure_lifted(tile: Callable, a: PyTree, b: PyTree) -> Callable:
-    """The tile as a pytree whose leaves are the arrays that it reads."""
+    """The tile as a pytree whose leaves are the arrays that it reads.
+
+    `jax.closure_convert` would find an earlier trace of the same function, which may be stale.
+    """
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), (a, b))
     traced = jax.make_jaxpr(lambda a, b: tile(a, b))(*shapes)
 
@@ -229,8 +242,10 @@ def _with_closure_lifted(tile: Callable, a: PyTree, b: PyTree) -> Callable:
 
 
 @eqx.filter_custom_jvp
-def _bilinear_form(tile: Callable, rows: Side, columns: Side | None, *, tiling: Tiling) -> Scalar:
-    def visit(a: Side, b: Side) -> tuple:
+def _bilinear_form(
+    tile: Callable, rows: WeightedRows, columns: WeightedRows | None, *, tiling: Tiling
+) -> Scalar:
+    def visit(a: WeightedRows, b: WeightedRows) -> tuple:
         block = tile(a.features, b.features)
         if tiling.fused:
             return matmul(a.weights, jnp.sum(block * b.weights[None], axis=1)), None, None
@@ -252,11 +267,13 @@ def _bilinear_form_jvp(primals: tuple, tangents: tuple, *, tiling: Tiling) -> tu
         leaves = jax.tree.leaves(gradient, is_leaf=lambda leaf: leaf is None)
         return [g for g, change in zip(leaves, changes, strict=True) if change is not None]
 
-    def visit(a: Side, b: Side) -> tuple:
+    def visit(a: WeightedRows, b: WeightedRows) -> tuple:
         block, pull_back = eqx.filter_vjp(lambda f, *xs: f(*xs), tile, a.features, b.features)
         of_tile, of_a, of_b = pull_back(a.weights[:, None] * b.weights[None, :])
         left, right = matmul(block, b.weights), matmul(a.weights, block)
-        of_tile, *sides = map(wanted, (of_tile, Side(of_a, left), Side(of_b, right)), moves)
+        of_tile, *sides = map(
+            wanted, (of_tile, WeightedRows(of_a, left), WeightedRows(of_b, right)), moves
+        )
         return (matmul(a.weights, left), of_tile), *sides
 
     (value, of_tile), left, right = _sweep(visit, rows, columns, tiling.mesh)

@@ -30,25 +30,32 @@ from mdq.core._arrays import (
     subsample,
     take,
 )
-from mdq.core._kernel import Kernel, KernelLike, ZeroMeanKernel, features_of, has_features
+from mdq.core._kernel import (
+    Kernel,
+    KernelLike,
+    features_of,
+    has_features,
+    magnitudes_of,
+)
 from mdq.core._linear import conjugate_gradients, median, nystrom, raised_cholesky
 from mdq.core._sums import gram_of_features
-from mdq.core._tiles import Side, times_weights
+from mdq.core._tiles import WeightedRows, times_weights
 from mdq.core._zero_mean import CentredKernel, as_k0
 
 DENSE_LIMIT = 5000  # The matrix then takes 200 MB.
 LEAST_SIZE = 1e-6  # No row's ridge is below this share of the median one, so that none is zero.
-# The interior-point method's most steps, of which it takes about 20; and the duality gap that ends
-# it. The gap is a sum of positive terms, so even float32 gets there, and then shows the zeros.
-BARRIER_STEPS, GAP = 60, 1e-13
-# Without the matrix: its most steps, the products in each, and the duality gap that ends it.
-ROUGH_STEPS, ROUGH_PRODUCTS, ROUGH_GAP = 24, 4, 1e-7
+
+BARRIER_STEPS = 60  # The most steps of the interior-point method, which takes about 20.
+GAP = 1e-13  # The duality gap that ends it: a sum of positive terms, which float32 can reach too.
+ROUGH_STEPS = 24  # Without the matrix, it takes at most this many steps,
+ROUGH_PRODUCTS = 4  # each of this many products,
+ROUGH_GAP = 1e-7  # and ends at this gap.
+
 PRODUCTS = 40  # The most that conjugate gradients take where there are no bounds.
-# From so many points, where a product takes seconds, they stop once three steps gain less than
-# this share of the squared discrepancy.
-COSTLY_POINTS, STALL = 10_000, 0.012
-# The preconditioner's rank; less where it would hold over so many numbers.
-RANK, MOST_HELD = 2000, 2**26
+COSTLY_POINTS = 10_000  # From here a product takes seconds, so they also stop when they stall:
+STALL = 0.012  # when three steps gain less than this share of the squared discrepancy.
+RANK = 2000  # Of the preconditioner,
+MOST_HELD = 2**26  # unless it would then hold more numbers than this.
 
 
 class Solution(NamedTuple):
@@ -81,7 +88,7 @@ class System(NamedTuple):
         kernel, v = self.kernel, self.held * u
         if has_features(kernel):
             product = times_weights(
-                kernel.tile, Side(self.features, v), None, kernel.tiling(self.features)
+                kernel.tile, WeightedRows(self.features, v), None, kernel.tiling(self.features)
             )
         else:
             product = kernel.matvec(self.features, None, v)
@@ -98,9 +105,7 @@ def system_of(k0: Kernel, x: PyTree, mask: Mask, free: bool) -> System:
     # A masked row may hold anything, so it gets the values of one that is not masked.
     features = features_of(k0, take(x, jnp.where(mask, jnp.arange(len(mask)), mask.argmax())))
     kernel, held = k0, mask.astype(float)
-    sizes = (
-        k0.magnitudes(features) if isinstance(k0, ZeroMeanKernel) else abs(k0.diagonal(features))
-    )
+    sizes = magnitudes_of(k0, features)
     sizes = jnp.maximum(sizes, LEAST_SIZE * median(sizes, mask) + 1e-30)
     # The ridge is the size of the rounding errors in the matrix, which the weights must not fit.
     ridge = jnp.where(mask, jnp.finfo(sizes.dtype).eps * jnp.sqrt(held.sum()), 1) * sizes
@@ -137,7 +142,9 @@ def _advance(at: _Barrier, change: Weights, residual: Weights) -> _Barrier:
     gap, error = matmul(jnp.stack([slack, abs(gradient - slack)]), u) / u.sum()
     # A gap far below the error would pin weights to zero before it is known that they belong there.
     level = jnp.maximum(level, 1e-3 * error * u.mean())
-    return _Barrier(u, slack, gradient, slack / u, level / u, gap, error, at.count + 1)
+    return _Barrier(
+        u, slack, gradient, shift=slack / u, aim=level / u, gap=gap, error=error, count=at.count + 1
+    )
 
 
 def _interior_point(

@@ -57,7 +57,11 @@ class SteinKernel(TiledKernel, ZeroMeanKernel):
 
 def score_at(score: Callable, x: PyTree) -> PyTree:
     """A user's score at one point, once it is known to have that point's form."""
-    found = call_in_jax(score, "score", x)
+    try:
+        found = call_in_jax(score, "score", x)
+    except TypeError as error:
+        error.add_note(f"score was given one of the points, of shape {shapes_of(x)}")
+        raise
     if jax.tree.structure(found) != jax.tree.structure(x) or shapes_of(found) != shapes_of(x):
         raise ValueError(
             f"score returned shape {shapes_of(found)} for a point of shape {shapes_of(x)}; it must "
@@ -95,6 +99,8 @@ def stein(kernel: KernelLike, score: Callable | None = None) -> ZeroMeanKernel:
         4.0
     """
     require_differentiable(kernel := as_kernel(kernel))
+    if isinstance(score, Kernel):
+        raise TypeError("score is a kernel; the order is stein(kernel, score)")
     if score is not None and not callable(score):
         raise TypeError(
             f"score must be a function; got {type(score).__name__}. For stored scores, leave it "
@@ -140,6 +146,9 @@ class CentredKernel(TiledKernel, ZeroMeanKernel):
     def for_tiles(self) -> "CentredKernel":
         return CentredKernel(self.kernel, None)
 
+    def is_differentiable(self) -> bool:
+        return all(part.is_differentiable() for part in parts_of(self.kernel))
+
     def magnitudes(self, a: PyTree) -> Float[Array, " n"]:
         return abs(self.kernel.diagonal(a[0])) + 4 * abs(a[1])
 
@@ -175,8 +184,9 @@ def centred(kernel: KernelLike, embedding: Any = None) -> ZeroMeanKernel:
         embedding: Any object with `mean(x)`, which is μ at one point, and `total()`, which is c.
             `mdq.embed(kernel, target)` makes one. For speed it may also have `means(x)`, for n
             points, and `weighted_mean(x, weights, *, mesh)`. If it has `coordinates(x)`, k and μ
-            act on what that makes of n points. Without an embedding, the points of k₀ are pairs
-            `(x, offsets)`, where the offsets are μ(x) − c/2.
+            act on what that makes of n points. If it has `for_kernel(kernel)`, what that returns is
+            used in its place. Without an embedding, the points of k₀ are pairs `(x, offsets)`,
+            where the offsets are μ(x) − c/2.
 
     Example:
         >>> kernel = kernels.Gaussian(1.0)
@@ -190,7 +200,10 @@ def centred(kernel: KernelLike, embedding: Any = None) -> ZeroMeanKernel:
             f"embedding must have the methods mean(x) and total(); got {type(embedding).__name__}. "
             "Make one from a target or a sample with mdq.embed(kernel, target)"
         )
-    return CentredKernel(as_kernel(kernel), embedding)
+    kernel = as_kernel(kernel)
+    if embedding is not None and hasattr(embedding, "for_kernel"):
+        embedding = embedding.for_kernel(kernel)
+    return CentredKernel(kernel, embedding)
 
 
 def as_k0(k0: object) -> Kernel:

@@ -26,7 +26,7 @@ from mdq.core._arrays import (
 )
 from mdq.core._geometry import coordinate_sum, inner
 from mdq.core._kernel import Function, Kernel, Multiple, Product, Sum  # noqa: F401  # Pickles name these.
-from mdq.core._tiles import Side, Tiling, product_tiling
+from mdq.core._tiles import Tiling, WeightedRows, product_tiling
 from mdq.kernels._warning import warn
 
 
@@ -71,7 +71,7 @@ class Polynomial(Kernel):
         k0 = u**p * inner(s, r) + p * u ** (p - 1) * own
         return k0 if p == 1 else k0 + p * (p - 1) * u ** (p - 2) * products
 
-    def svgd_tile(self, a: Side, b: Side) -> tuple[Points, Points]:
+    def svgd_tile(self, a: WeightedRows, b: WeightedRows) -> tuple[Points, Points]:
         (x, s), (y, r) = map(flat_rows, a.features), map(flat_rows, b.features)
         u, v, w = inner(x.T, y.T) + self.offset, a.weights, b.weights
         block, slopes = u**self.degree, self.degree * u ** (self.degree - 1)

@@ -14,7 +14,7 @@ from mdq.core._arguments import as_choice, as_function, as_positive, call_traced
 from mdq.core._arrays import Block, Numbers, Points, Scalar, count_coordinates
 from mdq.core._kernel import Kernel
 from mdq.core._radial import RadialForm
-from mdq.core._tiles import Side, Tiling, product_tiling
+from mdq.core._tiles import Tiling, WeightedRows, product_tiling
 from mdq.kernels import _profiles
 from mdq.kernels._base import as_vectors
 from mdq.kernels._profiles import derivative
@@ -44,7 +44,7 @@ class RadialKernel(Kernel):
     def stein_tile(self, a: tuple, b: tuple) -> Block:
         return self.radial_form(count_coordinates(a[0])).stein_tile(a, b)
 
-    def svgd_tile(self, a: Side, b: Side) -> tuple[Points, Points]:
+    def svgd_tile(self, a: WeightedRows, b: WeightedRows) -> tuple[Points, Points]:
         return self.radial_form(count_coordinates(a.features[0])).svgd_tile(a, b)
 
     def lengths(self, d: int) -> Numbers:
@@ -222,6 +222,13 @@ class Radial(RadialKernel):
         with jax.ensure_compile_time_eval():
             slopes = jax.value_and_grad(jax.grad(lambda t: call_traced(profile, "profile", t)))(0.0)
         self._smooth = None if is_traced(slopes) else bool(np.isfinite(slopes).all())
+
+    def with_profile(self, profile: Callable) -> "Radial":
+        """The same kernel with its profile as it is now, which may have gained or lost a kink."""
+        other = Radial(profile, self.lengthscale)
+        if other._smooth is None:
+            vars(other)["_smooth"] = self._smooth
+        return other
 
     def phi(self, t: Array, d: int) -> Array:
         at = jnp.vectorize(lambda t: call_traced(self.profile, "profile", t))

@@ -21,7 +21,7 @@ from mdq.core._arrays import (
     flat_rows,
 )
 from mdq.core._kernel import Kernel, as_kernel, as_part, parts_of
-from mdq.core._tiles import Side, Tiling
+from mdq.core._tiles import Tiling, WeightedRows
 from mdq.core._zero_mean import SteinKernel, require_differentiable
 from mdq.kernels._base import as_vectors
 from mdq.kernels._frame import Frame
@@ -104,9 +104,9 @@ class Whitened(Kernel):
     def stein_tile(self, a: tuple, b: tuple) -> Block:
         return self.base.stein_tile(a, b)
 
-    def svgd_tile(self, a: Side, b: Side) -> tuple[Points, Points]:
+    def svgd_tile(self, a: WeightedRows, b: WeightedRows) -> tuple[Points, Points]:
         frame = self.frame(count_coordinates(a.features[0]))
-        sides = (Side(self.stein_features(*side.features), side.weights) for side in (a, b))
+        sides = (WeightedRows(self.stein_features(*side.features), side.weights) for side in (a, b))
         on_a, on_b = self.base.svgd_tile(*sides)
         return frame.restore_scores(on_a), frame.restore_scores(on_b)
 

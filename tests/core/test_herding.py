@@ -41,6 +41,23 @@ def test_each_pick_comes_from_the_group_whose_turn_it_is():
     assert herd(X, 5, groups=groups, turns=turns) == expected
 
 
+@pytest.mark.parametrize("options", [{}, {"batch": 2000, "key": jax.random.key(0)}])
+def test_once_a_group_has_no_rows_left_the_best_of_the_others_is_picked(options, tolerance):
+    groups, turns = 1 * (np.arange(40) == 7), np.array([1, 1, 5, 1])
+    expected = by_brute_force(
+        4, allowed=lambda chosen: ~np.isin(np.arange(40), chosen) if chosen else groups == 1
+    )
+    assert herd(X, 4, groups=groups, turns=turns, unique=True, **options) == expected
+
+
+def test_a_small_batch_is_drawn_from_the_rows_that_may_be_picked():
+    mask, groups, turns = np.arange(40) < 8, np.arange(40) % 4, np.arange(20) % 4
+    options = {"mask": mask, "batch": 2, "key": jax.random.key(0)}
+    assert set(herd(X, 20, **options)) <= set(range(8))
+    picks = np.array(herd(X, 20, groups=groups, turns=turns, **options))
+    assert mask[picks].all() and (groups[picks] == turns).all()
+
+
 def test_after_enough_sweeps_no_swap_helps():
     picks = herd(X, 6, sweeps=10)
     least = MATRIX[np.ix_(picks, picks)].sum()

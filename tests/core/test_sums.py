@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import types
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from scipy.spatial.distance import cdist
 import mdq
 from mdq import core
 from mdq import kernels as K
-from mdq.core._tiles import Side, Tiling, bilinear_form, times_weights
+from mdq.core._tiles import Tiling, WeightedRows, bilinear_form, times_weights
 from tests.reference import compilations, draws, imq_stein, slope, standard
 
 X, Y, W = draws(9, 3), draws(6, 3, seed=1), np.random.default_rng(2).dirichlet(np.ones(9))
@@ -40,7 +41,10 @@ def test_ragged_tiles_give_the_dense_sum_its_gradient_and_the_product(n, symmetr
         return (a @ b.T) ** 2
 
     def tiled(x):
-        sides = Side(x, jnp.asarray(v)), None if symmetric else Side(jnp.asarray(y), jnp.asarray(w))
+        sides = (
+            WeightedRows(x, jnp.asarray(v)),
+            None if symmetric else WeightedRows(jnp.asarray(y), jnp.asarray(w)),
+        )
         return bilinear_form(square, *sides, Tiling(8)), times_weights(square, *sides, Tiling(8))
 
     (value, product), gradient = jax.jit(jax.value_and_grad(tiled, has_aux=True))(x)
@@ -229,3 +233,21 @@ STORED = core.stein(K.IMQ(1.0))
 def test_bad_input_fails_while_tracing(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jax.eval_shape(call, X)
+
+
+def test_pair_takes_features_in_every_kernel_that_is_made_of_others():
+    whitened, k0 = K.Whitened(K.Gaussian(1.0), 0.0, 3.0), core.stein(K.IMQ(1.0), lambda x: -x)
+    for kernel in (whitened, 2 * k0, k0 + k0):
+        a, b = (jax.tree.map(lambda leaf, i=i: leaf[i], kernel.features(X)) for i in (0, 1))
+        assert kernel.pair(a, b) == pytest.approx(float(kernel(X[0], X[1])))
+
+
+def test_an_embedding_that_cannot_be_hashed_serves_in_sums_and_multiples():
+    k0 = core.centred(K.Polynomial(1, 0.0), types.SimpleNamespace(mean=jnp.sum, total=lambda: 3.0))
+    expected = (X - 1) @ (X - 1).T + 3 - X.shape[1]
+    np.testing.assert_allclose(core.gram(2 * k0 + k0, X), 3 * expected, atol=1e-12)
+
+
+def test_a_centred_kernel_with_a_kink_has_no_stein_kernel():
+    with pytest.raises(ValueError, match="not differentiable"):
+        core.stein(core.centred(K.Energy(), mdq.embed(K.Energy(), Y)))

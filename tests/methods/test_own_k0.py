@@ -3,8 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
+from scipy.spatial.distance import cdist
 
 import mdq
 from mdq import core
@@ -114,3 +116,58 @@ def test_an_embedding_gives_the_mmd(kernel, target, points):
     assert mdq.reweight(points, k0, constraint="simplex").history[0] ** 2 == pytest.approx(
         expected, rel=1e-4
     )
+
+
+def test_an_embedding_matches_points_with_its_target_by_name():
+    y = draws(30, 2, seed=3)
+    table, points = (
+        pd.DataFrame({"z": y[:, 0] + 10, "a": y[:, 1]}),
+        {"z": X[:, 0] + 10, "a": X[:, 1]},
+    )
+    embedding = mdq.embed(K.Gaussian(1.0), table)
+    found = core.squared_discrepancy(core.centred(K.Gaussian(1.0), embedding), points)
+    assert found == pytest.approx(dense_mmd(X, y, 1.0))
+    expected = np.exp(-np.sum(y**2, axis=1) / 2).mean()
+    assert embedding.mean({"a": 0.0, "z": 10.0}) == pytest.approx(expected)
+    with pytest.raises(ValueError, match="'p'"):
+        core.gram(core.centred(K.Gaussian(1.0), embedding), {"p": X[:, 0], "a": X[:, 1]})
+
+
+def dense_mmd(x, y, length):
+    both, signed = np.vstack([x, y]), np.r_[np.ones(len(x)) / len(x), -np.ones(len(y)) / len(y)]
+    return signed @ np.exp(-cdist(both, both, "sqeuclidean") / (2 * length**2)) @ signed
+
+
+def test_an_embedding_follows_the_kernel_that_it_is_used_with():
+    y, length = draws(30, 2, seed=3), [1.0]
+    embedding = mdq.embed(K.Gaussian(3.0), y)
+
+    def squared(length):
+        return core.squared_discrepancy(core.centred(K.Gaussian(length), embedding), X)
+
+    value, slope = jax.jit(jax.value_and_grad(squared))(1.0)
+    assert value == pytest.approx(dense_mmd(X, y, 1.0))
+    assert slope == pytest.approx((dense_mmd(X, y, 1.00001) - dense_mmd(X, y, 0.99999)) / 2e-5)
+
+    def plain(a, b):
+        return jnp.exp(-jnp.sum((a - b) ** 2) / (2 * length[0] ** 2))
+
+    k0 = core.centred(plain, mdq.embed(plain, y))
+    length[0] = 3.0
+    assert core.squared_discrepancy(k0, X) == pytest.approx(dense_mmd(X, y, 3.0))
+
+
+def test_a_subclass_may_change_a_kernel_that_is_written_as_features_and_pair():
+    class Doubled(K.Kernel):
+        def features(self, x):
+            return 2 * x
+
+        def pair(self, a, b):
+            return a @ b
+
+    class Raised(Doubled):
+        def __call__(self, x, y):
+            return 1 + super().__call__(x, y)
+
+    np.testing.assert_allclose(core.gram(Doubled(), X), 4 * X @ X.T, atol=1e-12)
+    np.testing.assert_allclose(core.gram(Raised(), X), 1 + 4 * X @ X.T, atol=1e-12)

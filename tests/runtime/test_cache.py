@@ -171,3 +171,35 @@ def test_verbs_work_under_strict_promotion():
         strict = mdq.reweight(x, standard), mdq.thin(x, 5)
     np.testing.assert_array_equal(strict[0].weights, mdq.reweight(x, standard).weights)
     np.testing.assert_array_equal(strict[1].indices, mdq.thin(x, 5).indices)
+
+
+def test_an_edited_derivative_rule_counts_in_a_kernel_with_a_tile_of_its_own():
+    gain = [1.0]
+
+    @jax.custom_jvp
+    def same(x):
+        return x
+
+    same.defjvp(lambda primals, tangents: (same(*primals), gain[0] * tangents[0]))
+
+    class Linear(mdq.kernels.Kernel):
+        def __call__(self, x, y):
+            return same(x) @ same(y)
+
+        def tile(self, a, b):
+            return same(a) @ same(b).T
+
+    for gain[0] in (1.0, 3.0):  # At zero, k₀ is ∇x·∇y k.
+        found = mdq.ksd(np.zeros((1, 2)), standard, kernel=Linear(), squared=True)
+        assert found == pytest.approx(2 * gain[0] ** 2)
+
+
+def test_a_profile_that_has_gained_a_kink_keeps_a_finite_gradient():
+    power = [1.0]
+    kernel, x = mdq.kernels.Radial(lambda t: jnp.exp(-(t ** power[0])), 1.0), draws(5, 2)
+    power[0] = 0.5
+    slopes = [
+        jax.grad(lambda x, k=k: mdq.mmd(x, draws(6, 2, seed=1), kernel=k))(x)
+        for k in (kernel, mdq.kernels.Matern(1.0, 0.5))
+    ]
+    np.testing.assert_allclose(*slopes, rtol=1e-6)

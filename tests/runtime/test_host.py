@@ -2,12 +2,12 @@ import jax
 import numpy as np
 
 from mdq._inputs.digits import copies_of
-from mdq._runtime.host import eager_only, filled, surely, to_python, totals
+from mdq._runtime.host import eager_only, filled, is_known_true, to_python, totals
 
 
 def test_values_are_read_only_if_they_are_not_traced():
     def read(x):
-        seen.append((surely(x > 0), eager_only(float)(x), type(to_python(x)) is float))
+        seen.append((is_known_true(x > 0), eager_only(float)(x), type(to_python(x)) is float))
 
     seen = []
     read(np.float64(2))
