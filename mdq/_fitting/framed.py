@@ -74,7 +74,7 @@ class Framed(NamedTuple):
         if known is not None or not isinstance(self.k0, SteinKernel | CentredKernel):
             return known
         each = partial(_companions, self.k0, self.mesh)
-        return for_each_row(each, z, pad=not is_costly(self.target))
+        return each(z) if self.mesh else for_each_row(each, z, pad=not is_costly(self.target))
 
 
 def root(squared: Array) -> Array:

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from mdq._inputs.checks import Selection, as_shares
 from mdq._inputs.columns import choose_in_space
 from mdq._inputs.containers import flat_weights, own_weights, read_points
+from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.names import Labels, match
 from mdq._inputs.points import Layout, flatten
 from mdq._inputs.space import Space
@@ -187,6 +188,7 @@ class Empirical(Known):
     weights: Numbers
     _layout: Layout = eqx.field(repr=False)
 
+    @on_device_of_input
     def __init__(
         self, points: PyTree, weights: ArrayLike | None = None, *, chains: bool = False
     ) -> None:

@@ -134,7 +134,7 @@ def _smooth(x: Columns, y: Columns, scale: Array, scores: tuple) -> tuple:
     suffice = _products_suffice(x, y, scale)
     sums = jax.lax.cond(suffice, _by_products, _by_differences, x, y, scale, scores)
     t, *others = _from_products(*sums)
-    return t - jax.lax.stop_gradient(jnp.minimum(t, 0)), *others
+    return jnp.maximum(t, 0), *others
 
 
 @_smooth.defjvp

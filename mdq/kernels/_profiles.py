@@ -58,15 +58,18 @@ class InRoot(NamedTuple):
         return {k: float(c) for k, c in terms.items() if c}
 
     def __call__(self, order: int, t: Array) -> Array:
-        r = jnp.sqrt(t)
         # A pole is always multiplied by a difference, which makes it vanish at equal points.
         apart = t > float(jnp.finfo(t.dtype).tiny) ** (1 / max(order, 1))
-        inverse = jnp.where(apart, 1 / r, 0)
-        terms = self._terms(order).items()
-        value = sum(c * (r**k if k >= 0 else inverse**-k) for k, c in terms) + jnp.zeros_like(t)
+        r, terms = jnp.sqrt(jnp.where(apart, t, 1)), self._terms(order).items()
+        value = sum(c * (r**k if k >= 0 else (1 / r) ** -k) for k, c in terms) + jnp.zeros_like(t)
         if self.power is not None:
-            return jnp.where(r >= 1, 0, value * (1 - r) ** (self.power - order))
-        return value * jnp.exp(-r) if self.decay else value
+            value = jnp.where(r >= 1, 0, value * (1 - r) ** (self.power - order))
+        elif self.decay:
+            value *= jnp.exp(-r)
+        # In a loop, JAX drops a custom rule after one reverse pass, and then differentiates this
+        # formula itself. So at equal points it is the start of its own Taylor series.
+        first, second, third = (self._terms(order + j).get(0, 0.0) for j in range(3))
+        return jnp.where(apart, value, first + t * (second + t * (third / 2)))
 
 
 def matern(nu: float) -> InRoot:
