@@ -28,6 +28,12 @@ def gradient(n):
     return lambda: f(x)
 
 
+def matvec(n):
+    x, v = draws(n, 3), np.ones(n, "float32")
+    f = jax.jit(jax.grad(lambda x: (mdq.core.matvec(Gaussian(1.0), x, x + 1, v) ** 2).sum()))
+    return lambda: f(x)
+
+
 def mmd(n):
     x, y = draws(n, 10), draws(n, 10, 1)
     return lambda: mdq.mmd(x, y)
@@ -76,6 +82,7 @@ def stipple(n):
 JOBS = {
     ksd: ("KSD, d = 10", 2048, 20_480),
     gradient: ("KSD and its gradient, d = 3", 10_000, 100_000),
+    matvec: ("The gradient of `core.matvec`, d = 3", 4000, 40_000),
     mmd: ("MMD against as many, d = 10", 2048, 20_480),
     thin: ("Stein thinning to 1,000, d = 10, float64", 100_000, 1_000_000),
     herd: ("herding to 200, d = 4", 20_000, 200_000),

@@ -5,6 +5,7 @@ distance from the tile's centre. A tile that would lose too much takes direct di
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.custom_batching
@@ -102,10 +103,10 @@ def _(size: int, batched: list, flag: Array) -> tuple[Flag, bool]:
     return _in_whole_batch(flag.all()), False
 
 
-def _products_suffice(x: Columns, y: Columns, scale: Array) -> Flag:
+def _products_suffice(a: Columns, b: Columns) -> Flag:
     """Whether all points are so near the tile's centre that matrix products keep their digits."""
-    a, b = _centre(*jax.lax.stop_gradient((x, y, scale)))
-    reach = jnp.maximum(jnp.sum(a * a, axis=0).max(), jnp.sum(b * b, axis=0).max())
+    a, b = jax.lax.stop_gradient((a, b))
+    reach = jnp.concatenate([jnp.sum(a * a, axis=0), jnp.sum(b * b, axis=0)]).max()
     return _in_whole_batch(reach * jnp.finfo(a.dtype).eps <= DISTANCE_LOSS[a.dtype.itemsize])
 
 
@@ -131,8 +132,10 @@ def _smooth(x: Columns, y: Columns, scale: Array, scores: tuple) -> tuple:
     """`separations` by matrix products, or by differences where those would lose too much."""
     if len(x) <= DIRECT_DIMENSIONS:
         return _direct(x, y, scale, scores)
-    suffice = _products_suffice(x, y, scale)
-    sums = jax.lax.cond(suffice, _by_products, _by_differences, x, y, scale, scores)
+    a, b = _centre(x, y, scale)
+    branches = partial(_products, a, b, scores), partial(_by_differences, x, y, scale, scores)
+    # A while loop would be a little faster, but has no second derivative in reverse mode.
+    sums = jax.lax.cond(_products_suffice(a, b), *branches)
     t, *others = _from_products(*sums)
     return jnp.maximum(t, 0), *others
 
@@ -141,10 +144,11 @@ def _smooth(x: Columns, y: Columns, scale: Array, scores: tuple) -> tuple:
 def _smooth_jvp(primals: tuple, tangents: tuple) -> tuple:
     # Even in few dimensions the tangent is best found by products, as the gradient then is too.
     def tangent_of(f: Callable) -> Callable:
-        return lambda primals, tangents: jax.jvp(f, primals, tangents)[1]
+        return lambda primals, tangents: jax.jvp(jax.checkpoint(f), primals, tangents)[1]
 
     branches = tangent_of(_by_products), tangent_of(_by_differences)
-    changes = jax.lax.cond(_products_suffice(*primals[:3]), *branches, primals, tangents)
+    a, b = _centre(*primals[:3])
+    changes = jax.lax.cond(_products_suffice(a, b), *branches, primals, tangents)
     return _smooth(*primals), _from_products(*changes)
 
 

@@ -251,3 +251,15 @@ def test_an_embedding_that_cannot_be_hashed_serves_in_sums_and_multiples():
 def test_a_centred_kernel_with_a_kink_has_no_stein_kernel():
     with pytest.raises(ValueError, match="not differentiable"):
         core.stein(core.centred(K.Energy(), mdq.embed(K.Energy(), Y)))
+
+
+@pytest.mark.slow
+def test_matvec_has_a_mixed_second_derivative_in_reverse_mode():
+    x = draws(400, 6)
+
+    @jax.jit
+    def inner(t):
+        return jax.grad(lambda v: core.matvec(K.IMQ(1.0), t * x, x, v).sum())(np.ones(400)).sum()
+
+    expected = (inner(0.9001) - inner(0.8999)) / 2e-4
+    assert jax.grad(inner)(0.9) == pytest.approx(float(expected), rel=1e-6)
