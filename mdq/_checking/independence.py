@@ -1,21 +1,25 @@
-"""Whether rows that should be independent are chains, in turn or interleaved, or are repeated."""
+"""Chains and repeats among a test's rows, and the signs of a wild bootstrap that allow for them.
 
+The bootstrap is that of Chwialkowski et al. (2014, 2016).
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 from scipy.fft import next_fast_len
 from scipy.special import ndtri
 
 from mdq._inputs.digits import comparable
 from mdq._runtime.compiling import compiled_hastily
-from mdq._runtime.host import finest_precision, to_host
-from mdq._statistics.diagnostics import SHORTEST, is_sorted
+from mdq._runtime.host import finest_precision, is_known_true, to_host
+from mdq._statistics.diagnostics import SHORTEST, autocorrelation_time, is_sorted
 from mdq._statistics.ranks import coarse_scores
-from mdq._statistics.rows import first_copy
-from mdq.core._arrays import Flag, Index, Numbers, Points, Scalar, matmul, subsample
+from mdq._statistics.rows import distinct_size, first_copy
+from mdq.core._arrays import Flag, Index, Numbers, Points, Scalar, matmul, namespace, subsample
 from mdq.kernels._warning import warn
 
 CHANCE = 5e-4  # How often independent rows seem dependent: at lag 1, and again at any other.
@@ -23,6 +27,8 @@ WEAKEST = 0.05  # A smaller autocorrelation hardly moves a test's level.
 COLUMNS = 128  # Of more, so many are looked at.
 REPEATS = 0.15  # Repeats that add a smaller share to a mean's variance hardly move a test's level.
 FEW_VALUES = 8
+RUN_LENGTH = 4  # Signs last this × memory^⅔ × n^⅓ draws: the block bootstrap's rate.
+FEW_INDEPENDENT = 50  # With fewer autocorrelation times than this, a p-value is rough.
 
 
 class Dependence(NamedTuple):
@@ -62,9 +68,18 @@ def chain_order(n: int, lag: Index) -> Int[Array, " n"]:
     return chain * (n // lag) + jnp.minimum(chain, n % lag) + step
 
 
+class Runs(NamedTuple):
+    """How the random signs of a wild bootstrap must stick together in one sample."""
+
+    dependent: Numbers  # If not, each row has a sign of its own.
+    flip: Numbers  # The chance that a sign differs from the one before.
+    place: Numbers  # Each row's, among the signs.
+    n_eff: Numbers
+
+
 @compiled_hastily
-def _dependence(samples: tuple[Points, ...]) -> list[tuple[Dependence, Array, Array, Array]]:
-    """For each sample: its chains, and its distinct rows, its equal pairs and those with others."""
+def _dependence(samples: tuple[Points, ...]) -> list[tuple[Dependence, Flag]]:
+    """For each sample: its chains, and whether its rows repeat more than they match others'."""
     pooled, found, start = jnp.concatenate(samples), [], 0
     first = first_copy(pooled)
     everywhere = jnp.bincount(first, length=len(pooled)).astype(float)
@@ -72,32 +87,62 @@ def _dependence(samples: tuple[Points, ...]) -> list[tuple[Dependence, Array, Ar
         own = jnp.bincount(first[start : start + len(x)], length=len(pooled)).astype(float)
         pairs, shared = jnp.sum(own * (own - 1)), jnp.sum(own * (everywhere - own))
         expected = shared * (len(x) - 1) / max(len(pooled) - len(x), 1)
-        found.append((serial_dependence(x), jnp.sum(own > 0), pairs, expected))
+        # Few distinct values are a discrete law's; so are those that another sample shares.
+        repeated = pairs > REPEATS * len(x) + 3 * expected + 20 * expected**0.5 + 2
+        repeated &= jnp.sum(own > 0) > FEW_VALUES * (len(samples) > 1)
+        found.append((serial_dependence(x), repeated))
         start += len(x)
     return found
 
 
-def warn_of_dependence(samples: dict[str, Numbers], way_out: str) -> None:
-    """Warn of a sample whose rows are chains, or repeat more than they match another sample's."""
-    with finest_precision(samples) as traced:  # In float32, rows would be equal by chance.
-        if traced:
-            return
+@compiled_hastily
+def _runs(x: Points, series: Points, chains: Dependence, repeated: Flag) -> Runs:
+    n, place = len(x), chain_order(len(x), chains.lag)
+    memory = autocorrelation_time(series.at[place].set(series), chains.found).max()
+    flip = jnp.minimum(0.5, 1 / (RUN_LENGTH * memory ** (2 / 3) * n ** (1 / 3)))
+    distinct = jnp.where(repeated, distinct_size(x, jnp.ones(n)), n)
+    return Runs(
+        dependent=chains.found | repeated,
+        flip=jnp.where(chains.found, flip, 0.5),
+        place=jnp.where(repeated, place[first_copy(x)], place),
+        n_eff=jnp.minimum(n / memory, distinct),
+    )
+
+
+def find_runs(
+    samples: dict[str, Numbers], declared: Sequence[bool], scores: Numbers | None = None
+) -> list[Runs] | None:
+    """The runs of each sample; or None, if the rows of all are known to be independent.
+
+    A sample is taken for chains if it looks like them, or was declared to be. A lone sample's
+    scores may be given, and their memory then counts too.
+    """
+    with finest_precision(samples, scores):  # In float32, rows would be equal by chance.
         rows = to_host(list(samples.values()), float)
-        scaled = tuple(comparable(np.vstack(rows), None, *rows)[1:])
-        results = jax.device_get(_dependence(scaled))
-    for (name, x), (chains, distinct, pairs, expected) in zip(
-        samples.items(), results, strict=True
-    ):
-        # Few distinct values are a discrete law's; so are those that another sample shares.
-        repeated = pairs > REPEATS * len(x) + 3 * expected + 20 * expected**0.5 + 2
-        if chains.found and chains.lag == 1:
-            cause = f"neighbouring rows of {name} are alike, as in a Markov chain"
-        elif repeated and distinct > FEW_VALUES * (len(samples) > 1):
-            cause = f"{name} has only {distinct} distinct rows of {len(x)}, as after resampling"
-        elif chains.found:
-            cause = (
-                f"rows of {name} that are {chains.lag} apart are alike, as in interleaved chains"
+        rows = comparable(namespace(rows).vstack(rows), None, *rows)[1:]
+        found = to_host(_dependence(tuple(rows)))
+        found = [
+            (chains._replace(found=chains.found | known), repeated)
+            for (chains, repeated), known in zip(found, declared, strict=True)
+        ]
+        if all(is_known_true(~(chains.found | repeated)) for chains, repeated in found):
+            return None
+        series = rows if scores is None else [namespace(rows, scores).hstack([rows[0], scores])]
+        runs = to_host([_runs(x, s, *f) for x, s, f in zip(rows, series, found, strict=True)])
+    for name, each in zip(samples, runs, strict=True):
+        if is_known_true(each.dependent & (each.n_eff < FEW_INDEPENDENT)):
+            warn(
+                f"{name} holds only about {each.n_eff:.0f} independent draws, so the p-value is "
+                "rough; run the chain for longer"
             )
-        else:
-            continue
-        warn(f"{cause}, so the p-value is too small; {way_out}")
+    return runs
+
+
+def random_signs(key: Array, n: int, count: int, runs: Runs | None) -> Float[Array, "n count"]:
+    """Columns of ±1 for n rows, which stay the same along the runs."""
+    chances = jax.random.uniform(key, (n, count), jnp.float32)
+    flips = chances < 0.5
+    if runs is not None:
+        flips = jax.lax.scan(lambda a, b: (a ^ b, a ^ b), flips[-1], chances < runs.flip)[1]
+        flips = flips[runs.place]
+    return jnp.where(flips, -1, 1).astype(float)

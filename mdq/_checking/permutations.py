@@ -1,15 +1,19 @@
 """The MMD of random splits of pooled rows, on several scales (Schrab et al., 2023)."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mdq._checking.independence import Runs, random_signs
 from mdq._inputs.digits import ROUNDING
 from mdq._runtime.compiling import compiled, compiled_hastily
 from mdq._statistics.ranks import sort
 from mdq._statistics.rows import quantile
-from mdq.core._arrays import Index, Key, Points, matmul, stream
+from mdq.core._arrays import Flag, Index, Key, Numbers, Points, matmul, stream
 from mdq.core._geometry import separations
 from mdq.core._kernel import Kernel
 from mdq.core._tiles import WeightedRows, row_sums
@@ -29,7 +33,7 @@ BATCH = 500
 def lengthscales_of(pooled: Points, key: Key) -> tuple[Points, Float[Array, " k"], Index]:
     """Rows with each coordinate in its spread; lengthscales from fine to coarse; how many count.
 
-    They do not know which row is whose, so the level holds.
+    The lengthscales depend only on the pooled rows, so the permutation test keeps its exact level.
     """
     n, span = len(pooled), jnp.ptp(pooled, axis=0)
     varies = span > ROUNDING * jnp.finfo(span.dtype).eps * abs(pooled[0])
@@ -60,11 +64,36 @@ def _splits(key: Array, n: int, m: int, count: int) -> Array:
     return jax.lax.scan(place, jnp.full(count, n, jnp.float32), (chances, left))[1]
 
 
+class Wild(NamedTuple):
+    """Two samples whose rows cannot be exchanged, as they have weights or depend on each other."""
+
+    needed: Numbers | np.bool
+    shares: list[Numbers]
+    runs: Sequence[Runs | None]
+
+    def resampled(self, key: Array, count: int, given: Flag) -> Float[Array, "count rows"]:
+        """Weights whose MMD has its null law: those of each sample, by centred random signs."""
+        parts = []
+        for side, (shares, runs) in enumerate(zip(self.shares, self.runs, strict=True)):
+            signs = random_signs(jax.random.fold_in(key, side), len(shares), count, runs).T
+            means = matmul(signs, shares)[:, None]
+            signs = (signs - means) * jax.lax.rsqrt(jnp.maximum(1 - jnp.mean(means**2), 0.1))
+            parts.append(signs.at[0].set(jnp.where(given, 1, signs[0])) * shares[None])
+        return jnp.hstack([parts[0], -parts[1]])
+
+
 @compiled
 def permuted_squares(
-    kernel: Kernel, z: Points, lengths: Array, count: Array, n: int, resamples: int, key: Key
+    kernel: Kernel,
+    z: Points,
+    lengths: Array,
+    count: Array,
+    n: int,
+    wild: Wild | None,
+    resamples: int,
+    key: Key,
 ) -> Float[Array, "k b"]:
-    """MMD² of each split of the rows, on the first so many scales. Split 0 is the given one."""
+    """MMD² of each split of the rows, on the first `count` scales. Split 0 is the given one."""
     batches, m = -(-(resamples + 1) // BATCH), len(z) - n
     size = -(-(resamples + 1) // batches)
 
@@ -76,6 +105,9 @@ def permuted_squares(
         taken = _splits(stream(key, number + 1), n, m, size).T
         taken = taken.at[0].set(jnp.where(number == 0, jnp.arange(n + m) < n, taken[0]))
         weights = jnp.where(taken, 1 / n, -1 / m).astype(z.dtype)
+        if wild is not None:
+            signed = wild.resampled(stream(key, number + 1), size, given=number == 0)
+            weights = jnp.where(wild.needed, signed, weights)
 
         def on_scale(k: Array, squares: Array) -> Array:
             features = kernel.features(z / lengths[k])

@@ -53,8 +53,8 @@ def _of_edge(test: SteinTest, x: Numbers, names: list[str]) -> str:
         end = x[:, j].max() if test.normal[main[0]] > 0 else x[:, j].min()
         place = f"coordinate {j} of the points stops at {end:.4g} ({names[j]})"
     return (
-        f"{place}, where the density is not small. If the density ends there, pass a Density with "
-        "its bounds, or unconstrained points and their scores; if not, the points miss that tail"
+        f"{place}, where the density is not small. Unless the density ends there, the points miss "
+        "that tail; if it does, say so by a Density's bounds, or pass unconstrained points"
     )
 
 
@@ -78,7 +78,7 @@ def examine_scores(
     if not is_known_true(test.broken):
         return test, ""
     x, names = x if weights is None else x[np.asarray(weights) > 0], names_in(names)
-    causes = [_of_scores(test, names)] if test.wrong_sign | test.crossed | test.unrelated else []
+    causes = [_of_scores(test, names)] if test.contradicted else []
     causes += [_of_edge(test, x, names)] if test.edge else []
     return test, ". Or else ".join(causes)
 

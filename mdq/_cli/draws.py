@@ -5,7 +5,6 @@ import re
 from argparse import Namespace
 from bisect import bisect
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import accumulate
 
 import numpy as np
@@ -25,16 +24,10 @@ from mdq.kernels._warning import warn
 def thin(args: Namespace) -> None:
     """Write the chosen rows, in the order picked."""
     draws, tables, summary = _read(args, needs_scores=False)
-    if draws.weights is not None and draws.weights.min() < 0:
-        warn(
-            f"{args.files[0]}: the column {WEIGHT!r} is not used, as some weights are negative, so "
-            'all rows count equally; make them with constraint="simplex"'
-        )
-        draws = replace(draws, weights=None)
     if draws.scores is None:
         summary.append("There are no scores, so the draws were thinned by MMD, toward themselves.")
     options = {"unique": args.unique, "refine": args.refine, "key": args.seed}
-    result = mdq.thin(draws, args.n, scores=draws.scores, **options)
+    result = mdq.thin(draws, args.n, **options)
     rows = np.asarray(result.indices).tolist()
     added = {ROW: [row + 1 for row in rows]} if args.row_numbers else {}
     _write_rows(args.output, tables, rows, added)
@@ -51,7 +44,7 @@ def ksd(args: Namespace) -> None:
     """Print the discrepancy alone on standard output."""
     draws, tables, summary = _read(args, needs_scores=True)
     kernel = mdq.kernels.IMQ(args.lengthscale)
-    value = mdq.ksd(draws.points, scores=draws.scores, kernel=kernel, weights=draws.weights)
+    value = mdq.ksd(draws, kernel=kernel)
     column = weight_column(tables[0])
     weighted = f"the weights in {column}" if column else "equal weights"
     say(*summary, f"KSD, with the IMQ kernel of lengthscale {args.lengthscale:g} and {weighted}:")
@@ -61,17 +54,15 @@ def ksd(args: Namespace) -> None:
 def reweight(args: Namespace) -> None:
     """Write every row with its weight."""
     draws, tables, summary = _read(args, needs_scores=True)
-    result = mdq.reweight(
-        replace(draws, weights=None), scores=draws.scores, constraint=args.constraint
-    )
-    before = mdq.ksd(draws.points, scores=draws.scores, kernel=result.kernel)
+    result = mdq.reweight(draws, constraint=args.constraint)
+    before, old = result.history[0], "equal" if draws.weights is None else "the old"
     weights = np.asarray(result.weights)
     _write_rows(args.output, tables, range(len(weights)), {WEIGHT: weights.tolist()})
     if column := weight_column(tables[0]):
-        summary.append(f"The new weights come from the scores alone, and replace {column}.")
+        summary.append(f"The new weights replace {column}.")
     say(
         *summary,
-        f"KSD {result.discrepancy:.4g}, from {before:.4g} with equal weights; "
+        f"KSD {result.discrepancy:.4g}, from {before:.4g} with {old} weights; "
         f"{(weights < 0).sum()} of the weights are negative.",
     )
 
@@ -85,15 +76,12 @@ def estimate(args: Namespace) -> None:
         values = stack(tables, names, strict=True)
     except CellError as error:
         raise ValueError(error.advising("--values")) from error
-    if draws.weights is not None:
-        warn(
-            f"{args.files[0]}: the column {weight_column(tables[0]) or WEIGHT!r} is not used, so "
-            "the rows must be draws from the target itself; if they are not, thin them first"
-        )
-    found = mdq.estimate(
-        values, replace(draws, weights=None), scores=draws.scores, order=args.order
+    found = mdq.estimate(values, draws, order=args.order)
+    columns = (
+        found.value.tolist(),
+        found.error.tolist(),
+        np.average(values, 0, draws.weights).tolist(),
     )
-    columns = found.value.tolist(), found.error.tolist(), values.mean(axis=0).tolist()
     write_table(
         args.output, ["name", "estimate", "error", "mean"], zip(names, *columns, strict=True)
     )

@@ -177,7 +177,7 @@ def build_parser() -> argparse.ArgumentParser:
     aim.add_argument(
         "--kernel",
         choices=list(CUBE_KERNELS),
-        help="the discrepancy to minimise (default: l2-star)",
+        help="a classical discrepancy to minimise, in place of the default fit",
     )
     aim.add_argument("--star", action="store_true", help="minimise the star discrepancy instead")
     _add_output(cube)

@@ -23,8 +23,8 @@ def cube(args: Namespace) -> None:
         name, value = "star", mdq.star_discrepancy(points)
     else:
         target = mdq.Uniform(np.zeros(args.d), np.ones(args.d))
-        name = args.kernel or "l2-star"
-        kernel = getattr(mdq.kernels, CUBE_KERNELS[name])()
+        name = args.kernel or "kernel"
+        kernel = args.kernel and getattr(mdq.kernels, CUBE_KERNELS[name])()
         result = mdq.quantise(target, args.n, kernel=kernel, key=args.seed)
         points, value = np.asarray(result.points).reshape(args.n, args.d), result.discrepancy
     write_table(args.output, [f"x{j + 1}" for j in range(args.d)], points.tolist())

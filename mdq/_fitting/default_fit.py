@@ -10,7 +10,7 @@ from mdq._fitting.posterior_fit import fit_posterior
 from mdq._inputs.checks import require_at_most
 from mdq._runtime.host import to_host
 from mdq._sampling.posterior import Posterior
-from mdq._targets.known import Empirical, Known, Normal, is_made_of
+from mdq._targets.known import Empirical, Known, Normal, Uniform, is_made_of
 from mdq._targets.problem import Problem
 from mdq._targets.qmc import latin_hypercube
 from mdq.core._arrays import Numbers, namespace
@@ -19,6 +19,7 @@ from mdq.kernels._frame import Frame
 MOST_ROWS = 500_000  # The result's discrepancy takes all pairs of a sample's rows.
 # With fewer rows than this, or than so many for each point, a sample's quantiles are too coarse.
 FEWEST_ROWS, ROWS_PER_POINT = 256, 4
+LEAST_SPREAD = 0.97  # Of an even set's sd: the least that points in a box may have.
 
 
 def _in_frame(frame: Frame, options: Options) -> Options:
@@ -60,6 +61,22 @@ def keep_whole(target: object, x: Numbers, options: Options) -> Numbers:
     x, whole = to_host((x, (default_kernels.pooled_rows(target)[0] % 1 == 0).all(axis=0)))
     xp, new = namespace(x, whole), np.arange(len(x)) >= len(x) - options.n
     return xp.where(whole[None] & new[:, None], xp.round(x), x)
+
+
+def fill_box(target: object, x: Numbers, options: Options) -> Numbers:
+    """New points in a box, as the Latin hypercube with the same ranks if they have shrunk.
+
+    Product kernels draw points toward the centre once the coordinates are many for their number.
+    """
+    fresh = options.init is None and options.kept is None and not options.weighted
+    if not isinstance(target, Uniform) or not fresh or not options.steps:
+        return x
+    low, width = target.low[None], (target.high - target.low)[None]
+    u, n = (to_host(x) - low) / width, len(x)
+    xp = namespace(u)
+    ranks = xp.argsort(xp.argsort(u, axis=0), axis=0)
+    shrunk = u.std(axis=0).min() < LEAST_SPREAD * ((1 - n**-2) / 12) ** 0.5
+    return xp.where(shrunk, low + width * (ranks + 0.5) / n, x)
 
 
 def fit_by_default(

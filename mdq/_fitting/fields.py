@@ -33,6 +33,7 @@ CHEAPEST = 3e-3  # The least cost of moving one way, over the most. So does this
 MOST_ITERATIONS = 500
 # A hundred weights cannot follow every moment: those of the fine features count for less.
 FINE, LOOSE = 0.3, 1e-2
+MOBILITY = 8.0  # A move of this many sds costs as much as a unit change of a log-weight.
 
 
 def _landmarks(d: int) -> tuple[np.ndarray, np.ndarray]:
@@ -86,10 +87,13 @@ class FieldFeatures(NamedTuple):
             v, divergence = v + root * sizes, divergence - (root**3 * (u - knot)) @ sizes
         return v, divergence
 
-    def reweighting(self, weights: Weights, flows: Points, rates: Weights) -> Weights:
-        """The least change in the first rows' weights that changes their moments as is asked.
+    def least_change(
+        self, weights: Weights, flows: Points, rates: Weights, free: Array
+    ) -> tuple[Points, Weights]:
+        """Velocities and rates of weight for the first rows that change their moments as is asked.
 
-        The change asked of each E φ is Σ flow · ∇φ + rate φ, over all rows.
+        The change asked of each E φ is Σ flow · ∇φ + rate φ, over all rows. Moving, along the free
+        coordinates, costs far less, so the weights take only what it cannot do.
         """
         n, roots = len(weights), jnp.sqrt(weights)
 
@@ -99,8 +103,14 @@ class FieldFeatures(NamedTuple):
         values, slopes = jax.jvp(moments, (self.u,), (flows,))
         values -= weights @ values[:n]
         asked = slopes.sum(axis=0) + rates @ values
-        least = ridge_solve(lambda c: roots * c @ values[:n], roots, np.ones(()), asked, LOOSE)
-        return roots * least - weights * (roots @ least)
+        along = jax.linearize(moments, self.u[:n])[1]
+
+        def change(c: tuple[Points, Weights]) -> Array:
+            return along(MOBILITY * free * roots[:, None] * c[0]).sum(0) + roots * c[1] @ values[:n]
+
+        moves, least = ridge_solve(change, (self.u[:n], roots), np.ones(()), asked, LOOSE)
+        velocities = MOBILITY * free * moves / jnp.where(roots > 0, roots, 1)[:, None]
+        return velocities, roots * least - weights * (roots @ least)
 
 
 def ridge_solve(

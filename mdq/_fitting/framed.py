@@ -12,7 +12,7 @@ from mdq import core
 from mdq._runtime.compiling import compiled
 from mdq._runtime.host import for_each_row
 from mdq._targets.density import is_costly, value_and_score
-from mdq.core._arrays import Block, Numbers, Points, Scalar, Vector, count_rows
+from mdq.core._arrays import Block, Numbers, Points, Scalar, Vector, Weights, count_rows
 from mdq.core._kernel import Kernel, TiledKernel, ZeroMeanKernel, features_of
 from mdq.core._tiles import Tiling
 from mdq.core._zero_mean import CentredKernel, SteinKernel
@@ -99,9 +99,13 @@ class _BeforeEach(TiledKernel):
         return self.k0.tiling(a[0])
 
 
-def running_discrepancy(k0: Kernel, points: PyTree, mesh: Mesh | None = None) -> Float[Array, " n"]:
-    """D of the first 1, 2, …, n points, with equal weights."""
+def running_discrepancy(
+    k0: Kernel, points: PyTree, mesh: Mesh | None = None, shares: Weights | None = None
+) -> Float[Array, " n"]:
+    """D of the first 1, 2, …, n points, with equal weights or in proportion to some shares."""
     n = count_rows(points)
     placed = points, jnp.arange(n)
-    sums = core.matvec(_BeforeEach(k0), placed, placed, jnp.ones(n), mesh=mesh)
-    return root(jnp.cumsum(sums) / jnp.arange(1.0, n + 1) ** 2)
+    w = jnp.ones(n) if shares is None else n * shares + 1e-12  # The first may all be zero.
+    sums = w * core.matvec(_BeforeEach(k0), placed, placed, w, mesh=mesh)
+    totals = jnp.arange(1.0, n + 1) if shares is None else jnp.cumsum(w)
+    return root(jnp.cumsum(sums) / totals**2)

@@ -5,17 +5,21 @@ from typing import Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from mdq import core
 from mdq._fitting.framed import Framed, root
+from mdq._inputs.digits import summing_to_one
 from mdq._runtime.compiling import compiled
+from mdq._runtime.gradients import is_real, under_transform
 from mdq._runtime.host import padded
 from mdq._targets.embeddings import Embedding
 from mdq._targets.known import Empirical, components
+from mdq.core._arguments import is_spread
 from mdq.core._arrays import Flag, Numbers, Points, Scalar, Weights, matmul, precision
-from mdq.core._kernel import Kernel, ZeroMeanKernel
+from mdq.core._kernel import Kernel, magnitudes_of
 from mdq.core._zero_mean import CentredKernel, SteinKernel
 from mdq.kernels._cube import CubeKernel, Rescaled
 from mdq.kernels._trust import cost_of_pair, is_trusted
@@ -28,6 +32,7 @@ POOLED = 2
 SMALL_SUM = 5e6
 # Past so many coordinates a product over them nears float32's limits, and is rescaled.
 LONG_PRODUCT = 32
+FLOOR = 30  # A D² below this many roundings of its terms may be 1% out, and is redone in float64.
 
 
 def _samples_in(target: PyTree) -> list[tuple[Numbers | float, Empirical]]:
@@ -88,41 +93,53 @@ def _in_range(k0: Kernel, z: PyTree) -> tuple[Kernel, Scalar | None]:
     return CentredKernel(kernel, Embedding(kernel, k0.embedding.target)), -d * jnp.log(kernel.gain)
 
 
+def _size_of_terms(k0: Kernel, points: PyTree, weights: Weights) -> Scalar:
+    """That of the terms which cancel in D², and so set its rounding."""
+    if isinstance(k0, CentredKernel):  # μ is not worth a second pass here.
+        features = k0.kernel.features(points)
+        first = jax.tree.map(lambda leaf: leaf[:1], features)
+        sizes = abs(k0.kernel.diagonal(features)) + abs(k0.kernel.tile(first, features)[0])
+    else:
+        sizes = magnitudes_of(k0, k0.features(points))
+    return matmul(abs(weights), sizes) * abs(weights).sum()
+
+
 def _too_negative(value: Scalar, k0: Kernel, points: PyTree, weights: Weights) -> Flag | bool:
     """Whether D² is further below zero than rounding can take it."""
     if isinstance(k0, SteinKernel) and is_trusted(k0.kernel):
         return False
-    if isinstance(k0, CentredKernel):  # μ is not worth a second pass here.
+    size = _size_of_terms(k0, points, weights)
+    if isinstance(k0, CentredKernel):
         if is_trusted(k0.kernel) and isinstance(getattr(k0.embedding, "target", None), Empirical):
             return False
-        sizes = abs(k0.kernel.diagonal(k0.kernel.features(points))) + abs(k0.total())
-    else:
-        assert isinstance(k0, ZeroMeanKernel)
-        sizes = k0.magnitudes(k0.features(points))
-    size = matmul(abs(weights), sizes) * abs(weights).sum()
+        size += abs(k0.total()) * abs(weights).sum() ** 2
     return (value < -(float(precision().eps) ** 0.5) * size) & (size > 0)
 
 
 @compiled
 def _measure(
     k0: Kernel, points: PyTree, weights: Weights, samples: PyTree, mesh: Mesh | None, form: str
-) -> Scalar:
+) -> tuple[Scalar, Flag | None]:
+    """The value; and in float32, whether it is so small that rounding has spoilt it."""
     k0, log_unit = _in_range(k0, points)
     if form == "unbiased":
         value = _unbiased(k0, points, weights, samples, mesh)
-        wrong = ~jnp.isfinite(value)
+        wrong, blurred = ~jnp.isfinite(value), None
     else:
         if isinstance(k0, CentredKernel):
             value = _squared_mmd(k0, points, weights, mesh)
         else:
             value = core.squared_discrepancy(k0, points, weights, mesh=mesh)
         wrong = ~jnp.isfinite(value) | _too_negative(value, k0, points, weights)
+        blurred = None
+        if precision().bits == 32:
+            blurred = value < FLOOR * precision().eps * _size_of_terms(k0, points, weights)
         value = jnp.where(value < 0, value - jax.lax.stop_gradient(value), value)
         value = root(value) if form == "root" else value
     if log_unit is not None:
         nonzero, value = value != 0, value * jnp.exp(log_unit / 2 if form == "root" else log_unit)
         wrong |= nonzero & (value == 0) | ~jnp.isfinite(value)
-    return value * jnp.where(wrong, jnp.nan, 1)
+    return value * jnp.where(wrong, jnp.nan, 1), blurred
 
 
 def discrepancy(
@@ -139,4 +156,17 @@ def discrepancy(
     work = n * n / 2 * cost_of_pair(framed.kernel, d) * (3 if stein else 1)
     effort = "none" if work <= SMALL_SUM and framed.mesh is None else "full"
     samples = framed.target if form == "unbiased" and not stein else None
-    return _measure(k0, *padded(points, weights), samples, framed.mesh, form, effort=effort)
+    inputs = *padded(points, weights), samples, framed.mesh, form
+    value, blurred = _measure(k0, *inputs, effort=effort)
+    if blurred is None or under_transform() or not blurred:
+        return value
+    if isinstance(k0, CentredKernel) and isinstance(k0.embedding, Embedding):
+        k0 = CentredKernel(k0.kernel, dataclasses.replace(k0.embedding, constant=None))
+    with jax.enable_x64(True):
+        k0, points, weights = jax.tree.map(_widened, (k0, *inputs[:2]))
+        value = _measure(k0, points, summing_to_one(weights), *inputs[2:], effort=effort)[0]
+        return value.astype(np.float32) if is_spread(value) else jax.device_put(np.float32(value))
+
+
+def _widened(leaf: object) -> object:
+    return leaf.astype(float) if is_real(leaf) else leaf  # pyright: ignore

@@ -136,13 +136,14 @@ def _atoms(target: Known) -> tuple[Points, Weights]:
 
 
 def _of_sample(sample: tuple, moves: tuple, x: Points, weights: Weights) -> tuple[Points, Weights]:
-    """The points move as the rows near them do, and the weights make up the moments' changes."""
+    """The points move as the rows near them do, and then make up the moments' other changes."""
     (y, shares), (velocities, rates), n = sample, moves, len(x)
     mean, sd = mean_and_sd(y, shares)
-    sd, before = jnp.where(sd > 0, sd, 1), ((n, 0), (0, 0))
+    free, sd, before = sd > 0, jnp.where(sd > 0, sd, 1), ((n, 0), (0, 0))
     shares, velocities = jnp.pad(shares, before[0]), jnp.pad(velocities / sd, before)
     features = FieldFeatures.at((jnp.vstack([x, y]) - mean) / sd, shares)
     fit = ridge_solve(lambda c: features.field(c)[0], features.zeros(), shares[:, None], velocities)
     v = features.field(fit)[0][:n]
     flows = jnp.vstack([-weights[:, None] * v, (shares[:, None] * velocities)[n:]])
-    return v * sd, features.reweighting(weights, flows, jnp.pad(rates, before[0]))
+    more, rates = features.least_change(weights, flows, jnp.pad(rates, before[0]), free)
+    return (v + more) * sd, rates

@@ -26,8 +26,8 @@ from mdq._inputs.names import (
 from mdq._inputs.points import Layout, as_arrays, as_rows, column_names, flatten
 from mdq._inputs.record import Draws, Record, join, repeat_counts
 from mdq._inputs.space import Space
-from mdq._inputs.tables import columns_of, read_column, read_table, table_of_rows
-from mdq.core._arguments import as_floats
+from mdq._inputs.tables import columns_of, is_pandas, read_column, read_table, table_of_rows
+from mdq.core._arguments import as_floats, is_traced
 from mdq.core._arrays import Numbers, namespace
 from mdq.kernels._warning import warn
 
@@ -67,6 +67,11 @@ def _of_arrays(rows: PyTree, batch: tuple[int, ...]) -> Given:
     return Given(rows, batch, Record((math.prod(batch[-1:]),) * math.prod(batch[:-1])))
 
 
+def _with_index(given: Given, points: Any) -> Given:
+    index = points.index if is_pandas(points) else given.record.index
+    return given._replace(record=given.record._replace(index=index))
+
+
 def is_result(value: object) -> bool:
     """Whether a value is a PointSet, which is defined on a higher floor."""
     return isinstance(value, eqx.Module) and hasattr(value, "discrepancy")
@@ -83,7 +88,7 @@ def read_points(points: Any, name: str, *, chains: bool = False, size: int = 0) 
     _doubt_entries(points, name)
     if type(points) is dict:
         points = {key: _as_variable(value, key, name) for key, value in points.items()}
-    return _of_arrays(*as_rows(points, name, chains=chains))
+    return _with_index(_of_arrays(*as_rows(points, name, chains=chains)), points)
 
 
 def read_model_points(points: Any, name: str, space: Space) -> tuple[Given, PyTree]:
@@ -110,6 +115,7 @@ def read_model_points(points: Any, name: str, space: Space) -> tuple[Given, PyTr
             "select one along that dimension, or give the Density a position of that shape"
         )
     given = given._replace(rows=rows) if given and len(batch) == 1 else _of_arrays(rows, batch)
+    given = _with_index(given, points)
     coordinates = {key: rows[key] for key in position} if named else rows
     if space.labels and (order := space.order_of(coordinates, name, "the target")):
         return given, layout.unflatten(flatten(coordinates, name)[:, order])
@@ -145,7 +151,10 @@ def _fit(given: Given, name: str, space: Space) -> tuple[Given, PyTree]:
 def _named(points: Any, name: str, axes: int) -> Given | None:
     """The rows of a container that has names; else None. A bare DataArray has so many axes."""
     if is_result(points):
-        raise TypeError(f"{name} is a PointSet; pass its .points, and its .weights as weights")
+        rows, batch = as_rows(points.points, name)
+        if type(rows) is np.ndarray or (isinstance(rows, jax.Array) and not is_traced(rows)):
+            rows = labelled(np.asarray(rows), points.labels) if points.labels else rows
+        return Given(rows, batch, Record(batch, weights=points.weights, placed=True))
     if isinstance(points, Draws):
         unnamed = points.names == tuple(f"x{j + 1}" for j in range(len(points.names)))
         labels = map(column_label, points.names)
@@ -343,6 +352,9 @@ def flat_weights(weights: Any, batch: tuple[int, ...]) -> Numbers:
 def own_weights(given: Given, name: str) -> Numbers | None:
     """The container's weights, scaled to sum to one; None if it has none, or equal ones."""
     weights = given.record.weights
+    if given.record.placed:
+        weights = as_floats(weights, "weights")
+        return weights if is_traced(weights) or np.ptp(weights) or len(weights) == 1 else None
     if weights is None or not np.ptp(weights):
         return None
     if weights.shape != (given.n,) or not 0 < weights.sum() < np.inf:

@@ -65,3 +65,15 @@ def comparable_scores(
     span = np.ptp(held, axis=0)
     rows = (x - _rough_median(held)) / np.where(span > 0, span, 1)
     return rows, (scores * span).clip(-1e17, 1e17), (span / (span.max() or 1)).clip(1e-30)
+
+
+def summing_to_one(weights: Numbers) -> Numbers:
+    """Concrete weights in float64, with a sum of exactly one if they miss it only by rounding.
+
+    In float32, a hundred weights of 0.01 shift the mean of values near 10⁶ by 0.02.
+    """
+    if is_traced(weights) or is_spread(weights):
+        return weights
+    exact = np.asarray(weights, float)
+    rounded = abs(exact.sum() - 1) < ROUNDING * np.finfo(np.float32).eps * abs(exact).sum()
+    return exact / exact.sum() if rounded else exact

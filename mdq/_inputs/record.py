@@ -32,7 +32,9 @@ class Record(NamedTuple):
         weights: The source's own, at any scale.
         diverging: Whether the transition to each row diverged.
         scores: The source's own, of shape (n, d).
-        index: A pandas table's index, which shows only whether two tables are in step.
+        index: A pandas object's index, by which its rows are paired with another's.
+        placed: Whether the rows are a result's. Its weights count as they are, and its points end
+            abruptly by design.
     """
 
     lengths: tuple[int, ...] = ()
@@ -41,6 +43,7 @@ class Record(NamedTuple):
     diverging: Numbers | None = None
     scores: Numbers | None = None
     index: Any = None
+    placed: bool = False
 
     @property
     def divergences(self) -> Any:
@@ -48,6 +51,11 @@ class Record(NamedTuple):
         if self.diverging is None:
             return None
         return self.diverging.sum() if is_traced(self.diverging) else int(self.diverging.sum())
+
+    @property
+    def has_chains(self) -> bool:
+        """Whether the source says that its rows are chains."""
+        return bool(self.labels) or len(self.lengths) > 1
 
     def chains(self, n: int) -> tuple[RowNumbers, Int[np.ndarray, " chains"]]:
         """The n rows, chain by chain and in draw order; and the length of each chain."""
@@ -68,20 +76,15 @@ class Record(NamedTuple):
     def sorted(self, n: int) -> tuple[RowNumbers, "Record"]:
         """The rows in draw order, and their record once they are so."""
         rows, lengths = self.chains(n)
-        columns = (a if a is None else a[rows] for a in (self.weights, self.diverging, self.scores))
-        return rows, Record(tuple(lengths.tolist()), {}, *columns)
+        weights, diverging, scores = (
+            a if a is None else a[rows] for a in (self.weights, self.diverging, self.scores)
+        )
+        return rows, Record(tuple(lengths.tolist()), {}, weights, diverging, scores)
 
     def rows_in(self, other: "Record", name: str) -> RowNumbers | slice:
         """For each of these rows, the one in another source that goes with it."""
         if not (shared := [key for key in self.labels if key in other.labels]):
-            if _is_shuffled(other.index, self.index):
-                # A table that was built from bare values has a new index, so there is no knowing.
-                warn(
-                    f"{name} has the index of points in another order, but rows are matched by "
-                    f"position; pass {name}.loc[points.index], or give both one index if their "
-                    "rows are in step"
-                )
-            return slice(None)
+            return _by_index(self.index, other.index, name)
         shared.sort(key=(CHAIN_LABELS + DRAW_LABELS).index)
         mine, theirs = ([record.labels[key] for key in shared] for record in (self, other))
         if all(map(np.array_equal, mine, theirs)):
@@ -211,10 +214,20 @@ def _paired(mine: list[np.ndarray], theirs: list[np.ndarray], name: str) -> RowN
     return found
 
 
-def _is_shuffled(index: Any, other: Any) -> bool:
-    if index is None or other is None or len(index) != len(other):
-        return False
-    return not index.equals(other) and index.is_unique and index.isin(other).all()
+def _by_index(mine: Any, theirs: Any, name: str) -> RowNumbers | slice:
+    """As pandas pairs rows, if their index has each of my labels once; or else by position."""
+    if mine is None or theirs is None or mine.equals(theirs) or not theirs.is_unique:
+        return slice(None)
+    if len(mine) != len(theirs) or (places := theirs.get_indexer(mine)).min() < 0:
+        return slice(None)
+    if mine.is_unique:
+        return places
+    # Resampled rows fit both the index of their source and a new one of the same length.
+    warn(
+        f"the index of points has repeats, and that of {name} has none, so rows were paired by "
+        f"position; pass {name}.loc[points.index], or give both one index if they are in step"
+    )
+    return slice(None)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

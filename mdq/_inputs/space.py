@@ -136,6 +136,13 @@ class Space(eqx.Module, Stored):
         return Layout(self.position)
 
     @property
+    def dimension(self) -> int:
+        """The number of unconstrained coordinates: for a simplex, one fewer than its entries."""
+        if self.unconstrain is None:
+            return self.layout.size
+        return jax.eval_shape(lambda x: self.unconstrain(x), self.position).size  # pyright: ignore
+
+    @property
     def has_names(self) -> bool:
         """Whether the user named the coordinates."""
         return bool(self.labels) or has_names(self.position)

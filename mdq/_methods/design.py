@@ -7,6 +7,7 @@ import numpy as np
 
 from mdq._checking.report import assess
 from mdq._checking.verdict import Evidence
+from mdq._fitting.correcting import as_scores_weight_it
 from mdq._inputs.checks import PointsLike, Selection, Target
 from mdq._methods.measure import mmd
 from mdq._methods.result import PointSet
@@ -32,7 +33,7 @@ def as_target(target: Target, keep: PointsLike) -> Target:
         if isinstance(source, Reference):
             return Empirical(source.draws, source.weights).replace(labels=target.labels)
         return source
-    return as_marginals(target) or target
+    return as_marginals(target) or as_scores_weight_it(target)
 
 
 def _in_strata(z: Numbers) -> Numbers:

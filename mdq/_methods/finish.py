@@ -112,4 +112,4 @@ def checked(
     n_eff = None if ess is None else 1 / (1 / ess).mean()
     converged = jax.device_put(to_host(result.converged) & (check.ok if decisive else True))
     result = dataclasses.replace(result, check=check, converged=converged)
-    return with_reference(result, draws, weights, n_eff)
+    return with_reference(result, draws, weights, n_eff, private=bool(posterior.given))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mdq._fitting.assembly import enter, explain_nan
+from mdq._fitting.correcting import as_scores_weight_it
 from mdq._fitting.default_fit import fit_by_default, keep_whole
 from mdq._fitting.driver import run
 from mdq._fitting.growing import Add, begin_growth, in_greedy_order
@@ -109,7 +110,7 @@ def greedy(
         (15, 2)
     """
     kernel, n = kernel_for(target, kernel), as_count(n, "n")
-    problem, pool = _pose(target, init, candidates)
+    problem, pool = _pose(as_scores_weight_it(target), init, candidates)
     inputs = problem.target, init, candidates, kernel
     problem, pool, kernel = detach((problem, pool, kernel))
     options = Options(n, as_key(key), STEPS, TOLERANCE, kept=problem.x)

@@ -11,8 +11,8 @@ from mdq._fitting.assembly import enter, explain_nan, warn_of_range, zero_mean
 from mdq._fitting.framed import Framed, running_discrepancy
 from mdq._fitting.measuring import discrepancy
 from mdq._inputs.bookkeeping import WEIGHT
-from mdq._inputs.checks import PerPoint, PointsLike, Target, as_weights, require_at_most
-from mdq._inputs.containers import read_points
+from mdq._inputs.checks import PerPoint, PointsLike, Target, as_shares, as_weights, require_at_most
+from mdq._inputs.containers import is_result, read_points
 from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.names import has_names
 from mdq._inputs.tables import columns_of
@@ -149,7 +149,9 @@ def ksd(
         >>> float(mdq.ksd([0.0], lambda x: -(x**2) / 2))
         1.0
     """
-    problem = pose(points, target, scores, chains=chains, weights=weights, own_scores=True)
+    problem = pose(
+        points, target, scores, chains=chains, weights=weights, signed=True, own_scores=True
+    )
     framed, z, scores = stein_problem(problem, kernel, mesh, "ksd")
     return _measured(framed, z, as_weights(problem.weights, len(z)), scores, squared, unbiased)
 
@@ -193,13 +195,15 @@ def mmd(
         0.209
     """
     if (laws := as_marginals(target)) is not None:
+        if is_result(points):
+            points, weights = points.points, points.weights if weights is None else weights
         if weights is None and (own := (columns_of(points) or {}).get(WEIGHT)) is not None:
             weights = own / own.sum()
         if chains:
             points, chains = read_points(points, "points", chains=True).rows, False
             weights = None if weights is None else weights.reshape(-1)
         points, target = laws.normal_scores(laws.encode(points, "points")), laws.copula()
-    problem = pose(points, target, chains=chains, weights=weights)
+    problem = pose(points, target, chains=chains, weights=weights, signed=True)
     framed, z, weights = _mmd_problem(problem, kernel, mesh, "mmd")
     if not isinstance(framed.kernel, CubeKernel):  # On its own, a cube kernel is rescaled.
         warn_of_range(framed)
@@ -232,7 +236,7 @@ def witness(
         >>> np.sign(f([0.0, 3.0])).tolist()
         [1.0, -1.0]
     """
-    problem = pose(points, target, weights=weights)
+    problem = pose(points, target, weights=weights, signed=True)
     framed, z, weights = _mmd_problem(problem, kernel, None, "witness")
     warn_of_range(framed)
     named = problem.target
@@ -240,7 +244,7 @@ def witness(
         named = named.replace(labels=problem.labels)
 
     def f(points: PointsLike) -> jax.Array:
-        at = enter(framed, pose(points, named, weights=None))[0]
+        at = enter(framed, pose(points, named))[0]
         values = _witness(framed.k0, z, weights, at)
         explain_nan(values, framed, at, None)
         return values
@@ -258,13 +262,15 @@ def running_ksd(
     *,
     scores: PerPoint = None,
     kernel: KernelLike | None = None,
+    weights: PerPoint = None,
     chains: bool = False,
     mesh: Devices | None = None,
 ) -> jax.Array:
     """The KSD of the first 1, 2, …, n points of a chain, in O(n² d) time for all of them.
 
     It falls as 1/√n for a sampler that is right, and levels off for a biased one. The arguments
-    are those of `ksd`.
+    are those of `ksd`. Rows are taken in the order of any chain and draw labels, and the weights of
+    each first few are scaled to sum to one.
 
     Returns:
         Shape (n,).
@@ -273,8 +279,11 @@ def running_ksd(
         >>> mdq.running_ksd([1.0, -1.0], mdq.Normal(0, 1)).shape
         (2,)
     """
-    problem = pose(points, target, scores, chains=chains, ordered=True, own_scores=True)
+    problem = pose(
+        points, target, scores, chains=chains, weights=weights, ordered=True, own_scores=True
+    ).in_draw_order()
     framed, z, scores = stein_problem(problem, kernel, mesh, "running_ksd")
-    values = _running(*framed.on(z, framed.companions(z, scores)), framed.mesh)
+    shares = None if problem.weights is None else as_shares(problem.weights, len(z))
+    values = _running(*framed.on(z, framed.companions(z, scores)), framed.mesh, shares)
     explain_nan(values, framed, z, scores)
     return values

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import optax
 
-from mdq._fitting.default_fit import fit_by_default, keep_whole
+from mdq._fitting.default_fit import fill_box, fit_by_default, keep_whole
 from mdq._fitting.framed import Framed
 from mdq._fitting.objective import Fit, Options
 from mdq._fitting.placement import (
@@ -171,7 +171,9 @@ def quantise(
     else:
         placement = place(problem, posterior, kernel, options)
         fit = _by_descent(placement, descent, options, not (descent or kept) and steps is None)
-        fit = fit if textbook else fit._replace(x=keep_whole(problem.target, fit.x, options))
+        if not textbook:
+            x = keep_whole(problem.target, fit.x, options)
+            fit = fit._replace(x=fill_box(problem.target, x, options))
 
     # The way out: measure, check, and attach the derivatives.
     result = finish(placement, fit, kept)

@@ -14,11 +14,12 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mdq._checking.report import Check
-from mdq._inputs.digits import copies_of
+from mdq._inputs.digits import copies_of, summing_to_one
 from mdq._inputs.names import Labels
 from mdq._inputs.points import column_names
 from mdq._inputs.tables import to_frame
 from mdq._runtime.compiling import compiled
+from mdq._runtime.gradients import under_transform
 from mdq._runtime.host import eager_only, is_known_true, is_readable, to_host
 from mdq._stored import Stored
 from mdq._study.evaluate import evaluate, keep_values, point_at, stack_outcomes
@@ -26,7 +27,7 @@ from mdq._targets.known import Empirical, Known
 from mdq._targets.marginals import Marginals
 from mdq._targets.reference import Reference
 from mdq.core._arguments import is_traced
-from mdq.core._arrays import Numbers, matmul, namespace
+from mdq.core._arrays import Numbers, matmul, namespace, precision
 
 
 class PointSet(eqx.Module, Stored):
@@ -72,7 +73,7 @@ class PointSet(eqx.Module, Stored):
             >>> round(float(result.expect(lambda x: float(x[0]) ** 2)), 1)
             10.0
         """
-        weights, rows, done = self.weights, np.arange(len(self.weights)), {}
+        weights, rows, done = summing_to_one(self.weights), np.arange(len(self.weights)), {}
         if not vectorise and not is_traced(self.weights, self.indices):
             merged = np.bincount(self._sources(), np.asarray(weights))
             rows, weights = np.flatnonzero(merged), merged[merged != 0]
@@ -90,7 +91,12 @@ class PointSet(eqx.Module, Stored):
         values = None
         try:
             if vectorise:
-                return jax.tree.map(average, values := jax.vmap(f)(self.points))
+                if _loses_digits(self.points) and not under_transform():
+                    with jax.enable_x64(True):
+                        values = jax.device_get(jax.vmap(f)(self.points))
+                else:
+                    values = jax.vmap(f)(self.points)
+                return jax.tree.map(average, values)
             for row in rows.tolist():
                 done[row] = f(point_at(self.points, row))
             if not jax.tree.leaves(each := list(done.values())):
@@ -135,14 +141,19 @@ class PointSet(eqx.Module, Stored):
             raise ValueError("evaluate needs one set of points, not a batch; map it with jax.vmap")
         return evaluate(f, self.points, self._sources(), executor)
 
-    def save(self, path: str | os.PathLike) -> None:
+    def save(self, path: str | os.PathLike, *, draws: bool = False) -> None:
         """Write one .npz file, whole or not at all, that `mdq.load` opens with no model or pickle.
 
-        It holds all but the kernel, and enough of the target for `summarise` and `keep=`.
+        It holds all but the kernel, and enough of a model or a law for `summarise` and `keep=`.
+
+        Args:
+            path: The file.
+            draws: Also store the rows of your own sample or chain that the points stand for.
+                Without them, give `summarise` those rows as its `target`.
         """
         from mdq._methods.saving import save  # It builds PointSets.
 
-        save(self, path)
+        save(self, path, bool(draws))
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with one named column for each coordinate, and the column ".weight".
@@ -154,7 +165,7 @@ class PointSet(eqx.Module, Stored):
         """
         if not self._is_plain():
             raise ValueError("to_frame needs one set of points, not a batch; call it outside jit")
-        return to_frame(self.points, np.asarray(self.weights), self.labels)
+        return to_frame(self.points, np.asarray(summing_to_one(self.weights)), self.labels)
 
     def _is_plain(self) -> bool:
         return is_readable(self, self.weights, 1) and eqx.is_array(self.discrepancy)
@@ -190,6 +201,12 @@ class PointSet(eqx.Module, Stored):
         return f"{lines}<table><tr>{head}</tr>{''.join(rows)}</table>"
 
 
+def _loses_digits(points: PyTree) -> bool:
+    """Whether some of the points are in float64, which JAX as it is set would round."""
+    wide = any(getattr(leaf, "dtype", None) == np.float64 for leaf in jax.tree.leaves(points))
+    return wide and precision().bits == 32
+
+
 @compiled
 def _failed_if_nan(result: PointSet) -> PointSet:
     """The result as it is, or marked as failed throughout if its discrepancy is NaN."""
@@ -212,11 +229,16 @@ def point_set(
     indices: Numbers | None = None,
     labels: Labels = (),
 ) -> PointSet:
-    """A PointSet whose numbers are JAX arrays. A failure under jit cannot raise, so it is NaN."""
+    """A PointSet whose numbers are JAX arrays, but for the weights of points that are not.
+
+    A failure under jit cannot raise, so it is NaN.
+    """
+    exact = summing_to_one(weights) if _loses_digits(points) and not is_traced(value) else None
     weights, value, history, ended, indices = jax.tree.map(
         lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf),
         (weights, value, history, converged, indices),
     )
+    weights = weights if exact is None else exact
     result = PointSet(points, weights, value, kernel, history, ended, indices, labels=labels)
     return _failed_if_nan(result) if is_traced(value) else result
 
@@ -226,12 +248,18 @@ def with_reference(
     source: Known | PyTree,
     weights: Numbers | None = None,
     ess: Numbers | float | None = None,
+    *,
+    private: bool = True,
 ) -> PointSet:
-    """The result, remembering its target, or else weighted draws in the form of its points."""
+    """The result, remembering its target, or else weighted draws in the form of its points.
+
+    Draws are private unless mdq made them.
+    """
     if source is None:
         return result
     if isinstance(source, Empirical):
         source, weights = source.space.layout.unflatten(source.points), source.weights
-    known = isinstance(source, Known)
-    reference = source if known else Reference.of_draws(source, weights, ess)
+    if isinstance(source, Known):
+        return dataclasses.replace(result, reference=source)
+    reference = dataclasses.replace(Reference.of_draws(source, weights, ess), private=private)
     return dataclasses.replace(result, reference=reference)

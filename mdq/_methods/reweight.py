@@ -1,36 +1,54 @@
 """Optimal weights for given points: Bayesian quadrature and Stein importance sampling."""
 
+import dataclasses
 from typing import NamedTuple, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from mdq import core
 from mdq._checking.modes import warn_of_modes
-from mdq._checking.scores import warn_of_scores
+from mdq._checking.report import Check
+from mdq._checking.scores import examine_scores
+from mdq._checking.weights import check_weights
 from mdq._fitting.assembly import enter, explain_nan, ready, zero_mean
+from mdq._fitting.correcting import corrected, warn_of_shares
 from mdq._fitting.default_kernels import for_known, for_scores
 from mdq._fitting.framed import Framed
 from mdq._fitting.measuring import discrepancy
 from mdq._fitting.sparse import solve_sparse
-from mdq._inputs.checks import PerPoint, PointsLike, Target, require_at_most
-from mdq._inputs.containers import is_result
+from mdq._inputs.checks import PerPoint, PointsLike, Target, as_shares, require_at_most
 from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.digits import centred, copies_of
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._runtime.compiling import compiled
 from mdq._runtime.gradients import detach, refuse
-from mdq._runtime.host import eager_only, padded, padded_size, to_host
+from mdq._runtime.host import eager_only, is_known_true, padded, padded_size, to_host, totals
 from mdq._runtime.progress import loop_progress
 from mdq._runtime.sharding import gather
-from mdq._statistics.clusters import pilot_of
+from mdq._statistics.clusters import MOST_MODES, Pilot, label_modes, pilot_of
+from mdq._statistics.stein import SteinTest
 from mdq._targets.freezing import FlatK0
+from mdq._targets.known import Empirical, Known, Normal, Uniform, is_made_of
 from mdq._targets.problem import Problem, kernel_for, pose
 from mdq._targets.sphere import Sphere
 from mdq.core._arguments import is_traced
-from mdq.core._arrays import Mask, Numbers, Progress, namespace, precision
-from mdq.core._kernel import KernelLike
+from mdq.core._arrays import (
+    Block,
+    Mask,
+    Numbers,
+    Progress,
+    Scalar,
+    Weights,
+    matmul,
+    namespace,
+    precision,
+)
+from mdq.core._kernel import KernelLike, TiledKernel, ZeroMeanKernel
+from mdq.core._linear import median
+from mdq.core._tiles import Tiling
 from mdq.core._weights import COSTLY_POINTS, DENSE_LIMIT, PRODUCTS, Solution
 from mdq.kernels import Kernel
 from mdq.kernels._trust import is_trusted, needs_unit_sum
@@ -39,7 +57,6 @@ from mdq.kernels._warning import warn
 # With many points, float32 is tried first. Its weights stand if float64 agrees with their worth so
 # closely.
 AGREEMENT = 0.005
-FLOOR_SHARE = 0.25  # The discrepancy is at its floor if the ridge makes up this much of its square.
 MOST_GAIN = 100  # Weights whose sizes sum to more than this magnify noise enough to be told of.
 LONG_POINTS = 2000  # From so many, a solver that takes steps gets a progress bar.
 MOST_POINTS, MOST_COLUMNS, MOST_NUMBERS = 200_000, 50_000, 5e7
@@ -48,17 +65,67 @@ MOST_POINTS, MOST_COLUMNS, MOST_NUMBERS = 200_000, 50_000, 5e7
 class _Reweighting(NamedTuple):
     weights: Numbers
     discrepancy: Numbers
-    penalty: Numbers  # The ridge's part in D².
     converged: Numbers
 
 
-def _default_kernel(problem: Problem, free: bool) -> Kernel:
-    if not problem.is_stein or isinstance(problem.target, Sphere):
-        return for_known(problem.target, free=free)
+class _Scored(NamedTuple):
+    """Centred rows and their scores, padded with rows of no weight, and what they show."""
+
+    x: Numbers
+    scores: Numbers
+    shares: Numbers
+    origin: Numbers
+    test: SteinTest
+    cause: str  # What seems wrong with the scores.
+
+
+class _Modes(NamedTuple):
+    """Each row's mode, and each mode's share of the given weights."""
+
+    labels: Numbers
+    shares: Numbers
+
+
+class _HoldingShares(TiledKernel, ZeroMeanKernel):
+    """On points (x, mode): k₀, and a term whose D² is the squared error of the modes' shares.
+
+    Scores cannot see those, so k₀ alone would favour whichever mode it fits best.
+    """
+
+    k0: Kernel
+    shares: Numbers
+    amplitude: Scalar
+
+    def features(self, x: PyTree) -> PyTree:
+        return (
+            self.k0.features(x[0]),
+            x[1],
+            self.shares[x[1]] - matmul(self.shares, self.shares) / 2,
+        )
+
+    def tile(self, a: PyTree, b: PyTree) -> Block:
+        same = (a[1][:, None] == b[1][None, :]) - a[2][:, None] - b[2][None, :]
+        return self.k0.tile(a[0], b[0]) + self.amplitude * same
+
+    def tiling(self, a: PyTree) -> Tiling:
+        return self.k0.tiling(a[0])
+
+
+def _scored(problem: Problem, shares: Numbers) -> _Scored:
     rows = np.arange(len(problem.x))
-    (x, origin), scores = centred(gather(problem.x, rows)), problem.scores_at(rows, problem.x)
-    x, scores = padded((x, scores))[0]  # The pilot passes over copies.
-    return for_scores(pilot_of(x, scores, np.ones(len(x))), origin)
+    given = gather(problem.x, rows), problem.scores_at(rows, problem.x)
+    (x, scores), padded_shares = padded(given, shares)
+    drawn, shares = not problem.record.placed, cast(Numbers, padded_shares)
+    test, cause = examine_scores(x, scores, shares, problem.flat_names, edges=drawn)
+    x, origin = centred(x)
+    return _Scored(x, scores, shares, origin, test, cause and f"Stein's identity fails: {cause}")
+
+
+def _modes_of(scored: _Scored, pilot: Pilot, n: int) -> _Modes | None:
+    labels, count = detach(label_modes(detach(scored.x), detach(pilot)))
+    if is_known_true(count == 1):
+        return None
+    return _Modes(labels[:n], totals(labels, detach(scored.shares), MOST_MODES))
 
 
 def _distinct(x: Numbers) -> tuple[Numbers, Numbers, Numbers, Numbers]:
@@ -76,15 +143,36 @@ def _distinct(x: Numbers) -> tuple[Numbers, Numbers, Numbers, Numbers]:
 
 @compiled
 def _weights(
-    k0: Kernel, points: PyTree, mask: Mask, constraint: str | None, progress: Progress | None
+    k0: Kernel,
+    points: PyTree,
+    modes: _Modes | None,
+    mask: Mask,
+    constraint: str | None,
+    progress: Progress | None,
 ) -> Solution:
+    if modes is not None:
+        amplitude = median(k0.diagonal(k0.features(points)), mask)
+        k0, points = _HoldingShares(k0, modes.shares, amplitude), (points, modes.labels)
     options = {"constraint": constraint, "mask": mask, "progress": progress}
     return core.optimal_weights(k0, points, details=True, **options)
 
 
-def _solve(
-    framed: Framed, z: Numbers, scores: Numbers | None, mask: Numbers, constraint: str | None
-) -> Solution:
+class _Rows(NamedTuple):
+    """What is solved for."""
+
+    framed: Framed
+    z: Numbers
+    scores: Numbers | None
+    modes: _Modes | None
+
+    def at(self, rows: Numbers) -> "_Rows":
+        scores = None if self.scores is None else gather(self.scores, rows)
+        modes = self.modes and self.modes._replace(labels=gather(self.modes.labels, rows))
+        return _Rows(self.framed, gather(self.z, rows), scores, modes)
+
+
+def _solve(rows: _Rows, mask: Numbers, constraint: str | None) -> Solution:
+    framed, z, scores, modes = rows
     n, positive = len(z), constraint == "simplex"
     may_be_sparse = n > DENSE_LIMIT and not positive
     if may_be_sparse and (found := solve_sparse(framed, z, scores, mask, constraint is None)):
@@ -92,34 +180,31 @@ def _solve(
     long = n > (LONG_POINTS if positive else DENSE_LIMIT)
     effort = None if n <= DENSE_LIMIT else "full"
     with loop_progress(None if positive else PRODUCTS, "reweight", wanted=long) as progress:
-        found = _weights(*framed.on(z, scores), mask, constraint, progress, effort=effort)
+        found = _weights(*framed.on(z, scores), modes, mask, constraint, progress, effort=effort)
     return to_host(found)
 
 
-def _optimal(
-    framed: Framed, x: Numbers, z: Numbers, scores: Numbers | None, constraint: str | None
-) -> _Reweighting:
+def _optimal(given: _Rows, x: Numbers, constraint: str | None) -> _Reweighting:
     """The best weights, which equal rows share evenly."""
-    rows, mask, places, copies = _distinct(x)
-    inputs = framed, gather(z, rows), None if scores is None else gather(scores, rows)
+    (framed, z, scores, _), (rows, mask, places, copies) = given, _distinct(x)
+    inputs = given.at(rows)
 
     def measured(found: Solution) -> _Reweighting:
+        if is_known_true(~(abs(found.weights) < np.inf).all()):
+            raise ValueError("kernel is not positive definite on these points; use another")
         weights = gather(found.weights.astype(float), places) / copies
-        penalty = (found.ridge * found.weights**2).sum()
-        return _Reweighting(
-            weights, discrepancy(framed, z, weights, scores), penalty, found.converged
-        )
+        return _Reweighting(weights, discrepancy(framed, z, weights, scores), found.converged)
 
     if len(rows) <= DENSE_LIMIT:
-        return measured(_solve(*inputs, mask, constraint))
+        return measured(_solve(inputs, mask, constraint))
     costly = len(rows) >= COSTLY_POINTS and precision().bits == 64 and constraint == "sum"
     if costly and framed.is_stein and is_trusted(framed.kernel) and not is_traced(inputs):
-        on_host = to_host((*inputs, mask))
+        on_host = to_host(inputs)
         with jax.enable_x64(False):
-            rough = _solve(*on_host, constraint=constraint)
+            rough = _solve(on_host, mask, constraint)
         if abs(float((found := measured(rough)).discrepancy) ** 2 / rough.minimum - 1) < AGREEMENT:
             return found
-    found = _solve(*detach((*inputs, mask)), constraint=constraint)
+    found = _solve(detach(inputs), mask, constraint)
     return measured(found._replace(weights=refuse(found.weights, inputs, _too_many(len(x)))))
 
 
@@ -130,30 +215,44 @@ def _too_many(n: int) -> str:
     )
 
 
+def _despite_faults(
+    found: _Reweighting, rows: _Rows, scored: _Scored, pilot: Pilot
+) -> _Reweighting:
+    """Where Stein's identity fails, the least KSD is wrong, and the weights are `thin`'s."""
+    if is_known_true(~(broken := scored.test.broken)):
+        return found
+    x, scores, shares, pilot = detach((scored.x, scored.scores, scored.shares, pilot))
+    n, xp = len(rows.z), namespace(found, broken)
+    weights = corrected(x, scores, shares, pilot, n, scored.test).weights[:n]
+    if is_traced(found.weights):  # These have no derivative, and that of √0 is not a number.
+        weights += jnp.sqrt(jnp.where(broken, found.weights - detach(found.weights), 1))
+    weights = xp.where(broken, weights, found.weights)
+    value = discrepancy(rows.framed, rows.z, weights, rows.scores)
+    return _Reweighting(weights, value, found.converged)
+
+
+def _check(rows: _Rows, found: _Reweighting, scored: _Scored | None) -> Check | None:
+    framed, z, scores, _ = rows
+    if scored is None and (framed.is_stein or not _has_moments(framed.target)):
+        return None
+    moments = None if scored else framed.target.moments()
+    k0, points = framed.on(z, scores)
+    points, weights = cast(tuple, padded(points, found.weights))
+    faults, cause = (scored.test.faults, scored.cause) if scored else ({}, "")
+    return check_weights(k0, points, weights, len(z), found.discrepancy, moments, faults, cause)
+
+
+def _has_moments(target: object) -> bool:
+    return is_made_of(target, Normal | Uniform | Empirical)
+
+
 @eager_only
-def _review(problem: Problem, found: _Reweighting, *, placed: bool) -> None:
-    """Warn of wrong scores, wild weights and separate modes. Placed points may end at an edge."""
-    weights, value, penalty = to_host((found.weights, found.discrepancy, found.penalty))
-    if np.isnan(penalty):
-        raise ValueError("kernel is not positive definite on these points; use another")
-    if problem.is_stein and not isinstance(problem.target, Sphere):
-        scores = problem.scores_at(np.arange(len(weights)), problem.x)
-        (x, scores), equal = padded((problem.x, scores), np.ones(len(weights)))
-        warn_of_scores(x, scores, cast(Numbers, equal), problem.flat_names, edges=not placed)
-    if len(weights) > 1 and penalty > FLOOR_SHARE * value**2:
-        warn(
-            "the kernel matrix is singular to working precision, so the weights were regularised "
-            "and the discrepancy is at its rounding floor; to go lower use "
-            + ("float64, " if precision().bits == 32 else "")
-            + "a shorter lengthscale or a rougher kernel"
-        )
-    elif (gain := abs(weights).sum()) > MOST_GAIN:
+def _warn_of_gain(weights: Numbers) -> None:
+    if (gain := abs(weights).sum()) > MOST_GAIN:
         warn(
             "the weights have large values of both signs, and magnify any noise in f up to "
             f'{gain:.0f} times; if f is noisy or not smooth, use constraint="simplex"'
         )
-    if problem.is_stein:
-        warn_of_modes(problem.target, problem.x, problem.scores, problem.x, weights)
 
 
 @on_device_of_input
@@ -162,6 +261,7 @@ def reweight(
     target: Target = None,
     *,
     scores: PerPoint = None,
+    weights: PerPoint = None,
     kernel: KernelLike | None = None,
     constraint: str | None = "sum",
     chains: bool = False,
@@ -170,7 +270,9 @@ def reweight(
 
     With a `Density` or `scores` these are Stein weights, and `expect(f)` is the control-functional
     estimate; with another target they are those of Bayesian quadrature. Equal rows share their
-    weight evenly, and the result is never worse than equal weights.
+    weight evenly, and the discrepancy is never above that of the given weights. With the default
+    kernel, separate modes keep their shares; and where Stein's identity fails, as at an edge, the
+    weights are those that `thin` would pick by.
 
     Up to 5,000 distinct points the solve is dense, in O(n³), and can be differentiated in the
     points, the scores, the target and the kernel. Past that it is iterative, never holds the
@@ -182,13 +284,16 @@ def reweight(
         target: A `Density`, a bare log-density, or any other target. A k₀ from `mdq.core`
             stands for the target and the kernel.
         scores: ∇ log p at each point, in place of a target.
+        weights: Those that the points have now, which set the shares of separate modes. The
+            default is the points' own, or equal ones.
         kernel: The default is fitted to the target's shape, and is returned in the result.
         constraint: "sum" for weights that sum to one; "simplex" for ones that are also not
             negative; None for no constraint, which only MMD allows.
         chains: Whether points and scores have two leading axes, (chains, draws).
 
     Returns:
-        The user's own rows. `history` is the discrepancy with equal weights, and with these.
+        The user's own rows. `history` is the discrepancy with the given weights, and with these.
+        `check` fails if the points cannot reach the target; it is None for a k₀ or a `Sphere`.
 
     Example:
         >>> draws = np.random.default_rng(0).normal(1.0, 1.5, size=(200, 3))
@@ -199,7 +304,9 @@ def reweight(
     if constraint not in ("sum", "simplex", None):
         raise ValueError(f'constraint must be "sum", "simplex" or None; got {constraint!r}')
     kernel = kernel_for(target, kernel)
-    problem = pose(points, target, scores, chains=chains, own_scores=True, takes_k0=True)
+    problem = pose(
+        points, target, scores, chains=chains, weights=weights, own_scores=True, takes_k0=True
+    )
     if problem.target is None and problem.scores is None:
         raise ValueError("target and scores are both missing; pass one of them")
     if constraint is None and problem.is_stein:
@@ -212,21 +319,39 @@ def reweight(
     require_at_most("reweight", "the number of points", n, MOST_POINTS, "thin them first")
     require_at_most("reweight", "the number of columns", d, MOST_COLUMNS, "pass fewer")
     require_at_most("reweight", "columns × points", n * d, MOST_NUMBERS, "thin the points first")
-    kernel = _default_kernel(problem, constraint is None) if kernel is None else kernel
+    shares, flat = as_shares(problem.weights, n), not isinstance(problem.target, Sphere)
+    scored = _scored(problem, shares) if problem.is_stein and flat else None
+    pilot = modes = None
+    if kernel is None and scored:
+        pilot = pilot_of(scored.x, scored.scores, np.ones(len(scored.x)))  # It passes over copies.
+        kernel, modes = for_scores(pilot, scored.origin), _modes_of(scored, pilot, n)
+    elif kernel is None:
+        kernel = for_known(cast(Known, problem.target), free=constraint is None)
     framed = ready(zero_mean(problem, kernel))
     if constraint is None and needs_unit_sum(framed.kernel):
         raise ValueError('constraint=None cannot be used with the Energy kernel; use "sum"')
     z, given = enter(framed, problem)
-    scores, equal = framed.companions(z, given) if framed.is_stein else None, np.full(n, 1 / n)
-    before = jax.device_get(discrepancy(framed, z, equal, scores))
+    rows = _Rows(framed, z, framed.companions(z, given) if framed.is_stein else None, modes)
+    before = jax.device_get(discrepancy(framed, z, shares, rows.scores))
     explain_nan(*detach((before, framed, z, given)))
-    found = _optimal(framed, problem.x, z, scores, constraint)
 
-    after = jax.device_get(found.discrepancy)
-    xp, better = namespace(found.weights, before, after), after <= before
-    weights, after = xp.where(better, found.weights, equal), xp.where(better, after, before)
-    found = found._replace(weights=weights, discrepancy=after)
-    _review(*detach((problem, found)), placed=is_result(points))
-    history, labels = xp.stack([before, after]), problem.labels
-    result = point_set(problem.rows, weights, after, kernel, history, found.converged, None, labels)
-    return with_reference(result, problem.known_target)
+    found = jax.device_get(_optimal(rows, problem.x, constraint))
+    xp, better = namespace(found, before), found.discrepancy <= before
+    best = xp.where(better, found.weights, shares), xp.where(better, found.discrepancy, before)
+    found = _Reweighting(*best, found.converged)
+    if scored and pilot:
+        found = jax.device_get(_despite_faults(found, rows, scored, pilot))
+        if modes:
+            warn_of_shares(modes.labels, detach(shares))
+    elif problem.is_stein:
+        warn_of_modes(
+            *detach((problem.target, problem.x, problem.scores, problem.x, found.weights))
+        )
+    weights, value, converged = found
+    _warn_of_gain(detach(weights))
+    history = namespace(before, value).stack([before, value])
+    result = point_set(
+        problem.rows, weights, value, kernel, history, converged, None, problem.labels
+    )
+    result = with_reference(result, problem.known_target)
+    return dataclasses.replace(result, check=_check(*detach((rows, found, scored))))

@@ -19,6 +19,7 @@ from mdq._inputs.drafts import write_whole
 from mdq._inputs.names import Label
 from mdq._inputs.points import Layout
 from mdq._methods.result import PointSet
+from mdq._targets.known import Empirical, Known, components
 from mdq._targets.laws import Categories, Fixed, Law, Quantiles
 from mdq._targets.marginals import Marginals
 from mdq._targets.qmc import reference_of
@@ -81,7 +82,13 @@ def _law_entry(law: Law, name: str, arrays: dict[str, np.ndarray]) -> dict:
     }
 
 
-def save(result: PointSet, path: str | os.PathLike) -> None:
+def _is_private(target: Reference | Known) -> bool:
+    if isinstance(target, Reference):
+        return target.private
+    return any(isinstance(part, Empirical) for _, part in components(target))
+
+
+def save(result: PointSet, path: str | os.PathLike, draws: bool) -> None:
     """Write a result whole, or not at all."""
     require_concrete("save cannot run under jit, grad or vmap; call it outside", result)
     if np.ndim(result.weights) != 1:
@@ -98,8 +105,9 @@ def save(result: PointSet, path: str | os.PathLike) -> None:
             "laws": [_law_entry(law, f"laws.{j}", arrays) for j, law in enumerate(target.laws)],
             "correlation": _pack(target.correlation, "correlation", arrays),
         }
-    elif target is not None:
-        parts = vars(reference_of(target)).items()
+    elif target is not None and (draws or not _is_private(target)):
+        reference = reference_of(target)
+        parts = [(key, getattr(reference, key)) for key in ("draws", "weights", "ess")]
         header["reference"] = {key: _pack(part, f"reference.{key}", arrays) for key, part in parts}
     content = io.BytesIO()
     np.savez(content, header=np.array(json.dumps(header)), **arrays)  # pyright: ignore
@@ -128,7 +136,9 @@ def _result(header: dict, arrays: Mapping[str, np.ndarray]) -> PointSet:
     if "marginals" in header:
         reference = _marginals(header["marginals"], arrays)
     elif "reference" in header:
-        reference = Reference(**{k: _unpack(v, arrays) for k, v in header["reference"].items()})
+        # What a file held stays in it when it is saved again.
+        parts = {key: _unpack(entry, arrays) for key, entry in header["reference"].items()}
+        reference = Reference(**parts, private=False)
         if Layout(reference.draws, 1).size != Layout(fields["points"], 1).size:
             raise ValueError("its draws are not in the form of its points")
     if {leaf.shape[:1] for leaf in jax.tree.leaves(fields["points"])} != {fields["weights"].shape}:
@@ -140,7 +150,8 @@ def load(path: str | os.PathLike) -> PointSet:
     """Open a result that `PointSet.save` wrote. No model is needed, and no code is run.
 
     Its arrays are NumPy's, and its `kernel` is None. It serves `evaluate`, `summarise` and `keep=`;
-    `quantise(result, n, keep=result)` adds to it without the model.
+    `quantise(result, n, keep=result)` adds to it without the model. If its points stand for rows of
+    your own that were not saved, pass those as the target of either.
 
     Example:
         >>> import tempfile

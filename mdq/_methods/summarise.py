@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from mdq._fitting.correcting import as_scores_weight_it
 from mdq._inputs.bookkeeping import WEIGHT
 from mdq._inputs.checks import PerPoint, PointsLike, Target, require_at_most
 from mdq._inputs.companions import read_values
@@ -76,14 +77,14 @@ def _as_study(points: PointsLike, target: Target) -> _Study:
     if isinstance(target, Sphere) and target.logdensity is not None:
         raise TypeError("summarise cannot draw from this Sphere; pass draws as the target")
     if isinstance(target, Known):
-        problem = pose(points, target, weights=weights)
+        problem = pose(points, target, weights=weights, signed=True)
         rows = target.space.layout.unflatten(problem.x)
         return _Study(rows, problem.weights, reference_of(target), problem.record)
 
     if isinstance(target, Density) or callable(target):
         density = target if isinstance(target, Density) else pose(points, target).target
         target = quantise(density, 100)  # For its draws, with its checks of them.
-    problem = pose(points, None, weights=weights)
+    problem = pose(points, None, weights=weights, signed=True)
     space = Space.of_rows(problem.rows, problem.labels if made is None else made.labels)
     rows = space.layout.unflatten(problem.x)
     return _Study(rows, problem.weights, _of_draws(target, space), problem.record)
@@ -96,7 +97,7 @@ def _of_draws(target: Target, space: Space) -> Reference:
             raise ValueError("target is a PointSet that holds no draws; pass the target itself")
         x = pose_draws(held.draws, space, "target").x
         return Reference(space.layout.unflatten(x), held.weights, held.ess)
-    run, ess = pose_draws(target, space, "target"), None
+    run, ess = pose_draws(as_scores_weight_it(target), space, "target"), None
     if (order := run.order).shape[1] >= SHORTEST:
         ess = as_floats(_mixing(run.x[order], run.order_weights).ess, "target")
         ess = namespace(ess).median(ess).clip(max=len(run.x))

@@ -12,6 +12,7 @@ from mdq._checking.picks import check_picks, diagnose
 from mdq._checking.scores import examine_scores, screen_scores
 from mdq._checking.verdict import Evidence
 from mdq._fitting.assembly import enter, explain_nan, ready, zero_mean
+from mdq._fitting.correcting import MISFIT, corrected, warn_of_shares
 from mdq._fitting.default_kernels import for_herding, for_known, for_scores
 from mdq._fitting.framed import Framed
 from mdq._fitting.landmarks import Pool, pool_of, pool_size, toward_all
@@ -34,16 +35,15 @@ from mdq._runtime.host import eager_only, is_known_true, to_host
 from mdq._runtime.sharding import gather
 from mdq._statistics.clusters import pilot_of
 from mdq._statistics.rows import systematic
-from mdq._statistics.tilting import NEGLIGIBLE, Tilted, tilt
+from mdq._statistics.tilting import NEGLIGIBLE
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical
 from mdq._targets.problem import Problem, kernel_for, pose
 from mdq._targets.sphere import Sphere
 from mdq.core._arguments import Devices, as_count, as_mesh
 from mdq.core._arrays import Numbers, namespace
-from mdq.core._kernel import KernelLike
+from mdq.core._kernel import KernelLike, as_kernel, parts_of
 from mdq.kernels import Energy, Kernel
-from mdq.kernels._warning import warn
 
 # Swapping sweeps that follow a default kernel's greedy pass. They halve the error in smooth
 # functions; more gain little.
@@ -54,10 +54,6 @@ CHECKING_ROWS = 16_000  # Of a long sample, so many rows check the picks.
 SPHERE_DRAWS = 16_384  # On a sphere, thinning is toward so many, whose mean is right to 0.01 sd.
 MOST_PICKS, MOST_COLUMNS, MOST_POOLED, MOST_SEARCHED = 50_000, 50_000, 5e7, 1.5e8
 
-_MISFIT = (
-    "no weighting makes the draws agree with their scores, so they miss part of the target, "
-    "or the scores are not ∇ log p in the draws' own, unbounded coordinates"
-)
 _NO_DERIVATIVE = (
     "thin picks rows, so only its points have a derivative, only in the given points, and only "
     "with no target or scores; differentiate reweight or quantise, or use jax.lax.stop_gradient"
@@ -158,18 +154,6 @@ def _toward_itself(
     return _Found(gather(pool.rows, indices), history, kernel, source, draws, run)
 
 
-@eager_only
-def _warn_of_quotas(tilted: Tilted, quotas: Quotas) -> None:
-    if tilted.count > 1:
-        counts = -np.sort(-np.bincount(quotas.turns, minlength=int(tilted.count)))
-        warn(
-            f"the target has {len(counts)} separate modes, and scores cannot show their shares, "
-            f"so each keeps its share of the draws ({', '.join(map(str, counts))} "
-            "picks). If the chains crossed often between the modes, that is right, and thinning by "
-            "MMD, with no scores or log-density, gives no warning; if not, treat each on its own"
-        )
-
-
 def _toward_tilted(
     problem: Problem, shares: Numbers, kernel: Kernel | None, picking: Picking
 ) -> _Found:
@@ -178,8 +162,9 @@ def _toward_tilted(
     scores, (x, origin) = problem.scores_at(pool.rows, pool.x), centred(pool.x)
     pilot = pilot_of(x, scores, pool.weights)
     needed = n if pool.of_all is None else min(n, NEGLIGIBLE * len(x) / POOL_LUCK)
-    tilted = tilt(x, scores, pool.weights, pilot, needed)
-    test, cause = examine_scores(pool.x, scores, pool.weights, problem.flat_names)
+    drawn = not problem.record.placed
+    test, cause = examine_scores(pool.x, scores, pool.weights, problem.flat_names, edges=drawn)
+    tilted = corrected(x, scores, pool.weights, pilot, needed, test)
     pool = pool._replace(weights=tilted.weights)
     quotas = jax.device_get(share_out(tilted.modes, tilted.weights, n))
 
@@ -199,13 +184,13 @@ def _toward_tilted(
         indices, history = map(namespace(tries).stack, zip(*tries, strict=True))
         indices, history = (each[history[:, -1].argmin()] for each in (indices, history))
         explain_nan(history, framed, z, companions)
-    _warn_of_quotas(tilted, quotas)
+    warn_of_shares(tilted.modes, tilted.weights)
 
     # Of a long run, a row counts as burn-in if the next one in the pool does.
     size, xp = pool_size(len(shares), n), namespace(pool.rows)
     nearest = xp.searchsorted(pool.rows[:size], np.arange(len(shares))).clip(0, size - 1)
     run = diagnose(problem, shares, gather(tilted.weights > 0, nearest))
-    draws = Evidence(pool.x, pool.weights, faults={_MISFIT: tilted.misfit > 1} | test.faults)
+    draws = Evidence(pool.x, pool.weights, faults={MISFIT: tilted.misfit > 1} | test.faults)
     source = _rows(problem, pool.rows), pool.weights
     return _Found(gather(pool.rows, indices), history, kernel, source, draws, run, cause)
 
@@ -262,13 +247,15 @@ def thin(
     memory at most. It works under `jit` and `vmap`.
 
     Args:
-        points: Shape (N, d) or (N,), a pytree with a leading axis N, or an ArviZ object.
+        points: Shape (N, d) or (N,), a pytree with a leading axis N, a table or a result.
         n: The number of picks.
         target: A `Density`, a bare log-density, any other target, or None. A k₀ from `mdq.core`
             stands for the target and the kernel.
-        scores: ∇ log p at each point, in place of a target.
-        weights: Zero or more for each point, as from importance sampling. A point of weight zero
-            is never picked. The textbook rules look at the target alone, and use no more of them.
+        scores: ∇ log p at each point, in place of a target. With neither, the scores that
+            `read_draws` found are used.
+        weights: One for each point, as from importance sampling or `reweight`; the default is the
+            points' own. A point of weight zero is never picked. The textbook rules look at the
+            target alone, and use no more of them.
         kernel: The default is fitted to the bulk of the points, and is returned in the result.
         unique: Never pick a point twice, nor two equal rows.
         refine: Sweeps that swap each pick for the best candidate, beyond the three that come with
@@ -293,7 +280,10 @@ def thin(
         (True, True)
     """
     kernel = kernel_for(target, kernel)
-    given = pose(points, target, scores, chains=chains, weights=weights, takes_k0=True)
+    smooth = kernel is None or all(k.is_differentiable() for k in parts_of(as_kernel(kernel)))
+    given = pose(
+        points, target, scores, chains=chains, weights=weights, own_scores=smooth, takes_k0=True
+    )
     n, refine = as_count(n, "n"), as_count(refine, "refine", least=0)
     if regularise and not isinstance(given.target, Density):
         raise ValueError("regularise needs log p; pass a Density or a log-density as the target")

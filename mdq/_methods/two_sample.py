@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdq._checking.independence import warn_of_dependence
-from mdq._checking.permutations import combine_scales, lengthscales_of, permuted_squares
+from mdq._checking.independence import find_runs
+from mdq._checking.permutations import Wild, combine_scales, lengthscales_of, permuted_squares
 from mdq._fitting.assembly import enter, explain_nan, zero_mean
-from mdq._inputs.checks import PointsLike, Seed, as_key, require_at_most
+from mdq._inputs.checks import PointsLike, Seed, as_key, as_shares, require_at_most
 from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.digits import comparable
 from mdq._runtime.gradients import detach, refuse
@@ -47,8 +47,8 @@ def mmd_test(
     """Test whether two samples share a distribution. A small p-value says that they do not.
 
     Each resample splits the pooled rows at random, so for independent rows the level is exact at
-    any sizes. With N rows in all, each kernel costs O(N² (d + resamples)) time, and the memory is
-    linear in N. Rows that are repeated, or are chains, give a warning.
+    any sizes. Rows that have weights, are repeated or are chains get a wild bootstrap instead. With
+    N rows in all, each kernel costs O(N² (d + resamples)) time, and the memory is linear in N.
 
     Args:
         x: Shape (n, d) or (n,), a pytree with a leading axis n, or an ArviZ object.
@@ -65,16 +65,21 @@ def mmd_test(
         0.001
     """
     resamples, key = as_count(resamples, "resamples"), as_key(key)
-    first = pose(x, None, chains=chains, name="x").in_draw_order()
-    second = pose(y, None, chains=chains, name="y", like=first.space).in_draw_order()
-    x, y, kernel = detach(inputs := (first.x, second.x, kernel))
+    first = pose(x, None, chains=chains, name="x", weights=None)
+    second = pose(y, None, chains=chains, name="y", weights=None, like=first.space)
+    declared = [bool(chains) or sample.record.has_chains for sample in (first, second)]
+    first, second = first.in_draw_order(), second.in_draw_order()
+    inputs = first.x, second.x, kernel, (first.weights, second.weights)
+    x, y, kernel, weights = detach(inputs)
     x, y = to_host(x, float), to_host(y, float)
     n, m = len(x), len(y)
     require_at_most("mmd_test", "the number of rows", n + m, MOST_ROWS, "pass subsamples")
     require_at_most("mmd_test", "rows × columns", x.size + y.size, MOST_NUMBERS, "pass fewer")
     require_at_most("mmd_test", "resamples", resamples, MOST_RESAMPLES, "lower it")
-    way_out = "keep only distinct rows that are far enough apart to be independent"
-    warn_of_dependence({"x": x, "y": y}, way_out)
+    runs, wild = find_runs({"x": x, "y": y}, declared), None
+    if (weighted := any(each is not None for each in weights)) or runs:
+        needed = np.True_ if weighted or not runs else runs[0].dependent | runs[1].dependent
+        wild = Wild(needed, list(map(as_shares, weights, (n, m))), runs or [None, None])
 
     pooled, framed = namespace(x, y).concatenate([x, y]), None
     if kernel is None:
@@ -87,7 +92,8 @@ def mmd_test(
         framed, lengths, count = zero_mean(problem, kernel), np.ones(1), np.ones((), int)
         kernel, z = framed.kernel, enter(framed, problem, "the pooled rows of x and y")[0]
     found = to_host(
-        combine_scales(permuted_squares(kernel, z, lengths, count, n, resamples, key), count), float
+        combine_scales(permuted_squares(kernel, z, lengths, count, n, wild, resamples, key), count),
+        float,
     )
     if framed is not None:
         explain_nan(found, framed, z, None, "x and y")

@@ -114,7 +114,7 @@ class Sampler:
     @cached_property
     def light(self) -> bool:
         """Whether the model is quick to run and to compile, with no callback that could raise."""
-        x = jax.ShapeDtypeStruct((self.chains, self.model.target.space.layout.size), float)
+        x = jax.ShapeDtypeStruct((self.chains, self.model.target.space.dimension), float)
         jaxpr = jax.make_jaxpr(self.density)(x).jaxpr
         calls_back = any("callback" in step.primitive.name for step in equations(jaxpr))
         return not calls_back and footprint(jaxpr, np.inf) < LIGHT

@@ -3,10 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 from scipy.special import log_ndtr, logsumexp
 
-from mdq._statistics.rows import quantile
+from mdq._statistics.rows import mean_and_sd, quantile
+from mdq._statistics.tilting import Window
+from mdq._statistics.whitening import sample_frame
 from mdq.core._arrays import Flag, Points, Scalar, Square, Vector, Weights, matmul
 
 OUTERMOST = 120  # The independent draws that show an edge; more would blur it with the bulk.
@@ -15,6 +17,9 @@ SHORTFALL = 0.25  # An edge takes at least this share of the identity's terms in
 # its scores; is abrupt beyond doubt; and is more like a cut than a bias. The last is what each free
 # parameter of a fitted direction adds to them by chance.
 SHORT, ABRUPT, CUT, FITTED = 4.5, 10.0, 1.0, 1.5
+
+
+WIDTH = 0.5  # In sds: how far inside an edge its window has nearly risen to one.
 
 
 def _normal_tails() -> tuple[np.ndarray, np.ndarray]:
@@ -84,8 +89,9 @@ def _nearest_faces(z: Points, w: Weights, starts: Float[Array, "k d"]) -> Float[
 
 def find_edge(
     z: Points, g: Points, w: Weights, n_eff: Scalar, axes: Square, hint: Array
-) -> tuple[Flag, Vector]:
-    """Whether white rows z with scores g stop at an edge; and its outward normal, or 0 if round.
+) -> tuple[Flag, Vector, Float[Array, "4 d"]]:
+    """Whether white rows z with scores g stop at an edge; its outward normal, or 0 if it is round;
+    and the normals of the faces that were tried.
 
     It is sought across the given axes, across the faces of the rows' hull that a hint, the mean
     score and the skewness point to, and all round. Constant columns are zero.
@@ -104,4 +110,31 @@ def find_edge(
     cut = abrupt[0] - _inner_misfit(t, score, w, n_eff) / 2 > CUT + tests / 2
     short = short > SHORT + tests + fitted
     edges = (short[0] & cut) | (short & (abrupt > ABRUPT + tests)).any(axis=0)
-    return edges.any(), jnp.pad(normals, ((0, 1), (0, 0)))[edges.argmax()]
+    return edges.any(), jnp.pad(normals, ((0, 1), (0, 0)))[edges.argmax()], normals[-4:]
+
+
+def window_of(
+    x: Points, weights: Weights, columns: Int[Array, " k"], faces: Float[Array, "m k"]
+) -> Window:
+    """A window that falls to zero at each end of each coordinate, at some faces, and all round.
+
+    The faces' normals are in sds of some columns. At an end that is no edge it does no harm.
+    """
+    held, (mean, sd) = weights > 0, mean_and_sd(x, weights / weights.sum())
+    u = jnp.where(held[:, None], (x - mean) / jnp.where(sd > 0, sd, 1), 0)
+    frame = sample_frame(u[:, columns], weights, robust=False)
+
+    def reaches(u: Points) -> Array:
+        radii = jnp.linalg.norm(frame.whiten(u[:, columns]) + 1e-6, axis=1, keepdims=True)
+        return jnp.hstack([u, -u, matmul(u[:, columns], faces.T), radii])
+
+    # The edge is about one gap between rows beyond the last of them.
+    ends = reaches(u).max(axis=0) + 1 / held.sum()
+
+    def log_height(u: Points) -> Weights:
+        gaps = jnp.where(ends > 2 / held.sum(), ends - reaches(u), WIDTH)
+        return jnp.log(jnp.tanh(gaps / WIDTH)).sum(axis=1)
+
+    logs, pull_back = jax.vjp(log_height, u)
+    slopes = pull_back(jnp.ones_like(logs))[0] / jnp.where(sd > 0, sd, 1)
+    return Window(jnp.exp(logs - logs.max()), slopes)

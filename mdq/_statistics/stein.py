@@ -37,14 +37,19 @@ class SteinTest(NamedTuple):
     columns: Int[Array, " k"]  # Some columns of the scores.
     matches: Int[Array, " k"]  # The coordinate whose score each seems to be,
     signs: Int[Array, " k"]  # and with which sign.
-    normal: Float[
-        Array, " k"
-    ]  # The edge's, outward and in sds of those columns; zero if it is round.
+    # The edge's normal, outward and in sds of those columns; it is zero if the edge is round.
+    normal: Float[Array, " k"]
+    faces: Float[Array, "4 k"]  # Likewise, of the faces of the rows' hull that may be edges.
+
+    @property
+    def contradicted(self) -> Flag:
+        """Whether the scores cannot be those of these rows."""
+        return self.wrong_sign | self.crossed | self.unrelated
 
     @property
     def broken(self) -> Flag:
         """Whether the identity fails in a way that no weights can mend."""
-        return self.wrong_sign | self.crossed | self.unrelated | self.edge
+        return self.contradicted | self.edge
 
     @property
     def faults(self) -> dict[str, Flag]:
@@ -176,10 +181,10 @@ def stein_test(
     matches, signs = jnp.where(by_angle, jnp.stack(angles), jnp.stack(exact))
     crossed = (matches != jnp.arange(k)).any()
     wrong_sign = ~crossed & (backward | (signs < 0).any())
-    edge, normal = find_edge(z, g, w, n_eff, axes, direction)
+    edge, normal, faces = find_edge(z, g, w, n_eff, axes, direction)
 
     z, g = (z, g) if k == d else (x, s)
     sure, bias = by_columns(lambda z, g: violation(z, g, w, n_eff, d), z, g).max(axis=1)
     edge, unrelated = edge & (n_eff > FEWEST), unrelated & (n_eff > FEWEST) & ~crossed & ~wrong_sign
-    places = columns, columns[matches], signs, matmul(normal, inverse)
+    places = columns, columns[matches], signs, matmul(normal, inverse), matmul(faces, inverse)
     return SteinTest(wrong_sign, crossed, unrelated, edge, sure, bias, *places)

@@ -15,9 +15,9 @@ from jaxtyping import Array, Float
 from mdq._runtime.compiling import compiled_by_size
 from mdq._runtime.control import loop
 from mdq._statistics.clusters import SMALLEST_MODE, Pilot, label_modes, pilot_of
-from mdq._statistics.polynomials import stein_polynomials
+from mdq._statistics.polynomials import monomials, stein_polynomials
 from mdq._statistics.rows import distinct_size, systematic
-from mdq._statistics.whitening import FULL_DIMENSIONS
+from mdq._statistics.whitening import FULL_DIMENSIONS, sample_frame
 from mdq.core._arrays import (
     Flag,
     Index,
@@ -62,6 +62,17 @@ class Tilted(NamedTuple):
     count: Numbers  # Of modes. # pyright: ignore[reportIncompatibleMethodOverride]
     changed: Numbers
     misfit: Numbers  # The error that is left, over its limit.
+
+
+class Window(NamedTuple):
+    """A function h ≥ 0 that is zero at the edges of some rows.
+
+    Where a density ends abruptly, Stein's identity has a boundary term. That of the field h ∇f
+    vanishes, so h (Δf + (s + ∇ log h)·∇f) has mean zero all the same.
+    """
+
+    height: Numbers
+    log_slope: Numbers
 
 
 class _Tilt(NamedTuple):
@@ -124,7 +135,9 @@ def _worst(h: Values, weights: Weights) -> Scalar:
 
 
 @compiled_by_size
-def _begin(x: Points, scores: Points, weights: Weights, pilot: Pilot, n: Scalar) -> _Tilt:
+def _begin(
+    x: Points, scores: Points, weights: Weights, pilot: Pilot, n: Scalar, window: Window | None
+) -> _Tilt:
     """Drop the burn-in of a mode that is to give n picks, and see whether the rest needs a tilt."""
     held = weights > 0
     z, s = (
@@ -133,10 +146,12 @@ def _begin(x: Points, scores: Points, weights: Weights, pilot: Pilot, n: Scalar)
     )
     free = (jnp.ptp(pilot.x, axis=0) > 0) | (pilot.scores != 0).any(axis=0)
     near, radii = _within_reach(z, s, held, pilot), jnp.linalg.norm(z, axis=1)
-    kept = _with_tail(free.sum() + jnp.sum(z * s, axis=1), weights, near)
+    height = jnp.ones(len(x)) if window is None else jnp.asarray(window.height)
+    s = s if window is None else s + pilot.frame.whiten_scores(window.log_slope)
+    kept = _with_tail(height * (free.sum() + jnp.sum(z * s, axis=1)), weights, near)
     order = jnp.argsort(radii)  # So that the order of the rows does not matter.
     tips = z[order[systematic((weights * near)[order], CONES)]]
-    h = jnp.where(kept[:, None], _test_functions(z, s, tips, free), 0)
+    h = jnp.where(kept[:, None], height[:, None] * _test_functions(z, s, tips, free), 0)
 
     # A short burn-in can pass for a heavy tail, but it pulls the means to its own side.
     far = kept & ~near
@@ -204,13 +219,16 @@ def _record(found: Tilted, given: Weights, end: _Tilt) -> Tilted:
     )
 
 
-def tilt(x: Numbers, scores: Numbers, weights: Numbers, pilot: Pilot, n: float) -> Tilted:
+def tilt(
+    x: Numbers, scores: Numbers, weights: Numbers, pilot: Pilot, n: float, window: Window | None
+) -> Tilted:
     """Weights under which centred rows stand for the target, as closely as n picks need."""
     labels, count = label_modes(x, pilot)
 
     def add_mode(found: Tilted) -> Tilted:
         given = weights * (labels == found.count)
-        start = _begin(x, scores, given, pilot_of(x, scores, given), np.asarray(n) * given.sum())
+        own_pilot, picks = pilot_of(x, scores, given), np.asarray(n) * given.sum()
+        start = _begin(x, scores, given, own_pilot, picks, window)
         end = loop(lambda state: jax.device_get(state.left) > 0, _tilt, start)
         return jax.device_get(_record(found, given, end))
 
@@ -218,3 +236,25 @@ def tilt(x: Numbers, scores: Numbers, weights: Numbers, pilot: Pilot, n: float) 
     start = Tilted(*nothing, np.zeros((), bool), np.zeros(()))
     found = loop(lambda found: found.count < count, add_mode, start)
     return found._replace(weights=found.weights / found.weights.sum())
+
+
+@compiled_by_size
+def _begin_from_signed(x: Points, signed: Weights) -> _Tilt:
+    """The test functions are cones, coordinates and their products, less their signed means."""
+    positive, some = jnp.maximum(signed, 0), subsample(x.shape[1], FULL_DIMENSIONS)
+    z = sample_frame(x, positive).whiten(x)
+    d, order = z.shape[1], jnp.argsort(jnp.linalg.norm(z, axis=1))
+    tips = z[order[systematic(positive[order], CONES)]]
+    pairs = np.transpose(monomials(len(some), 2, len(some) <= CROSSED_DIMENSIONS))
+    cones, linear = jnp.sqrt((d / 4 + squared_distances(z, tips)) / CONES), z[:, some]
+    products = linear[:, pairs[0]] * linear[:, pairs[1]]
+    h = jnp.hstack([cones, linear / d**0.5, products * (POWERS / len(pairs[0]) ** 0.5)])
+    h -= matmul(signed, h)[None]
+    prior = (signed != 0) / jnp.sum(signed != 0)
+    unit = matmul(positive / positive.sum(), jnp.sum(h * h, axis=1)) + 1e-30
+    return _Tilt(h, prior, prior, unit, jnp.zeros(()), jnp.int32(1))
+
+
+def positive_weights(x: Numbers, signed: Numbers) -> Numbers:
+    """Weights of zero or more, as even as may be, with the means that the signed ones give."""
+    return _tilt(_begin_from_signed(x, signed)).weights

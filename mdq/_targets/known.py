@@ -15,10 +15,12 @@ from numpy.typing import ArrayLike
 
 from mdq._inputs.checks import Selection, as_shares
 from mdq._inputs.columns import choose_in_space
-from mdq._inputs.containers import flat_weights, own_weights, read_points
+from mdq._inputs.companions import read_weights
+from mdq._inputs.containers import own_weights, read_points
 from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.names import Labels, match
 from mdq._inputs.points import Layout, flatten
+from mdq._inputs.shares import without_signs
 from mdq._inputs.space import Space
 from mdq._inputs.tables import align_series
 from mdq._stored import Stored
@@ -195,8 +197,9 @@ class Empirical(Known):
         given = read_points(points, name := "the target's points", chains=chains)
         space = Space.of_rows(given.rows)
         self.points, self._layout = flatten(given.rows, name), space.layout
-        own = own_weights(given, name) if weights is None else flat_weights(weights, given.batch)
-        self.weights, self.labels = as_shares(own, given.n), space.labels
+        own = own_weights(given, name) if weights is None else read_weights(weights, given)
+        self.weights = as_shares(without_signs(self.points, own), given.n)
+        self.labels = space.labels
 
     @classmethod
     def of_flat(cls, points: Numbers, weights: Numbers) -> "Empirical":

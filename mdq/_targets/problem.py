@@ -23,6 +23,7 @@ from mdq._inputs.containers import (
 from mdq._inputs.names import Labels, unlabelled
 from mdq._inputs.points import as_arrays, flatten
 from mdq._inputs.record import Record, RowNumbers, equal_chains, repeat_counts
+from mdq._inputs.shares import without_signs
 from mdq._inputs.space import Space
 from mdq._runtime.host import for_each_row, to_host
 from mdq._runtime.sharding import gather
@@ -35,7 +36,6 @@ from mdq._targets.sphere import Sphere
 from mdq.core._arguments import as_finite, unless
 from mdq.core._arrays import Numbers
 from mdq.core._kernel import Kernel, KernelLike, ZeroMeanKernel
-from mdq.kernels._warning import warn
 
 BAD_SCORE = (
     "{}: the log-density or its gradient is not finite at row {}; drop that row, or give the "
@@ -154,7 +154,7 @@ def as_any_target(target: PyTree) -> PyTree:
         raise TypeError("target: Marginals work with quantise, mmd and summarise; here pass draws")
     if is_result(target):
         labels = Space.of_rows(target.points, target.labels).labels
-        return Empirical(target.points, target.weights).replace(labels=labels)
+        return Empirical(target).replace(labels=labels)
     return target if callable(target) else Empirical(target)
 
 
@@ -166,6 +166,7 @@ def pose(
     chains: bool = False,
     name: str = "points",
     weights: PyTree = _UNWEIGHTED,
+    signed: bool = False,
     ordered: bool = False,
     own_scores: bool = False,
     like: Space | None = None,
@@ -173,8 +174,9 @@ def pose(
 ) -> Problem:
     """Check and flatten what the user gave. Only `init` may be None.
 
-    A verb that can use weights passes the user's, or None. One that depends on the order of the
-    rows says so, as does one that would take the scores that the points hold for want of others.
+    A verb that can use weights passes the user's, or None; unless it takes them signed, negative
+    ones are converted. One that depends on the order of the rows says so, as does one that would
+    take the scores that the points hold for want of others.
     With no target, the coordinates may be matched with those of another sample's space, `like`.
     The target's functions are frozen as they are now.
     """
@@ -218,10 +220,7 @@ def pose(
         weights = read_weights(weights, given)
     else:
         weights = None
-        if own_weights(given, name) is not None and name != "init":
-            warn(
-                f"{name} has weights, which are not used here; thin the points first, or drop them"
-            )
+    weights = weights if signed else without_signs(problem.x, weights)
     return problem._replace(weights=weights, record=given.record)
 
 
@@ -238,7 +237,8 @@ def pose_draws(draws: PyTree, space: Space, name: str = "draws") -> Problem:
     space = dataclasses.replace(space, named=isinstance(space.position, Mapping))
     given, rows = read_model_points(draws, name, space)
     doubt_order(given, name)
-    x, weights = flatten(rows, name), own_weights(given, name)
+    x = flatten(rows, name)
+    weights = without_signs(x, own_weights(given, name))
     problem = Problem(None, space, unlabelled(rows), x, None, weights, given.record, space.labels)
     return problem.in_draw_order()
 

@@ -20,11 +20,13 @@ class Reference(eqx.Module, Stored):
         draws: In the form and the space of the result's points, with a leading axis m.
         weights: Shape (m,); they sum to one.
         ess: The number of independent draws that they are worth.
+        private: Whether they are a user's own rows, which a file holds only on request.
     """
 
     draws: PyTree
     weights: Numbers
     ess: Numbers
+    private: bool = eqx.field(default=True, static=True)
 
     @classmethod
     def of_draws(
