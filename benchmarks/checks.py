@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 import mdq
-from mdq._checking.independence import warn_of_dependence
+from mdq._checking.independence import find_runs
 from mdq._checking.scores import examine_scores
 
 
@@ -187,7 +187,7 @@ def estimate(seeds=10):
 
 
 def tests(seeds=5):
-    """The two tests' warning of dependent rows, on independent ones."""
+    """How often the two tests take independent rows for dependent ones."""
     cases = []
     for n, m, d in (30, 20, 2), (200, 100, 5), (1000, 1000, 1):
         for i, (name, law) in enumerate(LAWS.items()):
@@ -195,7 +195,7 @@ def tests(seeds=5):
                 r = np.random.default_rng([n, d, i, seed])
                 samples = {"x": law(r, n, d), "y": law(r, m, d)}
                 cases.append(
-                    (f"{name} {n, m, d}", told(partial(warn_of_dependence, samples, ""))[1])
+                    (f"{name} {n, m, d}", find_runs(samples, [False] * len(samples)) is not None)
                 )
     report("independent rows that seem dependent", cases)
 

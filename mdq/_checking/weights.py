@@ -5,6 +5,7 @@ still miss what is known of it exactly: its moments, or Stein's identity.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from mdq._checking.report import Check
@@ -18,7 +19,7 @@ from mdq.kernels._warning import warn
 
 # The limits, in units of 1/√n, which is the error of the mean of n random draws.
 WORST_MEAN = 3.0
-WORST_SD = 3.0
+WORST_SD = 4.0
 MOST_COUNTED = 200  # More points are asked to do no better than this many.
 WORST_ENERGY = 2.0
 
@@ -74,9 +75,10 @@ def check_weights(
     means, sds, random, discrepancy = to_host((*found, discrepancy))
     xp, n = namespace(means, discrepancy), min(count, MOST_COUNTED)
     energy = discrepancy**2 / (random + 1e-30)
+    most_sd = np.inf if moments else WORST_SD  # A sample's variance may come from a few far rows.
     flags = faults | {
         "a mean is off by about {mean:.2f} sd": ~(abs(means).max() <= WORST_MEAN / n**0.5),
-        "an sd is off by about {sd:.0%}": ~(abs(sds).max() <= WORST_SD / n**0.5),
+        "an sd is off by about {sd:.0%}": ~(abs(sds).max() <= most_sd / n**0.5),
         "the squared discrepancy is {energy:.1f} times that of {n} random draws": ~(
             n * energy <= WORST_ENERGY
         ),

@@ -53,6 +53,7 @@ def corrected(
         modes=xp.where(useless, 0, found.modes),
         count=xp.where(useless, 1, found.count),
         changed=found.changed & ~useless,
+        misfit=xp.where(useless, 0, found.misfit),
     )
 
 

@@ -29,7 +29,7 @@ from mdq.kernels._frame import Frame
 SHAPING_ROWS = 2048  # More hardly improve a whitening.
 # In fewer dimensions wide terms would spoil the even spacing; in more, CentredL2 would drown them.
 SMOOTH_BOX = range(3, 33)
-ROWS_TO_DECORRELATE = 10  # For each coordinate. A covariance from fewer would bend a test's level.
+ROWS_TO_DECORRELATE = 50  # For each coordinate. A covariance from fewer would bend a test's level.
 FITTING_ROWS = 4096  # So many give the frame for herding.
 # Whitening may narrow separate modes so many times. Past that, points in them fall on a line.
 MOST_FLATTENING = 8
@@ -200,7 +200,7 @@ def for_testing(x: Numbers, weights: Numbers) -> Whitened:
     if factor.ndim == 2 and len(x) < ROWS_TO_DECORRELATE * d:
         factor = (factor**2).sum(axis=1) ** 0.5
     factor = factor * (units.factor[:, None] if factor.ndim == 2 else units.factor)
-    return Whitened(IMQ(math.sqrt(d)), units.restore(mean), factor)
+    return Whitened(IMQ(1.0), units.restore(mean), factor)
 
 
 def for_sphere(sphere: Sphere, draws: Numbers, one_by_one: bool) -> Kernel:

@@ -15,6 +15,8 @@ from mdq._inputs.bookkeeping import (
     doubt_repeats,
     doubt_summary,
     doubts,
+    is_reserved,
+    label_role,
     record_of_columns,
     weight_role,
 )
@@ -101,7 +103,8 @@ def read_table(table: Any, columns: dict[str, Any], name: str) -> tuple[Labelled
         return start if start.dtype.kind in "iuf" and start.ndim == 1 else np.full(1, np.nan)
 
     known = bookkeeping(list(columns), start_of)
-    if left := [key for key in columns if key in known and key not in (WEIGHT, LOG_WEIGHT)]:
+    guessed = (key for key in columns if key in known and not is_reserved(key))
+    if left := [key for key in guessed if label_role(key) not in ("chain", "draw", "iteration")]:
         warn(
             f"{name}: the column(s) {listed(left)} were taken for a sampler's bookkeeping, and "
             "left out; drop them, or rename any that is a coordinate"

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from mdq._fitting.caratheodory import reduce_rows
+from mdq._fitting.correcting import as_scores_weight_it
 from mdq._inputs.checks import PerPoint, PointsLike, as_shares, require_at_most
 from mdq._inputs.companions import read_values
 from mdq._inputs.devices import on_device_of_input
@@ -36,7 +37,8 @@ def recombine(points: PointsLike, values: PerPoint = None, *, weights: PerPoint 
         points: Shape (N, d) or (N,), a pytree with a leading axis N, a table or an ArviZ object.
         values: Shape (N, m) or (N,). The default is x and x², for each coordinate. Columns that
             are constant, or depend linearly on others, need no rows.
-        weights: Zero or more for each point. A point of weight zero is never picked.
+        weights: One for each point. The default is the points' own, as any scores that `read_draws`
+            found correct them. A point of weight zero is never picked.
 
     Returns:
         The user's own rows, with `indices`. `discrepancy` is the largest error of a mean, as a
@@ -48,6 +50,7 @@ def recombine(points: PointsLike, values: PerPoint = None, *, weights: PerPoint 
         >>> len(few.weights), np.allclose(few.expect(np.square), (draws**2).mean(0), atol=1e-4)
         (7, True)
     """
+    points = as_scores_weight_it(points) if weights is None else points
     problem, squares = pose(points, None, weights=weights), values is None
     n = len(problem.x)
     values = problem.x if squares else flatten(read_values(values, problem.record, n), "values")

@@ -41,7 +41,6 @@ from mdq.core._arrays import (
     Numbers,
     Progress,
     Scalar,
-    Weights,
     matmul,
     namespace,
     precision,

@@ -132,9 +132,10 @@ def window_of(
     ends = reaches(u).max(axis=0) + 1 / held.sum()
 
     def log_height(u: Points) -> Weights:
-        gaps = jnp.where(ends > 2 / held.sum(), ends - reaches(u), WIDTH)
-        return jnp.log(jnp.tanh(gaps / WIDTH)).sum(axis=1)
+        gaps = jnp.where(ends > 2 / held.sum(), ends - reaches(u), jnp.inf)
+        # A product over the ends would be flat in corners, and leave the weights there free.
+        return jnp.log(jnp.tanh(gaps.min(axis=1).clip(max=20.0) / WIDTH))
 
     logs, pull_back = jax.vjp(log_height, u)
     slopes = pull_back(jnp.ones_like(logs))[0] / jnp.where(sd > 0, sd, 1)
-    return Window(jnp.exp(logs - logs.max()), slopes)
+    return Window(jnp.exp(logs), slopes)

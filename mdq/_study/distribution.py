@@ -152,11 +152,10 @@ def _by_surrogate(
     means, sds = mean_and_sd(fit.replicates.T, jnp.full(REPLICATE_ROWS, 1 / REPLICATE_ROWS))
     misfit, chance = _rms_change(means), _draws_error(fit.at_draws, runs)
     # The points may be exact where the draws are not, so their plain mean is corrected only as far
-    # as the surrogate can tell: the positive-part James–Stein rule.
+    # as the surrogate can tell: the positive-part James–Stein rule. What it leaves may be bias.
     trust = 1 - (chance**2 + (misfit / 4) ** 2) / ((mean - plain) ** 2 + 1e-30)
-    corrected = jnp.stack(
-        [plain + (mean - plain) * jnp.maximum(trust, 0), jnp.hypot(misfit, chance)]
-    )
+    shrunk = plain + (mean - plain) * jnp.maximum(trust, 0)
+    corrected = jnp.stack([shrunk, jnp.linalg.norm(jnp.stack([misfit, chance, mean - shrunk]))])
     # Predictions lack the variance that the surrogate does not explain, so they are stretched.
     stretch = jnp.hypot(sd, unexplained) / sd - 1
     sd_errors = SAFETY * _rms_change(sds), _draws_error((fit.at_draws - mean) ** 2, runs) / (2 * sd)
