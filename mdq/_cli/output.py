@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from mdq._files.folders import entries
 from mdq._inputs.drafts import write_whole
 
 # The reader's messages name its options as Python spells them.
@@ -33,12 +34,18 @@ def say(*messages: str) -> None:
 
 
 def check_destination(path: str | None, inputs: Sequence[str]) -> None:
-    """Refuse, before any work is done, an output that is an input or cannot be made."""
+    """Refuse, before any work is done, an output that harms an input or cannot be made."""
     if path is None:
         return
     target = Path(os.path.realpath(path))
     if target.is_dir() or path.endswith(("/", os.sep)):
         raise ValueError(f"the output {path!r} is a folder; give a file's name")
+    for folder in filter(os.path.isdir, inputs):
+        if _is_within(path, folder):
+            raise ValueError(
+                f"the output {path} is in the input folder {folder}, whose files are read as one "
+                "table; write it elsewhere"
+            )
     if os.path.exists(path):
         sources = ("/dev/stdin" if other == "-" else other for other in inputs)
         if any(os.path.isfile(other) and os.path.samefile(path, other) for other in sources):
@@ -47,6 +54,14 @@ def check_destination(path: str | None, inputs: Sequence[str]) -> None:
             raise ValueError(f"the output {path} is read-only; choose another name")
     elif not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
         raise ValueError(f"cannot write {path}: its folder is missing or read-only")
+
+
+def _is_within(path: str, folder: str) -> bool:
+    """Whether a path is in a folder, or is or lies in something to which that folder links."""
+    members = [Path(folder), *(folder / name for name in entries(folder))]
+    target = Path(os.path.realpath(path))
+    places = {target, *target.parents}
+    return any(Path(os.path.realpath(member)) in places for member in members)
 
 
 def write(path: str | None, content: bytes) -> None:

@@ -1,9 +1,10 @@
-"""What the command line sets up in a process of its own: Ctrl-C, and the cache of programs."""
+"""What the command line sets up in a process of its own: signals, output and the cache."""
 
 import os
 import shutil
 import signal
 import socket
+import sys
 import threading
 import warnings
 from contextlib import suppress
@@ -18,17 +19,33 @@ from mdq._inputs.drafts import DRAFTS
 # Some dozens of runs on files of different shapes. JAX looks at every entry whenever it adds one.
 CACHE_BYTES = 64 * 2**20
 _stopping = threading.RLock()
+_STOP_SIGNALS = [s for s in signal.Signals if s.name in ("SIGINT", "SIGTERM", "SIGHUP")]
 
 
-def stop_on_interrupt() -> None:
-    """From now on Ctrl-C gives status 130, unless the parent process has asked to ignore it.
+def buffer_output() -> None:
+    """Make a short write to standard output an error. Under PYTHONUNBUFFERED it goes unnoticed."""
+    if (old := sys.stdout) is None:
+        raise ValueError("standard output is closed; redirect it to a file or to /dev/null")
+    sys.stdout = open(old.fileno(), "w", encoding=old.encoding, errors=old.errors, closefd=False)  # noqa: SIM115
 
+
+def discard_output() -> None:
+    """Drop what could not be written, or Python would try again at exit, and complain."""
+    if sys.stdout is not None:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def stop_on_signals() -> None:
+    """From now on Ctrl-C, SIGTERM and SIGHUP remove any draft and end the process.
+
+    A signal that the parent process has asked to ignore, as nohup does, stays ignored.
     KeyboardInterrupt would not do: imports and the collector swallow it; compiled code defers it.
     """
-    in_charge = threading.current_thread() is threading.main_thread()
-    if not in_charge or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+    if threading.current_thread() is not threading.main_thread():
         return
-    signal.signal(signal.SIGINT, _stop)
+    for number in _STOP_SIGNALS:
+        if signal.getsignal(number) in (signal.default_int_handler, signal.SIG_DFL):
+            signal.signal(number, _stop)
     # Python runs that handler only in the main thread, so another listens while that one computes.
     heard, told = socket.socketpair()
     told.setblocking(False)
@@ -38,17 +55,17 @@ def stop_on_interrupt() -> None:
 
 def _listen(heard: socket.socket) -> None:
     while number := heard.recv(1):
-        if number[0] == signal.SIGINT:
-            _stop()
+        if signal.getsignal(number[0]) is _stop:
+            _stop(number[0])
 
 
-def _stop(*_: object) -> None:
+def _stop(number: int, *_: object) -> None:
     with _stopping:
         for folder in list(DRAFTS):
             shutil.rmtree(folder, ignore_errors=True)
         with suppress(OSError):
             os.write(2, b"mdq: interrupted\n")
-        exit_at_once(130)
+        exit_at_once(128 + number)
 
 
 def start_cache(wanted: bool) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 import mdq
 from mdq._cli.draws import split_names
-from mdq._cli.output import check_destination, say, write_table
+from mdq._cli.output import say, write_table
 from mdq._files import dialect
 from mdq._files.columns import choose, coordinates
 from mdq._files.draws import Reader, join_tables
@@ -23,7 +23,6 @@ from mdq.kernels._warning import warn
 
 def design(args: Namespace) -> None:
     """Write a row for each run to be made, below any that are kept."""
-    check_destination(args.output, [args.keep] if args.keep else [])
     inputs = _marginals(args.files[0], args)
     kept, header, rows = None, list(inputs.names), []
     if args.keep:
@@ -44,7 +43,6 @@ def design(args: Namespace) -> None:
 
 def summarise(args: Namespace) -> None:
     """Write a row for each figure of each output, and show them as a table."""
-    check_destination(args.output, args.target)
     table = _read(args.files[0], args)
     wanted = choose(table, split_names(args.values, table) or [])
     if args.target[0].lower().endswith(".toml"):

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from mdq._files.arrays import table_of_variables
+from mdq._files.folders import parts_of
 from mdq._files.table import ColumnTable, check_shape, check_size
 from mdq._inputs.bookkeeping import weight_role
 from mdq._inputs.record import as_label
@@ -29,9 +30,7 @@ def read_feather(file: IO[bytes], path: str) -> ColumnTable:
 
 def read_folder(path: str) -> ColumnTable:
     """Read the parts of one table, as Spark, Dask and Arrow write them. chain=1/ is a column."""
-    found = (file.relative_to(path) for file in Path(path).rglob("*") if file.is_file())
-    names = [n for n in found if all(part[0] not in "._" or "=" in part for part in n.parts)]
-    names.sort(key=lambda name: re.sub(r"\d+", lambda m: m[0].zfill(20), name.as_posix()))
+    names = parts_of(path)
     if not names or not all(_is_parquet(path / name) for name in names):
         raise ValueError(f"{path} is a folder, but not of Parquet parts alone; name its files")
     if Path(path, "_delta_log").exists():
