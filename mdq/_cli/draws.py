@@ -11,11 +11,13 @@ from itertools import accumulate
 import numpy as np
 
 import mdq
-from mdq._cli.output import say, write_table
+from mdq._cli.output import say, write, write_table
 from mdq._files import stan
 from mdq._files.columns import choose, coordinates, record_of_tables
 from mdq._files.draws import Reader, check_rows, join_tables, stack, weight_column
+from mdq._files.stored import stored_rows, with_columns
 from mdq._files.table import CellError, Table
+from mdq._files.write import encode_arrow, is_arrow, is_text
 from mdq._inputs.bookkeeping import LOG_WEIGHT, ROW, WEIGHT
 from mdq._inputs.names import listed
 from mdq._inputs.record import Draws
@@ -171,9 +173,16 @@ def _write_rows(
 ) -> None:
     """Write rows in the first table's order of columns. Old weights would be stale, so they go."""
     first = tables[0]
-    names = [name for name in first.names if name not in (*added, WEIGHT, LOG_WEIGHT)]
+    dropped = {*added, WEIGHT, LOG_WEIGHT, weight_column(first) or WEIGHT}
+    if is_arrow(path) and (stored := stored_rows(tables, rows)) is not None:
+        write(path, encode_arrow(path, with_columns(stored, added, dropped)))
+        return
+    for table in tables:
+        table.settle_decimal(table.names)
+    names = [name for name in first.names if name not in dropped]
+    texts = set() if is_text(path) else {name for t in tables for name in t.text_columns()}
     lines = []
     for i, (table, row) in enumerate(_locate(tables, rows)):
         cells = table.cells(row)
         lines.append([cells[j] for j in table.positions(names)] + [c[i] for c in added.values()])
-    write_table(path, [*names, *added] if first.header or added else None, lines)
+    write_table(path, [*names, *added] if first.header or added else None, lines, texts)

@@ -3,7 +3,7 @@
 import os
 import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 from mdq._files.folders import entries
@@ -75,9 +75,15 @@ def write(path: str | None, content: bytes) -> None:
 
 
 def write_table(
-    path: str | None, header: Sequence[str] | None, rows: Iterable[Sequence[str | float]]
+    path: str | None,
+    header: Sequence[str] | None,
+    rows: Iterable[Sequence[str | float]],
+    texts: Collection[str] = (),
 ) -> None:
-    """Write rows in the format that the path's suffix names; standard output gets CSV."""
+    """Write rows in the format that the path's suffix names; standard output gets CSV.
+
+    The columns named in `texts` stay text, even if they look like numbers.
+    """
     from mdq._files.write import encode  # it needs NumPy, which --help does without
 
-    write(path, encode(path, header, rows))
+    write(path, encode(path, header, rows, texts))

@@ -6,13 +6,16 @@ import numpy as np
 
 import mdq
 from mdq._cli.draws import split_names
-from mdq._cli.output import say, write_table
+from mdq._cli.output import say, write, write_table
 from mdq._files import dialect
 from mdq._files.columns import choose, coordinates
 from mdq._files.draws import Reader, join_tables
 from mdq._files.formats import read_file
+from mdq._files.stored import stored_rows, with_columns
+from mdq._files.summaries import drop_summaries
 from mdq._files.table import CellError, Table, unescape
 from mdq._files.toml import read_inputs
+from mdq._files.write import encode_arrow, is_arrow
 from mdq._inputs.bookkeeping import WEIGHT
 from mdq._inputs.names import listed
 from mdq._study.evaluate import spans
@@ -24,19 +27,26 @@ from mdq.kernels._warning import warn
 def design(args: Namespace) -> None:
     """Write a row for each run to be made, below any that are kept."""
     inputs = _marginals(args.files[0], args)
-    kept, header, rows = None, list(inputs.names), []
+    laws = zip(inputs.names, inputs.laws, strict=True)
+    texts = {name for name, law in laws if isinstance(law, Categories)}
+    kept, stored, header, rows = None, None, list(inputs.names), []
     if args.keep:
         table = _read(args.keep, args)
-        kept = _points(table, inputs)
-        others = [name for name in table.names if name != WEIGHT]
-        header = others + [name for name in header if name not in others]
+        kept, stored = _points(table, inputs), stored_rows([table], range(len(table)))
+        table.settle_decimal(table.names)
+        texts |= table.text_columns() - set(header)
+        header = [name for name in dict.fromkeys(table.names + header) if name != WEIGHT]
         rows = [dict(zip(table.names, table.cells(i), strict=True)) for i in range(len(table))]
     result = mdq.quantise(inputs, args.n, keep=kept, key=args.seed)
     columns = {name: np.asarray(column).tolist() for name, column in result.points.items()}
     for i, row in enumerate(rows):  # A kept number keeps its digits, and a label is spelt as given.
         row |= {k: c[i] for k, c in columns.items() if k not in row or isinstance(c[i], str)}
     rows += [{k: c[i] for k, c in columns.items()} for i in range(len(rows), len(result.weights))]
-    write_table(args.output, header, ([row.get(name, "") for name in header] for row in rows))
+    if stored is not None and is_arrow(args.output):
+        write(args.output, encode_arrow(args.output, with_columns(stored, columns, {WEIGHT})))
+    else:
+        lines = ([row.get(name, "") for name in header] for row in rows)
+        write_table(args.output, header, lines, texts)
     below = f", below the {len(rows) - args.n} that were kept" * bool(args.keep)
     say(f"Placed {args.n} run(s) of {listed(inputs.names)}{below}.", repr(result.check))
 
@@ -52,14 +62,16 @@ def summarise(args: Namespace) -> None:
         inputs, points = target.names, _points(table, target)
     else:
         tables = Reader(False, None, args.decimal, args.encoding).read(args.target, "--target")
-        inputs = [name for name in coordinates(tables[0]) if name in table.names]
-        if not (inputs := [name for name in inputs if name not in wanted] or inputs):
+        present, results = set(table.names), set(wanted)
+        inputs = [name for name in coordinates(tables[0]) if name in present]
+        if not (inputs := [name for name in inputs if name not in results] or inputs):
             raise ValueError(
                 f"{table.path} has none of the columns of {tables[0].path}, which are "
                 f"{listed(tables[0].names)}; keep each run's inputs beside its results"
             )
         target, points = join_tables(tables, [], inputs, strict=True), _finite(table, inputs)
-    names = wanted or [name for name in coordinates(table) if name not in inputs]
+    used = set(inputs)
+    names = wanted or [name for name in coordinates(table) if name not in used]
     if not names:
         raise ValueError(f"{table.path} holds only inputs; add a column of results")
 
@@ -74,7 +86,7 @@ def summarise(args: Namespace) -> None:
         for name in names
         for figure, (value, error) in figures.items()
     ]
-    write_table(args.output, ["name", "statistic", "estimate", "error", "method"], rows)
+    write_table(args.output, ["name", "statistic", "estimate", "error", "method"], rows, {"name"})
     say(f"Read {len(table)} runs of {listed(inputs)}.", *repr(summary).splitlines())
     say("The truth should lie within two errors.")
 
@@ -93,6 +105,7 @@ def _read(path: str, args: Namespace) -> Table:
     table = read_file(source, None, args.decimal, args.encoding, ragged=True)
     if not len(table):
         raise ValueError(f"{table.path} has a header but no runs")
+    drop_summaries(table)
     say(*(f"{table.path}: {note}" for note in table.notes))
     return table
 
@@ -128,8 +141,9 @@ def _results(table: Table, names: list[str]) -> dict[str, np.ndarray]:
 def _points(table: Table, inputs: Marginals) -> dict[str, np.ndarray]:
     """Each run's inputs. A column of a fixed number may be left out, but may not differ."""
     laws = dict(zip(inputs.names, inputs.laws, strict=True))
-    laws = {k: law for k, law in laws.items() if k in table.names or not isinstance(law, Fixed)}
-    if lacking := [name for name in laws if name not in table.names]:
+    present = set(table.names)
+    laws = {k: law for k, law in laws.items() if k in present or not isinstance(law, Fixed)}
+    if lacking := [name for name in laws if name not in present]:
         raise ValueError(
             f"{table.path} has no column {listed(lacking)}, only {listed(table.names)}; keep each "
             "run's inputs beside its results"

@@ -10,12 +10,14 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from mdq._files.table import ColumnTable, check_shape
+from mdq._files.table import ColumnTable, check_shape, check_size
 from mdq._inputs.bookkeeping import WEIGHT
 from mdq._inputs.checks import import_extra
 from mdq._inputs.record import Record
 from mdq._inputs.xarrays import draw_axes, read_variables
 
+# NumPy's own limit refuses a structured array of a few hundred columns.
+MAX_HEADER = 2**22
 _DAMAGE = (
     *(ValueError, EOFError, OSError, MemoryError, RuntimeError, SyntaxError, TypeError),
     *(tokenize.TokenError, zipfile.BadZipFile, zlib.error),
@@ -66,7 +68,6 @@ def _matrix(values: np.ndarray, path: str) -> ColumnTable:
     if values.ndim > 3:
         raise ValueError(f"{path} has shape {values.shape}; save (draws, d) or (chains, draws, d)")
     rows = values.reshape(-1, values.shape[-1] if values.ndim > 1 else 1)
-    check_shape(path, *rows.shape)
     table = ColumnTable(path, None, list(rows.T))
     if values.ndim == 3:
         table.record = Record((values.shape[1],) * len(values))
@@ -78,24 +79,39 @@ def _load(file: IO[bytes], path: str) -> dict[str, np.ndarray]:
     try:
         is_one_array = file.read(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX
         if is_one_array:
-            return {"points": _read_array(file)}
+            return _read_within_limits({"points": file})
         with zipfile.ZipFile(file) as archive:
-            names = archive.namelist()
-            return {name.removesuffix(".npy"): _read_array(archive.open(name)) for name in names}
+            members = {name.removesuffix(".npy"): archive.open(name) for name in archive.namelist()}
+            return _read_within_limits(members)
     except _DAMAGE as error:
         raise ValueError(f"{path} cannot be read as arrays of numbers: {error}") from error
 
 
-def _read_array(file: IO[bytes]) -> np.ndarray:
-    """The array of a .npy file, unless its header shows a pickle."""
+def _read_within_limits(files: dict[str, IO[bytes]]) -> dict[str, np.ndarray]:
+    """The arrays of .npy files, once their headers show no pickle and no table past the limits."""
+    headers = [_header(file) for file in files.values()]
+    check_size("it", sum(math.prod(shape) * dtype.itemsize for shape, dtype in headers))
+    are_matrices = len(files) == 1 or files.keys() == {"points", "scores"}
+    columns = 0
+    for shape, dtype in headers:
+        row_axes = 2 if are_matrices and len(shape) == 3 and not dtype.names else 1
+        fields = sum(math.prod(dtype[name].shape) for name in dtype.names or ()) or 1
+        columns = math.prod(shape[row_axes:]) * fields + (0 if are_matrices else columns)
+        check_shape("it", math.prod(shape[:row_axes]), columns)
+    options = {"allow_pickle": False, "max_header_size": MAX_HEADER}
+    return {name: npy.read_array(file, **options) for name, file in files.items()}
+
+
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    """The shape and type of a .npy file's array. The file is left at its start."""
     file.seek(0)
     is_first_version = npy.read_magic(file) == (1, 0)  # The later ones share a layout.
     read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
-    _, _, dtype = read_header(file)
+    shape, _, dtype = read_header(file, max_header_size=MAX_HEADER)
     if dtype.hasobject:
         raise ValueError("it holds Python objects")
     file.seek(0)
-    return npy.read_array(file, allow_pickle=False)
+    return shape, dtype
 
 
 def _check(values: np.ndarray, path: str, kinds: str) -> None:
@@ -125,9 +141,11 @@ def read_netcdf(file: IO[bytes], path: str) -> ColumnTable:
         statistics = groups.get("/sample_stats", {})
         variables, _, record = read_variables(draws.data_vars, "it", statistics)
         # Dotted names cannot be taken for parameters.
-        grid = np.meshgrid(*(draws[axis].values for axis in axes), indexing="ij")
+        labels = (draws[axis].values for axis in axes)
+        labels = (a if a.dtype.kind in "iuf" else np.array([*map(str, a)], object) for a in labels)
+        grid = np.meshgrid(*labels, indexing="ij")
         names = [".chain", ".iteration"] if len(axes) == 2 else [".draw"]
-        columns = [c.ravel() if c.dtype.kind in "iuf" else c.ravel().astype(str) for c in grid]
+        columns = [c.ravel() for c in grid]
         for rows in variables.values():
             names += [label.name for label in rows.labels]
             columns += list(np.asarray(rows).reshape(len(rows), -1).T)

@@ -61,14 +61,14 @@ def surely_rows(lines: Strings) -> np.ndarray:
     return (to_numpy(pc.binary_length(lines)) > 0) & ~comments
 
 
-def count_quotes(strings: Strings) -> int:
-    """How many quotation marks there are."""
-    return int(to_numpy(pc.count_substring(strings, '"')).sum())
+def count_quotes(strings: Strings) -> np.ndarray:
+    """How many quotation marks each string has."""
+    return to_numpy(pc.count_substring(strings, '"'))
 
 
 def columns(cells: Strings, width: int, wanted: list[int]) -> Strings:
     """Some columns of whole rows of cells, still row by row."""
-    if wanted == list(range(width)):
+    if len(wanted) == width and wanted == list(range(width)):
         return cells
     return strings_at(cells, np.add.outer(np.arange(0, len(cells), width), wanted))
 

@@ -1,18 +1,22 @@
 """Decide which columns are coordinates, and which score belongs to each."""
 
+import copy
 import re
+from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from mdq._files import dialect, stan
+from mdq._files.summaries import last_labels
 from mdq._files.table import Table, unescape
 from mdq._inputs.bookkeeping import (
     COLUMN_SAMPLE,
-    LAST_ROWS,
     bookkeeping,
     doubt_summary,
     doubts,
+    holds_weights,
     is_reserved,
     record_of_columns,
 )
@@ -22,7 +26,7 @@ from mdq.kernels._warning import warn
 
 # What follows a variable's name in the names of its elements: z.1.2, z[1,2], z.real, t:1, and
 # z.1.2. once R has mended the brackets.
-_ELEMENT = r"(\.\d+|:\d+|\.real|\.imag|\[.*\])+\.?"
+_ELEMENT = re.compile(r"(\.\d+|:\d+|\.real|\.imag|\[.*\])+\.?")
 
 
 def _bookkeeping(table: Table) -> set[str]:
@@ -32,9 +36,20 @@ def _bookkeeping(table: Table) -> set[str]:
         cells = table.column(name, slice(COLUMN_SAMPLE))
         return np.array([float(cell) if dialect.is_number(cell) else np.nan for cell in cells])
 
-    words = table.word_columns() | table.index
+    words = table.word_columns() | table.index | stan.stray_gradients(table)
+    words |= {table.weights} if table.weights else set()
     names = [name for name in table.names if name not in words]
     return words | bookkeeping(names, start_of, by_stan=bool(table.settings))
+
+
+def find_weights(table: Table) -> str | None:
+    """A column such as weight or logwt that sums to one, in a file that Stan did not write."""
+    for name in () if "lp__" in table.names or len(table.names) < 2 else table.names:
+        with suppress(ValueError):  # It holds other things than numbers.
+            # The copy settles its own decimal mark, which one column may not show.
+            if holds_weights(name, lambda name: copy.copy(table).numbers([name])[:, 0]):
+                return name
+    return None
 
 
 def coordinates(table: Table) -> list[str]:
@@ -74,13 +89,10 @@ def doubt_columns(table: Table, names: list[str], values: np.ndarray) -> None:
 
 
 def doubt_rows(tables: list[Table], values: np.ndarray) -> None:
-    """Warn of a row of totals."""
+    """Warn of a row that may sum up the others, but could also be a draw."""
     ends = np.cumsum([len(table) for table in tables])
     for table, own in zip(tables, np.split(values, ends[:-1]), strict=True):
-        # Labels stand in the first or last columns, and a wide table's others cost time.
-        names = list(dict.fromkeys(table.names[:3] + table.names[-3:]))
-        last = zip(*(table.column(name, slice(-LAST_ROWS, None)) for name in names), strict=True)
-        if summary := doubt_summary(own, list(last)):
+        if summary := doubt_summary(own, last_labels(table)):
             row, reason = summary
             warn(f"{table.path}, {table.row_name(row)} {reason}, but is used as a draw; remove it")
 
@@ -89,17 +101,27 @@ def choose(table: Table, wanted: Sequence[str]) -> list[str]:
     """The columns that the user names: one by one, by their array's name, or by number from 1."""
     allowed = [*stan.diagnostic_gradients(table)] or [n for n in table.names if not is_reserved(n)]
     by_name, chosen = {_key(name): name for name in table.names}, []
+    permitted, elements = set(allowed), _elements(table.names)
     for want in wanted:
         found = [by_name[_key(want)]] if _key(want) in by_name else []
         if not found and want.isdecimal() and 1 <= int(want) <= len(table.names):
             found = [table.names[int(want) - 1]]
-        pattern = re.compile(re.escape(unescape(want)) + _ELEMENT)
-        found = found or [name for name in table.names if pattern.fullmatch(name)]
-        if not found or not set(found) <= set(allowed):
+        found = found or elements.get(unescape(want), [])
+        if not found or not permitted.issuperset(found):
             fault = f"{want!r} is the sampler's column" if found else f"there is no column {want!r}"
             raise ValueError(f"{table.path}: {fault}; choose among {listed(allowed)}")
         chosen += found
     return list(dict.fromkeys(chosen))
+
+
+def _elements(names: list[str]) -> dict[str, list[str]]:
+    """The columns that each name of an array stands for. z.1.2 is an element of z and of z.1."""
+    elements = defaultdict(list)
+    for name in names:
+        for mark in re.finditer(r"[.:\[]", name):
+            if _ELEMENT.fullmatch(name, mark.start()):
+                elements[name[: mark.start()]].append(name)
+    return elements
 
 
 def match_scores(scores: Table, draws: Table, names: list[str]) -> list[str]:
@@ -118,7 +140,10 @@ def match_scores(scores: Table, draws: Table, names: list[str]) -> list[str]:
             )
         return found
     available, every = coordinates(scores), coordinates(draws)
-    if scores.header:
+    if scores.header and draws.header and (mentioned := _by_mention(available, every)):
+        available = mentioned
+        scores.notes.append("matched each of its columns to the coordinate that its name holds")
+    elif scores.header:
         scores.notes.append("matched its columns to the coordinates by position, not by name")
     if scores.header and draws.header and (crossed := _crossed(available, every)):
         warn(
@@ -153,6 +178,16 @@ def _by_name(scores: Table, draws: Table, names: list[str]) -> list[str]:
             "coordinates with columns=[...]"
         )
     return []
+
+
+def _by_mention(scores: list[str], names: list[str]) -> list[str]:
+    """The scores in the order of the names, if each holds one of them as a word; else none."""
+    known, found = set(map(str.lower, names)), {}
+    for score in scores:
+        if len(words := known.intersection(re.findall(r"[^\W_]+", score.lower()))) == 1:
+            found[words.pop()] = score
+    paired = len(found) == len(scores) == len(names)
+    return [found[name.lower()] for name in names] if paired else []
 
 
 def _crossed(scores: list[str], names: list[str]) -> tuple[str, str] | None:

@@ -10,10 +10,13 @@ from mdq.kernels._warning import warn
 _NUMBER = re.compile(
     r"[-+−]?(?:(?:\d+(?:\.\d*|,\d+)?|[.,]\d+)(?:e[-+−]?\d+)?|inf|infinity|nan)", re.I | re.A
 )
-_MISSING = re.compile(r"NA|#?N/A|NULL|None|#[A-Z/0]+[!?]", re.I)
+MISSING = re.compile(r"(?i:NA|#?N/A|NULL|None|#[A-Z/0]+[!?])")
 # Accountants' negative numbers, (1.5) and 1.5-, are refused; but a row of them is no title.
 _ACCOUNTING = re.compile(r"\(\d*[.,]\d+\)|\d*[.,]\d+-")
 _WHOLE = re.compile(r"[-+]?\d+")
+
+# Under so many rows with fractions, a first row of whole numbers is not there by chance.
+FEWEST_FRACTIONAL = 10
 
 # No column would be named so: [m], (kg), <dbl>, a dash or nothing, %, °C.
 _UNIT_SIGN = re.compile(r"[\[(<{].*[\])>}]|[-–—]*|[%‰$€£]|°.?")
@@ -41,7 +44,7 @@ def is_figure(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     """Whether a cell is what R or a spreadsheet writes in place of a number."""
-    return bool(_MISSING.fullmatch(cell.strip()))
+    return bool(MISSING.fullmatch(cell.strip()))
 
 
 def is_gap(cell: str) -> bool:
@@ -196,15 +199,25 @@ def _has_row_names(rows: list[list[str]]) -> bool:
 
 
 def _is_numbered(rows: list[list[str]], path: str) -> bool:
-    """Whether the first row is 0, 1, 2, …, as pandas heads columns that have no names."""
+    """Whether the first row numbers the columns: 0, 1, 2, … as in pandas, or 2019, 2020, …."""
     indexed = rows[0][0] == ""
     names = rows[0][indexed:]
-    if len(rows) < 2 or names != [str(j) for j in range(len(names))]:
+    if len(rows) < 2 or not names or not re.fullmatch(r"[0-9]{1,9}", names[0]):
         return False
-    if indexed:
+    first = int(names[0])
+    if names != [str(first + j) for j in range(len(names))]:
+        return False
+    if indexed and not first:
         return rows[1][0] != ""
     if any(all(map(_WHOLE.fullmatch, row)) for row in rows[1:]):
         return False
+    enough = len(rows) > FEWEST_FRACTIONAL
+    if first:  # A chain may start at 1, 2, 3; so these must be far above every value.
+        below = (cell for row in rows[1:] for cell in row[indexed:] if is_number(cell))
+        largest = max((abs(float(c.replace(",", ".").replace("−", "-"))) for c in below), default=0)
+        return enough and len(names) > 1 and first > max(10 * largest, 1000)
+    if enough and len(names) > 2:
+        return True
     warn(
         f"{path}: the first row counts 0, 1, … and was taken as a header; "
         "say so with header=True, or pass header=False if it is a draw"

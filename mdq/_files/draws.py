@@ -13,14 +13,16 @@ from mdq._files.columns import (
     coordinates,
     doubt_columns,
     doubt_rows,
+    find_weights,
     match_scores,
     record_of_tables,
 )
 from mdq._files.formats import read_file
 from mdq._files.long import widen
+from mdq._files.summaries import drop_summaries
 from mdq._files.table import CellError, Table
 from mdq._files.text import TextTable
-from mdq._inputs.bookkeeping import LOG_WEIGHT, WEIGHT, doubt_repeats
+from mdq._inputs.bookkeeping import LOG_WEIGHT, WEIGHT, doubt_repeats, weight_role
 from mdq._inputs.names import listed
 from mdq._inputs.record import Draws
 from mdq.kernels._warning import warn
@@ -42,8 +44,8 @@ def read_draws(
 
     A CmdStan diagnostic file brings its own scores; its draws are on the unconstrained scale.
     The sampler's columns and row labels are not coordinates, and long format is pivoted. Pass the
-    result whole, and its chains, weights and divergences go with it. A file may be compressed. It
-    may hold up to 8 GiB, and takes about twice that in memory while it is read.
+    result whole, and its scores, chains, weights and divergences go with it. A file may be
+    compressed. It may hold up to 8 GiB, and takes about twice that in memory while it is read.
 
     Args:
         paths: A file, or several with the same columns, such as one for each chain. "-" is
@@ -78,13 +80,7 @@ def read_draws(
     reader = Reader(warmup, header, decimal, encoding)
     tables = reader.read(paths, "paths")
     score_tables = [] if scores is None else reader.read(scores, "scores")
-    draws = join_tables(tables, score_tables, columns, strict=False)
-    if draws.weights is not None:
-        warn(
-            f"{tables[0].path}: the column {weight_column(tables[0])!r} is not used unless you "
-            "pass it on; with draws.points, pass weights=draws.weights"
-        )
-    return draws
+    return join_tables(tables, score_tables, columns, strict=False)
 
 
 @dataclass
@@ -130,7 +126,10 @@ class Reader:
         stan.refuse_log_prob(table)
         if not len(table):
             raise ValueError(f"{table.path} has a header but no draws")
-        return widen(table)
+        drop_summaries(table)
+        table = widen(table)
+        table.weights = find_weights(table)
+        return table
 
 
 def join_tables(
@@ -142,12 +141,14 @@ def join_tables(
     """Join tables into draws. Values that are not finite are an error if strict."""
     first = tables[0]
     names = coordinates(first) if columns is None else choose(first, _as_names(columns))
+    if first.weights in names:  # The user has made it a coordinate.
+        first.weights = None
     points = stack(tables, names, strict)
     diagnostic = stan.diagnostic_gradients(first)
     if columns is None and not diagnostic:
         doubt_columns(first, names, points)
     doubt_rows(tables, points)
-    weights, record = _weights(tables, strict), record_of_tables(tables)
+    weights, record = _weights(tables), record_of_tables(tables)
     if doubt := doubt_repeats(record, points):
         warn(f"{first.path} {doubt}")
     saved = [table.scores for table in tables if table.scores]
@@ -172,36 +173,31 @@ def join_tables(
 
 def weight_column(table: Table) -> str | None:
     """The column that weighs the rows. A .weight is the later, as `mdq reweight` writes it."""
-    return next((name for name in (WEIGHT, LOG_WEIGHT) if name in table.names), None)
+    return next((name for name in (WEIGHT, LOG_WEIGHT) if name in table.names), table.weights)
 
 
-def _weights(tables: list[Table], strict: bool) -> np.ndarray | None:
+def _weights(tables: list[Table]) -> np.ndarray | None:
     first = tables[0]
     if not (name := weight_column(first)):
         return None
-    try:
-        weights = np.concatenate([_read_weights(table, name) for table in tables])
-        if name == LOG_WEIGHT:
-            weights = np.exp(weights - weights.max(initial=np.finfo(float).min))
-        total = weights.sum()
-        if not total > 0 or (weights.min() < 0 and abs(total - 1) > 1e-4):
-            raise ValueError(
-                f"{first.path}: the weights in {name} sum to {total:.6g}; "
-                "make them sum to one, or remove the column"
-            )
-    except ValueError as error:
-        if strict:
-            raise
-        warn(f"{first.path}: the column {name!r} is not used, as it is faulty: {error}")
-        return None
-    scaled = name == WEIGHT and abs(total - 1) > 1e-4
+    are_logs = weight_role(name) == LOG_WEIGHT
+    weights = np.concatenate([_read_weights(table, name, are_logs) for table in tables])
+    if are_logs:
+        weights = np.exp(weights - weights.max(initial=np.finfo(float).min))
+    total = weights.sum()
+    if not total > 0 or (weights.min() < 0 and abs(total - 1) > 1e-4):
+        raise ValueError(
+            f"{first.path}: the weights in {name} sum to {total:.6g}; "
+            "make them sum to one, or remove the column"
+        )
+    scaled = not are_logs and abs(total - 1) > 1e-4
     first.notes.append(f"weights from {name}" + (f", which sums to {total:.6g}" if scaled else ""))
     return weights / total
 
 
-def _read_weights(table: Table, name: str) -> np.ndarray:
+def _read_weights(table: Table, name: str, are_logs: bool) -> np.ndarray:
     values = table.numbers([name])[:, 0]
-    good = values < np.inf if name == LOG_WEIGHT else np.isfinite(values)  # log 0 is a weight
+    good = values < np.inf if are_logs else np.isfinite(values)  # log 0 is a weight
     if not good.all():
         row = int(good.argmin())
         raise ValueError(f"{table.place(row, name)} holds {values[row]}; mend or remove the row")

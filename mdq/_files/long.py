@@ -6,7 +6,8 @@ from collections import Counter, defaultdict
 import numpy as np
 
 from mdq._files import dialect
-from mdq._files.table import ColumnTable, Table, unescape
+from mdq._files.reshape import Source, gather, unstack
+from mdq._files.table import Table, unescape
 from mdq._inputs.bookkeeping import CHAIN, COUNTER, DRAW, ROW_NAMES, is_reserved
 from mdq._inputs.names import listed
 from mdq.kernels._warning import warn
@@ -19,6 +20,12 @@ _VALUE = re.compile(r"\.?(values?|val)", re.I)
 
 def widen(table: Table) -> Table:
     """The table pivoted, if it is in long format; otherwise as it is."""
+    pivoted = _widen_by_name(table)
+    return unstack(table) if pivoted is table else pivoted
+
+
+def _widen_by_name(table: Table) -> Table:
+    """The table pivoted, if one of its columns names the parameter that each row gives."""
     words = table.word_columns() if table.header else set()
     for name in filter(_NAME.fullmatch, table.names):
         if not any(map(dialect.is_number, table.column(name, slice(100)))):
@@ -85,16 +92,15 @@ def _pivot(
             if index := [c for c in cells if c not in ("", "nan") and not dialect.is_missing(c)]:
                 names[row] += f"[{','.join(index)}]"
     rows = _rows_of_draws(table, names, labels, numbered)
-    first, values = next(iter(rows.values())), table.numbers([value])[:, 0]
-    columns = {}
+    values = [Source(name, value, np.array(own)) for name, own in rows.items()]
+    first, columns = values[0].rows, []
     for name in labels + others:
-        cells = np.array(table.column(name))
+        cells = np.array(table.column(name), object)
         # Whatever belongs to a whole draw, such as its weight, goes with it.
-        if all((cells[r] == cells[first]).all() for r in rows.values()):
-            columns[name] = cells[first]
-    header = [*columns, *rows]
-    wide = ColumnTable(table.path, header, [*columns.values(), *(values[r] for r in rows.values())])
-    wide.notes += [*table.notes, f"long format: a column of {value!r} for each {subject!r}"]
+        if all((cells[source.rows] == cells[first]).all() for source in values):
+            columns.append(name)
+    wide = gather(table, [Source(name, name, first) for name in columns] + values, [value])
+    wide.notes.append(f"long format: a column of {value!r} for each {subject!r}")
     if lost := [name for name in others if name not in columns]:
         wide.notes.append(f"left out {listed(lost)}, which vary within a draw")
     return wide

@@ -92,17 +92,34 @@ def _triples(table: Table) -> tuple[dict[str, str], set[str]]:
 def diagnostic_gradients(table: Table) -> dict[str, str]:
     """The parameters of a diagnostic file, each with its column of gradients; else none."""
     gradients, rest = _triples(table)
+    if _is_damaged(gradients, rest):  # It may have lost only momenta, which are not needed.
+        others = {name: f"g_{name}" for name in rest if f"g_{name}" in rest}
+        gradients, rest = gradients | others, rest - {*others, *others.values()}
+        gradients = {name: gradients[name] for name in table.names if name in gradients}
     return {} if rest else gradients
 
 
-def doubt_diagnostic(table: Table) -> None:
-    """Warn of a diagnostic file that has lost or gained a few columns."""
+def _is_damaged(gradients: dict[str, str], rest: set[str]) -> bool:
+    """Whether so few columns lack a p_ or a g_ that this was a diagnostic file."""
+    return 0 < len(rest) < 3 * len(gradients) - 2
+
+
+def stray_gradients(table: Table) -> set[str]:
+    """The momenta and gradients of a diagnostic file that has lost or gained a few columns."""
     gradients, rest = _triples(table)
-    if rest and len(rest) < 3 * len(gradients) - 2:
+    if not _is_damaged(gradients, rest):
+        return set()
+    own = (name for name in _own_columns(table) if name not in gradients)
+    return {name for name in own if _plain(name).startswith(("p_", "g_"))}
+
+
+def doubt_diagnostic(table: Table) -> None:
+    """Warn of a diagnostic file that no longer has a gradient for each coordinate."""
+    gradients, rest = _triples(table)
+    if _is_damaged(gradients, rest):
         warn(
             f"{table.path} seems to be a diagnostic file, but {listed(sorted(rest))} lack(s) a p_ "
-            "or g_ column, so momenta and gradients are used as coordinates; restore Stan's "
-            "columns, or name the coordinates with columns=[...]"
+            "or g_ column, so it gives no scores; restore Stan's columns"
         )
 
 

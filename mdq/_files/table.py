@@ -3,9 +3,10 @@
 import re
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
+import pyarrow as pa
 
 from mdq._files import dialect
 from mdq._inputs.checks import require_at_most
@@ -64,6 +65,8 @@ class Table(ABC):
         scores: The table of scores that was saved in the same file, if any.
         index: The columns that the file marks as labels of its rows.
         record: What the file says of its rows other than in columns, such as an array's chains.
+        stored: For Parquet and Feather, a function from row numbers to rows in the file's types.
+        weights: The column that weighs the rows although its name is not reserved, if any.
     """
 
     def __init__(self, path: str, header: list[str] | None, width: int) -> None:
@@ -74,6 +77,8 @@ class Table(ABC):
         self.scores: Table | None = None
         self.index: set[str] = set()
         self.record = Record()
+        self.stored: Callable[[np.ndarray], pa.Table] | None = None
+        self.weights: str | None = None
         if header and not header[0] and width > 1:
             self.names[0] = ""  # R and pandas leave the column of row names without a name
         name, count = Counter(self.names).most_common(1)[0]
@@ -103,8 +108,19 @@ class Table(ABC):
         """A column as numbers if it can be, or else as text."""
         return as_label(self.column(name))
 
+    def settle_decimal(self, names: Sequence[str]) -> None:  # noqa: B027  # Only text has one.
+        """Find the decimal mark from the named columns, unless it is known."""
+
     @abstractmethod
     def __len__(self) -> int: ...
+
+    @abstractmethod
+    def keep(self, start: int, stop: int) -> None:
+        """Leave out all rows but these. A shallow copy of the table is not affected."""
+
+    @abstractmethod
+    def text_columns(self) -> set[str]:
+        """The columns that must be written as text, though some cells may look like numbers."""
 
     @abstractmethod
     def word_columns(self) -> set[str]:
@@ -124,34 +140,47 @@ class Table(ABC):
 
 
 class ColumnTable(Table):
-    """A table whose columns are arrays, of numbers or of text."""
+    """A table whose columns are arrays: of numbers, with any nulls masked, or of text.
+
+    Attributes:
+        texts: The columns that hold text, and not only numbers that are kept as their digits.
+    """
 
     def __init__(self, path: str, header: list[str] | None, columns: list[np.ndarray]) -> None:
         if not columns or not len(columns[0]):
             raise ValueError(f"{path} has no rows; save one for each draw")
         super().__init__(path, header, len(columns))
         self._columns = dict(zip(self.names, columns, strict=True))
+        self.texts = {name for name, column in self._columns.items() if _is_text(column)}
 
     def __len__(self) -> int:
         return len(self._columns[self.names[0]])
 
+    def keep(self, start: int, stop: int) -> None:
+        self._columns = {name: column[start:stop] for name, column in self._columns.items()}
+        if stored := self.stored:
+            self.stored = lambda rows: stored(rows + start)
+
+    def text_columns(self) -> set[str]:
+        return self.texts
+
     def word_columns(self) -> set[str]:
-        texts = (name for name, column in self._columns.items() if column.dtype.kind == "U")
-        return {name for name in texts if not any(map(dialect.is_number, self.column(name)))}
+        return {n for n in self.texts if not any(map(dialect.is_number, set(self.column(n))))}
 
     def label(self, name: str) -> np.ndarray:
-        return as_label(self._columns[name])
+        column = self._columns[name]
+        return as_label(self.column(name) if _is_text(column) else _floats(column))
 
     def numbers(self, names: Sequence[str], gaps: bool = False) -> np.ndarray:
         values = np.empty((len(self), len(names)))
         for j, name in enumerate(names):
             column = self._columns[name]
-            if gaps and column.dtype.kind == "U":
-                column = np.array(dialect.with_nan(column))
+            if gaps and _is_text(column):
+                column = np.array(dialect.with_nan(self.column(name)), object)
             try:
-                values[:, j] = column
+                values[:, j] = _floats(column)
             except ValueError:
-                cells = column.tolist()
+                cells = np.ma.filled(column, "nan").tolist()
                 row = np.argmin([dialect.is_number(cell) and "," not in cell for cell in cells])
                 raise CellError(
                     f"{self.place(int(row), name)} holds {cells[row][:40]!r}, which is not a "
@@ -160,11 +189,24 @@ class ColumnTable(Table):
         return values
 
     def cells(self, row: int) -> list[str]:
-        return [_text(column[row].item()) for column in self._columns.values()]
+        return [_text(column[row : row + 1].tolist()[0]) for column in self._columns.values()]
 
     def column(self, name: str, rows: slice = ALL) -> list[str]:
         return list(map(_text, self._columns[name][rows].tolist()))
 
 
-def _text(value: str | float) -> str:
-    return value if isinstance(value, str) else str(value + 0)  # True + 0 is 1
+def _is_text(column: np.ndarray) -> bool:
+    return column.dtype.kind in "UO"
+
+
+def _floats(column: np.ndarray) -> np.ndarray:
+    """A column in float64, with NaN for each null."""
+    if _is_text(column):
+        column = np.ma.filled(column, "nan")
+    return np.ma.filled(column.astype(float), np.nan)
+
+
+def _text(value: str | float | None) -> str:
+    if value is None:
+        return ""
+    return str(int(value) if isinstance(value, bool) else value)

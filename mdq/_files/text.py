@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 import pyarrow as pa
 
-from mdq._files import cells, dialect
+from mdq._files import cells, dialect, exact
 from mdq._files.cells import Strings, pc
 from mdq._files.lines import MAX_LINE, Lines
 from mdq._files.table import ALL, CellError, Table, check_shape
@@ -17,6 +17,7 @@ from mdq.kernels._warning import warn
 
 # A spreadsheet's #N/A or #DIV/0! at the start of a row is not a comment.
 _COMMENT = re.compile(r'\s*(?:#(?!N/A|[A-Z/0]+[!?])|"# )')
+_OPENS_CELL = re.compile(r'(?:^|[,;|\t ])"')
 _Text = TypeVar("_Text", str, list[str])
 
 
@@ -65,6 +66,8 @@ class TextTable(Table):
         self.notes += [
             f"skipped line {n}, a title: {' '.join(c).strip()[:60]!r}" for n, c in titles
         ] + skipped
+        if header is None and names and all(map(str.isdecimal, names)):
+            self.notes.append("took the first row, which numbers the columns, for a header")
         body = sample[start][0] if start < len(sample) else np.inf
         self._store(block.where(block.numbers >= body) for block in chain(head, content))
         if self._blanks:
@@ -72,13 +75,19 @@ class TextTable(Table):
 
     def _content(self, source: Iterable[Lines]) -> Iterator[Lines]:
         """Set aside comments and blank rows. No block ends inside quotation marks."""
-        held = None
+        held, in_cell = None, False
         for block in source:
             kept = cells.surely_rows(block.text)
+            odd = np.zeros_like(kept) if block.plain else cells.count_quotes(block.text) % 2 == 1
+            special = ~kept | odd
             for i, (number, line) in zip(
-                np.flatnonzero(~kept), block.where(~kept).each(), strict=True
+                np.flatnonzero(special), block.where(special).each(), strict=True
             ):
-                if _COMMENT.match(line):
+                if in_cell or kept[i]:  # A quoted cell keeps its blank lines and its #.
+                    kept[i] = True
+                    if odd[i]:
+                        in_cell = not in_cell and bool(_OPENS_CELL.search(line))
+                elif _COMMENT.match(line):
                     self.comments[number] = line.strip()
                 elif line.strip().strip(",;|\t "):
                     kept[i] = True
@@ -89,7 +98,7 @@ class TextTable(Table):
             if held:
                 text = pa.concat_arrays([held.text, block.text])
                 block = Lines(text, np.r_[held.numbers, block.numbers], False, block.ended)
-            quotes = 0 if block.plain else cells.count_quotes(block.text)
+            quotes = 0 if block.plain else cells.count_quotes(block.text).sum()
             if not (held := block if quotes % 2 and block.text.nbytes < MAX_LINE else None):
                 yield block
         if held:
@@ -128,7 +137,7 @@ class TextTable(Table):
     def _store(self, blocks: Iterable[Lines]) -> None:
         width, chunks, lines, count = len(self.names), [], [np.empty(0, int)], 0
         for block in filter(lambda block: len(block.numbers), blocks):
-            if block.plain or not cells.count_quotes(block.text):
+            if block.plain or not cells.count_quotes(block.text).any():
                 chunk = cells.split_unquoted(block.text, self._delimiter, width, block.plain)
             else:
                 chunk = cells.split_quoted(block.text, self._delimiter, width)
@@ -162,20 +171,20 @@ class TextTable(Table):
             f"{self.path}, line {self._unended} is cut short and was left out; did the run finish?"
         )
 
-    def _keep(self, start: int, stop: int) -> None:
+    def keep(self, start: int, stop: int) -> None:
         width = len(self.names)
         self._cells, self.lines = self._cells[start * width : stop * width], self.lines[start:stop]
 
     def drop_unended_row(self) -> None:
         """Leave out a last row with no line end, in a file whose writer ends every line."""
         if len(self) and self.lines[-1] == self._unended:
-            self._keep(0, len(self) - 1)
+            self.keep(0, len(self) - 1)
             self._warn_cut()
 
     def drop_first(self, count: int, reason: str) -> None:
         """Leave out the first rows, and note why."""
         self.notes.append(f"left out {min(count, len(self))} row(s) of {reason}")
-        self._keep(count, len(self))
+        self.keep(count, len(self))
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -189,6 +198,15 @@ class TextTable(Table):
         start, stop, _ = rows.indices(len(self))
         for chunk in filter(len, self._cells[start * width : stop * width].chunks):
             yield cells.columns(chunk, width, wanted)
+
+    def text_columns(self) -> set[str]:
+        number = exact.NUMBER.replace(r"\.", re.escape(self._decimal or "."))
+        pattern = f"^(|{number.replace('[-+]', '[-+−]')}|{dialect.MISSING.pattern})$"
+        numeric = np.ones(len(self.names), bool)
+        for block in self._blocks(self.names):
+            fits = cells.to_numpy(pc.match_substring_regex(block, pattern))
+            numeric &= fits.reshape(-1, len(self.names)).all(axis=0)
+        return {self.names[j] for j in np.flatnonzero(~numeric)}
 
     def word_columns(self) -> set[str]:
         def holds_words(name: str) -> bool:
@@ -220,16 +238,19 @@ class TextTable(Table):
             return cell.replace(",", ".").replace("−", "-")
         return cell
 
-    def numbers(self, names: Sequence[str], gaps: bool = False) -> np.ndarray:
+    def settle_decimal(self, names: Sequence[str]) -> None:
         if self._decimal is None:
             marked = (b.filter(pc.match_substring_regex(b, "[.,]")) for b in self._blocks(names))
             found = (cell.as_py() for block in marked for cell in block)
             self._decimal = dialect.find_decimal(found, self.path, self._delimiter)
+
+    def numbers(self, names: Sequence[str], gaps: bool = False) -> np.ndarray:
+        self.settle_decimal(names)
         values, done = np.empty(len(self) * len(names)), 0
         for block in self._blocks(names):
             if gaps:
                 block = pa.array(dialect.with_nan(block.to_pylist()), pa.string())
-            if (numbers := cells.as_numbers(block, self._decimal)) is None:
+            if (numbers := cells.as_numbers(block, self._decimal or ".")) is None:
                 other = "," if self._decimal == "." else "."
                 texts = enumerate(block.to_pylist(), done)
                 at, cell = next((i, c) for i, c in texts if other in c or not dialect.is_number(c))

@@ -32,13 +32,21 @@ COUNTER = re.compile(
 )
 _STEP = re.compile(r"state|step|gen|generation|draws|iterations|samples?|sample_?id", re.I)
 _DIVERGING, _TRUE = ("divergent", "diverging", "numericalerror"), ("True", "TRUE", "true", "T")
-_SUMMARY = re.compile(
-    r"(grand |sub-?)?totals?:?|(sum|summe|gesamt|mean|average|avg|median|sd|std|stdev):?", re.I
-)
+_ROW_ID = re.compile(r"id|rows?|row_?(id|n|names?|num|number)|sample_?id|level_0", re.I)
+_SUMMARIES: dict[str, list[Callable[[np.ndarray], Any]]] = {
+    r"(grand |sub-?)?totals?|sum|summe|gesamt": [np.sum],
+    r"mean|average|avg": [np.mean],
+    r"median": [np.median],
+    r"sd|std|stdev": [np.std, lambda column: np.std(column, ddof=1)],
+    r"min|minimum": [np.min],
+    r"max|maximum": [np.max],
+}
+_SUMMARY = re.compile(f"({'|'.join(_SUMMARIES)}):?", re.I)
 # Statistics of samplers, in lower case and without underscores. First, those that no model uses.
 _STATISTIC = re.compile(
     r"lp|(log|ln)(prob|post|posterior|joint|prior|likelihood)|acceptstat|nleapfrog|nsteps|treedepth"
     r"|diverging|isaccept|nomstepsize|(max)?hamiltonianenergy(error)?"
+    r"|deviance|loglike?|(minus|neg)log(post|prob|like?|likelihood)"
 )
 # Then those that give themselves away by coming together.
 _FAMILIES = {
@@ -55,8 +63,7 @@ _FAMILIES = {
 # The first columns of Stan's Laplace approximation, which has no lp__.
 _LAPLACE = ["logp", "logq"]
 _PERHAPS_STATISTIC = re.compile(
-    r"deviance|logdensity|loglike?|(minus|neg)log(post|prob|like?|likelihood)|potentialenergy"
-    r"|acceptancerate|acceptprob|numsteps|divergent"
+    r"logdensity|potentialenergy|acceptancerate|acceptprob|numsteps|divergent"
 )
 _PERHAPS_WEIGHT = re.compile(r"(importance|sample)?(w|wt|weights?)")
 _PERHAPS_LOG_WEIGHT = re.compile(r"(log|ln)(importance)?(w|wt|weights?)")
@@ -72,6 +79,16 @@ def weight_role(name: str) -> str:
     if _PERHAPS_LOG_WEIGHT.fullmatch(_bare(name)):
         return LOG_WEIGHT
     return WEIGHT if _bare(name) in ("weight", "weights") else name
+
+
+def holds_weights(name: str, column: Callable[[str], np.ndarray]) -> bool:
+    """Whether a column is named like weights or log weights, and its weights sum to one."""
+    are_logs = _PERHAPS_LOG_WEIGHT.fullmatch(_bare(name))
+    if not are_logs and not _PERHAPS_WEIGHT.fullmatch(_bare(name)):
+        return False
+    with np.errstate(over="ignore"):
+        weights = np.exp(column(name)) if are_logs else column(name)
+    return len(weights) >= FEWEST_COUNTED and _are_shares(weights)
 
 
 def bookkeeping(
@@ -93,18 +110,23 @@ def bookkeeping(
                 found.add(name)
     rest = [name for name in names if name not in found]
     counters = [name for name in rest if COUNTER.fullmatch(name) and not by_stan]
+    # Where all the columns are whole, X may be an axis of a grid.
+    fractional = bool(counters) and any(_has_fractions(start_of(name)) for name in rest)
+    by_sampler = bool(counters and _statistics(rest, counted=False))
     for name in counters:
         values = start_of(name)
         first = name == names[0] and any(
             np.array_equal(values[:20], start + np.arange(len(values[:20]))) for start in (0, 1)
         )
-        # Where all the columns are whole, X may be an axis of a grid.
-        if first or (_counts(values) and any(_has_fractions(start_of(n)) for n in rest)):
+        is_label = _ROW_ID.fullmatch(name) or by_sampler
+        if first or (fractional and (_counts(values) or (is_label and _once_counted(values)))):
             found.add(name)
     if "lp__" not in names and list(map(_bare, rest[:2])) == _LAPLACE:
         found |= set(rest[:2])
     if not any(name.endswith("__") for name in names):
         found |= _statistics(rest, counted=bool(found))
+        flags = (name for name in rest if _bare(name) in _DIVERGING)
+        found |= {name for name in flags if np.isin(start_of(name), (0, 1)).all()}
     if found.issuperset(rest) and len(rest) == 1:  # one series, saved on its own
         found -= set(rest)
     return found
@@ -146,6 +168,54 @@ def doubt_repeats(record: Record, x: np.ndarray) -> str | None:
     )
 
 
+def summary_labels(last_labels: Sequence[Sequence[Any]]) -> list[str]:
+    """The labels such as Total or mean, of the last rows if each has one and no row above does."""
+    named = [[str(w) for w in words if _SUMMARY.fullmatch(str(w))] for words in last_labels]
+    count = sum(map(bool, named))
+    return [words[0] for words in named[-count:]] if count and all(named[-count:]) else []
+
+
+def rows_of_draws(x: np.ndarray, last_labels: Sequence[Sequence[Any]]) -> slice:
+    """The rows that remain without those that surely sum up the others.
+
+    Those are last rows that hold the statistic that their label names, in most of their columns;
+    or else a first or last row that holds the sums, in most columns and at least two.
+    """
+    n, labels = len(x), summary_labels(last_labels)
+    if labels and (stop := n - len(labels)) > 1:
+        rows = zip(x[stop:], labels, strict=True)
+        if all(_holds_summary(row, label, x[:stop]) for row, label in rows):
+            return slice(0, stop)
+    for row, rest in [(-1, slice(0, n - 1)), (0, slice(1, n))] if n > FEWEST_SUMMED else ():
+        if _count_sums(x[row], x[rest]) > 1:
+            return rest
+    return slice(0, n)
+
+
+def _holds_summary(row: np.ndarray, label: str, x: np.ndarray) -> bool:
+    """Whether most of a row's numbers are the statistic that its label names, but for rounding."""
+    word = label.removesuffix(":")
+    statistics = next(f for key, f in _SUMMARIES.items() if re.fullmatch(key, word, re.I))
+    agree = []
+    for given, column in zip(row, x.T, strict=True):
+        if np.isfinite(given) and len(column := column[np.isfinite(column)]) > 1:
+            values = np.array([statistic(column) for statistic in statistics])
+            # The row may have been rounded, or the others after it was computed.
+            rounded = any(given in values.round(digits) for digits in range(4))
+            noise = 0.01 * column.std() * (len(column) ** 0.5 if statistics == [np.sum] else 1)
+            agree.append(rounded or np.isclose(given, values, rtol=1e-3, atol=noise).any())
+    return 2 * sum(agree) > len(agree)
+
+
+def _count_sums(row: np.ndarray, others: np.ndarray) -> int:
+    """If most of a row holds the others' sums, how many of those are past all the other values."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        same = np.isclose(row, np.ones(len(others)) @ others, rtol=1e-3, atol=0) & np.isfinite(row)
+    if 2 * same.sum() <= len(same):
+        return 0
+    return int((abs(row) > abs(others).max(axis=0))[same].sum())
+
+
 def doubt_summary(x: np.ndarray, last_labels: Sequence[Sequence[Any]]) -> tuple[int, str] | None:
     """A row that seems to sum up the others, by its values or by the last rows' labels; and why."""
     n = len(x)
@@ -153,12 +223,9 @@ def doubt_summary(x: np.ndarray, last_labels: Sequence[Sequence[Any]]) -> tuple[
     for row, words in enumerate(named, n - len(named)):
         if words and not named[0]:
             return row, f"is labelled {words[0]!r}"
-    with np.errstate(invalid="ignore", over="ignore"):
-        for row in {n - 1, 0} if n > FEWEST_SUMMED else ():
-            others = x[:row] if row else x[1:]
-            same = np.isclose(x[row], np.ones(n - 1) @ others, rtol=1e-3, atol=0)
-            if 2 * same.sum() > len(same) and (abs(x[row]) > abs(others).max(axis=0))[same].any():
-                return row, "holds the sums of the other rows"
+    for row in {n - 1, 0} if n > FEWEST_SUMMED else ():
+        if _count_sums(x[row], x[:row] if row else x[1:]):
+            return row, "holds the sums of the other rows"
     return None
 
 
@@ -175,16 +242,15 @@ def doubts(names: Sequence[str], values: np.ndarray, by_stan: bool) -> Iterator[
     """The coordinates that look like bookkeeping, each with what it seems to do."""
     if len(names) < 2:
         return
-    whole = [
+    whole = {
         j for j in np.flatnonzero(_is_whole(values[:FEWEST_COUNTED])) if _is_whole(values[:, j])
-    ]
+    }
     laplace = set(map(_bare, names)).issuperset(_LAPLACE)
     for j, name in enumerate(names):
         column, bare = values[:, j], "" if by_stan else _bare(name)
         if j in whole and len(values) >= FEWEST_COUNTED:
             steps = np.diff(column)
-            # A counter is out of order once its rows have been thinned or shuffled.
-            shuffled = COUNTER.fullmatch(name) and 2 * len(np.unique(column)) > len(column)
+            shuffled = COUNTER.fullmatch(name) and _once_counted(column)
             ordered = _counts(column) or (steps > 0).all() or (steps < 0).all()
             if ordered or (shuffled and len(whole) < len(names)):
                 yield j, "count the rows"
@@ -202,8 +268,17 @@ def _bare(name: str) -> str:
 
 def _may_weigh(name: str, values: np.ndarray) -> bool:
     """A name as short as w is more often a parameter's, unless its values sum to one."""
-    shares = _has_fractions(values) and abs(values.sum() - 1) < 1e-3
-    return bool(values.min() >= 0 and (shares or "weight" in name))
+    return bool(_are_shares(values) or ("weight" in name and values.min() >= 0))
+
+
+def _are_shares(values: np.ndarray) -> bool:
+    return bool(_has_fractions(values) and values.min() >= 0 and abs(values.sum() - 1) < 1e-3)
+
+
+def _once_counted(values: np.ndarray) -> bool:
+    """Whether values are whole and mostly distinct, as a counter's are when thinned or shuffled."""
+    enough = len(values) >= FEWEST_COUNTED
+    return bool(enough and _is_whole(values) and 2 * len(np.unique(values)) > len(values))
 
 
 def _has_fractions(values: np.ndarray) -> bool:

@@ -40,6 +40,10 @@ KNOWN = {
     "BEAST 2": {"Sample": 500 * I, **noise("posterior likelihood prior")},
     "MrBayes": {"Gen": 100 * I, **noise("LnL LnPr")},
     "Turing": {"iteration": I % 6, "chain": I // 6, **noise(TURING)},
+    "BEAST, once thinned": {"state": 1000 * SHUFFLED, **noise("posterior prior likelihood")},
+    "shuffled row numbers": {"id": SHUFFLED},
+    "JAGS": noise("deviance"),
+    "flags of divergences": {"divergent": SHUFFLED % 2},
     "Turing's MH": noise("lp"),
     "Stan without underscores": noise(STAN),
     "emcee": {"step": I // 4, "walker": I % 4, **noise("log_prob")},
@@ -65,9 +69,9 @@ def test_known_bookkeeping_is_left_out_and_named(save, extra, first):
         ("run", I // 6, "count the rows"),
         ("run", I % 3, "count the rows"),
         ("state", 1000 * SHUFFLED, "count the rows"),
-        ("deviance", NOISE, "be the sampler's"),
+        ("acceptance_rate", NOISE, "be the sampler's"),
         ("logwt", NOISE, "hold log weights"),
-        ("weight", (I + 1) / 78, "hold weights"),
+        ("weight", (I + 1) / 7, "hold weights"),
     ],
 )
 def test_a_doubtful_column_is_kept_with_a_warning(save, name, values, role):
@@ -231,7 +235,33 @@ def test_one_column_under_a_title_keeps_its_name(save, top):
     ("name", "column"), [(".weight", [2, 0, 6]), (".log_weight", [-1e4, "-inf", -1e4 + np.log(3)])]
 )
 def test_weights_are_read_and_sum_to_one(save, name, column):
-    with pytest.warns(AccuracyWarning, match="pass weights=draws.weights"):
-        draws = read_draws(save({"a": [0.5, 1.5, 2.5], name: column}))
+    draws = read_draws(save({"a": [0.5, 1.5, 2.5], name: column}))
     assert draws.names == ("a",)
     np.testing.assert_allclose(draws.weights, [0.25, 0, 0.75])
+
+
+@pytest.mark.parametrize(("name", "scale"), [("weight", np.positive), ("logwt", np.log)])
+def test_a_column_named_like_weights_is_used_if_they_sum_to_one(save, name, scale):
+    path = save({"a": NOISE, name: scale((I + 1) / 78)})
+    draws = read_draws(path)
+    assert draws.names == ("a",)
+    np.testing.assert_allclose(draws.weights, (I + 1) / 78)
+    assert read_draws(path, columns=["a", name]).weights is None
+
+
+@pytest.mark.parametrize("weights", [[0, 0], [1, "nan"], [2, -3]])
+def test_faulty_weights_are_an_error(save, weights):
+    with pytest.raises(ValueError, match="weight"):
+        read_draws(save({"a": [0.5, 1.5], ".weight": weights}))
+
+
+def test_scores_go_with_the_coordinates_that_their_names_hold(save):
+    scores = save({"d/b": -X[:, 1], "grad a": -X[:, 0]}, name="scores.csv")
+    draws = read_draws(save({"a": X[:, 0], "b": X[:, 1]}), scores=scores)
+    np.testing.assert_array_equal(draws.scores, -X)
+
+
+@pytest.mark.parametrize(("first", "rows"), [(0, N), (2019, N), (1, N + 1)])
+def test_a_first_row_that_numbers_the_columns_is_a_header(save, first, rows):
+    draws = read_draws(save({str(first + j): X[:, j % 2] for j in range(3)}))
+    assert len(draws.points) == rows and ("for a header" in repr(draws)) == (rows == N)

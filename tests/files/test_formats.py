@@ -124,8 +124,7 @@ def test_netcdf_needs_a_posterior_and_brings_its_weights(tmp_path):
     with pytest.raises(ValueError, match="no posterior group"):
         read_draws(path)
     stats.rename(weight="mu").to_netcdf(path, "a", group="posterior", engine="h5netcdf")
-    with pytest.warns(AccuracyWarning, match="weights=draws.weights"):
-        assert read_draws(path).weights.tolist() == [0.25, 0.75]
+    assert read_draws(path).weights.tolist() == [0.25, 0.75]
 
 
 @pytest.mark.parametrize(
@@ -139,7 +138,6 @@ def test_a_missing_library_gives_its_install_line(tmp_path, monkeypatch, start, 
         read_draws(tmp_path / "draws")
 
 
-@pytest.mark.filterwarnings("ignore:.*is not used unless")
 @pytest.mark.parametrize(
     ("name", "names", "rows"),
     [

@@ -118,10 +118,16 @@ def test_parameters_that_differ_only_in_case_keep_their_own_gradients(tmp_path):
     assert read_draws(stan_file(tmp_path, body)).scores.tolist() == [[-5, -6]]
 
 
-def test_a_diagnostic_file_that_has_lost_a_column_is_warned_of(tmp_path):
+def test_a_diagnostic_file_that_has_lost_a_gradient_gives_only_points(tmp_path):
     body = ["lp__,a,b,c,p_a,p_b,p_c,g_a,g_b\n", "0,1,2,3,4,5,6,7,8\n"]
     with pytest.warns(AccuracyWarning, match="seems to be a diagnostic file, but 'c', 'p_c'"):
-        read_draws(stan_file(tmp_path, body))
+        draws = read_draws(stan_file(tmp_path, body))
+    assert draws.names == ("a", "b", "c") and draws.scores is None
+
+
+def test_a_diagnostic_file_that_has_lost_a_momentum_gives_its_scores(tmp_path):
+    body = ["lp__,a,b,c,p_b,p_c,g_a,g_b,g_c\n", "0,1,2,3,4,5,6,7,8\n"]
+    assert read_draws(stan_file(tmp_path, body)).scores.tolist() == [[-6, -7, -8]]
 
 
 @pytest.mark.parametrize("header", ["log_p,log_q,a,b\n", "log_p__,log_q__,a,b\n"])

@@ -1,5 +1,7 @@
 """Ordinary tables: indexes, nested columns, folders of parts, totals and dates; and the limits."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -25,17 +27,28 @@ def path(tmp_path):
 def test_a_stored_index_labels_the_rows_or_weighs_them(path):
     frame = FRAME.assign(seed=X[:, 2], weights=np.arange(24.0)).set_index(["seed", "weights"])
     frame.to_parquet(path)
-    with pytest.warns(AccuracyWarning, match="weights=draws.weights"):
-        draws = read_draws(path)
+    draws = read_draws(path)
     assert draws.names == ("a", "b") and "'seed'" in repr(draws)
     np.testing.assert_allclose(draws.weights, np.arange(24) / 276)
 
 
-def test_a_stored_dataset_with_a_row_for_each_element_is_warned_of(path):
-    dataset = xr.Dataset({"z": (("chain", "draw", "school"), X.reshape(2, 12, 6))})
-    dataset.to_dataframe().to_parquet(path)
-    with pytest.warns(AccuracyWarning, match="6 rows for each chain and draw"):
-        read_draws(path)
+@pytest.mark.parametrize("method", ["to_parquet", "to_csv"])
+def test_a_stored_dataset_with_a_row_for_each_element_is_pivoted(path, method):
+    axes, values = ("chain", "draw", "school", "term"), X.reshape(2, 12, 2, 3)
+    variables = {"z": values, "u": values[..., 0], "mu": values[..., 0, 0]}
+    dataset = xr.Dataset(
+        {k: (axes[: v.ndim], v) for k, v in variables.items()}, {"school": [*"AB"]}
+    )
+    getattr(dataset.to_dataframe(axes), method)(path)
+    draws = read_draws(path)
+    assert draws.names[4:] == ("z[B,1]", "z[B,2]", "u[A]", "u[B]", "mu")
+    np.testing.assert_array_equal(draws.points, X[:, [0, 1, 2, 3, 4, 5, 0, 3, 0]])
+
+
+def test_runs_that_share_their_labels_are_not_pivoted(path):
+    FRAME.assign(chain=1, draw=[*range(12)] * 2, run=np.repeat([*"AB"], 12)).to_parquet(path)
+    with pytest.warns(AccuracyWarning, match="2 rows for each chain and draw"):
+        assert read_draws(path).names == ("a", "b")
 
 
 def test_tensors_structs_and_lists_of_structs_are_read(path):
@@ -70,20 +83,33 @@ def test_a_folder_of_parts_is_one_table(path, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("label", "row", "reason"),
+    ("label", "row"),
     [
-        ("Total", FRAME.sum(), "is labelled 'Total'"),
-        ("mean", FRAME.mean(), "is labelled 'mean'"),
-        (24, FRAME.sum().round(1), "holds the sums"),
+        ("Total", FRAME.sum()),
+        ("mean", FRAME.mean()),
+        (24, FRAME.sum().round(1)),
     ],
 )
-def test_a_row_that_sums_up_the_others_is_warned_of(path, label, row, reason):
+def test_a_row_that_sums_up_the_others_is_left_out(path, label, row):
     frame = pd.concat([FRAME, row.to_frame(label).T])
     frame.to_csv(path)
-    with pytest.warns(AccuracyWarning, match=f"line 26 {reason}"):
-        read_draws(path)
-    with pytest.warns(AccuracyWarning, match=f"row 24 {reason}"):
-        pose(frame, None)
+    draws = read_draws(path)
+    np.testing.assert_array_equal(draws.points, FRAME)
+    assert "left out line 26, which sums up" in repr(draws)
+
+
+def test_several_summaries_are_left_out_of_draws_and_scores(path):
+    summaries = FRAME.agg(["sum", "mean", "std", "median", "min", "max"]).round(2)
+    pd.concat([FRAME, summaries]).to_csv(path, sep=";", decimal=",")
+    np.testing.assert_array_equal(read_draws(path, scores=path).scores, FRAME)
+    pd.concat([summaries[:1], FRAME]).to_parquet(path, index=False)
+    np.testing.assert_array_equal(read_draws(path).points, FRAME)
+
+
+def test_a_row_whose_label_its_values_do_not_bear_out_stays_with_a_warning(path):
+    FRAME.rename(index={23: "mean"}).to_csv(path)
+    with pytest.warns(AccuracyWarning, match="line 25 is labelled 'mean'"):
+        np.testing.assert_array_equal(read_draws(path).points, FRAME)
 
 
 def test_a_column_called_weight_is_warned_of_at_any_scale(path):
@@ -148,3 +174,45 @@ def test_a_table_past_a_limit_is_refused_in_every_format(path, monkeypatch, limi
         write(path)
         with pytest.raises(ValueError, match=f"number of {limit.lower()} .* limit is {size};"):
             read_draws(path)
+
+
+def test_limits_are_checked_before_values_are_loaded(path, monkeypatch):
+    monkeypatch.setattr("mdq._files.table.MAX_CELLS", 100)
+    monkeypatch.setattr(pq.ParquetFile, "read", None)
+    monkeypatch.setattr(pa.ipc.RecordBatchFileReader, "get_batch", None)
+    monkeypatch.setattr(np.lib.format, "read_array", None)
+    table = pa.table({"z": pa.FixedSizeListArray.from_arrays(X.ravel(), 6)})
+    for write in (
+        lambda file: pq.write_table(pa.table({"z": X.tolist()}), file),
+        lambda file: table.to_pandas(types_mapper=pd.ArrowDtype).to_feather(file),
+        lambda file: np.save(file, X.reshape(2, 12, 6)),
+        lambda file: np.savez_compressed(file, a=X[:, 0], b=X[:, 1:5]),
+    ):
+        with path.open("wb") as file:
+            write(file)
+        with pytest.raises(ValueError, match="number of cells"):
+            read_draws(path)
+    monkeypatch.setattr("mdq._files.table.MAX_BYTES", 50_000)
+    pq.write_table(pa.table({"remark": ["x" * 100_000]}), path, compression="zstd")
+    with pytest.raises(ValueError, match="unpacked, holds more than the limit"):
+        read_draws(path)
+
+
+@pytest.mark.parametrize("kind", ["one", "all", "long format"])
+def test_long_remarks_take_no_more_memory_than_in_the_file(path, kind):
+    remarks = ["x" * 20_000] * 2000 if kind == "all" else ["x" * 20_000] + ["ok"] * 1999
+    frame = pd.DataFrame({"value": np.linspace(0.5, 1, 2000), "remark": remarks})
+    if kind == "long format":
+        frame["parameter"] = ["a", "b"] * 1000
+    frame.to_parquet(path)
+    tracemalloc.start()
+    try:
+        assert read_draws(path).points.size == 2000
+        assert tracemalloc.get_traced_memory()[1] < 10_000_000
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_structured_array_may_have_many_columns(tmp_path):
+    np.save(tmp_path / "a.npy", np.rec.fromarrays(np.full((1000, 2), 0.5)))
+    assert read_draws(tmp_path / "a.npy").points.shape == (2, 1000)

@@ -110,7 +110,6 @@ def test_small_tables_are_told_apart(save, content, options, values):
         ("a,b\n0.5,1.5\n2.5,3.5\n4.", "line 4 is cut short", [[0.5, 1.5], [2.5, 3.5]]),
         ("a,b\n0.5,-inf\n", r"line 2, column 2 \('b'\) holds -inf", [[0.5, -np.inf]]),
         ("a,b,c\nm,s,kg\n0.5,1,2\n", "two rows of names", [[0.5, 1, 2]]),
-        ("a,.weight\n0.5,1\n", "'.weight' is not used", [[0.5]]),
         ("".join(f"{i},.5\n" for i in range(10)), "count the rows", [[i, 0.5] for i in range(10)]),
     ],
 )
@@ -177,6 +176,12 @@ def test_windows_1252_is_read_wherever_its_first_accent_is(save, name, rows):
     with pytest.warns(AccuracyWarning, match=f"line {rows + 2} is not UTF-8"):
         table = read_file(str(save(text.encode("cp1252"))), None, None, None)
     assert table.cells(rows) == ["2.5", "café"]
+
+
+def test_a_quoted_cell_keeps_its_blank_lines_and_comment_marks(save):
+    path = save('a,remark\n0.5,"one\n\n# two\nthree"\n# a comment\n1.5,5" pipe\n# more\n2.5,ok\n')
+    table = read_file(str(path), None, None, None)
+    assert table.column("remark") == ["one\n\n# two\nthree", '5" pipe', "ok"]
 
 
 def test_what_is_left_out_is_noted(save):
