@@ -27,7 +27,7 @@ WEAKEST = 0.05  # A smaller autocorrelation hardly moves a test's level.
 COLUMNS = 128  # Of more, so many are looked at.
 REPEATS = 0.15  # Repeats that add a smaller share to a mean's variance hardly move a test's level.
 FEW_VALUES = 8
-RUN_LENGTH = 4  # Signs last this × memory^⅔ × n^⅓ draws: the block bootstrap's rate.
+RUN_LENGTH = 4  # Signs last this × (τ − 1/τ)^⅔ × n^⅓ draws, for an autocorrelation time τ.
 FEW_INDEPENDENT = 50  # With fewer autocorrelation times than this, a p-value is rough.
 
 
@@ -98,12 +98,13 @@ def _dependence(samples: tuple[Points, ...]) -> list[tuple[Dependence, Flag]]:
 @compiled_hastily
 def _runs(x: Points, series: Points, chains: Dependence, repeated: Flag) -> Runs:
     n, place = len(x), chain_order(len(x), chains.lag)
+    series = jnp.hstack([series, abs(x - x.mean(axis=0, keepdims=True))])  # NUTS swings to and fro.
     memory = autocorrelation_time(series.at[place].set(series), chains.found).max()
-    flip = jnp.minimum(0.5, 1 / (RUN_LENGTH * memory ** (2 / 3) * n ** (1 / 3)))
+    flip = 1 / jnp.maximum(2, RUN_LENGTH * (memory - 1 / memory) ** (2 / 3) * n ** (1 / 3))
     distinct = jnp.where(repeated, distinct_size(x, jnp.ones(n)), n)
     return Runs(
         dependent=chains.found | repeated,
-        flip=jnp.where(chains.found, flip, 0.5),
+        flip=flip,
         place=jnp.where(repeated, place[first_copy(x)], place),
         n_eff=jnp.minimum(n / memory, distinct),
     )
@@ -129,8 +130,8 @@ def find_runs(
             return None
         series = rows if scores is None else [namespace(rows, scores).hstack([rows[0], scores])]
         runs = to_host([_runs(x, s, *f) for x, s, f in zip(rows, series, found, strict=True)])
-    for name, each in zip(samples, runs, strict=True):
-        if is_known_true(each.dependent & (each.n_eff < FEW_INDEPENDENT)):
+    for (name, x), each in zip(samples.items(), runs, strict=True):
+        if is_known_true(each.n_eff < min(FEW_INDEPENDENT, len(x) / 3)):
             warn(
                 f"{name} holds only about {each.n_eff:.0f} independent draws, so the p-value is "
                 "rough; run the chain for longer"
@@ -143,6 +144,6 @@ def random_signs(key: Array, n: int, count: int, runs: Runs | None) -> Float[Arr
     chances = jax.random.uniform(key, (n, count), jnp.float32)
     flips = chances < 0.5
     if runs is not None:
-        flips = jax.lax.scan(lambda a, b: (a ^ b, a ^ b), flips[-1], chances < runs.flip)[1]
-        flips = flips[runs.place]
+        lasting = jax.lax.scan(lambda a, b: (a ^ b, a ^ b), flips[-1], chances < runs.flip)[1]
+        flips = jnp.where(runs.dependent, lasting[runs.place], flips)
     return jnp.where(flips, -1, 1).astype(float)

@@ -5,6 +5,7 @@ import re
 from argparse import Namespace
 from bisect import bisect
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import accumulate
 
 import numpy as np
@@ -13,7 +14,7 @@ import mdq
 from mdq._cli.output import say, write, write_table
 from mdq._files import stan
 from mdq._files.columns import choose, coordinates, record_of_tables
-from mdq._files.draws import Reader, check_rows, join_tables, stack, weight_column
+from mdq._files.draws import Reader, check_rows, join_tables, stack, weight_column, weights_of
 from mdq._files.stored import stored_rows, with_columns
 from mdq._files.table import CellError, Table
 from mdq._files.write import encode_arrow, is_arrow, is_text
@@ -84,9 +85,8 @@ def estimate(args: Namespace) -> None:
         found.error.tolist(),
         np.average(values, 0, draws.weights).tolist(),
     )
-    write_table(
-        args.output, ["name", "estimate", "error", "mean"], zip(names, *columns, strict=True)
-    )
+    header = ["name", "estimate", "error", "mean"]
+    write_table(args.output, header, zip(names, *columns, strict=True), {"name"})
     say(*summary, f"Estimated {len(names)} mean(s); the truth should lie within two errors.")
 
 
@@ -107,8 +107,8 @@ def _read(args: Namespace, needs_scores: bool) -> tuple[Draws, list[Table], list
     if getattr(args, "rows_from", None):
         tables = _matching(tables, reader.read(args.rows_from, "--rows-from"))
         notes += [f"{table.path}: {note}" for table in tables for note in table.notes]
-        if draws.weights is None and (column := weight_column(tables[0])):
-            warn(f"{tables[0].path}: the column {column!r} is not used; put it beside the draws")
+        if draws.weights is None:
+            draws = replace(draws, weights=weights_of(tables))
     elif args.command != "ksd" and stan.diagnostic_gradients(tables[0]):
         notes.append("For values on the constrained scale, add --rows-from OUTPUT.csv.")
     n, d = draws.points.shape
@@ -119,9 +119,9 @@ def split_names(words: list[str] | None, table: Table) -> list[str] | None:
     """Take a,b as two names, unless it is one, as z[1,2] is."""
     if words is None:
         return None
-    names = []
+    names, known = [], set(table.names)
     for word in words:
-        whole = word in table.names
+        whole = word in known
         names += [word] if whole else filter(None, map(str.strip, re.split(r",(?![^[]*\])", word)))
     return names
 

@@ -148,7 +148,7 @@ def join_tables(
     if columns is None and not diagnostic:
         doubt_columns(first, names, points)
     doubt_rows(tables, points)
-    weights, record = _weights(tables), record_of_tables(tables)
+    weights, record = weights_of(tables), record_of_tables(tables)
     if doubt := doubt_repeats(record, points):
         warn(f"{first.path} {doubt}")
     saved = [table.scores for table in tables if table.scores]
@@ -176,7 +176,8 @@ def weight_column(table: Table) -> str | None:
     return next((name for name in (WEIGHT, LOG_WEIGHT) if name in table.names), table.weights)
 
 
-def _weights(tables: list[Table]) -> np.ndarray | None:
+def weights_of(tables: list[Table]) -> np.ndarray | None:
+    """Those of their rows, scaled to sum to one, if they have any."""
     first = tables[0]
     if not (name := weight_column(first)):
         return None

@@ -84,7 +84,7 @@ def zero_mean(
         else:
             target = in_frame(target, kernel, frame)
             k0 = freeze_kernel(core.centred(kernel, Embedding(kernel, target)), np.zeros(d))
-        framed = Framed(k0, frame, target, as_mesh(mesh))  # pyright: ignore[reportArgumentType]
+        framed = Framed(k0, frame, target, as_mesh(mesh), kernel)  # pyright: ignore[reportArgumentType]
     _probe(framed.kernel, framed.frame, problem.x, framed.is_stein)
     return framed
 

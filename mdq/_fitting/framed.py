@@ -45,12 +45,14 @@ class Framed(NamedTuple):
         frame: From the flat coordinates x to the z that k0 takes.
         target: In z if k0 is centred. Otherwise it is in x, or None if scores were given.
         mesh: The devices that share the work.
+        source: The base kernel as the user gave it, to be traced again in another precision.
     """
 
     k0: ZeroMeanKernel
     frame: Frame
     target: PyTree
     mesh: Mesh | None
+    source: Kernel | None = None
 
     @property
     def kernel(self) -> Kernel:

@@ -15,7 +15,9 @@ from mdq._inputs.digits import summing_to_one
 from mdq._runtime.compiling import compiled
 from mdq._runtime.gradients import is_real, under_transform
 from mdq._runtime.host import padded
+from mdq._runtime.program import Program
 from mdq._targets.embeddings import Embedding
+from mdq._targets.freezing import freeze_kernel
 from mdq._targets.known import Empirical, components
 from mdq.core._arguments import is_spread
 from mdq.core._arrays import Flag, Numbers, Points, Scalar, Weights, matmul, precision
@@ -160,12 +162,26 @@ def discrepancy(
     value, blurred = _measure(k0, *inputs, effort=effort)
     if blurred is None or under_transform() or not blurred:
         return value
-    if isinstance(k0, CentredKernel) and isinstance(k0.embedding, Embedding):
-        k0 = CentredKernel(k0.kernel, dataclasses.replace(k0.embedding, constant=None))
     with jax.enable_x64(True):
-        k0, points, weights = jax.tree.map(_widened, (k0, *inputs[:2]))
+        k0 = _afresh(k0, framed.source, d)
+        k0, points, weights = jax.tree.map(_widened, (k0, *inputs[:2]), is_leaf=_is_program)
         value = _measure(k0, points, summing_to_one(weights), *inputs[2:], effort=effort)[0]
         return value.astype(np.float32) if is_spread(value) else jax.device_put(np.float32(value))
+
+
+def _afresh(k0: Kernel, source: Kernel | None, d: int) -> Kernel:
+    """k₀ with its kernel traced in the present precision, and with no constant from an earlier."""
+    if source is None or not isinstance(k0, SteinKernel | CentredKernel):
+        return k0
+    kernel = freeze_kernel(source, np.zeros(d))
+    if isinstance(k0, CentredKernel) and isinstance(k0.embedding, Embedding):
+        return CentredKernel(kernel, Embedding(kernel, k0.embedding.target))
+    return dataclasses.replace(k0, kernel=kernel)
+
+
+def _is_program(node: object) -> bool:
+    """A function that was traced in float32 must keep its constants so."""
+    return isinstance(node, Program)
 
 
 def _widened(leaf: object) -> object:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from hashlib import sha256
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -97,7 +98,9 @@ def as_label(values: Any) -> np.ndarray:
     try:
         return np.asarray(values).astype(float)
     except (ValueError, TypeError):
-        return np.asarray(values).astype(str)
+        # NumPy makes every text as wide as the longest, so a long one is replaced by its digest.
+        words = list(map(str, np.ravel(np.asarray(values, object))))
+        return np.array([w if len(w) <= 64 else sha256(w.encode()).hexdigest() for w in words])
 
 
 def join(records: Sequence[Record]) -> Record:

@@ -15,9 +15,11 @@ from mdq._inputs.bookkeeping import (
     doubt_repeats,
     doubt_summary,
     doubts,
+    holds_weights,
     is_reserved,
     label_role,
     record_of_columns,
+    rows_of_draws,
     weight_role,
 )
 from mdq._inputs.checks import import_extra
@@ -102,6 +104,13 @@ def read_table(table: Any, columns: dict[str, Any], name: str) -> tuple[Labelled
         start = columns[key][:COLUMN_SAMPLE]
         return start if start.dtype.kind in "iuf" and start.ndim == 1 else np.full(1, np.nan)
 
+    def numbers(key: str) -> np.ndarray:
+        return columns[key] if np.isfinite(start_of(key)).all() else start_of(key)
+
+    if not columns.keys() & {WEIGHT, LOG_WEIGHT} and len(columns) > 1:
+        for key in [key for key in columns if holds_weights(key, numbers)][:1]:
+            role = LOG_WEIGHT if weight_role(key) == LOG_WEIGHT else WEIGHT
+            columns = {role if other == key else other: c for other, c in columns.items()}
     known = bookkeeping(list(columns), start_of)
     guessed = (key for key in columns if key in known and not is_reserved(key))
     if left := [key for key in guessed if label_role(key) not in ("chain", "draw", "iteration")]:
@@ -120,10 +129,14 @@ def read_table(table: Any, columns: dict[str, Any], name: str) -> tuple[Labelled
                 f"{name}: the column {labels[j].name!r} seems to {role}, but is used as a "
                 "coordinate; drop it, or pass a plain array if it is one"
             )
+    last = [[label] for label in (table.index[-LAST_ROWS:] if is_pandas(table) else ())]
+    # Without a first row, `indices` would no longer count the user's own.
+    if (rows := rows_of_draws(x, last)).start == 0 and rows.stop < len(x):
+        kept = {key: column[rows] for key, column in columns.items()}
+        return read_table(table.iloc[rows] if is_pandas(table) else None, kept, name)
     record = record_of_table(table, len(x), {k: columns[k] for k in columns if k in known}, name)
     if doubt := doubt_repeats(record, x):
         warn(f"{name} {doubt}")
-    last = [[label] for label in (() if record.index is None else record.index[-LAST_ROWS:])]
     if summary := doubt_summary(x, last):
         warn(f"{name}: row {summary[0]} {summary[1]}, but is used as a draw; drop it")
     return labelled(x, labels), record

@@ -165,7 +165,7 @@ class PointSet(eqx.Module, Stored):
         """
         if not self._is_plain():
             raise ValueError("to_frame needs one set of points, not a batch; call it outside jit")
-        return to_frame(self.points, np.asarray(summing_to_one(self.weights)), self.labels)
+        return to_frame(self.points, np.asarray(self.weights), self.labels)
 
     def _is_plain(self) -> bool:
         return is_readable(self, self.weights, 1) and eqx.is_array(self.discrepancy)

@@ -55,7 +55,7 @@ def read(points: PyTree, target: PyTree, weights: ArrayLike | None) -> Scene:
         points = _numbers(laws, points)
     if labels and isinstance(points, np.ndarray):  # A table's columns, to be matched by name.
         points = labelled(points, labels)
-    problem = pose(points, target, weights=weights)
+    problem = pose(points, target, weights=weights, signed=True)
     rows = problem.rows
     x, names = np.asarray(flatten(rows, "points")), column_names(rows, problem.labels or labels)
     # Columns may be in another order than the target's, and hold a model's deterministic sites.

@@ -119,7 +119,7 @@ def test_an_escaped_name_still_matches(run):
         found = float(run(f"ksd weighted.csv --scores scores.csv {columns}").out)
         assert found == pytest.approx(textbook_ksd(weights))
     done = run("thin weighted.csv -n 10")
-    assert done.rows[0] == ["'=mu", "'@b"] and "'.weight' is not used" in done.err
+    assert done.rows[0] == ["'=mu", "'@b"]
 
 
 def test_log_weights_are_used_and_never_copied(run, files):
@@ -181,3 +181,15 @@ def test_estimate_gives_the_means_of_stans_constrained_columns(run):
     assert mean == pytest.approx(np.exp(u).mean())
     assert float(square[1]) == pytest.approx(0.25)
     assert "add --rows-from" in run("estimate diagnostic.csv").err
+
+
+def test_each_command_uses_the_weights_that_reweight_wrote(run, files):
+    run(f"reweight {files} -o weighted.csv")
+    weights = np.loadtxt("weighted.csv", delimiter=",", skiprows=1)[:, 2]
+    assert weights.min() < 0
+    picks = np.array(run("thin weighted.csv -n 20").rows[1:], float)
+    assert abs(picks.mean(axis=0)).max() < 0.15
+    means = run("estimate weighted.csv --scores scores.csv").rows[1:]
+    np.testing.assert_allclose([float(row[3]) for row in means], weights @ X)
+    (before,) = run("ksd weighted.csv --scores scores.csv").rows
+    assert float(*before) == pytest.approx(textbook_ksd(weights))

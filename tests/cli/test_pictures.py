@@ -22,6 +22,12 @@ def test_cube_points_beat_sobols(run):
     assert qmc.discrepancy(points, method="L2-star") < qmc.discrepancy(sobol, method="L2-star")
 
 
+@pytest.mark.slow
+def test_default_points_have_even_margins_in_many_dimensions(run):
+    points = np.array(run("cube -n 50 -d 20").rows[1:], float)
+    assert abs(np.sort(points, axis=0) - (np.arange(50)[:, None] + 0.5) / 50).max() < 0.05
+
+
 def test_the_seed_decides_the_points(run):
     first, again = run("cube -n 8 -d 2 --seed 1").out, run("--seed 1 cube -n 8 -d 2").out
     assert first == again != run("cube -n 8 -d 2").out

@@ -134,7 +134,7 @@ def test_names_reach_the_result_and_its_table():
     assert list(mdq.thin(X, 10, kernel=KERNEL).to_frame())[:2] == ["x[0]", "x[1]"]
 
 
-def test_a_tables_own_weights_are_used_or_mentioned():
+def test_a_tables_own_weights_are_used():
     expected = near(dense_mmd(X, w=W))
     for weighted in (
         TURNED.assign(**{".weight": 7 * W}),
@@ -144,8 +144,6 @@ def test_a_tables_own_weights_are_used_or_mentioned():
         assert (
             mdq.mmd(X[:, [2, 0, 1]], weighted, kernel=kernels.Gaussian(SD[[2, 0, 1]])) == expected
         )
-    with pytest.warns(AccuracyWarning, match="weights, which are not used"):
-        mdq.running_ksd(weighted, scores=SCORES)
     stats = xr.Dataset({"weight": (("draw", "chain"), W.reshape(2, -1).T)})
     tree = xr.DataTree.from_dict({"posterior": dataset(), "sample_stats": stats})
     assert mdq.mmd(tree, X, kernel=KERNEL) == expected
@@ -169,8 +167,13 @@ def test_any_column_of_numbers_is_taken_and_any_other_is_named(convert):
 
 
 def test_bookkeeping_in_a_table_is_never_a_coordinate_in_silence():
-    with pytest.warns(AccuracyWarning, match="'iter', 'lp__' were taken for a sampler's"):
-        np.testing.assert_array_equal(mdq.Empirical(FRAME.assign(iter=range(N), lp__=W)).points, X)
+    np.testing.assert_array_equal(mdq.Empirical(FRAME.assign(iter=range(N), lp__=W)).points, X)
+    with pytest.warns(AccuracyWarning, match="'lp' were taken for a sampler's"):
+        np.testing.assert_array_equal(mdq.Empirical(FRAME.assign(lp=W)).points, X)
+    weighted = mdq.Empirical(FRAME.assign(weight=W))
+    np.testing.assert_allclose(weighted.moments()[0], W @ X)
+    summed = pd.concat([FRAME, FRAME.agg(["mean", "std"])])
+    np.testing.assert_array_equal(mdq.Empirical(summed).points, X)
     with pytest.warns(AccuracyWarning, match="'tick' seems to count the rows"):
         mdq.Empirical(FRAME.assign(tick=range(N)))
 
@@ -326,8 +329,7 @@ def test_float64_draws_near_a_bound_survive_float32(float32, kind):
 def test_rows_are_matched_by_chain_and_draw(ksd):
     points, scores = (dataset(x).assign_coords(chain=[0, 1], draw=range(60)) for x in (X, SCORES))
     assert mdq.ksd(points, scores=scores.sel(chain=[1, 0], draw=slice(None, None, -1))) == ksd
-    with pytest.warns(AccuracyWarning, match="index of points in another order"):
-        mdq.ksd(FRAME, scores=pd.DataFrame(SCORES, columns=list("abc"))[::-1])
+    assert mdq.ksd(FRAME, scores=pd.DataFrame(SCORES, columns=list("abc"))[::-1]) == ksd
 
 
 def test_a_models_own_dimension_is_never_taken_for_draws():

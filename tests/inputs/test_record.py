@@ -205,8 +205,8 @@ def test_a_file_of_scores_is_matched_by_label_and_by_name_in_any_case(tmp_path):
     np.testing.assert_array_equal(pose(draws, None, own_scores=True).scores, draws.scores)
     assert pose(draws, None).scores is None
     scores.rename(columns={"B": "d/b", "A": "grad a"}).to_csv(tmp_path / "s.csv", index=False)
-    with pytest.warns(mdq.AccuracyWarning, match="'d/b' seems to be the score of 'b'"):
-        mdq.read_draws(tmp_path / "x.csv", scores=tmp_path / "s.csv")
+    draws = mdq.read_draws(tmp_path / "x.csv", scores=tmp_path / "s.csv")
+    np.testing.assert_array_equal(draws.scores, -draws.points)
 
 
 def test_draws_whose_points_were_replaced_are_one_chain(tmp_path):

@@ -21,7 +21,8 @@ def chain(seed):
 
 def test_statistic_is_n_times_the_squared_ksd():
     x = draws(300, 2)
-    assert mdq.ksd_test(x, scores=-x).statistic == pytest.approx(imq_stein(x, -x).sum() / 300)
+    found = mdq.ksd_test(x, scores=-x, kernel=mdq.kernels.IMQ(1.0))
+    assert found.statistic == pytest.approx(imq_stein(x, -x).sum() / 300)
 
 
 @pytest.mark.filterwarnings("ignore::mdq.AccuracyWarning")
@@ -32,10 +33,10 @@ def test_it_holds_its_level_and_detects_a_shift():
 
 @pytest.mark.filterwarnings("ignore::mdq.AccuracyWarning")
 @pytest.mark.slow
-def test_chains_need_the_correlated_variant():
-    assert rejections(chain, 30) > 0.4
-    assert rejections(chain, 150, correlated=True) <= 0.1
-    assert rejections(lambda i: chain(i) + 0.5, 30, correlated=True) > 0.85
+def test_chains_hold_the_level_by_default():
+    assert rejections(chain, 30, correlated=False) > 0.4
+    assert rejections(chain, 150) <= 0.1
+    assert rejections(lambda i: chain(i) + 0.5, 30) > 0.85
 
 
 def test_short_chain_gets_a_warning():
@@ -53,14 +54,9 @@ def resampled(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("make", "words"), [(chain, "neighbouring"), (walkers, "12 apart"), (resampled, "distinct")]
-)
-def test_dependent_rows_give_a_warning_or_hold_the_level(make, words):
-    with pytest.warns(mdq.AccuracyWarning, match=f"{words}.*correlated=True"):
-        mdq.ksd_test(make(0), standard, resamples=199)
-    if make is not chain:
-        assert rejections(make, 15, correlated=True) <= 0.2
+@pytest.mark.parametrize("make", [walkers, resampled])
+def test_interleaved_and_repeated_rows_hold_the_level(make):
+    assert rejections(make, 15) <= 0.2
 
 
 def test_it_is_the_same_under_jit_and_vmap_and_has_no_derivative():

@@ -90,9 +90,9 @@ def test_equal_and_nearly_equal_nodes_are_harmless(constraint, tolerance):
     assert constraint != "simplex" or result.weights.min() >= 0
 
 
-def test_regularisation_that_matters_is_reported(tolerance):
-    with pytest.warns(mdq.AccuracyWarning, match="regularised"):
-        mdq.reweight(np.linspace(-4, 4, 200), mdq.Normal(0, 1), kernel=K.Gaussian(2.0))
+def test_a_matrix_that_is_singular_to_rounding_gives_usable_weights(tolerance):
+    result = mdq.reweight(np.linspace(-4, 4, 200), mdq.Normal(0, 1), kernel=K.Gaussian(2.0))
+    assert result.expect(np.cos) == pytest.approx(np.exp(-0.5), abs=2e-3) and result.check.ok
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ def again(result, folder):
 
 
 def test_all_but_the_kernel_comes_back(tmp_path):
-    result = with_reference(RESULT, ROWS, np.array([1.0, 1, 2]), 2.0)
+    result = with_reference(RESULT, ROWS, np.array([1.0, 1, 2]), 2.0, private=False)
     loaded, expected = again(result, tmp_path), dataclasses.replace(result, kernel=None)
     assert jax.tree.structure(loaded) == jax.tree.structure(expected)
     for found, leaf in zip(*map(jax.tree.leaves, (loaded, expected)), strict=True):

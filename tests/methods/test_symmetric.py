@@ -37,7 +37,7 @@ def test_nodes_and_weights_are_those_of_the_dense_solve(tolerance):
 )
 def test_other_targets_agree_with_reweight(target, kernel, constraint):
     rule = mdq.symmetric_rule(GENERATORS, target, kernel=kernel)
-    dense = mdq.reweight(rule.points, target, kernel=kernel, constraint=constraint)
+    dense = mdq.reweight(rule, target, kernel=kernel, constraint=constraint)
     assert rule.discrepancy == pytest.approx(float(dense.discrepancy), rel=1e-6)
     np.testing.assert_allclose(rule.weights, dense.weights, atol=1e-6)
 

@@ -224,9 +224,12 @@ def test_scores_mend_bias_and_burn_in_and_the_discrepancy_is_the_ksd():
     assert result.discrepancy == pytest.approx(float(ksd))
 
 
-@pytest.mark.parametrize(("x", "scores"), [(X, X), (abs(X), -abs(X)), (X / 1.5 + 4, -X / 1.5 - 4)])
-def test_draws_that_cannot_be_mended_fail_the_check(x, scores):
-    with pytest.warns(mdq.AccuracyWarning, match="no weighting makes the draws agree"):
+@pytest.mark.parametrize(
+    ("x", "scores", "cause"),
+    [(X, X, "wrong sign"), (abs(X), -abs(X), "edge"), (X / 1.5 + 4, -X / 1.5 - 4, "no weighting")],
+)
+def test_draws_that_cannot_be_mended_fail_the_check(x, scores, cause):
+    with pytest.warns(mdq.AccuracyWarning, match=cause):
         assert not mdq.thin(x, 30, scores=scores).check.ok
 
 

@@ -58,9 +58,9 @@ def test_equal_samples_are_not_told_apart():
     assert mdq.mmd_test([0], [1], resamples=99).p_value == 1
 
 
-def test_a_chain_is_noticed_but_sorted_rows_are_not():
+def test_a_short_chain_gets_a_warning_but_sorted_rows_do_not():
     x, y = np.random.default_rng(0).normal(size=(2, 300, 2))
-    with pytest.warns(mdq.AccuracyWarning, match="rows of y are alike"):
+    with pytest.warns(mdq.AccuracyWarning, match="y holds only about .. independent draws"):
         mdq.mmd_test(x, signal.lfilter([0.6], [1, -0.8], y, axis=0))
     assert mdq.mmd_test(x[x[:, 0].argsort()], y).p_value > 0.05
 
@@ -70,7 +70,8 @@ def test_forms_and_bad_input():
     flat = mdq.mmd_test(x, y, resamples=99)
     named = {"a": x[:, 0], "b": x[:, 1]}, {"b": y[:, 1], "a": y[:, 0]}
     assert mdq.mmd_test(*named, resamples=99) == flat
-    assert mdq.mmd_test(x.reshape(2, 15, 2), y.reshape(3, 10, 2), resamples=99, chains=True) == flat
+    chains = mdq.mmd_test(x.reshape(2, 15, 2), y.reshape(3, 10, 2), resamples=99, chains=True)
+    assert chains.p_value == pytest.approx(flat.p_value, abs=0.25)
     with pytest.raises(ValueError, match="y has 1 coordinates but x has 2"):
         mdq.mmd_test(x, y[:, 0])
     with pytest.raises(ValueError, match="y must be finite, but row 1"):
@@ -81,15 +82,27 @@ def test_forms_and_bad_input():
         mdq.mmd_test(x, y, kernel=lambda a, b: ((a - b) ** 2).sum())
 
 
-def test_interleaved_and_repeated_rows_are_noticed_but_discrete_ones_are_not():
-    rng = np.random.default_rng(0)
-    x, y = rng.normal(size=(2, 300, 2))
-    walkers = signal.lfilter([0.8], [1, -0.6], y.reshape(10, 30, 2), axis=0).reshape(300, 2)
-    with pytest.warns(mdq.AccuracyWarning, match="rows of y that are 30 apart"):
-        mdq.mmd_test(x, walkers)
-    with pytest.warns(mdq.AccuracyWarning, match="x has only 1.. distinct rows"):
-        mdq.mmd_test(rng.choice(x, 300), y)
-    mdq.mmd_test(x.round(), (y + 0.3).round())
+DEPENDENT = {
+    "chain": lambda y, rng: signal.lfilter([0.8], [1, -0.6], y, axis=0),
+    "walkers": lambda y, rng: signal.lfilter([0.8], [1, -0.6], y.reshape(50, 6, 2), axis=0),
+    "resampled": lambda y, rng: rng.choice(y[:100], 300),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*independent draws")
+@pytest.mark.parametrize("make", DEPENDENT.values(), ids=DEPENDENT)
+def test_dependent_rows_hold_the_level_and_show_a_shift(make):
+    def rejects(seed, shift=0.0):
+        rng = np.random.default_rng(seed)
+        x, y = rng.normal(size=(2, 300, 2))
+        return mdq.mmd_test(x + shift, make(y, rng).reshape(300, 2), resamples=99).p_value <= 0.05
+
+    assert sum(map(rejects, range(40))) <= 6 and rejects(0, shift=0.7)
+
+
+def test_discrete_rows_are_not_taken_for_repeats():
+    x, y = np.random.default_rng(0).normal(size=(2, 300, 2))
+    assert mdq.mmd_test(x.round(), (y + 0.4).round()).p_value < 0.01
 
 
 def test_rounding_noise_in_a_constant_is_no_difference():

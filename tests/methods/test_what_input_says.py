@@ -81,8 +81,9 @@ def test_measures_and_tests_take_a_tables_weights():
     exact = pd.DataFrame(draws(300, 2, seed=1), columns=["a", "b"])
     assert mdq.mmd_test(WEIGHTED, exact).p_value > 0.05 > mdq.mmd_test(TABLE, exact).p_value
     assert mdq.check(exact[:100], WEIGHTED).ok and not mdq.check(exact[:100], TABLE).ok
-    assert mdq.reweight(WEIGHTED, NORMAL, kernel=K.Gaussian(0.3)).history[0] == pytest.approx(
-        float(mdq.mmd(BIASED, NORMAL, weights=RATIOS, kernel=K.Gaussian(0.3)))
+    result = mdq.reweight(WEIGHTED, NORMAL, kernel=K.Gaussian(1.0), constraint="simplex")
+    assert result.history[0] == pytest.approx(
+        float(mdq.mmd(BIASED, NORMAL, weights=RATIOS, kernel=K.Gaussian(1.0)))
     )
 
 

@@ -9,7 +9,7 @@ from tests.reference import draws
 
 def tilted(x, scores):
     weights = np.full(len(x), 1 / len(x))
-    return tilt(x, scores, weights, pilot_of(x, scores, weights), 100)
+    return tilt(x, scores, weights, pilot_of(x, scores, weights), 100, None)
 
 
 @pytest.mark.parametrize("burn_in", [0, 300])

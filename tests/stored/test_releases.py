@@ -23,8 +23,6 @@ for release in (FOLDER, STUDIES):
         PICKLES.setdefault(kind, {}).update({f"{release.name} {k}": v for k, v in group.items()})
 FORMATS = ["csv", "tsv", "npy", "npz", "parquet", "feather", "csv.gz", "csv.bz2", "csv.xz"]
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*is not used unless you pass it on")
-
 
 def require_whole(tree):
     """Every dataclass, at any depth, has all its fields and no others."""
