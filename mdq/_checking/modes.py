@@ -1,5 +1,6 @@
 """A warning for what KSD cannot see: the shares of well-separated modes."""
 
+import jax
 import numpy as np
 from jaxtyping import PyTree
 
@@ -7,7 +8,7 @@ from mdq._checking import joint
 from mdq._runtime.compiling import compiled_by_size
 from mdq._runtime.host import eager_only
 from mdq._runtime.sharding import gather
-from mdq._statistics.clusters import DISTINCT
+from mdq._statistics.clusters import DISTINCT, Pilot
 from mdq._statistics.rows import kish_size
 from mdq._targets.density import scores_of
 from mdq._targets.sphere import PARTICLES, Sphere
@@ -18,6 +19,7 @@ from mdq.kernels._warning import warn
 SPLIT_ROWS, FEWEST_SPLIT_ROWS = 500, 20
 # Modes less than so many sds apart are told of only if a share is off by the second figure.
 FAR_APART, SHARE_OFF = 5.5, 0.15
+WIDEST_MODE = 1.4  # In the frame that rows and scores give, a mode's widest sd is seldom more.
 BOTH_WAYS = 0.8  # Scores point both ways if their mean is below so many of their sds.
 # On a sphere, tempered draws count as so many independent ones. Points are told of if their energy
 # distance from them is this many times what independent draws would have.
@@ -51,6 +53,18 @@ def _best_split(x: np.ndarray) -> tuple[float, np.ndarray, float]:
     j = gaps.argmax()
     direction = (np.arange(len(scale)) == j) / scale if j < len(scale) else lines[:, j - len(scale)]
     return gaps[j], direction, (t[j, k[j] - 1] + t[j, k[j]]) / 2 + centre @ direction
+
+
+@eager_only
+def looks_like_one_mode(pilot: Pilot) -> bool:
+    """A quick look that spares `label_modes`: no gap on any axis, and no great spread."""
+    pilot = jax.device_get(pilot)
+    z = pilot.frame.whiten(np.asarray(pilot.x[pilot.held > 0], float))
+    z = z[subsample(len(z), SPLIT_ROWS)]
+    if len(z) < FEWEST_SPLIT_ROWS:
+        return True
+    widest = np.linalg.norm(z - z.mean(axis=0), 2) / (len(z) ** 0.5 + z.shape[1] ** 0.5)
+    return bool(widest < WIDEST_MODE and _best_split(z)[0] < DISTINCT)
 
 
 def _warn_on_sphere(sphere: Sphere, x: Numbers, weights: Numbers) -> None:

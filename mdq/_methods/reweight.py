@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mdq import core
-from mdq._checking.modes import warn_of_modes
+from mdq._checking.modes import looks_like_one_mode, warn_of_modes
 from mdq._checking.report import Check
 from mdq._checking.scores import examine_scores
 from mdq._checking.weights import check_weights
@@ -121,6 +121,8 @@ def _scored(problem: Problem, shares: Numbers) -> _Scored:
 
 
 def _modes_of(scored: _Scored, pilot: Pilot, n: int) -> _Modes | None:
+    if looks_like_one_mode(detach(pilot)):
+        return None
     labels, count = detach(label_modes(detach(scored.x), detach(pilot)))
     if is_known_true(count == 1):
         return None

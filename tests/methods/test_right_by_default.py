@@ -46,6 +46,16 @@ def test_reweight_keeps_the_shares_of_modes_and_mends_each(share, gap, constrain
     np.testing.assert_allclose(np.average(x[~far], 0, weights[~far]), 0, atol=0.01)
 
 
+def test_reweight_keeps_the_shares_of_a_row_of_unlike_modes():
+    labels = np.random.default_rng(0).choice(8, 1000, p=np.arange(3, 11) / 52)
+    noise = draws(1000, 2)
+    with pytest.warns(mdq.AccuracyWarning, match="8 separate modes"):
+        found = mdq.reweight(noise + np.outer(labels, [12, 0]), scores=-noise)
+    np.testing.assert_allclose(
+        np.bincount(labels, found.weights), np.bincount(labels) / 1000, atol=0.002
+    )
+
+
 def test_given_weights_set_the_shares_of_modes():
     x, scores, far = two_modes(0.4, 8)
     with pytest.warns(mdq.AccuracyWarning, match="80%, 20%"):
