@@ -44,7 +44,9 @@ def _by_scores(k0: Kernel, points: tuple[Points, Points], weights: Weights) -> t
     controls = jnp.stack([g, jnp.where(jnp.ptp(x, axis=0) > 0, 1 + z * g, 0)])
     sds = mean_and_sd(controls, shares)[1]
     means, squares = matmul(weights, controls) / jnp.maximum(sds / jnp.array([[1], [2**0.5]]), 1)
-    return means, -squares / 2, _random_square(k0, points, weights)
+    # A constant coordinate leaves a part of KSD that no weights can lower.
+    random = jnp.where(jnp.ptp(x, axis=0).all(), _random_square(k0, points, weights), jnp.inf)
+    return means, -squares / 2, random
 
 
 @compiled_by_size
@@ -89,7 +91,7 @@ def check_weights(
         # The figures rest on Stein's identity, and mean nothing where that fails.
         told = faults if cause else flags
         message = "; ".join(text.format(**figures) for text, flag in told.items() if flag)
-        cure = "The points do not cover the target; pass more, or use quantise"
+        cure = "Most likely the points do not cover the target; pass more, or use quantise"
         warn(f"the weights failed their check: {message}. {cause or cure}")
     figures = ok, xp.sqrt(xp.mean(means**2)), abs(sds).max(), count * energy
     return Check(*to_python(figures), _faults=message)

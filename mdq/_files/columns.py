@@ -14,7 +14,6 @@ from mdq._files.table import Table, unescape
 from mdq._inputs.bookkeeping import (
     COLUMN_SAMPLE,
     bookkeeping,
-    doubt_summary,
     doubts,
     holds_weights,
     is_reserved,
@@ -22,6 +21,7 @@ from mdq._inputs.bookkeeping import (
 )
 from mdq._inputs.names import listed, without_affix
 from mdq._inputs.record import Record, join
+from mdq._inputs.summary_rows import doubt_summary
 from mdq.kernels._warning import warn
 
 # What follows a variable's name in the names of its elements: z.1.2, z[1,2], z.real, t:1, and

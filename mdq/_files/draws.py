@@ -25,6 +25,7 @@ from mdq._files.text import TextTable
 from mdq._inputs.bookkeeping import LOG_WEIGHT, WEIGHT, doubt_repeats, weight_role
 from mdq._inputs.names import listed
 from mdq._inputs.record import Draws
+from mdq._inputs.shares import UNIT_SUM
 from mdq.kernels._warning import warn
 
 Paths: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
@@ -186,12 +187,12 @@ def weights_of(tables: list[Table]) -> np.ndarray | None:
     if are_logs:
         weights = np.exp(weights - weights.max(initial=np.finfo(float).min))
     total = weights.sum()
-    if not total > 0 or (weights.min() < 0 and abs(total - 1) > 1e-4):
+    if not total > 0 or (weights.min() < 0 and abs(total - 1) > UNIT_SUM):
         raise ValueError(
             f"{first.path}: the weights in {name} sum to {total:.6g}; "
             "make them sum to one, or remove the column"
         )
-    scaled = not are_logs and abs(total - 1) > 1e-4
+    scaled = not are_logs and abs(total - 1) > UNIT_SUM
     first.notes.append(f"weights from {name}" + (f", which sums to {total:.6g}" if scaled else ""))
     return weights / total
 

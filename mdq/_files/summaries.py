@@ -6,16 +6,8 @@ import numpy as np
 
 from mdq._files import dialect
 from mdq._files.table import Table
-from mdq._inputs.bookkeeping import (
-    COLUMN_SAMPLE,
-    COUNTER,
-    LAST_ROWS,
-    ROW_NAMES,
-    is_reserved,
-    label_role,
-    rows_of_draws,
-    summary_labels,
-)
+from mdq._inputs.bookkeeping import COLUMN_SAMPLE, COUNTER, ROW_NAMES, is_reserved, label_role
+from mdq._inputs.summary_rows import LAST_ROWS, rows_of_draws, summary_labels
 
 # So many columns show whether a row is a summary. A wide table's others would only cost time.
 COLUMNS_TRIED = 20

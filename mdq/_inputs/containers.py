@@ -26,7 +26,14 @@ from mdq._inputs.names import (
 from mdq._inputs.points import Layout, as_arrays, as_rows, column_names, flatten
 from mdq._inputs.record import Draws, Record, join, repeat_counts
 from mdq._inputs.space import Space
-from mdq._inputs.tables import columns_of, is_pandas, read_column, read_table, table_of_rows
+from mdq._inputs.tables import (
+    columns_of,
+    is_pandas,
+    pandas_index,
+    read_column,
+    read_table,
+    table_of_rows,
+)
 from mdq.core._arguments import as_floats, is_traced
 from mdq.core._arrays import Numbers, namespace
 from mdq.kernels._warning import warn
@@ -154,7 +161,8 @@ def _named(points: Any, name: str, axes: int) -> Given | None:
         rows, batch = as_rows(points.points, name)
         if type(rows) is np.ndarray or (isinstance(rows, jax.Array) and not is_traced(rows)):
             rows = labelled(np.asarray(rows), points.labels) if points.labels else rows
-        return Given(rows, batch, Record(batch, weights=points.weights, placed=True))
+        index = pandas_index(points.row_index)
+        return Given(rows, batch, Record(batch, weights=points.weights, index=index, placed=True))
     if isinstance(points, Draws):
         unnamed = points.names == tuple(f"x{j + 1}" for j in range(len(points.names)))
         labels = map(column_label, points.names)

@@ -4,6 +4,7 @@ import numpy as np
 
 from mdq._inputs.checks import as_weights
 from mdq._inputs.digits import comparable
+from mdq._runtime.gradients import outside_any_trace
 from mdq._statistics.tilting import positive_weights
 from mdq.core._arguments import is_traced
 from mdq.core._arrays import Numbers
@@ -15,7 +16,8 @@ def without_signs(x: Numbers, weights: Numbers | None) -> Numbers | None:
     """The weights; or, if they are signed and sum to one, positive ones with the same law."""
     if weights is None or is_traced(x, weights):
         return weights
-    checked = as_weights(weights, len(x))
-    if checked.min() >= 0 or abs(checked.sum() - 1) > UNIT_SUM:
-        return weights
-    return np.asarray(positive_weights(comparable(x, None)[0], checked), float)
+    with outside_any_trace():
+        checked = as_weights(weights, len(x))
+        if checked.min() >= 0 or abs(checked.sum() - 1) > UNIT_SUM:
+            return weights
+        return np.asarray(positive_weights(comparable(x, None)[0], checked), float)

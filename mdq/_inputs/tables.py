@@ -1,5 +1,6 @@
 """Tables of pandas, Polars and Arrow, to and from rows."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,23 +9,21 @@ from jaxtyping import PyTree
 
 from mdq._inputs.bookkeeping import (
     COLUMN_SAMPLE,
-    LAST_ROWS,
     LOG_WEIGHT,
     WEIGHT,
     bookkeeping,
     doubt_repeats,
-    doubt_summary,
     doubts,
     holds_weights,
     is_reserved,
     label_role,
     record_of_columns,
-    rows_of_draws,
     weight_role,
 )
 from mdq._inputs.checks import import_extra
 from mdq._inputs.names import Labelled, Labels, column_label, labelled, labels_of, listed, match
 from mdq._inputs.record import Record
+from mdq._inputs.summary_rows import LAST_ROWS, doubt_summary, rows_of_draws
 from mdq._inputs.xarrays import is_xarray
 from mdq.core._arguments import as_floats
 from mdq.kernels._warning import warn
@@ -71,6 +70,18 @@ def _values(column: Any) -> np.ndarray:
     if column.dtype.is_numeric() or column.dtype == nw.Boolean:
         return column.cast(nw.Float64).to_numpy()
     return np.fromiter(column.to_list(), object, len(column))
+
+
+def plain_index(index: Any) -> Sequence:
+    """A pandas index, if there is one, in a form that can be hashed."""
+    if index is None:
+        return ()
+    return range(index.start, index.stop, index.step) if hasattr(index, "step") else tuple(index)
+
+
+def pandas_index(labels: Sequence) -> Any:
+    """The inverse of `plain_index`."""
+    return import_extra("pandas").Index(labels) if labels else None
 
 
 def index_of(table: Any) -> dict[str, np.ndarray]:

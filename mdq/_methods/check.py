@@ -16,7 +16,7 @@ from mdq._methods.result import PointSet
 from mdq._runtime.gradients import detach, refuse
 from mdq._runtime.host import to_python
 from mdq._targets.laws import Fixed
-from mdq._targets.marginals import Marginals
+from mdq._targets.marginals import Marginals, as_marginals
 from mdq._targets.problem import pose_draws
 from mdq._targets.qmc import reference_of
 from mdq.core._arguments import unless
@@ -57,7 +57,8 @@ def check(points: PointsLike, draws: PointsLike, *, weights: PerPoint = None) ->
         (True, False)
     """
     labels = points.labels if isinstance(points, PointSet) else ()
-    laws = draws if isinstance(draws, Marginals) else None
+    laws = as_marginals(draws)
+    draws = draws if laws is None else laws
     if isinstance(points, PointSet):
         laws = laws or (points.reference if isinstance(points.reference, Marginals) else None)
         points, weights = points.points, points.weights if weights is None else weights

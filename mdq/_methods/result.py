@@ -3,7 +3,7 @@
 import dataclasses
 import html
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -17,7 +17,7 @@ from mdq._checking.report import Check
 from mdq._inputs.digits import copies_of, summing_to_one
 from mdq._inputs.names import Labels
 from mdq._inputs.points import column_names
-from mdq._inputs.tables import to_frame
+from mdq._inputs.tables import pandas_index, to_frame
 from mdq._runtime.compiling import compiled
 from mdq._runtime.gradients import under_transform
 from mdq._runtime.host import eager_only, is_known_true, is_readable, to_host
@@ -57,6 +57,8 @@ class PointSet(eqx.Module, Stored):
     labels: Labels = eqx.field(default=(), static=True, repr=False)
     # The target itself if it can be sampled, or else its draws: what `summarise` and `save` need.
     reference: Reference | Known | Marginals | None = eqx.field(default=None, repr=False)
+    # The pandas index of the rows that `reweight` was given, by which others are paired with them.
+    row_index: Sequence = eqx.field(default=(), static=True, repr=False)
 
     def expect(self, f: Callable, *, vectorise: bool = False) -> Any:
         """Σ w_i f(x_i), the estimate of E f.
@@ -165,7 +167,8 @@ class PointSet(eqx.Module, Stored):
         """
         if not self._is_plain():
             raise ValueError("to_frame needs one set of points, not a batch; call it outside jit")
-        return to_frame(self.points, np.asarray(self.weights), self.labels)
+        frame = to_frame(self.points, np.asarray(self.weights), self.labels)
+        return frame.set_axis(pandas_index(self.row_index)) if self.row_index else frame
 
     def _is_plain(self) -> bool:
         return is_readable(self, self.weights, 1) and eqx.is_array(self.discrepancy)

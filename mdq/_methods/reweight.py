@@ -6,27 +6,24 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
 
-from mdq import core
 from mdq._checking.modes import looks_like_one_mode, warn_of_modes
 from mdq._checking.report import Check
 from mdq._checking.scores import examine_scores
 from mdq._checking.weights import check_weights
 from mdq._fitting.assembly import enter, explain_nan, ready, zero_mean
-from mdq._fitting.correcting import corrected, warn_of_shares
+from mdq._fitting.correcting import as_scores_weight_it, corrected, warn_of_shares
 from mdq._fitting.default_kernels import for_known, for_scores
-from mdq._fitting.framed import Framed
 from mdq._fitting.measuring import discrepancy
-from mdq._fitting.sparse import solve_sparse
-from mdq._inputs.checks import PerPoint, PointsLike, Target, as_shares, require_at_most
+from mdq._fitting.reweighting import Modes, Reweighting, Rows, best_weights
+from mdq._inputs.checks import PerPoint, PointsLike, Target, as_shares, as_weights, require_at_most
 from mdq._inputs.devices import on_device_of_input
-from mdq._inputs.digits import centred, copies_of
+from mdq._inputs.digits import centred
+from mdq._inputs.shares import without_signs
+from mdq._inputs.tables import plain_index
 from mdq._methods.result import PointSet, point_set, with_reference
-from mdq._runtime.compiling import compiled
 from mdq._runtime.gradients import detach, refuse
-from mdq._runtime.host import eager_only, is_known_true, padded, padded_size, to_host, totals
-from mdq._runtime.progress import loop_progress
+from mdq._runtime.host import eager_only, is_known_true, padded, totals
 from mdq._runtime.sharding import gather
 from mdq._statistics.clusters import MOST_MODES, Pilot, label_modes, pilot_of
 from mdq._statistics.stein import SteinTest
@@ -36,35 +33,19 @@ from mdq._targets.problem import Problem, kernel_for, pose
 from mdq._targets.sphere import Sphere
 from mdq.core._arguments import is_traced
 from mdq.core._arrays import (
-    Block,
-    Mask,
     Numbers,
-    Progress,
-    Scalar,
-    matmul,
     namespace,
-    precision,
 )
-from mdq.core._kernel import KernelLike, TiledKernel, ZeroMeanKernel
-from mdq.core._linear import median
-from mdq.core._tiles import Tiling
-from mdq.core._weights import COSTLY_POINTS, DENSE_LIMIT, PRODUCTS, Solution
-from mdq.kernels import Kernel
-from mdq.kernels._trust import is_trusted, needs_unit_sum
+from mdq.core._kernel import KernelLike
+from mdq.kernels._trust import needs_unit_sum
 from mdq.kernels._warning import warn
 
-# With many points, float32 is tried first. Its weights stand if float64 agrees with their worth so
-# closely.
-AGREEMENT = 0.005
 MOST_GAIN = 100  # Weights whose sizes sum to more than this magnify noise enough to be told of.
-LONG_POINTS = 2000  # From so many, a solver that takes steps gets a progress bar.
 MOST_POINTS, MOST_COLUMNS, MOST_NUMBERS = 200_000, 50_000, 5e7
-
-
-class _Reweighting(NamedTuple):
-    weights: Numbers
-    discrepancy: Numbers
-    converged: Numbers
+_NO_DERIVATIVE = (
+    "where Stein's identity fails, reweight's default weights have no derivative; pass "
+    "unconstrained points and their scores, or a kernel"
+)
 
 
 class _Scored(NamedTuple):
@@ -78,38 +59,6 @@ class _Scored(NamedTuple):
     cause: str  # What seems wrong with the scores.
 
 
-class _Modes(NamedTuple):
-    """Each row's mode, and each mode's share of the given weights."""
-
-    labels: Numbers
-    shares: Numbers
-
-
-class _HoldingShares(TiledKernel, ZeroMeanKernel):
-    """On points (x, mode): k₀, and a term whose D² is the squared error of the modes' shares.
-
-    Scores cannot see those, so k₀ alone would favour whichever mode it fits best.
-    """
-
-    k0: Kernel
-    shares: Numbers
-    amplitude: Scalar
-
-    def features(self, x: PyTree) -> PyTree:
-        return (
-            self.k0.features(x[0]),
-            x[1],
-            self.shares[x[1]] - matmul(self.shares, self.shares) / 2,
-        )
-
-    def tile(self, a: PyTree, b: PyTree) -> Block:
-        same = (a[1][:, None] == b[1][None, :]) - a[2][:, None] - b[2][None, :]
-        return self.k0.tile(a[0], b[0]) + self.amplitude * same
-
-    def tiling(self, a: PyTree) -> Tiling:
-        return self.k0.tiling(a[0])
-
-
 def _scored(problem: Problem, shares: Numbers) -> _Scored:
     rows = np.arange(len(problem.x))
     given = gather(problem.x, rows), problem.scores_at(rows, problem.x)
@@ -120,119 +69,32 @@ def _scored(problem: Problem, shares: Numbers) -> _Scored:
     return _Scored(x, scores, shares, origin, test, cause and f"Stein's identity fails: {cause}")
 
 
-def _modes_of(scored: _Scored, pilot: Pilot, n: int) -> _Modes | None:
+def _modes_of(scored: _Scored, pilot: Pilot, n: int) -> Modes | None:
     if looks_like_one_mode(detach(pilot)):
         return None
     labels, count = detach(label_modes(detach(scored.x), detach(pilot)))
     if is_known_true(count == 1):
         return None
-    return _Modes(labels[:n], totals(labels, detach(scored.shares), MOST_MODES))
+    return Modes(labels[:n], totals(labels, scored.shares, MOST_MODES))
 
 
-def _distinct(x: Numbers) -> tuple[Numbers, Numbers, Numbers, Numbers]:
-    """The rows to solve for, and which are held; for each row its place there, and its copies."""
-    n, first = len(x), copies_of(detach(x))
-    held = first == np.arange(n)
-    if is_traced(first):
-        return np.arange(n), held, first, namespace(first).bincount(first, length=n)[first]
-    rows = np.flatnonzero(held)
-    size = padded_size(count := len(rows))
-    size = min(size, DENSE_LIMIT) if count <= DENSE_LIMIT else size
-    places, copies = np.searchsorted(rows, first), np.bincount(first)[first]
-    return np.resize(rows, size), np.arange(size) < count, places, copies
-
-
-@compiled
-def _weights(
-    k0: Kernel,
-    points: PyTree,
-    modes: _Modes | None,
-    mask: Mask,
-    constraint: str | None,
-    progress: Progress | None,
-) -> Solution:
-    if modes is not None:
-        amplitude = median(k0.diagonal(k0.features(points)), mask)
-        k0, points = _HoldingShares(k0, modes.shares, amplitude), (points, modes.labels)
-    options = {"constraint": constraint, "mask": mask, "progress": progress}
-    return core.optimal_weights(k0, points, details=True, **options)
-
-
-class _Rows(NamedTuple):
-    """What is solved for."""
-
-    framed: Framed
-    z: Numbers
-    scores: Numbers | None
-    modes: _Modes | None
-
-    def at(self, rows: Numbers) -> "_Rows":
-        scores = None if self.scores is None else gather(self.scores, rows)
-        modes = self.modes and self.modes._replace(labels=gather(self.modes.labels, rows))
-        return _Rows(self.framed, gather(self.z, rows), scores, modes)
-
-
-def _solve(rows: _Rows, mask: Numbers, constraint: str | None) -> Solution:
-    framed, z, scores, modes = rows
-    n, positive = len(z), constraint == "simplex"
-    may_be_sparse = n > DENSE_LIMIT and not positive
-    if may_be_sparse and (found := solve_sparse(framed, z, scores, mask, constraint is None)):
-        return found
-    long = n > (LONG_POINTS if positive else DENSE_LIMIT)
-    effort = None if n <= DENSE_LIMIT else "full"
-    with loop_progress(None if positive else PRODUCTS, "reweight", wanted=long) as progress:
-        found = _weights(*framed.on(z, scores), modes, mask, constraint, progress, effort=effort)
-    return to_host(found)
-
-
-def _optimal(given: _Rows, x: Numbers, constraint: str | None) -> _Reweighting:
-    """The best weights, which equal rows share evenly."""
-    (framed, z, scores, _), (rows, mask, places, copies) = given, _distinct(x)
-    inputs = given.at(rows)
-
-    def measured(found: Solution) -> _Reweighting:
-        if is_known_true(~(abs(found.weights) < np.inf).all()):
-            raise ValueError("kernel is not positive definite on these points; use another")
-        weights = gather(found.weights.astype(float), places) / copies
-        return _Reweighting(weights, discrepancy(framed, z, weights, scores), found.converged)
-
-    if len(rows) <= DENSE_LIMIT:
-        return measured(_solve(inputs, mask, constraint))
-    costly = len(rows) >= COSTLY_POINTS and precision().bits == 64 and constraint == "sum"
-    if costly and framed.is_stein and is_trusted(framed.kernel) and not is_traced(inputs):
-        on_host = to_host(inputs)
-        with jax.enable_x64(False):
-            rough = _solve(on_host, mask, constraint)
-        if abs(float((found := measured(rough)).discrepancy) ** 2 / rough.minimum - 1) < AGREEMENT:
-            return found
-    found = _solve(detach(inputs), mask, constraint)
-    return measured(found._replace(weights=refuse(found.weights, inputs, _too_many(len(x)))))
-
-
-def _too_many(n: int) -> str:
-    return (
-        f"reweight's weights have a derivative for up to {DENSE_LIMIT:,} points, where the "
-        f"solve is exact, but there are {n:,}; thin them first, or use jax.lax.stop_gradient"
-    )
-
-
-def _despite_faults(
-    found: _Reweighting, rows: _Rows, scored: _Scored, pilot: Pilot
-) -> _Reweighting:
+def _despite_faults(found: Reweighting, rows: Rows, scored: _Scored, pilot: Pilot) -> Reweighting:
     """Where Stein's identity fails, the least KSD is wrong, and the weights are `thin`'s."""
     if is_known_true(~(broken := scored.test.broken)):
         return found
     x, scores, shares, pilot = detach((scored.x, scored.scores, scored.shares, pilot))
     n, xp = len(rows.z), namespace(found, broken)
     weights = corrected(x, scores, shares, pilot, n, scored.test).weights[:n]
-    if is_traced(found.weights):  # These have no derivative, and that of √0 is not a number.
+    if not is_traced(broken):
+        weights = refuse(weights, found.weights, _NO_DERIVATIVE)
+    elif is_traced(found.weights):  # Under jit it is NaN instead, as the slope of √0 is.
         weights += jnp.sqrt(jnp.where(broken, found.weights - detach(found.weights), 1))
-    weights = xp.where(broken, weights, found.weights)
+        weights = xp.where(broken, weights, found.weights)
     value = discrepancy(rows.framed, rows.z, weights, rows.scores)
-    return _Reweighting(weights, value, found.converged)
+    return Reweighting(weights, value, found.converged)
 
 
-def _check(rows: _Rows, found: _Reweighting, scored: _Scored | None) -> Check | None:
+def _check(rows: Rows, found: Reweighting, scored: _Scored | None) -> Check | None:
     framed, z, scores, _ = rows
     if scored is None and (framed.is_stein or not _has_moments(framed.target)):
         return None
@@ -273,7 +135,7 @@ def reweight(
     estimate; with another target they are those of Bayesian quadrature. Equal rows share their
     weight evenly, and the discrepancy is never above that of the given weights. With the default
     kernel, separate modes keep their shares; and where Stein's identity fails, as at an edge, the
-    weights are those that `thin` would pick by.
+    weights are instead those that `thin` would pick by, whatever their discrepancy.
 
     Up to 5,000 distinct points the solve is dense, in O(n³), and can be differentiated in the
     points, the scores, the target and the kernel. Past that it is iterative, never holds the
@@ -304,9 +166,16 @@ def reweight(
     """
     if constraint not in ("sum", "simplex", None):
         raise ValueError(f'constraint must be "sum", "simplex" or None; got {constraint!r}')
-    kernel = kernel_for(target, kernel)
+    kernel, target = kernel_for(target, kernel), as_scores_weight_it(target)
     problem = pose(
-        points, target, scores, chains=chains, weights=weights, own_scores=True, takes_k0=True
+        points,
+        target,
+        scores,
+        chains=chains,
+        weights=weights,
+        signed=True,
+        own_scores=True,
+        takes_k0=True,
     )
     if problem.target is None and problem.scores is None:
         raise ValueError("target and scores are both missing; pass one of them")
@@ -320,7 +189,9 @@ def reweight(
     require_at_most("reweight", "the number of points", n, MOST_POINTS, "thin them first")
     require_at_most("reweight", "the number of columns", d, MOST_COLUMNS, "pass fewer")
     require_at_most("reweight", "columns × points", n * d, MOST_NUMBERS, "thin the points first")
-    shares, flat = as_shares(problem.weights, n), not isinstance(problem.target, Sphere)
+    shares = as_shares(without_signs(problem.x, problem.weights), n)
+    start = as_weights(problem.weights, n) / as_weights(problem.weights, n).sum()
+    flat = not isinstance(problem.target, Sphere)
     scored = _scored(problem, shares) if problem.is_stein and flat else None
     pilot = modes = None
     if kernel is None and scored:
@@ -332,14 +203,14 @@ def reweight(
     if constraint is None and needs_unit_sum(framed.kernel):
         raise ValueError('constraint=None cannot be used with the Energy kernel; use "sum"')
     z, given = enter(framed, problem)
-    rows = _Rows(framed, z, framed.companions(z, given) if framed.is_stein else None, modes)
-    before = jax.device_get(discrepancy(framed, z, shares, rows.scores))
+    rows = Rows(framed, z, framed.companions(z, given) if framed.is_stein else None, modes)
+    before = jax.device_get(discrepancy(framed, z, start, rows.scores))
     explain_nan(*detach((before, framed, z, given)))
 
-    found = jax.device_get(_optimal(rows, problem.x, constraint))
-    xp, better = namespace(found, before), found.discrepancy <= before
-    best = xp.where(better, found.weights, shares), xp.where(better, found.discrepancy, before)
-    found = _Reweighting(*best, found.converged)
+    found = jax.device_get(best_weights(rows, problem.x, constraint))
+    xp, better = namespace(found, before), ~(found.discrepancy > before)
+    best = xp.where(better, found.weights, start), xp.where(better, found.discrepancy, before)
+    found = Reweighting(*best, found.converged)
     if scored and pilot:
         found = jax.device_get(_despite_faults(found, rows, scored, pilot))
         if modes:
@@ -355,4 +226,5 @@ def reweight(
         problem.rows, weights, value, kernel, history, converged, None, problem.labels
     )
     result = with_reference(result, problem.known_target)
-    return dataclasses.replace(result, check=_check(*detach((rows, found, scored))))
+    check, index = _check(*detach((rows, found, scored))), plain_index(problem.record.index)
+    return dataclasses.replace(result, check=check, row_index=index)

@@ -14,7 +14,7 @@ from mdq._inputs.names import listed
 from mdq._inputs.points import Layout, column_names, flatten
 from mdq._inputs.record import Record
 from mdq._inputs.space import Space
-from mdq._inputs.tables import columns_of
+from mdq._inputs.tables import columns_of, pandas_index
 from mdq._methods.quantise import quantise
 from mdq._methods.result import PointSet
 from mdq._runtime.compiling import compiled, compiled_hastily
@@ -64,7 +64,8 @@ def _as_study(points: PointsLike, target: Target) -> _Study:
     if target is None:
         if made is None:
             raise ValueError("target is missing; pass it, or its draws, or a PointSet as points")
-        return _Study(points, weights, _own_reference(made))
+        record = Record(index=pandas_index(made.row_index))
+        return _Study(points, weights, _own_reference(made), record)
     if isinstance(target, PointSet) and isinstance(target.reference, Marginals | Known):
         target = target.reference
     if (laws := as_marginals(target)) is not None:
@@ -77,14 +78,14 @@ def _as_study(points: PointsLike, target: Target) -> _Study:
     if isinstance(target, Sphere) and target.logdensity is not None:
         raise TypeError("summarise cannot draw from this Sphere; pass draws as the target")
     if isinstance(target, Known):
-        problem = pose(points, target, weights=weights, signed=True)
+        problem = pose(made or points, target, weights=weights, signed=True)
         rows = target.space.layout.unflatten(problem.x)
         return _Study(rows, problem.weights, reference_of(target), problem.record)
 
     if isinstance(target, Density) or callable(target):
         density = target if isinstance(target, Density) else pose(points, target).target
         target = quantise(density, 100)  # For its draws, with its checks of them.
-    problem = pose(points, None, weights=weights, signed=True)
+    problem = pose(made or points, None, weights=weights, signed=True)
     space = Space.of_rows(problem.rows, problem.labels if made is None else made.labels)
     rows = space.layout.unflatten(problem.x)
     return _Study(rows, problem.weights, _of_draws(target, space), problem.record)

@@ -12,7 +12,7 @@ from mdq._checking.picks import check_picks, diagnose
 from mdq._checking.scores import examine_scores, screen_scores
 from mdq._checking.verdict import Evidence
 from mdq._fitting.assembly import enter, explain_nan, ready, zero_mean
-from mdq._fitting.correcting import MISFIT, corrected, warn_of_shares
+from mdq._fitting.correcting import MISFIT, as_scores_weight_it, corrected, warn_of_shares
 from mdq._fitting.default_kernels import for_herding, for_known, for_scores
 from mdq._fitting.framed import Framed
 from mdq._fitting.landmarks import Pool, pool_of, pool_size, toward_all
@@ -279,7 +279,7 @@ def thin(
         >>> bool((result.points == draws[result.indices]).all()), result.check.ok
         (True, True)
     """
-    kernel = kernel_for(target, kernel)
+    kernel, target = kernel_for(target, kernel), as_scores_weight_it(target)
     smooth = kernel is None or all(k.is_differentiable() for k in parts_of(as_kernel(kernel)))
     given = pose(
         points, target, scores, chains=chains, weights=weights, own_scores=smooth, takes_k0=True

@@ -3,6 +3,8 @@
 Under the target, Δf + s·∇f has mean zero for every smooth f, and so it has within each separate
 mode. Where the draws' means of these functions are far from zero, the weights are tilted, as
 little as may be, until they are not. Scores say nothing of a mode's share, so each keeps its own.
+
+The same tilt turns signed weights into positive ones with the same means.
 """
 
 from typing import NamedTuple

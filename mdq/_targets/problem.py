@@ -151,7 +151,7 @@ def as_any_target(target: PyTree) -> PyTree:
     if target is None or isinstance(target, Density | Known) or is_registered(target):
         return target
     if as_marginals(target) is not None:
-        raise TypeError("target: Marginals work with quantise, mmd and summarise; here pass draws")
+        raise TypeError("target: Marginals work only with quantise, mmd, check and summarise")
     if is_result(target):
         labels = Space.of_rows(target.points, target.labels).labels
         return Empirical(target).replace(labels=labels)

@@ -65,6 +65,31 @@ def test_given_weights_set_the_shares_of_modes():
     assert found.weights @ far == pytest.approx(0.2, abs=0.002)
 
 
+@pytest.mark.filterwarnings("ignore::mdq.AccuracyWarning")
+@pytest.mark.slow
+def test_the_shares_of_modes_have_a_derivative_and_weights_at_an_edge_have_none():
+    x, scores, far = two_modes(0.4, 8)
+
+    def share(t):
+        given = jnp.where(far, t / far.sum(), (1 - t) / (~far).sum())
+        return mdq.reweight(x, scores=scores, weights=given).weights @ far
+
+    assert jax.grad(share)(0.3) == pytest.approx(1, abs=0.01)
+    half = folded(draws(400, 2))
+    with pytest.raises(TypeError, match="no derivative"):
+        jax.grad(lambda t: mdq.reweight(half, scores=-t * half).weights[0])(1.0)
+
+
+def test_under_jit_a_failed_solve_is_not_passed_off_as_equal_weights():
+    def indefinite(x, y):
+        return jnp.exp(-(jnp.sum((x - y) ** 2) ** 2))
+
+    result = jax.jit(lambda x: mdq.reweight(x, draws(50, 2, seed=1), kernel=indefinite))(
+        draws(60, 2)
+    )
+    assert np.isnan(result.weights).all() and not result.converged
+
+
 def folded(x):
     return np.column_stack([abs(x[:, 0]), x[:, 1]])
 

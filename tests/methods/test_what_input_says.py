@@ -128,3 +128,20 @@ def test_running_ksd_takes_rows_in_the_order_of_their_labels():
 def test_negative_weights_that_do_not_sum_to_one_are_a_mistake():
     with pytest.raises(ValueError, match="zero or more"):
         mdq.thin(BIASED, 10, weights=np.log(RATIOS))
+
+
+def test_a_result_of_reweight_remembers_its_index():
+    result = mdq.reweight(TABLE.sort_values("a"), scores=-TABLE)
+    assert mdq.ksd(result, scores=-TABLE) == pytest.approx(float(mdq.ksd(result, NORMAL)))
+    assert mdq.estimate(TABLE.a, result, NORMAL).value == pytest.approx(0, abs=0.01)
+    pd.testing.assert_frame_equal(result.to_frame().sort_index()[["a", "b"]], TABLE)
+
+
+def test_a_files_scores_count_when_it_is_the_target(scored):
+    for result in (mdq.thin(BIASED, 30, scored), mdq.reweight(BIASED[:60], scored)):
+        assert abs(mean_of(result)).max() < 0.1
+
+
+def test_a_constant_column_is_no_fault_of_the_weights():
+    x = np.column_stack([BIASED, np.full(600, 3.0)])
+    assert mdq.reweight(x, scores=-x * [1, 1, 0]).check.ok
