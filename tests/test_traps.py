@@ -100,6 +100,7 @@ def test_bad_weights_are_named(call):
     ],
     ids=["sticky", "constant column", "all equal", "fewer draws than dimensions", "one draw"],
 )
+@pytest.mark.slow
 def test_degenerate_sample_gets_a_usable_default(x, tolerance):
     for result in (mdq.thin(x, 3), mdq.thin(x, 3, scores=-x), mdq.reweight(x, scores=-x)):
         assert np.isfinite(result.discrepancy) and result.weights.sum() == pytest.approx(

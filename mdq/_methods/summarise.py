@@ -93,9 +93,7 @@ def _as_study(points: PointsLike, target: Target) -> _Study:
 
 def _of_draws(target: Target, space: Space) -> Reference:
     """A run's draws, or those that a result holds, of the coordinates of a space."""
-    if isinstance(target, PointSet):
-        if (held := _own_reference(target)) is None:
-            raise ValueError("target is a PointSet that holds no draws; pass the target itself")
+    if isinstance(target, PointSet) and (held := _own_reference(target)) is not None:
         x = pose_draws(held.draws, space, "target").x
         return Reference(space.layout.unflatten(x), held.weights, held.ess)
     run, ess = pose_draws(as_scores_weight_it(target), space, "target"), None

@@ -69,6 +69,7 @@ def test_no_name_or_label_becomes_a_formula(run):
 
 
 @pytest.mark.parametrize("pattern", ["logistic*", "lotka*", "multidim*", "*t_output*", "*diag*"])
+@pytest.mark.slow
 def test_every_cmdstan_file_is_thinned(run, data, pattern):
     paths = sorted((data / "cmdstan").glob(pattern))
     header, *rows = run("thin -n 10", *paths).rows

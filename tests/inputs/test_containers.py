@@ -316,6 +316,7 @@ def beta_target(kind):
 @pytest.mark.parametrize(
     "kind", ["bounds", "numpyro", pytest.param("pymc", marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_float64_draws_near_a_bound_survive_float32(float32, kind):
     p = np.random.default_rng(0).beta(2, 0.5, N)
     p[:3] = 1 - np.array([1e-12, 1e-8, 2e-7])

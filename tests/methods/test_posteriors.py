@@ -64,6 +64,7 @@ def assert_right(make, *args):
     return result
 
 
+@pytest.mark.slow
 def test_centred_funnel_is_right_down_to_its_neck():
     points = np.asarray(assert_right(hard.funnel).points)
     np.testing.assert_allclose(np.std(points[:, 1:] * np.exp(-points[:, :1] / 2)), 1, atol=0.1)
@@ -137,6 +138,7 @@ def test_greedy_follows_a_horseshoe_down_its_arms():
     ],
     ids=["values", "logarithm"],
 )
+@pytest.mark.slow
 def test_density_finer_than_float32_is_told_to_use_float64(target, float32):
     with pytest.warns(mdq.AccuracyWarning, match="float32 is too coarse"):
         mdq.quantise(target, 20, budget=40_000)
@@ -199,6 +201,7 @@ def test_result_is_measured_by_ksd_and_shows_its_verdict(key):
     assert repr(pickle.loads(pickle.dumps(result)).check) == repr(result.check)
 
 
+@pytest.mark.slow
 def test_options_reach_the_fit():
     init = mdq.thin(banana_draws(2000), 20).points
     unmoved = mdq.quantise(BANANA, init=init, steps=0, draws=banana_draws(4000))

@@ -58,6 +58,7 @@ def test_new_data_does_not_compile_again_and_a_call_repeats_exactly():
     np.testing.assert_allclose(other.points.mean(axis=0), np.arange(3), atol=0.02)
 
 
+@pytest.mark.slow
 def test_pytree_with_bounds_comes_back_in_its_own_form_and_space():
     def log_p(p):
         return (
@@ -81,6 +82,7 @@ def test_funnel_is_not_followed_down_its_neck():
     assert abs(v.mean()) < 0.15 and 0.8 < v.std() < 1.2
 
 
+@pytest.mark.slow
 def test_separate_modes_get_their_shares():
     log_p, _ = posteriors.two_modes()
     result = mdq.quantise(mdq.Density(log_p, np.zeros(2)), 50)

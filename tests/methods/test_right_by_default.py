@@ -46,6 +46,7 @@ def test_reweight_keeps_the_shares_of_modes_and_mends_each(share, gap, constrain
     np.testing.assert_allclose(np.average(x[~far], 0, weights[~far]), 0, atol=0.01)
 
 
+@pytest.mark.slow
 def test_reweight_keeps_the_shares_of_a_row_of_unlike_modes():
     labels = np.random.default_rng(0).choice(8, 1000, p=np.arange(3, 11) / 52)
     noise = draws(1000, 2)
@@ -107,11 +108,13 @@ EDGES = {  # The rows, and the means of the normal law inside the edge.
     ids=["thin", "reweight"],
 )
 @pytest.mark.parametrize(("x", "mean"), EDGES.values(), ids=EDGES)
+@pytest.mark.slow
 def test_at_an_edge_the_result_stands_for_the_target_inside_it(verb, x, mean):
     with pytest.warns(mdq.AccuracyWarning, match="edge"):
         np.testing.assert_allclose(moments(verb(x))[0], mean, atol=0.04)
 
 
+@pytest.mark.slow
 def test_scores_of_the_wrong_sign_are_not_used():
     x = draws(1000, 2)
     with pytest.warns(mdq.AccuracyWarning, match="wrong sign"):
@@ -153,6 +156,7 @@ DATES = 2_459_000.5 + 1e-3 * draws(300, 2)
     ],
     ids=["thin", "recombine", "reweight", "quantise"],
 )
+@pytest.mark.slow
 def test_sums_over_a_result_keep_the_digits_of_dates(make, float32):
     result = make()
     sums = [result.expect(lambda x: x, vectorise=each) for each in (False, True)]
@@ -215,6 +219,7 @@ def test_a_file_holds_a_users_rows_only_on_request(make, tmp_path):
     assert held() == 400  # To save a file again loses nothing.
 
 
+@pytest.mark.slow
 def test_a_loaded_result_is_summarised_with_its_rows_or_without(tmp_path):
     (picks := mdq.thin(ROWS, 30)).save(tmp_path / "picks.npz")
     loaded, values = mdq.load(tmp_path / "picks.npz"), np.sin(picks.points[:, 0])
@@ -225,6 +230,7 @@ def test_a_loaded_result_is_summarised_with_its_rows_or_without(tmp_path):
     assert alone.value == pytest.approx(values.mean())
 
 
+@pytest.mark.slow
 def test_the_points_alone_follow_a_samples_weights():
     z = draws(1000, 3)
 

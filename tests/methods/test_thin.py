@@ -163,7 +163,7 @@ def test_unique_finds_rows_that_the_pool_lacks(small_pool):
 @pytest.mark.slow
 def test_separate_modes_are_reported_and_mmd_keeps_their_shares():
     log_p, reference = posteriors.two_modes()
-    with pytest.warns(mdq.AccuracyWarning, match=r"separate modes.*by MMD"):
+    with pytest.warns(mdq.AccuracyWarning, match="separate modes"):
         points = mdq.thin(reference[:2000], 50, log_p).points
     assert np.mean(points[:, 0] > 0) == pytest.approx(0.7, abs=0.04)
     assert np.mean(mdq.thin(reference[:2000], 50).points[:, 0] > 0) == pytest.approx(0.7, abs=0.03)

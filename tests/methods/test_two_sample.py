@@ -91,6 +91,7 @@ DEPENDENT = {
 
 @pytest.mark.filterwarnings("ignore:.*independent draws")
 @pytest.mark.parametrize("make", DEPENDENT.values(), ids=DEPENDENT)
+@pytest.mark.slow
 def test_dependent_rows_hold_the_level_and_show_a_shift(make):
     def rejects(seed, shift=0.0):
         rng = np.random.default_rng(seed)

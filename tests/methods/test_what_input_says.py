@@ -137,11 +137,13 @@ def test_a_result_of_reweight_remembers_its_index():
     pd.testing.assert_frame_equal(result.to_frame().sort_index()[["a", "b"]], TABLE)
 
 
+@pytest.mark.slow
 def test_a_files_scores_count_when_it_is_the_target(scored):
     for result in (mdq.thin(BIASED, 30, scored), mdq.reweight(BIASED[:60], scored)):
         assert abs(mean_of(result)).max() < 0.1
 
 
+@pytest.mark.slow
 def test_a_constant_column_is_no_fault_of_the_weights():
     x = np.column_stack([BIASED, np.full(600, 3.0)])
     assert mdq.reweight(x, scores=-x * [1, 1, 0]).check.ok

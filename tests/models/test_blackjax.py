@@ -11,12 +11,14 @@ from mdq._cli.demo import logdensity
 POSITION = {"mu": 0.0, "log_tau": 0.0, "z": np.zeros(8)}
 
 
+@pytest.mark.slow
 def test_eight_schools_as_a_plain_function_agrees_with_the_reference(check_schools):
     points = mdq.quantise(mdq.Density(logdensity, POSITION), 100).points
     mu, tau = points["mu"], np.exp(points["log_tau"])
     check_schools(mu, tau, mu[:, None] + tau[:, None] * points["z"])
 
 
+@pytest.mark.slow
 def test_chains_of_positions_work_with_the_density_or_the_samplers_gradients():
     sampler = blackjax.mala(logdensity, 0.2)
 

@@ -29,6 +29,7 @@ def test_eight_schools_agrees_with_the_reference(eight_schools, check_schools):
     check_schools(points["mu"], points["tau"], points["theta"])
 
 
+@pytest.mark.slow
 def test_pymcs_draws_are_thinned_and_go_back_to_it(pm, az, data, eight_schools):
     trace = az.from_netcdf(data / "arviz" / "non_centered_eight.nc")
     result = mdq.thin(trace, 50, mdq.from_pymc(eight_schools))

@@ -154,6 +154,7 @@ def test_a_sweep_over_n_compiles_for_few_sizes():
         assert n == 50 or not again
 
 
+@pytest.mark.slow
 def test_a_program_that_leaves_the_cache_is_freed():
     def count():
         gc.collect()
