@@ -18,6 +18,7 @@ NORMAL = mdq.Normal([0, 0], [[1, 0.5], [0.5, 2]])
 
 
 @given(seeds)
+@pytest.mark.slow
 def test_order_of_points_does_not_matter(seed):
     x, w = draws(300, 2, seed=seed), draws(300, seed=seed + 1)
     order = np.random.default_rng(seed).permutation(300)
@@ -40,6 +41,7 @@ def test_splitting_a_weight_between_two_copies_changes_nothing(seed, share):
 
 
 @given(seeds, scales, shifts)
+@pytest.mark.slow
 def test_picks_and_weights_ignore_units(seed, scale, shift):
     x = draws(300, 2, seed=seed)
     y, scores = (x + shift) * scale, -np.tanh(x)
@@ -60,6 +62,7 @@ def moved_normal(scale, shift, x):
 
 @settings(max_examples=8)
 @given(scales, shifts)
+@pytest.mark.slow
 def test_moved_points_follow_the_units(scale, shift):
     plain = mdq.quantise(mdq.Normal([0, 0], 1.0), 12, steps=15).points
     moved = mdq.quantise(mdq.Normal(shift * scale, scale**2), 12, steps=15).points
@@ -80,6 +83,7 @@ def test_reweighting_never_raises_the_discrepancy(seed, length, constraint):
 
 
 @given(seeds, st.booleans())
+@pytest.mark.slow
 def test_refining_never_raises_the_discrepancy(seed, unique):
     x = 2 * draws(300, 2, seed=seed)
     values = [mdq.thin(x, 9, standard, refine=k, unique=unique).discrepancy for k in range(3)]

@@ -66,6 +66,7 @@ def indefinite(x, y):
 
 
 @each(STEIN | CENTRED)
+@pytest.mark.slow
 def test_kernel_that_is_not_positive_definite_is_refused(call, tolerance):
     with pytest.raises(ValueError, match="not positive definite"):
         call(X, X if call in (mdq.mmd, mdq.witness) else standard, kernel=indefinite)

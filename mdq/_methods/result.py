@@ -26,7 +26,7 @@ from mdq._study.evaluate import evaluate, keep_values, point_at, stack_outcomes
 from mdq._targets.known import Empirical, Known
 from mdq._targets.marginals import Marginals
 from mdq._targets.reference import Reference
-from mdq.core._arguments import is_traced
+from mdq.core._arguments import as_function, is_traced
 from mdq.core._arrays import Numbers, matmul, namespace, precision
 
 
@@ -242,6 +242,8 @@ def point_set(
         (weights, value, history, converged, indices),
     )
     weights = weights if exact is None else exact
+    if callable(kernel) and is_traced(value):  # A plain function could not be returned from jit.
+        kernel = as_function(kernel, "kernel")
     result = PointSet(points, weights, value, kernel, history, ended, indices, labels=labels)
     return _failed_if_nan(result) if is_traced(value) else result
 

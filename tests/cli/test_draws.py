@@ -164,6 +164,7 @@ def test_bookkeeping_keeps_its_name_in_any_format(run, path):
     np.testing.assert_array_equal(draws.points, X[picks])
 
 
+@pytest.mark.slow
 def test_estimate_gives_the_means_of_stans_constrained_columns(run):
     """sigma = exp(u) with u ~ N(0, 1/4), so that E sigma = exp(1/8) and E u² = 1/4."""
     u = np.random.default_rng(0).normal(0, 0.5, 200)

@@ -32,6 +32,7 @@ def test_a_design_keeps_earlier_rows_whole_and_text_stays_text(run):
     assert "also an input" in run("design -n 5 --keep runs.csv -o runs.csv", INPUTS, status=1).err
 
 
+@pytest.mark.slow
 def test_results_may_be_shuffled_rounded_and_blank_as_a_spreadsheet_saves_them(run):
     header, *rows = finished()
     rows = [

@@ -338,6 +338,7 @@ def test_a_models_own_dimension_is_never_taken_for_draws():
         mdq.ksd(dataset()[["theta"]], mdq.Density(lambda p: -(p["theta"] ** 2), {"theta": 0.0}))
 
 
+@pytest.mark.slow
 def test_estimates_values_come_in_the_same_containers():
     """Linear functions are exact under a normal target."""
     for values in (dataset().transpose(), split(SITES, 50)):
@@ -365,6 +366,7 @@ def test_entries_that_do_not_look_like_coordinates_are_mentioned():
             mdq.Empirical(points)
 
 
+@pytest.mark.slow
 def test_check_and_mmd_test_match_by_name():
     turned = dataset().sel(school=["south", "north"])
     table = pd.DataFrame({"theta.2": X[:, 2], "mu": X[:, 0], "theta.1": X[:, 1]})

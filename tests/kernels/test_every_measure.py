@@ -261,10 +261,12 @@ CLOSED = {
     for law in LAWS
 }
 PAIRS = [
-    *[(name, law) for name in ("Gaussian", "Energy", "Polynomial 3") for law in LAWS],
-    *[(name, "Uniform") for name in ("Matern 1.5", "Wendland 2", "CentredL2")],
+    ("Gaussian", "Normal"),
+    *[(name, "Uniform") for name in ("Energy", "CentredL2")],
 ]
 OTHERS = [(name, law) for name in ON_A_LINE + CUBE for law in ("Uniform", "boxes")]
+OTHERS += [("Gaussian", "Uniform"), ("Gaussian", "boxes"), ("Energy", "Normal")]
+OTHERS += [("Polynomial 3", "Normal")]
 
 
 @pytest.mark.parametrize(

@@ -30,5 +30,5 @@ def test_marginals_are_measured_in_normal_scores_and_only_by_mmd():
     table = pd.DataFrame({"b": np.exp(z[:, 1]), "a": 1 + 2 * z[:, 0], ".weight": 3 * weights})
     expected = float(mdq.mmd(z, mdq.Normal([0, 0], 1.0), weights=weights))
     assert mdq.mmd(table, laws) == pytest.approx(expected, rel=1e-6)
-    with pytest.raises(TypeError, match="Marginals work with quantise, mmd and summarise"):
+    with pytest.raises(TypeError, match="Marginals work only with quantise, mmd"):
         mdq.witness(table, laws)

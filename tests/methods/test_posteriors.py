@@ -190,6 +190,7 @@ def test_moments_are_right_in_the_users_own_coordinates():
 
 
 @pytest.mark.parametrize("key", [1, 2])
+@pytest.mark.slow
 def test_result_is_measured_by_ksd_and_shows_its_verdict(key):
     result = mdq.quantise(BANANA, 100, key=key)
     assert result.points[:, 1].mean() == pytest.approx(0.5, abs=0.01)
@@ -214,11 +215,13 @@ def test_options_reach_the_fit():
 
 
 @pytest.mark.parametrize("start", [0.0, 9.0])
+@pytest.mark.slow
 def test_equal_starting_points_spread_out(start):
     result = mdq.quantise(BANANA, init=np.full((30, 2), start), draws=banana_draws(4000))
     np.testing.assert_allclose(result.points.std(axis=0), [1, 0.75**0.5], atol=0.05)
 
 
+@pytest.mark.slow
 def test_own_draws_replace_sampling():
     model = Counted()
     result = mdq.quantise(model.target, 100, draws=banana_draws(4, 2500))
@@ -239,6 +242,7 @@ def test_own_draws_replace_sampling():
         ),
     ],
 )
+@pytest.mark.slow
 def test_own_draws_are_checked(draws, message):
     with pytest.warns(mdq.AccuracyWarning, match=message):
         result = mdq.quantise(BANANA, 100, draws=draws)

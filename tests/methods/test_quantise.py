@@ -48,6 +48,7 @@ def test_start_finds_far_correlated_mass_on_scales_over_twelve_decades(tolerance
     assert again == pytest.approx(float(result.discrepancy), rel=tolerance)
 
 
+@pytest.mark.slow
 def test_new_data_does_not_compile_again_and_a_call_repeats_exactly():
     first = mdq.quantise(normal_density(np.ones(3), np.eye(3)), 50)
     with compilations() as seen:

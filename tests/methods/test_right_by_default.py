@@ -38,6 +38,7 @@ def two_modes(share, gap):
 
 @pytest.mark.parametrize("constraint", ["sum", "simplex"])
 @pytest.mark.parametrize(("share", "gap"), [(0.05, 12), (0.4, 8)])
+@pytest.mark.slow
 def test_reweight_keeps_the_shares_of_modes_and_mends_each(share, gap, constraint):
     x, scores, far = two_modes(share, gap)
     with pytest.warns(mdq.AccuracyWarning, match="2 separate modes"):
@@ -124,6 +125,7 @@ def test_scores_of_the_wrong_sign_are_not_used():
 
 
 @pytest.mark.parametrize("target", [mdq.Normal(np.zeros(5), 1.0), lambda x: -x @ x / 2])
+@pytest.mark.slow
 def test_reweight_fails_its_check_on_points_that_cannot_reach_the_target(target):
     x = draws(60, 5)
     assert mdq.reweight(x + 0.2, target).check.ok

@@ -85,6 +85,7 @@ def test_defaults_survive_heavy_tails_and_burn_in():
 
 
 @pytest.mark.filterwarnings("ignore:the points failed their check")
+@pytest.mark.slow
 def test_unique_skips_equal_rows_and_never_pads():
     sticky = np.repeat(X[:5], 20, axis=0)
     result = mdq.thin(sticky, 5, scores=-sticky, unique=True)

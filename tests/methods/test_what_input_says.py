@@ -71,6 +71,7 @@ def test_measures_take_a_files_scores_and_a_results_weights(scored):
     assert mdq.mmd(result, NORMAL) == pytest.approx(float(mdq.mmd(BIASED, NORMAL, weights=w)))
 
 
+@pytest.mark.slow
 def test_measures_and_tests_take_a_tables_weights():
     matrix, first = imq_stein(BIASED, -BIASED), RATIOS[:9] / RATIOS[:9].sum()
     running = mdq.running_ksd(WEIGHTED, NORMAL) ** 2
@@ -102,6 +103,7 @@ ONE_EACH = {
 
 
 @pytest.mark.parametrize("verb", ONE_EACH.values(), ids=ONE_EACH)
+@pytest.mark.slow
 def test_scores_weights_and_values_follow_a_pandas_index(verb):
     order = np.random.default_rng(0).permutation(600)
     found = verb(TABLE.iloc[order], -TABLE, pd.Series(RATIOS))

@@ -241,6 +241,7 @@ def test_a_model_without_a_score_is_refused(pm, build, message):
 
 
 @pytest.mark.usefixtures("pm")
+@pytest.mark.slow
 def test_jax_keeps_its_precision_and_its_devices():
     script = """if True:
         import os, jax, pymc, mdq

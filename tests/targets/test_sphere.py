@@ -45,6 +45,7 @@ def test_points_give_the_mean_of_a_von_mises_fisher_law():
     assert again == pytest.approx(float(result.discrepancy), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_thinning_and_reweighting_correct_uniform_draws():
     x = directions(1000)
     picks = mdq.thin(x, 100, FISHER)
