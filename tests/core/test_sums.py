@@ -135,7 +135,7 @@ def test_the_gradient_of_matvec_holds_memory_in_step_with_the_points(float32):
     def total(x, v):
         return jnp.sum(core.matvec(K.Gaussian(1.0), x, x, v) ** 2)
 
-    shapes = jax.ShapeDtypeStruct((40_000, 3), float), jax.ShapeDtypeStruct((40_000,), float)
+    shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in ((40_000, 3), (40_000,))]
     memory = jax.jit(jax.grad(total, (0, 1))).lower(*shapes).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 40 * 2**20
 
