@@ -206,8 +206,9 @@ def summarise(values: PerPoint, points: PointsLike, target: Target = None) -> Su
     origin, unit = xp.nanmedian(y, axis=0), xp.nanmax(y, axis=0) - xp.nanmin(y, axis=0)
     standard = ((y - origin[None]) / xp.where(unit > 0, unit, 1)[None]).T
     shares, ess = (as_floats(a, "target") for a in (reference.weights, reference.ess))
+    picked = np.asarray(isinstance(points, PointSet) and points.indices is not None)
     with finest_precision(x, weights, draws, shares, ess, standard) as traced:
-        runs = _as_runs(x, weights, draws, shares, ess)
+        runs = _as_runs(x, weights, draws, shares, ess, picked)
         if traced:
             outputs = jax.lax.map(lambda values: describe(runs, values), standard)
         else:

@@ -35,12 +35,17 @@ class Runs(NamedTuple):
     draws: Inputs
     draw_weights: Weights
     ess: Scalar  # Of the draws: infinite if they are quasi-random, and zero if they are the points.
+    picked: Flag  # Whether the points are some of the draws, and so can be no better than they are.
 
 
-def as_runs(x: Points, weights: Weights, draws: Points, shares: Weights, ess: Scalar) -> Runs:
+def as_runs(
+    x: Points, weights: Weights, draws: Points, shares: Weights, ess: Scalar, picked: Flag
+) -> Runs:
     """What all outputs share."""
     points, inputs = as_inputs(x, jnp.where(shares[:, None] > 0, draws, x[:1]), shares)
-    return Runs(points, weights / weights.sum(), first_copy(x), inputs, shares / shares.sum(), ess)
+    return Runs(
+        points, weights / weights.sum(), first_copy(x), inputs, shares / shares.sum(), ess, picked
+    )
 
 
 class Output(NamedTuple):
@@ -152,10 +157,10 @@ def _by_surrogate(
     means, sds = mean_and_sd(fit.replicates.T, jnp.full(REPLICATE_ROWS, 1 / REPLICATE_ROWS))
     misfit, chance = _rms_change(means), _draws_error(fit.at_draws, runs)
     # The points may be exact where the draws are not, so their plain mean is corrected only as far
-    # as the surrogate can tell: the positive-part James–Stein rule. What it leaves may be bias.
+    # as the surrogate can tell: the positive-part James–Stein rule.
     trust = 1 - (chance**2 + (misfit / 4) ** 2) / ((mean - plain) ** 2 + 1e-30)
-    shrunk = plain + (mean - plain) * jnp.maximum(trust, 0)
-    corrected = jnp.stack([shrunk, jnp.linalg.norm(jnp.stack([misfit, chance, mean - shrunk]))])
+    trust = jnp.where(runs.picked, 1, jnp.maximum(trust, 0))
+    corrected = jnp.stack([plain + (mean - plain) * trust, jnp.hypot(misfit, chance)])
     # Predictions lack the variance that the surrogate does not explain, so they are stretched.
     stretch = jnp.hypot(sd, unexplained) / sd - 1
     sd_errors = SAFETY * _rms_change(sds), _draws_error((fit.at_draws - mean) ** 2, runs) / (2 * sd)

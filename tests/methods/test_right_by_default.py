@@ -48,6 +48,7 @@ def test_reweight_keeps_the_shares_of_modes_and_mends_each(share, gap, constrain
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the weights have large values")
 def test_reweight_keeps_the_shares_of_a_row_of_unlike_modes():
     labels = np.random.default_rng(0).choice(8, 1000, p=np.arange(3, 11) / 52)
     noise = draws(1000, 2)

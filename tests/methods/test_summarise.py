@@ -155,13 +155,13 @@ def test_it_works_under_jit_in_float32_and_refuses_a_derivative(float32):
 @pytest.mark.slow
 def test_a_thinned_table_is_summarised_after_saving(tmp_path):
     draws = pd.DataFrame(np.random.default_rng(0).normal(size=(4000, 3)), columns=list("abc"))
-    mdq.thin(draws, 64).save(tmp_path / "thinned.npz")
+    mdq.thin(draws, 64).save(tmp_path / "thinned.npz", draws=True)
     result = mdq.load(tmp_path / "thinned.npz")
     y = result.evaluate(lambda x: np.exp(x[0] / 2))
     for target in (None, draws[["c", "a", "b"]]):
-        assert mdq.summarise(y, result, target).sd.value == pytest.approx(
-            np.exp(draws.a / 2).std(), rel=0.02
-        )
+        summary, everywhere = mdq.summarise(y, result, target), np.exp(draws.a / 2)
+        assert summary.sd.value == pytest.approx(everywhere.std(), rel=0.02)
+        assert summary.mean.value == pytest.approx(everywhere.mean(), abs=0.002)
 
 
 @pytest.mark.slow

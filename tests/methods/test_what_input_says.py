@@ -146,6 +146,7 @@ def test_a_files_scores_count_when_it_is_the_target(scored):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the weights have large values")
 def test_a_constant_column_is_no_fault_of_the_weights():
     x = np.column_stack([BIASED, np.full(600, 3.0)])
     assert mdq.reweight(x, scores=-x * [1, 1, 0]).check.ok
