@@ -23,9 +23,8 @@ MISFIT = (
     "no weighting makes the draws agree with their scores, so they miss part of the target, "
     "or the scores are not ∇ log p in the draws' own, unbounded coordinates"
 )
-CORRECTED_FOR = (
-    400  # A sample that serves as a target is corrected as far as this many points need.
-)
+# A sample that serves as a target is corrected as far as this many points need.
+CORRECTED_FOR = 400
 
 _window_of = compiled_by_size(window_of)
 

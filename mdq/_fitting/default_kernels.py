@@ -125,6 +125,17 @@ def _shape_of_rows(x: Points, weights: Weights) -> tuple[Numbers, Numbers]:
     return frame.origin, frame.factor
 
 
+def _whitening_of(x: Numbers, weights: Numbers, *, full: bool = True) -> tuple[Numbers, Numbers]:
+    """The rows' mean, and a factor of their covariance; or, unless it is full, their sds."""
+    units = in_units(x, weights)
+    mean, factor = to_host(_shape_of_rows(units.whiten(x), weights), float)
+    if factor.ndim == 2 and not full:
+        factor = (factor**2).sum(axis=1) ** 0.5
+    return units.restore(mean), factor * (
+        units.factor[:, None] if factor.ndim == 2 else units.factor
+    )
+
+
 def for_mmd(target: PyTree, *, together: bool = False) -> Whitened:
     """For a target that is known in full.
 
@@ -139,11 +150,7 @@ def for_mmd(target: PyTree, *, together: bool = False) -> Whitened:
             kernel += Gaussian(math.sqrt(d / 12)) + 30 * Gaussian(math.sqrt(d / 3))
         return Whitened(kernel, target.low, target.high - target.low)
     if is_made_of(target, Empirical):
-        x, weights = pooled_rows(target)
-        units = in_units(x, weights)
-        mean, factor = to_host(_shape_of_rows(units.whiten(x), weights), float)
-        factor = factor * (units.factor[:, None] if factor.ndim == 2 else units.factor)
-        return Whitened(Energy(), units.restore(mean), factor)
+        return Whitened(Energy(), *_whitening_of(*pooled_rows(target)))
     xp, (mean, variances) = namespace(target), target.moments()
     factor = _pooled_factor(target, mean) if is_made_of(target, Normal) else xp.sqrt(variances)
     # Gaussians, from below the narrowest component's scale to above the whole target's. With
@@ -195,12 +202,8 @@ def for_herding(x: Numbers, weights: Numbers, modes: Numbers | None = None) -> W
 
 def for_testing(x: Numbers, weights: Numbers) -> Whitened:
     """For a test by KSD that is the same in any units."""
-    units, d = in_units(x, weights), x.shape[1]
-    mean, factor = to_host(_shape_of_rows(units.whiten(x), weights), float)
-    if factor.ndim == 2 and len(x) < ROWS_TO_DECORRELATE * d:
-        factor = (factor**2).sum(axis=1) ** 0.5
-    factor = factor * (units.factor[:, None] if factor.ndim == 2 else units.factor)
-    return Whitened(IMQ(1.0), units.restore(mean), factor)
+    mean, factor = _whitening_of(x, weights, full=len(x) >= ROWS_TO_DECORRELATE * x.shape[1])
+    return Whitened(IMQ(1.0), mean, factor)
 
 
 def for_sphere(sphere: Sphere, draws: Numbers, one_by_one: bool) -> Kernel:

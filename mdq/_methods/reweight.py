@@ -190,7 +190,8 @@ def reweight(
     require_at_most("reweight", "the number of columns", d, MOST_COLUMNS, "pass fewer")
     require_at_most("reweight", "columns × points", n * d, MOST_NUMBERS, "thin the points first")
     shares = as_shares(without_signs(problem.x, problem.weights), n)
-    start = as_weights(problem.weights, n) / as_weights(problem.weights, n).sum()
+    start = as_weights(problem.weights, n)
+    start = start / start.sum()
     flat = not isinstance(problem.target, Sphere)
     scored = _scored(problem, shares) if problem.is_stein and flat else None
     pilot = modes = None

@@ -198,10 +198,14 @@ class Kernel(eqx.Module):
 KernelLike: TypeAlias = Kernel | Callable  # A plain function k(x, y) will do.
 
 
+def _features_of_each(features: Callable, *points: PyTree) -> list[PyTree]:
+    """Those of single points, from a function that takes a batch."""
+    return [take(features(take(as_jax(point, "a point"), None)), 0) for point in points]
+
+
 def _call_by_levels(kernel: Kernel, kind: type[Kernel], x: PyTree, y: PyTree) -> Scalar:
     """A value by the `features` and `pair` of one class, which its subclasses may not inherit."""
-    a, b = (take(kind.features(kernel, take(as_jax(p, "a point"), None)), 0) for p in (x, y))
-    return kind.pair(kernel, a, b)
+    return kind.pair(kernel, *_features_of_each(partial(kind.features, kernel), x, y))
 
 
 def overrides(kind: type, method: str) -> bool:
@@ -239,8 +243,7 @@ class TiledKernel(Kernel):
     """A kernel that is written as its `features` and `tile`, from which single values follow."""
 
     def __call__(self, x: PyTree, y: PyTree) -> Scalar:
-        a, b = (take(self.features(take(as_jax(p, "a point"), None)), 0) for p in (x, y))
-        return self.pair(a, b)
+        return self.pair(*_features_of_each(self.features, x, y))
 
     def pair(self, a: PyTree, b: PyTree) -> Scalar:
         return self.tile(take(a, None), take(b, None))[0, 0]
