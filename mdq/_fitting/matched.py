@@ -30,12 +30,12 @@ from mdq.core._arrays import (
     Scalar,
     Vector,
     Weights,
-    by_platform,
     matmul,
     take,
 )
 from mdq.core._autodiff import each_pair
 from mdq.core._kernel import TiledKernel, ZeroMeanKernel
+from mdq.core._platforms import by_platform
 from mdq.core._tiles import PRODUCT_TILE, Tiling
 
 WIDEST = 2.0  # Each further lengthscale is half the last, so each term is a power of the first.

@@ -12,6 +12,7 @@ from mdq._runtime.compiling import compiled_by_size
 from mdq._runtime.gradients import is_real, under_transform
 from mdq.core._arguments import as_finite, is_spread, is_traced
 from mdq.core._arrays import Numbers
+from mdq.core._platforms import present_device
 
 Verb = TypeVar("Verb", bound=Callable)
 
@@ -28,15 +29,9 @@ def _own_device(leaf: object) -> Any:
     return leaf.device if isinstance(leaf.device, jax.Device) else next(iter(leaf.devices()))
 
 
-def _present_device() -> Any:
-    """Where work runs unless its arrays are committed elsewhere."""
-    chosen = jax.default_device.value
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
-
-
 def stays_on_device(leaf: Any) -> bool:
     """Whether an array is to be checked and used on its device, with no copy on the host."""
-    if (device := _own_device(leaf)) is None or device != _present_device():
+    if (device := _own_device(leaf)) is None or device != present_device():
         return False
     small = (
         device == jax.local_devices()[0] and device.platform == "cpu" and leaf.size < SMALL_ON_CPU

@@ -140,11 +140,6 @@ def pad_rows(rows: PyTree, multiple: int) -> PyTree:
     return jax.tree.map(lambda a: jnp.concatenate([a, jnp.repeat(a[-1:], extra, axis=0)]), rows)
 
 
-def by_platform(sizes: dict[str, int]) -> int:
-    """A block size for the platform that JAX computes on by default."""
-    return sizes["cpu" if jax.default_backend() == "cpu" else "accelerator"]
-
-
 # It is called in a loop with the number of steps taken, and ends the loop by returning False.
 Progress: TypeAlias = Callable[[Index], Flag]
 

@@ -9,10 +9,11 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_i
 from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
-from mdq.core._arrays import ROWS, by_platform, count_rows, on_each_device, pad_rows, take
+from mdq.core._arrays import ROWS, count_rows, on_each_device, pad_rows, take
+from mdq.core._platforms import Platform, by_platform
 
 # The numbers that one batch of a user's function may make: 128 MiB or 1 GiB in float64.
-BATCH = {"cpu": 2**24, "accelerator": 2**27}
+BATCH: dict[Platform, int] = {"cpu": 2**24, "accelerator": 2**27}
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:

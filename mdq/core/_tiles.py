@@ -20,7 +20,6 @@ from mdq.core._arrays import (
     Block,
     Index,
     Scalar,
-    by_platform,
     matmul,
     member,
     on_each_device,
@@ -31,6 +30,7 @@ from mdq.core._arrays import (
 )
 from mdq.core._batches import footprint, run_jaxpr
 from mdq.core._geometry import DIRECT_DIMENSIONS
+from mdq.core._platforms import by_platform
 
 # The points on a tile's edge: few enough for a CPU's cache, and enough to fill an accelerator.
 TILE = {"cpu": 384, "accelerator": 4096}

@@ -1,0 +1,53 @@
+"""One formula, cut to suit the platform for which it is compiled.
+
+A CPU wants tiles that fit its cache, and loops that end early. A GPU or TPU wants large fused sums,
+and loops of known length: for any other, and for a `cond`, the host must read a flag and wait.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, Literal, TypeAlias
+
+import jax
+
+from mdq.core._arrays import Result
+
+Platform: TypeAlias = Literal["cpu", "accelerator"]
+
+# The platform that the present trace is for, where that is known. JAX keys its caches by it.
+_TRACED_FOR = jax.make_user_context(None)
+
+
+def present_device() -> Any:
+    """Where work runs unless its arrays are committed elsewhere."""
+    chosen = jax.default_device.value
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def platform() -> Platform:
+    """That which is being traced for; or else, that of the present device."""
+    return _TRACED_FOR.value or ("cpu" if present_device().platform == "cpu" else "accelerator")
+
+
+def tracing_for(kind: Platform) -> AbstractContextManager:
+    """Within this, code is cut for one platform. It gives the same values on any."""
+    return _TRACED_FOR(kind)
+
+
+def by_platform(sizes: dict[Platform, int]) -> int:
+    """The size that suits `platform()`."""
+    return sizes[platform()]
+
+
+def for_each_platform(work: Callable[[], Result]) -> Result:
+    """work(), traced for each platform. Only the one that is needed is lowered and compiled."""
+    if _TRACED_FOR.value is not None:
+        return work()
+
+    def traced_for(kind: Platform) -> Result:
+        with tracing_for(kind):
+            return work()
+
+    return jax.lax.platform_dependent(
+        cpu=lambda: traced_for("cpu"), default=lambda: traced_for("accelerator")
+    )
