@@ -110,24 +110,27 @@ def coreax(job, n, d, m, goal):
     return {f"block {b}": {"ksd": ksd, "mmd": mmd, "herd": herd}[job](b) for b in BLOCKS}
 
 
-def keops(job, n, d, m, goal):
-    import torch
+def keops_squared_ksd(x):
     from pykeops.torch import LazyTensor
 
-    def squared(x):
-        s = -x
-        xi, xj, si, sj = (LazyTensor(a) for a in (x[:, None], x[None], s[:, None], s[None]))
-        t = xi.sqdist(xj)
-        root = (1 + t).rsqrt()
-        k0 = root * (si | sj) + root**3 * (((si - sj) | (xi - xj)) + d) - 3 * t * root**5
-        return k0.sum(1).sum() / n**2
+    (n, d), s = x.shape, -x
+    xi, xj, si, sj = (LazyTensor(a) for a in (x[:, None], x[None], s[:, None], s[None]))
+    t = xi.sqdist(xj)
+    root = (1 + t).rsqrt()
+    inverse = root * root
+    k0 = root * ((si | sj) + inverse * (((si - sj) | (xi - xj)) + d - 3 * t * inverse))
+    return k0.sum(1).sum() / n**2
+
+
+def keops(job, n, d, m, goal):
+    import torch
 
     def both():
-        value = squared(x.requires_grad_())
+        value = keops_squared_ksd(x.requires_grad_())
         return total_size(value.detach(), torch.autograd.grad(value, x)[0])
 
     x = torch.tensor(draws(n, d))
-    return {"": both if job == "gradient" else lambda: [float(squared(x)) ** 0.5]}
+    return {"": both if job == "gradient" else lambda: [float(keops_squared_ksd(x)) ** 0.5]}
 
 
 def goodpoints(job, n, d, m, goal):

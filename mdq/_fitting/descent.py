@@ -1,4 +1,4 @@
-"""One step of a descent: an optimiser proposes, a search shortens, and a goal keeps the log."""
+"""The steps of a descent: an optimiser proposes, a search shortens, and a goal keeps the log."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -12,6 +12,7 @@ from optax import tree_utils
 from optax.tree_utils import tree_where
 
 from mdq.core._arrays import Flag, Index, Numbers, Scalar
+from mdq.core._loops import either, some_steps
 
 LBFGS_MEMORY = 10
 ARMIJO, CURVATURE = 1e-4, 0.9  # The usual constants of the weak Wolfe conditions.
@@ -33,6 +34,19 @@ class Log(NamedTuple):
     notes: Float[Array, " 2"]  # The goal's own.
 
 
+class _Search(NamedTuple):
+    """How far a search along one direction has come."""
+
+    tries: Index
+    size: Scalar  # Of the next trial.
+    bracket: tuple[Scalar, Scalar]
+
+    @staticmethod
+    def fresh() -> "_Search":
+        low, size, high = jnp.array([0, 1, jnp.inf], float)
+        return _Search(jnp.zeros((), jnp.int32), size, (low, high))
+
+
 class Descent(NamedTuple):
     """What a descent carries. Its first step has no direction, and only evaluates the start."""
 
@@ -45,6 +59,10 @@ class Descent(NamedTuple):
     memory: PyTree
     first: tuple[Scalar, Scalar]  # The size of the first value and of the first gradient.
     log: Log
+    search: _Search
+
+    def running(self, stop: Index | int) -> Flag:
+        return (self.count < stop) & (self.status == RUNNING)
 
 
 class Goal(Protocol):
@@ -62,6 +80,10 @@ class Goal(Protocol):
         """The log after a step, and whether the descent has settled."""
         ...
 
+    def next_record(self, log: Log) -> Index | None:
+        """The count of steps at which a costly record is due; None if each step gets one."""
+        ...
+
 
 class Region(Protocol):
     """Where points may go. A descent moves them freely, and they are folded into it."""
@@ -70,11 +92,10 @@ class Region(Protocol):
 
 
 class _Trial(NamedTuple):
-    tries: Array
-    accepted: Array
-    size: Scalar
-    bracket: tuple[Scalar, Scalar]
-    found: tuple[PyTree, Scalar, PyTree]  # Params, value and gradient.
+    accepted: Flag
+    params: PyTree
+    value: Scalar
+    gradient: PyTree
 
 
 def _dot(a: PyTree, b: PyTree) -> Scalar:
@@ -107,13 +128,17 @@ class Minimum(eqx.Module):
         best = tree_where(state.value < before, state.params, best)
         return Log(best, history.at[count].set(least), count + 1, notes), settled
 
+    def next_record(self, log: Log) -> None:
+        return None
+
 
 class Step(eqx.Module):
-    """One step toward a goal, by an Optax optimiser or, with None, by L-BFGS.
+    """Steps toward a goal, by an Optax optimiser or, with None, by L-BFGS.
 
-    The goal's slope appears once in the compiled code, which compiles several times sooner than
-    Optax's own line search. A change in value that is lost in its rounding is found from the slopes
-    instead, as in Hager and Zhang's approximate Wolfe conditions.
+    Each turn of the one loop tries one point, and ends the step if that will do. So the search has
+    no loop of its own, and the goal's slope appears once in the compiled code, which compiles
+    several times sooner than Optax's own line search. A change in value that is lost in its
+    rounding is found from the slopes instead, as in Hager and Zhang's approximate Wolfe conditions.
     """
 
     goal: Goal
@@ -126,34 +151,47 @@ class Step(eqx.Module):
         memory = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), memory)
         count = jnp.zeros((), jnp.int32)
         log = Log(params, jnp.full(room, jnp.inf, float), count, jnp.zeros(2))
-        return Descent(count, count, params, zero, zeros, zeros, memory, (zero, zero), log)
+        return Descent(
+            count, count, params, zero, zeros, zeros, memory, (zero, zero), log, _Search.fresh()
+        )
 
-    def _search(self, state: Descent) -> _Trial:
+    def advance(self, state: Descent, stop: Index | int) -> Descent:
+        """Take steps until their count reaches stop, or the status ends them."""
+        size = tree_utils.tree_size(state.params)
+
+        def onward(state: Descent) -> Descent:
+            due = self.goal.next_record(state.log)
+            pause = stop if due is None else jnp.minimum(stop, due)
+            state = some_steps(lambda at: at.running(pause), lambda at: self._turn(at), state, size)
+            if due is None:
+                return state
+            return jax.lax.cond(state.running(due), lambda: state, lambda: self._recorded(state))
+
+        return jax.lax.while_loop(lambda at: at.running(stop), onward, state)
+
+    def _turn(self, state: Descent) -> Descent:
+        trial, search = self._attempt(state)
+        ended = trial.accepted | (search.tries >= jnp.where(state.count == 0, 1, TRIALS))
+        return either(ended, lambda: self._end_step(state, trial), state._replace(search=search))
+
+    def _attempt(self, state: Descent) -> tuple[_Trial, _Search]:
         """Bisect for a finite value; for L-BFGS, one that meets the weak Wolfe conditions."""
         slope, starting = _dot(state.gradient, state.direction), state.count == 0
-
-        def attempt(last: _Trial) -> _Trial:
-            params = tree_utils.tree_add_scale(state.params, last.size, state.direction)
-            value, gradient = self.goal.slope(params)
-            new_slope = _dot(gradient, state.direction)
-            if self.rounding:
-                expected = state.value + last.size * (slope + new_slope) / 2
-                value = jnp.where(abs(value - expected) < self.rounding, expected, value)
-            low_enough = far_enough = jnp.isfinite(value) & jnp.isfinite(new_slope)
-            if self.optimiser is None:
-                low_enough &= starting | (value < state.value + ARMIJO * last.size * slope)
-                weary = last.tries >= TRIALS // 2
-                far_enough = starting | weary | (new_slope >= CURVATURE * slope)
-            low, high = last.bracket
-            low, high = tree_where(low_enough, (last.size, high), (low, last.size))
-            inside = low + SHRINK * (high - low)
-            size = jnp.where(jnp.isinf(high), STRETCH * low, inside)
-            found = params, value, gradient
-            return _Trial(last.tries + 1, low_enough & far_enough, size, (low, high), found)
-
-        one, limit = jnp.ones(()), jnp.where(starting, 1, TRIALS)
-        first = _Trial(0 * limit, one < 0, one, (0 * one, jnp.inf * one), state[2:5])
-        return jax.lax.while_loop(lambda t: ~t.accepted & (t.tries < limit), attempt, first)
+        tries, size, (low, high) = state.search
+        params = tree_utils.tree_add_scale(state.params, size, state.direction)
+        value, gradient = self.goal.slope(params)
+        new_slope = _dot(gradient, state.direction)
+        if self.rounding:
+            expected = state.value + size * (slope + new_slope) / 2
+            value = jnp.where(abs(value - expected) < self.rounding, expected, value)
+        low_enough = far_enough = jnp.isfinite(value) & jnp.isfinite(new_slope)
+        if self.optimiser is None:
+            low_enough &= starting | (value < state.value + ARMIJO * size * slope)
+            far_enough = starting | (tries >= TRIALS // 2) | (new_slope >= CURVATURE * slope)
+        low, high = tree_where(low_enough, (size, high), (low, size))
+        size = jnp.where(jnp.isinf(high), STRETCH * low, low + SHRINK * (high - low))
+        trial = _Trial(low_enough & far_enough, params, value, gradient)
+        return trial, _Search(tries + 1, size, (low, high))
 
     def _propose(self, state: Descent) -> tuple[PyTree, PyTree]:
         """The next direction, and the optimiser's new memory."""
@@ -170,17 +208,27 @@ class Step(eqx.Module):
         )
         return tree_utils.tree_scale(-1, uphill), tree_where(lost, _LBFGS.init(gradient), memory)
 
-    def __call__(self, state: Descent) -> Descent:
-        trial, starting = self._search(state), state.count == 0
-        params, value, gradient = tree_where(trial.accepted, trial.found, state[2:5])
+    def _end_step(self, state: Descent, trial: _Trial) -> Descent:
+        starting, old = state.count == 0, (state.params, state.value, state.gradient)
+        params, value, gradient = tree_where(trial.accepted, trial[1:], old)
         sizes = jnp.where(value == 0, 1, abs(value)), _dot(gradient, gradient)
-        value = jnp.where(starting & ~trial.accepted, jnp.nan, value)
         # A search that finds finite values, but no lower one, has reached the rounding floor.
-        floor = ~starting & jnp.isfinite(trial.found[1]) & (self.optimiser is None)
+        floor = ~starting & jnp.isfinite(trial.value) & (self.optimiser is None)
         status = jnp.where(trial.accepted, sizes[1] == 0, jnp.where(floor, CONVERGED, FAILED))
-        first = tree_where(starting, sizes, state.first)
-        state = Descent(state.count, status, params, value, gradient, *state[5:7], first, state.log)
-        log, settled = self.goal.record(state)
-        status = jnp.where(trial.accepted & settled, CONVERGED, status).astype(jnp.int32)
+        state = state._replace(
+            status=status.astype(jnp.int32),
+            params=params,
+            value=jnp.where(starting & ~trial.accepted, jnp.nan, value),
+            gradient=gradient,
+            first=tree_where(starting, sizes, state.first),
+        )
         direction, memory = self._propose(state)
-        return Descent(state.count + 1, status, *state[2:5], direction, memory, first, log)
+        state = state._replace(
+            count=state.count + 1, direction=direction, memory=memory, search=_Search.fresh()
+        )
+        return self._recorded(state) if self.goal.next_record(state.log) is None else state
+
+    def _recorded(self, state: Descent) -> Descent:
+        log, settled = self.goal.record(state)
+        status = jnp.where(settled & (state.status == RUNNING), CONVERGED, state.status)
+        return state._replace(log=log, status=status)

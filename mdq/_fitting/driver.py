@@ -4,38 +4,33 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import optax
 from jaxtyping import PyTree
 
-from mdq._fitting.descent import CONVERGED, FAILED, RUNNING, Descent, Minimum, Step
+from mdq._fitting.descent import CONVERGED, FAILED, Descent, Minimum, Step
 from mdq._fitting.framed import root
 from mdq._runtime.compiling import Effort, compiled, compiled_hastily
 from mdq._runtime.control import in_chunks
 from mdq._runtime.host import filled, to_host
 from mdq.core._arguments import as_floats, is_traced
-from mdq.core._arrays import Flag, Index, Numbers, Scalar, namespace
+from mdq.core._arrays import Index, Numbers, Scalar, namespace
 
 # A history starts with room for so many records, and grows by this factor when it is full.
 HISTORY_ROOM, GROWTH = 1024, 16
 
 
-def advance(step: Callable[[PyTree], PyTree], state: PyTree, stop: Index | int) -> PyTree:
-    """Apply step, a pytree, until state.count reaches stop or state.status says to stop."""
-
-    def going(state: PyTree) -> Flag:
-        return (state.count < stop) & (state.status == RUNNING)
-
-    return jax.lax.while_loop(going, lambda state: step(state), state)
+@compiled
+def _advance(method: PyTree, state: PyTree, stop: Index) -> PyTree:
+    return method.advance(state, stop)
 
 
-_advance, _start = compiled(advance), compiled_hastily(Step.start)
+_start = compiled_hastily(Step.start)
 
 
-def run(step: Callable, state: PyTree, steps: int, label: str) -> PyTree:
-    """`advance`, compiled, and with a progress bar."""
-    return in_chunks(_advance, step, state, steps, label)
+def run(method: PyTree, state: PyTree, steps: int, label: str) -> PyTree:
+    """method.advance(state, steps), compiled, and with a progress bar."""
+    return in_chunks(_advance, method, state, steps, label)
 
 
 def history_from(squares: Numbers) -> Numbers:
@@ -71,9 +66,10 @@ def descend(
         room = len(state.log.history)
         if is_traced(step, state):
             return _advance(step, _with_room(state, records), stop, effort=effort)
-        if state.count.item() >= (room - 1) * every:
+        if records > room and state.count.item() >= (room - 1) * every:
             state = _with_room(state, room := GROWTH * room)
-        return _advance(step, state, np.asarray(min(stop, (room - 1) * every)), effort=effort)
+        stop = stop if records <= room else min(stop, (room - 1) * every)
+        return _advance(step, state, np.asarray(stop), effort=effort)
 
     end = in_chunks(onward, step, _start(step, params, HISTORY_ROOM), steps + 1, label)
     status, log = to_host((end.status, end.log))

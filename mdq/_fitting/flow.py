@@ -9,9 +9,9 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mdq import core
-from mdq._fitting.descent import RUNNING, Descent, Log
+from mdq._fitting.descent import Descent, Log
 from mdq._fitting.framed import Framed
-from mdq.core._arrays import Flag, Numbers, Points, Scalar
+from mdq.core._arrays import Flag, Index, Numbers, Points, Scalar
 from mdq.core._batches import footprint
 from mdq.core._kernel import features_of
 from mdq.core._zero_mean import SteinKernel
@@ -72,20 +72,17 @@ class Flow(eqx.Module):
 
     def record(self, state: Descent) -> tuple[Log, Flag]:
         z, (_, history, slot, (first, before)) = state.params, state.log
-        regular = state.count % RECORD_EVERY == 0
+        scores = features_of(self.k0, z, self.mesh)[1]
+        value = core.squared_discrepancy(self.k0.for_tiles(), (z, scores), mesh=self.mesh)
+        value += 0 * state.value  # A field that is NaN must show.
+        spread = -jnp.mean((z - z.mean(axis=0, keepdims=True)) * scores)
+        steady = abs(value - history[jnp.maximum(slot - 1, 0)]) <= 2 * STEADY * value
+        # Points that arrive in a clump have a steady KSD and no field while they draw apart.
+        steady &= abs(spread - before) <= 2 * STEADY * abs(spread)
+        faded = state.value <= FADED_FIELD * state.first[0]
+        regular = (slot > 0) & (state.count % RECORD_EVERY == 1)
+        notes = jnp.stack([jnp.where(slot == 0, spread, first), spread])
+        return Log(z, history.at[slot].set(value), slot + 1, notes), regular & steady & faded
 
-        def measure() -> tuple[Log, Flag]:
-            scores = features_of(self.k0, z, self.mesh)[1]
-            value = core.squared_discrepancy(self.k0.for_tiles(), (z, scores), mesh=self.mesh)
-            value += 0 * state.value  # A field that is NaN must show.
-            spread = -jnp.mean((z - z.mean(axis=0, keepdims=True)) * scores)
-            steady = abs(value - history[jnp.maximum(slot - 1, 0)]) <= 2 * STEADY * value
-            # Points that arrive in a clump have a steady KSD and no field while they draw apart.
-            steady &= abs(spread - before) <= 2 * STEADY * abs(spread)
-            faded = state.value <= FADED_FIELD * state.first[0]
-            notes = jnp.stack([jnp.where(slot == 0, spread, first), spread])
-            log = Log(z, history.at[slot].set(value), slot + 1, notes)
-            return log, regular & (slot > 0) & steady & faded
-
-        due = regular | (state.count == self.steps) | (state.status != RUNNING)
-        return jax.lax.cond(due, measure, lambda: (state.log, jnp.zeros((), bool)))
+    def next_record(self, log: Log) -> Index:
+        return 1 + jnp.minimum(RECORD_EVERY * log.length, self.steps)

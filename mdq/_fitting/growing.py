@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
 from mdq import core
 from mdq._fitting.descent import RUNNING, Minimum, Region, Step
-from mdq._fitting.driver import advance
 from mdq._fitting.framed import running_discrepancy
 from mdq._runtime.compiling import compiled
 from mdq.core._arrays import (
@@ -61,14 +61,17 @@ class Add(eqx.Module):
     features: PyTree  # Of the pool.
     given: int = eqx.field(static=True)
 
-    def __call__(self, state: _Growth) -> _Growth:
+    def advance(self, state: _Growth, stop: Index) -> _Growth:
+        return jax.lax.while_loop(lambda at: at.count < stop, lambda at: self._add_one(at), state)
+
+    def _add_one(self, state: _Growth) -> _Growth:
         slot = self.given + state.count
         cost = _Cost(
             self.k0, self.box, state.features, (jnp.arange(len(state.z)) < slot).astype(float)
         )
         polish, steps = Step(Minimum(cost, jnp.zeros(()))), POLISHING_STEPS + 1
         rough = self.pool[jnp.nanargmin(state.cost)]
-        polished = advance(polish, polish.start(rough, steps), steps).log.params
+        polished = polish.advance(polish.start(rough, steps), steps).log.params
         # Far out in a heavy tail a point costs almost nothing, and stands for nothing.
         centre = self.pool.mean(axis=0)
         reach = jnp.sum((self.pool - centre[None]) ** 2, axis=1).max()

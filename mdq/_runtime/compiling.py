@@ -6,7 +6,7 @@ data. Under a user's jit, either is a part of their program, and is optimised wi
 
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Literal, TypeAlias
 
 import equinox as eqx
@@ -17,6 +17,7 @@ from jaxtyping import PyTree
 from mdq._runtime.gradients import under_transform
 from mdq.core._arguments import is_traced
 from mdq.core._arrays import Result
+from mdq.core._platforms import on_cpu, platform, tracing_for
 
 Effort: TypeAlias = Literal["none", "least", "full"]
 
@@ -93,10 +94,11 @@ def _run(
     function: Callable[..., Result], parts: list, effort: Effort, donate: tuple[int, ...] = ()
 ) -> Result:
     arrays, statics = tuple(part[0] for part in parts), tuple(part[1] for part in parts)
-    if jax.default_backend() != "cpu" or _may_be_nested(arrays, statics):
-        effort = "full"
+    nested = _may_be_nested(arrays, statics)
+    effort = effort if on_cpu() and not nested else "full"
     shapes = tuple(getattr(leaf, "shape", ()) for leaves in arrays for leaf in leaves)
-    results, static = _program(function, effort, donate, statics, shapes)(*arrays)
+    with nullcontext() if nested else tracing_for(platform()):
+        results, static = _program(function, effort, donate, statics, shapes)(*arrays)
     return static.join(results)
 
 
@@ -117,8 +119,8 @@ def compiled(
     @functools.wraps(function)
     def call(*arguments: PyTree, effort: Effort | None = effort) -> Result:
         result = _run(function, list(map(_part, arguments)), effort or effort_for(arguments))
-        # Waiting makes errors and Ctrl-C come where the work is.
-        return result if under_transform() else jax.block_until_ready(result)
+        # Waiting makes errors and Ctrl-C come where the work is. It would idle an accelerator.
+        return jax.block_until_ready(result) if on_cpu() and not under_transform() else result
 
     return call
 

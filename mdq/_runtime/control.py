@@ -19,6 +19,7 @@ from mdq._runtime.host import to_host
 from mdq._runtime.progress import progress
 from mdq.core._arguments import is_traced
 from mdq.core._arrays import Numbers
+from mdq.core._platforms import on_cpu
 
 State = TypeVar("State")
 
@@ -78,20 +79,22 @@ def in_chunks(advance: Callable, step: PyTree, state: PyTree, steps: int, label:
     """advance(step, state, steps), which counts in state.count, and may end early.
 
     The run is over once state.status is not zero. An eager call returns to Python a few times a
-    second, for the progress bar and for Ctrl-C.
+    second, for the progress bar and for Ctrl-C; but not from an accelerator, if no bar is drawn.
     """
-    if not is_traced(step, state):  # The first step compiles, which would spoil the bar's estimate.
-        state = advance(step, state, np.asarray(1))
-    if is_traced(step, state):  # Also if the step turned out to close over a tracer.
-        return advance(step, state, np.asarray(steps))
-    done, chunk = 1, 10
     with progress(steps, label) as bar:
-        while done < steps and not state.status.item():
-            began, stop = time.perf_counter(), min(steps, done + chunk)
-            state = jax.block_until_ready(advance(step, state, np.asarray(stop)))
-            taken, done = state.count.item() - done, state.count.item()
-            bar.update(done - bar.n)
-            timed = max(1, int(taken * CHUNK_SECONDS / (time.perf_counter() - began)))
+        whole = bar.disable and not on_cpu()
+        if not is_traced(step, state):  # The first call compiles, and is kept short for the bar.
+            state = advance(step, state, np.asarray(steps if whole else 1))
+        if is_traced(step, state):  # Also if the step turned out to close over a tracer.
+            return advance(step, state, np.asarray(steps))
+        bar.unpause()
+        (done, status), chunk = to_host((state.count, state.status)), 10
+        while done < steps and not status:
+            began, before = time.perf_counter(), int(done)
+            state = advance(step, state, np.asarray(steps if whole else min(steps, before + chunk)))
+            done, status = to_host((state.count, state.status))
+            bar.update(int(done) - bar.n)
+            timed = max(1, int((done - before) * CHUNK_SECONDS / (time.perf_counter() - began)))
             chunk = timed if jax.process_count() == 1 else SHARED_CHUNK
     return state
 

@@ -11,7 +11,7 @@ from mdq._runtime.sharding import gather
 from mdq._sampling.adaptation import ScoredRows, learn_transport, learning_rows
 from mdq._sampling.affine import Affine
 from mdq._sampling.atlas import Atlas, Transport
-from mdq._sampling.model import Sampler
+from mdq._sampling.model import Sampler, count_chains
 from mdq._sampling.pool import UNSTEIN, VIOLATION, Sample
 from mdq._sampling.search import capacity
 from mdq._statistics.rows import first_copy, systematic
@@ -60,7 +60,7 @@ def adopt(
 ) -> Sample:
     """Unconstrained draws as a Sample, whose diagnostics are left to the caller."""
     weights = np.ones(len(x)) if weights is None else weights
-    sampler = Sampler(target, np.zeros(2, np.uint32), budget or np.inf)
+    sampler = Sampler(target, np.zeros(2, np.uint32), count_chains(target, budget))
     paid = (budget or np.inf) - sampler.chains
     count = int(min(learning_rows(x.shape[1]), len(x), max(paid, FEWEST_SCORED)))
     some = gather(x, rows := systematic(weights, count))

@@ -30,13 +30,19 @@ from mdq.core._arrays import (
     pad_rows,
 )
 from mdq.core._batches import equations, footprint
+from mdq.core._platforms import on_cpu
 
 CHAINS = 32  # Enough to fill a vector unit and to see a disagreement; each pays for a warm-up.
 CHAINS_IN_TURN = 16  # For a model outside JAX, which gains nothing from a batch.
 BUDGET_PER_CHAIN = 2500  # A warm-up and some draws. A smaller budget gets fewer chains.
+# An accelerator runs up to so many chains, while a batch makes so few numbers that it takes little
+# longer than one chain would; and while all chains together have so few coordinates.
+MOST_CHAINS, FREE_NUMBERS, MOST_COORDINATES = 1024, 2**25, 2**15
+BUDGET = 3_000_000  # For each 32 chains. It is several times what NUTS needs on a hard target.
 SPACING = np.uint32(0x9E3779B9)  # Between the keys of different uses, as in a Weyl sequence.
-LIGHT = 4e6  # A batch that makes fewer numbers costs little more than a call from Python does.
-CHUNK = 2000  # The batches of such a model between chances for Ctrl-C and the progress bar.
+LIGHT = 4e6  # A batch that makes fewer numbers costs a CPU little more than a call from Python.
+# The batches between chances for Ctrl-C and the progress bar: of a light model, and of any other.
+LIGHT_CHUNK, HEAVY_CHUNK = 2000, 200
 
 
 class MeshDensity(NamedTuple):
@@ -84,6 +90,20 @@ def _on_device(leaf: PyTree) -> PyTree:
     return jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf
 
 
+def count_chains(target: Density, budget: int | None) -> int:
+    """A power of two, for the present device and a budget of so many gradients, if there is one.
+
+    More than the usual number never makes each chain shorter than it could otherwise be.
+    """
+    most = CHAINS if target.score is None else CHAINS_IN_TURN
+    if target.score is None and not on_cpu():
+        d = target.space.dimension
+        one = jax.make_jaxpr(partial(_rows, target))(jax.ShapeDtypeStruct((1, d), float))
+        free = min(MOST_CHAINS, FREE_NUMBERS / footprint(one.jaxpr), MOST_COORDINATES / d)
+        most = max(most, min(free, CHAINS * (budget or np.inf) / BUDGET))
+    return 2 ** int(np.log2(np.clip((budget or np.inf) / BUDGET_PER_CHAIN + 1, 4, most)))
+
+
 class Sampler:
     """A model, with the width of its batches, its random numbers and its progress bar.
 
@@ -95,12 +115,11 @@ class Sampler:
         self,
         target: Density,
         key: Key,
-        budget: float = np.inf,
+        chains: int = CHAINS,
         mesh: Mesh | None = None,
         report: Callable[[int], object] = int,
     ) -> None:
-        most = CHAINS if target.score is None else CHAINS_IN_TURN
-        self.chains = 2 ** int(np.log2(np.clip(budget / BUDGET_PER_CHAIN + 1, 4, most)))
+        self.chains = chains
         self.model = MeshDensity(jax.tree.map(_on_device, target), mesh)
         self.density = partial(density_of, self.model)
         self.key, self.report = jax.device_put(key), report
@@ -112,12 +131,19 @@ class Sampler:
         return _noise(self.key, like, *(np.int64(a) if type(a) is int else a for a in numbers))
 
     @cached_property
-    def light(self) -> bool:
-        """Whether the model is quick to run and to compile, with no callback that could raise."""
+    def chunk(self) -> int:
+        """The batches to take in one compiled loop, or zero if Python is to call for each.
+
+        That it must, if the model has a callback that could raise. On a CPU it also does so for a
+        heavy model, which is then compiled less often.
+        """
         x = jax.ShapeDtypeStruct((self.chains, self.model.target.space.dimension), float)
         jaxpr = jax.make_jaxpr(self.density)(x).jaxpr
-        calls_back = any("callback" in step.primitive.name for step in equations(jaxpr))
-        return not calls_back and footprint(jaxpr, np.inf) < LIGHT
+        if any("callback" in step.primitive.name for step in equations(jaxpr)):
+            return 0
+        if footprint(jaxpr, np.inf) < (LIGHT if on_cpu() else FREE_NUMBERS):
+            return LIGHT_CHUNK
+        return 0 if on_cpu() else HEAVY_CHUNK
 
     @eager_only
     def tell(self, batches: Numbers | int, since: Numbers | int = 0) -> None:
@@ -170,13 +196,15 @@ LoopState = TypeVar("LoopState", bound=Going)
 def model_loop(step: Callable[..., LoopState]) -> Callable[..., LoopState]:
     """From step(sampler, state, *constants) to the loop that applies it while the state is going.
 
-    For a light model the loop is compiled, as Python would take most of its time.
+    The loop is compiled, in chunks, where Python would otherwise take much of its time.
     """
 
-    def chunk(model: MeshDensity, key: Key, start: LoopState, *constants: PyTree) -> LoopState:
+    def chunk(
+        model: MeshDensity, key: Key, length: Index, start: LoopState, *constants: PyTree
+    ) -> LoopState:
         inner = Sampler(model.target, key, mesh=model.mesh)
         return loop(
-            lambda state: state.going & (state.used < start.used + CHUNK),
+            lambda state: state.going & (state.used < start.used + length),
             lambda state: step(inner, state, *constants),
             start,
         )
@@ -186,9 +214,9 @@ def model_loop(step: Callable[..., LoopState]) -> Callable[..., LoopState]:
 
     def run(sampler: Sampler, start: LoopState, *constants: PyTree) -> LoopState:
         def onward(state: LoopState) -> LoopState:
-            if not (is_known_true(state.going) and sampler.light):
+            if not (is_known_true(state.going) and sampler.chunk):
                 return step(sampler, state, *constants)
-            after = program(sampler.model, sampler.key, state, *constants)
+            after = program(sampler.model, sampler.key, sampler.chunk, state, *constants)
             sampler.tell(after.used, state.used)
             return after
 
@@ -198,8 +226,8 @@ def model_loop(step: Callable[..., LoopState]) -> Callable[..., LoopState]:
 
 
 def log_p_and_scores(
-    target: Density, x: Numbers, budget: float | None = None
+    target: Density, x: Numbers, budget: int | None = None
 ) -> tuple[PyTree, PyTree]:
     """log p and the score at each row, by the program that sampling with this budget compiled."""
     with foreign.unwrapped(target.score):
-        return Sampler(target, np.zeros(2, np.uint32), budget or np.inf).rows(x)
+        return Sampler(target, np.zeros(2, np.uint32), count_chains(target, budget)).rows(x)

@@ -14,15 +14,16 @@ from mdq._runtime.progress import progress
 from mdq._runtime.sharding import gather
 from mdq._sampling.affine import DENSE
 from mdq._sampling.job import SEARCH, first_job, run_job
-from mdq._sampling.model import Sampler
+from mdq._sampling.model import BUDGET, CHAINS, Sampler, count_chains
 from mdq._sampling.pool import Sample
+from mdq._sampling.schedule import LEAST_ROOM
 from mdq._sampling.variational import mean_field
 from mdq._statistics.rows import systematic
 from mdq._targets import foreign
 from mdq._targets.density import Density
 from mdq.core._arrays import Key, Numbers, Points, Vector, precision
 
-BUDGET, MANY_POINTS = 3_000_000, 400  # Several times what NUTS needs when hard, for so many points.
+MANY_POINTS = 400  # Past so many, the default budget grows in step.
 DRAWS, HUGE = 12_288, 512  # Those kept for each 128 points; half as many past so many coordinates.
 FIRST_WIDTH = 0.01  # Narrow enough to stay in the position's basin. It doubles at each step.
 IMPROPER = (
@@ -81,11 +82,11 @@ def sample(
     In a first eager call, meanwhile gets a stand-in of the same shapes on another thread, so that
     what comes next can compile while the chains run.
     """
-    position, total = target.space.origin(), budget or BUDGET * max(1, n / MANY_POINTS)
+    position, chains = target.space.origin(), count_chains(target, budget)
+    total = budget or BUDGET * max(1, n / MANY_POINTS) * max(1, chains / CHAINS)
     d, points = len(position), float(np.clip(n, 50, 100 + n / 4))  # Many settle for fewer each.
     with progress(None, "sampling", unit=" gradients") as bar, foreign.unwrapped(target.score):
-        sampler = Sampler(target, key, total, mesh, bar.update)
-        chains = sampler.chains
+        sampler = Sampler(target, key, chains, mesh, bar.update)
         # The points are scored at the end, and again if some have strayed.
         total -= (1 + (total > 4 * n)) * (n + -n % chains * (not sampler.outside))
         extra = chains + (_try_position(target, position, SEARCH * total) or 0)
@@ -101,7 +102,7 @@ def sample(
         start = mean_field(sampler, position, widths, noise, allowed, np.False_)  # pyright: ignore
         job = first_job(start, log_p, np.asarray(points), np.asarray(limit))
 
-        room = DRAWS * int(np.ceil(points / 128)) // chains // (1 + (d > HUGE))
+        room = max(DRAWS * int(np.ceil(points / 128)) // chains // (1 + (d > HUGE)), LEAST_ROOM)
         shapes = n, d, chains, precision().bits
         if (
             not is_known_true(job.going)

@@ -20,6 +20,7 @@ BLOCKED = 0.005  # With more divergences, the chains learn again and take some f
 FINER, EVERY = 4, 5  # so many times shorter, in one transition of so many.
 REFITS, REFIT_LENGTH = 4, 96  # How often the transport is refitted, and how long it is tested.
 TAIL_RESTARTS, STAGES, STAGE = 8, 4, 24  # For a tail that falls short.
+LEAST_ROOM = (2 + STAGES) * STAGE  # The places in a buffer that the longest round fills.
 ESS_PER_CHAIN = 25  # With less, R-hat is high even for chains that mix.
 SLOWEST = 2  # The slowest coordinate may have an ESS this many times too low.
 FAR_SHORT = 2.5  # With so many times too few draws, better coordinates are worth a new start.

@@ -16,7 +16,7 @@ from mdq._runtime.compiling import stage
 from mdq._runtime.control import loop, when
 from mdq._sampling.adaptation import learning_rows
 from mdq._sampling.affine import DENSE, Affine, fit_affine
-from mdq._sampling.model import Sampler
+from mdq._sampling.model import CHAINS, Sampler
 from mdq._sampling.multistart import HOME, Ascents, Modes, ascend
 from mdq._sampling.paths import STATIONS, Profile, has_valley, profile, ridge
 from mdq._sampling.variational import MeanField, Variational, antithetic, mean_field
@@ -122,7 +122,8 @@ def no_faults(modes: Modes) -> dict[str, Flag]:
 
 
 def _rounds(x: Points) -> int:
-    return int(np.ceil(STARTS / x.shape[1] ** 0.5 / len(x)))
+    """The rounds of ascents. However wide a batch is, one of them must screen its starts."""
+    return max(int(np.ceil(STARTS / x.shape[1] ** 0.5 / len(x))), 1 + (len(x) > CHAINS))
 
 
 def _plan(search: ModeSearch, tested: bool) -> ModeSearch:

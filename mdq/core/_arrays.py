@@ -142,21 +142,3 @@ def pad_rows(rows: PyTree, multiple: int) -> PyTree:
 
 # It is called in a loop with the number of steps taken, and ends the loop by returning False.
 Progress: TypeAlias = Callable[[Index], Flag]
-
-
-def repeat(
-    going: Callable[[Result], Flag],
-    step: Callable[[Result], Result],
-    state: Result,
-    progress: Progress | None,
-) -> Result:
-    """`lax.while_loop` on a state that has a `count`, with a report after each step."""
-    if progress is None:
-        return jax.lax.while_loop(lambda state: going(state), lambda state: step(state), state)
-
-    def reported(carry: tuple) -> tuple:
-        state: PyTree = step(carry[0])
-        return state, progress(state.count)
-
-    start = state, jnp.ones((), bool)
-    return jax.lax.while_loop(lambda carry: going(carry[0]) & carry[1], reported, start)[0]

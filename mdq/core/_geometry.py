@@ -4,6 +4,7 @@ Matrix products are the fast way for all but small d, but they lose eps·|z|², 
 distance from the tile's centre. A tile that would lose too much takes direct differences.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -12,14 +13,16 @@ import jax.custom_batching
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from mdq.core._arrays import Block, Columns, Flag, Points, Scalar, matmul
+from mdq.core._arrays import Block, Columns, Flag, Points, Scalar, add_up, matmul, take
+from mdq.core._platforms import Platform, by_platform, on_cpu
 
 # Up to so many coordinates, differences are faster than matrix products.
-DIRECT_DIMENSIONS = 5
+DIRECT_DIMENSIONS: dict[Platform, int] = {"cpu": 5, "accelerator": 30}
 # The most that a squared distance, in lengthscales, may lose to products; by bytes in a number.
 DISTANCE_LOSS = {4: 1e-4, 8: 1e-10}
 # Sums over coordinates are written out up to so many, past which compiling takes too long.
 UNROLL_COLUMN, UNROLL_TILE, UNROLL_LOOP = 64, 16, 8
+LONGEST_FUSED_SUM = 15  # On a GPU, XLA stores the results of any longer sum.
 
 
 def is_column(x: Columns, y: Columns) -> bool:
@@ -27,9 +30,14 @@ def is_column(x: Columns, y: Columns) -> bool:
     return min(x.shape[1], y.shape[1]) == 1
 
 
+def is_direct(d: int) -> bool:
+    """Whether tiles in so many dimensions are best found without matrix products."""
+    return d <= by_platform(DIRECT_DIMENSIONS)
+
+
 def inner(x: Columns, y: Columns) -> Block:
     """x_i · y_j."""
-    if is_column(x, y):
+    if is_column(x, y) or (is_direct(len(x)) and not on_cpu()):
         return _sum_coordinates(lambda x, y: x[:, None] * y[None, :], (x, y), UNROLL_COLUMN)
     return matmul(x.T, y)
 
@@ -39,7 +47,19 @@ def coordinate_sum(x: Columns) -> Float[Array, " n"]:
     return _sum_coordinates(lambda x: x, (x,), UNROLL_COLUMN)
 
 
+def _reduce_coordinates(term: Callable, arrays: tuple) -> PyTree:
+    """For an accelerator: a few short sums, which XLA fuses with all that follows; or one long."""
+    d = len(arrays[0])
+    size = math.ceil(d / math.ceil(d / LONGEST_FUSED_SUM)) if is_direct(d) else d
+    parts = [jax.vmap(term)(*take(arrays, slice(k, k + size))) for k in range(0, d, size)]
+    return jax.tree.map(lambda *terms: add_up(each.sum(axis=0) for each in terms), *parts)
+
+
 def _sum_coordinates(term: Callable, arrays: tuple, unroll: int) -> PyTree:
+    """Σ_k term(a[k], b[k], …). For a CPU it is written out, or a loop if it is long."""
+    if not on_cpu():
+        return jax.checkpoint(partial(_reduce_coordinates, term))(arrays)
+
     def add(total: tuple, coordinate: tuple) -> tuple:
         return jax.tree.map(jnp.add, total, term(*coordinate)), None
 
@@ -130,7 +150,7 @@ def _by_differences(x: Columns, y: Columns, scale: Array, scores: tuple) -> tupl
 @jax.custom_jvp
 def _smooth(x: Columns, y: Columns, scale: Array, scores: tuple) -> tuple:
     """`separations` by matrix products, or by differences where those would lose too much."""
-    if len(x) <= DIRECT_DIMENSIONS:
+    if len(x) <= DIRECT_DIMENSIONS["cpu"]:
         return _direct(x, y, scale, scores)
     a, b = _centre(x, y, scale)
     branches = partial(_products, a, b, scores), partial(_by_differences, x, y, scale, scores)
@@ -166,7 +186,9 @@ def separations(x: Columns, y: Columns, scale: Array, scores: tuple = (), *, exa
     x, y = map(_unfused, (x, y)) if exact else (x, y)
     if is_column(x, y):
         return _direct(x, y, scale, scores, unroll=UNROLL_COLUMN)
-    return _direct(x, y, scale, scores) if exact else _smooth(x, y, scale, scores)
+    if exact or (is_direct(len(x)) and not on_cpu()):
+        return _direct(x, y, scale, scores)
+    return _smooth(x, y, scale, scores)
 
 
 def column_separations(x: Columns, y: Columns, s: Columns, r: Columns, *, exact: bool) -> tuple:

@@ -7,11 +7,13 @@ a random batch.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 from numpy.typing import ArrayLike
 
@@ -30,12 +32,13 @@ from mdq.core._arrays import (
     member,
     on_each_device,
     pad_rows,
-    repeat,
     take,
     to_columns,
     to_rows,
 )
 from mdq.core._kernel import Kernel, KernelLike, features_of
+from mdq.core._loops import repeat
+from mdq.core._platforms import for_each_platform, on_cpu
 from mdq.core._zero_mean import as_k0
 
 BLOCK = 256  # Rows in each block of an argmin.
@@ -91,6 +94,15 @@ class _Rule(eqx.Module):
 
     def going(self, state: _Picks) -> Flag:
         return (state.count < self.n * (1 + self.sweeps)) & ~state.failed
+
+    def take_steps(
+        self, step: Callable[[_Picks], _Picks], state: _Picks, progress: Progress | None
+    ) -> _Picks:
+        """All steps, one pick each. Unless `progress` may stop it, the loop has a known length."""
+        if progress is not None:
+            return repeat(self.going, step, state, progress)
+        steps = self.n * (1 + self.sweeps)
+        return jax.lax.fori_loop(0, steps, lambda _, at: jax.lax.stop_gradient(step(at)), state)
 
     def in_turn(
         self, costs: Costs, groups: Array | None, state: _Picks, sharded: bool = False
@@ -185,7 +197,18 @@ def _among_all(
             winner = member(offers, jnp.argmin(offers[0]))
         return _with_column_added(rule.put(state, *winner), column(winner[2]))
 
-    return repeat(rule.going, step, start, progress)._replace(costs=None)
+    return rule.take_steps(step, start, progress)._replace(costs=None)
+
+
+def _among_shards(
+    rule: _Rule, candidates: _Candidates, mesh: Mesh, progress: Progress | None
+) -> _Picks:
+    """`_among_all`, with a share of the candidates on each device."""
+    count = count_rows(candidates)
+    mask = jnp.ones(count, bool) if candidates.mask is None else candidates.mask
+    padded = pad_rows(candidates, mesh.size)._replace(mask=jnp.pad(mask, (0, -count % mesh.size)))
+    own = partial(_among_all, rule, progress=progress, sharded=True)
+    return on_each_device(lambda part: own(part), mesh, ROWS, WHOLE)(padded)
 
 
 def _guesses(k0: Kernel, columns: PyTree, costs: Costs, best: Index) -> Int[Array, " guesses"]:
@@ -242,7 +265,7 @@ def _looking_ahead(rule: _Rule, candidates: _Candidates, progress: Progress | No
 
         return jax.lax.while_loop(was_guessed, accept, first)[0]
 
-    return repeat(rule.going, one_pass, start, progress)
+    return repeat(rule.going, one_pass, start, progress)._replace(costs=None)
 
 
 def _row_sampler(rule: _Rule, candidates: _Candidates, batch: int) -> Callable:
@@ -288,11 +311,11 @@ def _among_some(
         return rule.put(state, costs[best], rows[best], take(features, best[None]))
 
     like = jax.eval_shape(lambda: rule.describe(take(candidates, slice(1)))[0])
-    return repeat(rule.going, step, rule.start(like, None), progress)
+    return rule.take_steps(step, rule.start(like, None), progress)
 
 
 def looks_ahead(candidates: PyTree) -> bool:
-    """Whether there are enough rows and coordinates for a look ahead to pay."""
+    """Whether there are enough rows and coordinates for a look ahead to pay, on a CPU."""
     widest = max(map(count_coordinates, jax.tree.leaves(candidates)))
     return count_rows(candidates) >= AHEAD_ROWS and widest >= AHEAD_DIMENSIONS
 
@@ -370,18 +393,16 @@ def herd(
         mask=optional(mask, "mask", count, bool),
         groups=optional(groups, "groups", count, int),
     )
-    if batch is not None and key is not None:
-        key = jax.random.key(key) if isinstance(key, int) else key
-        picks = _among_some(rule, offered, as_count(batch, "batch"), key, progress)
-    elif mesh is not None:
-        mask = jnp.ones(count, bool) if offered.mask is None else offered.mask
-        mask = jnp.pad(mask, (0, -count % mesh.size))
-        offered = pad_rows(offered, mesh.size)._replace(mask=mask)
-        picks = on_each_device(
-            lambda part: _among_all(rule, part, progress, sharded=True), mesh, ROWS, WHOLE
-        )(offered)
-    elif looks_ahead(points) and not sweeps:
-        picks = _looking_ahead(rule, offered, progress)
-    else:
-        picks = _among_all(rule, offered, progress)
+    key = jax.random.key(key) if isinstance(key, int) else key
+
+    def pick() -> _Picks:
+        if batch is not None and key is not None:
+            return _among_some(rule, offered, as_count(batch, "batch"), key, progress)
+        if mesh is not None:
+            return _among_shards(rule, offered, mesh, progress)
+        if looks_ahead(points) and not sweeps and on_cpu():
+            return _looking_ahead(rule, offered, progress)
+        return _among_all(rule, offered, progress)
+
+    picks = for_each_platform(pick)
     return jnp.where(picks.failed, -1, picks.indices)

@@ -31,6 +31,7 @@ from mdq.core._arrays import (
 )
 from mdq.core._autodiff import each_pair, stein_by_autodiff, svgd_by_autodiff
 from mdq.core._batches import map_rows, share_rows
+from mdq.core._platforms import for_each_platform
 from mdq.core._radial import RadialForm, merge_forms
 from mdq.core._tiles import Tiling, WeightedRows, bilinear_form, times_weights
 
@@ -135,12 +136,12 @@ class Kernel(eqx.Module):
         """Σ_j k(x_i, y_j) v_j, for points x and y. If y is None, it is x."""
         a = features_of(self, x, mesh)
         if y is None:
-            return run_tiles(_matvec, self, WeightedRows(a, v), None, mesh)
+            return run_tiles(times_features, self, WeightedRows(a, v), None, mesh)
         rows, columns = (
             WeightedRows(a, jnp.ones(count_rows(x))),
             WeightedRows(features_of(self, y, mesh), v),
         )
-        return run_tiles(_matvec, self, rows, columns, mesh)
+        return run_tiles(times_features, self, rows, columns, mesh)
 
     # The rest is how the built-in kernels speed up each other, and is not public.
 
@@ -166,7 +167,7 @@ class Kernel(eqx.Module):
         known = all(overrides(type(term), "stein_tile") for term in terms) and not has_features(
             self
         )
-        return Tiling(self.tiling(x).size) if known else Tiling()
+        return self.tiling(x)._replace(fused=False) if known else Tiling()
 
     def stein_tile(self, a: tuple, b: tuple) -> Block:
         """∇x·∇y k + ∇x k·r + ∇y k·s + k s·r, for points and scores a = (x, s) and b = (y, r)."""
@@ -281,13 +282,21 @@ def holds_only_data(kernel: Kernel) -> bool:
     return not any(map(callable, leaves))
 
 
-_jitted: Callable[[Callable], Callable] = functools.cache(eqx.filter_jit)
+def _cut_for_platform(work: Callable[..., Result], *arguments: PyTree) -> Result:
+    return for_each_platform(lambda: work(*arguments))
+
+
+@functools.cache
+def _jitted(work: Callable[..., Result]) -> Callable[..., Result]:
+    return eqx.filter_jit(functools.wraps(work)(partial(_cut_for_platform, work)))
 
 
 def run_tiles(work: Callable[..., Result], kernel: Kernel, *arguments: PyTree) -> Result:
     """work(kernel, *arguments) on features. For a built-in kernel, eager calls compile it once."""
     kernel = kernel.for_tiles()
-    return (_jitted(work) if holds_only_data(kernel) else work)(kernel, *arguments)
+    if holds_only_data(kernel):
+        return _jitted(work)(kernel, *arguments)
+    return _cut_for_platform(work, kernel, *arguments)
 
 
 def _pair_sum(
@@ -297,9 +306,10 @@ def _pair_sum(
     return bilinear_form(kernel.tile, rows, columns, tiling, closure=not holds_only_data(kernel))
 
 
-def _matvec(
+def times_features(
     kernel: Kernel, rows: WeightedRows, columns: WeightedRows | None, mesh: Mesh | None
 ) -> Array:
+    """`Kernel.matvec` by tiles, for points whose features are known."""
     tiling = kernel.tiling(rows.features)._replace(mesh=mesh)
     return times_weights(kernel.tile, rows, columns, tiling)
 
@@ -374,8 +384,8 @@ class _OfTwo(Kernel):
 
     def tiling(self, a: PyTree) -> Tiling:
         sides = zip((self.left, self.right), a if has_features(self) else (a, a), strict=True)
-        sizes = [kernel.tiling(features).size for kernel, features in sides]
-        return Tiling() if None in sizes else Tiling(min(filter(None, sizes)))
+        sizes, _, direct, _ = zip(*(kernel.tiling(each) for kernel, each in sides), strict=True)
+        return Tiling() if None in sizes else Tiling(min(sizes), direct=all(direct))
 
     def for_tiles(self) -> Kernel:
         return dataclasses.replace(self, left=self.left.for_tiles(), right=self.right.for_tiles())

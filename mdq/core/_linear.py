@@ -9,7 +9,8 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
-from mdq.core._arrays import Block, Flag, Index, Mask, Progress, Scalar, Weights, matmul, repeat
+from mdq.core._arrays import Block, Flag, Index, Mask, Progress, Scalar, Weights, matmul
+from mdq.core._loops import repeat
 
 RESIDUAL = 1e-6  # Conjugate gradients stop at this relative residual.
 RAISINGS = 12  # A ridge is raised fourfold at most so many times.

@@ -26,7 +26,15 @@ def present_device() -> Any:
 
 def platform() -> Platform:
     """That which is being traced for; or else, that of the present device."""
-    return _TRACED_FOR.value or ("cpu" if present_device().platform == "cpu" else "accelerator")
+    chosen = jax.default_device.value or jax.default_backend()
+    return _TRACED_FOR.value or (
+        "cpu" if getattr(chosen, "platform", chosen) == "cpu" else "accelerator"
+    )
+
+
+def on_cpu() -> bool:
+    """Whether `platform()` is a CPU."""
+    return platform() == "cpu"
 
 
 def tracing_for(kind: Platform) -> AbstractContextManager:
@@ -39,15 +47,18 @@ def by_platform(sizes: dict[Platform, int]) -> int:
     return sizes[platform()]
 
 
-def for_each_platform(work: Callable[[], Result]) -> Result:
-    """work(), traced for each platform. Only the one that is needed is lowered and compiled."""
+def choose(cpu: Callable[[], Result], accelerator: Callable[[], Result]) -> Result:
+    """One of two ways to the same result. Only the one that is needed is lowered and compiled."""
     if _TRACED_FOR.value is not None:
-        return work()
+        return cpu() if on_cpu() else accelerator()
+    return jax.lax.platform_dependent(cpu=cpu, default=accelerator)
+
+
+def for_each_platform(work: Callable[[], Result]) -> Result:
+    """work(), cut for whichever platform it is compiled for."""
 
     def traced_for(kind: Platform) -> Result:
         with tracing_for(kind):
             return work()
 
-    return jax.lax.platform_dependent(
-        cpu=lambda: traced_for("cpu"), default=lambda: traced_for("accelerator")
-    )
+    return choose(lambda: traced_for("cpu"), lambda: traced_for("accelerator"))

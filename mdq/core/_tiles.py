@@ -29,13 +29,16 @@ from mdq.core._arrays import (
     to_rows,
 )
 from mdq.core._batches import footprint, run_jaxpr
-from mdq.core._geometry import DIRECT_DIMENSIONS
-from mdq.core._platforms import by_platform
+from mdq.core._geometry import is_direct
+from mdq.core._platforms import Platform, by_platform, on_cpu, platform, tracing_for
 
 # The points on a tile's edge: few enough for a CPU's cache, and enough to fill an accelerator.
-TILE = {"cpu": 384, "accelerator": 4096}
+TILE: dict[Platform, int] = {"cpu": 384, "accelerator": 4096}
 # In float32 a larger one fits, and the matrix products gain from it.
-PRODUCT_TILE = {"cpu": 576, "accelerator": 4096}
+PRODUCT_TILE: dict[Platform, int] = {"cpu": 576, "accelerator": 8192}
+# An accelerator stores nothing of a direct tile's value. Of its gradient it stores two numbers for
+# each pair, which for the smaller tile stay in the cache.
+DIRECT_TILE, DIRECT_GRADIENT_TILE = 8192, 2048
 NUMBERS_PER_PAIR = 16  # A tile that makes more than this for each pair is made smaller.
 ONE_ROUND = 24  # So few tiles are visited in one loop, which compiles sooner than two.
 
@@ -53,11 +56,14 @@ class Tiling(NamedTuple):
     Attributes:
         size: The most points on a tile's edge. With None, it follows from what a tile holds.
         fused: Whether entries are so cheap that it pays to add them as they are made.
+        direct: Whether a tile is plain arithmetic on each pair, for an accelerator. Its sums along
+            rows are then one fused reduction, which cannot also give those along columns.
         mesh: The devices that share the tiles.
     """
 
     size: int | None = None
     fused: bool = False
+    direct: bool = False
     mesh: Mesh | None = None
 
     def size_for(self, visit: Callable, *rows: PyTree) -> int:
@@ -72,7 +78,9 @@ class Tiling(NamedTuple):
 
 def product_tiling(d: int) -> Tiling:
     """For tiles that take a few inner products of d coordinates, and then scalar arithmetic."""
-    roomy = precision().bits == 32 and d > DIRECT_DIMENSIONS
+    if is_direct(d) and not on_cpu():
+        return Tiling(DIRECT_TILE, direct=True)
+    roomy = precision().bits == 32 and not is_direct(d)
     return Tiling(by_platform(PRODUCT_TILE if roomy else TILE))
 
 
@@ -91,6 +99,11 @@ def _cut(side: WeightedRows, size: int) -> WeightedRows:
     return WeightedRows(jax.tree.map(cut, side.features), cut(side.weights, "constant"))
 
 
+def _joined(tiles: PyTree, n: int) -> PyTree:
+    """The inverse of `_cut`, for n rows."""
+    return jax.tree.map(lambda a: jax.lax.collapse(jnp.moveaxis(a, -1, 1), 0, 2)[:n], tiles)
+
+
 def _add_exactly(total: PyTree, lost: PyTree, part: PyTree) -> tuple[PyTree, PyTree]:
     """Kahan's summation: float32 would otherwise drift over a million tiles."""
     part = jax.tree.map(jnp.add, part, lost)
@@ -99,7 +112,12 @@ def _add_exactly(total: PyTree, lost: PyTree, part: PyTree) -> tuple[PyTree, PyT
 
 
 def _steps_per_round(count: int) -> int:
-    """Near √count, and such that the last round is as full as it can be."""
+    """Near √count, and such that the last round is as full as it can be.
+
+    On an accelerator it is one: the parts of several tiles would be added in no fixed order.
+    """
+    if not on_cpu():
+        return 1
     if count <= ONE_ROUND:
         return count
     root = math.isqrt(count)
@@ -145,8 +163,12 @@ def _sweep(
             j = (i + lap) % k if symmetric else lap % k
             share = jnp.where(pair < pairs, jnp.where(symmetric & (lap == 0), 0.5, 1.0), 0.0)
             tiles = member(rows, i[0]), member(columns, j[0])
-            following = take(rows, jnp.roll(i, -1)), take(columns, jnp.roll(j, -1))
-            (_, total, lost), parts = jax.lax.scan(step, (tiles, total, lost), (following, share))
+            if steps == 1:
+                (_, total, lost), parts = step((tiles, total, lost), (None, share[0]))
+                i, j = i[0], j[0]
+            else:
+                upcoming = (take(rows, jnp.roll(i, -1)), take(columns, jnp.roll(j, -1))), share
+                (_, total, lost), parts = jax.lax.scan(step, (tiles, total, lost), upcoming)
             left = jax.tree.map(lambda all, part: all.at[i].add(part), left, parts[0])
             right = jax.tree.map(lambda all, part: all.at[j].add(part), right, parts[1])
             return (total, lost, left, right), None
@@ -185,16 +207,16 @@ def row_sums(
         return None, left, None if columns else right
 
     size = tiling.size_for(visit, rows, columns or rows)
-    stacks = _cut(rows, size), columns and _cut(columns, size)
-    _, left, right = _sweep(visit_columns, *stacks, tiling.mesh)
-    sums = jnp.moveaxis(left if columns else left + right, -1, 1)
-    return jax.lax.collapse(sums, 0, 2)[: len(rows.weights)]
+    _, left, right = _sweep(visit_columns, *_both_cut(rows, columns, size), tiling.mesh)
+    return _joined(left if columns else left + right, len(rows.weights))
 
 
 def times_weights(
     tile: Callable, rows: WeightedRows, columns: WeightedRows | None, tiling: Tiling
 ) -> Float[Array, "n *stack"]:
     """K w, where w is the columns' weights, or a stack of them."""
+    if tiling.direct and (columns or rows).weights.ndim == 1:
+        columns = columns or rows
 
     def visit(a: WeightedRows, b: WeightedRows) -> tuple:
         block = tile(a.features, b.features)
@@ -220,19 +242,24 @@ def bilinear_form(
     With closure=False, the pytree `tile` is known to close over no traced value.
     """
     size = tiling.size_for(tile, rows.features, (columns or rows).features)
-    rows, columns = _cut(rows, size), columns and _cut(columns, size)
     tile = eqx.Partial(_tile_of_columns, tile)
     if closure:  # The rule for the derivative must be given all that the tile depends on.
-        tile = _with_closure_lifted(tile, *take((rows.features, (columns or rows).features), 0))
-    return _bilinear_form(tile, rows, columns, tiling=tiling)
+        size = _gradient_size(tiling._replace(size=size))  # It then takes tiles of one size only.
+        first = jax.eval_shape(lambda: [take(_cut(a, size), 0) for a in (rows, columns or rows)])
+        tile = _with_closure_lifted(tile, *(side.features for side in first))
+    return _bilinear_form(tile, rows, columns, tiling=tiling._replace(size=size), kind=platform())
 
 
-def _with_closure_lifted(tile: Callable, a: PyTree, b: PyTree) -> Callable:
+def _gradient_size(tiling: Tiling) -> int:
+    assert tiling.size is not None
+    return min(tiling.size, DIRECT_GRADIENT_TILE) if tiling.direct else tiling.size
+
+
+def _with_closure_lifted(tile: Callable, *shapes: PyTree) -> Callable:
     """The tile as a pytree whose leaves are the arrays that it reads.
 
     `jax.closure_convert` would find an earlier trace of the same function, which may be stale.
     """
-    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), (a, b))
     traced = jax.make_jaxpr(lambda a, b: tile(a, b))(*shapes)
 
     def lifted(constants: list, a: PyTree, b: PyTree) -> Block:
@@ -241,27 +268,43 @@ def _with_closure_lifted(tile: Callable, a: PyTree, b: PyTree) -> Callable:
     return eqx.Partial(lifted, list(map(jnp.asarray, traced.consts)))
 
 
+def _both_cut(rows: WeightedRows, columns: WeightedRows | None, size: int | None) -> tuple:
+    assert size is not None
+    return _cut(rows, size), columns and _cut(columns, size)
+
+
 @eqx.filter_custom_jvp
 def _bilinear_form(
-    tile: Callable, rows: WeightedRows, columns: WeightedRows | None, *, tiling: Tiling
+    tile: Callable,
+    rows: WeightedRows,
+    columns: WeightedRows | None,
+    *,
+    tiling: Tiling,
+    kind: Platform,
 ) -> Scalar:
     def visit(a: WeightedRows, b: WeightedRows) -> tuple:
         block = tile(a.features, b.features)
-        if tiling.fused:
+        if tiling.fused or kind != "cpu":
             return matmul(a.weights, jnp.sum(block * b.weights[None], axis=1)), None, None
         # On a CPU, adding up stored rows is faster than adding along them.
         return matmul(matmul(a.weights, block), b.weights), None, None
 
-    return _sweep(visit, rows, columns, tiling.mesh)[0] * (1 if columns else 2)
+    total = _sweep(visit, *_both_cut(rows, columns, tiling.size), tiling.mesh)[0]
+    return total if columns else 2 * total
 
 
 @_bilinear_form.def_jvp
-def _bilinear_form_jvp(primals: tuple, tangents: tuple, *, tiling: Tiling) -> tuple:
+def _bilinear_form_jvp(primals: tuple, tangents: tuple, *, tiling: Tiling, kind: Platform) -> tuple:
     tile, rows, columns = primals
-    tangents = *tangents[:2], tangents[2] if columns else tangents[1]
+    symmetric = columns is None
+    # By symmetry the columns' gradient is that of the rows, if these meet all columns.
+    one_sided = symmetric and tiling.direct
+    tangents = *tangents[:2], tangents[1] if symmetric else tangents[2]
     # An input that does not move has the tangent None. Its gradient must be dropped here, because
     # XLA does not see that it is unused once it is carried through a loop.
     moves = [jax.tree.leaves(tree, is_leaf=lambda leaf: leaf is None) for tree in tangents]
+    if one_sided:
+        columns, moves[2] = rows, [None] * len(moves[2])
 
     def wanted(gradient: PyTree, changes: list) -> list:
         leaves = jax.tree.leaves(gradient, is_leaf=lambda leaf: leaf is None)
@@ -276,7 +319,12 @@ def _bilinear_form_jvp(primals: tuple, tangents: tuple, *, tiling: Tiling) -> tu
         )
         return (matmul(a.weights, left), of_tile), *sides
 
-    (value, of_tile), left, right = _sweep(visit, rows, columns, tiling.mesh)
+    with tracing_for(kind):  # This rule is traced later than its function.
+        stacks = _both_cut(rows, columns, _gradient_size(tiling))
+        (value, of_tile), left, right = _sweep(visit, *stacks, tiling.mesh)
+    left, right = _joined(left, len(rows.weights)), _joined(right, len((columns or rows).weights))
+    if one_sided:
+        right = left
     pairs = zip(of_tile + left + right, jax.tree.leaves(tangents), strict=True)
     change = sum((jnp.sum(g * t) for g, t in pairs), jnp.zeros_like(value))
     return (value, change) if columns else (2 * value, 2 * change)

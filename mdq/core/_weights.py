@@ -26,7 +26,6 @@ from mdq.core._arrays import (
     Weights,
     count_rows,
     matmul,
-    repeat,
     subsample,
     take,
 )
@@ -36,10 +35,13 @@ from mdq.core._kernel import (
     features_of,
     has_features,
     magnitudes_of,
+    run_tiles,
+    times_features,
 )
 from mdq.core._linear import conjugate_gradients, median, nystrom, raised_cholesky
+from mdq.core._loops import repeat, some_steps
 from mdq.core._sums import gram_of_features
-from mdq.core._tiles import WeightedRows, times_weights
+from mdq.core._tiles import WeightedRows
 from mdq.core._zero_mean import CentredKernel, as_k0
 
 DENSE_LIMIT = 5000  # The matrix then takes 200 MB.
@@ -87,9 +89,7 @@ class System(NamedTuple):
     def times(self, u: Weights) -> Weights:
         kernel, v = self.kernel, self.held * u
         if has_features(kernel):
-            product = times_weights(
-                kernel.tile, WeightedRows(self.features, v), None, kernel.tiling(self.features)
-            )
+            product = run_tiles(times_features, kernel, WeightedRows(self.features, v), None, None)
         else:
             product = kernel.matvec(self.features, None, v)
         return self.held * product + self.ridge * u
@@ -165,6 +165,9 @@ def _interior_point(
     def unsettled(at: _Barrier) -> Flag:
         return (at.gap > least) | (at.error > 100 * least)
 
+    def going(at: _Barrier) -> Flag:
+        return unsettled(at) & (at.count < steps)
+
     def newton(at: _Barrier) -> _Barrier:
         return _advance(at, *solve(at.shift, at.aim - at.gradient))
 
@@ -182,7 +185,7 @@ def _interior_point(
         error=one,
         count=jnp.int32(0),
     )
-    end = repeat(lambda at: unsettled(at) & (at.count < steps), newton, start, progress)
+    end = repeat(going, lambda at: some_steps(going, newton, at, len(u) ** 2), start, progress)
     # A weight is exactly zero where its slack has outlasted it.
     return jnp.where(end.u / end.u.mean() <= end.slack, 0, end.u) * held, ~unsettled(end)
 
