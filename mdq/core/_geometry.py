@@ -47,11 +47,17 @@ def coordinate_sum(x: Columns) -> Float[Array, " n"]:
     return _sum_coordinates(lambda x: x, (x,), UNROLL_COLUMN)
 
 
+def _short_runs(d: int) -> list[slice]:
+    """The coordinates in runs of about equal length, over each of which XLA fuses a sum."""
+    size = math.ceil(d / math.ceil(d / LONGEST_FUSED_SUM))
+    return [slice(k, min(k + size, d)) for k in range(0, d, size)]
+
+
 def _reduce_coordinates(term: Callable, arrays: tuple) -> PyTree:
-    """For an accelerator: a few short sums, which XLA fuses with all that follows; or one long."""
+    """For an accelerator: a few short sums, which are fused with all that follows; or one long."""
     d = len(arrays[0])
-    size = math.ceil(d / math.ceil(d / LONGEST_FUSED_SUM)) if is_direct(d) else d
-    parts = [jax.vmap(term)(*take(arrays, slice(k, k + size))) for k in range(0, d, size)]
+    runs = _short_runs(d) if is_direct(d) else [slice(d)]
+    parts = [jax.vmap(term)(*take(arrays, run)) for run in runs]
     return jax.tree.map(lambda *terms: add_up(each.sum(axis=0) for each in terms), *parts)
 
 
@@ -86,6 +92,45 @@ def _direct(
     x: Columns, y: Columns, scale: Array, scores: tuple, unroll: int = UNROLL_TILE
 ) -> tuple:
     return _sum_coordinates(_of_coordinate, (x, y, scale, scores), unroll)
+
+
+@jax.custom_vjp
+def _direct_in_reverse(x: Columns, y: Columns, scale: Array, scores: tuple) -> tuple:
+    """`_direct`, whose gradient in all coordinates of x and s is one reduction along the rows.
+
+    By itself, autodiff would make a pass over the tile for each coordinate.
+    """
+    return _direct(x, y, scale, scores)
+
+
+def _direct_forward(*primals: PyTree) -> tuple:
+    return _direct(*primals), primals
+
+
+def _direct_backward(primals: tuple, cotangents: tuple) -> tuple:
+    x, y, scale, scores = primals
+    _, of_y, of_scale, of_scores = jax.vjp(_direct, *primals)[1](cotangents)
+
+    def terms(k: int) -> list[Block]:
+        """Each pair's share of the gradients in Δ_k and s_k."""
+        gap = (x[k, :, None] - y[k, None, :]) * scale[k]
+        if not scores:
+            return [2 * cotangents[0] * gap]
+        (of_t, of_products, of_both), s, r = cotangents, scores[0][k, :, None], scores[1][k, None]
+        return [2 * of_t * gap + of_both * (s - r), (of_products + of_both) * r + of_both * gap]
+
+    sums = []
+    for run in _short_runs(len(x)):
+        blocks = [terms(k) for k in range(run.start, run.stop)]
+        zeros = jax.tree.map(lambda block: jnp.zeros((), block.dtype), blocks)
+        sums += jax.lax.reduce(blocks, zeros, partial(jax.tree.map, jnp.add), (1,))
+    of_gap, *of_s = (jnp.stack(each) for each in zip(*sums, strict=True))
+    return of_gap * scale[:, None], of_y, of_scale, (*of_s, *of_scores[1:])
+
+
+_direct_in_reverse.defvjp(_direct_forward, _direct_backward)
+# Within `reverse_only(True)`, tiles may do without a derivative in forward mode.
+reverse_only = jax.make_user_context(False)
 
 
 def _centre(x: Columns, y: Columns, scale: Array) -> tuple:
@@ -186,9 +231,9 @@ def separations(x: Columns, y: Columns, scale: Array, scores: tuple = (), *, exa
     x, y = map(_unfused, (x, y)) if exact else (x, y)
     if is_column(x, y):
         return _direct(x, y, scale, scores, unroll=UNROLL_COLUMN)
-    if exact or (is_direct(len(x)) and not on_cpu()):
-        return _direct(x, y, scale, scores)
-    return _smooth(x, y, scale, scores)
+    if is_direct(len(x)) and not on_cpu():
+        return (_direct_in_reverse if reverse_only.value else _direct)(x, y, scale, scores)
+    return _direct(x, y, scale, scores) if exact else _smooth(x, y, scale, scores)
 
 
 def column_separations(x: Columns, y: Columns, s: Columns, r: Columns, *, exact: bool) -> tuple:

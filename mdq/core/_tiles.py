@@ -29,16 +29,16 @@ from mdq.core._arrays import (
     to_rows,
 )
 from mdq.core._batches import footprint, run_jaxpr
-from mdq.core._geometry import is_direct
+from mdq.core._geometry import is_direct, reverse_only
 from mdq.core._platforms import Platform, by_platform, on_cpu, platform, tracing_for
 
 # The points on a tile's edge: few enough for a CPU's cache, and enough to fill an accelerator.
 TILE: dict[Platform, int] = {"cpu": 384, "accelerator": 4096}
 # In float32 a larger one fits, and the matrix products gain from it.
 PRODUCT_TILE: dict[Platform, int] = {"cpu": 576, "accelerator": 8192}
-# An accelerator stores nothing of a direct tile's value. Of its gradient it stores two numbers for
+# An accelerator stores nothing of a direct tile's value. Of its gradient it stores three numbers for
 # each pair, which for the smaller tile stay in the cache.
-DIRECT_TILE, DIRECT_GRADIENT_TILE = 8192, 2048
+DIRECT_TILE, DIRECT_GRADIENT_TILE = 8192, 1792
 NUMBERS_PER_PAIR = 16  # A tile that makes more than this for each pair is made smaller.
 ONE_ROUND = 24  # So few tiles are visited in one loop, which compiles sooner than two.
 
@@ -311,17 +311,20 @@ def _bilinear_form_jvp(primals: tuple, tangents: tuple, *, tiling: Tiling, kind:
         return [g for g, change in zip(leaves, changes, strict=True) if change is not None]
 
     def visit(a: WeightedRows, b: WeightedRows) -> tuple:
-        block, pull_back = eqx.filter_vjp(lambda f, *xs: f(*xs), tile, a.features, b.features)
+        with reverse_only(True):
+            block, pull_back = eqx.filter_vjp(lambda f, *xs: f(*xs), tile, a.features, b.features)
         of_tile, of_a, of_b = pull_back(a.weights[:, None] * b.weights[None, :])
         left, right = matmul(block, b.weights), matmul(a.weights, block)
         of_tile, *sides = map(
             wanted, (of_tile, WeightedRows(of_a, left), WeightedRows(of_b, right)), moves
         )
-        return (matmul(a.weights, left), of_tile), *sides
+        return (None if tiling.direct else matmul(a.weights, left), of_tile), *sides
 
     with tracing_for(kind):  # This rule is traced later than its function.
         stacks = _both_cut(rows, columns, _gradient_size(tiling))
         (value, of_tile), left, right = _sweep(visit, *stacks, tiling.mesh)
+        if tiling.direct:  # A pass of its own costs less than the blocks that it would store here.
+            value = _bilinear_form(*primals, tiling=tiling, kind=kind)
     left, right = _joined(left, len(rows.weights)), _joined(right, len((columns or rows).weights))
     if one_sided:
         right = left
