@@ -22,6 +22,8 @@ DIRECT_DIMENSIONS: dict[Platform, int] = {"cpu": 5, "accelerator": 30}
 DISTANCE_LOSS = {4: 1e-4, 8: 1e-10}
 # Sums over coordinates are written out up to so many, past which compiling takes too long.
 UNROLL_COLUMN, UNROLL_TILE, UNROLL_LOOP = 64, 16, 8
+# An accelerator takes so many differences sooner than the host could choose products for it.
+SMALL_TILE = 2**24
 LONGEST_FUSED_SUM = 15  # On a GPU, XLA stores the results of any longer sum.
 
 
@@ -233,7 +235,8 @@ def separations(x: Columns, y: Columns, scale: Array, scores: tuple = (), *, exa
         return _direct(x, y, scale, scores, unroll=UNROLL_COLUMN)
     if is_direct(len(x)) and not on_cpu():
         return (_direct_in_reverse if reverse_only.value else _direct)(x, y, scale, scores)
-    return _direct(x, y, scale, scores) if exact else _smooth(x, y, scale, scores)
+    small = not on_cpu() and x.size * y.shape[1] <= SMALL_TILE
+    return (_direct if exact or small else _smooth)(x, y, scale, scores)
 
 
 def column_separations(x: Columns, y: Columns, s: Columns, r: Columns, *, exact: bool) -> tuple:
