@@ -74,7 +74,7 @@ JAX_INTERNALS = {
     "jax.custom_batching.custom_vmap": "core._geometry",
     "jax.extend.core.jaxpr_as_fun": "core._batches",
     "jax.extend.core.jaxprs_in_params": "core._batches",
-    "jax.core.eval_context": "_runtime.gradients",
+    "jax.core.eval_context": "core._arguments",
     "jax.extend.core.get_opaque_trace_state": "_runtime.gradients",
     "jax.extend.core.Primitive": "_runtime.gradients",
     "jax.interpreters.ad": "_runtime.gradients",

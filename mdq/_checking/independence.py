@@ -118,8 +118,9 @@ def find_runs(
     A sample is taken for chains if it looks like them, or was declared to be. A lone sample's
     scores may be given, and their memory then counts too.
     """
-    with finest_precision(samples, scores):  # In float32, rows would be equal by chance.
-        rows = to_host(list(samples.values()), float)
+    # In float32, rows would be equal by chance.
+    with finest_precision(list(samples.values()), scores) as (rows, scores):
+        rows = to_host(rows, float)
         rows = comparable(namespace(rows).vstack(rows), None, *rows)[1:]
         found = to_host(_dependence(tuple(rows)))
         found = [

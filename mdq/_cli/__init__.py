@@ -49,7 +49,11 @@ def _run(argv: Sequence[str] | None, own_process: bool) -> int:
 
     import jax
 
+    if own_process and args.command == "cube":  # Its search gains nothing from an accelerator.
+        jax.config.update("jax_platforms", "cpu")
+
     from mdq._files.write import format_of
+    from mdq._runtime.host import in_float64
 
     if args.command != "stipple":
         format_of(given.get("output"))
@@ -59,7 +63,8 @@ def _run(argv: Sequence[str] | None, own_process: bool) -> int:
         warnings.showwarning = lambda message, *_, **__: say(f"mdq: warning: {message}")
         if own_process:
             start_cache(args.cache)
-        getattr(module, args.command)(args)
+        with in_float64():
+            getattr(module, args.command)(args)
     return 0
 
 

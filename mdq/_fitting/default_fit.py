@@ -8,6 +8,7 @@ from mdq._fitting.objective import Fit, Options
 from mdq._fitting.placement import Placement, range_of
 from mdq._fitting.posterior_fit import fit_posterior
 from mdq._inputs.checks import require_at_most
+from mdq._runtime.hardware import speed
 from mdq._runtime.host import to_host
 from mdq._sampling.posterior import Posterior
 from mdq._targets.known import Empirical, Known, Normal, Uniform, is_made_of
@@ -43,7 +44,8 @@ def _fit_sample(target: Known, options: Options) -> Fit | None:
     """None if the rows are too few to show their quantiles."""
     (x, weights), box = default_kernels.pooled_rows(target), range_of(target)
     way_out = "pass a random subset of the rows, or use thin"
-    require_at_most("quantise", "the sample's number of rows", len(x), MOST_ROWS, way_out)
+    most = MOST_ROWS * speed(options.mesh) ** 0.5
+    require_at_most("quantise", "the sample's number of rows", len(x), most, way_out)
     if box is None or len(x) < max(FEWEST_ROWS, ROWS_PER_POINT * options.n):
         return None
     frame = default_kernels.in_units(x, weights)

@@ -11,7 +11,6 @@ from mdq._inputs.checks import as_key
 from mdq._inputs.digits import centred
 from mdq._runtime.compiling import compiled_by_size, compiled_hastily
 from mdq._runtime.control import when
-from mdq._runtime.gradients import outside_any_trace
 from mdq._runtime.host import to_host
 from mdq._runtime.sharding import gather
 from mdq._sampling.pool import Sample
@@ -21,7 +20,7 @@ from mdq._statistics.whitening import sample_frame, target_frame, within_groups
 from mdq._targets.density import scores_of
 from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
 from mdq._targets.sphere import PARTICLES, Sphere
-from mdq.core._arguments import as_floats, require_concrete
+from mdq.core._arguments import as_floats, outside_any_trace, require_concrete
 from mdq.core._arrays import Numbers, Points, Weights, namespace
 from mdq.kernels import IMQ, CentredL2, Energy, Gaussian, Kernel, Polynomial, Whitened
 from mdq.kernels._frame import Frame

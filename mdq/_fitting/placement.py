@@ -20,6 +20,7 @@ from mdq._fitting.thinning import herd_directions
 from mdq._inputs.checks import require_at_most
 from mdq._inputs.digits import copies_of
 from mdq._runtime.compiling import compiled_by_size
+from mdq._runtime.hardware import memory, speed
 from mdq._runtime.host import is_known_true, padded, to_host
 from mdq._sampling.posterior import Posterior
 from mdq._targets.density import Density, twice_differentiable
@@ -140,10 +141,14 @@ def count_points(init: Numbers | None, n: int | None) -> int:
     return len(init)
 
 
-def require_room(verb: str, problem: Problem, n: int, *, fitted: bool = False) -> None:
+def require_room(verb: str, problem: Problem, options: Options, *, fitted: bool = False) -> None:
     """Refuse more points than a descent, or the default fit, could hold; before any sampling."""
-    size, most = n * problem.space.layout.size, MOST_FITTED if fitted else MOST_NUMBERS
-    require_at_most(verb, "n", n, MOST_POINTS, "ask for fewer points")
+    n, mesh = options.total, options.mesh
+    size, most = (
+        n * problem.space.layout.size,
+        (MOST_FITTED if fitted else MOST_NUMBERS) * memory(mesh),
+    )
+    require_at_most(verb, "n", n, MOST_POINTS * speed(mesh) ** 0.5, "ask for fewer points")
     require_at_most(verb, "n × d", size, most, "ask for fewer points, or fewer columns")
 
 

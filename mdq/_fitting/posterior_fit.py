@@ -19,6 +19,7 @@ from mdq._inputs.checks import PointsLike, require_at_most
 from mdq._inputs.decoding import plain_values
 from mdq._runtime.compiling import compiled_hastily
 from mdq._runtime.control import when
+from mdq._runtime.hardware import speed
 from mdq._runtime.host import eager_only, to_host
 from mdq._sampling.adoption import adopt
 from mdq._sampling.model import log_p_and_scores
@@ -120,7 +121,8 @@ def posterior_of(
 ) -> Posterior:
     """Draws that are enough for n points: the user's own, or the sampler's."""
     budget = None if budget is None else as_count(budget, "budget")
-    require_at_most(verb, "n", n, MOST_POINTS, "for more points, use a sampler's own draws")
+    most = MOST_POINTS * speed(mesh) ** 0.5
+    require_at_most(verb, "n", n, most, "for more points, use a sampler's own draws")
     way_out = "run a sampler, and thin its draws of the coordinates that you need"
     size = target.space.layout.size
     require_at_most(verb, "the Density's dimension", size, MOST_DIMENSIONS, way_out)

@@ -4,9 +4,8 @@ import numpy as np
 
 from mdq._inputs.checks import as_weights
 from mdq._inputs.digits import comparable
-from mdq._runtime.gradients import outside_any_trace
 from mdq._statistics.tilting import positive_weights
-from mdq.core._arguments import is_traced
+from mdq.core._arguments import is_traced, outside_any_trace
 from mdq.core._arrays import Numbers
 
 UNIT_SUM = 1e-4  # Signed weights that miss a sum of one by more are a mistake, such as log weights.

@@ -14,6 +14,7 @@ from mdq._inputs.points import column_names, flatten
 from mdq._inputs.space import Space
 from mdq._methods.result import PointSet
 from mdq._runtime.gradients import detach, refuse
+from mdq._runtime.hardware import memory, speed
 from mdq._runtime.host import to_python
 from mdq._targets.laws import Fixed
 from mdq._targets.marginals import Marginals, as_marginals
@@ -69,13 +70,17 @@ def check(points: PointsLike, draws: PointsLike, *, weights: PerPoint = None) ->
     weights = own_weights(mine, "points") if weights is None else read_weights(weights, mine)
     w = as_weights(weights, mine.n)
     w = unless(~(w.sum() > 0), w, lambda: f"weights must have a positive sum; got {w.sum():.3g}")
-    require_at_most("check", "the number of points", mine.n, MOST_POINTS, "pass a subset")
+    require_at_most(
+        "check", "the number of points", mine.n, MOST_POINTS * speed() ** 0.5, "pass a subset"
+    )
     space = Space.of_rows(mine.rows, labels)
     run = pose_draws(draws, space)
     if len(run.x) < FEWEST_DRAWS:
         raise ValueError(f"draws has {len(run.x)} rows, too few to judge by; pass the whole run")
     size = run.x.size + mine.n * run.x.shape[1]
-    require_at_most("check", "rows × columns", size, MOST_NUMBERS, "pass fewer draws or columns")
+    require_at_most(
+        "check", "rows × columns", size, MOST_NUMBERS * memory(), "pass fewer draws or columns"
+    )
 
     x, w, y = detach(given := (flatten(mine.rows, "points"), w, run.x))
     shares = None if run.weights is None else as_shares(run.weights, len(y))

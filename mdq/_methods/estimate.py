@@ -19,7 +19,8 @@ from mdq._methods.result import PointSet
 from mdq._methods.summarise import summarise
 from mdq._runtime.compiling import compiled, compiled_hastily
 from mdq._runtime.gradients import detach, refuse
-from mdq._runtime.host import finest_precision, to_host
+from mdq._runtime.hardware import memory
+from mdq._runtime.host import finest_precision, is_staged, to_host
 from mdq._study.functionals import (
     CHANCE_MEMORY,
     KERNEL_ROWS,
@@ -87,7 +88,8 @@ def _solve(
     slopes: bool,
 ) -> tuple[Answer, Slopes | None, list[str]]:
     """The answer for points, scores, values and weights; its slopes at each row; and any doubts."""
-    with finest_precision(rows, given) as traced:
+    traced = is_staged(rows, given)
+    with finest_precision(rows, given) as (rows, given):
         x, scores, _, weights = rows = rows if traced else tuple(np.asarray(a, float) for a in rows)
         test, doubt = examine_scores(x, scores, weights.clip(0), names, edges=not placed)
         if isinstance(x, np.ndarray) and not given:  # Before any cast to float32.
@@ -229,9 +231,15 @@ def estimate(
     values, layout = _as_values(values, problem)
     problem, n = problem.in_draw_order(), len(values)
     require_at_most("estimate", "order", order, MOST_ORDER, "lower it")
-    require_at_most("estimate", "points.size", problem.x.size, MOST_NUMBERS, "pass fewer rows")
     require_at_most(
-        "estimate", "values.size", values.size, MOST_VALUES, "pass some columns at a time"
+        "estimate", "points.size", problem.x.size, MOST_NUMBERS * memory(), "pass fewer rows"
+    )
+    require_at_most(
+        "estimate",
+        "values.size",
+        values.size,
+        MOST_VALUES * memory(),
+        "pass some columns at a time",
     )
     given = None
     if kernel is not None:  # It is frozen later, in the precision of the fit.

@@ -24,6 +24,7 @@ from mdq._inputs.devices import on_device_of_input
 from mdq._methods.measure import stein_problem
 from mdq._runtime.compiling import compiled
 from mdq._runtime.gradients import detach, refuse
+from mdq._runtime.hardware import memory
 from mdq._runtime.host import to_host, to_python
 from mdq._targets.problem import pose
 from mdq._targets.sphere import Sphere
@@ -102,7 +103,9 @@ def ksd_test(
     declared = bool(correlated or chains) or problem.record.has_chains
     problem, resamples = problem.in_draw_order(), as_count(resamples, "resamples")
     size, shares = len(problem.x) * resamples, as_shares(problem.weights, len(problem.x))
-    require_at_most("ksd_test", "rows × resamples", size, MOST_SIGNS, "pass fewer of either")
+    require_at_most(
+        "ksd_test", "rows × resamples", size, MOST_SIGNS * memory(mesh), "pass fewer of either"
+    )
     if kernel is None and not isinstance(problem.target, Sphere):
         kernel = for_testing(*detach((problem.x, shares)))
     framed, z, scores = stein_problem(problem, kernel, mesh, "ksd_test")

@@ -114,7 +114,7 @@ def greedy(
     inputs = problem.target, init, candidates, kernel
     problem, pool, kernel = detach((problem, pool, kernel))
     options = Options(n, as_key(key), STEPS, TOLERANCE, kept=problem.x)
-    require_room("greedy", problem, options.total)
+    require_room("greedy", problem, options)
     all_given = pool is not None and kernel is not None
     posterior = None if all_given else posterior_for("greedy", problem, options, None)
     pooling = options._replace(n=max(CANDIDATES, 2 * options.total))

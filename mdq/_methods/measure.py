@@ -17,6 +17,7 @@ from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.names import has_names
 from mdq._inputs.tables import columns_of
 from mdq._runtime.compiling import compiled
+from mdq._runtime.hardware import memory, speed
 from mdq._targets.known import Empirical, Known, components
 from mdq._targets.marginals import as_marginals
 from mdq._targets.problem import Problem, pose, require_score
@@ -34,15 +35,21 @@ from mdq.kernels._trust import needs_unit_sum
 MOST_PAIRS, MOST_PRODUCTS, MOST_COLUMNS, MOST_CELLS = 1e13, 1e15, 1e6, 1e8
 
 
-def require_few_rows(verb: str, shape: tuple[int, ...], target: Target, pairs: bool = True) -> None:
+def require_few_rows(
+    verb: str,
+    shape: tuple[int, ...],
+    target: Target,
+    mesh: Devices | None = None,
+    pairs: bool = True,
+) -> None:
     """Refuse points, with any sample that is their target, that take days or all the memory."""
     n, d = shape
     n += sum(len(part.points) for _, part in components(target) if isinstance(part, Empirical))
     way_out = "thin the rows first, or keep fewer columns"
     require_at_most(verb, "the number of columns", d, MOST_COLUMNS, "keep fewer")
-    require_at_most(verb, "rows × columns", n * d, MOST_CELLS, way_out)
+    require_at_most(verb, "rows × columns", n * d, MOST_CELLS * memory(mesh), way_out)
     if pairs:
-        most = min(MOST_PAIRS, MOST_PRODUCTS / d) ** 0.5
+        most = (min(MOST_PAIRS, MOST_PRODUCTS / d) * speed(mesh)) ** 0.5
         require_at_most(verb, f"the number of rows, in {d:,} column(s),", n, most, way_out)
 
 
@@ -83,7 +90,7 @@ def stein_problem(
 ) -> tuple:
     """k₀, points and scores for a measure of the Stein kind."""
     require_score(problem, method)
-    require_few_rows(method, problem.x.shape, problem.target)
+    require_few_rows(method, problem.x.shape, problem.target, mesh)
     framed = zero_mean(problem, IMQ(1.0) if kernel is None else kernel, mesh, stein=True)
     return framed, *enter(framed, problem)
 
@@ -91,7 +98,7 @@ def stein_problem(
 def _mmd_problem(
     problem: Problem, kernel: KernelLike | None, mesh: Devices | None, method: str
 ) -> tuple:
-    require_few_rows(method, problem.x.shape, problem.target, pairs=method == "mmd")
+    require_few_rows(method, problem.x.shape, problem.target, mesh, pairs=method == "mmd")
     target = problem.target
     if problem.is_stein or target is None:
         raise TypeError(
@@ -243,6 +250,7 @@ def witness(
     if isinstance(named, Known) and not has_names(named.example()):
         named = named.replace(labels=problem.labels)
 
+    @on_device_of_input
     def f(points: PointsLike) -> jax.Array:
         at = enter(framed, pose(points, named))[0]
         values = _witness(framed.k0, z, weights, at)

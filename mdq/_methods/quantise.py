@@ -162,7 +162,7 @@ def quantise(
     live, problem = problem.target, detach(problem)
     kept = None if keep is None else pose(keep, problem.target, name="keep", takes_k0=True)
     options = Options(count_points(problem.x, n), *settings, problem.x, kept.x if kept else None)
-    require_room("quantise", problem, options.total, fitted=not textbook)
+    require_room("quantise", problem, options, fitted=not textbook)
 
     # Sample and calibrate; then pick and minimise.
     posterior = posterior_for("quantise", problem, options, kernel, draws, budget)

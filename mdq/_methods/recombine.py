@@ -12,6 +12,7 @@ from mdq._inputs.digits import centred
 from mdq._inputs.points import flatten
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._runtime.gradients import detach, refuse
+from mdq._runtime.hardware import memory
 from mdq._runtime.sharding import gather
 from mdq._targets.problem import pose
 from mdq.core._arguments import is_traced, unless
@@ -57,7 +58,7 @@ def recombine(points: PointsLike, values: PerPoint = None, *, weights: PerPoint 
     m, fewer = values.shape[1] * (1 + squares), "pass fewer values, or use thin"
     require_at_most("recombine", "the number of values", m, MOST_VALUES, fewer)
     parts = "recombine the rows in parts, and then the results with their weights"
-    require_at_most("recombine", "rows × columns", values.size, MOST_NUMBERS, parts)
+    require_at_most("recombine", "rows × columns", values.size, MOST_NUMBERS * memory(), parts)
 
     inputs = problem.x, values, problem.weights
     (offsets, origin), shares = centred(detach(values)), as_shares(detach(problem.weights), n)

@@ -20,7 +20,7 @@ from mdq._inputs.points import column_names
 from mdq._inputs.tables import pandas_index, to_frame
 from mdq._runtime.compiling import compiled
 from mdq._runtime.gradients import under_transform
-from mdq._runtime.host import eager_only, is_known_true, is_readable, to_host
+from mdq._runtime.host import eager_only, in_float64, is_known_true, is_readable, is_staged, to_host
 from mdq._stored import Stored
 from mdq._study.evaluate import evaluate, keep_values, point_at, stack_outcomes
 from mdq._targets.known import Empirical, Known
@@ -94,8 +94,8 @@ class PointSet(eqx.Module, Stored):
         try:
             if vectorise:
                 if _loses_digits(self.points) and not under_transform():
-                    with jax.enable_x64(True):
-                        values = jax.device_get(jax.vmap(f)(self.points))
+                    with in_float64(self.points) as (points,):
+                        values = jax.device_get(jax.vmap(f)(points))
                 else:
                     values = jax.vmap(f)(self.points)
                 return jax.tree.map(average, values)
@@ -137,7 +137,7 @@ class PointSet(eqx.Module, Stored):
             >>> mdq.quantise(mdq.Normal(0, 1), 10).evaluate(lambda x: {"y": x[0] ** 2})["y"].shape
             (10,)
         """
-        if is_traced(self.points, jax.device_put(0)):
+        if is_staged(self.points):
             return jax.vmap(f)(self.points)
         if np.ndim(self.weights) != 1:
             raise ValueError("evaluate needs one set of points, not a batch; map it with jax.vmap")

@@ -23,6 +23,7 @@ from mdq._inputs.shares import without_signs
 from mdq._inputs.tables import plain_index
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._runtime.gradients import detach, refuse
+from mdq._runtime.hardware import memory, speed
 from mdq._runtime.host import eager_only, is_known_true, padded, totals
 from mdq._runtime.sharding import gather
 from mdq._statistics.clusters import MOST_MODES, Pilot, label_modes, pilot_of
@@ -186,9 +187,13 @@ def reweight(
             'with a k0, constraint must be "sum" or "simplex"; or use core.optimal_weights'
         )
     n, d = problem.x.shape
-    require_at_most("reweight", "the number of points", n, MOST_POINTS, "thin them first")
+    require_at_most(
+        "reweight", "the number of points", n, MOST_POINTS * speed() ** 0.5, "thin them first"
+    )
     require_at_most("reweight", "the number of columns", d, MOST_COLUMNS, "pass fewer")
-    require_at_most("reweight", "columns × points", n * d, MOST_NUMBERS, "thin the points first")
+    require_at_most(
+        "reweight", "columns × points", n * d, MOST_NUMBERS * memory(), "thin the points first"
+    )
     shares = as_shares(without_signs(problem.x, problem.weights), n)
     start = as_weights(problem.weights, n)
     start = start / start.sum()

@@ -10,6 +10,7 @@ from mdq._fitting.correcting import as_scores_weight_it
 from mdq._inputs.bookkeeping import WEIGHT
 from mdq._inputs.checks import PerPoint, PointsLike, Target, require_at_most
 from mdq._inputs.companions import read_values
+from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.names import listed
 from mdq._inputs.points import Layout, column_names, flatten
 from mdq._inputs.record import Record
@@ -19,7 +20,8 @@ from mdq._methods.quantise import quantise
 from mdq._methods.result import PointSet
 from mdq._runtime.compiling import compiled, compiled_hastily
 from mdq._runtime.gradients import detach, refuse
-from mdq._runtime.host import eager_only, finest_precision, to_host
+from mdq._runtime.hardware import memory
+from mdq._runtime.host import eager_only, finest_precision, is_staged, to_host
 from mdq._runtime.progress import progress
 from mdq._statistics.diagnostics import SHORTEST, mixing
 from mdq._study.distribution import Output, Runs, as_runs, describe
@@ -162,6 +164,7 @@ def _warn_of_failures(failed: np.ndarray, names: list[str]) -> None:
         )
 
 
+@on_device_of_input
 def summarise(values: PerPoint, points: PointsLike, target: Target = None) -> Summary:
     """Estimate the distribution of a function's output from its values at the points.
 
@@ -193,7 +196,7 @@ def summarise(values: PerPoint, points: PointsLike, target: Target = None) -> Su
         ("the number of runs", n, MOST_RUNS, "summarise some of them, or use their plain mean"),
         ("the number of inputs", d, MOST_INPUTS, "pass only those that the function uses"),
         ("the number of outputs", len(names), MOST_OUTPUTS, "summarise some at a time"),
-        ("runs × (inputs + outputs)", n * (d + len(names)), MOST_VALUES, "pass fewer"),
+        ("runs × (inputs + outputs)", n * (d + len(names)), MOST_VALUES * memory(), "pass fewer"),
     ):
         require_at_most("summarise", what, size, most, way_out)
     weights = np.full(n, 1 / n) if weights is None else as_floats(weights, "weights")
@@ -207,9 +210,9 @@ def summarise(values: PerPoint, points: PointsLike, target: Target = None) -> Su
     standard = ((y - origin[None]) / xp.where(unit > 0, unit, 1)[None]).T
     shares, ess = (as_floats(a, "target") for a in (reference.weights, reference.ess))
     picked = np.asarray(isinstance(points, PointSet) and points.indices is not None)
-    with finest_precision(x, weights, draws, shares, ess, standard) as traced:
-        runs = _as_runs(x, weights, draws, shares, ess, picked)
-        if traced:
+    with finest_precision((x, weights, draws, shares, ess), standard) as (study, standard):
+        runs = _as_runs(*study, picked)
+        if is_staged(study, standard):
             outputs = jax.lax.map(lambda values: describe(runs, values), standard)
         else:
             outputs = _describe_each(runs, standard)

@@ -9,8 +9,10 @@ from mdq._fitting import symmetric
 from mdq._fitting.assembly import enter, explain_nan, ready, zero_mean
 from mdq._fitting.framed import Framed
 from mdq._inputs.checks import PointsLike, Target, as_matrix
+from mdq._inputs.devices import on_device_of_input
 from mdq._methods.result import PointSet, point_set
 from mdq._runtime.compiling import compiled
+from mdq._runtime.host import in_float64
 from mdq._targets.known import Known
 from mdq._targets.problem import Problem, pose
 from mdq._targets.sphere import Sphere
@@ -90,6 +92,7 @@ def _default_kernel(problem: Problem) -> Gaussian | IMQ:
     return Gaussian(np.sqrt(np.sum(problem.target.moments()[1])) or 1.0)
 
 
+@on_device_of_input
 def symmetric_rule(
     generators: PointsLike, target: Target, *, kernel: KernelLike | None = None
 ) -> PointSet:
@@ -123,7 +126,7 @@ def symmetric_rule(
     sets = [symmetric.symmetric_set(generator) for generator in _as_generators(generators)]
     sizes, nodes, dtype = np.array([len(each) for each in sets]), np.vstack(sets), precision().dtype
     del sets
-    with jax.enable_x64(True):
+    with in_float64(target, kernel) as (target, kernel):
         problem = _pose(nodes, target)
         kernel = _default_kernel(problem) if kernel is None else kernel
         framed = ready(zero_mean(problem, kernel))

@@ -30,7 +30,8 @@ from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.digits import centred
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._runtime.control import when
-from mdq._runtime.gradients import detach, outside_any_trace, refuse
+from mdq._runtime.gradients import detach, refuse
+from mdq._runtime.hardware import memory, speed
 from mdq._runtime.host import eager_only, is_known_true, to_host
 from mdq._runtime.sharding import gather
 from mdq._statistics.clusters import pilot_of
@@ -40,7 +41,7 @@ from mdq._targets.density import Density
 from mdq._targets.known import Empirical
 from mdq._targets.problem import Problem, kernel_for, pose
 from mdq._targets.sphere import Sphere
-from mdq.core._arguments import Devices, as_count, as_mesh
+from mdq.core._arguments import Devices, as_count, as_mesh, outside_any_trace
 from mdq.core._arrays import Numbers, namespace
 from mdq.core._kernel import KernelLike, as_kernel, parts_of
 from mdq.kernels import Energy, Kernel
@@ -212,13 +213,16 @@ def _toward_tempered(
 
 def _require_size(problem: Problem, picking: Picking, pooled: bool) -> None:
     (rows, d), fewer = problem.x.shape, "pass only the columns that matter"
-    require_at_most("thin", "n", picking.n, MOST_PICKS, "so many random rows do nearly as well")
+    most = MOST_PICKS * speed(picking.mesh) ** 0.5
+    require_at_most("thin", "n", picking.n, most, "so many random rows do nearly as well")
     require_at_most("thin", "the number of columns", d, MOST_COLUMNS, fewer)
     if pooled:
         size, way_out = pool_size(rows, picking.n) * d, f"{fewer}, or every kth row"
-        require_at_most("thin", "columns × rows to pick from", size, MOST_POOLED, way_out)
+        most = MOST_POOLED * memory(picking.mesh)
+        require_at_most("thin", "columns × rows to pick from", size, most, way_out)
     elif picking.batch is None and picking.mesh is None:
-        require_at_most("thin", "columns × rows", rows * d, MOST_SEARCHED, "pass batch or mesh")
+        most = MOST_SEARCHED * memory()
+        require_at_most("thin", "columns × rows", rows * d, most, "pass batch or mesh")
 
 
 @on_device_of_input

@@ -11,6 +11,7 @@ from mdq._inputs.checks import PointsLike, Seed, as_key, as_shares, require_at_m
 from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.digits import comparable
 from mdq._runtime.gradients import detach, refuse
+from mdq._runtime.hardware import memory, speed
 from mdq._runtime.host import to_host, to_python
 from mdq._targets.known import Empirical
 from mdq._targets.problem import Problem, pose
@@ -73,8 +74,12 @@ def mmd_test(
     x, y, kernel, weights = detach(inputs)
     x, y = to_host(x, float), to_host(y, float)
     n, m = len(x), len(y)
-    require_at_most("mmd_test", "the number of rows", n + m, MOST_ROWS, "pass subsamples")
-    require_at_most("mmd_test", "rows × columns", x.size + y.size, MOST_NUMBERS, "pass fewer")
+    require_at_most(
+        "mmd_test", "the number of rows", n + m, MOST_ROWS * speed() ** 0.5, "pass subsamples"
+    )
+    require_at_most(
+        "mmd_test", "rows × columns", x.size + y.size, MOST_NUMBERS * memory(), "pass fewer"
+    )
     require_at_most("mmd_test", "resamples", resamples, MOST_RESAMPLES, "lower it")
     runs, wild = find_runs({"x": x, "y": y}, declared), None
     if (weighted := any(each is not None for each in weights)) or runs:

@@ -16,6 +16,7 @@ from mdq._models.order import OrderedSpace
 from mdq._runtime.compiling import compiled, compiled_hastily
 from mdq._runtime.control import loop, when
 from mdq._runtime.gradients import detach
+from mdq._runtime.hardware import is_out_of_memory
 from mdq._runtime.host import eager_only, to_host
 from mdq._runtime.program import Program
 from mdq._targets.density import Density
@@ -150,6 +151,8 @@ def _attempt(programs: _Programs, z: Numbers, errors: list[Exception]) -> _Probe
     try:
         return _probe(programs, z)
     except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if is_out_of_memory(error):
+            raise
         errors.append(error)
         return _unknown(programs, z)
 

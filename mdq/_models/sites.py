@@ -9,9 +9,9 @@ from jaxtyping import Array
 from mdq._inputs.points import Layout
 from mdq._models.model import PROBE_SPREAD, Model, Sites
 from mdq._runtime.compiling import compiled
-from mdq._runtime.gradients import detach, outside_any_trace
+from mdq._runtime.gradients import detach
 from mdq._runtime.program import Program
-from mdq.core._arguments import require_concrete
+from mdq.core._arguments import outside_any_trace, require_concrete
 from mdq.core._arrays import Points, Scalar, Vector
 
 # The searches for the likeliest value of each angle start this far round the circle. None is a

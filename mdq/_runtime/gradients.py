@@ -1,11 +1,9 @@
 """Stopping a derivative, and refusing one only when it is needed."""
 
-from contextlib import AbstractContextManager
 from functools import partial
 from typing import NoReturn
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
@@ -13,12 +11,7 @@ from jax.extend.core import Primitive, get_opaque_trace_state
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from mdq.core._arguments import is_traced
-
-
-def outside_any_trace() -> AbstractContextManager:
-    """A context in which work on concrete arrays is done at once, even under a user's jit."""
-    return jax.core.eval_context()
+from mdq.core._arguments import is_traced, outside_any_trace
 
 
 def under_transform() -> bool:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from mdq._runtime.hardware import has_float64, require_cpu
 from mdq.core._arguments import is_spread, is_traced
 from mdq.core._arrays import Numbers, Result, count_rows, namespace, take
 
@@ -53,11 +54,27 @@ def is_readable(result: PyTree, field: object, ndim: int) -> bool:
 
 
 @contextlib.contextmanager
-def finest_precision(*trees: PyTree) -> Iterator[bool]:
-    """Work in float64 unless these are traced, or the caller is; and say whether they are."""
-    traced = is_traced(trees, jax.device_put(0))
-    with jax.enable_x64(jax.enable_x64.value or not traced):
-        yield traced
+def in_float64(*trees: PyTree) -> Iterator[tuple]:
+    """Work in float64, on the arrays that this yields: on the CPU, if the device lacks float64.
+
+    Read the answers to the host within the block. The way out puts them on the user's device.
+    """
+    device = jax.default_device.value
+    if not has_float64():
+        device = require_cpu(f"this step is in float64, which a {jax.default_backend()} lacks")
+        trees = to_host(trees)
+    with jax.enable_x64(True), jax.default_device(device):
+        yield trees
+
+
+def is_staged(*trees: PyTree) -> bool:
+    """Whether these are traced, or the caller is under jit, so that results will be."""
+    return is_traced(trees, jax.device_put(0))
+
+
+def finest_precision(*trees: PyTree) -> contextlib.AbstractContextManager[tuple]:
+    """`in_float64` in an eager call. A traced one keeps to the user's precision and device."""
+    return contextlib.nullcontext(trees) if is_staged(trees) else in_float64(*trees)
 
 
 def filled(buffer: Numbers, length: Numbers, most: int) -> Numbers:

@@ -26,8 +26,9 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, PyTree
 
 from mdq._runtime.compiling import standard_rules
-from mdq._runtime.gradients import is_real, outside_any_trace
-from mdq.core._arguments import is_traced
+from mdq._runtime.gradients import is_real
+from mdq._runtime.hardware import has_float64
+from mdq.core._arguments import is_traced, outside_any_trace
 from mdq.core._batches import equations, run_jaxpr
 
 
@@ -154,7 +155,8 @@ def _lift_constants(closed: ClosedJaxpr) -> tuple[Jaxpr, list, dict[str, np.ndar
 
 def _on_device(x: Array, copy: bool) -> Array:
     """On a CPU, a JAX array may share its memory with the user's NumPy array, unless copied."""
-    if is_traced(x) or _is_key(x) or (isinstance(x, jax.Array) and not copy):
+    stays = has_float64() or not jax.enable_x64.value  # Or else it follows the work to the CPU.
+    if is_traced(x) or _is_key(x) or (isinstance(x, jax.Array) and stays and not copy):
         return x
     with outside_any_trace():
         return jax.device_put(np.array(x, copy=copy or None))

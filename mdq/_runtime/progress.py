@@ -3,7 +3,7 @@
 import itertools
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
 import jax
@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from mdq._runtime.gradients import under_transform
+from mdq._runtime.hardware import cpu_device
 from mdq.core._arrays import Flag, Index, Progress
 
 if TYPE_CHECKING:
@@ -24,7 +25,9 @@ def progress(total: float | None, label: str, unit: str = "it") -> "tqdm":
     """A tqdm bar that appears once a run has lasted a second, and leaves nothing behind."""
     from tqdm import tqdm
 
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    watched = False
+    with suppress(AttributeError, ValueError):  # Standard error may be None, a stand-in, or closed.
+        watched = sys.stderr.isatty() or "ipykernel" in sys.modules
     return tqdm(total=total, desc=label, unit=unit, disable=not watched, delay=1.0, leave=False)
 
 
@@ -51,9 +54,10 @@ def loop_progress(
 ) -> Iterator[Progress | None]:
     """A `progress` for a loop of the core, which draws a bar, and ends the loop after Ctrl-C.
 
-    It is None if it is not wanted, as for short work, and under a transform.
+    It is None if it is not wanted, as for short work; under a transform; and without JAX's CPU
+    backend, on which callbacks run.
     """
-    if not wanted or under_transform():
+    if not wanted or under_transform() or cpu_device() is None:
         yield None
         return
     job = next(_jobs)

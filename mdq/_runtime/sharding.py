@@ -12,14 +12,6 @@ from mdq.core._arguments import is_spread, is_traced
 from mdq.core._arrays import ROWS, WHOLE, Numbers, pad_rows
 
 
-def with_automatic_sharding(array: jax.Array) -> jax.Array:
-    """The same shards, without the explicit sharding types that `jax.make_mesh` gives them."""
-    if not is_spread(array) or not isinstance(sharding := array.sharding, NamedSharding):
-        return array
-    mesh = Mesh(sharding.mesh.devices, sharding.mesh.axis_names)  # pyright: ignore
-    return jax.device_put(array, NamedSharding(mesh, sharding.spec))
-
-
 def scatter(rows: Any, mesh: Mesh) -> Any:
     """Give each device an equal share of the rows, if any, padded with copies of the last."""
     if rows is None:

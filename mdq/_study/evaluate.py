@@ -1,10 +1,12 @@
 """Running a user's function at each point, so that no finished value is lost."""
 
 import copy
+import os
 import reprlib
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import jax
@@ -42,7 +44,7 @@ def _as_float_tree(value: Any) -> PyTree:
     except (TypeError, ValueError):
         return None
     leaves = jax.tree.leaves(arrays)
-    if not leaves or any(leaf.dtype.kind not in "biufO" for leaf in leaves):
+    if not leaves or not all(a.dtype.kind in "fO" or np.can_cast(a.dtype, float) for a in leaves):
         return None
     try:  # None becomes NaN, and a Decimal a float.
         return jax.tree.map(lambda leaf: leaf.astype(float), arrays)
@@ -80,16 +82,14 @@ def stack_outcomes(outcomes: Outcomes, source: Sequence[int]) -> tuple[PyTree, d
 def _run_here(f: Callable, points: dict[int, PyTree], outcomes: Outcomes, tick: Callable) -> None:
     for row, point in points.items():
         try:
-            outcomes[row] = f(point)
+            outcomes[row] = _copied(f(point))
         except (Exception, SystemExit) as error:
             outcomes[row] = error.with_traceback(None)  # Its frames may hold a simulator's memory.
-        else:
-            outcomes[row] = _copied(outcomes[row])
         tick()
 
 
 def _copied(value: Any) -> Any:
-    """f may return one buffer again and again."""
+    """On the host. f may return one buffer again and again, or an array that has yet to fail."""
     return value if (numbers := _as_float_tree(value)) is None or value is None else numbers
 
 
@@ -127,7 +127,21 @@ class _Cancelled:
 def _outcome(future: Future) -> Any:
     if future.cancelled():
         return _Cancelled()
-    return future.result() if (error := future.exception()) is None else error
+    try:
+        return _copied(future.result()) if (error := future.exception()) is None else error
+    except jax.errors.JaxRuntimeError as late:
+        return late
+
+
+@contextmanager
+def _sharing_the_gpu() -> Iterator[None]:
+    """Processes that start now take GPU memory as they need it, and not three quarters at once."""
+    name = "XLA_PYTHON_CLIENT_PREALLOCATE"
+    with ExitStack() as undo:
+        if name not in os.environ:
+            os.environ[name] = "false"
+            undo.callback(os.environ.pop, name, None)
+        yield
 
 
 def spans(rows: Sequence[int]) -> str:
@@ -151,7 +165,7 @@ def evaluate(f: Callable, points: PyTree, source: np.ndarray, executor: Executor
     each = {
         row: jax.tree.map(copy.copy, point_at(points, row)) for row in np.unique(source).tolist()
     }
-    with progress(len(each), "evaluate", "run") as bar:
+    with progress(len(each), "evaluate", "run") as bar, _sharing_the_gpu():
         try:
             if executor is None:
                 _run_here(f, each, outcomes, bar.update)

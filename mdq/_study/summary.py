@@ -122,8 +122,8 @@ class Summary(eqx.Module, Stored):
         return self._estimate(self._unless_alone(pairs + 0 * unit[..., None]), shape)
 
     def _ask(self, question: Callable, at: Numbers) -> Numbers:
-        with finest_precision(self, at):
-            pairs = to_host(question(*detach((self._outputs, at))))
+        with finest_precision(self._outputs, at) as inputs:
+            pairs = to_host(question(*detach(inputs)))
         return refuse(pairs, (self._outputs, at), NO_DERIVATIVE)
 
     def _in_units(self, pairs: Numbers, origin: Numbers) -> Numbers:

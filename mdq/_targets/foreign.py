@@ -14,9 +14,11 @@ from scipy.special import expit
 
 from mdq._inputs.points import Layout
 from mdq._inputs.space import Bounds, Space
+from mdq._runtime.hardware import is_out_of_memory, require_cpu
 from mdq.core._arrays import Points, Scalar, Vector, precision
 
 PATIENCE = 2000  # A model that raises at so many points in a row is broken, not merely far out.
+_CALLED_BACK = "a model given with score= is called back from compiled code"
 
 
 class Opaque:
@@ -47,7 +49,7 @@ def call_on_host(
             value = logdensity(unflatten(rows[i].copy()))
             gradient = score(unflatten(rows[i].copy())) if np.all(np.isfinite(value)) else None
         except (ArithmeticError, RuntimeError, ValueError) as error:
-            failed(error)
+            (reraise if is_out_of_memory(error) else failed)(error)
             continue
         if np.size(value) != 1:
             raise ValueError(f"logdensity must return a scalar; got shape {np.shape(value)}")
@@ -107,6 +109,7 @@ def rows(logdensity: Callable, score: Opaque, space: Space, z: Points) -> Float[
             score.error = error
             raise
 
+    require_cpu(_CALLED_BACK)
     shape = jax.ShapeDtypeStruct((len(z), z.shape[1] + 1), z.dtype)
     return jax.pure_callback(on_host, shape, z, space.bounds, vmap_method="sequential")
 
@@ -149,6 +152,7 @@ def require_gradient(on_host: Callable, x: np.ndarray, most: float) -> int:
 
 def through_callback(on_host: Callable, x: Vector) -> tuple[Scalar, Vector]:
     """log p and the score of a model on the host, from compiled code."""
+    require_cpu(_CALLED_BACK)
     shape = jax.ShapeDtypeStruct((len(x) + 1,), x.dtype)
     both = jax.pure_callback(
         lambda x: on_host(np.asarray(x)).astype(shape.dtype), shape, x, vmap_method="expand_dims"

@@ -255,7 +255,7 @@ def _of_numpyro(law: "Distribution", name: str) -> Law:
     if law.batch_shape or law.event_shape:
         raise ValueError(f"{name} has shape {law.shape()}; give each number a name and a law")
     law = jax.tree.map(lambda a: np.asarray(a) if type(a) in (int, float) else a, law)
-    with finest_precision(law):
+    with finest_precision(law) as (law,):
         table = to_host(_enumerate(detach(law)) if law.is_discrete else _integrate(law))
     if isinstance(table, Categories):
         chances = refuse(table.probabilities, law, _no_derivative(name))

@@ -25,7 +25,7 @@ from mdq._inputs.points import as_arrays, flatten
 from mdq._inputs.record import Record, RowNumbers, equal_chains, repeat_counts
 from mdq._inputs.shares import without_signs
 from mdq._inputs.space import Space
-from mdq._runtime.host import for_each_row, to_host
+from mdq._runtime.host import for_each_row, in_float64, to_host
 from mdq._runtime.sharding import gather
 from mdq._targets.density import Density, is_costly, scores_of
 from mdq._targets.embeddings import is_registered
@@ -285,9 +285,9 @@ def _encoded(problem: Problem, coordinates: PyTree, name: str) -> Problem:
     space = problem.target.space
     if not space.blurs(coordinates, name):
         return problem._replace(x=space.encode(coordinates, name))
-    with jax.enable_x64(True):
-        x = space.encode(coordinates, name)
-        scores = scores_of(freeze_target(problem.target), x) if name == "points" else None
+    with in_float64(problem.target) as (target,):
+        x = target.space.encode(coordinates, name)
+        scores = scores_of(freeze_target(target), x) if name == "points" else None
     return problem._replace(x=x, scores=to_host(scores))
 
 

@@ -6,6 +6,7 @@ device. A traced one cannot be read, so a bad value becomes NaN.
 
 import operator
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, TypeAlias
 
 import jax.core
@@ -22,6 +23,11 @@ Devices: TypeAlias = Mesh | Sequence | np.ndarray
 def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is a tracer, whose values cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def outside_any_trace() -> AbstractContextManager:
+    """A context in which work on concrete arrays is done at once, even under a user's jit."""
+    return jax.core.eval_context()
 
 
 def is_spread(value: object) -> bool:
@@ -134,9 +140,10 @@ def call_traced(function: Callable, name: str, *points: PyTree) -> Scalar:
 
 
 def call_in_jax(function: Callable, name: str, *points: PyTree) -> PyTree:
-    """Call a user's function, and say so if it is not written in JAX."""
+    """Call a user's function, with products in full precision; say so if it is not in JAX."""
     try:
-        return function(*points)
+        with jax.default_matmul_precision("highest"):
+            return function(*points)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
             f"{name} cannot be traced by JAX; write it with jax.numpy, not NumPy, SciPy or math, "
@@ -154,8 +161,9 @@ def as_mesh(mesh: Any) -> Mesh | None:
     return Mesh(devices, (AXIS,))
 
 
-def _is_list_of_numbers(node: PyTree) -> bool:
-    return type(node) is list and all(np.isscalar(x) or _is_list_of_numbers(x) for x in node)
+def is_list_of_numbers(node: PyTree) -> bool:
+    """Whether a node stands for one array, and is no pytree of them."""
+    return type(node) is list and all(np.isscalar(x) or is_list_of_numbers(x) for x in node)
 
 
 def as_jax(tree: PyTree, name: str) -> PyTree:
@@ -173,7 +181,7 @@ def as_jax(tree: PyTree, name: str) -> PyTree:
             raise TypeError(f"{name} must hold real numbers; got values of type {array.dtype}")
         return array.astype(float) if jnp.issubdtype(array.dtype, jnp.floating) else array
 
-    return jax.tree.map(convert, tree, is_leaf=_is_list_of_numbers)
+    return jax.tree.map(convert, tree, is_leaf=is_list_of_numbers)
 
 
 def shapes_of(tree: PyTree) -> PyTree:

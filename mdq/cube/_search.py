@@ -15,6 +15,8 @@ import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
+from mdq._runtime.hardware import cpu_device
+from mdq._runtime.host import in_float64
 from mdq._runtime.progress import progress
 from mdq.cube._l2 import SINGLE_UP_TO, Factor, HostColumns, gradient, squared_discrepancy
 from mdq.cube._sets import choose_generator, golden_steps, kronecker, lattice, sobol
@@ -67,8 +69,8 @@ def search(
         given = np.array(init, dtype=float).T
         starts = [given, on_midpoints(given, rng)]
 
-    # The steps are too short to gain from an accelerator, which may also lack float64.
-    with jax.enable_x64(True), jax.default_device("cpu"):
+    # The steps are too short to gain from an accelerator.
+    with in_float64(), jax.default_device(cpu_device()):
         scored = ((squared_discrepancy(unit, x), x) for x in starts)
         affordable = np.clip(steps // (600 + 2 * n), 1, 12)  # A start takes so long to settle.
         kept = heapq.nsmallest(affordable, scored, key=lambda pair: pair[0])

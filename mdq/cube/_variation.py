@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from numpy import ndarray
 
+from mdq._runtime.host import in_float64
 from mdq.core._arguments import as_count
 from mdq.core._arrays import Index
 from mdq.kernels._warning import warn
@@ -71,8 +72,8 @@ def _tabulate(f: Callable[[Array], ArrayLike], d: int, side: int) -> Float[ndarr
         return value
 
     # Mixed differences cancel nearly all the digits of float32.
-    with jax.enable_x64(True):
-        values = jax.lax.map(at, jnp.arange(side**d), batch_size=4096)
+    with in_float64():  # Under jit, the arrays that f reads do not tie it to their device.
+        values = jax.jit(lambda: jax.lax.map(at, jnp.arange(side**d), batch_size=4096))()
     values = np.asarray(values, dtype=float).reshape(shape)
     if not np.isfinite(values).all():
         index = np.argwhere(~np.isfinite(values))[0]
