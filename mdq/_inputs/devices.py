@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdq._runtime.compiling import compiled_by_size
-from mdq._runtime.gradients import is_real, under_transform
+from mdq._runtime.gradients import under_transform
 from mdq._runtime.hardware import is_out_of_memory
-from mdq.core._arguments import as_finite, is_list_of_numbers, is_spread, is_traced
+from mdq.core._arguments import as_finite, is_spread, is_traced
 from mdq.core._arrays import Numbers
-from mdq.core._meshes import takes_any_mesh
+from mdq.core._meshes import call_on_automatic_axes, change_arguments, is_shared, leaves_where
 from mdq.core._platforms import present_device
 
 Verb = TypeVar("Verb", bound=Callable)
@@ -57,26 +57,31 @@ def _is_committed(leaf: Any) -> bool:
     return _own_device(leaf) is not None and leaf.committed
 
 
-def _released(leaf: Any) -> Any:
-    """Work on a mesh cannot take an array that is tied to one of its devices."""
-    return np.asarray(leaf) if _is_committed(leaf) and is_real(leaf) else leaf
+def _is_whole_on_a_mesh(leaf: Any) -> bool:
+    return is_spread(leaf) and leaf.is_fully_replicated
+
+
+def _read(array: jax.Array) -> Numbers:
+    return array if jnp.issubdtype(array.dtype, jax.dtypes.prng_key) else np.asarray(array)
 
 
 def on_device_of_input(verb: Verb) -> Verb:
     """Run a verb on its mesh, or on the device to which the first of its arrays is committed."""
-    on_any_mesh = takes_any_mesh(verb)
 
     @functools.wraps(verb)
     def call(*args: Any, **kwargs: Any) -> Any:
-        leaves = jax.tree.leaves((args, kwargs), is_leaf=is_list_of_numbers)
-        device, held = jax.default_device.value, list(filter(_is_committed, leaves))
-        if held and kwargs.get("mesh") is None:
+        device = jax.default_device.value
+        if kwargs.get("mesh") is not None:  # It cannot take arrays that are tied to one device.
+            args, kwargs = change_arguments(_is_committed, _read, args, kwargs)
+        elif held := leaves_where(_is_committed, (args, kwargs)):
             device = _own_device(held[0])
-        elif held:
-            args, kwargs = jax.tree.map(_released, (args, kwargs))
+        else:  # Every device would do all of the work.
+            args, kwargs = change_arguments(_is_whole_on_a_mesh, _read, args, kwargs)
         try:
             with jax.default_device(device):
-                return on_any_mesh(*args, **kwargs)
+                if is_shared(args, kwargs) or not under_transform():
+                    return call_on_automatic_axes(verb, args, kwargs)
+                return verb(*args, **kwargs)
         except (RuntimeError, ValueError) as error:
             if not is_out_of_memory(error):
                 raise

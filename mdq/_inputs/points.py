@@ -12,9 +12,8 @@ from jaxtyping import PyTree
 from mdq._inputs.devices import as_finite_in_place
 from mdq._inputs.names import Labelled, Labels, labels_of
 from mdq._stored import Stored
-from mdq.core._arguments import as_finite, as_floats, is_traced
+from mdq.core._arguments import as_finite, as_floats
 from mdq.core._arrays import Numbers, namespace
-from mdq.core._meshes import on_automatic_axes
 
 
 def _is_array(node: PyTree) -> bool:
@@ -75,9 +74,7 @@ def _as_leaf(leaf: Any, name: str) -> Numbers:
     """An array of real numbers that keeps its own type where it has one."""
     if type(leaf) in (np.ndarray, Labelled) and leaf.dtype.kind in "biuf":
         return leaf
-    if not isinstance(leaf, jax.Array):
-        return as_floats(leaf, name)
-    return leaf if is_traced(leaf) else on_automatic_axes(leaf)
+    return leaf if isinstance(leaf, jax.Array) else as_floats(leaf, name)
 
 
 def as_arrays(points: Any, name: str) -> PyTree:

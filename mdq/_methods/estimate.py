@@ -17,7 +17,7 @@ from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.points import Layout, flatten
 from mdq._methods.result import PointSet
 from mdq._methods.summarise import summarise
-from mdq._runtime.compiling import compiled, compiled_hastily
+from mdq._runtime.compiling import compiled, compiled_by_size, compiled_hastily
 from mdq._runtime.gradients import detach, refuse
 from mdq._runtime.hardware import memory
 from mdq._runtime.host import finest_precision, is_staged, to_host
@@ -32,11 +32,11 @@ from mdq._study.functionals import (
     plan_for,
 )
 from mdq._study.summary import Estimate
-from mdq._targets.density import value_and_score
+from mdq._targets.density import Smooth, value_and_score
 from mdq._targets.freezing import freeze_kernel
 from mdq._targets.problem import Problem, finite_scores, pose, require_score
 from mdq.core._arguments import as_count, is_traced
-from mdq.core._arrays import Numbers
+from mdq.core._arrays import Numbers, Points, Weights
 from mdq.core._batches import map_rows
 from mdq.core._kernel import KernelLike
 from mdq.kernels._warning import warn
@@ -64,11 +64,16 @@ def _as_values(values: PerPoint, problem: Problem) -> tuple[Numbers, Layout]:
     return values[problem.sequence] if problem.record.labels else values, Layout(rows, 1)
 
 
+@compiled_by_size
+def _values_and_scores(target: Smooth, x: Points) -> tuple[Weights, Points]:
+    return map_rows(partial(value_and_score, target.log_p), x)
+
+
 def _scored(problem: Problem) -> tuple[Numbers | None, Numbers]:
     """log p at each row, if it is known, and the scores."""
     heights, scores = None, problem.scores
     if scores is None:
-        heights, scores = map_rows(partial(value_and_score, problem.target.log_p), problem.x)
+        heights, scores = _values_and_scores(problem.target, problem.x)
     return heights, finite_scores(scores, np.arange(len(scores)))
 
 

@@ -11,9 +11,10 @@ from typing import Any, TypeVar, cast
 
 import jax
 from jax.sharding import AxisType, NamedSharding
+from jaxtyping import PyTree
 
 from mdq.core._arguments import is_list_of_numbers, is_traced, outside_any_trace
-from mdq.core._arrays import WHOLE
+from mdq.core._arrays import WHOLE, Result
 
 Public = TypeVar("Public", bound=Callable)
 
@@ -42,46 +43,66 @@ def _moved(array: jax.Array, mesh: Any, spec: jax.P) -> jax.Array:
         return jax.device_put(array, NamedSharding(mesh, spec))
 
 
-def on_automatic_axes(leaf: Any) -> Any:
-    """The same shards, with no Explicit axis in their type."""
-    if not _is_explicit(leaf):
-        return leaf
-    mesh = _mesh_of(leaf)
+def _on_automatic_axes(array: jax.Array) -> jax.Array:
+    mesh = _mesh_of(array)
     automatic = mesh.update(axis_types=(AxisType.Auto,) * len(mesh.axis_names))
-    return _moved(leaf, automatic, jax.typeof(leaf).sharding.spec)
+    return _moved(array, automatic, jax.typeof(array).sharding.spec)
+
+
+def leaves_where(test: Callable[[Any], object], tree: PyTree) -> list:
+    """Some leaves of a user's arguments. A list of numbers counts as one."""
+    return list(filter(test, jax.tree.leaves(tree, is_leaf=is_list_of_numbers)))
+
+
+def _changed_where(test: Callable[[Any], object], change: Callable, tree: PyTree) -> PyTree:
+    if not leaves_where(test, tree):  # It then keeps its identity, and the order of its keys.
+        return tree
+    return jax.tree.map(lambda leaf: change(leaf) if test(leaf) else leaf, tree)
+
+
+def change_arguments(
+    test: Callable[[Any], object], change: Callable, args: tuple, kwargs: dict
+) -> tuple[tuple, dict]:
+    """A call's arguments, with a change to each leaf that passes the test."""
+    changed = functools.partial(_changed_where, test, change)
+    return tuple(map(changed, args)), {name: changed(value) for name, value in kwargs.items()}
+
+
+def call_on_automatic_axes(function: Callable[..., Result], args: tuple, kwargs: dict) -> Result:
+    """Call a function outside any `jax.set_mesh`, with no Explicit axis in its arguments."""
+    explicit, context = leaves_where(_is_explicit, (args, kwargs)), jax.sharding.get_abstract_mesh()
+    if context.manual_axes or (context.empty and not explicit):
+        return function(*args, **kwargs)
+    with outside_any_trace():  # Only there may a mesh be read or set.
+        theirs, no_mesh = jax.sharding.get_mesh(), jax.set_mesh(None)
+    with no_mesh:
+        args, kwargs = change_arguments(_is_explicit, _on_automatic_axes, args, kwargs)
+        try:
+            result = function(*args, **kwargs)
+        except ValueError as error:
+            if "Mesh for all inputs" in str(error):
+                error.add_note(_READS_A_MESH)
+            raise
+        if theirs.empty:
+            if is_traced(result) and not is_traced(jax.device_put(0)):
+                return result  # With no mesh set, an eager grad cannot start on Explicit axes.
+            theirs = _mesh_of(explicit[0]) if explicit else context
+        return _changed_where(_mesh_of, lambda array: _moved(array, theirs, WHOLE), result)
+
+
+def is_shared(args: tuple, kwargs: dict) -> bool:
+    """Whether a call has a mesh, or an array that is split along an Explicit axis."""
+    specs = (jax.typeof(a).sharding.spec for a in leaves_where(_is_explicit, (args, kwargs)))
+    return kwargs.get("mesh") is not None or any(map(any, specs))
 
 
 def takes_any_mesh(function: Public) -> Public:
-    """Let a public function take arrays on Explicit axes, and work inside `jax.set_mesh`."""
+    """For the core's functions. Whole arrays need nothing, unless the work is shared."""
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        leaves = jax.tree.leaves((args, kwargs), is_leaf=is_list_of_numbers)
-        explicit, context = list(filter(_is_explicit, leaves)), jax.sharding.get_abstract_mesh()
-        is_split = any(any(jax.typeof(leaf).sharding.spec) for leaf in explicit)
-        # Whole arrays need nothing unless the work is shared; nor does the inside of a shard_map.
-        as_it_is = not is_split and kwargs.get("mesh") is None if explicit else context.empty
-        if as_it_is or context.manual_axes:
-            return function(*args, **kwargs)
-
-        with outside_any_trace():  # Only there may a mesh be read or set.
-            theirs, no_mesh = jax.sharding.get_mesh(), jax.set_mesh(None)
-        with no_mesh:
-            args, kwargs = jax.tree.map(
-                on_automatic_axes, (args, kwargs), is_leaf=is_list_of_numbers
-            )
-            try:
-                result = function(*args, **kwargs)
-            except ValueError as error:
-                if "Mesh for all inputs" in str(error):
-                    error.add_note(_READS_A_MESH)
-                raise
-            if theirs.empty:
-                theirs = _mesh_of(explicit[0]) if explicit else context
-                if is_traced(result) and not is_traced(jax.device_put(0)):
-                    return result  # With no mesh set, an eager grad cannot start on Explicit axes.
-            return jax.tree.map(
-                lambda leaf: leaf if _mesh_of(leaf) is None else _moved(leaf, theirs, WHOLE), result
-            )
+        if is_shared(args, kwargs):
+            return call_on_automatic_axes(function, args, kwargs)
+        return function(*args, **kwargs)
 
     return cast(Public, call)

@@ -152,3 +152,11 @@ def test_the_demo_beats_as_many_exact_draws(run):
     assert float(lines["mu"][0]) == pytest.approx(4.41, abs=0.15)
     assert float(lines["tau"][0]) == pytest.approx(3.60, abs=0.25)
     assert float(lines["tau"][2]) == pytest.approx(3.60, abs=1.0)  # Three standard errors.
+
+
+@pytest.mark.slow
+def test_cube_starts_no_accelerator():
+    """JAX fails if it tries to start this one."""
+    env = os.environ | {"JAX_PLATFORMS": "absent", "MDQ_NO_CACHE": "1"}
+    command = [sys.executable, "-m", "mdq", "cube", "-n", "2", "-d", "1"]
+    assert len(subprocess.check_output(command, env=env, text=True).split()) == 3

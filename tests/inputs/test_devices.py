@@ -32,6 +32,7 @@ JOBS = {
     "fit": lambda x, w: mdq.quantise(mdq.Empirical(x), 20, steps=3).points,
     "svgd": lambda x, w: mdq.svgd(log_p, init=x[:20], kernel=imq, steps=3).points,
     "greedy": lambda x, w: mdq.greedy(log_p, 3, candidates=x, kernel=imq).points,
+    "symmetric_rule": lambda x, w: mdq.symmetric_rule(abs(x[:1]), log_p).weights,
 }
 for name, job in JOBS.items():
     found = job(*there)

@@ -5,6 +5,8 @@ import threading
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -119,3 +121,42 @@ def test_bad_arguments_are_named():
         SIX.evaluate(3)
     with pytest.raises(TypeError, match="executor must be"):
         SIX.evaluate(abs, executor=ThreadPoolExecutor)
+
+
+def test_points_and_values_may_be_device_arrays_of_any_real_type():
+    values = at(jnp.arange(3.0)).evaluate(lambda x: jnp.asarray(2 * x, jnp.bfloat16))
+    assert type(values) is np.ndarray
+    assert_array_equal(values, [0, 2, 4])
+
+
+class FailsWhenRead:
+    """As a device array does whose computation fails after f has returned."""
+
+    def __array__(self, *_, **__):
+        raise jax.errors.JaxRuntimeError("the device failed")
+
+
+@pytest.mark.parametrize("threads", [False, True])
+def test_a_device_array_that_fails_late_loses_only_its_own_run(threads):
+    with ThreadPoolExecutor(2) as pool, pytest.warns(mdq.AccuracyWarning, match="device failed"):
+        values = SIX.evaluate(
+            lambda x: FailsWhenRead() if x == 1 else x, executor=pool if threads else None
+        )
+    assert_array_equal(values, [0, NAN, 2, 3, 4, 5])
+
+
+PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
+
+
+def preallocates(_):
+    return os.environ.get(PREALLOCATE) != "false"
+
+
+@pytest.mark.slow
+def test_worker_processes_take_gpu_memory_only_as_needed_unless_the_user_chose(monkeypatch):
+    monkeypatch.delenv(PREALLOCATE, raising=False)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        assert not SIX.evaluate(preallocates, executor=pool).any()
+    assert PREALLOCATE not in os.environ
+    monkeypatch.setenv(PREALLOCATE, "true")
+    assert SIX.evaluate(preallocates).all()
