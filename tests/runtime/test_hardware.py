@@ -20,7 +20,7 @@ X = draws(40, 2)
 
 # The second CPU device stands for a TPU, and holds the user's arrays.
 TPU = """
-import warnings, jax, jax.numpy as jnp, numpy as np, numpyro.distributions as laws, mdq
+import inspect, warnings, jax, jax.numpy as jnp, numpy as np, numpyro.distributions as laws, mdq
 from jax._src import compiler
 
 jax.config.update("jax_num_cpu_devices", 2)
@@ -28,10 +28,11 @@ jax.config.update("jax_disable_most_optimizations", True)
 warnings.simplefilter("ignore", mdq.AccuracyWarning)
 tpu, wide = jax.devices()[1], []
 
-def spy(backend, module, devices, *rest, real=compiler.compile_or_get_cached, **options):
-    if "f64" in str(module):
-        wide.append(devices.flat[0])
-    return real(backend, module, devices, *rest, **options)
+def spy(*args, real=compiler.compile_or_get_cached, **kwargs):
+    given = inspect.signature(real).bind(*args, **kwargs).arguments
+    if "f64" in str(given["computation"]):
+        wide.extend(given["executable_devices"])
+    return real(*args, **kwargs)
 
 compiler.compile_or_get_cached, jax.default_backend = spy, lambda: "tpu"
 jax.config.update("jax_default_device", tpu)
