@@ -9,15 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdq._runtime.compiling import compiled_by_size
-from mdq._runtime.gradients import is_real, under_transform
+from mdq._runtime.gradients import under_transform
+from mdq._runtime.hardware import is_out_of_memory
 from mdq.core._arguments import as_finite, is_spread, is_traced
 from mdq.core._arrays import Numbers
+from mdq.core._meshes import call_on_automatic_axes, change_arguments, is_shared, leaves_where
 from mdq.core._platforms import present_device
 
 Verb = TypeVar("Verb", bound=Callable)
 
 # A CPU's array of fewer numbers is read where it lies, by NumPy, which compiles nothing.
 SMALL_ON_CPU = 2**18
+
+_OUT_OF_MEMORY = (
+    "the device ran out of memory; lower the number of points, rows or columns, or the size of the "
+    "arrays that a log-density or kernel makes for one point"
+)
 
 _all_finite = compiled_by_size(lambda array: jnp.isfinite(array).all())
 
@@ -46,28 +53,38 @@ def as_finite_in_place(value: Any, name: str) -> Numbers:
     return as_finite(value, name)
 
 
+def _is_committed(leaf: Any) -> bool:
+    return _own_device(leaf) is not None and leaf.committed
+
+
+def _is_whole_on_a_mesh(leaf: Any) -> bool:
+    return is_spread(leaf) and leaf.is_fully_replicated
+
+
+def _read(array: jax.Array) -> Numbers:
+    return array if jnp.issubdtype(array.dtype, jax.dtypes.prng_key) else np.asarray(array)
+
+
 def on_device_of_input(verb: Verb) -> Verb:
-    """Run a verb on the device to which the first of its arrays is committed, if any is."""
-
-    def is_numbers(node: object) -> bool:
-        return type(node) is list and bool(node) and np.isscalar(node[0])
-
-    def is_committed(leaf: Any) -> bool:
-        return _own_device(leaf) is not None and leaf.committed
+    """Run a verb on its mesh, or on the device to which the first of its arrays is committed."""
 
     @functools.wraps(verb)
     def call(*args: Any, **kwargs: Any) -> Any:
-        held = list(filter(is_committed, jax.tree.leaves((args, kwargs), is_leaf=is_numbers)))
-        if not held:
-            return verb(*args, **kwargs)
-        if kwargs.get("mesh") is None:
-            with jax.default_device(_own_device(held[0])):
+        device = jax.default_device.value
+        if kwargs.get("mesh") is not None:  # It cannot take arrays that are tied to one device.
+            args, kwargs = change_arguments(_is_committed, _read, args, kwargs)
+        elif held := leaves_where(_is_committed, (args, kwargs)):
+            device = _own_device(held[0])
+        else:  # Every device would do all of the work.
+            args, kwargs = change_arguments(_is_whole_on_a_mesh, _read, args, kwargs)
+        try:
+            with jax.default_device(device):
+                if is_shared(args, kwargs) or not under_transform():
+                    return call_on_automatic_axes(verb, args, kwargs)
                 return verb(*args, **kwargs)
-        # Work on a mesh cannot take arrays that are tied to one of its devices.
-        args, kwargs = jax.tree.map(
-            lambda leaf: np.asarray(leaf) if is_committed(leaf) and is_real(leaf) else leaf,
-            (args, kwargs),
-        )
-        return verb(*args, **kwargs)
+        except (RuntimeError, ValueError) as error:
+            if not is_out_of_memory(error):
+                raise
+            raise MemoryError(_OUT_OF_MEMORY) from error
 
     return cast(Verb, call)
