@@ -14,7 +14,8 @@ from mdq._fitting.framed import Framed, root
 from mdq._inputs.digits import summing_to_one
 from mdq._runtime.compiling import compiled
 from mdq._runtime.gradients import is_real, under_transform
-from mdq._runtime.host import padded
+from mdq._runtime.hardware import has_float64
+from mdq._runtime.host import in_float64, padded
 from mdq._runtime.program import Program
 from mdq._targets.embeddings import Embedding
 from mdq._targets.freezing import freeze_kernel
@@ -162,11 +163,14 @@ def discrepancy(
     value, blurred = _measure(k0, *inputs, effort=effort)
     if blurred is None or under_transform() or not blurred:
         return value
-    with jax.enable_x64(True):
-        k0 = _afresh(k0, framed.source, d)
-        k0, points, weights = jax.tree.map(_widened, (k0, *inputs[:2]), is_leaf=_is_program)
-        value = _measure(k0, points, summing_to_one(weights), *inputs[2:], effort=effort)[0]
-        return value.astype(np.float32) if is_spread(value) else jax.device_put(np.float32(value))
+    mesh = framed.mesh if has_float64() else None
+    with in_float64(k0, framed.source, *inputs[:2]) as (k0, source, *rows):
+        k0 = _afresh(k0, source, d)
+        k0, points, weights = jax.tree.map(_widened, (k0, *rows), is_leaf=_is_program)
+        value = _measure(k0, points, summing_to_one(weights), samples, mesh, form, effort=effort)[0]
+        if is_spread(value):
+            return value.astype(np.float32)
+    return jax.device_put(np.float32(value))
 
 
 def _afresh(k0: Kernel, source: Kernel | None, d: int) -> Kernel:

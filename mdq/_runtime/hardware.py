@@ -7,7 +7,7 @@ import jax
 from mdq.core._arguments import Devices, as_mesh
 from mdq.core._platforms import Platform, by_platform, present_device
 
-# The limits on sizes are stated for two CPU cores with 8 GB. An H100 sums pairs 100 times as fast.
+# The limits on sizes are stated for two CPU cores with 8 GB. An accelerator is allowed more.
 SPEED: dict[Platform, int] = {"cpu": 1, "accelerator": 100}
 MEMORY = 8e9
 

@@ -16,6 +16,7 @@ from jaxtyping import Array
 from mdq._runtime.gradients import under_transform
 from mdq._runtime.hardware import cpu_device
 from mdq.core._arrays import Flag, Index, Progress
+from mdq.core._platforms import on_cpu
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -54,8 +55,8 @@ def loop_progress(
 ) -> Iterator[Progress | None]:
     """A `progress` for a loop of the core, which draws a bar, and ends the loop after Ctrl-C.
 
-    It is None if it is not wanted, as for short work; under a transform; and without JAX's CPU
-    backend, on which callbacks run.
+    It is None if it is not wanted, as for short work; under a transform; without JAX's CPU backend,
+    on which callbacks run; and on an accelerator if no bar is drawn, as it would keep that waiting.
     """
     if not wanted or under_transform() or cpu_device() is None:
         yield None
@@ -63,6 +64,7 @@ def loop_progress(
     job = next(_jobs)
     with progress(total, label) as _bars[job]:
         try:
-            yield Partial(_report, np.int32(job), np.int32(every))
+            report = Partial(_report, np.int32(job), np.int32(every))
+            yield None if _bars[job].disable and not on_cpu() else report
         finally:
             del _bars[job]

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PyTree
 
 from mdq._runtime.compiling import stage
 from mdq._runtime.control import in_batches, loop
+from mdq._runtime.hardware import is_out_of_memory
 from mdq._runtime.host import eager_only, is_known_true
 from mdq._targets import foreign
 from mdq._targets.density import Density
@@ -154,7 +155,9 @@ class Sampler:
         """work(), or else failed() if the model raises in it, though not at its first call."""
         try:
             result = jax.block_until_ready(work())
-        except (ArithmeticError, RuntimeError, ValueError):
+        except (ArithmeticError, RuntimeError, ValueError) as error:
+            if is_out_of_memory(error):
+                raise
             self.failures += self.chains
             if self.outside or not self.calls or self.failures > foreign.PATIENCE:
                 raise

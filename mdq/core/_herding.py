@@ -38,6 +38,7 @@ from mdq.core._arrays import (
 )
 from mdq.core._kernel import Kernel, KernelLike, features_of
 from mdq.core._loops import repeat
+from mdq.core._meshes import takes_any_mesh
 from mdq.core._platforms import for_each_platform, on_cpu
 from mdq.core._zero_mean import as_k0
 
@@ -320,6 +321,7 @@ def looks_ahead(candidates: PyTree) -> bool:
     return count_rows(candidates) >= AHEAD_ROWS and widest >= AHEAD_DIMENSIONS
 
 
+@takes_any_mesh
 def herd(
     k0: KernelLike,
     candidates: PyTree,

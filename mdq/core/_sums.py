@@ -13,6 +13,7 @@ from mdq.core._arrays import Block, Points, Scalar, count_rows, matmul
 from mdq.core._autodiff import unflattener
 from mdq.core._batches import map_batches
 from mdq.core._kernel import Kernel, KernelLike, ZeroMeanKernel, as_kernel, features_of, run_tiles
+from mdq.core._meshes import takes_any_mesh
 from mdq.core._tiles import WeightedRows, row_sums
 from mdq.core._zero_mean import as_k0
 
@@ -30,6 +31,7 @@ def gram_of_features(kernel: Kernel, a: PyTree, b: PyTree) -> Block:
     return run_tiles(_gram, kernel, a, b)
 
 
+@takes_any_mesh
 def gram(kernel: KernelLike, x: PyTree, y: PyTree = None) -> Block:
     """The matrix K with K_ij = k(x_i, y_j).
 
@@ -51,6 +53,7 @@ def gram(kernel: KernelLike, x: PyTree, y: PyTree = None) -> Block:
     return gram_of_features(kernel, a, b)
 
 
+@takes_any_mesh
 def matvec(
     kernel: KernelLike, x: PyTree, y: PyTree, v: ArrayLike, *, mesh: Devices | None = None
 ) -> Array:
@@ -76,6 +79,7 @@ def matvec(
     return kernel.matvec(x, y, v, mesh=as_mesh(mesh))
 
 
+@takes_any_mesh
 def squared_discrepancy(
     k0: KernelLike,
     x: PyTree,
@@ -120,6 +124,7 @@ def _svgd_sums(kernel: Kernel, side: WeightedRows, mesh: Mesh | None) -> Points:
     return row_sums(kernel.svgd_tile, side, None, tiling)
 
 
+@takes_any_mesh
 def svgd_direction(
     kernel: KernelLike, x: PyTree, scores: PyTree, *, mesh: Devices | None = None
 ) -> PyTree:

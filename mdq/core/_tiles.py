@@ -36,10 +36,11 @@ from mdq.core._platforms import Platform, by_platform, on_cpu, platform, tracing
 TILE: dict[Platform, int] = {"cpu": 384, "accelerator": 4096}
 # In float32 a larger one fits, and the matrix products gain from it.
 PRODUCT_TILE: dict[Platform, int] = {"cpu": 576, "accelerator": 8192}
-# An accelerator stores nothing of a direct tile's value. Of its gradient it stores three numbers for
-# each pair, which for the smaller tile stay in the cache.
+# An accelerator stores nothing of a direct tile's value. For its gradient it stores three numbers
+# a pair, which for the smaller tile fit the cache.
 DIRECT_TILE, DIRECT_GRADIENT_TILE = 8192, 1792
 NUMBERS_PER_PAIR = 16  # A tile that makes more than this for each pair is made smaller.
+MOST_TILES = 40_000  # On a side, so that 32 bits can number their pairs. Past that, tiles grow.
 ONE_ROUND = 24  # So few tiles are visited in one loop, which compiles sooner than two.
 
 
@@ -87,7 +88,7 @@ def product_tiling(d: int) -> Tiling:
 def _cut(side: WeightedRows, size: int) -> WeightedRows:
     """Equal tiles, stacked on a new first axis, each with its points on the last."""
     n, side = len(side.weights), to_columns(side)
-    count, lanes = math.ceil(n / size), min(size, 8)
+    count, lanes = min(math.ceil(n / size), MOST_TILES), min(size, 8)
     edge = lanes * math.ceil(n / count / lanes)
 
     def cut(leaf: Array, mode: str = "edge") -> Array:

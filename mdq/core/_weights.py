@@ -40,6 +40,7 @@ from mdq.core._kernel import (
 )
 from mdq.core._linear import conjugate_gradients, median, nystrom, raised_cholesky
 from mdq.core._loops import repeat, some_steps
+from mdq.core._meshes import takes_any_mesh
 from mdq.core._sums import gram_of_features
 from mdq.core._tiles import WeightedRows
 from mdq.core._zero_mean import CentredKernel, as_k0
@@ -269,6 +270,7 @@ def _iterative(
     return _interior_point(system.times, roughly, diagonal, system.held, limits, progress)
 
 
+@takes_any_mesh
 def optimal_weights(
     k0: KernelLike,
     x: PyTree,

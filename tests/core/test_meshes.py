@@ -52,7 +52,18 @@ with pytest.raises(ValueError, match="limit is 6,324,555"):
     trace(7_000_000)
 """
 
+CORE = """
+k0 = core.stein(imq, jax.grad(log_p))
+agree(lambda x, mesh: core.squared_discrepancy(k0, x, mesh=mesh), jax.grad)
+agree(lambda x, mesh: core.matvec(imq, x, None, x, mesh=mesh), jax.grad)
+agree(lambda x, mesh: core.svgd_direction(imq, x, -x, mesh=mesh))
+agree(lambda x, mesh: core.herd(k0, x, 3, mesh=mesh))
+agree(lambda x, mesh: core.gram(imq, x))
+agree(lambda x, mesh: core.optimal_weights(k0, x) ** 2)
+"""
+
 
 @pytest.mark.slow
-def test_verbs_on_explicit_axes_give_the_answers_of_one_device():
-    subprocess.run([sys.executable, "-c", START + VERBS], check=True)
+@pytest.mark.parametrize("calls", [VERBS, CORE], ids=["verbs", "core"])
+def test_explicit_axes_give_the_answers_of_one_device(calls):
+    subprocess.run([sys.executable, "-c", START + calls], check=True)

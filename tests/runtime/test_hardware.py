@@ -45,6 +45,7 @@ JOBS = {
     "estimate": lambda: mdq.estimate(x[:, 0] ** 3, x, log_p, kernel=kernel),
     "summarise": lambda: mdq.summarise(x[:, 0], x, mdq.Normal([0, 0], 1.0)).quantile(0.3),
     "far points": lambda: mdq.ksd(host + 1e9, lambda x: log_p(x - 1e9)),
+    "a tiny mmd": lambda: mdq.mmd(x, x[::-1], kernel=kernel),
     "expect": lambda: far.expect(lambda x: x * x, vectorise=True),
     "symmetric_rule": lambda: mdq.symmetric_rule([[0, 0], [1.5, 0]], log_p, kernel=kernel),
     "variation": lambda: mdq.cube.variation(log_p, 2, resolution=4),
