@@ -109,21 +109,24 @@ def _direct_forward(*primals: PyTree) -> tuple:
     return _direct(*primals), primals
 
 
+@jax.jit
+def _pulled_back(cotangents: tuple, x: Array, y: Array, scale: Scalar, *scores: Array) -> list:
+    """For one coordinate, each pair's share of the gradients in Δ and in s."""
+    gap = (x[:, None] - y[None, :]) * scale
+    if not scores:
+        return [2 * cotangents[0] * gap]
+    (of_t, of_products, of_both), s, r = cotangents, scores[0][:, None], scores[1][None, :]
+    return [2 * of_t * gap + of_both * (s - r), (of_products + of_both) * r + of_both * gap]
+
+
 def _direct_backward(primals: tuple, cotangents: tuple) -> tuple:
     x, y, scale, scores = primals
     _, of_y, of_scale, of_scores = jax.vjp(_direct, *primals)[1](cotangents)
 
-    def terms(k: int) -> list[Block]:
-        """Each pair's share of the gradients in Δ_k and s_k."""
-        gap = (x[k, :, None] - y[k, None, :]) * scale[k]
-        if not scores:
-            return [2 * cotangents[0] * gap]
-        (of_t, of_products, of_both), s, r = cotangents, scores[0][k, :, None], scores[1][k, None]
-        return [2 * of_t * gap + of_both * (s - r), (of_products + of_both) * r + of_both * gap]
-
+    coordinates = list(zip(*map(jnp.unstack, (x, y, scale, *scores)), strict=True))
     sums = []
     for run in _short_runs(len(x)):
-        blocks = [terms(k) for k in range(run.start, run.stop)]
+        blocks = [_pulled_back(cotangents, *each) for each in coordinates[run]]
         zeros = jax.tree.map(lambda block: jnp.zeros((), block.dtype), blocks)
         sums += jax.lax.reduce(blocks, zeros, partial(jax.tree.map, jnp.add), (1,))
     of_gap, *of_s = (jnp.stack(each) for each in zip(*sums, strict=True))
