@@ -1,8 +1,8 @@
 """The contenders of `benchmarks.devices`. Each runs in a process of its own.
 
-A contender maps a job and its size to some settings to try: functions that do the job on arrays
-that are on the device already. The target is a standard normal, and the kernels are IMQ(1) for KSD
-and thinning, and a Gaussian of lengthscale √d for MMD and SVGD.
+A contender maps a job and its size to some settings to try: compiled functions that do the job
+on arrays that are on the device already. The target is a standard normal. The kernel is IMQ(1) for
+KSD and thinning, and a Gaussian of lengthscale √d for MMD and SVGD.
 """
 
 import json
@@ -16,11 +16,13 @@ from benchmarks.contenders import dense_squared_ksd, draws, keops_squared_ksd, l
 
 JUDGED = 128  # The rows of a gradient or a step that are compared.
 PICKS = 200
+SMALLEST = 2048
+LONGEST = 15  # A call that would take more seconds, going by a smaller size, is left out.
 CHAINS, WARM_UP, KEPT = 100, 200, 100  # Of NUTS.
 
 
 def descent_steps(n):
-    return 100 if n <= 16_384 else 4
+    return 100 if n <= 16_384 else 3
 
 
 def samples(n, d):
@@ -46,8 +48,14 @@ def model(x, y):
 def jitted(f, *arrays):
     import jax
 
-    f, arrays = jax.jit(f), jax.device_put(arrays)
+    arrays = jax.device_put(arrays)
+    f = jax.jit(f).lower(*arrays).compile()
     return lambda: jax.block_until_ready(f(*arrays))
+
+
+def once_called(f):
+    f()
+    return f
 
 
 def mdq(job, n, d):
@@ -56,11 +64,12 @@ def mdq(job, n, d):
     import mdq
     from mdq.kernels import IMQ, Gaussian
 
+    def whole_job():
+        return np.asarray(mdq.quantise(mdq.from_numpyro(model, data), 100).points["b"]).mean(0)
+
     if job == "main":
         data = jax.device_put(regression(n, d))
-        return {
-            "": lambda: np.mean(mdq.quantise(mdq.from_numpyro(model, data), 100).points["b"], 0)
-        }
+        return {"": once_called(whole_job)}
     (x, y), wide = samples(n, d), Gaussian(d**0.5)
 
     def squared(x):
@@ -76,7 +85,7 @@ def mdq(job, n, d):
 
     if job == "descent":
         start = jax.device_put(x)
-        return {"": descend}
+        return {"": once_called(descend)}
     if job == "thin":
         jax.config.update("jax_enable_x64", True)
         return {"": jitted(thin, x.astype(float), -x.astype(float))}
@@ -146,7 +155,9 @@ def keops(job, n, d):
         "gradient": lambda: torch.autograd.grad(keops_squared_ksd(moving), moving)[0][:JUDGED],
         "mmd": mmd,
     }
-    return {"": lambda: jobs[job]().cpu()}
+    if n > SMALLEST:  # KeOps compiles once for all sizes, on its first call.
+        return {"": lambda: jobs[job]().cpu()}
+    return {"": once_called(lambda: jobs[job]().cpu())}
 
 
 def coreax(job, n, d):
@@ -189,7 +200,7 @@ def goodpoints(job, n, d):
 
     x, kernel = draws(n, d).astype(float), PrecondSteinKernel(imq, np.eye(d), 1.0)
     points = kernel.prepare_input(*jax.device_put((x, -x)))
-    return {"": lambda: jax.block_until_ready(stein_thin(kernel, points, PICKS)[1])}
+    return {"": once_called(lambda: np.asarray(stein_thin(kernel, points, PICKS)[1]))}
 
 
 def nuts(job, n, d):
@@ -210,29 +221,33 @@ def seconds_of(f):
     return f(), time.perf_counter() - start
 
 
-def median_time(f, budget=0.15):
-    """Of as many calls as fit in so many seconds, or of one."""
+def timed(f):
+    """Its answer, and the median time of three calls or more; or of one, if it is long."""
+    answer, first = seconds_of(f)
     times = []
-    while sum(times) < budget:
+    while first < 1 and (len(times) < 3 or sum(times) < 0.1):
         times.append(seconds_of(f)[1])
-    return float(np.median(times))
+    return answer, float(np.median(times or first))
 
 
 def main(name, job, sizes):
-    """Make each first call, and say so. After a line of input, time later calls and report."""
+    """Compile for each size, and say so. After a line of input, time the calls and report."""
     warnings.simplefilter("ignore")
-    ready, rows = [], []
+    ready, per_pair = [], {}
     for n, d in json.loads(sizes):
-        for f in globals()[name](job, n, d).values():
-            ready.append((n, d, f, *seconds_of(f)))
+        ready.append((n, d, *seconds_of(lambda n=n, d=d: globals()[name](job, n, d))))
     print("\n@ null", flush=True)
     sys.stdin.readline()
-    for n, d, f, answer, first in ready:
-        answer, steps = answer if job == "descent" else (answer, 1)
-        answer = np.asarray(answer)
-        answer = answer[:JUDGED] if answer.ndim == 2 else answer
-        rows.append([n, d, median_time(f) / int(steps), first, answer.tolist()])
-    print("\n@", json.dumps(rows), flush=True)
+    for n, d, settings, compiling in ready:
+        for setting, f in settings.items():
+            if per_pair.get((d, setting), 0) * n**2 > LONGEST:
+                continue
+            answer, seconds = timed(f)
+            answer, steps = answer if job == "descent" else (answer, 1)
+            answer, seconds = np.asarray(answer), seconds / int(steps)
+            per_pair[d, setting] = seconds / n**2 * (n > SMALLEST and job != "thin")
+            shown = (answer[:JUDGED] if answer.ndim == 2 else answer).tolist()
+            print("\n@", json.dumps([n, d, seconds, compiling / len(settings), shown]), flush=True)
 
 
 if __name__ == "__main__":

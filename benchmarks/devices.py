@@ -1,7 +1,7 @@
 """Time mdq and its peers on whatever device JAX has: `python -m benchmarks.devices [job ...]`.
 
 Peers run in this environment, and those that are not installed are named and left out. Contenders
-make their first calls side by side, and are then timed one at a time. Each answer is compared with
+compile side by side, and are then timed one at a time. Each answer is compared with
 a plain float64 formula. A CPU runs only the smallest sizes, so that it too ends within ten minutes.
 """
 
@@ -9,6 +9,9 @@ import json
 import os
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from importlib.util import find_spec
 
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # The processes share the device.
@@ -17,7 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.device_contenders import JUDGED, PICKS, regression, samples
+from benchmarks.device_contenders import JUDGED, PICKS, SMALLEST, regression, samples
 
 PEERS = {
     "ksd": ["keops", "coreax", "dense"],
@@ -29,7 +32,8 @@ PEERS = {
     "main": ["nuts"],
 }
 MODULES = {"keops": "pykeops", "nuts": "numpyro", "dense": "jax"}
-COUNTS, DIMENSIONS = (2048, 16_384, 262_144), (2, 10, 50)
+COUNTS, DIMENSIONS = (SMALLEST, 16_384, 262_144), (2, 10, 50)
+PATIENCE = 150  # The seconds that a contender may take to compile.
 HOLD_ALL_PAIRS = ("dense", "blackjax")  # They would need hundreds of GB for the largest count.
 
 
@@ -103,12 +107,10 @@ def exact(job, x, y):
     return thinned(x) if job == "thin" else mean_of(stein, x, x)
 
 
-def truth(job, n, d, known={}):  # noqa: B006
-    key = "ksd" if job == "descent" else job, n, d
-    if key not in known:
-        arrays = (a.astype(float) for a in (regression if job == "main" else samples)(n, d))
-        known[key] = jax.device_get(jax.jit(exact, static_argnums=0)(key[0], *arrays))
-    return known[key]
+@cache
+def truth(job, n, d):
+    arrays = (a.astype(float) for a in (regression if job == "main" else samples)(n, d))
+    return jax.device_get(jax.jit(exact, static_argnums=0)(job, *arrays))
 
 
 def error(job, answer, right):
@@ -131,9 +133,14 @@ def start(job, name, sizes):
     return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
 
 
-def reply(process):
-    """Its next report, or None if it has died."""
-    return next((json.loads(line[1:]) for line in process.stdout if line.startswith("@")), None)
+def reports(process):
+    return (json.loads(line[1:]) for line in process.stdout if line.startswith("@"))
+
+
+def wait_for(process, alarm):
+    """Until it has compiled, or has died."""
+    next(reports(process), None)
+    alarm.cancel()
 
 
 def race(jobs, absent):
@@ -144,26 +151,25 @@ def race(jobs, absent):
         # The main job compiles for long, so each of its sizes has a process.
         parts = [[size] for size in sizes] if job == "main" else [sizes]
         running += [(job, name, start(job, name, part)) for part in parts]
-    for job in jobs:
-        for size in sizes_of(job, "mdq"):
-            truth(job, *size)
-    for _, _, process in running:
-        reply(process)
+    alarms = [threading.Timer(PATIENCE, process.kill) for *_, process in running]
+    for alarm in alarms:
+        alarm.start()
+    with ThreadPoolExecutor(len(running)) as threads:
+        threads.map(wait_for, [process for *_, process in running], alarms)
     for job in jobs:
         best = {}
         for name, process in [entry[1:] for entry in running if entry[0] == job]:
-            lines = process.communicate("\n")[0].splitlines()
-            if process.returncode:
-                print(f"| {job} | | | {name} failed; see its error above | | | | |", flush=True)
-                continue
-            rows = json.loads(next(line for line in lines if line.startswith("@"))[1:])
-            for n, d, *row in sorted(rows, key=lambda row: -row[2]):
+            if process.poll() is None:
+                print(file=process.stdin, flush=True)
+            for n, d, *row in sorted(reports(process), key=lambda row: -row[2]):
                 best.setdefault((n, d), {})[name] = row
+            if process.wait():
+                print(f"| {job} | | | {name} failed, or compiled too long | | | | |", flush=True)
         for (n, d), found in sorted(best.items()):
-            for name, (later, first, answer) in found.items():
-                ratio = later / found["mdq"][0] if "mdq" in found else np.nan
-                wrong = error(job, answer, truth(job, n, d))
-                cells = f"{1e3 * later:.3f} | {ratio:.2f} | {wrong:.0e} | {first:.1f}"
+            for name, (seconds, compiling, answer) in found.items():
+                ratio = seconds / found["mdq"][0] if "mdq" in found else np.nan
+                wrong = error(job, answer, truth("ksd" if job == "descent" else job, n, d))
+                cells = f"{1e3 * seconds:.3f} | {ratio:.2f} | {wrong:.0e} | {compiling:.1f}"
                 print(f"| {job} | {n:,} | {d} | {name} | {cells} |", flush=True)
 
 
@@ -177,7 +183,7 @@ def main(*jobs):
     names = sorted({name for job in jobs for name in PEERS[job]})
     if absent := [name for name in names if not find_spec(MODULES.get(name, name))]:
         print("Not installed:", ", ".join(MODULES.get(name, name) for name in absent))
-    print("\n| job | n | d | who | later call, ms | over mdq's | error | first call, s |")
+    print("\n| job | n | d | who | ms | over mdq's | error | compiling, s |")
     print("|---" * 8 + "|", flush=True)
     for some in [jobs] if cores >= 12 and device.platform != "cpu" else [[job] for job in jobs]:
         race(some, absent)

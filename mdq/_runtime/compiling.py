@@ -6,7 +6,7 @@ data. Under a user's jit, either is a part of their program, and is optimised wi
 
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Literal, TypeAlias
 
 import equinox as eqx
@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 from mdq._runtime.gradients import under_transform
 from mdq.core._arguments import is_traced
 from mdq.core._arrays import Result
-from mdq.core._platforms import on_cpu, platform, tracing_for
+from mdq.core._platforms import Platform, known_platform, on_cpu, platform, tracing_for
 
 Effort: TypeAlias = Literal["none", "least", "full"]
 
@@ -31,6 +31,9 @@ OPTIONS = {
     "least": _HASTE | {"xla_backend_optimization_level": 1},
     "full": {},
 }
+# On a GPU, much of the compiler's time goes to timing rival kernels, which only large work repays.
+_UNTUNED = {"xla_gpu_autotune_level": 0}
+ACCELERATOR_OPTIONS = {"none": _UNTUNED, "least": _UNTUNED, "full": {}}
 # So few numbers are dealt with sooner than the optimiser would finish: in all of a function's
 # arguments, and in the largest of a stage's.
 SMALL_ARGUMENTS, SMALL_STAGE = 500_000, 2**18
@@ -70,16 +73,22 @@ def _part(tree: PyTree, is_array: Callable[[object], bool] = eqx.is_array) -> tu
 
 @functools.lru_cache(maxsize=MOST_PROGRAMS)
 def _program(
-    function: Callable, effort: Effort, donate: tuple[int, ...], statics: tuple, shapes: tuple
+    function: Callable,
+    effort: Effort,
+    kind: Platform | None,
+    donate: tuple[int, ...],
+    statics: tuple,
+    shapes: tuple,
 ) -> Callable:
     """A jitted function for one set of shapes. JAX frees its code when it leaves this cache."""
 
     def run(*arrays: list) -> tuple[list, _Static]:
-        with standard_rules():
+        with standard_rules(), tracing_for(kind):
             return _part(function(*map(_Static.join, statics, arrays)))
 
+    options = (OPTIONS if kind == "cpu" else ACCELERATOR_OPTIONS)[effort]
     run.__name__ = run.__qualname__ = getattr(function, "__name__", "run")
-    return jax.jit(run, donate_argnums=donate, compiler_options=OPTIONS[effort])
+    return jax.jit(run, donate_argnums=donate, compiler_options=options)
 
 
 def _may_be_nested(arrays: tuple, statics: tuple) -> bool:
@@ -94,11 +103,11 @@ def _run(
     function: Callable[..., Result], parts: list, effort: Effort, donate: tuple[int, ...] = ()
 ) -> Result:
     arrays, statics = tuple(part[0] for part in parts), tuple(part[1] for part in parts)
-    nested = _may_be_nested(arrays, statics)
-    effort = effort if on_cpu() and not nested else "full"
+    effort, kind = (
+        ("full", known_platform()) if _may_be_nested(arrays, statics) else (effort, platform())
+    )
     shapes = tuple(getattr(leaf, "shape", ()) for leaves in arrays for leaf in leaves)
-    with nullcontext() if nested else tracing_for(platform()):
-        results, static = _program(function, effort, donate, statics, shapes)(*arrays)
+    results, static = _program(function, effort, kind, donate, statics, shapes)(*arrays)
     return static.join(results)
 
 

@@ -27,7 +27,7 @@ from mdq._sampling.pool import (
     normal_draws,
 )
 from mdq._sampling.run import Buffer, Run
-from mdq._sampling.schedule import Plan, first_plan
+from mdq._sampling.schedule import LEAST_ROOM, Plan, first_plan
 from mdq._sampling.search import ModeSearch, PilotRun, find_modes, log_masses, no_faults, one_mode
 from mdq._sampling.variational import Variational, antithetic
 from mdq.core._arrays import Flag, Index, Points, Vector, Weights, member
@@ -130,8 +130,8 @@ def _status(job: Job, run: Run) -> tuple[Flag, Flag, Index]:
 
 
 @stage
-def _emptied(run: Run, job: Job) -> PooledDraws:
-    return empty_pool(run, len(job.portions))
+def _emptied(run: Run, job: Job, like: Weights) -> PooledDraws:
+    return empty_pool(run, len(like), len(job.portions))
 
 
 @stage
@@ -139,13 +139,15 @@ def _totals(job: Job, run: Run, extra: Index) -> tuple[Index, Flag]:
     return job.used * len(run.tally.moves) + extra, ~job.invalid
 
 
-def _precompile(job: Job, run: Run, meanwhile: Callable[[Sample], object]) -> None:
+def _precompile(
+    job: Job, run: Run, pool: PooledDraws, meanwhile: Callable[[Sample], object]
+) -> None:
     """The stages that come after the chains, on normal draws."""
     x = jax.device_put(np.random.default_rng(0).normal(size=run.draws.x.shape))
     blank = jax.device_put(np.zeros(x.shape[:2]))
     tally = run.tally._replace(count=run.plan.room)
     run = runs.with_diagnostics(run._replace(draws=Buffer(x, x, blank, blank), tally=tally))
-    pool = add_run(_emptied(run, job), run, job.part, job.portions, np.zeros(2))
+    pool = add_run(pool, run, job.part, job.portions, np.zeros(2))
     _after_run(job, run, np.zeros((), int))
     meanwhile(as_sample(pool, job.faults, *_totals(job, run, np.asarray(0))))
 
@@ -155,12 +157,12 @@ def run_job(
     job: Job,
     position: Vector,
     noise: Array,
-    room: int,
+    steps: int,
     extra: int,
     meanwhile: Callable[[Sample], object] | None,
 ) -> Sample:
-    """The draws of a job, in buffers of so much room. extra are the gradients that came before."""
-    like = np.zeros(room)
+    """The draws of a job, so many of each chain. extra are the gradients that came before."""
+    like = np.zeros(max(steps, LEAST_ROOM))
 
     def begin(job: Job) -> Run:
         affine, x, first, used = _initial_state(job, noise, like)
@@ -192,7 +194,11 @@ def run_job(
         state = when(job.piloting, explore, (job, run, pool))
         return when(_status(job, run)[0], collect, state)
 
-    run = begin(job)
-    with ahead_of_time(partial(_precompile, job, run, meanwhile)) if meanwhile else nullcontext():
-        job, run, pool = loop(lambda state: state[0].going, turn, (job, run, _emptied(run, job)))
+    pool = _emptied(run := begin(job), job, np.zeros(steps))
+    with (
+        ahead_of_time(partial(_precompile, job, run, pool, meanwhile))
+        if meanwhile
+        else nullcontext()
+    ):
+        job, run, pool = loop(lambda state: state[0].going, turn, (job, run, pool))
     return as_sample(pool, job.faults, *_totals(job, run, np.asarray(extra)))

@@ -23,6 +23,7 @@ from mdq.core._arrays import (
     Vector,
     Weights,
     stack_of,
+    subsample,
     with_member,
 )
 
@@ -91,9 +92,9 @@ class PooledDraws(NamedTuple):
     reports: ModeDiagnostics  # A stack.
 
 
-def empty_pool(run: Run, capacity: int) -> PooledDraws:
-    """A pool for draws like this run's."""
-    (steps, chains, d), mass = run.draws.x.shape, jnp.array([-jnp.inf, 0])
+def empty_pool(run: Run, steps: int, capacity: int) -> PooledDraws:
+    """A pool for so many draws of each of this run's chains."""
+    (_, chains, d), mass = run.draws.x.shape, jnp.array([-jnp.inf, 0])
     x, ones = jnp.zeros((steps * chains, d)), jnp.ones(d)
     blank = ModeDiagnostics(mass, ones, ones, jnp.zeros(2, int), jnp.inf, 0.0, jnp.zeros(4, bool))  # pyright: ignore
     transport = run.fitted.transport
@@ -114,8 +115,9 @@ def normal_draws(run: Run) -> Buffer:
 @stage
 def add_run(pool: PooledDraws, run: Run, part: Part, portions: Weights, mass: Array) -> PooledDraws:
     """The pool with a mode's calibrated draws, in its portion of the rows."""
-    draws, transport, plan = run.draws, run.fitted.transport, run.plan
-    x, scores, log_p, _ = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), draws)
+    (room, chains), transport, plan = run.draws.log_p.shape, run.fitted.transport, run.plan
+    times = subsample(room, len(pool.x) // chains)
+    x, scores, log_p, _ = jax.tree.map(lambda a: jax.lax.collapse(a[times], 0, 2), run.draws)
     u, g, _ = transport.straighten(x, scores)
     # The controls of the variances may mix half as fast as the means.
     even, least = jnp.full(len(x), 1 / len(x)), run.mixing.ess.min() / 2

@@ -16,7 +16,6 @@ from mdq._sampling.affine import DENSE
 from mdq._sampling.job import SEARCH, first_job, run_job
 from mdq._sampling.model import BUDGET, CHAINS, Sampler, count_chains
 from mdq._sampling.pool import Sample
-from mdq._sampling.schedule import LEAST_ROOM
 from mdq._sampling.variational import mean_field
 from mdq._statistics.rows import systematic
 from mdq._targets import foreign
@@ -25,6 +24,7 @@ from mdq.core._arrays import Key, Numbers, Points, Vector, precision
 
 MANY_POINTS = 400  # Past so many, the default budget grows in step.
 DRAWS, HUGE = 12_288, 512  # Those kept for each 128 points; half as many past so many coordinates.
+FEWEST_STEPS = 24  # Those kept of each chain, however many chains there are.
 FIRST_WIDTH = 0.01  # Narrow enough to stay in the position's basin. It doubles at each step.
 IMPROPER = (
     "logdensity seems to be improper: it does not fall off {}. Check its sign, give each parameter "
@@ -102,7 +102,7 @@ def sample(
         start = mean_field(sampler, position, widths, noise, allowed, np.False_)  # pyright: ignore
         job = first_job(start, log_p, np.asarray(points), np.asarray(limit))
 
-        room = max(DRAWS * int(np.ceil(points / 128)) // chains // (1 + (d > HUGE)), LEAST_ROOM)
+        steps = max(DRAWS * int(np.ceil(points / 128)) // chains // (1 + (d > HUGE)), FEWEST_STEPS)
         shapes = n, d, chains, precision().bits
         if (
             not is_known_true(job.going)
@@ -115,7 +115,7 @@ def sample(
         else:
             meanwhile = meanwhile or id
             _precompiled.add(shapes)
-        found = run_job(sampler, job, position, noise, room, extra, meanwhile)  # pyright: ignore
+        found = run_job(sampler, job, position, noise, steps, extra, meanwhile)  # pyright: ignore
     if is_known_true(~to_host(found.valid)):
         flat = np.flatnonzero(~(np.asarray(start.best.widths) < np.asarray(start.endless)))
         where = f"along coordinate {flat[0]}" if len(flat) else "in some direction"

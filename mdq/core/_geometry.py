@@ -4,8 +4,8 @@ Matrix products are the fast way for all but small d, but they lose eps·|z|², 
 distance from the tile's centre. A tile that would lose too much takes direct differences.
 """
 
-import math
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import partial
 
 import jax
@@ -13,18 +13,19 @@ import jax.custom_batching
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from mdq.core._arrays import Block, Columns, Flag, Points, Scalar, add_up, matmul, take
-from mdq.core._platforms import Platform, by_platform, on_cpu
+from mdq.core._arrays import Block, Columns, Flag, Points, Scalar, matmul
+from mdq.core._platforms import Platform, by_platform, on_cpu, present_device
 
-# Up to so many coordinates, differences are faster than matrix products.
-DIRECT_DIMENSIONS: dict[Platform, int] = {"cpu": 5, "accelerator": 30}
+# Up to so many coordinates, differences are faster than matrix products. On a GPU they would be
+# for a few more, but XLA cannot fuse a sum with so many operands, and stores tiles by the dozen.
+DIRECT_DIMENSIONS: dict[Platform, int] = {"cpu": 5, "accelerator": 14}
 # The most that a squared distance, in lengthscales, may lose to products; by bytes in a number.
 DISTANCE_LOSS = {4: 1e-4, 8: 1e-10}
 # Sums over coordinates are written out up to so many, past which compiling takes too long.
 UNROLL_COLUMN, UNROLL_TILE, UNROLL_LOOP = 64, 16, 8
 # An accelerator takes so many differences sooner than the host could choose products for it.
 SMALL_TILE = 2**24
-LONGEST_FUSED_SUM = 15  # On a GPU, XLA stores the results of any longer sum.
+TENSOR_CORES = ("8.", "9.", "10.", "12.")  # The compute capabilities of such NVIDIA GPUs.
 
 
 def is_column(x: Columns, y: Columns) -> bool:
@@ -41,7 +42,14 @@ def inner(x: Columns, y: Columns) -> Block:
     """x_i · y_j."""
     if is_column(x, y) or (is_direct(len(x)) and not on_cpu()):
         return _sum_coordinates(lambda x, y: x[:, None] * y[None, :], (x, y), UNROLL_COLUMN)
-    return matmul(x.T, y)
+    return jnp.matmul(x.T, y, precision=_full_precision(x.dtype))
+
+
+def _full_precision(dtype: jnp.dtype) -> str:
+    """From Ampere on, tensor cores give float32 products sooner by six passes in bfloat16."""
+    capability = getattr(present_device(), "compute_capability", "0")
+    splits = not on_cpu() and dtype == jnp.float32 and capability.startswith(TENSOR_CORES)
+    return "BF16_BF16_F32_X6" if splits else "highest"
 
 
 def coordinate_sum(x: Columns) -> Float[Array, " n"]:
@@ -49,24 +57,34 @@ def coordinate_sum(x: Columns) -> Float[Array, " n"]:
     return _sum_coordinates(lambda x: x, (x,), UNROLL_COLUMN)
 
 
-def _short_runs(d: int) -> list[slice]:
-    """The coordinates in runs of about equal length, over each of which XLA fuses a sum."""
-    size = math.ceil(d / math.ceil(d / LONGEST_FUSED_SUM))
-    return [slice(k, min(k + size, d)) for k in range(0, d, size)]
+@jax.custom_jvp
+def sums_along_rows(blocks: PyTree) -> PyTree:
+    """Each block's sum(axis=1), in one reduction."""
+    zeros = jax.tree.map(lambda block: jnp.zeros((), block.dtype), blocks)
+    return jax.lax.reduce(blocks, zeros, partial(jax.tree.map, jnp.add), (1,))
 
 
-def _reduce_coordinates(term: Callable, arrays: tuple) -> PyTree:
-    """For an accelerator: a few short sums, which are fused with all that follows; or one long."""
-    d = len(arrays[0])
-    runs = _short_runs(d) if is_direct(d) else [slice(d)]
-    parts = [jax.vmap(term)(*take(arrays, run)) for run in runs]
-    return jax.tree.map(lambda *terms: add_up(each.sum(axis=0) for each in terms), *parts)
+@sums_along_rows.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple:
+    return sums_along_rows(*primals), jax.tree.map(lambda block: block.sum(axis=1), *tangents)
 
 
 def _sum_coordinates(term: Callable, arrays: tuple, unroll: int) -> PyTree:
-    """Σ_k term(a[k], b[k], …). For a CPU it is written out, or a loop if it is long."""
-    if not on_cpu():
-        return jax.checkpoint(partial(_reduce_coordinates, term))(arrays)
+    """Σ_k term(a[k], b[k], …). Written out, it is fused with all that follows."""
+    if on_cpu():
+        return _written_out(term, arrays, unroll)
+
+    @jax.checkpoint  # A derivative would otherwise keep a large tile for each coordinate.
+    def total(arrays: tuple) -> PyTree:
+        if is_direct(d := len(arrays[0])):
+            return _written_out(term, arrays, d)
+        return jax.tree.map(lambda terms: terms.sum(axis=0), jax.vmap(term)(*arrays))
+
+    return total(arrays)
+
+
+def _written_out(term: Callable, arrays: tuple, unroll: int) -> PyTree:
+    """The same as one expression; or as a loop, if there are more than so many terms."""
 
     def add(total: tuple, coordinate: tuple) -> tuple:
         return jax.tree.map(jnp.add, total, term(*coordinate)), None
@@ -87,13 +105,14 @@ def _of_coordinate(x: Array, y: Array, scale: Scalar, scores: tuple) -> tuple:
     if not scores:
         return (gap * gap,)
     s, r = scores[0][:, None], scores[1][None, :]
-    return gap * gap, s * r, s * r + gap * (s - r)
+    return gap * gap, s * r, gap * (s - r)
 
 
 def _direct(
     x: Columns, y: Columns, scale: Array, scores: tuple, unroll: int = UNROLL_TILE
 ) -> tuple:
-    return _sum_coordinates(_of_coordinate, (x, y, scale, scores), unroll)
+    t, *others = _sum_coordinates(_of_coordinate, (x, y, scale, scores), unroll)
+    return (t, others[0], others[0] + others[1]) if others else (t,)
 
 
 @jax.custom_vjp
@@ -123,19 +142,15 @@ def _direct_backward(primals: tuple, cotangents: tuple) -> tuple:
     x, y, scale, scores = primals
     _, of_y, of_scale, of_scores = jax.vjp(_direct, *primals)[1](cotangents)
 
-    coordinates = list(zip(*map(jnp.unstack, (x, y, scale, *scores)), strict=True))
-    sums = []
-    for run in _short_runs(len(x)):
-        blocks = [_pulled_back(cotangents, *each) for each in coordinates[run]]
-        zeros = jax.tree.map(lambda block: jnp.zeros((), block.dtype), blocks)
-        sums += jax.lax.reduce(blocks, zeros, partial(jax.tree.map, jnp.add), (1,))
+    coordinates = zip(*map(jnp.unstack, (x, y, scale, *scores)), strict=True)
+    sums = sums_along_rows([_pulled_back(cotangents, *each) for each in coordinates])
     of_gap, *of_s = (jnp.stack(each) for each in zip(*sums, strict=True))
     return of_gap * scale[:, None], of_y, of_scale, (*of_s, *of_scores[1:])
 
 
 _direct_in_reverse.defvjp(_direct_forward, _direct_backward)
-# Within `reverse_only(True)`, tiles may do without a derivative in forward mode.
-reverse_only = jax.make_user_context(False)
+# While this is set, tiles may do without a derivative in forward mode.
+REVERSE_ONLY = ContextVar("reverse_only", default=False)
 
 
 def _centre(x: Columns, y: Columns, scale: Array) -> tuple:
@@ -190,7 +205,7 @@ def _by_differences(x: Columns, y: Columns, scale: Array, scores: tuple) -> tupl
 
     def add(sums: tuple, coordinate: tuple) -> tuple:
         t, *others = _of_coordinate(*coordinate)
-        terms = (t, others[0], others[1] - t / 2) if others else (t,)
+        terms = (t, others[0], others[0] + others[1] - t / 2) if others else (t,)
         return jax.tree.map(jnp.add, sums, terms), None
 
     zeros = (jnp.zeros((x.shape[1], y.shape[1]), x.dtype),) * (3 if scores else 1)
@@ -237,7 +252,7 @@ def separations(x: Columns, y: Columns, scale: Array, scores: tuple = (), *, exa
     if is_column(x, y):
         return _direct(x, y, scale, scores, unroll=UNROLL_COLUMN)
     if is_direct(len(x)) and not on_cpu():
-        return (_direct_in_reverse if reverse_only.value else _direct)(x, y, scale, scores)
+        return (_direct_in_reverse if REVERSE_ONLY.get() else _direct)(x, y, scale, scores)
     small = not on_cpu() and x.size * y.shape[1] <= SMALL_TILE
     return (_direct if exact or small else _smooth)(x, y, scale, scores)
 

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import functools
 import operator
 from collections.abc import Callable
 from functools import partial, reduce
@@ -31,7 +30,7 @@ from mdq.core._arrays import (
 )
 from mdq.core._autodiff import each_pair, stein_by_autodiff, svgd_by_autodiff
 from mdq.core._batches import map_rows, share_rows
-from mdq.core._platforms import for_each_platform
+from mdq.core._platforms import Platform, for_each_platform, known_platform, tracing_for
 from mdq.core._radial import RadialForm, merge_forms
 from mdq.core._tiles import Tiling, WeightedRows, bilinear_form, times_weights
 
@@ -282,21 +281,19 @@ def holds_only_data(kernel: Kernel) -> bool:
     return not any(map(callable, leaves))
 
 
-def _cut_for_platform(work: Callable[..., Result], *arguments: PyTree) -> Result:
-    return for_each_platform(lambda: work(*arguments))
+def _for_platform(work: Callable[..., Result], kind: Platform | None, *arguments: PyTree) -> Result:
+    with tracing_for(kind):
+        return for_each_platform(lambda: work(*arguments))
 
 
-@functools.cache
-def _jitted(work: Callable[..., Result]) -> Callable[..., Result]:
-    return eqx.filter_jit(functools.wraps(work)(partial(_cut_for_platform, work)))
+_jitted = eqx.filter_jit(_for_platform)
 
 
 def run_tiles(work: Callable[..., Result], kernel: Kernel, *arguments: PyTree) -> Result:
     """work(kernel, *arguments) on features. For a built-in kernel, eager calls compile it once."""
     kernel = kernel.for_tiles()
-    if holds_only_data(kernel):
-        return _jitted(work)(kernel, *arguments)
-    return _cut_for_platform(work, kernel, *arguments)
+    run = _jitted if holds_only_data(kernel) else _for_platform
+    return run(work, known_platform(), kernel, *arguments)
 
 
 def _pair_sum(
@@ -385,7 +382,9 @@ class _OfTwo(Kernel):
     def tiling(self, a: PyTree) -> Tiling:
         sides = zip((self.left, self.right), a if has_features(self) else (a, a), strict=True)
         sizes, _, direct, _ = zip(*(kernel.tiling(each) for kernel, each in sides), strict=True)
-        return Tiling() if None in sizes else Tiling(min(sizes), direct=all(direct))
+        # An accelerator fuses the sums for one distance, but may not those for several.
+        several = any(direct) and (has_features(self) or not self.radial_form(count_coordinates(a)))
+        return Tiling() if None in sizes or several else Tiling(min(sizes), direct=all(direct))
 
     def for_tiles(self) -> Kernel:
         return dataclasses.replace(self, left=self.left.for_tiles(), right=self.right.for_tiles())

@@ -4,8 +4,9 @@ A CPU wants tiles that fit its cache, and loops that end early. A GPU or TPU wan
 and loops of known length: for any other, and for a `cond`, the host must read a flag and wait.
 """
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from typing import Any, Literal, TypeAlias
 
 import jax
@@ -14,8 +15,10 @@ from mdq.core._arrays import Result
 
 Platform: TypeAlias = Literal["cpu", "accelerator"]
 
-# The platform that the present trace is for, where that is known. JAX keys its caches by it.
-_TRACED_FOR = jax.make_user_context(None)
+# The platform that the present trace is for, where that is known. JAX's caches do not see it, so a
+# jitted function that outlives a call takes `known_platform()` as a static argument.
+_TRACED_FOR: ContextVar[Platform | None] = ContextVar("platform", default=None)
+known_platform = _TRACED_FOR.get
 
 
 def present_device() -> Any:
@@ -27,9 +30,8 @@ def present_device() -> Any:
 def platform() -> Platform:
     """That which is being traced for; or else, that of the present device."""
     chosen = jax.default_device.value or jax.default_backend()
-    return _TRACED_FOR.value or (
-        "cpu" if getattr(chosen, "platform", chosen) == "cpu" else "accelerator"
-    )
+    present = "cpu" if getattr(chosen, "platform", chosen) == "cpu" else "accelerator"
+    return known_platform() or present
 
 
 def on_cpu() -> bool:
@@ -37,9 +39,19 @@ def on_cpu() -> bool:
     return platform() == "cpu"
 
 
-def tracing_for(kind: Platform) -> AbstractContextManager:
+@contextmanager
+def holding(variable: ContextVar, value: object) -> Iterator[None]:
+    """Give a context variable a value for a while."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def tracing_for(kind: Platform | None) -> AbstractContextManager:
     """Within this, code is cut for one platform. It gives the same values on any."""
-    return _TRACED_FOR(kind)
+    return holding(_TRACED_FOR, kind)
 
 
 def by_platform(sizes: dict[Platform, int]) -> int:
@@ -49,7 +61,7 @@ def by_platform(sizes: dict[Platform, int]) -> int:
 
 def choose(cpu: Callable[[], Result], accelerator: Callable[[], Result]) -> Result:
     """One of two ways to the same result. Only the one that is needed is lowered and compiled."""
-    if _TRACED_FOR.value is not None:
+    if known_platform():
         return cpu() if on_cpu() else accelerator()
     return jax.lax.platform_dependent(cpu=cpu, default=accelerator)
 

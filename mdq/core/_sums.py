@@ -14,7 +14,7 @@ from mdq.core._autodiff import unflattener
 from mdq.core._batches import map_batches
 from mdq.core._kernel import Kernel, KernelLike, ZeroMeanKernel, as_kernel, features_of, run_tiles
 from mdq.core._meshes import takes_any_mesh
-from mdq.core._tiles import WeightedRows, row_sums
+from mdq.core._tiles import DIRECT_TILE, WeightedRows, row_sums
 from mdq.core._zero_mean import as_k0
 
 STRIP_TILES = 16  # A Gram matrix is made in strips, each with the entries of so many tiles.
@@ -121,7 +121,8 @@ def squared_discrepancy(
 
 def _svgd_sums(kernel: Kernel, side: WeightedRows, mesh: Mesh | None) -> Points:
     tiling = kernel.stein_tiling(side.features[0])._replace(mesh=mesh)
-    return row_sums(kernel.svgd_tile, side, None, tiling)
+    single = tiling.direct and len(side.weights) <= DIRECT_TILE  # Symmetry would save nothing.
+    return row_sums(kernel.svgd_tile, side, side if single else None, tiling)
 
 
 @takes_any_mesh

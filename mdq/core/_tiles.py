@@ -20,6 +20,7 @@ from mdq.core._arrays import (
     Block,
     Index,
     Scalar,
+    Weights,
     matmul,
     member,
     on_each_device,
@@ -29,8 +30,8 @@ from mdq.core._arrays import (
     to_rows,
 )
 from mdq.core._batches import footprint, run_jaxpr
-from mdq.core._geometry import is_direct, reverse_only
-from mdq.core._platforms import Platform, by_platform, on_cpu, platform, tracing_for
+from mdq.core._geometry import REVERSE_ONLY, is_direct, sums_along_rows
+from mdq.core._platforms import Platform, by_platform, holding, on_cpu, platform, tracing_for
 
 # The points on a tile's edge: few enough for a CPU's cache, and enough to fill an accelerator.
 TILE: dict[Platform, int] = {"cpu": 384, "accelerator": 4096}
@@ -39,6 +40,7 @@ PRODUCT_TILE: dict[Platform, int] = {"cpu": 576, "accelerator": 8192}
 # An accelerator stores nothing of a direct tile's value. For its gradient it stores three numbers
 # a pair, which for the smaller tile fit the cache.
 DIRECT_TILE, DIRECT_GRADIENT_TILE = 8192, 1792
+REGISTERS = 80  # The numbers that a thread of a GPU can hold of its rows.
 NUMBERS_PER_PAIR = 16  # A tile that makes more than this for each pair is made smaller.
 MOST_TILES = 40_000  # On a side, so that 32 bits can number their pairs. Past that, tiles grow.
 ONE_ROUND = 24  # So few tiles are visited in one loop, which compiles sooner than two.
@@ -212,12 +214,25 @@ def row_sums(
     return _joined(left if columns else left + right, len(rows.weights))
 
 
+def _times_vector(tile: Callable, a: WeightedRows, b: WeightedRows) -> Weights:
+    """tile @ b.weights, for an accelerator. Strips of rows share each column that they read."""
+    block = tile(a.features, b.features)
+    width = sum(leaf.size for leaf in jax.tree.leaves(a.features)) // len(block)
+    strips = math.gcd(len(block), 4 if 4 * width <= REGISTERS else 2)
+    return jnp.concatenate(sums_along_rows(jnp.split(block * b.weights[None], strips)))
+
+
 def times_weights(
     tile: Callable, rows: WeightedRows, columns: WeightedRows | None, tiling: Tiling
 ) -> Float[Array, "n *stack"]:
     """K w, where w is the columns' weights, or a stack of them."""
     if tiling.direct and (columns or rows).weights.ndim == 1:
-        columns = columns or rows
+        return row_sums(
+            lambda a, b: (_times_vector(tile, a, b), None),
+            rows,
+            columns or rows,
+            tiling,
+        )
 
     def visit(a: WeightedRows, b: WeightedRows) -> tuple:
         block = tile(a.features, b.features)
@@ -284,8 +299,10 @@ def _bilinear_form(
     kind: Platform,
 ) -> Scalar:
     def visit(a: WeightedRows, b: WeightedRows) -> tuple:
+        if kind != "cpu":
+            return matmul(a.weights, _times_vector(tile, a, b)), None, None
         block = tile(a.features, b.features)
-        if tiling.fused or kind != "cpu":
+        if tiling.fused:
             return matmul(a.weights, jnp.sum(block * b.weights[None], axis=1)), None, None
         # On a CPU, adding up stored rows is faster than adding along them.
         return matmul(matmul(a.weights, block), b.weights), None, None
@@ -312,7 +329,7 @@ def _bilinear_form_jvp(primals: tuple, tangents: tuple, *, tiling: Tiling, kind:
         return [g for g, change in zip(leaves, changes, strict=True) if change is not None]
 
     def visit(a: WeightedRows, b: WeightedRows) -> tuple:
-        with reverse_only(True):
+        with holding(REVERSE_ONLY, True):
             block, pull_back = eqx.filter_vjp(lambda f, *xs: f(*xs), tile, a.features, b.features)
         of_tile, of_a, of_b = pull_back(a.weights[:, None] * b.weights[None, :])
         left, right = matmul(block, b.weights), matmul(a.weights, block)
