@@ -157,12 +157,13 @@ class Step(eqx.Module):
 
     def advance(self, state: Descent, stop: Index | int) -> Descent:
         """Take steps until their count reaches stop, or the status ends them."""
-        size = tree_utils.tree_size(state.params)
+        # A step costs about n² d, for the pairs of n points.
+        work = sum(a.size * len(jnp.atleast_1d(a)) for a in jax.tree.leaves(state.params))
 
         def onward(state: Descent) -> Descent:
             due = self.goal.next_record(state.log)
             pause = stop if due is None else jnp.minimum(stop, due)
-            state = some_steps(lambda at: at.running(pause), lambda at: self._turn(at), state, size)
+            state = some_steps(lambda at: at.running(pause), lambda at: self._turn(at), state, work)
             if due is None:
                 return state
             return jax.lax.cond(state.running(due), lambda: state, lambda: self._recorded(state))
@@ -223,6 +224,8 @@ class Step(eqx.Module):
             first=tree_where(starting, sizes, state.first),
         )
         direction, memory = self._propose(state)
+        # An accelerator may try a few more points after the end. They must be ones that exist.
+        direction = jax.tree.map(lambda a: jnp.where(status == RUNNING, a, 0), direction)
         state = state._replace(
             count=state.count + 1, direction=direction, memory=memory, search=_Search.fresh()
         )

@@ -144,10 +144,8 @@ def count_points(init: Numbers | None, n: int | None) -> int:
 def require_room(verb: str, problem: Problem, options: Options, *, fitted: bool = False) -> None:
     """Refuse more points than a descent, or the default fit, could hold; before any sampling."""
     n, mesh = options.total, options.mesh
-    size, most = (
-        n * problem.space.layout.size,
-        (MOST_FITTED if fitted else MOST_NUMBERS) * memory(mesh),
-    )
+    size = n * problem.space.layout.size
+    most = (MOST_FITTED if fitted else MOST_NUMBERS) * memory()
     require_at_most(verb, "n", n, MOST_POINTS * speed(mesh) ** 0.5, "ask for fewer points")
     require_at_most(verb, "n × d", size, most, "ask for fewer points, or fewer columns")
 

@@ -104,7 +104,7 @@ def ksd_test(
     problem, resamples = problem.in_draw_order(), as_count(resamples, "resamples")
     size, shares = len(problem.x) * resamples, as_shares(problem.weights, len(problem.x))
     require_at_most(
-        "ksd_test", "rows × resamples", size, MOST_SIGNS * memory(mesh), "pass fewer of either"
+        "ksd_test", "rows × resamples", size, MOST_SIGNS * memory(), "pass fewer of either"
     )
     if kernel is None and not isinstance(problem.target, Sphere):
         kernel = for_testing(*detach((problem.x, shares)))

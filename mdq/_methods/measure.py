@@ -47,7 +47,7 @@ def require_few_rows(
     n += sum(len(part.points) for _, part in components(target) if isinstance(part, Empirical))
     way_out = "thin the rows first, or keep fewer columns"
     require_at_most(verb, "the number of columns", d, MOST_COLUMNS, "keep fewer")
-    require_at_most(verb, "rows × columns", n * d, MOST_CELLS * memory(mesh), way_out)
+    require_at_most(verb, "rows × columns", n * d, MOST_CELLS * memory(), way_out)
     if pairs:
         most = (min(MOST_PAIRS, MOST_PRODUCTS / d) * speed(mesh)) ** 0.5
         require_at_most(verb, f"the number of rows, in {d:,} column(s),", n, most, way_out)

@@ -31,7 +31,7 @@ from mdq._inputs.digits import centred
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._runtime.control import when
 from mdq._runtime.gradients import detach, refuse
-from mdq._runtime.hardware import memory, speed
+from mdq._runtime.hardware import device_count, memory, speed
 from mdq._runtime.host import eager_only, is_known_true, to_host
 from mdq._runtime.sharding import gather
 from mdq._statistics.clusters import pilot_of
@@ -218,7 +218,7 @@ def _require_size(problem: Problem, picking: Picking, pooled: bool) -> None:
     require_at_most("thin", "the number of columns", d, MOST_COLUMNS, fewer)
     if pooled:
         size, way_out = pool_size(rows, picking.n) * d, f"{fewer}, or every kth row"
-        most = MOST_POOLED * memory(picking.mesh)
+        most = MOST_POOLED * memory() * device_count(picking.mesh)  # The devices share these rows.
         require_at_most("thin", "columns × rows to pick from", size, most, way_out)
     elif picking.batch is None and picking.mesh is None:
         most = MOST_SEARCHED * memory()

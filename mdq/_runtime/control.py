@@ -19,6 +19,7 @@ from mdq._runtime.host import to_host
 from mdq._runtime.progress import progress
 from mdq.core._arguments import is_traced
 from mdq.core._arrays import Numbers
+from mdq.core._loops import STEPS_PER_READING
 from mdq.core._platforms import on_cpu
 
 State = TypeVar("State")
@@ -95,6 +96,7 @@ def in_chunks(advance: Callable, step: PyTree, state: PyTree, steps: int, label:
             done, status = to_host((state.count, state.status))
             bar.update(int(done) - bar.n)
             timed = max(1, int((done - before) * CHUNK_SECONDS / (time.perf_counter() - began)))
+            timed += 0 if on_cpu() else -timed % STEPS_PER_READING  # It pays for them all.
             chunk = timed if jax.process_count() == 1 else SHARED_CHUNK
     return state
 

@@ -36,19 +36,20 @@ def has_float64() -> bool:
     return jax.default_backend() in ("cpu", "gpu")
 
 
-def _count(mesh: Devices | None) -> int:
+def device_count(mesh: Devices | None) -> int:
+    """Those of a mesh; or one, without it."""
     return 1 if (devices := as_mesh(mesh)) is None else devices.size
 
 
 def speed(mesh: Devices | None = None) -> float:
     """The factor on a limit that stands for time. On n, for work of n², take its root."""
-    return by_platform(SPEED) * _count(mesh)
+    return by_platform(SPEED) * device_count(mesh)
 
 
-def memory(mesh: Devices | None = None) -> float:
-    """The factor on a limit that stands for memory. A CPU does not report its own."""
+def memory() -> float:
+    """The factor on a limit that stands for one device's memory. A CPU does not report its own."""
     reported = (present_device().memory_stats() or {}).get("bytes_limit", 0)
-    return max(reported / MEMORY, 1) * _count(mesh)
+    return max(reported / MEMORY, 1)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

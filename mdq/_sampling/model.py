@@ -36,14 +36,14 @@ from mdq.core._platforms import on_cpu
 CHAINS = 32  # Enough to fill a vector unit and to see a disagreement; each pays for a warm-up.
 CHAINS_IN_TURN = 16  # For a model outside JAX, which gains nothing from a batch.
 BUDGET_PER_CHAIN = 2500  # A warm-up and some draws. A smaller budget gets fewer chains.
-# An accelerator runs up to so many chains, while a batch makes so few numbers that it takes little
-# longer than one chain would; and while all chains together have so few coordinates.
-MOST_CHAINS, FREE_NUMBERS, MOST_COORDINATES = 1024, 2**25, 2**15
+MOST_CHAINS = 1024  # On an accelerator.
+FREE_NUMBERS = 2**25  # There, a batch that makes so few takes little longer than one chain would.
+MOST_COORDINATES = 2**15  # Of all its chains together.
 BUDGET = 3_000_000  # For each 32 chains. It is several times what NUTS needs on a hard target.
 SPACING = np.uint32(0x9E3779B9)  # Between the keys of different uses, as in a Weyl sequence.
 LIGHT = 4e6  # A batch that makes fewer numbers costs a CPU little more than a call from Python.
-# The batches between chances for Ctrl-C and the progress bar: of a light model, and of any other.
-LIGHT_CHUNK, HEAVY_CHUNK = 2000, 200
+LIGHT_CHUNK = 2000  # A light model's batches between chances for Ctrl-C and the progress bar.
+HEAVY_CHUNK = 200  # Those of any other model, on an accelerator.
 
 
 class MeshDensity(NamedTuple):

@@ -5,7 +5,6 @@ distance from the tile's centre. A tile that would lose too much takes direct di
 """
 
 from collections.abc import Callable
-from contextvars import ContextVar
 from functools import partial
 
 import jax
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from mdq.core._arrays import Block, Columns, Flag, Points, Scalar, matmul
-from mdq.core._platforms import Platform, by_platform, on_cpu, present_device
+from mdq.core._platforms import REVERSE_ONLY, Platform, by_platform, on_cpu, present_device
 
 # Up to so many coordinates, differences are faster than matrix products. On a GPU they would be
 # for a few more, but XLA cannot fuse a sum with so many operands, and stores tiles by the dozen.
@@ -22,7 +21,9 @@ DIRECT_DIMENSIONS: dict[Platform, int] = {"cpu": 5, "accelerator": 14}
 # The most that a squared distance, in lengthscales, may lose to products; by bytes in a number.
 DISTANCE_LOSS = {4: 1e-4, 8: 1e-10}
 # Sums over coordinates are written out up to so many, past which compiling takes too long.
-UNROLL_COLUMN, UNROLL_TILE, UNROLL_LOOP = 64, 16, 8
+UNROLL_COLUMN = 64  # Against one point.
+UNROLL_TILE = 16
+UNROLL_LOOP = 8  # In each turn of a longer sum's loop.
 # An accelerator takes so many differences sooner than the host could choose products for it.
 SMALL_TILE = 2**24
 TENSOR_CORES = ("8.", "9.", "10.", "12.")  # The compute capabilities of such NVIDIA GPUs.
@@ -69,10 +70,10 @@ def _(primals: tuple, tangents: tuple) -> tuple:
     return sums_along_rows(*primals), jax.tree.map(lambda block: block.sum(axis=1), *tangents)
 
 
-def _sum_coordinates(term: Callable, arrays: tuple, unroll: int) -> PyTree:
+def _sum_coordinates(term: Callable, arrays: tuple, cpu_unroll: int) -> PyTree:
     """Σ_k term(a[k], b[k], …). Written out, it is fused with all that follows."""
     if on_cpu():
-        return _written_out(term, arrays, unroll)
+        return _written_out(term, arrays, cpu_unroll)
 
     @jax.checkpoint  # A derivative would otherwise keep a large tile for each coordinate.
     def total(arrays: tuple) -> PyTree:
@@ -149,8 +150,6 @@ def _direct_backward(primals: tuple, cotangents: tuple) -> tuple:
 
 
 _direct_in_reverse.defvjp(_direct_forward, _direct_backward)
-# While this is set, tiles may do without a derivative in forward mode.
-REVERSE_ONLY = ContextVar("reverse_only", default=False)
 
 
 def _centre(x: Columns, y: Columns, scale: Array) -> tuple:
@@ -215,7 +214,7 @@ def _by_differences(x: Columns, y: Columns, scale: Array, scores: tuple) -> tupl
 @jax.custom_jvp
 def _smooth(x: Columns, y: Columns, scale: Array, scores: tuple) -> tuple:
     """`separations` by matrix products, or by differences where those would lose too much."""
-    if len(x) <= DIRECT_DIMENSIONS["cpu"]:
+    if len(x) <= DIRECT_DIMENSIONS["cpu"]:  # An accelerator has taken these already.
         return _direct(x, y, scale, scores)
     a, b = _centre(x, y, scale)
     branches = partial(_products, a, b, scores), partial(_by_differences, x, y, scale, scores)

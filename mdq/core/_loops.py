@@ -13,10 +13,10 @@ from jaxtyping import PyTree
 from mdq.core._arrays import Flag, Progress, Result
 from mdq.core._platforms import choose
 
-# An accelerator takes so many steps between two readings of a stopping rule. Those after the end
-# are wasted, so steps on more numbers than the second figure, which take far longer than a reading,
-# are taken singly.
-STEPS_PER_READING, LONG_STEP = 5, 2**18
+STEPS_PER_READING = 5  # An accelerator takes so many between two readings of a stopping rule.
+# Those after the end are wasted, so steps of more operations than this, which take far longer than
+# a reading, are taken singly.
+LONG_STEP = 2**30
 
 
 def _select(flag: Flag, yes: Result, no: Result) -> Result:
@@ -33,13 +33,13 @@ def either(flag: Flag, cheap: Callable[[], Result], otherwise: Result) -> Result
 
 
 def some_steps(
-    going: Callable[[Result], Flag], step: Callable[[Result], Result], state: Result, size: int
+    going: Callable[[Result], Flag], step: Callable[[Result], Result], state: Result, work: float
 ) -> Result:
     """One step; or on an accelerator several, of which only those count that begin while going.
 
-    A step's size is about the count of the numbers that it reads.
+    The work is a rough count of one step's operations.
     """
-    if size > LONG_STEP:
+    if work > LONG_STEP:
         return step(state)
     step = jax.jit(step)
 

@@ -19,6 +19,9 @@ Platform: TypeAlias = Literal["cpu", "accelerator"]
 # jitted function that outlives a call takes `known_platform()` as a static argument.
 _TRACED_FOR: ContextVar[Platform | None] = ContextVar("platform", default=None)
 known_platform = _TRACED_FOR.get
+# Set while a tile is traced only to be pulled back, so that it may take a rule that has no forward
+# mode. It is no argument, because it must pass through a user's kernel to reach the distances.
+REVERSE_ONLY = ContextVar("reverse_only", default=False)
 
 
 def present_device() -> Any:

@@ -30,8 +30,16 @@ from mdq.core._arrays import (
     to_rows,
 )
 from mdq.core._batches import footprint, run_jaxpr
-from mdq.core._geometry import REVERSE_ONLY, is_direct, sums_along_rows
-from mdq.core._platforms import Platform, by_platform, holding, on_cpu, platform, tracing_for
+from mdq.core._geometry import is_direct, sums_along_rows
+from mdq.core._platforms import (
+    REVERSE_ONLY,
+    Platform,
+    by_platform,
+    holding,
+    on_cpu,
+    platform,
+    tracing_for,
+)
 
 # The points on a tile's edge: few enough for a CPU's cache, and enough to fill an accelerator.
 TILE: dict[Platform, int] = {"cpu": 384, "accelerator": 4096}

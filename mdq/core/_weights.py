@@ -186,7 +186,7 @@ def _interior_point(
         error=one,
         count=jnp.int32(0),
     )
-    end = repeat(going, lambda at: some_steps(going, newton, at, len(u) ** 2), start, progress)
+    end = repeat(going, lambda at: some_steps(going, newton, at, len(u) ** 3), start, progress)
     # A weight is exactly zero where its slack has outlasted it.
     return jnp.where(end.u / end.u.mean() <= end.slack, 0, end.u) * held, ~unsettled(end)
 

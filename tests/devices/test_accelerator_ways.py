@@ -167,3 +167,43 @@ def test_a_thousand_chains_are_as_good_as_thirty_two():
     errors = posteriors.RankJudge(reference).errors(result.points)
     assert result.check.ok and result.check.gradients > 500_000
     assert (np.array(errors) <= (0.017, 0.035, 0.025, 0.31)).all(), errors
+
+
+@pytest.mark.slow
+def test_a_small_tile_in_many_dimensions_has_the_dense_gradient():
+    x, way, w = draws(30, 20), draws(30, 20, seed=1), np.full(30, 1 / 30)
+    gradient = jax.grad(lambda x: squared_ksd(x, -x, w, 1.0))(x)
+    expected = slope(lambda x: imq_stein(x, -x).mean(), x, way)
+    np.testing.assert_allclose(np.sum(gradient * way), expected, rtol=1e-6)
+
+
+def spied(objective, seen):
+    def spying(x):
+        jax.debug.callback(seen.append, x)
+        return objective(x)
+
+    return Partial(spying)
+
+
+@pytest.mark.slow
+def test_steps_after_the_end_try_no_new_point():
+    seen = []
+    end = minimise(spied(lambda x: 1 + x @ x, seen), np.zeros(2), 50, "test")
+    assert end.converged and len(seen) == 5 and not np.any(seen)
+
+
+@pytest.mark.slow
+def test_long_steps_are_taken_singly(set_constant):
+    set_constant("LONG_STEP", 1)
+    seen = []
+    assert minimise(spied(lambda x: 1 + x @ x, seen), np.zeros(2), 50, "test").converged
+    assert len(seen) == 1
+
+
+@pytest.mark.slow
+def test_a_progress_bar_wastes_few_steps(set_constant, monkeypatch):
+    set_constant("CHUNK_SECONDS", 0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    seen = []
+    minimise(spied(rosenbrock, seen), np.array([-1.2, 1.0]), 100, "test", optax.sgd(1e-4))
+    assert 101 <= len(seen) <= 110
