@@ -11,7 +11,7 @@ from mdq._fitting.framed import Framed, FramedScore
 from mdq._fitting.spherical import SphereK0
 from mdq._runtime.compiling import compiled, compiled_hastily
 from mdq._runtime.host import eager_only, to_host
-from mdq._targets.density import Density
+from mdq._targets.density import Density, is_costly
 from mdq._targets.embeddings import Embedding, in_frame, require_in_cube
 from mdq._targets.freezing import FlatK0, freeze_kernel
 from mdq._targets.known import Empirical, Normal, Uniform, is_made_of
@@ -71,6 +71,8 @@ def zero_mean(
 ) -> Framed:
     """The problem's k₀: by Stein's operator if it has a score or stein is set, else by centring."""
     target, d = problem.target, problem.x.shape[1]
+    # A program that calls back to Python can hold only one mesh, which may be that of the points.
+    mesh = None if is_costly(target) else mesh
     if isinstance(target, FlatK0):
         framed = Framed(target, Frame.identity(d), None, as_mesh(mesh))
     else:

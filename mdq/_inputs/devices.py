@@ -13,7 +13,13 @@ from mdq._runtime.gradients import under_transform
 from mdq._runtime.hardware import is_out_of_memory
 from mdq.core._arguments import as_finite, is_spread, is_traced
 from mdq.core._arrays import Numbers
-from mdq.core._meshes import call_on_automatic_axes, change_arguments, is_shared, leaves_where
+from mdq.core._meshes import (
+    call_on_automatic_axes,
+    change_arguments,
+    changed_where,
+    is_shared,
+    leaves_where,
+)
 from mdq.core._platforms import present_device
 
 Verb = TypeVar("Verb", bound=Callable)
@@ -57,6 +63,10 @@ def _is_committed(leaf: Any) -> bool:
     return _own_device(leaf) is not None and leaf.committed
 
 
+def _is_loose(leaf: Any) -> bool:
+    return _own_device(leaf) is not None and not leaf.committed
+
+
 def _is_whole_on_a_mesh(leaf: Any) -> bool:
     return is_spread(leaf) and leaf.is_fully_replicated
 
@@ -70,7 +80,7 @@ def on_device_of_input(verb: Verb) -> Verb:
 
     @functools.wraps(verb)
     def call(*args: Any, **kwargs: Any) -> Any:
-        device = jax.default_device.value
+        device, held = jax.default_device.value, []
         if kwargs.get("mesh") is not None:  # It cannot take arrays that are tied to one device.
             args, kwargs = change_arguments(_is_committed, _read, args, kwargs)
         elif held := leaves_where(_is_committed, (args, kwargs)):
@@ -80,11 +90,16 @@ def on_device_of_input(verb: Verb) -> Verb:
         try:
             with jax.default_device(device):
                 if is_shared(args, kwargs) or not under_transform():
-                    return call_on_automatic_axes(verb, args, kwargs)
-                return verb(*args, **kwargs)
+                    result = call_on_automatic_axes(verb, args, kwargs)
+                else:
+                    result = verb(*args, **kwargs)
         except (RuntimeError, ValueError) as error:
             if not is_out_of_memory(error):
                 raise
             raise MemoryError(_OUT_OF_MEMORY) from error
+        if not held or device == present_device():
+            return result
+        # An answer that was not committed would draw the next step back to the default device.
+        return changed_where(_is_loose, lambda array: jax.device_put(array, device), result)
 
     return cast(Verb, call)

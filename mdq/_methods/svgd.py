@@ -123,7 +123,7 @@ def svgd(
         require_no_objective(optimiser, z)
     optimiser = optimiser or (_CLIPPED_ADAM if kernel is None else _ADAM)
     k0 = cast(SteinKernel, placement.framed.k0)
-    step = Step(Flow(k0, np.asarray(steps), options.mesh, bool(median_rule)), optimiser)
+    step = Step(Flow(k0, np.asarray(steps), placement.framed.mesh, bool(median_rule)), optimiser)
     effort = "none" if is_small(placement.framed, n, steps) else "full"
     end = descend(step, z, steps, "svgd", every=RECORD_EVERY, effort=effort)
     fit = Fit(placement.restore(end.params), np.full(n, 1 / n), end.history, end.converged)

@@ -214,7 +214,7 @@ def _toward_tempered(
 def _require_size(problem: Problem, picking: Picking, pooled: bool) -> None:
     (rows, d), fewer = problem.x.shape, "pass only the columns that matter"
     most = MOST_PICKS * speed(picking.mesh) ** 0.5
-    require_at_most("thin", "n", picking.n, most, "so many random rows do nearly as well")
+    require_at_most("thin", "n", picking.n, most, "take random rows, which do nearly as well")
     require_at_most("thin", "the number of columns", d, MOST_COLUMNS, fewer)
     if pooled:
         size, way_out = pool_size(rows, picking.n) * d, f"{fewer}, or every kth row"

@@ -157,7 +157,7 @@ def as_mesh(mesh: Any) -> Mesh | None:
         return None
     devices = np.ravel(mesh.devices if isinstance(mesh, Mesh) else mesh)
     if not devices.size or not all(isinstance(device, jax.Device) for device in devices):
-        raise TypeError(f"mesh must be a Mesh or a list such as jax.devices(); got {mesh!r}")
+        raise TypeError(f"mesh must be a Mesh, or a list of one or more devices; got {mesh!r}")
     return Mesh(devices, (AXIS,))
 
 

@@ -54,7 +54,8 @@ def leaves_where(test: Callable[[Any], object], tree: PyTree) -> list:
     return list(filter(test, jax.tree.leaves(tree, is_leaf=is_list_of_numbers)))
 
 
-def _changed_where(test: Callable[[Any], object], change: Callable, tree: PyTree) -> PyTree:
+def changed_where(test: Callable[[Any], object], change: Callable, tree: PyTree) -> PyTree:
+    """The tree, with a change to each leaf that passes the test."""
     if not leaves_where(test, tree):  # It then keeps its identity, and the order of its keys.
         return tree
     return jax.tree.map(lambda leaf: change(leaf) if test(leaf) else leaf, tree)
@@ -64,7 +65,7 @@ def change_arguments(
     test: Callable[[Any], object], change: Callable, args: tuple, kwargs: dict
 ) -> tuple[tuple, dict]:
     """A call's arguments, with a change to each leaf that passes the test."""
-    changed = functools.partial(_changed_where, test, change)
+    changed = functools.partial(changed_where, test, change)
     return tuple(map(changed, args)), {name: changed(value) for name, value in kwargs.items()}
 
 
@@ -87,7 +88,7 @@ def call_on_automatic_axes(function: Callable[..., Result], args: tuple, kwargs:
             if is_traced(result) and not is_traced(jax.device_put(0)):
                 return result  # With no mesh set, an eager grad cannot start on Explicit axes.
             theirs = _mesh_of(explicit[0]) if explicit else context
-        return _changed_where(_mesh_of, lambda array: _moved(array, theirs, WHOLE), result)
+        return changed_where(_mesh_of, lambda array: _moved(array, theirs, WHOLE), result)
 
 
 def is_shared(args: tuple, kwargs: dict) -> bool:

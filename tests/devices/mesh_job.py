@@ -62,6 +62,8 @@ if jax.process_count() == 1:
     JOBS["chains"] = lambda mesh: (
         mdq.quantise(mdq.Density(log_p, X[0]), 20, steps=0, mesh=mesh).points
     )
+    OUTSIDE = mdq.Density(lambda x: -np.sum(x**2) / 2, np.zeros(3), score=lambda x: -x)
+    JOBS["outside JAX"] = lambda mesh: mdq.ksd(sharded(X[:40], mesh), OUTSIDE, mesh=mesh)
     JOBS["few points"] = lambda mesh: mdq.ksd(X[:2], log_p, mesh=mesh)
     JOBS["gradient"] = lambda mesh: jax.jit(jax.grad(lambda x: mdq.ksd(x, log_p, mesh=mesh)))(X)
 
@@ -73,4 +75,8 @@ if sys.argv[4:] == ["die"]:
 else:
     for name, job in JOBS.items():
         np.testing.assert_allclose(job(MESH), job(None), rtol=1e-8, atol=1e-12, err_msg=name)
+if jax.process_count() == 1:  # What is computed from an answer stays on its device too.
+    start = jax.device_put(X[:20], other := jax.devices()[2])
+    moved = mdq.svgd(log_p, init=start, kernel=IMQ, steps=1)
+    assert (moved.points + 1).devices() == (moved.weights + 1).devices() == {other}
 print("agreed")
