@@ -147,6 +147,8 @@ def _of_points(verdict: Verdict, names: Sequence[str]) -> list[str]:
         f"the points and {verdict.shares[1, j]:.0%} of the draws",
         "correlation": f"the correlation of {names[a]} and {names[b]} is "
         f"{verdict.correlations[0]:+.2f}, where the draws have {verdict.correlations[1]:+.2f}",
+        "log_p": f"the mean of log p is off by {verdict.log_p[0]:+.2f} sds, and its sd is "
+        f"{verdict.log_p[1]:.2f} times the draws', as when points leave a thin ridge",
         "energy": f"the energy distance is {verdict.energy:.1f} times that of {verdict.n} "
         "random draws",
     }

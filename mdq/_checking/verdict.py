@@ -14,6 +14,7 @@ from mdq._inputs.digits import ROUNDING
 from mdq._statistics.diagnostics import by_columns
 from mdq._statistics.ranks import normal_scores, sort
 from mdq._statistics.rows import kish_size, systematic
+from mdq._statistics.surfaces import log_p_errors
 from mdq._statistics.whitening import normal_score_frame
 from mdq.core._arrays import Flag, Numbers, Points, Scalar, Vector, Weights, matmul, subsample
 from mdq.core._geometry import distances
@@ -25,6 +26,7 @@ Flags = dict[str, Flag]
 SINGLE_MEAN, SD = 4.0, 2.5
 RARE = 1e-3  # How often one measure may fail random draws, or fail good points by the draws' error.
 FAR = {True: 4e-3, False: 0.05}  # How often n random draws hold a far point, if lenient or not.
+LOG_P_SD = 1.5  # The sd of log p varies so many times as much as its mean, if it is exponential.
 R_HAT = 1.05  # Above this, chains disagree by more than a third of a standard deviation.
 LEAST_ESS = 2.5  # For each point. Points fitted to fewer draws may be worse than random ones.
 FEWEST, AMPLE = 30, 100  # An ESS that can judge almost nothing, and one that can judge any points.
@@ -47,6 +49,7 @@ class Evidence(NamedTuple):
     gradients: Numbers | int | None = None
     faults: dict[str, Numbers] = {}  # noqa: RUF012  # What a sampler looked for, and if it found it.
     chains: int | None = None  # If the rows are the whole run.
+    log_p: tuple | None = None  # At the points; at some draws; and the weights of those draws.
 
 
 class Verdict(NamedTuple):
@@ -63,6 +66,7 @@ class Verdict(NamedTuple):
     shares: Float[Array, "2 d"]  # The points' and the draws', of the worst interval.
     pair: Int[Array, " 2"]
     correlations: Float[Array, " 2"]
+    log_p: Float[Array, " 2"]  # The shift of its mean in sds, and the ratio of its sds.
     n: int
 
 
@@ -248,10 +252,15 @@ def judge(x: Points, weights: Weights, evidence: Evidence, lenient: bool = False
     flags = {name: ~(sizes[0].max() <= 1) for name, sizes in coordinates.items()}
     flags["means"] |= ~(n * mean_error**2 <= allowed[0])
     flags |= {"correlation": gap > 1, "energy": ~(energy <= allowed[1])} | of_draws
+    log_p = jnp.array([0.0, 1.0])
+    if evidence.log_p is not None:
+        log_p = jnp.stack(log_p_errors(evidence.log_p[0], w, *evidence.log_p[1:]))
+    limit = SINGLE_MEAN * jnp.sqrt(1 / counts[0] + noise)
+    flags["log_p"] = (abs(log_p[0]) > limit) | (log_p[1] > 1 + LOG_P_SD * limit)
     finite = jnp.isfinite(x).all() & jnp.isfinite(found.plain_shift).all()
     figures = jnp.stack([mean_error, abs(found.stretch).max(), energy])
     mean_error, sd_error, energy = jnp.where(finite, figures, jnp.nan)
     ok, draws_ok = (~jnp.stack(list(each.values())).any() for each in (flags, of_draws))
-    run = jax.lax.stop_gradient(evidence._replace(x=None, weights=None, n_eff=kish))
-    places = coordinates, found.shares, pair, correlations
+    run = jax.lax.stop_gradient(evidence._replace(x=None, weights=None, n_eff=kish, log_p=None))
+    places = coordinates, found.shares, pair, correlations, log_p
     return Verdict(ok & finite, draws_ok, mean_error, sd_error, energy, run, flags, *places, n)

@@ -1,20 +1,30 @@
 """The way into and out of the default fit: each kind of target in units of its own."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from mdq._fitting import default_kernels, fitting
 from mdq._fitting.assembly import zero_mean
 from mdq._fitting.objective import Fit, Options
+from mdq._fitting.picking import pick_rows
 from mdq._fitting.placement import Placement, range_of
 from mdq._fitting.posterior_fit import fit_posterior
 from mdq._inputs.checks import require_at_most
+from mdq._inputs.points import Layout
+from mdq._runtime.compiling import compiled_by_size
+from mdq._runtime.control import when
 from mdq._runtime.hardware import speed
 from mdq._runtime.host import to_host
+from mdq._runtime.sharding import gather
 from mdq._sampling.posterior import Posterior
+from mdq._statistics.surfaces import left_surface
+from mdq._statistics.whitening import masked
 from mdq._targets.known import Empirical, Known, Normal, Uniform, is_made_of
 from mdq._targets.problem import Problem
 from mdq._targets.qmc import latin_hypercube
-from mdq.core._arrays import Numbers, namespace
+from mdq.core._arrays import Flag, Numbers, Points, Weights, namespace
 from mdq.kernels._frame import Frame
 
 MOST_ROWS = 500_000  # The result's discrepancy takes all pairs of a sample's rows.
@@ -56,13 +66,43 @@ def _fit_sample(target: Known, options: Options) -> Fit | None:
     return fit._replace(x=options.after_kept(options.init if unmoved else new))  # pyright: ignore
 
 
-def keep_whole(target: object, x: Numbers, options: Options) -> Numbers:
-    """The points, with the new ones rounded in each column of a sample that holds whole numbers."""
-    if not is_made_of(target, Empirical) or not options.steps:
-        return x
-    x, whole = to_host((x, (default_kernels.pooled_rows(target)[0] % 1 == 0).all(axis=0)))
-    xp, new = namespace(x, whole), np.arange(len(x)) >= len(x) - options.n
-    return xp.where(whole[None] & new[:, None], xp.round(x), x)
+def _loses_definiteness(rows: Array, points: Array) -> Flag:
+    """Whether a leaf's matrices are positive definite in all rows, but not in all points."""
+    if rows.ndim < 3 or rows.shape[-1] != rows.shape[-2]:
+        return jnp.zeros((), bool)
+    before, after = (jnp.isfinite(jnp.linalg.cholesky(each)).all() for each in (rows, points))
+    return before & ~after
+
+
+@compiled_by_size
+def _is_unlike(
+    points: Points, rows: Points, weights: Weights, frame: Frame, layout: Layout
+) -> Flag:
+    forms = (layout.unflatten(frame.restore(each)) for each in (masked(rows, weights), points))
+    indefinite = jax.tree.leaves(jax.tree.map(_loses_definiteness, *forms))
+    return left_surface(points, rows, weights, frame) | jnp.stack(indefinite).any()
+
+
+def like_rows(problem: Problem, fit: Fit, options: Options) -> Fit:
+    """A sample's new points, with whole numbers where its rows have them.
+
+    If they then break a rule that the rows obey, real rows take their place.
+    """
+    if not is_made_of(problem.target, Empirical) or not options.steps:
+        return fit
+    rows, weights = to_host(default_kernels.pooled_rows(problem.target))
+    x, frame, n = to_host(fit.x), default_kernels.in_units(rows, weights), options.n
+    xp, held = namespace(x, rows), x[:-n]
+    new = xp.where((rows % 1 == 0).all(axis=0, keepdims=True), xp.round(x[-n:]), x[-n:])
+    z = frame.whiten(rows)
+    unlike = to_host(_is_unlike(frame.whiten(new), z, weights, frame, problem.space.layout))
+
+    def real_rows(_: Numbers) -> Numbers:
+        picks = pick_rows(xp.vstack([z, frame.whiten(held)]), weights, None, n, effort="least")
+        return gather(rows, to_host(picks))
+
+    x = options.after_kept(when(unlike, real_rows, new))
+    return fit._replace(x=x, weights=options.equal_if(unlike, fit.weights))
 
 
 def fill_box(target: object, x: Numbers, options: Options) -> Numbers:
@@ -95,7 +135,7 @@ def fit_by_default(
         fit = (_fit_normal if isinstance(target, Normal) else _fit_sample)(target, options)
         if fit is None:
             return None
-        fit = fit._replace(x=keep_whole(target, fit.x, options))
+        fit = like_rows(problem, fit, options)
         kernel = default_kernels.for_mmd(target)
     problem = problem._replace(x=fit.x)
     framed = zero_mean(problem, kernel, options.mesh)

@@ -274,7 +274,8 @@ def _flattened(rows: Points, weights: Weights) -> Callable[[Points], Points]:
     rows = jnp.sqrt(weights)[:, None] * (rows - mean)
     sd = jnp.sqrt(jnp.sum(rows**2, axis=0, keepdims=True)) + 1e-10
     variances, axes = jnp.linalg.eigh(matmul((rows / sd).T, rows / sd))
-    variances = jnp.maximum(variances, 0)[None]
+    # A variance that is lost in the rounding belongs to an exact constraint.
+    variances = jnp.where(variances > 4 * precision().eps * variances[-1], variances, 0)[None]
 
     def flatten(x: Points) -> Points:
         off = matmul((x - mean) / sd, axes)

@@ -19,9 +19,17 @@ TRY_FLOAT64 = (
 
 
 def check_held_out(
-    posterior: Posterior, x: Numbers, weights: Numbers, y: Numbers, space: Space
+    posterior: Posterior,
+    x: Numbers,
+    weights: Numbers,
+    y: Numbers,
+    space: Space,
+    log_p: Numbers | None,
 ) -> tuple[Check, str]:
-    """The check of points x by held-out draws y, both in a space; and its warning, if it fails."""
+    """The check of points x by held-out draws y, both in a space; and its warning, if it fails.
+
+    log_p is that at the points, if they hold all of the model's coordinates.
+    """
     s, own, n_eff = posterior.sample, posterior.target.space, None
     if (ess := to_host(s.ess)) is not None:
         matching = space is own and own.constrain is None
@@ -30,6 +38,8 @@ def check_held_out(
     found: dict[str, Numbers] = {**s.faults}
     run = s.ess, s.r_hat, s.divergences, s.transitions, s.gradients, found, posterior.given
     evidence = Evidence(y, to_host(s.held_out_weights), n_eff, *run)
+    if log_p is not None:
+        evidence = evidence._replace(log_p=(log_p, s.log_p, s.weights))
 
     def run_names() -> list[str]:
         return coordinate_names(own, np.asarray(s.x)[np.argmax(to_host(s.weights))])

@@ -44,6 +44,10 @@ class Options(NamedTuple):
         weights = np.full(self.total, 1 / self.total) if logits is None else jax.nn.softmax(logits)
         return Fit(z, weights, end.history, end.converged)
 
+    def equal_if(self, flag: Numbers, weights: Numbers) -> Numbers:
+        """A fit's weights; or equal ones, if real rows have taken the place of its points."""
+        return namespace(flag, weights).where(flag, 1 / self.total, weights)
+
     def after_kept(self, x: Numbers) -> Numbers:
         return x if self.kept is None else namespace(self.kept, x).concatenate([self.kept, x])
 
@@ -56,6 +60,7 @@ class Fit(NamedTuple):
     history: Numbers
     converged: Numbers | bool
     scores: Numbers | None = None  # At x, if they have been found.
+    log_p: Numbers | None = None  # Likewise.
     measured: bool = False  # Whether the history ends on the discrepancy of x.
 
 

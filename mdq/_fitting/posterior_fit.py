@@ -15,9 +15,10 @@ from mdq._fitting.assembly import zero_mean
 from mdq._fitting.held_out import check_held_out
 from mdq._fitting.measuring import discrepancy
 from mdq._fitting.objective import Fit, Options
+from mdq._fitting.picking import pick_rows
 from mdq._inputs.checks import PointsLike, require_at_most
 from mdq._inputs.decoding import plain_values
-from mdq._runtime.compiling import compiled_hastily
+from mdq._runtime.compiling import compiled, compiled_hastily
 from mdq._runtime.control import when
 from mdq._runtime.hardware import speed
 from mdq._runtime.host import eager_only, to_host
@@ -25,16 +26,20 @@ from mdq._sampling.adoption import adopt
 from mdq._sampling.model import log_p_and_scores
 from mdq._sampling.pool import Sample
 from mdq._sampling.posterior import Posterior, sample
+from mdq._statistics.surfaces import log_p_errors
 from mdq._statistics.whitening import sample_frame
 from mdq._targets.density import Density
 from mdq._targets.problem import Problem, pose
 from mdq.core._arguments import as_count, unless
-from mdq.core._arrays import Key, Numbers, Points, Weights, namespace
+from mdq.core._arrays import Flag, Key, Numbers, Points, Weights, namespace
 from mdq.core._kernel import KernelLike
 
 MOST_POINTS, MOST_DIMENSIONS = 20_000, 20_000
 FEWEST_DRAWS = 10  # Fewer distinct draws have no shape to learn.
 STRAY = 3.0  # A point this far below the lowest draw's log-density has left the mass.
+# Moved points stand if their mean log p is within so many sds of the draws', and its sd is no wider
+# than by this share. Both limits double for so few points, which cannot match a law closely.
+LOG_P_SHIFT, LOG_P_WIDENING, FEW_POINTS = 0.15, 0.25, 10
 WIDENING = 1.15  # KSD draws a tail in readily but is slow to push one out, so it starts wide.
 
 
@@ -50,6 +55,27 @@ def _to_nearest(x: Points, strays: Array, draws: Points, weights: Weights) -> Po
     return jnp.where(strays[:, None], draws[jax.lax.map(nearest, frame.whiten(x))], x)
 
 
+@compiled_hastily
+def _is_off_ridge(
+    heights: Weights, weights: Weights, log_p: Weights, shares: Weights, held: int
+) -> Flag:
+    """Whether the new points' law of log p is off. Making up for kept ones, they have leeway."""
+    shift, spread = log_p_errors(
+        heights[held:], weights[held:] / weights[held:].sum(), log_p, shares
+    )
+    leeway = 1 + (held > 0) + FEW_POINTS / (len(heights) - held)
+    return (abs(shift) > LOG_P_SHIFT * leeway) | (spread > 1 + LOG_P_WIDENING * leeway)
+
+
+@compiled
+def _with_picks(
+    x: Points, kept_log_p: Weights, draws: Points, weights: Weights, log_p: Weights, n: int
+) -> Points:
+    """The points, with real draws in place of the last n."""
+    rows = pick_rows(jnp.vstack([draws, x[:-n]]), weights, jnp.append(log_p, kept_log_p), n)
+    return jnp.vstack([x[:-n], draws[rows]])
+
+
 def start_among_draws(posterior: Posterior, options: Options) -> Numbers:
     """Evenly spread draws for a descent on KSD."""
     s = posterior.sample
@@ -59,20 +85,29 @@ def start_among_draws(posterior: Posterior, options: Options) -> Numbers:
 
 
 def fit_posterior(posterior: Posterior, options: Options) -> Fit:
-    """The kept points and new ones fitted to the draws, with their scores."""
+    """The kept points and new ones fitted to the draws, with their scores.
+
+    If moving has spoilt the law of log p, as it does on a thin curved ridge, they are real draws.
+    """
     s, target = posterior.sample, posterior.target
     draws = s.x, s.weights, s.modes
     fit = fitting.fit_draws(draws, s.atlas, lambda t: plain_values(target.space, t), options)
     x, held = options.after_kept(to_host(fit.x)), options.total - options.n
     heights, scores = to_host(log_p_and_scores(target, x, posterior.budget))
     strays = ~(heights > to_host(s.lowest) - STRAY) & (np.arange(len(x)) >= held)
+    off_ridge = to_host(_is_off_ridge(heights, fit.weights, s.log_p, s.weights, held))
+
+    def real_draws(x: Numbers) -> Numbers:
+        return _with_picks(x, heights[:held], s.x, s.weights, s.log_p, options.n, effort="least")
 
     def bring_back(_: tuple) -> tuple:
-        nearer = _to_nearest(x, strays, s.x, s.weights)
+        nearer = when(off_ridge, real_draws, _to_nearest(x, strays, s.x, s.weights))
         return nearer, *log_p_and_scores(target, nearer, posterior.budget)
 
-    state = when(strays.any() & (options.steps > 0), bring_back, (x, heights, scores))
+    moved = options.steps > 0
+    state = when((strays.any() | off_ridge) & moved, bring_back, (x, heights, scores))
     x, heights, scores = to_host(state)
+    fit = fit._replace(weights=options.equal_if(off_ridge & moved, fit.weights), log_p=heights)
 
     def message() -> str:
         row = np.isinf(heights).argmax()
@@ -92,7 +127,8 @@ def precompile_fit(options: Options, stand_in: Sample) -> None:
     fitting.fit_draws((s.x, s.weights, s.modes), s.atlas, np.asarray, options._replace(steps=0))
     space, x = posterior.target.space, np.resize(s.x, (options.total, d))
     weights = np.full(len(x), 1 / len(x))
-    check_held_out(posterior, x, weights, s.held_out, space)
+    check_held_out(posterior, x, weights, s.held_out, space, x[:, 0])
+    _is_off_ridge(x[:, 0], weights, stand_in.log_p, stand_in.weights, options.total - options.n)
     framed = zero_mean(
         Problem(None, space, x=x, scores=x),
         default_kernels.for_draws(stand_in, robust=False),

@@ -43,5 +43,5 @@ def in_columns(
         law = law.replace(labels=chosen.labels)
         result = place(law, n, init=init, keep=keep, draws=None, budget=None)
         by_default = asked["kernel"] is None and asked["optimiser"] is None
-        result = checked(result, source, chosen, decisive=by_default)
+        result = checked(result, source, chosen, None, decisive=by_default)
     return refuse_result(result, (live, asked["draws"]), "quantise with columns or keep")

@@ -19,6 +19,7 @@ from mdq._inputs.points import Layout
 from mdq._inputs.space import Space
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._runtime.host import to_host
+from mdq._sampling.model import log_p_and_scores
 from mdq._sampling.pool import HELD_OUT
 from mdq._sampling.posterior import Posterior
 from mdq._targets.problem import Problem
@@ -58,7 +59,7 @@ def _with_own_rows(points: PyTree, kept: Problem) -> PyTree:
 
 def finish(placement: Placement, fit: Fit, kept: Problem | None = None) -> PointSet:
     """The result for a fit in flat coordinates: measured, in the user's form, and checked."""
-    (x, weights, history, converged, scores, measured), framed = fit, placement.framed
+    (x, weights, history, converged, scores, log_p, measured), framed = fit, placement.framed
     problem, posterior = placement.problem, placement.posterior
     scores = None if scores is None else framed.frame.whiten_scores(scores)
     if is_traced(x, history):  # A history that starts with NaN means a bad start.
@@ -85,12 +86,19 @@ def finish(placement: Placement, fit: Fit, kept: Problem | None = None) -> Point
     kernel, labels = placement.kernel, problem.labels
     result = point_set(points, weights, value, kernel, history, converged, labels=labels)
     if posterior:
-        return checked(result, posterior, None, decisive=scores is not None)
+        if log_p is None:
+            log_p = to_host(log_p_and_scores(posterior.target, x, posterior.budget)[0])
+        return checked(result, posterior, None, log_p, decisive=scores is not None)
     return with_reference(result, problem.known_target)
 
 
 def checked(
-    result: PointSet, posterior: Posterior, chosen: ChosenColumns | None, *, decisive: bool
+    result: PointSet,
+    posterior: Posterior,
+    chosen: ChosenColumns | None,
+    log_p: Numbers | None,
+    *,
+    decisive: bool,
 ) -> PointSet:
     """The result with its check and its reference draws; a warning, if it fails.
 
@@ -101,7 +109,7 @@ def checked(
     draws, held_out = decoded if chosen is None else map(chosen.of, decoded)
     space = posterior.target.space if chosen is None else Space.of_rows(draws, chosen.labels)
     x, y = variables_of(space, result.points), variables_of(space, held_out)
-    check, faults = check_held_out(posterior, x, result.weights, y, space)
+    check, faults = check_held_out(posterior, x, result.weights, y, space, log_p)
     if faults:
         warn(f"the points may be wrong: {faults}")
     ess, weights, held_weights = to_host((s.ess, s.weights, s.held_out_weights))

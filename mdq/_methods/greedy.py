@@ -4,7 +4,7 @@ import numpy as np
 
 from mdq._fitting.assembly import enter, explain_nan
 from mdq._fitting.correcting import as_scores_weight_it
-from mdq._fitting.default_fit import fit_by_default, keep_whole
+from mdq._fitting.default_fit import fit_by_default, like_rows
 from mdq._fitting.driver import run
 from mdq._fitting.growing import Add, begin_growth, in_greedy_order
 from mdq._fitting.objective import Fit, Options
@@ -124,7 +124,7 @@ def greedy(
     else:
         x, history = _together(problem, posterior, placement, options)
     x = options.after_kept(x)
-    x = x if kernel is not None else keep_whole(problem.target, x, options)
     fit = Fit(x, np.full(len(x), 1 / len(x)), history, True)
+    fit = fit if kernel is not None else like_rows(problem, fit, options)
     result = finish(placement, fit, kept=None if init is None else problem)
     return refuse_result(result, inputs, "greedy")

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import optax
 
-from mdq._fitting.default_fit import fill_box, fit_by_default, keep_whole
+from mdq._fitting.default_fit import fill_box, fit_by_default, like_rows
 from mdq._fitting.framed import Framed
 from mdq._fitting.objective import Fit, Options
 from mdq._fitting.placement import (
@@ -172,8 +172,8 @@ def quantise(
         placement = place(problem, posterior, kernel, options)
         fit = _by_descent(placement, descent, options, not (descent or kept) and steps is None)
         if not textbook:
-            x = keep_whole(problem.target, fit.x, options)
-            fit = fit._replace(x=fill_box(problem.target, x, options))
+            fit = like_rows(problem, fit, options)
+            fit = fit._replace(x=fill_box(problem.target, fit.x, options))
 
     # The way out: measure, check, and attach the derivatives.
     result = finish(placement, fit, kept)

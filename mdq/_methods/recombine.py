@@ -5,6 +5,7 @@ import numpy as np
 
 from mdq._fitting.caratheodory import reduce_rows
 from mdq._fitting.correcting import as_scores_weight_it
+from mdq._fitting.default_kernels import in_units
 from mdq._inputs.checks import PerPoint, PointsLike, as_shares, require_at_most
 from mdq._inputs.companions import read_values
 from mdq._inputs.devices import on_device_of_input
@@ -64,7 +65,8 @@ def recombine(points: PointsLike, values: PerPoint = None, *, weights: PerPoint 
     (offsets, origin), shares = centred(detach(values)), as_shares(detach(problem.weights), n)
     # What the origin's rounding has left in a column is no reason for another row.
     floor = abs(origin) * np.finfo(float).eps / precision().eps
-    offsets, given, floor = jax.device_put((offsets, shares, floor))
+    units = in_units(offsets, shares).factor  # Float32 could not hold a tiny column's squares.
+    offsets, given, floor = jax.device_put((offsets / units[None], shares, floor / units))
     indices, found, error = jax.device_get(reduce_rows(offsets, given, floor, squares))
     overflow = "values are too large to add up; rescale them, or use float64"
     error = unless(~(error < np.inf), error, overflow)

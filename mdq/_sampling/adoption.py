@@ -39,10 +39,10 @@ def _adopted(
     """The Sample, in the learned transport if that is finite, with the faults of its scores."""
     sound = jnp.isfinite(learned.affine.inverse).all()
     transport = tree_where(sound, learned, plain)
-    lowest, off, valid = -jnp.inf, False, True
+    heights, lowest, off, valid = jnp.full(len(x), jnp.nan), -jnp.inf, False, True
     if scored is not None:
-        some, log_p, scores = scored
-        u, g, _ = transport.straighten(some, scores)
+        rows, log_p, scores = scored
+        heights, (u, g, _) = heights.at[rows].set(log_p), transport.straighten(x[rows], scores)
         lowest, test = log_p.min(), stein_test(u, g)
         off, valid = test.broken | (test.violation > VIOLATION), lowest > -jnp.inf
     atlas = Atlas(stack_of(transport, capacity(x.shape[1])), 1)  # pyright: ignore
@@ -51,7 +51,7 @@ def _adopted(
         "or they are of another model or still hold their warm-up",
     )
     faults = {f"{UNSTEIN}, {fault}": off}
-    fitted = x, weights, None, jnp.zeros(len(x), int), atlas, lowest
+    fitted = x, weights, None, jnp.zeros(len(x), int), atlas, heights, lowest
     return Sample(*fitted, x, weights, *[None] * 5, faults, False, valid)  # pyright: ignore
 
 
@@ -75,4 +75,4 @@ def adopt(
             f"{np.asarray(rows)[bad.argmax()]}; pass draws of this model, as its own parameters"
         )
     training = _training_rows(some, scores)
-    return _adopted(x, weights, (some, log_p, scores), learn_transport(*training), training[1])
+    return _adopted(x, weights, (rows, log_p, scores), learn_transport(*training), training[1])

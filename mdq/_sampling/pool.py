@@ -24,6 +24,7 @@ from mdq.core._arrays import (
     Weights,
     stack_of,
     subsample,
+    where_rows,
     with_member,
 )
 
@@ -44,6 +45,7 @@ class Sample(NamedTuple):
     """Draws to fit, draws to judge by, and what is known of them. Weights sum to one.
 
     Attributes:
+        log_p: At the draws that are fitted. It is not finite where it is not known.
         lowest: The least log-density among the draws.
         ess: Of the whole run, as is r_hat.
         faults: What may be wrong, each with whether it is.
@@ -56,6 +58,7 @@ class Sample(NamedTuple):
     scores: Points | None
     modes: ModeLabels
     atlas: Atlas
+    log_p: Weights
     lowest: Scalar
     held_out: Points
     held_out_weights: Weights
@@ -85,6 +88,7 @@ class PooledDraws(NamedTuple):
     """Rows in order of time. Weights sum to one within each mode, fitted or held out."""
 
     x: Points
+    log_p: Weights
     scores: Points
     weights: Weights
     modes: ModeLabels
@@ -100,7 +104,9 @@ def empty_pool(run: Run, steps: int, capacity: int) -> PooledDraws:
     transport = run.fitted.transport
     nowhere = transport._replace(affine=transport.affine._replace(mean=ones * jnp.nan), count=0)
     atlas = Atlas(stack_of(nowhere, capacity), jnp.zeros((), int))
-    return PooledDraws(x, x, x[:, 0], jnp.zeros(len(x), int), atlas, stack_of(blank, capacity))
+    return PooledDraws(
+        x, x[:, 0], x, x[:, 0], jnp.zeros(len(x), int), atlas, stack_of(blank, capacity)
+    )
 
 
 @stage
@@ -138,9 +144,9 @@ def add_run(pool: PooledDraws, run: Run, part: Part, portions: Weights, mass: Ar
     report = ModeDiagnostics(
         mass, ess, run.mixing.r_hat, counts, log_p.min(), off, jnp.stack(faults)
     )
+    whole = x, *part.restrict(x, log_p, scores, -1)
     return PooledDraws(
-        jnp.where(mine[:, None], x, pool.x),
-        jnp.where(mine[:, None], part.restrict(x, log_p, scores, -1)[1], pool.scores),
+        *where_rows(mine, whole, (pool.x, pool.log_p, pool.scores)),
         jnp.where(mine, weights.sum(axis=0), pool.weights),
         jnp.where(mine, part.index, pool.modes),
         Atlas(with_member(pool.atlas.transports, part.index, transport), part.index + 1),
@@ -164,6 +170,7 @@ def as_sample(pool: PooledDraws, faults: dict[str, Flag], gradients: Index, vali
         pool.scores[:cut],
         pool.modes[:cut],
         pool.atlas,
+        pool.log_p[:cut],
         reports.lowest.min(),
         pool.x[cut:],
         weights[cut:] / weights[cut:].sum(),
