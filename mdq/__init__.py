@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from mdq._methods.recombine import recombine
     from mdq._methods.result import PointSet
     from mdq._methods.reweight import reweight
+    from mdq._methods.sample import sample
     from mdq._methods.saving import load
     from mdq._methods.summarise import summarise, summarize
     from mdq._methods.svgd import svgd
@@ -61,6 +62,7 @@ _NAMES = {
     "_methods.recombine": "recombine",
     "_methods.result": "PointSet",
     "_methods.reweight": "reweight",
+    "_methods.sample": "sample",
     "_methods.saving": "load",
     "_methods.summarise": "summarise summarize",
     "_study.summary": "Summary",
@@ -113,6 +115,7 @@ __all__ = [
     "register_embedding",
     "reweight",
     "running_ksd",
+    "sample",
     "star_discrepancy",
     "summarise",
     "summarize",

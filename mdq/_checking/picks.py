@@ -1,4 +1,4 @@
-"""The check of rows that were picked from a run: against its draws, and of the run itself."""
+"""The check of points that stand for a sample: against its rows, and of the run that made them."""
 
 import dataclasses
 
@@ -30,7 +30,7 @@ def diagnose(problem: Problem, weights: Numbers, kept: Numbers | None = None) ->
         weights = weights * kept
     rows = np.unique(order) if stride > 1 else np.arange(len(problem.x))
     x, weights = gather(problem.x, rows), gather(weights, rows)
-    run = run_evidence(x, weights, np.searchsorted(rows, order), along, problem.divergences)
+    run = run_evidence(x, weights, np.searchsorted(rows, order), along, problem.record)
     return run._replace(transitions=len(problem.x))
 
 
@@ -41,18 +41,26 @@ def _too_dependent(weights: Numbers, ess: Numbers, n: int) -> Flag:
 
 
 def check_picks(
-    problem: Problem, picks: Numbers, draws: Evidence, run: Evidence | None, cause: str
+    problem: Problem,
+    points: Numbers,
+    weights: Numbers,
+    draws: Evidence,
+    run: Evidence | None,
+    cure: str,
+    cause: str = "",
 ) -> Check:
-    """The picks' check against weighted draws, with a warning if it fails, and any known cause."""
-    n = len(picks)
+    """The points' check against weighted draws, with a warning if it fails.
+
+    That gives the cause, if one is known; or else the cure, if only the points are at fault.
+    """
+    n = len(points)
     if run is not None:
         dependent = np.False_ if run.ess is None else _too_dependent(run.weights, run.ess, n)
-        faults = draws.faults | {DEPENDENT: dependent}
+        faults = draws.faults | run.faults | {DEPENDENT: dependent}
         draws = run._replace(x=draws.x, weights=draws.weights, n_eff=None, ess=None, faults=faults)
     names = problem.flat_names
-    check, faults, verdict = assess(picks, np.ones(n), draws, names, lenient=n < FEW_PICKS)
+    check, faults, verdict = assess(points, weights, draws, names, lenient=n < FEW_PICKS)
     if faults:
-        cure = "Drop unique and batch; if values span many decades, thin their logarithms"
         cure = cure if verdict.draws_ok else "Pass more draws, which cover the target"
         cure = f"Stein's identity fails: {cause}" if cause else cure
         warn(f"the points failed their check: {faults}. {cure}")

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from mdq._checking.verdict import Evidence, Verdict, judge
+from mdq._checking.verdict import Evidence, Flags, Verdict, judge, judge_draws
 from mdq._inputs.digits import comparable
-from mdq._runtime.compiling import compiled
+from mdq._inputs.record import Record
+from mdq._runtime.compiling import compiled, compiled_hastily
 from mdq._runtime.host import is_known_true, is_readable, to_host, to_python
 from mdq._statistics.diagnostics import SHORTEST, Mixing, is_sorted, mixing
 from mdq._statistics.rows import kish_size
-from mdq.core._arrays import Numbers, Points, Weights
+from mdq.core._arrays import Numbers, Points, Weights, namespace
 
 # Naming thousands of coordinates is slow, so a function may put it off until something fails.
 Names = Sequence[str] | Callable[[], Sequence[str]]
@@ -23,6 +24,7 @@ SMALL = 2e6  # With fewer numbers among the draws, to optimise the code takes lo
 # Weights whose steps have less than this share of their variance follow the order of the rows. A
 # chain would need an autocorrelation time of 2,000 to show so little.
 SMOOTH = 2e-3
+UNSOUND = "the draws are a result that failed its own check"
 
 _judge = compiled(judge)
 
@@ -85,13 +87,20 @@ def run_evidence(
     weights: Numbers | None,
     order: Int[np.ndarray, "chains steps"],
     order_weights: Numbers | None = None,
-    divergences: Numbers | int | None = None,
+    record: Record = Record(),  # noqa: B008  # It is immutable.
 ) -> Evidence:
-    """A user's run with its diagnostics. x[order] are its chains, which have order_weights."""
-    evidence = Evidence(x, weights, divergences=divergences, transitions=len(x))
-    if order.shape[1] < SHORTEST:
-        return evidence
+    """A user's run with its diagnostics. x[order] are its chains, which have order_weights.
+
+    The rows of a result are no chain, but its check knows of the run behind them.
+    """
+    evidence = Evidence(x, weights, divergences=record.divergences, transitions=len(x))
     shares = np.full(len(x), 1 / len(x)) if weights is None else weights / weights.sum()
+    if (check := record.check) is not None and check.ess is not None:
+        xp = namespace(shares, check)
+        ess = xp.full(x.shape[1], xp.minimum(check.ess, 1 / (shares**2).sum()))
+        return evidence._replace(n_eff=ess, ess=ess, faults={UNSOUND: xp.logical_not(check.ok)})
+    if order.shape[1] < SHORTEST or not record.ordered:
+        return evidence
     rows = comparable(x, weights)[0]
     effort = "none" if x.size < SMALL else "full"
     ess, r_hat = _diagnose(rows, shares, order, order_weights, effort=effort)
@@ -109,13 +118,13 @@ def _worst(badness: Numbers, values: Numbers, names: Sequence[str], form: str) -
     )
 
 
-def _of_draws(verdict: Verdict, names: Sequence[str]) -> list[str]:
-    run, flags = verdict.run, verdict.flags
+def _of_draws(run: Evidence, flags: Flags, n: int, names: Sequence[str]) -> list[str]:
     faults = [message for message in run.faults if flags[message]]
     if run.r_hat is not None and flags["r_hat"]:
         high = f"R-hat is high for {_worst(run.r_hat - 1, run.r_hat, names, '.2f')}"
         faults.append(
-            f"the draws' halves disagree: {high}; if they are not a chain, shuffle them"
+            f"the draws' halves disagree: {high}; if they are a table and no chain, "
+            "shuffle them, or pass ordered=False"
             if run.chains == 1
             else f"the chains disagree: {high}"
         )
@@ -123,7 +132,7 @@ def _of_draws(verdict: Verdict, names: Sequence[str]) -> list[str]:
         reason = f"they are worth only {run.n_eff:.0f} independent ones"
         if run.ess is not None:
             reason = f"ESS is low for {_worst(1 / run.ess, run.ess, names, '.0f')}"
-        faults.append(f"the draws are too few for {verdict.n} points: {reason}")
+        faults.append(f"the draws are too few for {n} points: {reason}")
     if flags.get("divergences"):
         faults.append(
             f"{run.divergences} of {run.transitions} transitions diverged, as they do "
@@ -181,10 +190,30 @@ def assess(
     verdict, faults = to_host(verdict), []
     if is_known_true(~verdict.ok):
         own = names_in(names)
-        faults = _of_draws(verdict, names_in(run_names or own)) + _of_points(verdict, own)
+        faults = _of_draws(verdict.run, verdict.flags, verdict.n, names_in(run_names or own))
+        faults += _of_points(verdict, own)
     run, message = verdict.run, "; ".join(faults)
     ess = None if run.ess is None else run.ess.min()
     r_hat = None if run.r_hat is None else run.r_hat.max()
     figures = verdict.ok, verdict.mean_error, verdict.sd_error, verdict.energy, ess, r_hat
     figures = to_python((*figures, run.divergences, run.gradients))
     return Check(*figures, _faults=message), message, verdict
+
+
+@compiled_hastily
+def _judge_run(run: Evidence, n: int) -> tuple[Flags, tuple]:
+    assert run.ess is not None and run.r_hat is not None
+    flags, noise = judge_draws(run, n), jnp.mean(1 / run.ess)
+    errors = jnp.sqrt(noise), jax.lax.rsqrt(2 * run.ess.min()), len(run.x) * noise
+    return flags, (~jnp.stack(list(flags.values())).any(), *errors, run.ess.min(), run.r_hat.max())
+
+
+def assess_run(run: Evidence, n: int, names: Names) -> tuple[Check, str]:
+    """The check of a sampler's own draws, as n points need them; and in words what failed.
+
+    There is nothing to compare them with, so the errors are those that their ESS implies.
+    """
+    run, (flags, figures) = to_host((run, _judge_run(run, n)))
+    failed = is_known_true(~figures[0])
+    message = "; ".join(_of_draws(run, flags, n, names_in(names))) if failed else ""
+    return Check(*to_python((*figures, run.divergences, run.gradients)), _faults=message), message

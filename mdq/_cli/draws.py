@@ -30,7 +30,7 @@ def thin(args: Namespace) -> None:
     if draws.scores is None:
         summary.append("There are no scores, so the draws were thinned by MMD, toward themselves.")
     options = {"unique": args.unique, "refine": args.refine, "key": args.seed}
-    result = mdq.thin(draws, args.n, **options)
+    result = mdq.thin(draws, args.n, ordered=not args.unordered, **options)
     rows = np.asarray(result.indices).tolist()
     added = {ROW: [row + 1 for row in rows]} if args.row_numbers else {}
     _write_rows(args.output, tables, rows, added)

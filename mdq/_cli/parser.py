@@ -96,6 +96,7 @@ def build_parser() -> argparse.ArgumentParser:
     thin.add_argument(
         "--refine", type=_whole(0), default=0, metavar="PASSES", help="passes that swap picks"
     )
+    thin.add_argument("--unordered", action="store_true", help="the rows are a table, not a chain")
     thin.add_argument(
         "--row-numbers", action="store_true", help="add a column .row that counts draws from 1"
     )

@@ -1,9 +1,11 @@
-"""The check of points that stand for a Density, by draws that they were not fitted to."""
+"""The check of a Density's draws, and of its points by draws that they were not fitted to."""
+
+from functools import partial
 
 import jax
 import numpy as np
 
-from mdq._checking.report import Check, assess
+from mdq._checking.report import Check, assess, assess_run
 from mdq._checking.verdict import Evidence
 from mdq._inputs.decoding import coordinate_names
 from mdq._inputs.space import Space
@@ -35,17 +37,31 @@ def check_held_out(
         matching = space is own and own.constrain is None
         n_eff = ess if matching else np.ones(x.shape[1]) / (1 / ess).mean()
         n_eff = n_eff * (1 if posterior.given else HELD_OUT)
-    found: dict[str, Numbers] = {**s.faults}
-    run = s.ess, s.r_hat, s.divergences, s.transitions, s.gradients, found, posterior.given
-    evidence = Evidence(y, to_host(s.held_out_weights), n_eff, *run)
+    evidence = _evidence(posterior, y, to_host(s.held_out_weights))._replace(n_eff=n_eff)
     if log_p is not None:
         evidence = evidence._replace(log_p=(log_p, s.log_p, s.weights))
 
-    def run_names() -> list[str]:
-        return coordinate_names(own, np.asarray(s.x)[np.argmax(to_host(s.weights))])
-
+    run_names = partial(_run_names, posterior)
     check, faults, verdict = assess(x, weights, evidence, lambda: space.names, run_names=run_names)
     return check, faults and f"{faults}. {_cure(posterior, bool(verdict.draws_ok))}"
+
+
+def check_run(posterior: Posterior, weights: Numbers, n: int) -> tuple[Check, str]:
+    """The check of the draws themselves, as n points need them; and its warning, if it fails."""
+    run = _evidence(posterior, weights, weights)
+    check, faults = assess_run(run, n, partial(_run_names, posterior))
+    return check, faults and f"{faults}. {_cure(posterior, False)}"
+
+
+def _evidence(posterior: Posterior, rows: Numbers, weights: Numbers) -> Evidence:
+    known = "ess", "r_hat", "divergences", "transitions", "gradients", "faults"
+    of_run = {name: getattr(posterior.sample, name) for name in known}
+    return Evidence(rows, weights, chains=posterior.given, **of_run)
+
+
+def _run_names(posterior: Posterior) -> list[str]:
+    x, weights = to_host((posterior.sample.x, posterior.sample.weights))
+    return coordinate_names(posterior.target.space, x[weights.argmax()])
 
 
 def _cure(posterior: Posterior, draws_ok: bool) -> str:

@@ -1,41 +1,30 @@
-"""Getting a Density's draws, and fitting points to them that stay within its mass."""
-
-from collections.abc import Callable
-from functools import partial
+"""Fitting points to a Density's draws, such that they stay within its mass."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 from jaxtyping import Array
 
-from mdq._checking.report import run_evidence
 from mdq._fitting import default_kernels, fitting
 from mdq._fitting.assembly import zero_mean
 from mdq._fitting.held_out import check_held_out
 from mdq._fitting.measuring import discrepancy
 from mdq._fitting.objective import Fit, Options
 from mdq._fitting.picking import pick_rows
-from mdq._inputs.checks import PointsLike, require_at_most
 from mdq._inputs.decoding import plain_values
 from mdq._runtime.compiling import compiled, compiled_hastily
 from mdq._runtime.control import when
-from mdq._runtime.hardware import speed
-from mdq._runtime.host import eager_only, to_host
-from mdq._sampling.adoption import adopt
+from mdq._runtime.host import to_host
 from mdq._sampling.model import log_p_and_scores
 from mdq._sampling.pool import Sample
-from mdq._sampling.posterior import Posterior, sample
+from mdq._sampling.posterior import Posterior
 from mdq._statistics.surfaces import log_p_errors
 from mdq._statistics.whitening import sample_frame
 from mdq._targets.density import Density
-from mdq._targets.problem import Problem, pose
-from mdq.core._arguments import as_count, unless
-from mdq.core._arrays import Flag, Key, Numbers, Points, Weights, namespace
-from mdq.core._kernel import KernelLike
+from mdq._targets.problem import Problem
+from mdq.core._arguments import unless
+from mdq.core._arrays import Flag, Numbers, Points, Weights, namespace
 
-MOST_POINTS, MOST_DIMENSIONS = 20_000, 20_000
-FEWEST_DRAWS = 10  # Fewer distinct draws have no shape to learn.
 STRAY = 3.0  # A point this far below the lowest draw's log-density has left the mass.
 # Moved points stand if their mean log p is within so many sds of the draws', and its sd is no wider
 # than by this share. Both limits double for so few points, which cannot match a law closely.
@@ -135,61 +124,3 @@ def precompile_fit(options: Options, stand_in: Sample) -> None:
         options.mesh,
     )
     discrepancy(framed, x, weights, x)
-
-
-@eager_only
-def _require_distinct(draws: Numbers) -> None:
-    if len(np.unique(draws, axis=0)) < FEWEST_DRAWS:
-        raise ValueError(
-            f"draws has under {FEWEST_DRAWS} distinct rows; pass the whole run, or leave draws out"
-        )
-
-
-def posterior_of(
-    target: Density,
-    n: int,
-    key: Key,
-    draws: PointsLike = None,
-    budget: int | None = None,
-    mesh: Mesh | None = None,
-    verb: str = "quantise",
-    meanwhile: Callable[[Sample], None] | None = None,
-) -> Posterior:
-    """Draws that are enough for n points: the user's own, or the sampler's."""
-    budget = None if budget is None else as_count(budget, "budget")
-    most = MOST_POINTS * speed(mesh) ** 0.5
-    require_at_most(verb, "n", n, most, "for more points, use a sampler's own draws")
-    way_out = "run a sampler, and thin its draws of the coordinates that you need"
-    size = target.space.layout.size
-    require_at_most(verb, "the Density's dimension", size, MOST_DIMENSIONS, way_out)
-    if draws is None:
-        found = sample(target, n, key, budget=budget, mesh=mesh, meanwhile=meanwhile)
-        return Posterior(target, found, None, budget)
-    run = pose(draws, target, name="draws", weights=None, ordered=True).in_draw_order()
-    _require_distinct(run.x)
-    known = run_evidence(run.x, run.weights, run.order, run.order_weights, run.divergences)
-    fields = {name: getattr(known, name) for name in ("ess", "r_hat", "divergences", "transitions")}
-    found = adopt(target, run.x, run.weights, budget=budget)._replace(**fields)
-    return Posterior(target, found, known.chains or 1, budget)
-
-
-def posterior_for(
-    verb: str,
-    problem: Problem,
-    options: Options,
-    kernel: KernelLike | None,
-    draws: PointsLike = None,
-    budget: int | None = None,
-) -> Posterior | None:
-    """Draws from a Density, unless init and kernel leave nothing to choose and none were given."""
-    if not isinstance(problem.target, Density):
-        if draws is not None or budget is not None:
-            raise TypeError("draws and budget are for a Density; leave them out for other targets")
-        return None
-    if options.init is not None and kernel is not None and draws is None:
-        return None
-    fitted = verb == "quantise" and kernel is None and options.mesh is None
-    sampling = options.total, options.key, draws, budget, options.mesh
-    return posterior_of(
-        problem.target, *sampling, verb, partial(precompile_fit, options) if fitted else None
-    )

@@ -86,6 +86,8 @@ def is_result(value: object) -> bool:
 
 def read_points(points: Any, name: str, *, chains: bool = False, size: int = 0) -> Given:
     """Points that come with no example. The number of coordinates, if known, settles doubts."""
+    if isinstance(points, Given):
+        return points
     if given := _named(points, name, 1 + chains):
         return given
     if is_list_of_chains(points, chains) or (chains and _is_tuple_of_chains(points, name)):
@@ -162,7 +164,8 @@ def _named(points: Any, name: str, axes: int) -> Given | None:
         if type(rows) is np.ndarray or (isinstance(rows, jax.Array) and not is_traced(rows)):
             rows = labelled(np.asarray(rows), points.labels) if points.labels else rows
         index = pandas_index(points.row_index)
-        return Given(rows, batch, Record(batch, weights=points.weights, index=index, placed=True))
+        record = Record(batch, weights=points.weights, index=index, placed=True, check=points.check)
+        return Given(rows, batch, record)
     if isinstance(points, Draws):
         unnamed = points.names == tuple(f"x{j + 1}" for j in range(len(points.names)))
         labels = map(column_label, points.names)

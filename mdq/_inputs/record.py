@@ -36,6 +36,8 @@ class Record(NamedTuple):
         index: A pandas object's index, by which its rows are paired with another's.
         placed: Whether the rows are a result's. Its weights count as they are, and its points end
             abruptly by design.
+        check: That result's `Check`, if it has one.
+        ordered: False if the user says that the rows are a table, and no chain.
     """
 
     lengths: tuple[int, ...] = ()
@@ -45,6 +47,8 @@ class Record(NamedTuple):
     scores: Numbers | None = None
     index: Any = None
     placed: bool = False
+    check: Any = None
+    ordered: bool = True
 
     @property
     def divergences(self) -> Any:

@@ -84,7 +84,7 @@ def check(points: PointsLike, draws: PointsLike, *, weights: PerPoint = None) ->
 
     x, w, y = detach(given := (flatten(mine.rows, "points"), w, run.x))
     shares = None if run.weights is None else as_shares(run.weights, len(y))
-    evidence = run_evidence(y, shares, run.order, run.order_weights, run.divergences)
+    evidence = run_evidence(y, shares, run.order, run.order_weights, run.record)
     found = assess(x, w, evidence, lambda: column_names(mine.rows, space.labels), lenient=True)[0]
     if isinstance(draws, np.ndarray | jax.Array) and len(draws) == len(y):
         found = dataclasses.replace(found, r_hat=None)  # Bare rows are not known to be a chain.

@@ -4,8 +4,8 @@ from functools import partial
 
 import jax
 
+from mdq._fitting.drawing import Drawing, posterior_of
 from mdq._fitting.placement import count_points
-from mdq._fitting.posterior_fit import posterior_of
 from mdq._inputs.checks import PointsLike, Selection, Target, as_key
 from mdq._inputs.columns import choose_in_space
 from mdq._methods.derivatives import refuse_result
@@ -37,8 +37,8 @@ def in_columns(
         chosen = choose_in_space(columns, target.space)
         rows = [len(jax.tree.leaves(a)[0]) for a in (init, keep) if a is not None]
         total = sum(rows) + (count_points(None, n) if init is None else 0)
-        sampling = as_key(asked["key"]), draws, asked["budget"], as_mesh(asked["mesh"])
-        source = posterior_of(target, total, *sampling)
+        drawing = Drawing(draws, asked["ordered"], asked["budget"], asked["modes"])
+        source = posterior_of(target, total, as_key(asked["key"]), drawing, as_mesh(asked["mesh"]))
         law = Empirical(chosen.of(source.decoded()[0]), source.sample.weights)
         law = law.replace(labels=chosen.labels)
         result = place(law, n, init=init, keep=keep, draws=None, budget=None)

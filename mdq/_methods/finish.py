@@ -8,7 +8,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mdq._checking.modes import warn_of_modes
+from mdq._checking.picks import check_picks, diagnose
+from mdq._checking.verdict import Evidence
 from mdq._fitting.assembly import explain_nan
+from mdq._fitting.default_kernels import pooled_rows
 from mdq._fitting.held_out import check_held_out
 from mdq._fitting.measuring import discrepancy
 from mdq._fitting.objective import Fit
@@ -16,11 +19,11 @@ from mdq._fitting.placement import Placement, ReflectingBox, box_of, range_of
 from mdq._inputs.columns import ChosenColumns
 from mdq._inputs.decoding import decode, variables_of
 from mdq._inputs.points import Layout
+from mdq._inputs.record import Record
 from mdq._inputs.space import Space
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._runtime.host import to_host
 from mdq._sampling.model import log_p_and_scores
-from mdq._sampling.pool import HELD_OUT
 from mdq._sampling.posterior import Posterior
 from mdq._targets.problem import Problem
 from mdq.core._arguments import is_traced
@@ -28,6 +31,7 @@ from mdq.core._arrays import Numbers, namespace, precision
 from mdq.kernels._warning import warn
 
 ROUNDING_SHARE = 1e-3  # Of their range: the most that rounding to float32 may move the points.
+_CURE = "Ask for more points or steps, or pick real rows with thin"
 
 
 def _cast(x: np.ndarray, box: ReflectingBox | None) -> np.ndarray:
@@ -57,7 +61,9 @@ def _with_own_rows(points: PyTree, kept: Problem) -> PyTree:
     return jax.tree.map(first, points, kept.rows) if alike else points
 
 
-def finish(placement: Placement, fit: Fit, kept: Problem | None = None) -> PointSet:
+def finish(
+    placement: Placement, fit: Fit, kept: Problem | None = None, *, modes: bool = True
+) -> PointSet:
     """The result for a fit in flat coordinates: measured, in the user's form, and checked."""
     (x, weights, history, converged, scores, log_p, measured), framed = fit, placement.framed
     problem, posterior = placement.problem, placement.posterior
@@ -77,7 +83,7 @@ def finish(placement: Placement, fit: Fit, kept: Problem | None = None) -> Point
         if not (measured and unmoved and framed.is_stein and 0 < value < np.inf):
             value = discrepancy(framed, z, weights, scores)
         explain_nan(value, framed, z, scores, "the result")
-        if framed.is_stein and not posterior:
+        if modes and framed.is_stein and not posterior:
             draws = x if placement.draws is None else placement.draws
             warn_of_modes(framed.target, draws, None, x, weights)
     points = decode(problem.space, x) if posterior else problem.space.decode(x)
@@ -105,19 +111,29 @@ def checked(
     chosen are the model's columns that the points hold, if not all. If the check is decisive, as
     it is for the default fit, points that fail it have not converged.
     """
-    s, decoded = posterior.sample, posterior.decoded()
+    decoded = posterior.decoded()
     draws, held_out = decoded if chosen is None else map(chosen.of, decoded)
     space = posterior.target.space if chosen is None else Space.of_rows(draws, chosen.labels)
     x, y = variables_of(space, result.points), variables_of(space, held_out)
     check, faults = check_held_out(posterior, x, result.weights, y, space, log_p)
     if faults:
         warn(f"the points may be wrong: {faults}")
-    ess, weights, held_weights = to_host((s.ess, s.weights, s.held_out_weights))
-    if not posterior.given:
-        xp = namespace(draws, weights)
-        draws = jax.tree.map(lambda a, b: xp.concatenate([a, b]), draws, held_out)
-        weights = xp.concatenate([(1 - HELD_OUT) * weights, HELD_OUT * held_weights])
-    n_eff = None if ess is None else 1 / (1 / ess).mean()
+    draws, weights = posterior.joined(draws, held_out)
     converged = jax.device_put(to_host(result.converged) & (check.ok if decisive else True))
     result = dataclasses.replace(result, check=check, converged=converged)
-    return with_reference(result, draws, weights, n_eff, private=bool(posterior.given))
+    return with_reference(result, draws, weights, posterior.worth, private=bool(posterior.given))
+
+
+def checked_by_rows(
+    result: PointSet, problem: Problem, fit: Fit, record: Record | None
+) -> PointSet:
+    """The result with its check against the sample that it was fitted to; a warning, if it fails.
+
+    With the record of that sample's rows, they are judged as chains too.
+    """
+    rows, weights = to_host(pooled_rows(problem.target))
+    sample = problem._replace(x=rows, weights=weights, record=record or Record())
+    run = None if record is None else diagnose(sample, weights)
+    x = to_host(fit.x) + 0 * to_host(result.discrepancy)  # A failure is NaN.
+    check = check_picks(sample, x, to_host(fit.weights), Evidence(rows, weights), run, _CURE)
+    return dataclasses.replace(result, check=check)

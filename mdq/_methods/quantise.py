@@ -6,6 +6,7 @@ import numpy as np
 import optax
 
 from mdq._fitting.default_fit import fill_box, fit_by_default, like_rows
+from mdq._fitting.drawing import Drawing, posterior_for
 from mdq._fitting.framed import Framed
 from mdq._fitting.objective import Fit, Options
 from mdq._fitting.placement import (
@@ -16,20 +17,19 @@ from mdq._fitting.placement import (
     place,
     require_room,
 )
-from mdq._fitting.posterior_fit import posterior_for
 from mdq._inputs.checks import PointsLike, Seed, Selection, Target, as_key
 from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.optimisers import as_optimiser
 from mdq._methods.columns import in_columns
 from mdq._methods.derivatives import attach, refuse_result
 from mdq._methods.design import as_target, design
-from mdq._methods.finish import finish
+from mdq._methods.finish import checked_by_rows, finish
 from mdq._methods.result import PointSet
 from mdq._runtime.gradients import detach
 from mdq._runtime.host import eager_only
-from mdq._targets.known import Uniform
+from mdq._targets.known import Empirical, Uniform, is_made_of
 from mdq._targets.marginals import Marginals
-from mdq._targets.problem import kernel_for, pose, pose_start
+from mdq._targets.problem import kernel_for, pose, pose_start, with_record
 from mdq._targets.sphere import Sphere
 from mdq.core._arguments import Devices, as_count, as_finite, as_mesh, require
 from mdq.core._arrays import Key, Numbers
@@ -87,6 +87,8 @@ def quantise(
     columns: Selection | None = None,
     keep: PointsLike = None,
     budget: int | None = None,
+    modes: bool = True,
+    ordered: bool = True,
     kernel: KernelLike | None = None,
     optimiser: optax.GradientTransformation | None = None,
     steps: int | None = None,
@@ -98,8 +100,9 @@ def quantise(
     """Place n points so that they stand for the target as closely as they can.
 
     By default they are fitted by a kernel that is smooth at several scales and has a term for
-    each coordinate. A `Density` is sampled first, and draws that the fit never saw check the
-    points: see `PointSet.check`. With a `kernel` or an `optimiser` the points descend the KSD of a
+    each coordinate. A `Density` is sampled first, as by `sample`, and draws that the fit never saw
+    check the points: see `PointSet.check`. Where moving would take them off a thin ridge or
+    surface, they are real draws. With a `kernel` or an `optimiser` the points descend the KSD of a
     `Density`, or the MMD of any other target; each step then costs O(n² d), and for a `Density` n
     gradients and Hessian-vector products. It works under `jit`, `vmap` and `grad`.
 
@@ -118,6 +121,9 @@ def quantise(
             among them, and the result holds the kept ones first, unchanged.
         budget: The most gradient evaluations to spend on a `Density`. If they are too few, the
             result comes with a warning. Scoring the result takes n, even from a smaller budget.
+        modes: False leaves out the search for a `Density`'s other modes, and starts sooner.
+        ordered: False says that the rows of a sample or of `draws` are a table and no chain, so
+            their order is not judged.
         kernel: The default is fitted to the target's shape, and is returned in the result.
         optimiser: Any Optax optimiser; it acts in the kernel's whitened coordinates. The default
             is L-BFGS.
@@ -149,6 +155,7 @@ def quantise(
     if isinstance(target, Marginals) or columns is not None:
         asked = {"draws": draws, "budget": budget, "kernel": kernel, "optimiser": optimiser}
         asked |= {"steps": steps, "key": key, "weighted": weighted, "tolerance": tolerance}
+        asked |= {"modes": modes, "ordered": ordered}
         reduce = design if isinstance(target, Marginals) else in_columns
         plain = partial(quantise, mesh=mesh, **asked)
         return reduce(target, n, plain, init=init, columns=columns, keep=keep)  # pyright: ignore
@@ -158,14 +165,16 @@ def quantise(
         raise ValueError("budget cannot cap a descent with your kernel or optimiser; limit steps")
     given = {"init": init, "kernel": kernel, "draws": draws, "keep": keep}
     init, kernel, draws, keep = detach((init, kernel, draws, keep))
+    target, record = with_record(target)
     problem = pose_start(target, init, keep if draws is None else draws)
     live, problem = problem.target, detach(problem)
     kept = None if keep is None else pose(keep, problem.target, name="keep", takes_k0=True)
     options = Options(count_points(problem.x, n), *settings, problem.x, kept.x if kept else None)
     require_room("quantise", problem, options, fitted=not textbook)
 
-    # Sample and calibrate; then pick and minimise.
-    posterior = posterior_for("quantise", problem, options, kernel, draws, budget)
+    # Sample, and then fit.
+    drawing = Drawing(draws=draws, ordered=bool(ordered), budget=budget, modes=bool(modes))
+    posterior = posterior_for("quantise", problem, options, kernel, drawing)
     if not textbook and (found := fit_by_default(problem, posterior, options)):
         placement, fit = found
     else:
@@ -176,7 +185,9 @@ def quantise(
             fit = fit._replace(x=fill_box(problem.target, fit.x, options))
 
     # The way out: measure, check, and attach the derivatives.
-    result = finish(placement, fit, kept)
+    result = finish(placement, fit, kept, modes=drawing.modes)
+    if not textbook and is_made_of(problem.target, Empirical):
+        result = checked_by_rows(result, problem, fit, detach(record) if ordered else None)
     if kept:
         return refuse_result(result, (live, given), "quantise with columns or keep")
     return attach(result, live, fit.x, posterior and posterior.sample, **given)

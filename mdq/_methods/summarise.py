@@ -16,8 +16,8 @@ from mdq._inputs.points import Layout, column_names, flatten
 from mdq._inputs.record import Record
 from mdq._inputs.space import Space
 from mdq._inputs.tables import columns_of, pandas_index
-from mdq._methods.quantise import quantise
 from mdq._methods.result import PointSet
+from mdq._methods.sample import sample
 from mdq._runtime.compiling import compiled, compiled_hastily
 from mdq._runtime.gradients import detach, refuse
 from mdq._runtime.hardware import memory
@@ -86,7 +86,7 @@ def _as_study(points: PointsLike, target: Target) -> _Study:
 
     if isinstance(target, Density) or callable(target):
         density = target if isinstance(target, Density) else pose(points, target).target
-        target = quantise(density, 100)  # For its draws, with its checks of them.
+        target = sample(density)
     problem = pose(made or points, None, weights=weights, signed=True)
     space = Space.of_rows(problem.rows, problem.labels if made is None else made.labels)
     rows = space.layout.unflatten(problem.x)

@@ -8,11 +8,11 @@ import numpy as np
 import optax
 
 from mdq._fitting.descent import Step
+from mdq._fitting.drawing import posterior_for
 from mdq._fitting.driver import Outcome, descend
 from mdq._fitting.flow import RECORD_EVERY, Flow, is_small
 from mdq._fitting.objective import Fit, Options
 from mdq._fitting.placement import STEPS, count_points, place, require_room
-from mdq._fitting.posterior_fit import posterior_for
 from mdq._inputs.checks import PointsLike, Seed, Target, as_key
 from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.optimisers import as_optimiser, require_no_objective

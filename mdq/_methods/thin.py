@@ -59,6 +59,7 @@ _NO_DERIVATIVE = (
     "thin picks rows, so only its points have a derivative, only in the given points, and only "
     "with no target or scores; differentiate reweight or quantise, or use jax.lax.stop_gradient"
 )
+_CURE = "Drop unique and batch; if values span many decades, thin their logarithms"
 
 
 class _Found(NamedTuple):
@@ -239,6 +240,7 @@ def thin(
     batch: int | None = None,
     regularise: bool = False,
     chains: bool = False,
+    ordered: bool = True,
     key: Seed | None = None,
     mesh: Devices | None = None,
 ) -> PointSet:
@@ -268,6 +270,7 @@ def thin(
         regularise: Add the entropic and Laplacian terms of regularised Stein thinning, which
             keep picks away from saddles and light modes. It needs a log-density.
         chains: Whether points, scores and weights have two leading axes, (chains, draws).
+        ordered: False says that the rows are a table and no chain, so their order is not judged.
         key: A JAX key or a seed for the batches; None is a fixed seed.
         mesh: A `jax.sharding.Mesh`, or a list of devices, over which the points stay sharded.
 
@@ -287,7 +290,7 @@ def thin(
     smooth = kernel is None or all(k.is_differentiable() for k in parts_of(as_kernel(kernel)))
     given = pose(
         points, target, scores, chains=chains, weights=weights, own_scores=smooth, takes_k0=True
-    )
+    ).declared(ordered=ordered)
     n, refine = as_count(n, "n"), as_count(refine, "refine", least=0)
     if regularise and not isinstance(given.target, Density):
         raise ValueError("regularise needs log p; pass a Density or a log-density as the target")
@@ -317,5 +320,5 @@ def thin(
     if found.draws is None:
         return result
     picks = gather(problem.x, indices) + 0 * to_host(found.history)[-1]  # A failure is NaN.
-    check = check_picks(problem, picks, found.draws, found.run, found.cause)
+    check = check_picks(problem, picks, np.ones(n), found.draws, found.run, _CURE, found.cause)
     return dataclasses.replace(result, check=check)

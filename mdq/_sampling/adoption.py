@@ -51,8 +51,19 @@ def _adopted(
         "or they are of another model or still hold their warm-up",
     )
     faults = {f"{UNSTEIN}, {fault}": off}
-    fitted = x, weights, None, jnp.zeros(len(x), int), atlas, heights, lowest
-    return Sample(*fitted, x, weights, *[None] * 5, faults, False, valid)  # pyright: ignore
+    return Sample(
+        x=x,
+        weights=weights,
+        scores=None,
+        modes=jnp.zeros(len(x), int),
+        atlas=atlas,
+        log_p=heights,
+        lowest=jnp.asarray(lowest),
+        held_out=x,
+        held_out_weights=weights,
+        faults=faults,
+        valid=jnp.asarray(valid),
+    )
 
 
 def adopt(

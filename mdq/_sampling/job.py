@@ -55,12 +55,17 @@ class Job(NamedTuple):
 
 
 @stage
-def first_job(start: Variational, log_p: Weights, points: Array, limit: Index) -> Job:
-    """The job that sets out from a first approximation. log_p is that at the position."""
-    modes = one_mode(start.best)
+def first_job(
+    start: Variational, log_p: Weights, points: Array, limit: Index, like: Weights
+) -> Job:
+    """The job that sets out from a first approximation. log_p is that at the position.
+
+    It has room for as many modes as like is long. With room for one, it searches for no others.
+    """
+    modes = one_mode(start.best, len(like))
     valid = (start.best.widths < start.endless).all() & (log_p[0] > -jnp.inf)
     part = Part(modes.affines, modes.peaks, 0, False)  # pyright: ignore[reportArgumentType]
-    rest = points, start.endless, start.used, limit, False, True, valid, ~valid
+    rest = points, start.endless, start.used, limit, False, len(like) > 1, valid, ~valid
     return Job(modes, part, jax.nn.softmax(modes.peaks), no_faults(modes), *rest)  # pyright: ignore
 
 
@@ -162,7 +167,7 @@ def run_job(
     meanwhile: Callable[[Sample], object] | None,
 ) -> Sample:
     """The draws of a job, so many of each chain. extra are the gradients that came before."""
-    like = np.zeros(max(steps, LEAST_ROOM))
+    like, searching = np.zeros(max(steps, LEAST_ROOM)), len(job.portions) > 1
 
     def begin(job: Job) -> Run:
         affine, x, first, used = _initial_state(job, noise, like)
@@ -180,7 +185,7 @@ def run_job(
         (_, cold, left), (transport, chains, *_) = _status(job, run), run.fitted
         alone: tuple = np.zeros(2), np.zeros((), int)
         mass, used = when(
-            job.part.split,
+            searching and job.part.split,
             lambda _: log_mass(sampler, job.part, transport, run.draws.ratios, chains.x, left),
             alone,
         )
@@ -189,9 +194,9 @@ def run_job(
 
     def turn(state: tuple[Job, Run, PooledDraws]) -> tuple[Job, Run, PooledDraws]:
         job, run, pool = state
-        run = when(job.fresh, lambda _: begin(job), run)
+        run = when(searching and job.fresh, lambda _: begin(job), run)
         run = runs.run_chains(sampler, job.part, run, job.endless)
-        state = when(job.piloting, explore, (job, run, pool))
+        state = when(searching and job.piloting, explore, (job, run, pool))
         return when(_status(job, run)[0], collect, state)
 
     pool = _emptied(run := begin(job), job, np.zeros(steps))

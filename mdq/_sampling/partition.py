@@ -48,7 +48,7 @@ class Part(NamedTuple):
             logs, back = jax.vjp(self._log_shares, x)
             return both[0] + power * logs, both[1] + back(jnp.full_like(logs, power))[0]
 
-        return when(self.split, multiply, (log_p, scores))
+        return when(len(self.peaks) > 1 and self.split, multiply, (log_p, scores))
 
 
 class _Fresh(NamedTuple):

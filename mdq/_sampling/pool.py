@@ -62,14 +62,15 @@ class Sample(NamedTuple):
     lowest: Scalar
     held_out: Points
     held_out_weights: Weights
-    ess: Vector | None
-    r_hat: Vector | None
-    divergences: Numbers | None
-    transitions: Numbers | None
-    gradients: Numbers | None
     faults: dict[str, Flag]
-    spent: Flag
     valid: Flag
+    held_out_scores: Points | None = None
+    ess: Vector | None = None
+    r_hat: Vector | None = None
+    divergences: Numbers | None = None
+    transitions: Numbers | None = None
+    gradients: Numbers | None = None
+    spent: Flag | None = None
 
 
 class ModeDiagnostics(NamedTuple):
@@ -165,21 +166,22 @@ def as_sample(pool: PooledDraws, faults: dict[str, Flag], gradients: Index, vali
     short, unwarmed, _, blurred = (reports.faults & (matters[:, None] > 0.1)).any(axis=0)
     unstein = short | (matters @ reports.violation > VIOLATION)
     return Sample(
-        pool.x[:cut],
-        weights[:cut] / weights[:cut].sum(),
-        pool.scores[:cut],
-        pool.modes[:cut],
-        pool.atlas,
-        pool.log_p[:cut],
-        reports.lowest.min(),
-        pool.x[cut:],
-        weights[cut:] / weights[cut:].sum(),
-        1 / variance,
-        jnp.sqrt(shares @ reports.r_hat**2),
-        reports.counts[:, 0].sum(),
-        reports.counts[:, 1].sum(),
-        gradients,
-        {**faults, UNWARMED: unwarmed, UNSTEIN: unstein & ~unwarmed, ROUNDED: blurred},
-        reports.faults[:, 2].any(),
-        valid,
+        x=pool.x[:cut],
+        weights=weights[:cut] / weights[:cut].sum(),
+        scores=pool.scores[:cut],
+        modes=pool.modes[:cut],
+        atlas=pool.atlas,
+        log_p=pool.log_p[:cut],
+        lowest=reports.lowest.min(),
+        held_out=pool.x[cut:],
+        held_out_weights=weights[cut:] / weights[cut:].sum(),
+        faults={**faults, UNWARMED: unwarmed, UNSTEIN: unstein & ~unwarmed, ROUNDED: blurred},
+        valid=valid,
+        held_out_scores=pool.scores[cut:],
+        ess=1 / variance,
+        r_hat=jnp.sqrt(shares @ reports.r_hat**2),
+        divergences=reports.counts[:, 0].sum(),
+        transitions=reports.counts[:, 1].sum(),
+        gradients=gradients,
+        spent=reports.faults[:, 2].any(),
     )

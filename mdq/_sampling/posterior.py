@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
@@ -15,12 +16,13 @@ from mdq._runtime.sharding import gather
 from mdq._sampling.affine import DENSE
 from mdq._sampling.job import SEARCH, first_job, run_job
 from mdq._sampling.model import BUDGET, CHAINS, Sampler, count_chains
-from mdq._sampling.pool import Sample
+from mdq._sampling.pool import HELD_OUT, Sample
+from mdq._sampling.search import capacity
 from mdq._sampling.variational import mean_field
 from mdq._statistics.rows import systematic
 from mdq._targets import foreign
 from mdq._targets.density import Density
-from mdq.core._arrays import Key, Numbers, Points, Vector, precision
+from mdq.core._arrays import Key, Numbers, Points, Vector, namespace, precision
 
 MANY_POINTS = 400  # Past so many, the default budget grows in step.
 DRAWS, HUGE = 12_288, 512  # Those kept for each 128 points; half as many past so many coordinates.
@@ -45,6 +47,21 @@ class Posterior(NamedTuple):
     def pool(self, count: int) -> Numbers:
         """So many equally weighted draws."""
         return gather(to_host(self.sample.x), systematic(to_host(self.sample.weights), count))
+
+    def joined(self, fitted: PyTree, held_out: PyTree) -> tuple[PyTree, Numbers]:
+        """From values at the fitted and the held-out draws: those at all, with their weights."""
+        weights, late = to_host((self.sample.weights, self.sample.held_out_weights))
+        if self.given:
+            return fitted, weights
+        xp = namespace(fitted, weights)
+        both = jax.tree.map(lambda a, b: xp.concatenate([a, b]), fitted, held_out)
+        return both, xp.concatenate([(1 - HELD_OUT) * weights, HELD_OUT * late])
+
+    @property
+    def worth(self) -> Numbers | None:
+        """The ESS of a typical coordinate."""
+        ess = to_host(self.sample.ess)
+        return None if ess is None else 1 / (1 / ess).mean()
 
     def decoded(self) -> tuple[PyTree, PyTree]:
         """The draws that are fitted and those that are held out, as the user sees them."""
@@ -75,6 +92,7 @@ def sample(
     *,
     budget: int | None = None,
     mesh: Mesh | None = None,
+    modes: bool = True,
     meanwhile: Callable[[Sample], object] | None = None,
 ) -> Sample:
     """Draws that are enough to place n points, and to judge them, in at most budget gradients.
@@ -100,10 +118,11 @@ def sample(
             )
         widths, allowed = np.full(d, FIRST_WIDTH), np.asarray(int(SEARCH * limit))
         start = mean_field(sampler, position, widths, noise, allowed, np.False_)  # pyright: ignore
-        job = first_job(start, log_p, np.asarray(points), np.asarray(limit))
+        room = np.zeros(capacity(d) if modes else 1)
+        job = first_job(start, log_p, np.asarray(points), np.asarray(limit), room)
 
         steps = max(DRAWS * int(np.ceil(points / 128)) // chains // (1 + (d > HUGE)), FEWEST_STEPS)
-        shapes = n, d, chains, precision().bits
+        shapes = n, d, chains, modes, precision().bits
         if (
             not is_known_true(job.going)
             or mesh

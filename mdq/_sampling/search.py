@@ -50,9 +50,8 @@ def capacity(d: int) -> int:
     return int(np.clip(768 // d, 6, 48))
 
 
-def one_mode(normal: MeanField) -> Modes:
-    """The list that holds a first approximation, and nothing else."""
-    room = capacity(len(normal.centre))
+def one_mode(normal: MeanField, room: int) -> Modes:
+    """The list with room for so many, which holds a first approximation and nothing else."""
     stacks = stack_of((Affine.diagonal(normal.centre, normal.widths), normal.widths), room)
     peaks = jnp.where(jnp.arange(room) == 0, 0.0, -jnp.inf)
     return Modes(stacks[0], stacks[1], peaks, jnp.zeros(room, int), jnp.ones((), int))

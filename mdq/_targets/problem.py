@@ -95,6 +95,10 @@ class Problem(NamedTuple):
         """How many of the transitions to the rows diverged, if that is known."""
         return self.record.divergences
 
+    def declared(self, *, ordered: bool) -> "Problem":
+        """The same rows, as a table with no order if the user says so."""
+        return self._replace(record=self.record._replace(ordered=bool(ordered)))
+
     def in_draw_order(self) -> "Problem":
         """The same rows, in their sequence."""
         if not self.record.labels:
@@ -156,6 +160,15 @@ def as_any_target(target: PyTree) -> PyTree:
         labels = Space.of_rows(target.points, target.labels).labels
         return Empirical(target).replace(labels=labels)
     return target if callable(target) else Empirical(target)
+
+
+def with_record(target: PyTree) -> tuple[PyTree, Record | None]:
+    """A bare sample as an Empirical, with what came with its rows; anything else as it is."""
+    made = isinstance(target, Density | Known) or is_registered(target) or is_result(target)
+    if target is None or made or callable(target) or as_marginals(target) is not None:
+        return target, None
+    given = read_points(target, "the target's points")
+    return Empirical(given), given.record
 
 
 def pose(

@@ -8,7 +8,7 @@ from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
 from mdq._checking.verdict import Evidence, judge_draws
-from mdq._fitting.posterior_fit import posterior_of
+from mdq._fitting.drawing import posterior_of
 from mdq._inputs.checks import as_generator, as_key, as_weights
 from mdq._inputs.columns import find_columns
 from mdq._inputs.names import labelled, unlabelled
