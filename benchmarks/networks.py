@@ -1,8 +1,8 @@
 """A Bayesian neural network beside NumPyro's NUTS: `python -m benchmarks.networks [widths]`.
 
-It has one hidden layer of tanh units, N(0, 1) priors, and 200 points with noise of sd 0.1. Its weights
-have many equal modes, so it is judged by its predictions at 50 inputs, against four chains of NUTS
-with 1,000 warm-up steps and 1,000 draws each. Times are of first calls, in float32.
+It has one hidden layer of tanh units, N(0, 1) priors, and 200 points with noise of sd 0.1. Its
+weights have many equal modes, so it is judged by its predictions at 50 inputs, against four chains
+of NUTS with 1,000 warm-up steps and 1,000 draws each. Times are of first calls, in float32.
 """
 
 import sys

@@ -129,8 +129,9 @@ def _of_draws(run: Evidence, flags: Flags, n: int, names: Sequence[str]) -> list
             else f"the chains disagree: {high}"
         )
     if flags["ess"]:
-        reason = f"they are worth only {run.n_eff:.0f} independent ones"
-        if run.ess is not None:
+        if run.ess is None:
+            reason = f"they are worth only {run.n_eff:.0f} independent ones"
+        else:
             reason = f"ESS is low for {_worst(1 / run.ess, run.ess, names, '.0f')}"
         faults.append(f"the draws are too few for {n} points: {reason}")
     if flags.get("divergences"):

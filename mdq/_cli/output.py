@@ -18,6 +18,7 @@ _OPTIONS = {
     "header=True": "--header",
     "header=False": "--no-header",
     "warmup=True": "--warmup",
+    "ordered=False": "--unordered",
     "unique=True": "--unique",
     'constraint="simplex"': "--constraint simplex",
 }

@@ -20,7 +20,9 @@ from mdq.core._arrays import Index, Points, Scalar, Weights
 
 ROWS_PER_CONTROL = 25  # Each control adds noise of its own, about one draw's worth.
 CROSSED = 20  # Up to so many coordinates, all covariances are held. More would gain little.
-TAIL, SHORTFALL = 0.05, 0.5  # If this share of the draws falls so short, about 2% of mass is lost.
+TAIL = 0.05  # The share of the draws, on one side of a coordinate, that is tested.
+SHORTFALL = 0.25  # If they fall so short, about 1% of the mass is lost.
+CUT_OFF = 0.5  # If so short, the chains are not merely slow to enter the tail, but cannot.
 RARE = 1e-3  # How often a whole tail may seem to fall short.
 
 

@@ -64,10 +64,12 @@ class _Path(NamedTuple):
 
 
 @stage
-def _string(start: tuple[Vector, Vector], end: tuple[Vector, Vector], noise: Array) -> _Path:
-    """Beads on a slight bow, so that all go round one side of a hollow."""
+def _string(
+    start: tuple[Vector, Vector], end: tuple[Vector, Vector], noise: Array, side: Index
+) -> _Path:
+    """Beads on a slight bow to the side of 1 or −1, so that all go the same way round a hollow."""
     widths, t = jnp.hypot(start[1], end[1]), jnp.linspace(0, 1, len(noise))[:, None]
-    chord, bow = (end[0] - start[0]) / widths, noise[0, :-4]
+    chord, bow = (end[0] - start[0]) / widths, side * noise[0, :-4]
     bow = bow * (chord @ chord) - chord * (bow @ chord)
     z = t * chord + 0.15 * bow * jnp.sqrt(t * (1 - t) * (chord @ chord) / (bow @ bow + TINY))
     x, zeros = start[0] + widths * z, jnp.zeros(len(z))
@@ -96,20 +98,40 @@ def _drag(path: _Path, log_p: Weights, scores: Points, limit: Index) -> _Path:
     )
 
 
+class Ridge(NamedTuple):
+    """The search for a path with no valley."""
+
+    found: Flag
+    used: Index
+    side: Index  # Of the next bow.
+    going: Flag
+
+    @staticmethod
+    def untried(going: Flag) -> "Ridge":
+        return Ridge(np.False_, np.zeros((), int), np.ones((), int), going)  # pyright: ignore
+
+
 @stage
-def _is_ridge(path: _Path, between: Weights) -> tuple[Flag, Index]:
+def _judged(ridge: Ridge, path: _Path, between: Weights, limit: Index) -> Ridge:
     level = ~has_valley(jnp.stack([path.log_p, between], axis=1).ravel())
-    return level & (path.chord @ path.chord > 1), path.used + 1
+    found, used = level & (path.chord @ path.chord > 1), ridge.used + path.used + 1
+    # If every bead is high, but the path is broken, they may have parted to go round a hollow.
+    parted = ~level & ~has_valley(path.log_p)
+    return Ridge(found, used, -ridge.side, parted & (ridge.side > 0) & (used + DRAGS < limit))
 
 
-def ridge(
-    sampler: Sampler, start: tuple, end: tuple, noise: Array, limit: Index
-) -> tuple[Flag, Index]:
-    """Whether a path with no valley joins two normals' distinct centres; and the batches used.
+def find_ridge(
+    sampler: Sampler, start: tuple, end: tuple, noise: Array, limit: Index, wanted: Flag
+) -> Ridge:
+    """Whether a path with no valley joins two normals' distinct centres, if that is wanted.
 
     This is the drag method of chemistry. Its beads may hop from one mode to another, so the places
     between them are looked at too.
     """
-    path = _string(start, end, noise)
-    path = loop(lambda p: p.going, lambda p: _drag(p, *sampler(p.x), limit), path)
-    return _is_ridge(path, sampler(path.between)[0])
+
+    def attempt(ridge: Ridge) -> Ridge:
+        path = _string(start, end, noise, ridge.side)
+        path = loop(lambda p: p.going, lambda p: _drag(p, *sampler(p.x), limit), path)
+        return _judged(ridge, path, sampler(path.between)[0], limit)
+
+    return loop(lambda ridge: ridge.going, attempt, Ridge.untried(wanted))

@@ -191,7 +191,7 @@ def with_diagnostics(run: Run) -> Run:
     """The run with its buffer filled, and its diagnostics."""
     draws = _resampled(run.draws, run.tally.count, run.plan.room)
     tail = when(
-        run.tally.blocked, lambda _: _worst_tail(draws.x, draws.scores), TailShortfall.none()
+        run.tally.suspect, lambda _: _worst_tail(draws.x, draws.scores), TailShortfall.none()
     )
     return run._replace(draws=draws, mixing=_measure(draws.x), tail=tail)
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from mdq._sampling.calibration import SHORTFALL, TailShortfall
+from mdq._sampling.calibration import CUT_OFF, SHORTFALL, TailShortfall
 from mdq._sampling.hmc import DIVERGENCE, Steps
 from mdq._statistics.rows import GOLDEN
 from mdq.core._arrays import Flag, Index, Points, Scalar, Vector, Weights
@@ -20,6 +20,7 @@ BLOCKED = 0.005  # With more divergences, the chains learn again and take some f
 FINER, EVERY = 4, 5  # so many times shorter, in one transition of so many.
 REFITS, REFIT_LENGTH = 4, 96  # How often the transport is refitted, and how long it is tested.
 TAIL_RESTARTS, STAGES, STAGE = 8, 4, 24  # For a tail that falls short.
+LONGEST_FOR_TAIL = 20  # For one that falls a little short, a run grows past so many first lengths.
 LEAST_ROOM = (2 + STAGES) * STAGE  # The places in a buffer that the longest round fills.
 ESS_PER_CHAIN = 25  # With less, R-hat is high even for chains that mix.
 SLOWEST = 2  # The slowest coordinate may have an ESS this many times too low.
@@ -78,6 +79,7 @@ class Tally(NamedTuple):
     going: Flag
     measured: Flag  # Whether the round ends with diagnostics.
     blocked: Flag  # Whether many transitions diverge, counting those with steps of full length.
+    suspect: Flag  # Whether any do, so that the tails are tested.
 
     def divergences(self) -> tuple[Index, Index]:
         """Their number among the transitions with the shortest steps, and the number of those."""
@@ -86,7 +88,7 @@ class Tally(NamedTuple):
 
 
 def fresh_tally(chains: int, d: int, used: Index) -> Tally:
-    none, flags = jnp.zeros(2, int), (False,) * 3
+    none, flags = jnp.zeros(2, int), (False,) * 4
     counts = 0, used, used, used, 0, 1, none, none
     return Tally(0.5 * d**-0.25, *counts, jnp.zeros(chains), Steps(0.0, 0), *flags)  # pyright: ignore
 
@@ -105,6 +107,7 @@ def _with_steps(tally: Tally, plan: Plan, time: Scalar) -> Tally:
         going=(tally.done < (plan.length - plan.kept) * plan.stride) & (left > 0),
         measured=plan.final | (left <= 0),
         blocked=tally.diverged.sum() > BLOCKED * tally.tried.sum(),
+        suspect=tally.diverged.sum() > 0,
     )
 
 
@@ -175,12 +178,15 @@ def next_plan(
     slow = plan.final & (lacking > FAR_SHORT) & (plan.refits > REFITS // 2)
     refit = ~warming & ~plan.exploring & (diverging | slow) & (plan.refits > 0) & affordable
     short = (
-        plan.final & (tail.shortfall > SHORTFALL) & (plan.tail_restarts > 0) & affordable & ~refit
+        plan.final & (tail.shortfall > CUT_OFF) & (plan.tail_restarts > 0) & affordable & ~refit
     )
     tail_stages = jnp.where(short, STAGES, jnp.maximum(plan.tail_stages - 1, 0))
     adapt = warming | refit | (tail_stages > 0) | (plan.tail_stages > 0)
 
     made = tally.count * plan.stride
+    # Chains enter a thin arm seldom and stay long, so only a longer run gives it its share.
+    sticky = (tail.shortfall > SHORTFALL) & (made < LONGEST_FOR_TAIL * plan.least)
+    lacking = jnp.where(sticky, jnp.inf, lacking)
     more = jnp.where(plan.final, made * jnp.clip(1.2 * lacking, 1.4, 3), plan.least)
     stride = jnp.where(adapt, 1, jnp.ceil(more / plan.room).astype(int))
     kept = jnp.where(

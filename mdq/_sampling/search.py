@@ -18,7 +18,7 @@ from mdq._sampling.adaptation import learning_rows
 from mdq._sampling.affine import DENSE, Affine, fit_affine
 from mdq._sampling.model import CHAINS, Sampler
 from mdq._sampling.multistart import HOME, Ascents, Modes, ascend
-from mdq._sampling.paths import STATIONS, Profile, has_valley, profile, ridge
+from mdq._sampling.paths import STATIONS, Profile, Ridge, find_ridge, has_valley, profile
 from mdq._sampling.variational import MeanField, Variational, antithetic, mean_field
 from mdq.core._arrays import (
     Flag,
@@ -251,7 +251,7 @@ def _verdict(
     homeward: Profile,
     chainward: Profile,
     reach: Mask,
-    joined: tuple[Flag, Index],
+    joined: Ridge,
 ) -> tuple[Flag, ModeSearch, _Cloud]:
     """Whether a fit is a new mode; the search as if it were not; and an empty cloud.
 
@@ -264,11 +264,11 @@ def _verdict(
     visited = jnp.mean(~has_valley(chainward) & reach & level) >= VISITORS
     # A fit that has not settled may only be on its way to a known mode.
     heavy = bounds[0] > search.highest - jnp.where(fit.settled, 2 * NEGLIGIBLE + d, 2)
-    apart = has_valley(bounds) & ~visited & ~joined[0]
+    apart = has_valley(bounds) & ~visited & ~joined.found
     new = jnp.isfinite(bounds[0]) & ((search.fits == 0) | (apart & heavy))
     # After a fit that finds nothing new, the lower ends of its round are not worth one.
     chosen = jnp.arange(len(reach)) == jnp.where(search.open, search.log_p, -jnp.inf).argmax()
-    used = search.used + fit.used + joined[1] + 2 * len(STATIONS)
+    used = search.used + fit.used + joined.used + 2 * len(STATIONS)
     again = new & (search.fits > 0) & ~search.confirming
     ended = search._replace(
         open=search.open & ~chosen & new,
@@ -345,12 +345,7 @@ def find_modes(
         centres, home, likest = _ends(s.modes, end.best, noise)
         _, draws, reach = _anchors(s, pilot, centres)
         lines = profile(sampler, end.best.x, home), profile(sampler, centres, draws)
-        untried: tuple = np.False_, np.zeros((), int)
-        joined = when(
-            s.confirming,
-            lambda _: ridge(sampler, likest, end.best[:2], noise, s.left),
-            untried,
-        )
+        joined = find_ridge(sampler, likest, end.best[:2], noise, s.left, s.confirming)
         new, s, empty = _verdict(s, end, pilot, *lines, reach, joined)
 
         def add(cloud: _Cloud) -> _Cloud:
