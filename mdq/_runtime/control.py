@@ -47,9 +47,12 @@ def loop(
     going: Callable[[State], Numbers | bool], step: Callable[[State], State], state: State
 ) -> State:
     """Apply step while going(state). A going that only reads a field compiles nothing."""
+    traced = is_traced(state)
     while not is_traced(flag := going(state)):
         if not flag:
             return state
+        if traced:  # A first turn outside the loop would be compiled twice.
+            break
         state = step(state)
     return jax.lax.while_loop(going, lambda state: step(state), state)
 

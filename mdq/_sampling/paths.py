@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from mdq._runtime.compiling import stage
 from mdq._runtime.control import loop
+from mdq._runtime.host import to_host
 from mdq._sampling.affine import TINY
 from mdq._sampling.model import Sampler
 from mdq._sampling.variational import barzilai_borwein
@@ -21,24 +22,27 @@ STATIONS = (0, 0.1, 0.25, 0.5, 0.75, 0.9, 1)  # Where a line is searched for one
 DRAGS = 60  # The steps in which a line is dragged up to a ridge.
 
 
-class _Line(NamedTuple):
-    log_p: Profile
+class _Lines(NamedTuple):
+    log_p: Float[Array, "places chains"]
     x: Points
     done: Index
     going: Flag
 
 
 @stage
-def _along(line: _Line, log_p: Weights, start: Points, end: Points) -> _Line:
-    done = line.done + 1
+def _along(lines: _Lines, log_p: Weights, starts: list[Points], ends: list[Points]) -> _Lines:
+    done = lines.done + 1
+    start, end = (jnp.stack(each)[done // len(STATIONS)] for each in (starts, ends))
     x = start + jnp.asarray(STATIONS)[done % len(STATIONS)] * (end - start)
-    return _Line(with_member(line.log_p, line.done, log_p), x, done, done < len(STATIONS))
+    return _Lines(with_member(lines.log_p, lines.done, log_p), x, done, done < len(lines.log_p))
 
 
-def profile(sampler: Sampler, start: Points, end: Points) -> Profile:
-    """log p at the stations on the line from each row of start to that of end."""
-    first = _Line(np.zeros((len(STATIONS), len(start))), start, np.zeros((), int), np.True_)  # pyright: ignore
-    return loop(lambda a: a.going, lambda a: _along(a, sampler(a.x)[0], start, end), first).log_p
+def profiles(sampler: Sampler, starts: list[Points], ends: list[Points]) -> list[Profile]:
+    """For some batches of lines, log p at the stations from each row's start to its end."""
+    blank = np.zeros((len(starts) * len(STATIONS), len(starts[0])))
+    first = _Lines(blank, starts[0], np.zeros((), int), np.True_)  # pyright: ignore
+    last = loop(lambda a: a.going, lambda a: _along(a, sampler(a.x)[0], starts, ends), first)
+    return list(to_host(last.log_p).reshape(len(starts), len(STATIONS), -1))
 
 
 def has_valley(log_p: Float[Array, "stations *lines"]) -> Bool[Array, "*lines"]:

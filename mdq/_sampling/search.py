@@ -18,7 +18,7 @@ from mdq._sampling.adaptation import learning_rows
 from mdq._sampling.affine import DENSE, Affine, fit_affine
 from mdq._sampling.model import CHAINS, Sampler
 from mdq._sampling.multistart import HOME, Ascents, Modes, ascend
-from mdq._sampling.paths import STATIONS, Profile, Ridge, find_ridge, has_valley, profile
+from mdq._sampling.paths import STATIONS, Profile, Ridge, find_ridge, has_valley, profiles
 from mdq._sampling.variational import MeanField, Variational, antithetic, mean_field
 from mdq.core._arrays import (
     Flag,
@@ -338,13 +338,13 @@ def find_modes(
 
     def hill_valley(s: ModeSearch) -> ModeSearch:
         home, draws, reach = _anchors(s, pilot, s.x)
-        return _tested(s, profile(sampler, s.x, home), profile(sampler, s.x, draws), reach)
+        return _tested(s, *profiles(sampler, [s.x, s.x], [home, draws]), reach)
 
     def fit(s: ModeSearch) -> ModeSearch:
         end = mean_field(sampler, s.centre, s.widths, noise, s.left, s.confirming)
         centres, home, likest = _ends(s.modes, end.best, noise)
         _, draws, reach = _anchors(s, pilot, centres)
-        lines = profile(sampler, end.best.x, home), profile(sampler, centres, draws)
+        lines = profiles(sampler, [end.best.x, centres], [home, draws])
         joined = find_ridge(sampler, likest, end.best[:2], noise, s.left, s.confirming)
         new, s, empty = _verdict(s, end, pilot, *lines, reach, joined)
 
