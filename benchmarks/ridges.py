@@ -47,9 +47,6 @@ def shell(d=12, radius=3.0, width=0.1, axes=1.0):
     return lambda x: -(((predict(x) - radius) / width) ** 2) / 2, draws, predict
 
 
-# The rest had no part in choosing the defaults.
-
-
 def short_product():
     return product(4, 2.0, 0.2)
 
@@ -58,18 +55,38 @@ def ellipsoid():
     return shell(6, 4.0, 0.2, np.geomspace(0.3, 3, 6))
 
 
-def waves(d=8, noise=0.15):
-    """A last coordinate that follows a sum of sines of the others."""
+def _graph(f, d, noise):
+    """Normal coordinates, and a last one that follows a function of them."""
 
     def predict(x):
-        return x[..., -1] - jnp.sin(1.5 * x[..., :-1]).sum(-1)
+        return x[..., -1] - f(x[..., :-1])
 
     x = np.random.default_rng(0).normal(size=(COUNT, d))
-    x[:, -1] = np.sin(1.5 * x[:, :-1]).sum(1) + noise * x[:, -1]
+    x[:, -1] = f(x[:, :-1]) + noise * x[:, -1]
     return lambda x: -jnp.sum(x[:-1] ** 2) / 2 - (predict(x) / noise) ** 2 / 2, x, predict
 
 
-TARGETS = product, shell, short_product, ellipsoid, waves
+def waves():
+    return _graph(lambda x: jnp.sin(1.5 * x).sum(-1), 8, 0.15)
+
+
+# The rest had no part in choosing the defaults.
+
+
+def softplus_sum():
+    return _graph(lambda x: jax.nn.softplus(2 * x).sum(-1), 12, 0.2)
+
+
+def gated():
+    return _graph(lambda x: (x[..., :3] * jnp.tanh(x[..., 3:])).sum(-1), 7, 0.1)
+
+
+def hidden_layer():
+    weights = np.random.default_rng(1).normal(size=(5, 4)) / 2
+    return _graph(lambda x: jnp.tanh(x @ weights).sum(-1), 6, 0.1)
+
+
+TARGETS = product, shell, short_product, ellipsoid, waves, softplus_sum, gated, hidden_layer
 
 
 def errors(points, log_p, draws, predict):

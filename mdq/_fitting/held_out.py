@@ -18,6 +18,12 @@ TRY_FLOAT64 = (
     ". A model that loses its precision in float32, as a Cholesky factor often does, fails in this "
     'way too: try jax.config.update("jax_enable_x64", True)'
 )
+APART = 1.2  # With a higher R-hat, chains have settled in different modes, and will not meet.
+BY_PREDICTIONS = (
+    ". If the model has many equal modes, as a neural network has, no few points can stand for its "
+    "parameters: find the predictions of all the draws, from mdq.sample(target, modes=False) or "
+    "your own run, and pass those to mdq.thin"
+)
 
 
 def check_held_out(
@@ -78,4 +84,6 @@ def _cure(posterior: Posterior, draws_ok: bool) -> str:
             "raise budget, or pass a run of your own as draws"
         )
     in_float32 = target.score is None and not jax.enable_x64.value
-    return cure + TRY_FLOAT64 * bool(sample.divergences and not given and in_float32)
+    cure += TRY_FLOAT64 * bool(sample.divergences and not given and in_float32)
+    apart = sample.r_hat is not None and np.max(sample.r_hat) > APART
+    return cure + BY_PREDICTIONS * bool(apart)

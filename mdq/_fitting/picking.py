@@ -1,7 +1,8 @@
 """Real rows in place of moved points, for a target whose ridge or surface moving would leave.
 
 They are herded, and then swapped, by the radial terms of the matched k₀ and by a feature for each
-coordinate and its square. Being real, they obey all that the draws do.
+coordinate and its square, and likewise for log p and for the offset from each thin surface. Being
+real, they obey all that the draws do.
 """
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from mdq._fitting.matched import Curved
 from mdq._runtime.compiling import compiled
 from mdq._statistics.ranks import normal_scores, sort
 from mdq._statistics.rows import mean_and_sd, systematic
+from mdq._statistics.surfaces import RESOLUTION, ROWS, across_surfaces
 from mdq._statistics.whitening import masked, normal_score_frame
 from mdq.core._arrays import Block, Points, Values, Weights, matmul, take
 from mdq.core._geometry import inner
@@ -22,6 +24,7 @@ CANDIDATES, CANDIDATES_PER_POINT = 4096, 8
 SWEEPS = 3
 FARTHEST = 8.0  # In sds. A plain value counts for no more, as so few points cannot stand for it.
 HEIGHT = 5.0  # The variance of the terms for log p; those for the coordinates share 45.
+SURFACES = 4  # So many of the thinnest have terms, which share as much.
 
 
 class _WithFeatures(TiledKernel, ZeroMeanKernel):
@@ -42,7 +45,15 @@ def _moments(values: Values, weights: Weights, variance: float) -> Values:
     """The columns and their squares, with mean zero, and with this variance for each of the two."""
     values = _standardised(values, weights).clip(-FARTHEST, FARTHEST)
     both = _standardised(jnp.hstack([values, values**2]), weights)
-    return both * (variance / values.shape[1]) ** 0.5
+    return both * (variance / max(values.shape[1], 1)) ** 0.5
+
+
+def _offsets(x: Points, draws: Points) -> Values:
+    """From the draws' thinnest surfaces. One that holds them exactly needs no term."""
+    across = across_surfaces(jnp.vstack([draws, x]), len(draws))
+    variances = jnp.mean(across[: len(draws)] ** 2, axis=0)
+    thinnest = jnp.argsort(jnp.where(variances > RESOLUTION, variances, jnp.inf))[:SURFACES]
+    return across[len(draws) :, thinnest] * (variances[None, thinnest] > RESOLUTION)
 
 
 @compiled
@@ -77,8 +88,11 @@ def pick_rows(x: Points, weights: Weights, log_p: Weights | None, n: int) -> Int
         features.append(jnp.where(known[:, None], heights, 0))
 
     both = jnp.concatenate([rows, held])
+    offsets = _offsets(x[both], x[systematic(weights, min(count, ROWS))])
+    offsets = _moments(offsets, jnp.pad(shares, (0, len(held))), HEIGHT)
+    features = jnp.hstack([jnp.hstack(features)[both], offsets])
     means = core.matvec(curved, z[both], z[rows], shares)
-    points = (z[both], means - matmul(shares, means[: len(rows)]) / 2), jnp.hstack(features)[both]
+    points = (z[both], means - matmul(shares, means[: len(rows)]) / 2), features
     k0, candidates, cost = _WithFeatures(core.centred(curved)), take(points, slice(len(rows))), None
     if len(held):
         cost = 2 * core.matvec(

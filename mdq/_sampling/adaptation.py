@@ -316,7 +316,9 @@ def _add_layer(state: tuple[_LayerSearch, _Trials]) -> tuple[_LayerSearch, _Tria
     return _review(best.rows, best.transport, best.spared, best.going)
 
 
-def learn_transport(rows: ScoredRows, blank: Transport, spared: Bool[Array, " d"]) -> Transport:
-    """Add layers for as long as they help, to a transport that has none."""
-    start = _review(rows, blank._replace(affine=_affine_of(rows)), spared, np.True_)
+def learn_transport(
+    rows: ScoredRows, blank: Transport, spared: Bool[Array, " d"], layered: Flag = np.True_
+) -> Transport:
+    """Fit a transport that has no layers; and, if they are allowed, add them while they help."""
+    start = _review(rows, blank._replace(affine=_affine_of(rows)), spared, layered)
     return loop(lambda state: state[0].going, _add_layer, start)[0].transport

@@ -16,13 +16,14 @@ from scipy.special import stdtrit
 
 from mdq._sampling.affine import DENSE, TINY
 from mdq._statistics.polynomials import monomials, stein_polynomials
-from mdq.core._arrays import Index, Points, Scalar, Weights
+from mdq.core._arrays import Index, Mask, Points, Scalar, Weights
 
 ROWS_PER_CONTROL = 25  # Each control adds noise of its own, about one draw's worth.
 CROSSED = 20  # Up to so many coordinates, all covariances are held. More would gain little.
 TAIL = 0.05  # The share of the draws, on one side of a coordinate, that is tested.
 SHORTFALL = 0.25  # If they fall so short, about 1% of the mass is lost.
 CUT_OFF = 0.5  # If so short, the chains are not merely slow to enter the tail, but cannot.
+FOLDS = 4  # Groups of chains, each of which is corrected by a regression on the others.
 RARE = 1e-3  # How often a whole tail may seem to fall short.
 
 
@@ -64,6 +65,12 @@ class TailShortfall(NamedTuple):
         return TailShortfall(np.zeros(()), np.zeros((), int), np.ones((), int))  # pyright: ignore
 
 
+def _explained(terms: Weights, known: Points, used: Mask) -> Weights:
+    """The part of all terms that a regression on the rows that are used puts down to known."""
+    centred = used[:, None] * (known - used @ known / jnp.maximum(used.sum(), 1))
+    return known @ jnp.linalg.lstsq(centred, used * terms, 1e-6)[0]
+
+
 def worst_tail(
     x: Float[Array, "steps chains d"], scores: Float[Array, "steps chains d"]
 ) -> TailShortfall:
@@ -71,7 +78,7 @@ def worst_tail(
 
     With f = max(t − edge, 0) the identity weighs t's tail alone. The other coordinates' scores,
     times any function of t, have mean zero; regressing on them follows a thin ridge, whose walls
-    would drown the signal.
+    would drown the signal. Each chain's slopes come from other chains: its own would bias the mean.
     """
     (steps, chains, d), groups = x.shape, max(x.shape[1], 8)
     count, limit = int(TAIL * steps * chains), -float(stdtrit(groups - 1, RARE))
@@ -85,8 +92,11 @@ def worst_tail(
         f, others = (t - t[-1])[:, None], scores[rows] * (jnp.arange(d) != j)
         terms, known = 1 + f[:, 0] * sign * scores[rows, j], jnp.hstack([f * others, f**2 * others])
         known /= known.std(axis=0) + TINY
-        terms -= known @ jnp.linalg.lstsq(known - known.mean(axis=0), terms, 1e-6)[0]
         group = rows % chains + chains * (rows * (groups // chains) // len(x))
+        folds = group % FOLDS == jnp.arange(FOLDS)[:, None]
+        terms -= jnp.sum(
+            folds * jax.vmap(_explained, (None, None, 0))(terms, known, ~folds), axis=0
+        )
         means = jnp.zeros(groups).at[group].add(terms) * groups / count
         error = jnp.maximum(means.std(ddof=1) / groups**0.5, terms.std() / count**0.5)
         return jnp.where(terms.mean() > limit * error, terms.mean(), 0)

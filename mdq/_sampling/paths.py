@@ -117,6 +117,8 @@ class Ridge(NamedTuple):
 
 @stage
 def _judged(ridge: Ridge, path: _Path, between: Weights, limit: Index) -> Ridge:
+    # The chord between two beads cuts the corner of a curved ridge, so it may dip twice as far.
+    between = jnp.minimum(between + VALLEY, path.log_p)
     level = ~has_valley(jnp.stack([path.log_p, between], axis=1).ravel())
     found, used = level & (path.chord @ path.chord > 1), ridge.used + path.used + 1
     # If every bead is high, but the path is broken, they may have parted to go round a hollow.

@@ -92,7 +92,7 @@ def begin_run(
 
 
 @stage
-def _training_rows(run: Run) -> tuple[ScoredRows, Buffer, Fitted, Transport, Array]:
+def _training_rows(run: Run) -> tuple[ScoredRows, Buffer, Fitted, Transport, Transport, Array]:
     """Rows to learn from, and where the chains go on from; and what learning starts with.
 
     Chains that are stuck, or lie far below the rest, are replaced by others. To reach a tail they
@@ -122,6 +122,7 @@ def _training_rows(run: Run) -> tuple[ScoredRows, Buffer, Fitted, Transport, Arr
         ScoredRows(x[rows], scores[rows], jnp.minimum(last - last // 4, each) * sound.sum()),
         jax.tree.map(lambda a: a[starts], flat),
         run.fitted._replace(misfit=jnp.inf),
+        transport._replace(count=transport.count * run.plan.layered),
         transport._replace(count=0),
         (known[:, None] == jnp.arange(d)).any(axis=0),
     )
@@ -144,8 +145,8 @@ def _better(transport: Transport, rows: ScoredRows, starts: Buffer, incumbent: F
 
 
 def _adapt(run: Run) -> Run:
-    rows, starts, fitted, blank, drivers = _training_rows(run)
-    for transport in (fitted.transport, learn_transport(rows, blank, drivers)):
+    rows, starts, fitted, old, blank, drivers = _training_rows(run)
+    for transport in (old, learn_transport(rows, blank, drivers, run.plan.layered)):
         fitted = _better(transport, rows, starts, fitted)
     return run._replace(fitted=fitted)
 

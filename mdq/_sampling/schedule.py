@@ -25,6 +25,7 @@ LEAST_ROOM = (2 + STAGES) * STAGE  # The places in a buffer that the longest rou
 ESS_PER_CHAIN = 25  # With less, R-hat is high even for chains that mix.
 SLOWEST = 2  # The slowest coordinate may have an ESS this many times too low.
 FAR_SHORT = 2.5  # With so many times too few draws, better coordinates are worth a new start.
+HOPELESS = 10  # With so many times too few, little is lost by one.
 
 
 class Plan(NamedTuple):
@@ -43,6 +44,7 @@ class Plan(NamedTuple):
     tail_stages: Index  # The stages that are left of one.
     exploring: Flag  # Whether the buffer holds the draws of such a restart.
     adapt: Flag
+    layered: Flag  # Whether the transport that is learnt may have layers.
     fine: Flag
     keeps: Flag
     kept: Index
@@ -57,9 +59,10 @@ class Plan(NamedTuple):
 
 
 def first_plan(wanted: Scalar, least: Index, room: int, limit: Index, pauses: Flag) -> Plan:
-    counts = 0, REPEATS, REFITS, TAIL_RESTARTS, 0
-    plan = False, False, False, False, 0, WARM_UP[0], 1, False, False
-    return Plan(wanted, least, room, limit, pauses, True, *counts, *plan)  # pyright: ignore
+    counts = {"window": 0, "repeats": REPEATS, "refits": REFITS, "tail_restarts": TAIL_RESTARTS}
+    counts |= {"tail_stages": 0, "kept": 0, "length": WARM_UP[0], "stride": 1}
+    flags = dict.fromkeys(("exploring", "adapt", "fine", "keeps", "final", "improper"), False)
+    return Plan(wanted, least, room, limit, pauses, going=True, layered=True, **counts, **flags)  # pyright: ignore
 
 
 class Tally(NamedTuple):
@@ -171,15 +174,15 @@ def next_plan(
     window = plan.window + (~plan.warmed & ~repeat & ~spent)
     typical = jnp.minimum(1 / jnp.mean(1 / ess), SLOWEST * ess.min())
     lacking = jnp.maximum(plan.wanted / typical, ESS_PER_CHAIN * len(x) / ess.min())
-    # Draws are dropped only if the budget could make them again, and more.
-    affordable = plan.limit - tally.used > 2 * (tally.used - tally.began) * (1 + ~plan.final)
+    # Draws are dropped only if the budget could make them again, and more unless they are hopeless.
+    margin = jnp.where(plan.final, 1 + (lacking < HOPELESS), 4)
+    affordable = plan.limit - tally.used > margin * (tally.used - tally.began)
 
     warming, diverging = window < len(WARM_UP), diverged > BLOCKED * tried
     slow = plan.final & (lacking > FAR_SHORT) & (plan.refits > REFITS // 2)
+    hopeless = slow & (lacking > HOPELESS) & (plan.refits < REFITS)
     refit = ~warming & ~plan.exploring & (diverging | slow) & (plan.refits > 0) & affordable
-    short = (
-        plan.final & (tail.shortfall > CUT_OFF) & (plan.tail_restarts > 0) & affordable & ~refit
-    )
+    short = plan.final & (tail.shortfall > CUT_OFF) & (plan.tail_restarts > 0) & affordable & ~refit
     tail_stages = jnp.where(short, STAGES, jnp.maximum(plan.tail_stages - 1, 0))
     adapt = warming | refit | (tail_stages > 0) | (plan.tail_stages > 0)
 
@@ -208,6 +211,8 @@ def next_plan(
         tail_stages=tail_stages,
         exploring=(tail_stages > 0) | (plan.tail_stages > 0),
         adapt=adapt,
+        # Layers that were fitted to a part of the mass can keep the chains in that part.
+        layered=~hopeless,
         fine=(refit & diverging) | (plan.fine & tally.blocked),
         keeps=kept > 0,
         kept=kept,
