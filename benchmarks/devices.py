@@ -33,7 +33,7 @@ PEERS = {
 }
 MODULES = {"keops": "pykeops", "nuts": "numpyro", "dense": "jax"}
 COUNTS, DIMENSIONS = (SMALLEST, 16_384, 262_144), (2, 10, 50)
-PATIENCE = 150  # The seconds that a contender may take to compile.
+PATIENCE = 360  # The seconds that a contender may take to compile.
 HOLD_ALL_PAIRS = ("dense", "blackjax")  # They would need hundreds of GB for the largest count.
 
 

@@ -62,6 +62,8 @@ def check_picks(
     check, faults, verdict = assess(points, weights, draws, names, lenient=n < FEW_PICKS)
     if faults:
         cure = cure if verdict.draws_ok else "Pass more draws, which cover the target"
+        if draws.chains == 1 and verdict.flags[DEPENDENT] and not verdict.flags["r_hat"]:
+            cure += "; or, if the rows are a table and no chain, pass ordered=False"
         cure = f"Stein's identity fails: {cause}" if cause else cure
         warn(f"the points failed their check: {faults}. {cure}")
     if run is None or run.ess is None:

@@ -46,13 +46,17 @@ def _to_nearest(x: Points, strays: Array, draws: Points, weights: Weights) -> Po
 
 @compiled_hastily
 def _is_off_ridge(
-    heights: Weights, weights: Weights, log_p: Weights, shares: Weights, held: int
+    heights: Weights, weights: Weights, log_p: Weights, shares: Weights, held: int, d: int
 ) -> Flag:
-    """Whether the new points' law of log p is off. Making up for kept ones, they have leeway."""
+    """Whether the new points' law of log p is off.
+
+    They have leeway if they make up for kept ones, or are few, or if the coordinates are so many
+    that real draws would miss their means.
+    """
     shift, spread = log_p_errors(
         heights[held:], weights[held:] / weights[held:].sum(), log_p, shares
     )
-    leeway = 1 + (held > 0) + FEW_POINTS / (len(heights) - held)
+    leeway = 1 + (held > 0) + (FEW_POINTS + d / 4) / (len(heights) - held)
     return (abs(shift) > LOG_P_SHIFT * leeway) | (spread > 1 + LOG_P_WIDENING * leeway)
 
 
@@ -84,7 +88,7 @@ def fit_posterior(posterior: Posterior, options: Options) -> Fit:
     x, held = options.after_kept(to_host(fit.x)), options.total - options.n
     heights, scores = to_host(log_p_and_scores(target, x, posterior.budget))
     strays = ~(heights > to_host(s.lowest) - STRAY) & (np.arange(len(x)) >= held)
-    off_ridge = to_host(_is_off_ridge(heights, fit.weights, s.log_p, s.weights, held))
+    off_ridge = to_host(_is_off_ridge(heights, fit.weights, s.log_p, s.weights, held, x.shape[1]))
 
     def real_draws(x: Numbers) -> Numbers:
         return _with_picks(x, heights[:held], s.x, s.weights, s.log_p, options.n, effort="least")
@@ -117,7 +121,7 @@ def precompile_fit(options: Options, stand_in: Sample) -> None:
     space, x = posterior.target.space, np.resize(s.x, (options.total, d))
     weights = np.full(len(x), 1 / len(x))
     check_held_out(posterior, x, weights, s.held_out, space, x[:, 0])
-    _is_off_ridge(x[:, 0], weights, stand_in.log_p, stand_in.weights, options.total - options.n)
+    _is_off_ridge(x[:, 0], weights, stand_in.log_p, stand_in.weights, options.total - options.n, d)
     framed = zero_mean(
         Problem(None, space, x=x, scores=x),
         default_kernels.for_draws(stand_in, robust=False),

@@ -40,6 +40,7 @@ PERSISTENCE = 6  # While a mode has been reached only once, the search goes on s
 # The first fits set out from the pilot's best draw, and then from that fit's centre, with these
 # multiples of the widths: no ascent can part a spike from its slab.
 FIRST_WIDTHS = (0.1, 1e-3, 100)
+ROUGH = 2.5  # Over one mode, log p varies less than so many times as much as a normal law's does.
 MISSES = 3  # After so many fits that find nothing, only ends as high as the pilot's draws get one.
 VISITORS = 0.75  # The share of chains that must pass through a place that needs no run of its own.
 RESERVE = 4 * len(STATIONS) + 2  # The batches that judging a round and a fit may take.
@@ -264,7 +265,9 @@ def _verdict(
     visited = jnp.mean(~has_valley(chainward) & reach & level) >= VISITORS
     # A fit that has not settled may only be on its way to a known mode.
     heavy = bounds[0] > search.highest - jnp.where(fit.settled, 2 * NEGLIGIBLE + d, 2)
-    apart = has_valley(bounds) & ~visited & ~joined.found
+    # A fit that set out wide may straddle several modes, which the ascents will find one by one.
+    straddles = (search.fits < len(FIRST_WIDTHS)) & (best.log_p.std() > ROUGH * (d / 2) ** 0.5)
+    apart = has_valley(bounds) & ~visited & ~joined.found & ~straddles
     new = jnp.isfinite(bounds[0]) & ((search.fits == 0) | (apart & heavy))
     # After a fit that finds nothing new, the lower ends of its round are not worth one.
     chosen = jnp.arange(len(reach)) == jnp.where(search.open, search.log_p, -jnp.inf).argmax()

@@ -17,7 +17,8 @@ MOST_TERMS = 1024
 THIN = 0.1  # A combination of standardised terms with less variance than this is a surface.
 KNOTS = (-2.0, -1.3, -0.65, 0.0, 0.65, 1.3, 2.0)  # In sds: where the ramps of a curve rise.
 ROWS_PER_RAMP = 16  # A regression on ramps then fits new rows almost as well as its own.
-WIDER = 1.5  # Points have left it if their mean square across it is so many times the draws'.
+WIDER = 1.5  # Points misjudge its thickness if their mean square offset is wrong by this factor.
+KURTOSIS = 4  # With more, the thickness is due to rare rows, which few points rightly lack.
 RESOLUTION = 1e-5  # A smaller variance is lost in float32.
 
 
@@ -89,9 +90,10 @@ def across_surfaces(x: Points, draws: int) -> Values:
 
 
 def left_surface(points: Points, x: Points, weights: Weights, frame: Frame) -> Flag:
-    """Whether points are off a thin surface on which the rows x lie. Both are in the frame.
+    """Whether points are further from a thin surface than the rows x are, or much nearer to it.
 
-    A sphere about the origin is tried too, which needs no more rows in many dimensions.
+    Both are in the frame. A sphere about the origin is tried too, which needs no more rows in many
+    dimensions.
     """
     count = min(len(x), ROWS)
     both = jnp.vstack([masked(x, weights)[systematic(weights, count)], points])
@@ -100,4 +102,6 @@ def left_surface(points: Points, x: Points, weights: Weights, frame: Frame) -> F
     radial = squares.sum(axis=1, keepdims=True) / jnp.sqrt(squares[:count].var(axis=0).sum())
     across = jnp.hstack([_where_thin(radial, count, THIN), across_surfaces(both, count)])
     own, theirs = jnp.mean(across[count:] ** 2, axis=0), jnp.mean(across[:count] ** 2, axis=0)
-    return jnp.any(own > WIDER * theirs + RESOLUTION)
+    light_tailed = jnp.mean(across[:count] ** 4, axis=0) < KURTOSIS * theirs**2
+    narrow = light_tailed & (theirs > WIDER * own + RESOLUTION)
+    return jnp.any(narrow | (own > WIDER * theirs + RESOLUTION))

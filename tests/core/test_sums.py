@@ -137,7 +137,8 @@ def test_the_gradient_of_matvec_holds_memory_in_step_with_the_points(float32):
 
     shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in ((40_000, 3), (40_000,))]
     memory = jax.jit(jax.grad(total, (0, 1))).lower(*shapes).compile().memory_analysis()
-    assert memory.temp_size_in_bytes < 40 * 2**20
+    # All pairs would take 6,100 MiB. An accelerator's tiles are larger.
+    assert memory.temp_size_in_bytes < (40 if jax.default_backend() == "cpu" else 400) * 2**20
 
 
 def test_eager_calls_read_a_score_as_it_is_now_and_compile_once():

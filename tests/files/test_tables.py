@@ -1,5 +1,6 @@
 """Ordinary tables: indexes, nested columns, folders of parts, totals and dates; and the limits."""
 
+import time
 import tracemalloc
 
 import numpy as np
@@ -210,6 +211,7 @@ def test_long_remarks_take_no_more_memory_than_in_the_file(path, kind):
         assert read_draws(path).points.size == 2000
         assert tracemalloc.get_traced_memory()[1] < 10_000_000
     finally:
+        time.sleep(0.2)  # CPython may crash if Arrow's threads free a buffer while tracing stops.
         tracemalloc.stop()
 
 

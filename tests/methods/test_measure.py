@@ -1,5 +1,6 @@
 """What the measures do at the door: their limits, and targets that are given as laws."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +16,7 @@ import mdq
         ((1, 1_000_001), "the number of columns"),
     ],
 )
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="an accelerator has higher limits")
 def test_a_measure_refuses_a_size_past_its_limit(shape, message):
     x = np.zeros(shape)
     for measure in (mdq.ksd, mdq.running_ksd):

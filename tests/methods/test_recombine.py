@@ -56,3 +56,9 @@ def test_bad_values_and_derivatives_are_refused():
         mdq.recombine(np.ones((3, 501)))
     with pytest.raises(TypeError, match="recombine picks rows"):
         jax.grad(lambda x: mdq.recombine(x).weights[0])(X)
+
+
+def test_a_column_in_tiny_units_keeps_its_variance():
+    x = np.random.default_rng(0).normal(size=(5000, 3)) * [1, 1e-12, 1e6]
+    few = mdq.recombine(x)
+    np.testing.assert_allclose(few.weights @ x[few.indices] ** 2, (x**2).mean(axis=0), rtol=1e-6)

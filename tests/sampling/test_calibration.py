@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from benchmarks.ridges import shell
 from mdq._sampling.calibration import TAIL, stein_weights, worst_tail
 
 worst_tail = jax.jit(worst_tail)
@@ -34,3 +35,10 @@ def test_weights_give_a_normal_its_exact_moments_if_the_draws_can_bear_them():
     np.testing.assert_allclose(weights @ u, 0, atol=1e-8)
     np.testing.assert_allclose(u.T * weights @ u, np.eye(3), atol=1e-8)
     np.testing.assert_allclose(few, 1 / 2000)
+
+
+def test_exact_draws_from_a_thin_shell_have_no_shortfall():
+    """The walls' scores are large, and a regression that judged its own rows would show 0.3."""
+    log_p, draws, _ = shell()
+    x = draws[: 384 * 32].reshape(384, 32, -1)
+    assert worst_tail(x, jax.vmap(jax.vmap(jax.grad(log_p)))(x)).shortfall == 0
