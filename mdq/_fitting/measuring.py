@@ -141,7 +141,7 @@ def _measure(
         value = root(value) if form == "root" else value
     if log_unit is not None:
         nonzero, value = value != 0, value * jnp.exp(log_unit / 2 if form == "root" else log_unit)
-        wrong |= nonzero & (value == 0) | ~jnp.isfinite(value)
+        wrong |= nonzero & (abs(value) < precision().tiny) | ~jnp.isfinite(value)
     return value * jnp.where(wrong, jnp.nan, 1), blurred
 
 

@@ -54,15 +54,20 @@ def stein_weights(
 
 
 class TailShortfall(NamedTuple):
-    """How abruptly the draws end on one side of a coordinate: 0 for a whole tail, 1 for a cut."""
+    """How abruptly the draws end on one side of a coordinate: 0 for a whole tail, 1 for a cut.
+
+    ess is the least effective sample size for the mass of any tail's outer half.
+    """
 
     shortfall: Scalar
     coordinate: Index
     sign: Index
+    ess: Scalar
 
     @staticmethod
     def none() -> "TailShortfall":
-        return TailShortfall(np.zeros(()), np.zeros((), int), np.ones((), int))  # pyright: ignore
+        side = np.zeros((), int), np.ones((), int)
+        return TailShortfall(np.zeros(()), *side, np.full((), np.inf))  # pyright: ignore
 
 
 def _explained(terms: Weights, known: Points, used: Mask) -> Weights:
@@ -86,7 +91,7 @@ def worst_tail(
         return TailShortfall.none()
     x, scores = x.reshape(-1, d), scores.reshape(-1, d)
 
-    def shortfall(side: Index) -> Scalar:
+    def examine(side: Index) -> tuple[Scalar, Scalar]:
         j, sign = side // 2, side % 2 * 2 - 1
         t, rows = jax.lax.top_k(sign * x[:, j], count)
         f, others = (t - t[-1])[:, None], scores[rows] * (jnp.arange(d) != j)
@@ -99,8 +104,10 @@ def worst_tail(
         )
         means = jnp.zeros(groups).at[group].add(terms) * groups / count
         error = jnp.maximum(means.std(ddof=1) / groups**0.5, terms.std() / count**0.5)
-        return jnp.where(terms.mean() > limit * error, terms.mean(), 0)
+        visits = jnp.zeros(groups).at[group[: count // 2]].add(1)
+        ess = len(x) * visits.mean() / visits.var(ddof=1)
+        return jnp.where(terms.mean() > limit * error, terms.mean(), 0), ess
 
-    shortfalls = jax.lax.map(shortfall, jnp.arange(2 * d))
+    shortfalls, ess = jax.lax.map(examine, jnp.arange(2 * d))
     side = shortfalls.argmax()
-    return TailShortfall(shortfalls[side], side // 2, side % 2 * 2 - 1)
+    return TailShortfall(shortfalls[side], side // 2, side % 2 * 2 - 1, ess.min())

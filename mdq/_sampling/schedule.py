@@ -20,7 +20,7 @@ BLOCKED = 0.005  # With more divergences, the chains learn again and take some f
 FINER, EVERY = 4, 5  # so many times shorter, in one transition of so many.
 REFITS, REFIT_LENGTH = 4, 96  # How often the transport is refitted, and how long it is tested.
 TAIL_RESTARTS, STAGES, STAGE = 8, 4, 24  # For a tail that falls short.
-LONGEST_FOR_TAIL = 20  # For one that falls a little short, a run grows past so many first lengths.
+LONGEST_FOR_TAIL = 20  # For a tail that is seldom visited, a run grows to so many first lengths.
 LEAST_ROOM = (2 + STAGES) * STAGE  # The places in a buffer that the longest round fills.
 ESS_PER_CHAIN = 25  # With less, R-hat is high even for chains that mix.
 SLOWEST = 2  # The slowest coordinate may have an ESS this many times too low.
@@ -188,8 +188,8 @@ def next_plan(
 
     made = tally.count * plan.stride
     # Chains enter a thin arm seldom and stay long, so only a longer run gives it its share.
-    sticky = (tail.shortfall > SHORTFALL) & (made < LONGEST_FOR_TAIL * plan.least)
-    lacking = jnp.where(sticky, jnp.inf, lacking)
+    for_tail = jnp.where(tail.shortfall > SHORTFALL, jnp.inf, plan.wanted / SLOWEST / tail.ess)
+    lacking = jnp.maximum(lacking, jnp.where(made < LONGEST_FOR_TAIL * plan.least, for_tail, 0))
     more = jnp.where(plan.final, made * jnp.clip(1.2 * lacking, 1.4, 3), plan.least)
     stride = jnp.where(adapt, 1, jnp.ceil(more / plan.room).astype(int))
     kept = jnp.where(

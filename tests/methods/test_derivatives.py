@@ -91,7 +91,9 @@ def test_the_points_are_those_of_a_plain_call_and_the_other_parts_may_be_carried
         return result.expect(f, vectorise=True)[0], result
 
     (_, carried), slope = jax.value_and_grad(job, has_aux=True)(0.4)
-    if jax.default_backend() == "cpu":  # A GPU's sums vary in their last digit, and so its descents.
+    if (
+        jax.default_backend() == "cpu"
+    ):  # A GPU's sums vary in their last digit, and so its descents.
         assert eqx.tree_equal(carried.points, job(0.4)[1].points, rtol=1e-6, atol=1e-6)
     assert slope == pytest.approx(1, abs=0.01) and carried.discrepancy > 0
     tangent = jax.jvp(job, (0.4,), (1.0,))[1]

@@ -121,7 +121,9 @@ def test_a_subclass_of_a_built_in_kernel_keeps_its_own_formula():
 
 def test_no_pair_holds_d_squared_numbers(float32):
     program = jax.jit(lambda x: mdq.ksd(x, scores=-x, kernel=K.IMQ(50.0) * K.Polynomial(1)))
-    memory = program.lower(jax.ShapeDtypeStruct((50, 10_000), "float32")).compile().memory_analysis()
+    memory = (
+        program.lower(jax.ShapeDtypeStruct((50, 10_000), "float32")).compile().memory_analysis()
+    )
     assert memory.temp_size_in_bytes < 200 * 2**20
 
 

@@ -91,6 +91,49 @@ def test_hard_posterior_is_right(make, data):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("key", [1, 5, 8, 11])
+def test_nine_modes_in_a_grid_each_get_their_share(key):
+    """With these keys, a wide fit settles across several of the modes."""
+    draws = mdq.sample(mdq.Density(hard.nine_modes()[0], np.zeros(2)), key=key)
+    cells = np.round((np.asarray(draws.points) + 4) / 5).astype(int) @ [3, 1]
+    shares = np.sort(np.bincount(cells, np.asarray(draws.weights), 9))
+    np.testing.assert_allclose(shares, np.arange(1, 10) / 45, atol=0.005)
+
+
+@pytest.mark.slow
+def test_the_thin_arm_of_a_gaussian_process_gets_its_mass():
+    """With a short lengthscale the signal explains the noise, which may then be small."""
+    flows = (
+        "1120 1210 813 1140 1110 960 958 1210 1260 1100 874 833 692 969 456 1120 764 845 698 796"
+    )
+    flows += (
+        " 781 944 822 676 812 1040 848 749 918 923 1020 1170 919 740"  # The Nile, 1871 to 1970.
+    )
+    y, years = (np.array(flows.split(), float) - 900) / 150, np.arange(34) * 0.03
+    gaps = np.subtract.outer(years, years) ** 2
+
+    def log_prior(signal, length, noise):
+        return -(signal**2 + (length + 1.5) ** 2 / 4 + noise**2) / 2
+
+    def log_p(logs):
+        signal, length, noise = jnp.exp(2 * logs)
+        cov = signal * jnp.exp(-gaps / length / 2) + (noise + 1e-4) * jnp.eye(34)
+        return jax.scipy.stats.multivariate_normal.logpdf(y, 0 * y, cov) + log_prior(*logs)
+
+    edge = np.log(0.5)
+    signal, noise = np.ix_(np.linspace(-6, 4, 101), edge + np.arange(-5.29, 2, 0.02))
+    masses = 0
+    for length in np.linspace(-12, 9, 211):
+        roots, axes = np.linalg.eigh(np.exp(-gaps / np.exp(2 * length) / 2))
+        variances = np.exp(2 * signal[..., None]) * roots + np.exp(2 * noise[..., None]) + 1e-4
+        misfit = np.sum((y @ axes) ** 2 / variances + np.log(variances), axis=2)
+        masses += np.exp(log_prior(signal, length, noise) - misfit / 2).sum(axis=0)
+    runs = [mdq.sample(mdq.Density(log_p, np.zeros(3)), key=key) for key in range(4)]
+    found = [run.weights @ (run.points[:, 2] < edge) for run in runs]
+    assert np.mean(found) == pytest.approx(masses[noise[0] < edge].sum() / masses.sum(), rel=0.2)
+
+
+@pytest.mark.slow
 def test_ridge_that_the_chains_do_not_reach_the_end_of_warns():
     with pytest.warns(mdq.AccuracyWarning, match="miss some of the mass"):
         mdq.quantise(mdq.Density(hard.exponential_ridge()[0], np.zeros(2)), 100, budget=100_000)

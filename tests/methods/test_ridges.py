@@ -1,0 +1,128 @@
+"""Points stay on a thin curved ridge, and obey what all rows of a sample obey."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import mdq
+from benchmarks import ridges
+
+rng = np.random.default_rng(0)
+
+
+def assert_on_ridge(points, log_p, draws, predict):
+    prediction, height, spread, mean = ridges.errors(points, log_p, draws, predict)
+    assert prediction < 0.2 and height < 0.2 and spread < 0.15 and mean < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["density", "draws", "sample"])
+@pytest.mark.parametrize("make", [ridges.product, ridges.ellipsoid])
+def test_predictions_across_a_ridge_have_their_mean_and_spread(make, way):
+    log_p, draws, predict = make()
+    result = ridges.place(way, log_p, draws)
+    assert_on_ridge(result.points, log_p, draws, predict)
+    assert result.check.ok
+
+
+def test_a_sample_along_a_sum_of_curves_gives_real_rows():
+    log_p, draws, predict = ridges.waves()
+    result = mdq.quantise(draws[:4000], 100)
+    assert_on_ridge(result.points, log_p, draws, predict)
+    assert np.isclose(result.points[:, :1], draws[:4000, 0], atol=1e-12).any(axis=1).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["draws", "sample"])
+def test_points_stay_on_a_ridge_under_jit(way):
+    log_p, draws, predict = ridges.product()
+    result = jax.jit(lambda draws: ridges.place(way, log_p, draws))(draws)
+    assert_on_ridge(result.points, log_p, draws, predict)
+    assert result.check.ok
+
+
+@pytest.mark.slow
+def test_new_points_join_kept_ones_on_a_ridge():
+    log_p, draws, predict = ridges.product()
+    result = mdq.quantise(draws[:10_000], 70, keep=draws[-30:])
+    assert (result.points[:30] == draws[-30:]).all()
+    assert_on_ridge(result.points, log_p, draws, predict)
+
+
+@pytest.mark.slow
+def test_the_check_fails_points_whose_coordinates_are_right_but_which_are_off_the_ridge():
+    log_p, draws, _ = ridges.product()
+    apart = mdq.quantise(mdq.Normal(draws.mean(axis=0), np.cov(draws.T)), 100).points
+    assert mdq.check(apart, draws).ok
+    with pytest.warns(mdq.AccuracyWarning, match="the mean of log p is off by -"):
+        result = mdq.quantise(log_p, init=apart, draws=draws[:10_000], steps=0)
+    assert not result.check.ok
+
+
+def test_a_sample_with_no_surface_still_gives_moved_points_and_a_check():
+    rows = rng.normal(size=(4000, 8))
+    result = mdq.quantise(rows, 100)
+    assert not np.isin(np.asarray(result.points), rows).all(axis=1).any()
+    assert result.check.ok and result.check.mean_error < 0.01
+
+
+def unit_rows(d):
+    z = rng.normal(size=(2000, d)) + 0.5
+    return z / np.linalg.norm(z, axis=1, keepdims=True)
+
+
+def is_unit(x):
+    return abs(np.linalg.norm(x, axis=1) - 1) < 1e-6
+
+
+def is_one_hot(x):
+    return np.isin(x[:, :4], [0, 1]).all(axis=1) & (x[:, :4].sum(axis=1) == 1)
+
+
+labelled = np.hstack([np.eye(4)[rng.integers(4, size=2000)], rng.normal(size=(2000, 3))])
+RULES = {
+    "unit norm": (unit_rows(6), is_unit),
+    "unit norm in many dimensions": (unit_rows(600), is_unit),
+    "one-hot": (labelled, is_one_hot),
+    "shares": (rng.dirichlet([2, 3, 1], 2000), lambda x: abs(x.sum(axis=1) - 1) < 1e-6),
+    "covariances": (
+        {"cov": stats.wishart(3, np.eye(3)).rvs(2000, random_state=0)},
+        lambda x: np.linalg.eigvalsh(x["cov"]).min(axis=1) > 0,
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rule", RULES)
+def test_points_obey_what_all_rows_obey(rule):
+    rows, obeys = RULES[rule]
+    assert obeys(jax.device_get(mdq.quantise(rows, 50).points)).all()
+
+
+@pytest.mark.slow
+def test_collapsed_weights_fail_the_check_of_a_samples_points():
+    rows = rng.normal(size=(4000, 8))
+    with pytest.warns(mdq.AccuracyWarning, match="too few"):
+        result = mdq.quantise(mdq.Empirical(rows, np.exp(8 * rows[:, 0])), 100)
+    assert not result.check.ok
+
+
+@pytest.mark.parametrize("verb", [mdq.thin, pytest.param(mdq.quantise, marks=pytest.mark.slow)])
+def test_a_table_in_groups_is_not_judged_as_a_chain_if_it_is_declared(verb):
+    table = np.random.default_rng(1).normal(size=(4000, 8))
+    table[:2000, :3] += 2
+    with pytest.warns(mdq.AccuracyWarning, match="ordered=False"):
+        judged = verb(table, 100)
+    declared = verb(table, 100, ordered=False)
+    assert declared.check.ok and declared.check.r_hat is None and declared.check.ess is None
+    np.testing.assert_array_equal(declared.points, judged.points)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("key", [None, 2, 5, 6])
+def test_a_thin_ring_far_from_the_start_gets_its_centre(float32, key):
+    ring = mdq.Density(lambda x: -((jnp.hypot(x[0] + 2, x[1] + 1) - 5) ** 2) / 0.08, jnp.zeros(2))
+    centre = mdq.quantise(ring, 100, key=key).points.mean(axis=0)
+    np.testing.assert_allclose(centre, [-2, -1], atol=0.06 * 5 / 2**0.5)
