@@ -68,8 +68,8 @@ def descend(
             return _advance(step, _with_room(state, records), stop, effort=effort)
         if records > room and state.count.item() >= (room - 1) * every:
             state = _with_room(state, room := GROWTH * room)
-        stop = stop if records <= room else min(stop, (room - 1) * every)
-        return _advance(step, state, np.asarray(stop), effort=effort)
+        pause = stop if records <= room else min(stop, (room - 1) * every)
+        return _advance(step, state, np.asarray(pause), effort=effort)
 
     end = in_chunks(onward, step, _start(step, params, HISTORY_ROOM), steps + 1, label)
     status, log = to_host((end.status, end.log))

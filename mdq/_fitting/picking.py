@@ -16,7 +16,7 @@ from mdq._statistics.ranks import normal_scores, sort
 from mdq._statistics.rows import mean_and_sd, systematic
 from mdq._statistics.surfaces import RESOLUTION, ROWS, across_surfaces
 from mdq._statistics.whitening import masked, normal_score_frame
-from mdq.core._arrays import Block, Points, Values, Weights, matmul, take
+from mdq.core._arrays import Block, Numbers, Points, Values, Weights, matmul, take
 from mdq.core._geometry import inner
 from mdq.core._kernel import Kernel, TiledKernel, ZeroMeanKernel
 
@@ -41,7 +41,7 @@ def _standardised(values: Values, weights: Weights) -> Values:
     return (values - mean) / jnp.where(sd > 0, sd, jnp.inf)
 
 
-def _moments(values: Values, weights: Weights, variance: float) -> Values:
+def _moments(values: Values, weights: Weights, variance: Numbers | float) -> Values:
     """The columns and their squares, with mean zero, and with this variance for each of the two."""
     values = _standardised(values, weights).clip(-FARTHEST, FARTHEST)
     both = _standardised(jnp.hstack([values, values**2]), weights)

@@ -50,7 +50,7 @@ def _adopted(
         weights / weights.sum(),
         "or they are of another model or still hold their warm-up",
     )
-    faults = {f"{UNSTEIN}, {fault}": off}
+    faults = {f"{UNSTEIN}, {fault}": jnp.asarray(off)}
     return Sample(
         x=x,
         weights=weights,

@@ -146,8 +146,11 @@ def add_run(pool: PooledDraws, run: Run, part: Part, portions: Weights, mass: Ar
         mass, ess, run.mixing.r_hat, counts, log_p.min(), off, jnp.stack(faults)
     )
     whole = x, *part.restrict(x, log_p, scores, -1)
+    x, log_p, scores = where_rows(mine, whole, (pool.x, pool.log_p, pool.scores))
     return PooledDraws(
-        *where_rows(mine, whole, (pool.x, pool.log_p, pool.scores)),
+        x,
+        log_p,
+        scores,
         jnp.where(mine, weights.sum(axis=0), pool.weights),
         jnp.where(mine, part.index, pool.modes),
         Atlas(with_member(pool.atlas.transports, part.index, transport), part.index + 1),

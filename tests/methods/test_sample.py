@@ -88,7 +88,8 @@ def test_a_derivative_of_the_draws_is_refused():
 
 
 def test_chains_in_different_modes_are_pointed_to_thinning_the_predictions():
-    run = np.random.default_rng(0).normal(size=(4, 1000, 2)) + [[[0]], [[0]], [[10]], [[10]]]
+    run = np.random.default_rng(0).normal(size=(4, 1000, 2))
+    run[2:] += 10
     with pytest.warns(mdq.AccuracyWarning) as caught:
         mdq.quantise(mdq.Density(two_modes, np.zeros(2)), 100, draws=run)
     assert any("pass those to mdq.thin" in str(each.message) for each in caught)
