@@ -14,7 +14,7 @@ from mdq._inputs.digits import ROUNDING
 from mdq._statistics.diagnostics import by_columns
 from mdq._statistics.ranks import normal_scores, sort
 from mdq._statistics.rows import kish_size, systematic
-from mdq._statistics.surfaces import log_p_errors
+from mdq._statistics.surfaces import LogDensities, log_p_errors
 from mdq._statistics.whitening import normal_score_frame
 from mdq.core._arrays import Flag, Numbers, Points, Scalar, Vector, Weights, matmul, subsample
 from mdq.core._geometry import distances
@@ -49,7 +49,7 @@ class Evidence(NamedTuple):
     gradients: Numbers | int | None = None
     faults: dict[str, Numbers] = {}  # noqa: RUF012  # What a sampler looked for, and if it found it.
     chains: int | None = None  # If the rows are the whole run.
-    log_p: tuple | None = None  # At the points; at some draws; and the weights of those draws.
+    log_p: tuple[LogDensities, LogDensities] | None = None  # At the points, and at draws.
 
 
 class Verdict(NamedTuple):
@@ -254,7 +254,7 @@ def judge(x: Points, weights: Weights, evidence: Evidence, lenient: bool = False
     flags |= {"correlation": gap > 1, "energy": ~(energy <= allowed[1])} | of_draws
     log_p = jnp.array([0.0, 1.0])
     if evidence.log_p is not None:
-        log_p = jnp.stack(log_p_errors(evidence.log_p[0], w, *evidence.log_p[1:]))
+        log_p = jnp.stack(log_p_errors(*evidence.log_p))
     limit = SINGLE_MEAN * jnp.sqrt(1 / counts[0] + noise)
     flags["log_p"] = (abs(log_p[0]) > limit) | (log_p[1] > 1 + LOG_P_SD * limit)
     finite = jnp.isfinite(x).all() & jnp.isfinite(found.plain_shift).all()

@@ -48,7 +48,7 @@ def _require_distinct(draws: Numbers) -> None:
 
 
 def _of_run(target: Density, drawing: Drawing, budget: int | None) -> Posterior:
-    run = pose(drawing.draws, target, name="draws", weights=None, ordered=drawing.ordered)
+    run = pose(drawing.draws, target, name="draws", weights=None, needs_order=drawing.ordered)
     record = run.declared(ordered=drawing.ordered).record
     run = run.in_draw_order()
     _require_distinct(run.x)

@@ -12,6 +12,7 @@ from mdq._inputs.space import Space
 from mdq._runtime.host import to_host
 from mdq._sampling.pool import HELD_OUT
 from mdq._sampling.posterior import Posterior
+from mdq._statistics.surfaces import LogDensities
 from mdq.core._arrays import Numbers
 
 TRY_FLOAT64 = (
@@ -45,7 +46,7 @@ def check_held_out(
         n_eff = n_eff * (1 if posterior.given else HELD_OUT)
     evidence = _evidence(posterior, y, to_host(s.held_out_weights))._replace(n_eff=n_eff)
     if log_p is not None:
-        evidence = evidence._replace(log_p=(log_p, s.log_p, s.weights))
+        evidence = evidence._replace(log_p=(LogDensities(log_p, weights), s.log_p))
 
     run_names = partial(_run_names, posterior)
     check, faults, verdict = assess(x, weights, evidence, lambda: space.names, run_names=run_names)
@@ -54,7 +55,7 @@ def check_held_out(
 
 def check_run(posterior: Posterior, weights: Numbers, n: int) -> tuple[Check, str]:
     """The check of the draws themselves, as n points need them; and its warning, if it fails."""
-    run = _evidence(posterior, weights, weights)
+    run = _evidence(posterior, weights, weights)  # Of the rows, only their number is read.
     check, faults = assess_run(run, n, partial(_run_names, posterior))
     return check, faults and f"{faults}. {_cure(posterior, False)}"
 
@@ -73,7 +74,9 @@ def _run_names(posterior: Posterior) -> list[str]:
 def _cure(posterior: Posterior, draws_ok: bool) -> str:
     target, sample, given, budget = posterior
     if draws_ok:
-        cure = "Use mdq.quantise with its defaults, which fits the points to the draws"
+        cure = (
+            "Use mdq.quantise with its defaults, which fits the points to the draws, or more points"
+        )
     elif given:
         cure = "Run the sampler for longer or reparameterise the model, or leave draws out"
     elif sample.spent and budget:

@@ -13,8 +13,8 @@ from mdq._fitting.centring import FOR_DRAWS
 from mdq._fitting.matched import Curved
 from mdq._runtime.compiling import compiled
 from mdq._statistics.ranks import normal_scores, sort
-from mdq._statistics.rows import mean_and_sd, systematic
-from mdq._statistics.surfaces import RESOLUTION, ROWS, across_surfaces
+from mdq._statistics.rows import standardised, systematic
+from mdq._statistics.surfaces import RESOLUTION, ROWS, LogDensities, across_surfaces
 from mdq._statistics.whitening import masked, normal_score_frame
 from mdq.core._arrays import Block, Numbers, Points, Values, Weights, matmul, take
 from mdq.core._geometry import inner
@@ -23,7 +23,7 @@ from mdq.core._kernel import Kernel, TiledKernel, ZeroMeanKernel
 CANDIDATES, CANDIDATES_PER_POINT = 4096, 8
 SWEEPS = 3
 FARTHEST = 8.0  # In sds. A plain value counts for no more, as so few points cannot stand for it.
-HEIGHT = 5.0  # The variance of the terms for log p; those for the coordinates share 45.
+HEIGHT = 5.0  # The variance of the terms for log p, on the scale of FOR_DRAWS.moments.
 SURFACES = 4  # So many of the thinnest have terms, which share as much.
 
 
@@ -36,15 +36,10 @@ class _WithFeatures(TiledKernel, ZeroMeanKernel):
         return self.k0.tile(a[0], b[0]) + inner(a[1].T, b[1].T)
 
 
-def _standardised(values: Values, weights: Weights) -> Values:
-    mean, sd = mean_and_sd(values, weights)
-    return (values - mean) / jnp.where(sd > 0, sd, jnp.inf)
-
-
 def _moments(values: Values, weights: Weights, variance: Numbers | float) -> Values:
     """The columns and their squares, with mean zero, and with this variance for each of the two."""
-    values = _standardised(values, weights).clip(-FARTHEST, FARTHEST)
-    both = _standardised(jnp.hstack([values, values**2]), weights)
+    values = standardised(values, weights).clip(-FARTHEST, FARTHEST)
+    both = standardised(jnp.hstack([values, values**2]), weights)
     return both * (variance / max(values.shape[1], 1)) ** 0.5
 
 
@@ -56,46 +51,48 @@ def _offsets(x: Points, draws: Points) -> Values:
     return across[len(draws) :, thinnest] * (variances[None, thinnest] > RESOLUTION)
 
 
+def _spread(weights: Weights, size: int) -> tuple[Int[Array, " m"], Weights]:
+    """At most so many weighted rows that stand for all."""
+    if len(weights) <= size:
+        return jnp.arange(len(weights)), weights / weights.sum()
+    return systematic(weights, size), jnp.full(size, 1 / size)
+
+
 @compiled
-def pick_rows(x: Points, weights: Weights, log_p: Weights | None, n: int) -> Int[Array, " n"]:
+def pick_rows(x: Points, weights: Weights, log_p: LogDensities | None, n: int) -> Int[Array, " n"]:
     """n of the weighted draws that x starts with. Its later rows are kept points, which they join.
 
-    log_p is given for all rows of x, and is NaN where it is not known.
+    log_p has values for all rows of x. If enough draws have one, the picks are among those.
     """
     count, d = len(weights), x.shape[1]
     held, size = jnp.arange(count, len(x)), max(CANDIDATES, CANDIDATES_PER_POINT * n)
-    x, weights = (
-        jnp.vstack([masked(x[:count], weights), x[count:]]),
-        jnp.pad(weights, (0, len(held))),
-    )
-    rows, shares = jnp.arange(count), weights[:count]
-    if count > size:
-        rows, shares = systematic(weights, size), jnp.full(size, 1 / size)
-    scores = normal_scores(x.T, sort(x[systematic(weights, CANDIDATES)].T)).T
-    z = normal_score_frame(scores, weights).whiten(scores)
+    x = jnp.vstack([masked(x[:count], weights), x[count:]])
+    offered = weights
+    if log_p is not None:
+        offered = jnp.where(jnp.sum(log_p.weights > 0) >= 2 * n, log_p.weights, weights)
+    (draws, shares), (rows, chances) = _spread(weights, size), _spread(offered, size)
+    both, weights = jnp.concatenate([rows, held]), jnp.pad(weights, (0, len(held)))
+    normal = normal_scores(x.T, sort(x[systematic(weights, CANDIDATES)].T)).T
+    z = normal_score_frame(normal, weights).whiten(normal)
 
-    amplitudes = FOR_DRAWS.in_dimension(d)
-    curved, (of_scores, of_values, _) = Curved(amplitudes), FOR_DRAWS.moments
+    curved, (of_normal, of_plain, _) = Curved(FOR_DRAWS.in_dimension(d)), FOR_DRAWS.moments
     features = [
         z * jnp.sqrt(curved.linear_amplitude(d)),
-        _moments(scores, weights, of_scores),
-        _moments(x, weights, of_values),
+        _moments(normal, weights, of_normal),
+        _moments(x, weights, of_plain),
     ]
     if log_p is not None:
-        known = jnp.isfinite(log_p)
-        among = weights * known / jnp.maximum(matmul(weights, known.astype(float)), 1e-30)
-        heights = _moments(jnp.where(known, log_p, 0)[:, None], among, HEIGHT)
-        features.append(jnp.where(known[:, None], heights, 0))
-
-    both = jnp.concatenate([rows, held])
+        known = jnp.append(log_p.weights > 0, jnp.isfinite(log_p.values[count:]))
+        values, among = log_p._replace(weights=jnp.pad(log_p.weights, (0, len(held)))).known
+        heights = _moments(values.at[held].set(log_p.values[count:])[:, None], among, HEIGHT)
+        features.append(jnp.where(known[:, None], jnp.nan_to_num(heights), 0))
     offsets = _offsets(x[both], x[systematic(weights, min(count, ROWS))])
-    offsets = _moments(offsets, jnp.pad(shares, (0, len(held))), HEIGHT)
-    features = jnp.hstack([jnp.hstack(features)[both], offsets])
-    means = core.matvec(curved, z[both], z[rows], shares)
-    points = (z[both], means - matmul(shares, means[: len(rows)]) / 2), features
-    k0, candidates, cost = _WithFeatures(core.centred(curved)), take(points, slice(len(rows))), None
-    if len(held):
-        cost = 2 * core.matvec(
-            k0, candidates, take(points, slice(len(rows), None)), jnp.ones(len(held))
-        )
-    return rows[core.herd(k0, candidates, n, cost=cost, mask=shares > 0, sweeps=SWEEPS)]
+    offsets = _moments(offsets, jnp.pad(chances, (0, len(held))), HEIGHT)
+
+    means = core.matvec(curved, z[both], z[draws], shares)
+    means -= matmul(chances, means[: len(rows)]) / 2
+    points = (z[both], means), jnp.hstack([jnp.hstack(features)[both], offsets])
+    candidates, kept = take(points, slice(len(rows))), take(points, slice(len(rows), None))
+    k0 = _WithFeatures(core.centred(curved))
+    cost = 2 * core.matvec(k0, candidates, kept, jnp.ones(len(held))) if len(held) else None
+    return rows[core.herd(k0, candidates, n, cost=cost, mask=chances > 0, sweeps=SWEEPS)]

@@ -18,7 +18,7 @@ from mdq._runtime.host import to_host
 from mdq._sampling.model import log_p_and_scores
 from mdq._sampling.pool import Sample
 from mdq._sampling.posterior import Posterior
-from mdq._statistics.surfaces import log_p_errors
+from mdq._statistics.surfaces import LogDensities, log_p_errors
 from mdq._statistics.whitening import sample_frame
 from mdq._targets.density import Density
 from mdq._targets.problem import Problem
@@ -26,6 +26,7 @@ from mdq.core._arguments import unless
 from mdq.core._arrays import Flag, Numbers, Points, Weights, namespace
 
 STRAY = 3.0  # A point this far below the lowest draw's log-density has left the mass.
+FEW_STRAYS = 0.05  # If a larger share of the points have, they are all replaced by real draws.
 # Moved points stand if their mean log p is within so many sds of the draws', and its sd is no wider
 # than by this share. Both limits double for so few points, which cannot match a law closely.
 LOG_P_SHIFT, LOG_P_WIDENING, FEW_POINTS = 0.15, 0.25, 10
@@ -45,27 +46,24 @@ def _to_nearest(x: Points, strays: Array, draws: Points, weights: Weights) -> Po
 
 
 @compiled_hastily
-def _is_off_ridge(
-    heights: Weights, weights: Weights, log_p: Weights, shares: Weights, held: int, d: int
-) -> Flag:
+def _is_off_ridge(new: LogDensities, of_draws: LogDensities, held: int, d: int) -> Flag:
     """Whether the new points' law of log p is off.
 
     They have leeway if they make up for kept ones, or are few, or if the coordinates are so many
     that real draws would miss their means.
     """
-    shift, spread = log_p_errors(
-        heights[held:], weights[held:] / weights[held:].sum(), log_p, shares
-    )
-    leeway = 1 + (held > 0) + (FEW_POINTS + d / 4) / (len(heights) - held)
+    shift, spread = log_p_errors(new, of_draws)
+    leeway = 1 + (held > 0) + (FEW_POINTS + d / 4) / len(new.values)
     return (abs(shift) > LOG_P_SHIFT * leeway) | (spread > 1 + LOG_P_WIDENING * leeway)
 
 
 @compiled
 def _with_picks(
-    x: Points, kept_log_p: Weights, draws: Points, weights: Weights, log_p: Weights, n: int
+    x: Points, kept_log_p: Weights, draws: Points, weights: Weights, log_p: LogDensities, n: int
 ) -> Points:
     """The points, with real draws in place of the last n."""
-    rows = pick_rows(jnp.vstack([draws, x[:-n]]), weights, jnp.append(log_p, kept_log_p), n)
+    log_p = log_p._replace(values=jnp.append(log_p.values, kept_log_p))
+    rows = pick_rows(jnp.vstack([draws, x[:-n]]), weights, log_p, n)
     return jnp.vstack([x[:-n], draws[rows]])
 
 
@@ -88,7 +86,11 @@ def fit_posterior(posterior: Posterior, options: Options) -> Fit:
     x, held = options.after_kept(to_host(fit.x)), options.total - options.n
     heights, scores = to_host(log_p_and_scores(target, x, posterior.budget))
     strays = ~(heights > to_host(s.lowest) - STRAY) & (np.arange(len(x)) >= held)
-    off_ridge = to_host(_is_off_ridge(heights, fit.weights, s.log_p, s.weights, held, x.shape[1]))
+    # A few strays are brought back one by one, and so are not judged here.
+    counted = fit.weights * ~strays
+    new = LogDensities(heights[held:], counted[held:])
+    off_ridge = to_host(_is_off_ridge(new, s.log_p, held, x.shape[1]))
+    off_ridge = off_ridge | (strays.mean() >= FEW_STRAYS)
 
     def real_draws(x: Numbers) -> Numbers:
         return _with_picks(x, heights[:held], s.x, s.weights, s.log_p, options.n, effort="least")
@@ -121,7 +123,8 @@ def precompile_fit(options: Options, stand_in: Sample) -> None:
     space, x = posterior.target.space, np.resize(s.x, (options.total, d))
     weights = np.full(len(x), 1 / len(x))
     check_held_out(posterior, x, weights, s.held_out, space, x[:, 0])
-    _is_off_ridge(x[:, 0], weights, stand_in.log_p, stand_in.weights, options.total - options.n, d)
+    held = options.total - options.n
+    _is_off_ridge(LogDensities(x[held:, 0], weights[held:]), s.log_p, held, d)
     framed = zero_mean(
         Problem(None, space, x=x, scores=x),
         default_kernels.for_draws(stand_in, robust=False),

@@ -37,7 +37,9 @@ def _coded(laws: Marginals, points: PointsLike, name: str) -> PointsLike:
 
 
 @on_device_of_input
-def check(points: PointsLike, draws: PointsLike, *, weights: PerPoint = None) -> Check:
+def check(
+    points: PointsLike, draws: PointsLike, *, weights: PerPoint = None, ordered: bool = True
+) -> Check:
     """Compare points with draws that you trust, margin by margin, pair by pair and as a whole.
 
     The points pass if they are no worse than nearly all sets of as many random draws, within the
@@ -50,6 +52,7 @@ def check(points: PointsLike, draws: PointsLike, *, weights: PerPoint = None) ->
             ArviZ object, a table or `Marginals`. If you can, use draws that the points were not
             fitted to.
         weights: One for each point. The default is a `PointSet`'s own, or equal ones.
+        ordered: False says that the draws are a table and no chain, so their order is not judged.
 
     Example:
         >>> draws = np.random.default_rng(0).normal(size=(4000, 2))
@@ -74,7 +77,7 @@ def check(points: PointsLike, draws: PointsLike, *, weights: PerPoint = None) ->
         "check", "the number of points", mine.n, MOST_POINTS * speed() ** 0.5, "pass a subset"
     )
     space = Space.of_rows(mine.rows, labels)
-    run = pose_draws(draws, space)
+    run = pose_draws(draws, space).declared(ordered=ordered)
     if len(run.x) < FEWEST_DRAWS:
         raise ValueError(f"draws has {len(run.x)} rows, too few to judge by; pass the whole run")
     size = run.x.size + mine.n * run.x.shape[1]

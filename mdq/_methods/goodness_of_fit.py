@@ -98,7 +98,7 @@ def ksd_test(
         0.001
     """
     problem = pose(
-        points, target, scores, chains=chains, weights=weights, ordered=True, own_scores=True
+        points, target, scores, chains=chains, weights=weights, needs_order=True, own_scores=True
     )
     declared = bool(correlated or chains) or problem.record.has_chains
     problem, resamples = problem.in_draw_order(), as_count(resamples, "resamples")

@@ -288,7 +288,7 @@ def running_ksd(
         (2,)
     """
     problem = pose(
-        points, target, scores, chains=chains, weights=weights, ordered=True, own_scores=True
+        points, target, scores, chains=chains, weights=weights, needs_order=True, own_scores=True
     ).in_draw_order()
     framed, z, scores = stein_problem(problem, kernel, mesh, "running_ksd")
     shares = None if problem.weights is None else as_shares(problem.weights, len(z))

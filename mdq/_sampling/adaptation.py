@@ -317,7 +317,10 @@ def _add_layer(state: tuple[_LayerSearch, _Trials]) -> tuple[_LayerSearch, _Tria
 
 
 def learn_transport(
-    rows: ScoredRows, blank: Transport, spared: Bool[Array, " d"], layered: Numbers | np.bool_ = np.True_
+    rows: ScoredRows,
+    blank: Transport,
+    spared: Bool[Array, " d"],
+    layered: Numbers | np.bool_ = np.True_,
 ) -> Transport:
     """Fit a transport that has no layers; and, if they are allowed, add them while they help."""
     start = _review(rows, blank._replace(affine=_affine_of(rows)), spared, layered)

@@ -16,6 +16,7 @@ from mdq._sampling.pool import UNSTEIN, VIOLATION, Sample
 from mdq._sampling.search import capacity
 from mdq._statistics.rows import first_copy, systematic
 from mdq._statistics.stein import stein_test
+from mdq._statistics.surfaces import LogDensities
 from mdq._targets.density import Density
 from mdq._targets.foreign import unwrapped
 from mdq.core._arrays import Numbers, Points, Weights, stack_of
@@ -39,10 +40,12 @@ def _adopted(
     """The Sample, in the learned transport if that is finite, with the faults of its scores."""
     sound = jnp.isfinite(learned.affine.inverse).all()
     transport = tree_where(sound, learned, plain)
-    heights, lowest, off, valid = jnp.full(len(x), jnp.nan), -jnp.inf, False, True
+    heights = shares = jnp.zeros(len(x))
+    lowest, off, valid = -jnp.inf, False, True
     if scored is not None:
         rows, log_p, scores = scored
-        heights, (u, g, _) = heights.at[rows].set(log_p), transport.straighten(x[rows], scores)
+        heights, shares = heights.at[rows].set(log_p), shares.at[rows].add(1)
+        u, g, _ = transport.straighten(x[rows], scores)
         lowest, test = log_p.min(), stein_test(u, g)
         off, valid = test.broken | (test.violation > VIOLATION), lowest > -jnp.inf
     atlas = Atlas(stack_of(transport, capacity(x.shape[1])), 1)  # pyright: ignore
@@ -57,7 +60,7 @@ def _adopted(
         scores=None,
         modes=jnp.zeros(len(x), int),
         atlas=atlas,
-        log_p=heights,
+        log_p=LogDensities(heights, shares),
         lowest=jnp.asarray(lowest),
         held_out=x,
         held_out_weights=weights,

@@ -21,7 +21,7 @@ from mdq.core._arrays import Index, Mask, Points, Scalar, Weights
 ROWS_PER_CONTROL = 25  # Each control adds noise of its own, about one draw's worth.
 CROSSED = 20  # Up to so many coordinates, all covariances are held. More would gain little.
 TAIL = 0.05  # The share of the draws, on one side of a coordinate, that is tested.
-SHORTFALL = 0.25  # If they fall so short, about 1% of the mass is lost.
+SHORTFALL = 0.25  # If they fall so short, up to 1% of the mass is lost, and a run goes on.
 CUT_OFF = 0.5  # If so short, the chains are not merely slow to enter the tail, but cannot.
 FOLDS = 4  # Groups of chains, each of which is corrected by a regression on the others.
 RARE = 1e-3  # How often a whole tail may seem to fall short.

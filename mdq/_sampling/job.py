@@ -56,16 +56,16 @@ class Job(NamedTuple):
 
 @stage
 def first_job(
-    start: Variational, log_p: Weights, points: Array, limit: Index, like: Weights
+    start: Variational, log_p: Weights, points: Array, limit: Index, places: Weights
 ) -> Job:
     """The job that sets out from a first approximation. log_p is that at the position.
 
-    It has room for as many modes as like is long. With room for one, it searches for no others.
+    It has room for a mode in each of the places. With room for one, it searches for no others.
     """
-    modes = one_mode(start.best, len(like))
+    modes = one_mode(start.best, len(places))
     valid = (start.best.widths < start.endless).all() & (log_p[0] > -jnp.inf)
     part = Part(modes.affines, modes.peaks, 0, False)  # pyright: ignore[reportArgumentType]
-    rest = points, start.endless, start.used, limit, False, len(like) > 1, valid, ~valid
+    rest = points, start.endless, start.used, limit, False, len(places) > 1, valid, ~valid
     return Job(modes, part, jax.nn.softmax(modes.peaks), no_faults(modes), *rest)  # pyright: ignore
 
 

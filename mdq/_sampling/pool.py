@@ -8,12 +8,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mdq._runtime.compiling import stage
 from mdq._sampling.atlas import Atlas, ModeLabels
-from mdq._sampling.calibration import SHORTFALL, stein_weights
+from mdq._sampling.calibration import CUT_OFF, stein_weights
 from mdq._sampling.partition import Part
 from mdq._sampling.run import Buffer, Run
 from mdq._statistics.diagnostics import by_columns
 from mdq._statistics.rows import GOLDEN
 from mdq._statistics.stein import violation
+from mdq._statistics.surfaces import LogDensities
 from mdq.core._arrays import (
     Flag,
     Index,
@@ -45,7 +46,7 @@ class Sample(NamedTuple):
     """Draws to fit, draws to judge by, and what is known of them. Weights sum to one.
 
     Attributes:
-        log_p: At the draws that are fitted. It is not finite where it is not known.
+        log_p: At the draws that are fitted, or at a stratified sample of them.
         lowest: The least log-density among the draws.
         ess: Of the whole run, as is r_hat.
         faults: What may be wrong, each with whether it is.
@@ -58,7 +59,7 @@ class Sample(NamedTuple):
     scores: Points | None
     modes: ModeLabels
     atlas: Atlas
-    log_p: Weights
+    log_p: LogDensities
     lowest: Scalar
     held_out: Points
     held_out_weights: Weights
@@ -140,7 +141,7 @@ def add_run(pool: PooledDraws, run: Run, part: Part, portions: Weights, mass: Ar
     eps = jnp.finfo(x.dtype).eps
     blurred = (eps * abs(transport.affine.mean) > transport.affine.scale / 4).any()
     blurred = (x.dtype.itemsize < 8) & (blurred | (eps * abs(run.fitted.chains.log_p).min() > 0.5))
-    faults = run.tail.shortfall > SHORTFALL, ~plan.warmed, run.tally.used >= plan.limit, blurred
+    faults = run.tail.shortfall > CUT_OFF, ~plan.warmed, run.tally.used >= plan.limit, blurred
     counts = jnp.stack(run.tally.divergences())
     report = ModeDiagnostics(
         mass, ess, run.mixing.r_hat, counts, log_p.min(), off, jnp.stack(faults)
@@ -174,7 +175,7 @@ def as_sample(pool: PooledDraws, faults: dict[str, Flag], gradients: Index, vali
         scores=pool.scores[:cut],
         modes=pool.modes[:cut],
         atlas=pool.atlas,
-        log_p=pool.log_p[:cut],
+        log_p=LogDensities(pool.log_p[:cut], weights[:cut]),
         lowest=reports.lowest.min(),
         held_out=pool.x[cut:],
         held_out_weights=weights[cut:] / weights[cut:].sum(),

@@ -47,6 +47,12 @@ def mean_and_sd(values: Float[Array, "*stack n k"], weights: Weights) -> tuple[A
     return mean, jnp.sqrt(jnp.maximum(matmul(weights, squares), 0))
 
 
+def standardised(values: Float[Array, "n k"], weights: Weights, least: float = 0.0) -> Array:
+    """Each column less its mean, over its sd or `least` if that is more. A constant gives zeros."""
+    mean, sd = mean_and_sd(values, weights)
+    return (values - mean[None]) / jnp.where(sd > 0, jnp.maximum(sd, least), jnp.inf)[None]
+
+
 def quantile(values: Float[Array, "n *m"], weights: Weights, q: Scalar | float) -> Array:
     """The least value along the first axis at which the weights' CDF reaches q, for 0 < q ≤ 1.
 

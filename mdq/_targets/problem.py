@@ -90,11 +90,6 @@ class Problem(NamedTuple):
             None if self.weights is None else repeat_counts(as_weights(self.weights, len(self.x)))
         )
 
-    @property
-    def divergences(self) -> int | None:
-        """How many of the transitions to the rows diverged, if that is known."""
-        return self.record.divergences
-
     def declared(self, *, ordered: bool) -> "Problem":
         """The same rows, as a table with no order if the user says so."""
         return self._replace(record=self.record._replace(ordered=bool(ordered)))
@@ -164,7 +159,9 @@ def as_any_target(target: PyTree) -> PyTree:
 
 def with_record(target: PyTree) -> tuple[PyTree, Record | None]:
     """A bare sample as an Empirical, with what came with its rows; anything else as it is."""
-    made = isinstance(target, Density | Known) or is_registered(target) or is_result(target)
+    if is_result(target):
+        return target, Record(check=target.check)
+    made = isinstance(target, Density | Known) or is_registered(target)
     if target is None or made or callable(target) or as_marginals(target) is not None:
         return target, None
     given = read_points(target, "the target's points")
@@ -180,7 +177,7 @@ def pose(
     name: str = "points",
     weights: PyTree = _UNWEIGHTED,
     signed: bool = False,
-    ordered: bool = False,
+    needs_order: bool = False,
     own_scores: bool = False,
     like: Space | None = None,
     takes_k0: bool = False,
@@ -225,7 +222,7 @@ def pose(
             problem = problem._replace(target=FlatK0.of(target, rows, moving=name != "points"))
     problem = problem._replace(target=freeze_target(problem.target))
 
-    if ordered:
+    if needs_order:
         doubt_order(given, name)
     if weights is None:
         weights = own_weights(given, name)

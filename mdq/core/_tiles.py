@@ -292,7 +292,9 @@ def _with_closure_lifted(tile: Callable, *shapes: PyTree) -> Callable:
     return eqx.Partial(lifted, list(map(jnp.asarray, traced.consts)))
 
 
-def _both_cut(rows: WeightedRows, columns: WeightedRows | None, size: int | None) -> tuple:
+def _both_cut(
+    rows: WeightedRows, columns: WeightedRows | None, size: int | None
+) -> tuple[WeightedRows, WeightedRows | None]:
     assert size is not None
     return _cut(rows, size), columns and _cut(columns, size)
 

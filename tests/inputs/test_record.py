@@ -98,7 +98,7 @@ WITHOUT = {
 def test_every_source_gives_the_same_chains(source, tmp_path):
     problem = pose_draws((WITH_DIVERGENCES | WITHOUT)[source](tmp_path), SPACE)
     np.testing.assert_allclose(problem.x[problem.order], X, rtol=1e-14)
-    assert problem.divergences == (FLAGS.sum() if source in WITH_DIVERGENCES else None)
+    assert problem.record.divergences == (FLAGS.sum() if source in WITH_DIVERGENCES else None)
 
 
 def test_arrays_lists_tuples_and_array_files_give_the_same_chains(tmp_path):
@@ -212,7 +212,7 @@ def test_a_file_of_scores_is_matched_by_label_and_by_name_in_any_case(tmp_path):
 def test_draws_whose_points_were_replaced_are_one_chain(tmp_path):
     draws = mdq.read_draws(stan_files(tmp_path))
     problem = pose(dataclasses.replace(draws, points=draws.points[10:]), None)
-    assert problem.order.shape == (1, 170) and problem.divergences is None
+    assert problem.order.shape == (1, 170) and problem.record.divergences is None
 
 
 def test_several_rows_for_each_draw_are_warned_of_unless_they_are_equal():

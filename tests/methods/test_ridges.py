@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -59,6 +60,43 @@ def test_the_check_fails_points_whose_coordinates_are_right_but_which_are_off_th
     with pytest.warns(mdq.AccuracyWarning, match="the mean of log p is off by -"):
         result = mdq.quantise(log_p, init=apart, draws=draws[:10_000], steps=0)
     assert not result.check.ok
+
+
+def hyperbola(n):
+    """Exact draws of a, b ~ N(0, 1), given that 1 ~ N(a b, 0.02); and their Density."""
+    rng, grid = np.random.default_rng(2), np.linspace(0.1, 6, 100_000)
+    mass = stats.norm.pdf(grid) * stats.norm.pdf(1, 0, np.hypot(grid, 0.02))
+    a = rng.choice(grid, n, p=mass / mass.sum()) * rng.choice([-1, 1], n)
+    b = rng.normal(a / (a**2 + 0.02**2), 0.02 / np.hypot(a, 0.02))
+    target = mdq.Density(lambda x: -x @ x / 2 - ((x.prod() - 1) / 0.02) ** 2 / 2, np.ones(2))
+    return np.column_stack([a, b]), target
+
+
+@pytest.mark.slow
+def test_picks_along_a_hyperbola_have_its_thickness():
+    draws, target = hyperbola(4000)
+    for result in (mdq.quantise(draws, 100), mdq.quantise(target, 100, draws=draws)):
+        assert result.points.prod(axis=1).std() == pytest.approx(0.02, rel=0.15)
+        assert result.check.ok
+
+
+@pytest.mark.slow
+def test_importance_draws_count_their_weights_once_in_the_law_of_log_p():
+    x = 4 * np.random.default_rng(3).normal(size=(40_000, 2))
+    weights = np.exp((1 / 16 - 1) * (x**2).sum(axis=1) / 2)
+    draws = {"a": x[:, 0], "b": x[:, 1], ".weight": weights / weights.sum()}
+    target = mdq.Density(lambda p: -(p["a"] ** 2 + p["b"] ** 2) / 2, {"a": 0.0, "b": 0.0})
+    result = mdq.quantise(target, 100, draws=pd.DataFrame(draws))
+    assert result.check.ok and not np.isin(result.points["a"], x).any()
+
+
+@pytest.mark.slow
+def test_the_history_of_greedy_is_that_of_the_real_rows_that_it_returns():
+    rows = unit_rows(3)
+    result = mdq.greedy(rows, 20)
+    assert is_unit(result.points).all()
+    expected = [mdq.mmd(result.points[:n], rows, kernel=result.kernel) for n in (1, 7, 20)]
+    np.testing.assert_allclose(np.asarray(result.history)[[0, 6, 19]], expected, rtol=1e-6)
 
 
 def test_a_sample_with_no_surface_still_gives_moved_points_and_a_check():

@@ -54,6 +54,8 @@ def test_draws_that_failed_their_check_fail_the_points_that_are_fitted_to_them()
         few = mdq.sample(normal(), budget=1000)
     with pytest.warns(mdq.AccuracyWarning, match="failed its own check"):
         assert not mdq.quantise(normal(), 100, draws=few).check.ok
+    with pytest.warns(mdq.AccuracyWarning, match="failed its own check"):
+        assert not mdq.quantise(few, 100).check.ok
 
 
 def test_only_a_density_can_be_sampled():
