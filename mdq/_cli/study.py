@@ -19,8 +19,8 @@ from mdq._files.write import encode_arrow, is_arrow
 from mdq._inputs.bookkeeping import WEIGHT
 from mdq._inputs.names import listed
 from mdq._study.evaluate import spans
-from mdq._targets.laws import Categories, Fixed, as_law
-from mdq._targets.marginals import Marginals
+from mdq._targets.laws import Categories, Fixed
+from mdq._targets.marginals import Marginals, as_law
 from mdq.kernels._warning import warn
 
 

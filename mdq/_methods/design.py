@@ -12,8 +12,9 @@ from mdq._inputs.checks import PointsLike, Selection, Target
 from mdq._methods.measure import mmd
 from mdq._methods.result import PointSet
 from mdq._runtime.gradients import detach
+from mdq._runtime.host import special
 from mdq._targets.known import Empirical
-from mdq._targets.laws import Law, special
+from mdq._targets.laws import Law
 from mdq._targets.marginals import Marginals, as_marginals
 from mdq._targets.qmc import from_cube, sobol_rows
 from mdq._targets.reference import Reference

@@ -20,15 +20,15 @@ from mdq._inputs.names import Label
 from mdq._inputs.points import Layout
 from mdq._methods.result import PointSet
 from mdq._targets.known import Empirical, Known, components
-from mdq._targets.laws import Categories, Fixed, Law, Quantiles
+from mdq._targets.laws import Categories, Counts, Fixed, Law, Quantiles
 from mdq._targets.marginals import Marginals
 from mdq._targets.qmc import reference_of
 from mdq._targets.reference import Reference
 from mdq.core._arguments import require_concrete
 
-FORMAT, VERSION = "mdq.PointSet", 1
+FORMAT, VERSION = "mdq.PointSet", 2  # Version 2 has laws of the kind "counts".
 MOST_BYTES = 4 * 2**30  # Unpacked.
-_LAWS = {"fixed": Fixed, "quantiles": Quantiles, "categories": Categories}
+_LAWS = {"fixed": Fixed, "quantiles": Quantiles, "counts": Counts, "categories": Categories}
 _FIELDS = ("points", "weights", "discrepancy", "history", "converged", "indices")
 
 

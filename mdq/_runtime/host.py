@@ -6,10 +6,12 @@ The verbs go through these, so that each is written once, traced or not.
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
+from types import ModuleType
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
 from jaxtyping import PyTree
 
@@ -24,6 +26,13 @@ def to_host(tree: PyTree, dtype: type | None = None) -> PyTree:
         return tree
     tree = jax.device_get(tree)
     return tree if dtype is None else jax.tree.map(lambda leaf: np.asarray(leaf, dtype), tree)
+
+
+def special(*arrays: Numbers) -> ModuleType:
+    """SciPy's special functions for arrays on the host, and JAX's otherwise."""
+    import scipy.special
+
+    return scipy.special if namespace(arrays) is np else jax.scipy.special
 
 
 def to_python(tree: PyTree, *sources: PyTree) -> PyTree:

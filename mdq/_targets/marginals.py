@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
@@ -11,12 +12,55 @@ from numpy.typing import ArrayLike
 from mdq._inputs.columns import find_columns
 from mdq._inputs.names import listed
 from mdq._inputs.tables import columns_of, is_pandas
-from mdq._runtime.gradients import detach
+from mdq._runtime.gradients import detach, refuse
+from mdq._runtime.host import special
 from mdq._stored import Stored
 from mdq._targets.known import Normal
-from mdq._targets.laws import REACH, Fixed, Law, as_law, library_of, special
+from mdq._targets.laws import REACH, Categories, Fixed, Law, SciPyLaw
+from mdq._targets.numpyro_laws import no_derivative, of_numpyro
+from mdq._targets.scipy_laws import of_scipy
 from mdq.core._arguments import as_finite, require, unless
 from mdq.core._arrays import Numbers, namespace
+
+
+def _of_probabilities(law: Mapping, name: str) -> Law:
+    what = f"the probabilities of {name}"
+    chances = as_finite(list(law.values()), what)
+    if chances.shape != (len(law),) or not law:
+        raise ValueError(f"{name} must give one probability for each label, as in {{'A': 1.0}}")
+    chances = require(chances >= 0, chances, what, "zero or more")
+    total = chances.sum()
+    chances = unless(abs(total - 1) > 1e-5, chances, lambda: f"{what} sum to {total:.6g}, not to 1")
+    chances = refuse(detach(chances), chances, no_derivative(name))
+    return Categories(chances, np.arange(len(law)), tuple(law))
+
+
+def library_of(law: object) -> str | None:
+    """The library whose distribution this is, frozen or not: "scipy", "numpyro" or None."""
+    for kind in (law if isinstance(law, type) else type(law)).__mro__:
+        if kind.__module__.startswith(("scipy.stats", "numpyro.dist")):
+            return kind.__module__.partition(".")[0]
+    return None
+
+
+def as_law(law: Any, name: str) -> Law:
+    """A Law from whatever `Marginals` takes for one."""
+    if isinstance(law, Law):
+        return law
+    if (library := library_of(law)) == "scipy":
+        return of_scipy(law, name)
+    if library and isinstance(law, type):
+        raise TypeError(f"{name} is not frozen; call it with its parameters, as in Normal(0, 1)")
+    if library:
+        return of_numpyro(law, name)
+    if isinstance(law, Mapping):
+        return _of_probabilities(law, name)
+    if isinstance(law, int | float | np.generic | np.ndarray | jax.Array) and not np.ndim(law):
+        return Fixed(namespace(as_finite(law, name)).asarray(law))  # A whole number stays one.
+    raise TypeError(
+        f"{name} must be a frozen scipy.stats law, a NumPyro distribution, a dict of labels and "
+        f"their probabilities, or one number; got {type(law).__name__}"
+    )
 
 
 class Marginals(eqx.Module, Stored):
@@ -58,6 +102,15 @@ class Marginals(eqx.Module, Stored):
         self.correlation = None
         if correlation is not None:
             self.correlation = _as_correlation(correlation, self.names or ("x",), varies)
+            for name, law in zip(self.varying_names, self.varying, strict=True):
+                tied = not isinstance(correlation, Mapping) or any(name in k for k in correlation)
+                if law.discrete and tied:
+                    self.correlation = refuse(self.correlation, (), no_derivative(repr(name)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """SciPy's laws are tabulated afresh, as pickles of version 0.2 hold no tables."""
+        laws = (of_scipy(a.law, "a law") if isinstance(a, SciPyLaw) else a for a in state["laws"])
+        super().__setstate__(state | {"laws": tuple(laws)})
 
     @property
     def varying(self) -> list[Law]:

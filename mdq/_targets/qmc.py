@@ -6,9 +6,9 @@ The key and the target may both be traced.
 import numpy as np
 from scipy.special import ndtri
 
+from mdq._runtime.host import special
 from mdq._statistics.rows import inverse_cdf, murmur, systematic
 from mdq._targets.known import Empirical, Known, Mixture, Normal, Uniform, components
-from mdq._targets.laws import special
 from mdq._targets.marginals import Marginals
 from mdq._targets.reference import FEWEST_ROWS, MOST_NUMBERS, Reference
 from mdq._targets.sphere import Sphere

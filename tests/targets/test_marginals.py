@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import mdq
-from mdq._targets.laws import as_law
+from mdq._targets.marginals import as_law
 from mdq._targets.qmc import reference_of
 
 Z = np.linspace(-3.5, 3.5, 29)

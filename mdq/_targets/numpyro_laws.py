@@ -1,0 +1,199 @@
+"""A NumPyro distribution of one number as a table, which works under jit, vmap and grad.
+
+Its quantiles come from its inverse CDF, or else by bisection of its CDF, or else from its density.
+Whichever it is, the table must agree with the density.
+"""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, Float
+
+from mdq._runtime.compiling import compiled_hastily
+from mdq._runtime.gradients import detach, refuse
+from mdq._runtime.host import finest_precision, to_host
+from mdq._targets.laws import Counts, Law, Quantiles
+from mdq._targets.tabulating import tabulate_counts, tabulate_quantiles
+from mdq.core._arguments import is_traced, unless
+from mdq.core._arrays import Numbers, Scalar, namespace
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
+NODES = 4097  # With so many, the trapezium rule gives each level to 5e-5 or better.
+LOST = 1e-3  # The most mass on which a table and the density may disagree.
+LOST_IN_FLOAT32 = 0.01
+
+
+def _ends(law: "Distribution") -> tuple[Numbers, Numbers]:
+    support = law.support
+    return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+
+
+def _works(method: str, law: "Distribution") -> bool:
+    """Whether a law has a method. Some of NumPyro's need TensorFlow Probability."""
+    try:
+        jax.eval_shape(getattr(law, method), np.full(1, 0.5))
+    except (NotImplementedError, ImportError):
+        return False
+    return True
+
+
+def _bisect(law: "Distribution", u: Float[Array, " k"]) -> Float[Array, " k"]:
+    """The least x with F(x) ≥ u, by bisection of the floats in their order as whole numbers."""
+    bits, largest = jnp.finfo(u.dtype).bits, jnp.finfo(u.dtype).max
+
+    def reorder(words: Array) -> Array:
+        return words ^ ((words >> (bits - 1)) & jnp.iinfo(words.dtype).max)
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        level = law.cdf(x := reorder(middle).view(u.dtype))
+        past = jnp.where(jnp.isnan(level), x > 1, level >= u)  # A CDF may overflow far out.
+        return jnp.where(past, low, middle), jnp.where(past, middle, high)
+
+    ends = (jnp.full_like(u, end).clip(-largest, largest) for end in _ends(law))
+    ends = tuple(reorder(end.view(f"int{bits}")) for end in ends)
+    return reorder(jax.lax.fori_loop(0, bits, halve, ends)[1]).view(u.dtype)
+
+
+@compiled_hastily
+def _quantile(law: "Distribution", z: Float[Array, " k"]) -> Float[Array, " k"]:
+    u = ndtr(z).clip(max=1 - jnp.finfo(z.dtype).eps)
+    return jnp.asarray(law.icdf(u) if _works("icdf", law) else _bisect(law, u), z.dtype)
+
+
+@compiled_hastily
+def _integrate(law: "Distribution") -> Quantiles:
+    """The quantiles of a NumPyro law from its density, which have derivatives in its parameters.
+
+    The trapezium rule runs over the unconstrained coordinate t, on nodes centre + scale × sinh(u).
+    They are first drawn in, a few times, on where the mass is.
+    """
+    from numpyro.distributions import biject_to
+
+    def log_p(law: "Distribution", t: Float[Array, " k"]) -> Float[Array, " k"]:
+        bijection = biject_to(law.support)
+        return law.log_prob(x := bijection(t)) + bijection.log_abs_det_jacobian(t, x)
+
+    def nodes(centre: Array, scale: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        u = jnp.linspace(
+            jnp.asinh((low - centre) / scale), jnp.asinh((high - centre) / scale), NODES
+        )
+        return centre + scale * jnp.sinh(u), jnp.log(jnp.cosh(u))
+
+    def zoom(_: Array, grid: tuple) -> tuple:
+        t, log_width = nodes(*grid)
+        logs = log_p(jax.lax.stop_gradient(law), t) + log_width
+        logs = jnp.where(jnp.isfinite(logs), logs, -jnp.inf)
+        at = jnp.searchsorted(jax.nn.softmax(logs).cumsum(), jnp.array([0.25, 0.5, 0.75]))
+        held, finite = logs > logs.max() - 30, jnp.isfinite(logs)
+        held = finite & (held | jnp.roll(held, 1) | jnp.roll(held, -1))
+        scale = t[jnp.minimum(at[2] + 1, NODES - 1)] - t[jnp.maximum(at[0] - 1, 0)]
+        low, high = jnp.where(held, t, jnp.inf).min(), jnp.where(held, t, -jnp.inf).max()
+        return t[at[1]], scale, low, high
+
+    widest = tuple(jnp.asarray([0.0, 1e-12, -1e18, 1e18]))
+    t, log_width = nodes(*jax.lax.stop_gradient(jax.lax.fori_loop(0, 5, zoom, widest)))
+    heights = jax.nn.softmax(log_p(law, t) + log_width)
+    cells = (heights[1:] + heights[:-1]) / (heights[1:] + heights[:-1]).sum()
+    below, above = cells.cumsum()[:-1], cells[::-1].cumsum()[::-1][1:]
+    tail = ndtri(jnp.where(below < above, below, above).clip(1e-15))
+    return Quantiles(jnp.where(below < above, tail, -tail), biject_to(law.support)(t[1:-1]))
+
+
+@compiled_hastily
+def _disagreement(law: "Distribution", z: Float[Array, " k"], x: Float[Array, " k"]) -> Scalar:
+    """The largest gap between a table's levels and the density's integral over its intervals.
+
+    Intervals that are too short for floats to resolve, as at a pole, are passed over.
+    """
+    widths, limits = jnp.diff(x), jnp.finfo(x.dtype)
+    inner = x[:-1, None] + widths[:, None] * (0.5 + np.array([[-0.5, 0.5]]) / 3**0.5)  # Gauss's.
+    masses = jnp.exp(law.log_prob(inner) + jnp.log(widths)[:, None]).mean(axis=1)
+    resolved = widths > 100 * (limits.eps * abs(x[1:]) + limits.tiny)
+    return abs(jnp.where(resolved, masses - jnp.diff(ndtr(z)), 0).cumsum()).max()
+
+
+def _verified(law: "Distribution", table: Quantiles, fault: str) -> Quantiles:
+    xp = namespace(table)
+    room = (0, -len(table.scores) % 2**13)  # So that few shapes are compiled.
+    gap = _disagreement(law, *(xp.pad(a, room, mode="edge") for a in (table.scores, table.values)))
+    limit = LOST if gap.dtype == np.float64 else LOST_IN_FLOAT32
+    return Quantiles(table.scores, unless(~(to_host(detach(gap)) < limit), table.values, fault))
+
+
+def _by_density(law: "Distribution", fault: str) -> Quantiles:
+    return _verified(law, to_host(_integrate(law)), fault)
+
+
+@eqx.filter_custom_jvp
+def _moving_with(law: "Distribution", *, table: Quantiles, name: str) -> Numbers:
+    """A table's values, with the derivative that the law's density gives them."""
+    return jnp.asarray(table.values)
+
+
+@_moving_with.def_jvp
+def _(primals: tuple, tangents: tuple, *, table: Quantiles, name: str) -> tuple[Numbers, Numbers]:
+    fault = f"{name} has a density that is too rough for a derivative in its parameters"
+    slopes = eqx.filter_jvp(
+        lambda law: _by_density(law, fault).quantile(table.scores), primals, tangents
+    )[1]
+    return jnp.asarray(table.values), slopes
+
+
+def _continuous(law: "Distribution", name: str) -> Quantiles:
+    fixed = detach(law)
+    fault = (
+        f"{name} has quantiles that its density contradicts; check its parameters and its support. "
+        "If it has an atom, give the atom an input of its own"
+    )
+    if not (_works("icdf", fixed) or _works("cdf", fixed)):
+        return _by_density(law, fault)
+    table = tabulate_quantiles(lambda z: to_host(_quantile(fixed, z)), name)
+    table = _verified(fixed, table, fault)
+    return (
+        Quantiles(table.scores, _moving_with(law, table=table, name=name))
+        if is_traced(law)
+        else table
+    )
+
+
+@compiled_hastily
+def _chances(law: "Distribution", counts: Float[Array, " k"]) -> Float[Array, " k"]:
+    return jnp.exp(law.log_prob(counts.astype(int)))
+
+
+def _counts(law: "Distribution", name: str) -> Counts:
+    from numpyro.distributions import constraints
+
+    fixed = detach(law)
+    support = (0, 1) if law.support is constraints.boolean else _ends(fixed)
+    return tabulate_counts(partial(_chances, fixed), *to_host((support, fixed.mean * 1.0)), name)
+
+
+def no_derivative(name: str) -> str:
+    return (
+        f"{name} is discrete, so its points have no derivative in its probabilities or its "
+        "correlation; use jax.lax.stop_gradient on them, or sum over its values yourself"
+    )
+
+
+def of_numpyro(law: "Distribution", name: str) -> Law:
+    """The table of a NumPyro distribution."""
+    if law.batch_shape or law.event_shape:
+        raise ValueError(f"{name} has shape {law.shape()}; give each number a name and a law")
+    law = jax.tree.map(lambda a: np.asarray(a) if type(a) in (int, float) else a, law)
+    with finest_precision(law) as (law,):
+        table = to_host(_counts(law, name) if law.is_discrete else _continuous(law, name))
+    if isinstance(table, Counts):
+        return refuse(table, law, no_derivative(name))
+    # Mass that passes between the parts of a mixture moves no point smoothly.
+    shares, message = getattr(law, "mixing_distribution", None), f"the choice of a part of {name}"
+    return refuse(table, shares, no_derivative(message), alone=True)
