@@ -168,6 +168,8 @@ def build_parser() -> argparse.ArgumentParser:
     add("--quantiles", nargs="+", type=_between(0, 1), default=levels, metavar="Q", help=text)
     finite, text = _between(-math.inf, math.inf), "give the chance of a result above each"
     add("--above", **_MANY, type=finite, default=[], metavar="LIMIT", help=text)
+    text = "give the chance of a result below each"
+    add("--below", **_MANY, type=finite, default=[], metavar="LIMIT", help=text)
     _add_output(summarise)
     _add_reading(summarise)
 

@@ -1,6 +1,8 @@
 """The commands of a study whose simulator is not in Python: design and summarise."""
 
+import os
 from argparse import Namespace
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,24 +16,28 @@ from mdq._files.formats import read_file
 from mdq._files.stored import stored_rows, with_columns
 from mdq._files.summaries import drop_summaries
 from mdq._files.table import CellError, Table, unescape
+from mdq._files.text import TextTable
 from mdq._files.toml import read_inputs
 from mdq._files.write import encode_arrow, is_arrow
-from mdq._inputs.bookkeeping import WEIGHT
+from mdq._inputs.bookkeeping import ROW_NAMES, WEIGHT, is_reserved
 from mdq._inputs.names import listed
-from mdq._study.evaluate import spans
+from mdq._study.outcomes import spans
 from mdq._targets.laws import Categories, Fixed
 from mdq._targets.marginals import Marginals, as_law
 from mdq.kernels._warning import warn
+
+SUMMARY_COLUMNS = ["name", "statistic", "estimate", "error", "method"]
 
 
 def design(args: Namespace) -> None:
     """Write a row for each run to be made, below any that are kept."""
     inputs = _marginals(args.files[0], args)
+    _spare_results(args, inputs.names)
     laws = zip(inputs.names, inputs.laws, strict=True)
     texts = {name for name, law in laws if isinstance(law, Categories)}
     kept, stored, header, rows = None, None, list(inputs.names), []
     if args.keep:
-        table = _read(args.keep, args)
+        table = _read(args.keep, args, inputs)
         kept, stored = _points(table, inputs), stored_rows([table], range(len(table)))
         table.settle_decimal(table.names)
         texts |= table.text_columns() - set(header)
@@ -70,10 +76,8 @@ def summarise(args: Namespace) -> None:
                 f"{listed(tables[0].names)}; keep each run's inputs beside its results"
             )
         target, points = join_tables(tables, [], inputs, strict=True), _finite(table, inputs)
-    used = set(inputs)
-    names = wanted or [name for name in coordinates(table) if name not in used]
-    if not names:
-        raise ValueError(f"{table.path} holds only inputs; add a column of results")
+    _spare_results(args, inputs)
+    names = wanted or _result_columns(table, inputs)
 
     weights = _finite(table, [WEIGHT])[:, 0] if WEIGHT in table.names else np.ones(len(table))
     runs = mdq.PointSet(points, weights, np.zeros(()), None, np.zeros(0), np.ones((), bool))
@@ -81,14 +85,54 @@ def summarise(args: Namespace) -> None:
     figures = {"mean": summary.mean, "sd": summary.sd}
     figures |= {f"quantile {q:.12g}": summary.quantile(q) for q in args.quantiles}
     figures |= {f"above {t:.12g}": summary.above(t) for t in args.above}
+    figures |= {f"below {t:.12g}": summary.below(t) for t in args.below}
     rows = [
         [name, figure, float(value[name]), float(error[name]), str(summary.method[name])]
         for name in names
         for figure, (value, error) in figures.items()
     ]
-    write_table(args.output, ["name", "statistic", "estimate", "error", "method"], rows, {"name"})
+    write_table(args.output, SUMMARY_COLUMNS, rows, {"name"})
     say(f"Read {len(table)} runs of {listed(inputs)}.", *repr(summary).splitlines())
     say("The truth should lie within two errors.")
+
+
+def _spare_results(args: Namespace, inputs: Sequence[str]) -> None:
+    """Refuse an output that holds runs with their results: some inputs, and more columns."""
+    if args.output is None or not os.path.isfile(args.output):
+        return
+    try:
+        table = read_file(args.output, True, args.decimal, args.encoding, ragged=True)
+    except ValueError:  # It is no table that summarise could have read.
+        return
+    others = [name for name in table.names if name not in inputs]
+    filled = [name for name in others if any(table.column(name))]
+    if filled and table.names != SUMMARY_COLUMNS and len(others) < len(table.names):
+        raise ValueError(
+            f"the output {args.output} holds results, in {listed(filled)}; choose another name, "
+            "or delete it yourself"
+        )
+
+
+def _result_columns(table: Table, inputs: Sequence[str]) -> list[str]:
+    """All columns but the inputs, the rows' labels and remarks; with a note of what is left out."""
+    others, words = [name for name in table.names if name not in inputs], table.word_columns()
+    labels = {name for name in others if is_reserved(name) or ROW_NAMES.fullmatch(name)}
+    labels |= table.index | {name for name in words if _flags(table, name) is None}
+    numbering = [[str(start + row) for row in range(len(table))] for start in (0, 1)]
+    labels |= {name for name in others if table.column(name) in numbering}
+    if not (names := [name for name in others if name not in labels]):
+        raise ValueError(f"{table.path} holds only inputs; add a column of results")
+    if left := [name for name in others if name in labels and name != WEIGHT]:
+        say(f"{table.path}: left out {listed(left)}, as labels or remarks; --values chooses.")
+    return names
+
+
+def _flags(table: Table, name: str) -> np.ndarray | None:
+    """A column of TRUE and FALSE as ones and zeros, with NaN for anything else; or None."""
+    cells = np.array([cell.casefold() for cell in table.column(name)], object)
+    known = (cells == "true") | (cells == "false")
+    mostly = 2 * known.sum() > (cells != "").sum()
+    return np.where(known, cells == "true", np.nan).astype(float) if mostly else None
 
 
 def _marginals(path: str, args: Namespace) -> Marginals:
@@ -100,12 +144,21 @@ def _marginals(path: str, args: Namespace) -> Marginals:
         raise ValueError(f"{path}: {error}") from error
 
 
-def _read(path: str, args: Namespace) -> Table:
+def _read(path: str, args: Namespace, inputs: Marginals | None = None) -> Table:
     source = None if path == "-" else path
-    table = read_file(source, None, args.decimal, args.encoding, ragged=True)
+    # With no column of numbers, nothing shows where the header is.
+    only_labels = inputs is not None and all(isinstance(law, Categories) for law in inputs.laws)
+    table = read_file(source, only_labels or None, args.decimal, args.encoding, ragged=True)
     if not len(table):
         raise ValueError(f"{table.path} has a header but no runs")
     drop_summaries(table)
+    if isinstance(table, TextTable) and (
+        among := [n for n in table.comments if n > table.header_line]
+    ):
+        warn(
+            f"{table.path}: line(s) {spans(among)} begin with #, and were left out as comments; "
+            "if they are runs, put a ' before the #"
+        )
     say(*(f"{table.path}: {note}" for note in table.notes))
     return table
 
@@ -127,6 +180,8 @@ def _finite(table: Table, names: list[str]) -> np.ndarray:
 def _results(table: Table, names: list[str]) -> dict[str, np.ndarray]:
     """Columns with NaN for each failed run."""
     y = _numbers(table, names, gaps=True)
+    for j, name in enumerate(names):
+        y[:, j] = y[:, j] if (flags := _flags(table, name)) is None else flags
     for row, j in np.argwhere(np.isinf(y))[:1].tolist():
         raise ValueError(f"{table.place(row, names[j])} is infinite; blank it if that run failed")
     for j in np.flatnonzero(np.isnan(y).all(axis=0))[:1].tolist():

@@ -27,6 +27,7 @@ class TextTable(Table):
     Attributes:
         comments: The comment lines, by line number.
         lines: The line number of each row.
+        header_line: That of the last line above the rows that is no comment; or 0.
     """
 
     def __init__(
@@ -68,6 +69,7 @@ class TextTable(Table):
         ] + skipped
         if header is None and names and all(map(str.isdecimal, names)):
             self.notes.append("took the first row, which numbers the columns, for a header")
+        self.header_line = sample[start - 1][0] if start else 0
         body = sample[start][0] if start < len(sample) else np.inf
         self._store(block.where(block.numbers >= body) for block in chain(head, content))
         if self._blanks:

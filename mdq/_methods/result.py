@@ -1,5 +1,6 @@
 """What every Build function returns."""
 
+import copy
 import dataclasses
 import html
 import os
@@ -22,7 +23,8 @@ from mdq._runtime.compiling import compiled
 from mdq._runtime.gradients import under_transform
 from mdq._runtime.host import eager_only, in_float64, is_known_true, is_readable, is_staged, to_host
 from mdq._stored import Stored
-from mdq._study.evaluate import evaluate, keep_values, point_at, stack_outcomes
+from mdq._study.evaluate import evaluate, point_at
+from mdq._study.outcomes import keep_values, stack_outcomes
 from mdq._targets.known import Empirical, Known
 from mdq._targets.marginals import Marginals
 from mdq._targets.reference import Reference
@@ -100,7 +102,9 @@ class PointSet(eqx.Module, Stored):
                     values = jax.vmap(f)(self.points)
                 return jax.tree.map(average, values)
             for row in rows.tolist():
-                done[row] = f(point_at(self.points, row))
+                done[row] = jax.tree.map(
+                    copy.copy, f(point_at(self.points, row))
+                )  # It may reuse one.
             if not jax.tree.leaves(each := list(done.values())):
                 raise TypeError("f returned nothing; it must return a number, an array or a pytree")
             xp = namespace(each)
@@ -121,7 +125,13 @@ class PointSet(eqx.Module, Stored):
         labels = np.arange(len(self.weights)) if self.indices is None else np.asarray(self.indices)
         return np.asarray(copies_of(labels[:, None]))
 
-    def evaluate(self, f: Callable, *, executor: Executor | None = None) -> Any:
+    def evaluate(
+        self,
+        f: Callable,
+        *,
+        executor: Executor | None = None,
+        checkpoint: str | os.PathLike | None = None,
+    ) -> Any:
         """The value of f at each point, with a leading axis n. Pass them to `summarise`.
 
         A run that raises, or returns NaN or None, gives NaN; one warning lists all such rows, with
@@ -132,16 +142,23 @@ class PointSet(eqx.Module, Stored):
                 array or a pytree of them. It is called only once on a row that `thin` repeated.
             executor: Any `concurrent.futures` executor; the default is one run after another. For
                 processes, f must be importable, and their start method "spawn" or "forkserver".
+            checkpoint: A file to which each finished run is added at once. A later call with the
+                same file makes only the runs that are missing or failed, so use a new file when f
+                changes. That of another design is refused.
 
         Example:
             >>> mdq.quantise(mdq.Normal(0, 1), 10).evaluate(lambda x: {"y": x[0] ** 2})["y"].shape
             (10,)
         """
         if is_staged(self.points):
+            if checkpoint is not None:
+                raise TypeError(
+                    "checkpoint needs finished values; call evaluate outside jit or vmap"
+                )
             return jax.vmap(f)(self.points)
         if np.ndim(self.weights) != 1:
             raise ValueError("evaluate needs one set of points, not a batch; map it with jax.vmap")
-        return evaluate(f, self.points, self._sources(), executor)
+        return evaluate(f, self.points, self._sources(), executor, checkpoint)
 
     def save(self, path: str | os.PathLike, *, draws: bool = False) -> None:
         """Write one .npz file, whole or not at all, that `mdq.load` opens with no model or pickle.

@@ -11,12 +11,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from mdq._checking.report import Check
 from mdq._inputs.checks import require_at_most
 from mdq._inputs.drafts import write_whole
 from mdq._inputs.names import Label
+from mdq._inputs.packing import json_scalar, pack, unpack
 from mdq._inputs.points import Layout
 from mdq._methods.result import PointSet
 from mdq._targets.known import Empirical, Known, components
@@ -32,53 +32,13 @@ _LAWS = {"fixed": Fixed, "quantiles": Quantiles, "counts": Counts, "categories":
 _FIELDS = ("points", "weights", "discrepancy", "history", "converged", "indices")
 
 
-def _scalar(value: Any, name: str) -> Any:
-    value = value.item() if isinstance(value, np.generic) else value
-    if value is not None and type(value) not in (str, bool, int, float):
-        raise TypeError(f"cannot save {value!r} in {name}; use text or numbers as keys and labels")
-    return value
-
-
-def _pack(tree: PyTree, name: str, arrays: dict[str, np.ndarray]) -> Any:
-    """The header's entry for a pytree, whose leaves are added to the arrays."""
-    if tree is None:
-        return None
-    if jax.tree_util.all_leaves([tree]):
-        if (leaf := np.asarray(tree)).dtype == object:
-            return {"objects": [_scalar(cell, name) for cell in leaf]}
-        while name in arrays:
-            name += "_"
-        arrays[name] = leaf if leaf.dtype.kind in "biufU" else leaf.astype(np.float32)
-        return name
-    children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
-    keys = [getattr(key, "key", getattr(key, "name", i)) for i, ((key,), _) in enumerate(children)]
-    packed = [
-        _pack(child, f"{name}.{key if str(key).isidentifier() else i}", arrays)
-        for i, (key, (_, child)) in enumerate(zip(keys, children, strict=True))
-    ]
-    if type(tree) in (list, tuple):
-        return {type(tree).__name__: packed}
-    return {"dict": [[_scalar(key, name), item] for key, item in zip(keys, packed, strict=True)]}
-
-
-def _unpack(entry: Any, arrays: Mapping[str, np.ndarray]) -> PyTree:
-    if entry is None or isinstance(entry, str):
-        return entry and arrays[entry]
-    ((kind, items),) = entry.items()
-    if kind == "objects":
-        return np.fromiter(items, object, len(items))
-    if kind == "dict":
-        return {key: _unpack(item, arrays) for key, item in items}
-    return {"list": list, "tuple": tuple}[kind](_unpack(item, arrays) for item in items)
-
-
 def _law_entry(law: Law, name: str, arrays: dict[str, np.ndarray]) -> dict:
     law = law.tabulated()
     parts = {key: value for key, value in vars(law).items() if key != "labels"}
     return {
         "kind": next(kind for kind, cls in _LAWS.items() if isinstance(law, cls)),
-        "arrays": _pack(parts, name, arrays),
-        "labels": [_scalar(label, name) for label in getattr(law, "labels", ())],
+        "arrays": pack(parts, name, arrays),
+        "labels": [json_scalar(label, name) for label in getattr(law, "labels", ())],
     }
 
 
@@ -95,7 +55,7 @@ def save(result: PointSet, path: str | os.PathLike, draws: bool) -> None:
         raise ValueError("save needs one set of points, not a batch; save each member by itself")
     arrays: dict[str, np.ndarray] = {}
     header: dict[str, Any] = {"format": FORMAT, "version": VERSION, "labels": result.labels}
-    header |= {name: _pack(getattr(result, name), name, arrays) for name in _FIELDS}
+    header |= {name: pack(getattr(result, name), name, arrays) for name in _FIELDS}
     if result.check is not None:
         figures = vars(result.check).items()
         header["check"] = {name.lstrip("_"): np.asarray(value).item() for name, value in figures}
@@ -103,12 +63,12 @@ def save(result: PointSet, path: str | os.PathLike, draws: bool) -> None:
         header["marginals"] = {
             "names": target.names,
             "laws": [_law_entry(law, f"laws.{j}", arrays) for j, law in enumerate(target.laws)],
-            "correlation": _pack(target.correlation, "correlation", arrays),
+            "correlation": pack(target.correlation, "correlation", arrays),
         }
     elif target is not None and (draws or not _is_private(target)):
         reference = reference_of(target)
         parts = [(key, getattr(reference, key)) for key in ("draws", "weights", "ess")]
-        header["reference"] = {key: _pack(part, f"reference.{key}", arrays) for key, part in parts}
+        header["reference"] = {key: pack(part, f"reference.{key}", arrays) for key, part in parts}
     content = io.BytesIO()
     np.savez(content, header=np.array(json.dumps(header)), **arrays)  # pyright: ignore
     write_whole(os.fspath(path), content.getvalue())
@@ -118,13 +78,13 @@ def _marginals(entry: dict, arrays: Mapping[str, np.ndarray]) -> Marginals:
     laws = []
     for law in entry["laws"]:
         labels = {"labels": tuple(law["labels"])} if law["labels"] else {}
-        laws.append(_LAWS[law["kind"]](**_unpack(law["arrays"], arrays), **labels))
+        laws.append(_LAWS[law["kind"]](**unpack(law["arrays"], arrays), **labels))
     named = dict(zip(entry["names"], laws, strict=True)) if entry["names"] else laws[0]
-    return Marginals(named, correlation=_unpack(entry["correlation"], arrays))
+    return Marginals(named, correlation=unpack(entry["correlation"], arrays))
 
 
 def _result(header: dict, arrays: Mapping[str, np.ndarray]) -> PointSet:
-    fields = {name: _unpack(header[name], arrays) for name in _FIELDS}
+    fields = {name: unpack(header[name], arrays) for name in _FIELDS}
     labels = tuple(
         Label._make(tuple(part) if isinstance(part, list) else part for part in label)
         for label in header["labels"]
@@ -135,9 +95,11 @@ def _result(header: dict, arrays: Mapping[str, np.ndarray]) -> PointSet:
         check = Check(**{k: figures[k.lstrip("_")] for k in names if k.lstrip("_") in figures})
     if "marginals" in header:
         reference = _marginals(header["marginals"], arrays)
+        if reference.names:  # Version 1 sorted the points' names.
+            fields["points"] = {name: fields["points"][name] for name in reference.names}
     elif "reference" in header:
         # What a file held stays in it when it is saved again.
-        parts = {key: _unpack(entry, arrays) for key, entry in header["reference"].items()}
+        parts = {key: unpack(entry, arrays) for key, entry in header["reference"].items()}
         reference = Reference(**parts, private=False)
         if Layout(reference.draws, 1).size != Layout(fields["points"], 1).size:
             raise ValueError("its draws are not in the form of its points")

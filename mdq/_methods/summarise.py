@@ -1,11 +1,14 @@
 """From the values of a function at points to its mean, sd, quantiles and tail, with errors."""
 
+from itertools import islice
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from mdq._checking.report import Check, assess
+from mdq._checking.verdict import Evidence
 from mdq._fitting.correcting import as_scores_weight_it
 from mdq._inputs.bookkeeping import WEIGHT
 from mdq._inputs.checks import PerPoint, PointsLike, Target, require_at_most
@@ -15,7 +18,7 @@ from mdq._inputs.names import listed
 from mdq._inputs.points import Layout, column_names, flatten
 from mdq._inputs.record import Record
 from mdq._inputs.space import Space
-from mdq._inputs.tables import columns_of, pandas_index
+from mdq._inputs.tables import columns_of, is_pandas, pandas_index
 from mdq._methods.result import PointSet
 from mdq._methods.sample import sample
 from mdq._runtime.compiling import compiled, compiled_hastily
@@ -25,7 +28,7 @@ from mdq._runtime.host import eager_only, finest_precision, is_staged, to_host
 from mdq._runtime.progress import progress
 from mdq._statistics.diagnostics import SHORTEST, mixing
 from mdq._study.distribution import Output, Runs, as_runs, describe
-from mdq._study.evaluate import spans
+from mdq._study.outcomes import spans, stack_outcomes
 from mdq._study.summary import NO_DERIVATIVE, Summary
 from mdq._targets.density import Density
 from mdq._targets.known import Known
@@ -39,6 +42,7 @@ from mdq.core._arrays import Numbers, namespace
 from mdq.kernels._warning import warn
 
 MOST_RUNS, MOST_INPUTS, MOST_OUTPUTS, MOST_VALUES = 50_000, 20_000, 10_000, 20_000_000
+FEWEST_RUNS = 6
 
 _as_runs, _describe, _mixing = (
     compiled_hastily(as_runs),
@@ -52,12 +56,8 @@ class _Study(NamedTuple):
 
     rows: PyTree
     weights: Numbers | None
-    reference: Reference | None
+    target: Reference | Known | Marginals | None
     record: Record = Record()
-
-
-def _own_reference(result: PointSet) -> Reference | None:
-    return None if result.reference is None else reference_of(result.reference)
 
 
 def _as_study(points: PointsLike, target: Target) -> _Study:
@@ -67,7 +67,7 @@ def _as_study(points: PointsLike, target: Target) -> _Study:
         if made is None:
             raise ValueError("target is missing; pass it, or its draws, or a PointSet as points")
         record = Record(index=pandas_index(made.row_index))
-        return _Study(points, weights, _own_reference(made), record)
+        return _Study(points, weights, made.reference, record)
     if isinstance(target, PointSet) and isinstance(target.reference, Marginals | Known):
         target = target.reference
     if (laws := as_marginals(target)) is not None:
@@ -76,13 +76,14 @@ def _as_study(points: PointsLike, target: Target) -> _Study:
         if made is None and WEIGHT in (columns := columns_of(points) or {}):
             weights = as_finite(columns[WEIGHT], f"points[{WEIGHT!r}]")
         rows = laws.decode(laws.encode(points, "points"))
-        return _Study(rows, weights, reference_of(laws.tabulated()))
+        index = points.index if is_pandas(points) else None
+        return _Study(rows, weights, laws.tabulated(), Record(index=index))
     if isinstance(target, Sphere) and target.logdensity is not None:
         raise TypeError("summarise cannot draw from this Sphere; pass draws as the target")
     if isinstance(target, Known):
         problem = pose(made or points, target, weights=weights, signed=True)
         rows = target.space.layout.unflatten(problem.x)
-        return _Study(rows, problem.weights, reference_of(target), problem.record)
+        return _Study(rows, problem.weights, target, problem.record)
 
     if isinstance(target, Density) or callable(target):
         density = target if isinstance(target, Density) else pose(points, target).target
@@ -95,7 +96,8 @@ def _as_study(points: PointsLike, target: Target) -> _Study:
 
 def _of_draws(target: Target, space: Space) -> Reference:
     """A run's draws, or those that a result holds, of the coordinates of a space."""
-    if isinstance(target, PointSet) and (held := _own_reference(target)) is not None:
+    if isinstance(target, PointSet) and target.reference is not None:
+        held = reference_of(target.reference)
         x = pose_draws(held.draws, space, "target").x
         return Reference(space.layout.unflatten(x), held.weights, held.ess)
     run, ess = pose_draws(as_scores_weight_it(target), space, "target"), None
@@ -105,25 +107,34 @@ def _of_draws(target: Target, space: Space) -> Reference:
     return Reference.of_draws(space.layout.unflatten(run.x), run.weights, ess)
 
 
-def _as_matrices(points: PyTree, draws: PyTree) -> tuple[Numbers, Numbers]:
-    """Points and draws as numbers, measured from the first point. Each label gets a column."""
-    pairs = []
+def _as_matrices(points: PyTree, draws: PyTree) -> tuple[Numbers, Numbers, list[str]]:
+    """Points and draws as numbers, measured from the first point, with a name for each column.
+
+    Each label gets a column.
+    """
+    pairs, names, own_names = [], [], iter(column_names(points))
     for mine, theirs in zip(jax.tree.leaves(points), jax.tree.leaves(draws), strict=True):
         if mine.dtype.kind in "UO":
-            labels = dict.fromkeys([*mine.tolist(), *theirs.tolist()])
+            labels, name = dict.fromkeys([*mine.tolist(), *theirs.tolist()]), next(own_names)
             places = {label: j for j, label in enumerate(labels)}
             require_at_most("summarise", "the number of labels", len(places), 1000, "merge some")
             codes = ([places[label] for label in a.tolist()] for a in (mine, theirs))
             mine, theirs = (np.eye(len(places))[rows] for rows in codes)
+            names += [f"{name} = {label!r}" for label in labels]
+        else:
+            names += islice(own_names, mine.size // len(mine))
         pairs.append([as_floats(a, "points").reshape(len(a), -1) for a in (mine, theirs)])
     x, y = (namespace(side).concatenate(side, axis=1) for side in zip(*pairs, strict=True))
-    return flatten(x, "points") - x[:1], y - x[:1]
+    return flatten(x, "points") - x[:1], y - x[:1], names
 
 
 def _as_values(values: PerPoint, record: Record, n: int) -> tuple[Numbers, Layout, list[str]]:
     """An (n, outputs) matrix with NaN for each failed run; the form of a row; a name for each."""
     if callable(values):
         raise TypeError("values is a function; pass its values, as in result.evaluate(f)")
+    if is_pandas(values) and len(values) == n:
+        values = values.iloc[record.rows_in(Record(index=values.index), "values")]
+        record = record._replace(index=None)
     if (columns := columns_of(values)) is not None:
         values = {key: _filled(column) for key, column in columns.items()}
     rows = read_values(_filled(values), record, n)
@@ -146,7 +157,8 @@ def _filled(values: PerPoint) -> PerPoint:
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.filled(values.astype(float), np.nan)
     if type(values) is list or getattr(values, "dtype", None) == np.dtype(object):
-        return [np.nan if cell is None else cell for cell in values]
+        if any(cell is None for cell in values):
+            return stack_outcomes(dict(enumerate(values)), range(len(values))).values
     return values
 
 
@@ -161,6 +173,46 @@ def _warn_of_failures(failed: np.ndarray, names: list[str]) -> None:
             f"{len(rows)} of {n} runs failed{which}: rows {spans(rows)}. They were predicted from "
             "the others, and the errors widened. If they failed because the output is extreme "
             "there, the answers may still be off: run them again"
+        )
+
+
+def _checked(x: Numbers, weights: Numbers, draws: Evidence, names: list[str]) -> Check:
+    """Whether the runs stand for the target as well as random ones would; with a warning, if not."""
+    check, faults, _ = assess(x, weights, draws, names, lenient=True)
+    if faults:
+        warn(
+            f"the runs do not stand for the target: {faults}. The errors were widened, but may "
+            "still be too small. See that these are this target's runs, with NaN for any that "
+            "failed; or add runs, with quantise(target, n, keep=points)"
+        )
+    else:
+        _warn_of_unvaried(x, draws.x, draws.weights, names)
+    return check
+
+
+@eager_only
+def _warn_of_unvaried(x: np.ndarray, draws: np.ndarray, shares: np.ndarray, names: list) -> None:
+    """Of inputs, or labels, whose effect no run can show."""
+    chances = np.asarray(shares) @ (np.asarray(draws) != 0) * ~np.asarray(x).any(axis=0)
+    if unseen := [f"{names[j]} ({chances[j]:.2%})" for j in np.flatnonzero(chances)]:
+        warn(
+            f"no run shows the effect of {listed(unseen)}, so the errors leave it out; add a run "
+            "that does, or use more points"
+        )
+
+
+@eager_only
+def _warn_of_outputs(errors: np.ndarray, finished: np.ndarray, names: list[str]) -> None:
+    """Of outputs whose error the runs cannot give. One finished run has an infinite error."""
+    if 1 < finished < FEWEST_RUNS:
+        warn(
+            f"{finished} runs are too few to show their own error, as evenly placed points often "
+            f"give equal values; make at least {FEWEST_RUNS}"
+        )
+    elif finished > 1 and (wild := [names[j] for j in np.flatnonzero(np.isinf(errors))]):
+        warn(
+            f"the tail of {listed(wild)} is so heavy that there may be no mean; use the quantiles, "
+            "or summarise the logarithm"
         )
 
 
@@ -180,7 +232,8 @@ def summarise(values: PerPoint, points: PointsLike, target: Target = None) -> Su
             A `PointSet` remembers its own.
 
     Returns:
-        A summary with `.mean`, `.sd`, `.quantile(q)` and `.above(t)`, each an `Estimate`.
+        A summary with `.mean`, `.sd`, `.quantile(q)`, `.above(t)` and `.below(t)`, each an
+        `Estimate`. Its `check` says whether the runs stand for the target; if not, it warns.
 
     Example:
         >>> result = mdq.quantise(mdq.Normal([0, 0], 1.0), 50)
@@ -189,7 +242,7 @@ def summarise(values: PerPoint, points: PointsLike, target: Target = None) -> Su
         (5.0, 0.16)
     """
     given = values, points, target
-    rows, weights, reference, record = _as_study(detach(points), detach(target))
+    rows, weights, source, record = _as_study(detach(points), detach(target))
     n, d = len(jax.tree.leaves(rows)[0]), Layout(rows, 1).size
     y, layout, names = _as_values(detach(values), record, n)
     for what, size, most, way_out in (
@@ -200,8 +253,10 @@ def summarise(values: PerPoint, points: PointsLike, target: Target = None) -> Su
     ):
         require_at_most("summarise", what, size, most, way_out)
     weights = np.full(n, 1 / n) if weights is None else as_floats(weights, "weights")
-    reference = reference or Reference(rows, abs(weights), np.zeros(()))
-    x, draws = _as_matrices(rows, reference.draws)
+    reference = (
+        Reference(rows, abs(weights), np.zeros(())) if source is None else reference_of(source)
+    )
+    x, draws, inputs = _as_matrices(rows, reference.draws)
 
     xp = namespace(y)
     failed = xp.isnan(y)
@@ -209,15 +264,18 @@ def summarise(values: PerPoint, points: PointsLike, target: Target = None) -> Su
     origin, unit = xp.nanmedian(y, axis=0), xp.nanmax(y, axis=0) - xp.nanmin(y, axis=0)
     standard = ((y - origin[None]) / xp.where(unit > 0, unit, 1)[None]).T
     shares, ess = (as_floats(a, "target") for a in (reference.weights, reference.ess))
+    check = None if source is None else _checked(x, weights, Evidence(draws, shares, ess), inputs)
     picked = np.asarray(isinstance(points, PointSet) and points.indices is not None)
+    flags = picked, np.True_ if check is None else namespace(check).asarray(check.ok)
     with finest_precision((x, weights, draws, shares, ess), standard) as (study, standard):
-        runs = _as_runs(*study, picked)
+        runs = _as_runs(*study, *flags)
         if is_staged(study, standard):
             outputs = jax.lax.map(lambda values: describe(runs, values), standard)
         else:
             outputs = _describe_each(runs, standard)
+    _warn_of_outputs(xp.where(unit > 0, outputs.mean[:, 1], 0), n - failed.sum(axis=0).min(), names)
     outputs, origin, unit = refuse((outputs, origin, unit), given, NO_DERIVATIVE)
-    return Summary(outputs, origin, unit, failed.sum(axis=0), layout, tuple(names), n)
+    return Summary(outputs, origin, unit, failed.sum(axis=0), layout, tuple(names), n, check)
 
 
 def _describe_each(runs: Runs, values: Numbers) -> Output:

@@ -316,7 +316,8 @@ def thin(
     rows = refuse(rows, given.weights if itself else inputs, _NO_DERIVATIVE, alone=itself)
     history, used = refuse((history, found.kernel), inputs, _NO_DERIVATIVE, quiet=True)
     result = point_set(rows, equal, history[-1], used, history, True, indices, problem.labels)
-    result = with_reference(result, *found.source)
+    worth = None if found.run is None or found.run.ess is None else to_host(found.run.ess).min()
+    result = with_reference(result, *found.source, ess=worth)
     if found.draws is None:
         return result
     picks = gather(problem.x, indices) + 0 * to_host(found.history)[-1]  # A failure is NaN.

@@ -36,16 +36,16 @@ class Runs(NamedTuple):
     draw_weights: Weights
     ess: Scalar  # Of the draws: infinite if they are quasi-random, and zero if they are the points.
     picked: Flag  # Whether the points are some of the draws, and so can be no better than they are.
+    sound: Flag  # Whether they stand for the draws as well as random ones would.
 
 
 def as_runs(
-    x: Points, weights: Weights, draws: Points, shares: Weights, ess: Scalar, picked: Flag
+    x: Points, weights: Weights, draws: Points, shares: Weights, ess: Scalar, *flags: Flag
 ) -> Runs:
-    """What all outputs share."""
+    """What all outputs share. The flags are the last two fields."""
     points, inputs = as_inputs(x, jnp.where(shares[:, None] > 0, draws, x[:1]), shares)
-    return Runs(
-        points, weights / weights.sum(), first_copy(x), inputs, shares / shares.sum(), ess, picked
-    )
+    weights, shares = weights / weights.sum(), shares / shares.sum()
+    return Runs(points, weights, first_copy(x), inputs, shares, ess, *flags)
 
 
 class Output(NamedTuple):
@@ -265,19 +265,19 @@ def output_quantile(output: Output, q: Float[Array, " k"]) -> Float[Array, "2 k"
     return jnp.where(output.by_surrogate, jnp.stack([value, error + past * slope / 2]), plain)
 
 
-def above(output: Output, t: Scalar) -> Float[Array, " 2"]:
-    """The probability of a value above t, and its error."""
+def beyond(output: Output, t: Scalar, side: Scalar) -> Float[Array, " 2"]:
+    """The probability of a value above t, or with a side of −1 below it; and its error."""
     table, errors = output.quantiles
 
     def tail(t: Scalar) -> Scalar:
-        return ndtr(-jnp.interp(t, table, _scores(), left=-jnp.inf, right=jnp.inf))
+        return ndtr(-side * jnp.interp(t, table, _scores(), left=-jnp.inf, right=jnp.inf))
 
     step = 2 * jnp.interp(t, table, errors)
-    error = jnp.maximum(tail(t - step) - tail(t), tail(t) - tail(t + step)) / 2
+    error = jnp.maximum(abs(tail(t - step) - tail(t)), abs(tail(t + step) - tail(t))) / 2
     smooth = jnp.stack([tail(t), jnp.hypot(error, 4 / output.draws)])
 
     weights, n = output.weights, kish_size(output.weights)
-    over, held_out = 1.0 * (output.values > t), 1.0 * (output.held_out > t)
+    over, held_out = (1.0 * (side * (y - t) > 0) for y in (output.values, output.held_out))
     p = matmul(weights, over).clip(0, 1)
     error = _plain_error(over, held_out, matmul(weights, held_out) - tail(t), weights)
     error = jnp.where(output.draws > 0, error, _sampling_error(over, weights))

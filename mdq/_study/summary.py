@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 from tabulate import tabulate
 
+from mdq._checking.report import Check
 from mdq._inputs.points import Layout
 from mdq._runtime.compiling import compiled_hastily
 from mdq._runtime.gradients import detach, refuse
@@ -43,9 +44,9 @@ def _quantiles(outputs: Output, q: Numbers) -> Numbers:
 
 
 @compiled_hastily
-def _tails(outputs: Output, limits: Numbers) -> Numbers:
-    each = jax.vmap(distribution.above, (None, 0), 1)
-    return jax.lax.map(lambda pair: each(*pair), (outputs, jnp.asarray(limits)))
+def _tails(outputs: Output, limits: Numbers, side: Numbers) -> Numbers:
+    each = jax.vmap(distribution.beyond, (None, 0, None), 1)
+    return jax.lax.map(lambda pair: each(*pair, side), (outputs, jnp.asarray(limits)))
 
 
 class Summary(eqx.Module, Stored):
@@ -56,6 +57,7 @@ class Summary(eqx.Module, Stored):
     Attributes:
         names: A name for each output, in the order of `ravel_pytree`.
         runs: The number of runs.
+        check: How the runs compare with the target, as by `mdq.check`; None if it had no draws.
     """
 
     _outputs: Output
@@ -65,16 +67,17 @@ class Summary(eqx.Module, Stored):
     _layout: Layout
     names: tuple[str, ...] = eqx.field(static=True)
     runs: int = eqx.field(static=True)
+    check: Check | None = None
 
     @property
     def mean(self) -> Estimate:
         """The mean."""
-        return self._estimate(self._in_units(self._outputs.mean, self._origin))
+        return self._estimate(self._moments()[0])
 
     @property
     def sd(self) -> Estimate:
         """The standard deviation."""
-        return self._estimate(self._in_units(self._outputs.sd, 0 * self._origin))
+        return self._estimate(self._moments()[1])
 
     @property
     def method(self) -> PyTree:
@@ -105,6 +108,13 @@ class Summary(eqx.Module, Stored):
             t: One limit for all outputs, or an array of limits, which adds its axes. If the values
                 were a dict, it may be a dict with a limit for each.
         """
+        return self._beyond(t, 1.0)
+
+    def below(self, t: PyTree) -> Estimate:
+        """The probability of a value below t, which is as for `above`. A value of t is in neither."""
+        return self._beyond(t, -1.0)
+
+    def _beyond(self, t: PyTree, side: float) -> Estimate:
         if isinstance(t, dict):
             if jax.tree.structure(t) != self._layout.structure:
                 raise ValueError(f"t must have a limit for each of {list(self.names)}, or be one")
@@ -117,12 +127,29 @@ class Summary(eqx.Module, Stored):
         limits = require(limits == limits, limits, "t", "a number")
         xp, unit = namespace(self, limits), self._unit[:, None]
         standard = (limits - self._origin[:, None]) / xp.where(unit > 0, unit, 1)
-        exact = xp.stack([1.0 * (standard < 0), xp.zeros(standard.shape)], axis=1)
-        pairs = xp.where(unit[..., None] == 0, exact, self._ask(_tails, standard))
+        constant = xp.stack(
+            [1.0 * (side * standard < 0), self._unseen + xp.zeros(standard.shape)], axis=1
+        )
+        pairs = self._ask(_tails, standard, np.asarray(side))
+        pairs = xp.where(unit[..., None] == 0, constant, pairs)
         return self._estimate(self._unless_alone(pairs + 0 * unit[..., None]), shape)
 
-    def _ask(self, question: Callable, at: Numbers) -> Numbers:
-        with finest_precision(self._outputs, at) as inputs:
+    @property
+    def _unseen(self) -> Numbers:
+        """The error of the chance of an event that no run showed: half of the "rule of three"."""
+        return 1.5 * (self._outputs.weights**2).sum(axis=1, keepdims=True)
+
+    def _moments(self) -> tuple[Numbers, Numbers]:
+        """The means and the sds. Values that are all 0, or all 1, are taken for an event's flag."""
+        is_flag = (self._unit == 0) & ((self._origin == 0) | (self._origin == 1))
+        chance = (is_flag[:, None] * self._unseen * np.array([[0.0, 1.0]]))[..., None]
+        mean = self._in_units(self._outputs.mean, self._origin)
+        return mean + chance, self._in_units(self._outputs.sd, 0 * self._origin) + (
+            chance / 2
+        ) ** 0.5
+
+    def _ask(self, question: Callable, *at: Numbers) -> Numbers:
+        with finest_precision(self._outputs, *at) as inputs:
             pairs = to_host(question(*detach(inputs)))
         return refuse(pairs, (self._outputs, at), NO_DERIVATIVE)
 
@@ -147,8 +174,7 @@ class Summary(eqx.Module, Stored):
     def _rows(self) -> list[list[str]]:
         """The table's cells, for the first outputs."""
         columns = [
-            self._in_units(self._outputs.mean, self._origin),
-            self._in_units(self._outputs.sd, 0 * self._origin),
+            *self._moments(),
             self._in_units(self._ask(_quantiles, np.array(SHOWN_LEVELS)), self._origin),
         ]
         figures, outputs = np.concatenate(columns, axis=2), self._outputs

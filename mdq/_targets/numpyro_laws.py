@@ -17,13 +17,13 @@ from jaxtyping import Array, Float
 from mdq._runtime.compiling import compiled_hastily
 from mdq._runtime.gradients import detach, refuse
 from mdq._runtime.host import finest_precision, to_host
-from mdq._targets.laws import Counts, Law, Quantiles
+from mdq._targets.laws import Counts, Fixed, Law, Quantiles
 from mdq._targets.tabulating import tabulate_counts, tabulate_quantiles
 from mdq.core._arguments import is_traced, unless
 from mdq.core._arrays import Numbers, Scalar, namespace
 
 if TYPE_CHECKING:
-    from numpyro.distributions import Distribution
+    from numpyro.distributions import Distribution, TransformedDistribution
 
 NODES = 4097  # With so many, the trapezium rule gives each level to 5e-5 or better.
 LOST = 1e-3  # The most mass on which a table and the density may disagree.
@@ -118,7 +118,8 @@ def _disagreement(law: "Distribution", z: Float[Array, " k"], x: Float[Array, " 
     inner = x[:-1, None] + widths[:, None] * (0.5 + np.array([[-0.5, 0.5]]) / 3**0.5)  # Gauss's.
     masses = jnp.exp(law.log_prob(inner) + jnp.log(widths)[:, None]).mean(axis=1)
     resolved = widths > 100 * (limits.eps * abs(x[1:]) + limits.tiny)
-    return abs(jnp.where(resolved, masses - jnp.diff(ndtr(z)), 0).cumsum()).max()
+    gap = abs(jnp.where(resolved, masses - jnp.diff(ndtr(z)), 0).cumsum()).max()
+    return jnp.where(x[-1] > x[0], gap, jnp.nan)  # Invalid parameters may leave no interval.
 
 
 def _verified(law: "Distribution", table: Quantiles, fault: str) -> Quantiles:
@@ -148,7 +149,34 @@ def _(primals: tuple, tangents: tuple, *, table: Quantiles, name: str) -> tuple[
     return jnp.asarray(table.values), slopes
 
 
+def _transformed(law: "TransformedDistribution", name: str) -> Quantiles:
+    """The image of the base's table. NumPyro's own support may be wrong, as after a shift."""
+    base = _continuous(law.base_dist, name)
+
+    def quantile(transforms: list, base: Quantiles, z: Numbers) -> Numbers:
+        return to_host(_image(transforms, base, z))
+
+    fixed = detach((law.transforms, base))
+    z = tabulate_quantiles(partial(quantile, *fixed), name).scores
+    return Quantiles(z, quantile(law.transforms, base, z))
+
+
+@compiled_hastily
+def _image(transforms: list, base: Quantiles, z: Float[Array, " k"]) -> Float[Array, " k"]:
+    """The quantiles of a law after monotone maps, which may turn it round."""
+    x = base.quantile(jnp.stack([z, -z, 0 * z - 1, 0 * z + 1]))
+    for transform in transforms:
+        x = transform(x)
+    return jnp.where(x[2] < x[3], x[0], x[1])
+
+
 def _continuous(law: "Distribution", name: str) -> Quantiles:
+    from numpyro.distributions import TransformedDistribution, transforms
+
+    if type(law) is TransformedDistribution and not any(
+        isinstance(each, transforms.AbsTransform) for each in law.transforms
+    ):
+        return _transformed(law, name)
     fixed = detach(law)
     fault = (
         f"{name} has quantiles that its density contradicts; check its parameters and its support. "
@@ -187,8 +215,12 @@ def no_derivative(name: str) -> str:
 
 def of_numpyro(law: "Distribution", name: str) -> Law:
     """The table of a NumPyro distribution."""
+    from numpyro.distributions import Delta
+
     if law.batch_shape or law.event_shape:
         raise ValueError(f"{name} has shape {law.shape()}; give each number a name and a law")
+    if isinstance(law, Delta):
+        return Fixed(to_host(law.v))
     law = jax.tree.map(lambda a: np.asarray(a) if type(a) in (int, float) else a, law)
     with finest_precision(law) as (law,):
         table = to_host(_counts(law, name) if law.is_discrete else _continuous(law, name))

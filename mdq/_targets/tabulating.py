@@ -108,7 +108,11 @@ def tabulate_counts(
     edges = (centre + np.concatenate([-steps[::-1], [0], steps])).clip(low, high + 1)
     widths, middles = xp.diff(edges), xp.floor(edges[:-1] / 2 + edges[1:] / 2).clip(max=high)
     masses = widths * xp.nan_to_num(to_host(chances(middles)))
-    levels = xp.pad(masses.cumsum(), (1, 0))
+    # Past 10¹⁵ or so, rounding can give a formula any value, so cells stop once all mass is found.
+    outward = np.argsort(abs(np.arange(len(masses)) - len(steps)), kind="stable")
+    nearer = xp.pad(masses[outward].cumsum()[:-1], (1, 0))[np.argsort(outward)]
+    complete = nearer > 1 - AIM**2
+    levels = xp.pad(xp.where(complete & (widths > 1), 0, masses).cumsum(), (1, 0))
     total = unless(
         ~(abs(levels[-1] - 1) < (TABLE_ERROR if precise else 0.01)),
         levels[-1],
