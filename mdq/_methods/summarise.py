@@ -156,9 +156,9 @@ def _filled(values: PerPoint) -> PerPoint:
     """NaN in place of None, or of a mask."""
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.filled(values.astype(float), np.nan)
-    if type(values) is list or getattr(values, "dtype", None) == np.dtype(object):
-        if any(cell is None for cell in values):
-            return stack_outcomes(dict(enumerate(values)), range(len(values))).values
+    has_cells = type(values) is list or getattr(values, "dtype", None) == np.dtype(object)
+    if has_cells and any(cell is None for cell in values):
+        return stack_outcomes(dict(enumerate(values)), range(len(values))).values
     return values
 
 
@@ -177,7 +177,7 @@ def _warn_of_failures(failed: np.ndarray, names: list[str]) -> None:
 
 
 def _checked(x: Numbers, weights: Numbers, draws: Evidence, names: list[str]) -> Check:
-    """Whether the runs stand for the target as well as random ones would; with a warning, if not."""
+    """Whether the runs stand for the target as well as random ones would; a warning, if not."""
     check, faults, _ = assess(x, weights, draws, names, lenient=True)
     if faults:
         warn(

@@ -13,8 +13,10 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
 
 from mdq._statistics.ranks import sort
-from mdq._statistics.rows import first_copy, kish_size, mean_and_sd, systematic
+from mdq._statistics.rows import first_copy, kish_size, mean_and_sd, quantile, systematic
+from mdq._study.errors import heavy_tails, student, unseen_events
 from mdq._study.surrogate import Inputs, Kriging, as_inputs, tune
+from mdq._targets.tabulating import TABLE_ERROR
 from mdq.core._arrays import Flag, Points, Scalar, Weights, matmul, precision, subsample
 
 FITTED_ROWS = 1024  # The most runs that the surrogate passes through; it is judged by the others.
@@ -82,17 +84,33 @@ def _sampling_error(g: Weights, weights: Weights) -> Scalar:
     return jnp.linalg.norm(weights * (g - matmul(weights, g)) / jnp.maximum(1 - weights, 0.5))
 
 
-def _plain_error(g: Weights, held_out: Weights, imbalance: Scalar, weights: Weights) -> Scalar:
-    """The error of Σ w g: the points' known error on the surrogate, and chance in the rest."""
+def _plain_error(
+    g: Weights, held_out: Weights, imbalance: Scalar, weights: Weights, sound: Flag = True
+) -> Scalar:
+    """The error of Σ w g: the points' known error on the surrogate, and chance in the rest.
+
+    Sound points are no worse than random ones. Others may be worse by any amount.
+    """
     explained = jnp.hypot(imbalance, SAFETY * _sampling_error(g - held_out, weights))
-    return jnp.fmin(_sampling_error(g, weights), explained)
+    random = _sampling_error(g, weights)
+    return jnp.where(sound, jnp.fmin(random, explained), jnp.hypot(random, SAFETY * explained))
+
+
+def _for_tail(g: Weights, weights: Weights) -> Scalar:
+    """How much wider the error of g's mean must be for its tail; infinite, if it has no mean."""
+    gaps = (g - quantile(g, weights, 0.5))[:, None]
+    factor, no_mean = heavy_tails(gaps, gaps, weights)
+    return jnp.where(no_mean[0], jnp.inf, factor[0])
 
 
 def _draws_error(g: Weights, runs: Runs) -> Scalar:
     """The error of the mean of g over the draws."""
     blocks = g[: len(g) // BLOCKS * BLOCKS].reshape(BLOCKS, -1).mean(axis=1)
-    random = mean_and_sd(g, runs.draw_weights)[1] / jnp.sqrt(jnp.maximum(runs.ess, 1))
-    return jnp.where(jnp.isinf(runs.ess), blocks.std() / np.sqrt(BLOCKS - 1), random)
+    mean, sd = mean_and_sd(g, runs.draw_weights)
+    # Blocks of even draws all lack the tail beyond the farthest, which holds about as much as it.
+    even = jnp.hypot(blocks.std() / np.sqrt(BLOCKS - 1), abs(g - mean).max() / len(g))
+    even = jnp.hypot(even, TABLE_ERROR * sd)
+    return jnp.where(jnp.isinf(runs.ess), even, sd / jnp.sqrt(jnp.maximum(runs.ess, 1)))
 
 
 def _level_error(z: Array, n: Scalar) -> Array:
@@ -140,7 +158,8 @@ def _predict(runs: Runs, y: Weights, finished: Array, distinct: Array) -> _Predi
     # No residual shows how each tail goes on past the finished runs, so all of it may be out.
     unsure = jnp.sqrt(variance * kriging.variance(cross, kernel.diagonal(runs.draws.take(few))))
     low, high = jnp.where(finished, y, jnp.inf).min(), jnp.where(finished, y, -jnp.inf).max()
-    tails = jnp.stack([some < low, some > high]) * (TAILS * unsure)[None]
+    beyond = jnp.stack([(some < low) | ~runs.sound, some > high])  # Or anywhere, if they have gaps.
+    tails = beyond * (TAILS * unsure)[None]
     replicates += matmul(signs[1:3].T, tails)
     return _Predictions(values, doubts, held_out, at_points, at_draws, replicates)
 
@@ -189,13 +208,18 @@ def _by_values(runs: Runs, fit: _Predictions, weights: Weights) -> tuple[Array, 
     def error(g: Float[Array, "3 n"], at_draws: Weights, doubts: Weights) -> Scalar:
         imbalance = matmul(weights, g[2]) - matmul(runs.draw_weights, at_draws)
         imbalance = jnp.where(runs.ess > 0, jnp.hypot(imbalance, _draws_error(at_draws, runs)), 1e9)
-        return jnp.hypot(_plain_error(g[0], g[1], imbalance, weights), matmul(abs(weights), doubts))
+        return jnp.hypot(
+            _plain_error(g[0], g[1], imbalance, weights, runs.sound), matmul(abs(weights), doubts)
+        )
 
     gaps, at_draws = (
         jnp.stack([fit.values, fit.held_out, fit.at_points]) - mean,
         fit.at_draws - mean,
     )
-    mean_error = error(gaps, at_draws, fit.doubts)
+    shares, few = abs(weights) / abs(weights).sum(), student(jnp.sum(weights != 0) - 1)
+    mean_error = error(gaps, at_draws, fit.doubts) * few
+    rare = unseen_events(fit.values[:, None], quantile(fit.values[:, None], shares, 0.5), shares)
+    mean_error = jnp.maximum(mean_error * jnp.minimum(_for_tail(fit.values, shares), 10), rare[0])
     spread = error(gaps**2, at_draws**2, fit.doubts * (2 * abs(gaps[0]) + fit.doubts))
     # A sample that misses the far tail understates both its sd and the error of that.
     spread = spread * jnp.minimum(1 + 4 * spread / sd**2, 2) + 2 * mean_error**2
@@ -228,6 +252,9 @@ def describe(runs: Runs, y: Weights) -> Output:
     mean, sd, quantiles = _by_surrogate(runs, fit, plain_mean[0], unexplained, draws)
     floor = jnp.array([0, 10 * precision().eps])
     mean, sd = (jnp.where(useful, a, b) + floor for a, b in ((mean, plain_mean), (sd, plain_sd)))
+    # Many draws show a tail that has no mean, where the runs cannot.
+    endless = jnp.isinf(_for_tail(fit.at_draws, runs.draw_weights)) & (runs.ess > 0)
+    mean, sd = (a + jnp.where(endless, jnp.array([0, jnp.inf]), 0) for a in (mean, sd))
     kept = fit.values, fit.doubts, weights, fit.held_out
     return Output(useful, error, mean, sd, quantiles, *kept, draws)
 

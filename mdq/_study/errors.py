@@ -20,6 +20,11 @@ LIGHT, WIDENING, WIDEST = 0.5, 20.0, 10.0
 RARE = 5  # So few rows that differ from the rest say little of how often that happens.
 
 
+def student(freedom: Array) -> Scalar:
+    """How much wider an error must be for having so few degrees of freedom."""
+    return jnp.asarray(STUDENT, float)[jnp.clip(freedom, 0, len(STUDENT) - 1)]
+
+
 def standard_error(fit: Regression, shares: Weights, ordered: Array, bias: Scalar) -> PerIntegrand:
     """The spread of the estimate, by the jackknife, together with its bias.
 
@@ -31,8 +36,8 @@ def standard_error(fit: Regression, shares: Weights, ordered: Array, bias: Scala
     variance = jnp.sum(terms**2, axis=0) * autocorrelation_time(terms, ordered)
     squared = variance.reshape(2, -1).max(axis=0) + matmul(shares, fit.residuals) ** 2
     squared += bias**2 * matmul(shares, fit.residuals**2)
-    factor = jnp.asarray(STUDENT, shares.dtype)[jnp.clip(fit.freedom, 0, len(STUDENT) - 1)]
-    return jnp.where((fit.freedom > 0) & (squared >= 0), jnp.sqrt(squared) * factor, jnp.inf)
+    error = jnp.sqrt(squared) * student(fit.freedom)
+    return jnp.where((fit.freedom > 0) & (squared >= 0), error, jnp.inf)
 
 
 def heavy_tails(values: Values, residuals: Values, shares: Weights) -> tuple[PerIntegrand, Array]:
