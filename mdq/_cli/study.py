@@ -155,9 +155,8 @@ def _read(path: str, args: Namespace, inputs: Marginals | None = None) -> Table:
     if isinstance(table, TextTable) and (
         among := [n for n in table.comments if n > table.header_line]
     ):
-        warn(
-            f"{table.path}: line(s) {spans(among)} begin with #, and were left out as comments; "
-            "if they are runs, put a ' before the #"
+        table.notes.append(
+            f"left out line(s) {spans(among)} as comments; if one is a run, put a ' before its #"
         )
     say(*(f"{table.path}: {note}" for note in table.notes))
     return table

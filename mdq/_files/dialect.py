@@ -139,6 +139,8 @@ def find_header(
 ) -> tuple[int, list[str] | None]:
     """The index of the first row of data, and the names above it if there are any."""
     body = [row for row in rows if any(map(is_number, row))]
+    if not body and header:  # The table holds only labels.
+        return 1, rows[0]
     if not body:
         raise ValueError(f"{path} has no rows of numbers in its first {len(rows)} line(s) of text")
     width = mode(map(len, reversed(body)))  # in a tie the later row wins, as titles come first

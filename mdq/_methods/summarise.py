@@ -193,7 +193,10 @@ def _checked(x: Numbers, weights: Numbers, draws: Evidence, names: list[str]) ->
 @eager_only
 def _warn_of_unvaried(x: np.ndarray, draws: np.ndarray, shares: np.ndarray, names: list) -> None:
     """Of inputs, or labels, whose effect no run can show."""
-    chances = np.asarray(shares) @ (np.asarray(draws) != 0) * ~np.asarray(x).any(axis=0)
+    draws, shares, constant = np.asarray(draws), np.asarray(shares), ~np.asarray(x).any(axis=0)
+    higher, lower = (shares @ side * constant for side in (draws > 0, draws < 0))
+    # Where a label is absent, the column of the label that takes its place is the lower one.
+    chances = higher if higher.any() else lower
     if unseen := [f"{names[j]} ({chances[j]:.2%})" for j in np.flatnonzero(chances)]:
         warn(
             f"no run shows the effect of {listed(unseen)}, so the errors leave it out; add a run "

@@ -24,7 +24,7 @@ USEFUL = 0.25  # The largest held-out error, in sds of the output, at which the 
 FEWEST_RUNS = 12  # Fewer held-out errors than this can all be small by luck.
 REPLICATES, REPLICATE_ROWS = 32, 4096  # They give each error to about 15%.
 SAFETY = 1.5  # Residuals flatter a kernel that was tuned on them, and say little of the far tails.
-TAILS = 3.0  # Past the runs, the process's own sd is too small by about this factor.
+TAILS = 1.5  # Past the runs, the process's own sd is too small by about this factor.
 BLOCKS = 8  # Quasi-random draws are cut into so many, whose spread gives their own error.
 
 
@@ -135,8 +135,7 @@ def _predict(runs: Runs, y: Weights, finished: Array, distinct: Array) -> _Predi
     kernel = tune(x, known, used)
     kriging, cross = Kriging.of(kernel, x, used), kernel(runs.points, x)
     at_points = kriging.predict(cross, known[:, None])[:, 0]
-    sharpness = jnp.where(used, kriging.precision.diagonal(), 1)
-    residuals = matmul(kriging.precision, known) / sharpness
+    residuals, sharpness = kriging.leave_out(known)
     held_out = at_points.at[rows].set(jnp.where(used, known - residuals, at_points[rows]))
 
     # Runs seldom fail at random, so the failed ones are taken to be out together, and by twice
@@ -182,8 +181,8 @@ def _by_surrogate(
     corrected = jnp.stack([plain + (mean - plain) * trust, jnp.hypot(misfit, chance)])
     # Predictions lack the variance that the surrogate does not explain, so they are stretched.
     stretch = jnp.hypot(sd, unexplained) / sd - 1
-    sd_errors = SAFETY * _rms_change(sds), _draws_error((fit.at_draws - mean) ** 2, runs) / (2 * sd)
-    sd_error = jnp.linalg.norm(jnp.stack([*sd_errors, stretch * sd]))
+    sd_errors = _rms_change(sds), _draws_error((fit.at_draws - mean) ** 2, runs) / (2 * sd)
+    sd_error = jnp.linalg.norm(jnp.stack([*sd_errors, stretch * sd / 2]))
 
     table = _at_levels(sort(fit.at_draws[systematic(runs.draw_weights, len(fit.at_draws), 0.5)]))
     step = _level_error(_scores(), draws)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 from scipy.special import ndtr
 
@@ -133,7 +134,7 @@ def tune(x: Inputs, y: Weights, used: Mask) -> Covariance:
     def loss(kernel: Covariance) -> Scalar:
         factor = kernel.factor(x, used)
         sides = jnp.where(used[:, None], jnp.stack([y, jnp.ones_like(y)], axis=1), 0)
-        values, ones = jax.scipy.linalg.solve_triangular(factor, sides, lower=True).T
+        values, ones = solve_triangular(factor, sides, lower=True).T
         misfit = jnp.sum((values - ones * matmul(ones, values) / matmul(ones, ones)) ** 2)
         likelihood = used.sum() / 2 * jnp.log(misfit + 1e-20) + jnp.log(factor.diagonal()).sum()
         # Lengthscales differ only as far as the runs demand: with many inputs, free ones fit noise.
@@ -152,27 +153,43 @@ def tune(x: Inputs, y: Weights, used: Mask) -> Covariance:
 
 
 class Kriging(NamedTuple):
-    """The linear maps from the values of the used runs to the predictor: Dubrule (1983).
+    """The predictor from the values of the used runs, whose covariance is K = L Lᵀ.
 
-    The prediction at x is `mean` · y + k(x, runs) `precision` y. Leaving run i out leaves the
-    residual (`precision` y)ᵢ / `precision`ᵢᵢ.
+    For a smooth output K is nearly singular, so all is done by solves: the errors of an inverse
+    would shift every prediction, and leaving runs out would not show it.
     """
 
-    precision: Block
-    mean: Weights
-    mean_variance: Scalar
+    factor: Block  # L
+    used: Mask
+    ones: Weights  # L⁻¹ 1
 
     @classmethod
     def of(cls, kernel: Covariance, x: Inputs, used: Mask) -> "Kriging":
-        inverse = jax.scipy.linalg.cho_solve((kernel.factor(x, used), True), jnp.diag(1.0 * used))
-        sums = inverse.sum(axis=1)
-        return cls(inverse - jnp.outer(sums, sums) / sums.sum(), sums / sums.sum(), 1 / sums.sum())
+        factor = kernel.factor(x, used)
+        return cls(factor, used, solve_triangular(factor, 1.0 * used, lower=True))
+
+    def _whitened(self, columns: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        return solve_triangular(self.factor, jnp.where(self.used[:, None], columns, 0), lower=True)
+
+    def _fitted(self, y: Float[Array, "n k"]) -> tuple[Float[Array, " k"], Float[Array, "n k"]]:
+        """The constant mean of each column, and L⁻¹ (y − mean)."""
+        white = self._whitened(y)
+        mean = matmul(self.ones, white) / matmul(self.ones, self.ones)
+        return mean, white - jnp.outer(self.ones, mean)
 
     def predict(self, cross: Block, y: Float[Array, "n k"]) -> Float[Array, "m k"]:
         """Predictions from each column of values, where the kernel to the runs is `cross`."""
-        return matmul(self.mean, y)[None] + matmul(cross, matmul(self.precision, y))
+        mean, white = self._fitted(y)
+        return mean[None] + matmul(cross, solve_triangular(self.factor, white, lower=True, trans=1))
+
+    def leave_out(self, y: Weights) -> tuple[Weights, Weights]:
+        """Each run's residual when it is left out, and its precision (Dubrule, 1983)."""
+        basis = self._fitted(jnp.eye(len(y)))[1]
+        precisions = jnp.where(self.used, jnp.sum(basis**2, axis=0), 1)
+        return matmul(self._fitted(y[:, None])[1][:, 0], basis) / precisions, precisions
 
     def variance(self, cross: Block, prior: Float[Array, " m"]) -> Float[Array, " m"]:
         """The posterior variance, in the kernel's units."""
-        explained = jnp.sum(matmul(cross, self.precision) * cross, axis=1)
-        return jnp.maximum(prior - explained - 2 * matmul(cross, self.mean) + self.mean_variance, 0)
+        white = self._whitened(cross.T)
+        of_mean = (1 - matmul(self.ones, white)) ** 2 / matmul(self.ones, self.ones)
+        return jnp.maximum(prior - jnp.sum(white**2, axis=0) + of_mean, 0)

@@ -33,7 +33,7 @@ def test_predictions_variances_and_held_out_residuals_are_ordinary_kriging():
             np.zeros(2), np.zeros(2), np.log(0.01), np.log(0.1), 0.0, np.zeros(2), 0.0
         )
         kriging, cross = Kriging.of(kernel, x, USED), kernel(x, x)
-        held_out = Y - kriging.precision @ Y / kriging.precision.diagonal()
+        held_out = Y - kriging.leave_out(Y)[0]
         variances = kriging.variance(cross, kernel.diagonal(x))
         return kriging.predict(cross, Y[:, None])[4, 0], variances[4], held_out[0]
 
