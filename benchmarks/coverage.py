@@ -1,4 +1,4 @@
-"""How often `summarise`'s error bars hold the truth: `python -m benchmarks.coverage [tuned] [peers]`.
+"""How often `summarise`'s bars hold the truth: `python -m benchmarks.coverage [tuned] [peers]`.
 
 Each of eight studies has one output of each kind, and is run on ten designs. The truth is from 2²⁰
 Sobol points. The outputs that are used by default had no part in choosing any default; `tuned`

@@ -24,7 +24,7 @@ USEFUL = 0.25  # The largest held-out error, in sds of the output, at which the 
 FEWEST_RUNS = 12  # Fewer held-out errors than this can all be small by luck.
 REPLICATES, REPLICATE_ROWS = 32, 4096  # They give each error to about 15%.
 SAFETY = 1.5  # Residuals flatter a kernel that was tuned on them, and say little of the far tails.
-TAILS = 1.5  # Past the runs, the process's own sd is too small by about this factor.
+TAILS = 2.5  # Past the runs, the process's own sd is too small by about this factor.
 BLOCKS = 8  # Quasi-random draws are cut into so many, whose spread gives their own error.
 
 

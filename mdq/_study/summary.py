@@ -111,7 +111,7 @@ class Summary(eqx.Module, Stored):
         return self._beyond(t, 1.0)
 
     def below(self, t: PyTree) -> Estimate:
-        """The probability of a value strictly below t, which may take the forms that `above` does."""
+        """The probability of a value strictly below t, which takes the same forms as in `above`."""
         return self._beyond(t, -1.0)
 
     def _beyond(self, t: PyTree, side: float) -> Estimate:

@@ -32,6 +32,36 @@ def test_a_design_keeps_earlier_rows_whole_and_text_stays_text(run):
     assert "also an input" in run("design -n 5 --keep runs.csv -o runs.csv", INPUTS, status=1).err
 
 
+@pytest.mark.parametrize("command", ["design -n 20", "summarise other.csv --target"])
+def test_a_file_of_results_is_not_overwritten(run, command):
+    save(finished())
+    Path("other.csv").write_bytes(content := Path("runs.csv").read_bytes())
+    assert "holds results, in '=y'" in run(command, INPUTS, "-o", "runs.csv", status=1).err
+    assert Path("runs.csv").read_bytes() == content
+
+
+@pytest.mark.slow
+def test_a_design_of_labels_alone_may_be_written_again_and_kept(run):
+    Path("inputs.toml").write_text("[inputs]\na = {None = 0.5, NA = 0.5}\nb = {C = 0.5, D = 0.5}\n")
+    for name in ("first.csv", "first.csv", "first.parquet"):
+        run(f"design inputs.toml -n 20 -o {name}")
+        rows = run(f"design inputs.toml -n 20 --keep {name}").rows
+        assert sorted(row[0] for row in rows[1:]) == ["NA"] * 20 + ["None"] * 20
+
+
+@pytest.mark.slow
+def test_every_column_and_row_is_summarised_or_named(run):
+    header, *rows = finished()
+    rows = [["fine", *r, str(i % 7), str(float(r[0]) > 12).upper()] for i, r in enumerate(rows)]
+    rows[3][0] = "#2 rerun"
+    save([["note", *header, "iter", "broke"], *rows])
+    done = run("summarise runs.csv --below 0.5 --target", INPUTS)
+    assert "left out 'note'" in done.err and "line(s) 5 as comments" in done.err
+    chances = {row[0]: float(row[2]) for row in done.rows if row[1] == "below 0.5"}
+    assert list(chances) == ["'=y", "iter", "broke"]
+    assert chances["broke"] == pytest.approx(np.exp(-np.exp(-1)), abs=0.04)
+
+
 @pytest.mark.slow
 def test_results_may_be_shuffled_rounded_and_blank_as_a_spreadsheet_saves_them(run):
     header, *rows = finished()
@@ -98,7 +128,7 @@ def test_a_bad_cell_is_named(run, column, cell, message):
         ("x = {law = 'gamma', scale = 2}", "needs 'a'"),
         ("x = {law = 'norm', mean = 2}", "takes 'loc', 'scale'"),
         ("x = {law = 'norm', loc = '2'}", "loc must be a number"),
-        ("x = {law = 'norm', scale = -2}", "inputs['x'] has the median nan"),
+        ("x = {law = 'norm', scale = -2}", "inputs['x'] has no support"),
         ("x = {loc = 0.5, scale = 0.5}", "but no law"),
         ("x = {A = 0.5, B = 0.6}", "sum to 1.1"),
         ("x = {law = 'norm'}\ncorrelation = [['x', 'y', 0.5]]", "move it above [inputs]"),

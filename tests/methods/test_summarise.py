@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 import mdq
 from mdq._study.summary import plus_minus
@@ -95,6 +95,93 @@ def test_figures_have_the_form_and_the_units_of_the_values():
 def test_a_mean_that_the_points_give_exactly_is_not_spoilt_by_the_draws():
     x = np.r_[X[:32], -X[:32]]
     assert abs(mdq.summarise(x[:, 0], x, TARGET).mean.value) < 1e-12
+
+
+def test_below_and_above_leave_out_the_limit_itself():
+    flags = mdq.summarise(1.0 * (U > 0), X, TARGET)
+    assert flags.below(1).value == np.mean(U <= 0) and flags.below(0).value == 0
+    chance, error = mdq.summarise(SMOOTH, X, TARGET).below(0.5)
+    assert abs(chance - LAW.cdf(0.5)) < 2 * error < 0.01
+
+
+def test_an_event_that_no_run_showed_has_the_error_of_the_rule_of_three():
+    summary = mdq.summarise({"flag": U > 9, "flat": 0 * U + 2}, X, TARGET)
+    assert (summary.mean.value["flag"], summary.mean.error["flag"]) == (0, pytest.approx(1.5 / 64))
+    assert summary.above(3).error["flat"] == pytest.approx(1.5 / 64)
+
+
+def test_a_quadratic_is_not_shifted_by_rounding_in_its_surrogate():
+    summary, law = mdq.summarise(U**2, X, TARGET), stats.chi2(1)
+    for (value, error), truth in ((summary.mean, 1), (summary.quantile(0.05), law.ppf(0.05))):
+        assert abs(value - truth) < 2 * error < 0.01
+
+
+LINE = np.linspace(-2.5, 2.5, 22)
+UNLIKE = {
+    "another law": X - [1, 0, 0],
+    "failures deleted": np.c_[stats.norm.ppf(0.6 * stats.norm.cdf(X[:, 0])), X[:, 1:]],
+    "along the axes": np.kron(np.eye(3), LINE[:, None])[:64],
+}
+
+
+@pytest.mark.parametrize("runs", UNLIKE)
+def test_runs_that_do_not_stand_for_the_target_warn_and_widen_the_errors(runs):
+    x = UNLIKE[runs]
+    with pytest.warns(mdq.AccuracyWarning, match="the runs do not stand for the target"):
+        summary = mdq.summarise(np.round(2 * x[:, 0]), x, TARGET)
+    assert not summary.check.ok and abs(summary.mean.value) < 2 * summary.mean.error
+
+
+def test_random_runs_seldom_raise_an_alarm():
+    designs = np.random.default_rng(0).normal(size=(10, 64, 3))
+    assert all(mdq.summarise(x[:, 0], x, TARGET).check.ok for x in designs)
+
+
+def test_values_are_paired_with_runs_by_their_index_and_none_is_a_failed_run():
+    runs, laws = pd.DataFrame(X, columns=list("abc")), dict.fromkeys("abc", stats.norm())
+    values = pd.Series(SMOOTH)
+    expected = mdq.summarise(values, runs, laws).mean
+    assert mdq.summarise(values[::-1], runs, laws).mean == expected
+    with pytest.warns(mdq.AccuracyWarning, match="rows 3"):
+        summary = mdq.summarise([None if y == SMOOTH[3] else {"y": y} for y in SMOOTH], runs, laws)
+    assert summary.mean.value["y"] == pytest.approx(expected.value, abs=0.01)
+
+
+def test_a_tail_with_no_mean_has_an_infinite_error():
+    law = stats.pareto(0.8)
+    runs = {"a": law.ppf(stats.norm.cdf(X[:, 0])), "b": X[:, 1], "c": X[:, 2]}
+    with pytest.warns(mdq.AccuracyWarning, match="there may be no mean"):
+        summary = mdq.summarise(runs["a"], runs, {"a": law, "b": stats.norm(), "c": stats.norm()})
+    assert summary.mean.error == np.inf and summary.quantile(0.5).error < 0.2
+
+
+@pytest.mark.slow
+def test_a_label_that_no_run_has_is_named():
+    runs = {"a": X[:, 0], "g": np.full(64, "ok")}
+    with pytest.warns(mdq.AccuracyWarning, match=r"effect of .g = 'bad' \(0.40%\).,"):
+        mdq.summarise(X[:, 0], runs, {"a": stats.norm(), "g": {"ok": 0.996, "bad": 0.004}})
+
+
+@pytest.mark.slow
+def test_two_runs_cannot_show_their_error():
+    x = np.array([[0.8, 0.8, 0.8], [-0.8, -0.8, -0.801]])
+    with pytest.warns(mdq.AccuracyWarning, match="2 runs are too few"):
+        mdq.summarise((x**2).sum(axis=1), x, TARGET)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("verb", [mdq.thin, mdq.quantise])
+def test_points_from_a_chain_have_its_monte_carlo_error(verb):
+    noise = np.random.default_rng(0).normal(size=(4000, 3))
+    result = verb(signal.lfilter([0.51**0.5], [1, -0.7], noise, axis=0), 64)
+    error = mdq.summarise(result.points[:, 0], result).mean.error
+    assert error == pytest.approx((1.7 / 0.3 / 4000) ** 0.5, rel=0.25)
+
+
+def test_too_many_inputs_are_refused_before_any_are_drawn(monkeypatch):
+    monkeypatch.setattr("mdq._methods.summarise.reference_of", pytest.fail)
+    with pytest.raises(ValueError, match="the number of inputs"):
+        mdq.summarise(np.zeros(10), np.zeros((10, 30_000)), mdq.Normal(np.zeros(30_000), 1.0))
 
 
 def test_a_result_needs_no_target():

@@ -103,8 +103,53 @@ def test_values_ride_on_the_warning_when_it_is_an_error():
 
 def test_values_that_cannot_be_stacked_ride_on_the_error():
     with pytest.raises(TypeError, match="in one form") as caught:
-        SIX.evaluate(lambda x: np.ones(int(x) + 1))
-    assert [len(value) for value in caught.value.values] == [1, 2, 3, 4, 5, 6]
+        SIX.evaluate(lambda x: "a" * int(x))
+    assert list(map(len, caught.value.values)) == [0, 1, 2, 3, 4, 5]
+
+
+def test_traces_of_different_lengths_are_all_kept():
+    with pytest.warns(mdq.AccuracyWarning, match="different lengths"):
+        values = SIX.evaluate(lambda x: {"peak": x, "trace": np.arange(1 + (x > 3))})
+    assert_array_equal(values["peak"], range(6))
+    assert_array_equal(values["trace"], [[0, NAN]] * 4 + [[0, 1]] * 2)
+
+
+def test_a_masked_entry_is_nan_and_not_its_fill_value():
+    with pytest.warns(mdq.AccuracyWarning, match="rows 2"):
+        values = SIX.evaluate(lambda x: np.ma.masked_values([1, x], 2))
+    assert_array_equal(values[1:4], [[1, 1], [1, NAN], [1, 3]])
+
+
+def test_a_thread_may_reuse_its_buffer_and_so_may_expect():
+    buffer = np.zeros(1)
+
+    def f(x):
+        buffer[:] = x
+        return buffer
+
+    with ThreadPoolExecutor(1) as pool:
+        assert_array_equal(SIX.evaluate(f, executor=pool)[:, 0], range(6))
+    assert SIX.expect(f) == pytest.approx([2.5])
+
+
+def test_inputs_keep_their_declared_order_also_in_a_file(tmp_path):
+    result, seen = at({"x": np.zeros(2), "a": np.ones(2)}), []
+    result.save(tmp_path / "design.npz")
+    for each in (result, mdq.load(tmp_path / "design.npz")):
+        each.evaluate(lambda p: seen.append(list(p)) or 1)
+    assert seen == [["x", "a"]] * 4
+
+
+def dies_at_two(x):
+    return os._exit(9) if x == 2 else x
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_dead_worker_costs_one_run(workers):
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
+    with pool, pytest.warns(mdq.AccuracyWarning, match="1 of 6 runs failed.*rows 2"):
+        assert_array_equal(SIX.evaluate(dies_at_two, executor=pool), [0, 1, NAN, 3, 4, 5])
 
 
 def test_expect_keeps_the_finished_values_on_its_exception():
