@@ -24,7 +24,7 @@ USEFUL = 0.25  # The largest held-out error, in sds of the output, at which the 
 FEWEST_RUNS = 12  # Fewer held-out errors than this can all be small by luck.
 REPLICATES, REPLICATE_ROWS = 32, 4096  # They give each error to about 15%.
 SAFETY = 1.5  # Residuals flatter a kernel that was tuned on them, and say little of the far tails.
-TAILS = 2.5  # Past the runs, the process's own sd is too small by about this factor.
+TAILS = 3.0  # Past the runs, the process's own sd is too small by about this factor.
 BLOCKS = 8  # Quasi-random draws are cut into so many, whose spread gives their own error.
 
 
@@ -158,7 +158,8 @@ def _predict(runs: Runs, y: Weights, finished: Array, distinct: Array) -> _Predi
     unsure = jnp.sqrt(variance * kriging.variance(cross, kernel.diagonal(runs.draws.take(few))))
     low, high = jnp.where(finished, y, jnp.inf).min(), jnp.where(finished, y, -jnp.inf).max()
     beyond = jnp.stack([(some < low) | ~runs.sound, some > high])  # Or anywhere, if they have gaps.
-    tails = beyond * (TAILS * unsure)[None]
+    # Where runs have failed, the output is likelier still to do what the others do not show.
+    tails = beyond * (TAILS * (1 + (~finished).any()) * unsure)[None]
     replicates += matmul(signs[1:3].T, tails)
     return _Predictions(values, doubts, held_out, at_points, at_draws, replicates)
 

@@ -67,7 +67,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 def test_other_files_are_refused_by_name(tmp_path):
     RESULT.save(path := tmp_path / "design.npz")
     content, arrays = path.read_bytes(), dict(np.load(path))
-    newer = json.dumps(json.loads(arrays["header"].item()) | {"version": 2})
+    newer = json.dumps(json.loads(arrays["header"].item()) | {"version": 3})
     for change, message in (
         ({"header": newer}, "upgrade mdq"),
         ({"header": "{}"}, "no header"),
