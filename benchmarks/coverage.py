@@ -111,7 +111,14 @@ def main(words):
     errors, bars, others, warned = map(np.array, found)
     covered, unit = abs(errors) <= 2 * bars + 1e-9, rms(errors.swapaxes(0, 1))
     widths = np.median(bars, axis=1) / np.where(unit > 0, unit, np.nan)
-    heads = ["outputs", "within two errors", "all", "bar over error", *["chaos", "kriging"] * peers]
+    heads = [
+        "outputs",
+        "within two errors",
+        "all",
+        "bar over error",
+        "all",
+        *["chaos", "kriging"] * peers,
+    ]
     print("Each cell is for the mean, the sd, the 95% quantile and a tail of 15%.\n")
     print(f"| {' | '.join(heads)} |\n{'|---' * len(heads)}|")
     for j, kind in enumerate(kinds):
@@ -121,10 +128,12 @@ def main(words):
             f"{covered[:, :, j].mean():.0%}",
         ]
         row.append(cells(np.nanmedian(widths[:, j], axis=0), ".1f"))
-        ours = rms(errors[:, :PEER_DESIGNS, j].swapaxes(0, 1)) + 1e-12
+        row.append(f"{np.nanmedian(widths[:, j]):.1f}")
+        ours = rms(errors[:, :PEER_DESIGNS, j].swapaxes(0, 1))
+        ours = np.where(ours > 1e-9, ours, np.nan)  # The quantile of a step may be exact.
         for k in range(2 * peers):
             row.append(
-                cells(np.median(rms(others[:, :, j, k].swapaxes(0, 1)) / ours, axis=0), ".1f")
+                cells(np.nanmedian(rms(others[:, :, j, k].swapaxes(0, 1)) / ours, axis=0), ".1f")
             )
         print(f"| {' | '.join(row)} |")
     print(f"\n{warned.sum()} of {DESIGNS * len(SIZES)} studies had a warning.")

@@ -80,7 +80,14 @@ def summarise(args: Namespace) -> None:
     names = wanted or _result_columns(table, inputs)
 
     weights = _finite(table, [WEIGHT])[:, 0] if WEIGHT in table.names else np.ones(len(table))
-    runs = mdq.PointSet(points, weights, np.zeros(()), None, np.zeros(0), np.ones((), bool))
+    runs = mdq.PointSet(
+        points,
+        weights,
+        discrepancy=np.zeros(()),
+        kernel=None,
+        history=np.zeros(0),
+        converged=np.ones((), bool),
+    )
     summary = mdq.summarise(_results(table, names), runs, target)
     figures = {"mean": summary.mean, "sd": summary.sd}
     figures |= {f"quantile {q:.12g}": summary.quantile(q) for q in args.quantiles}

@@ -18,7 +18,7 @@ from mdq._targets.laws import Law
 from mdq._targets.marginals import Marginals, as_marginals
 from mdq._targets.qmc import from_cube, sobol_rows
 from mdq._targets.reference import Reference
-from mdq.core._arguments import as_floats
+from mdq.core._arguments import as_floats, is_traced
 from mdq.core._arrays import Numbers, namespace
 from mdq.kernels._warning import warn
 
@@ -100,6 +100,9 @@ def design(
     if faults:
         warn(f"the points stand for the inputs less well than they should: {faults}; use more")
     value = mmd(laws.normal_scores(x), copula, kernel=result.kernel, weights=weights)
+    if is_traced(value):  # Counts and labels cannot show that their law was refused.
+        result = dataclasses.replace(result, weights=result.weights + 0 * detach(value))
+        check = dataclasses.replace(check, ok=check.ok & (value == value))
     return dataclasses.replace(
         result, points=points, discrepancy=value, check=check, labels=(), reference=tables
     )

@@ -228,7 +228,7 @@ def estimate(
     if made is not None and target is None and scores is None:
         return summarise(values, made).mean
     order, placed = as_count(order, "order", least=0), made is not None
-    options = {"weights": None, "signed": placed, "ordered": True, "own_scores": True}
+    options = {"weights": None, "signed": placed, "needs_order": True, "own_scores": True}
     problem = pose(points, target, scores, chains=chains and not placed, **options)
     if problem.target is None and problem.scores is None:
         raise ValueError("target and scores are both missing; pass one of them")

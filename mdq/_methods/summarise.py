@@ -1,5 +1,6 @@
 """From the values of a function at points to its mean, sd, quantiles and tail, with errors."""
 
+import dataclasses
 from itertools import islice
 from typing import NamedTuple
 
@@ -24,7 +25,14 @@ from mdq._methods.sample import sample
 from mdq._runtime.compiling import compiled, compiled_hastily
 from mdq._runtime.gradients import detach, refuse
 from mdq._runtime.hardware import memory
-from mdq._runtime.host import eager_only, finest_precision, is_staged, to_host
+from mdq._runtime.host import (
+    eager_only,
+    finest_precision,
+    is_known_true,
+    is_staged,
+    to_host,
+    to_python,
+)
 from mdq._runtime.progress import progress
 from mdq._statistics.diagnostics import SHORTEST, mixing
 from mdq._study.distribution import Output, Runs, as_runs, describe
@@ -42,7 +50,7 @@ from mdq.core._arrays import Numbers, namespace
 from mdq.kernels._warning import warn
 
 MOST_RUNS, MOST_INPUTS, MOST_OUTPUTS, MOST_VALUES = 50_000, 20_000, 10_000, 20_000_000
-FEWEST_RUNS = 6
+RUNS_FOR_AN_ERROR = 6  # With fewer, the values' spread says little.
 
 _as_runs, _describe, _mixing = (
     compiled_hastily(as_runs),
@@ -76,7 +84,7 @@ def _as_study(points: PointsLike, target: Target) -> _Study:
         if made is None and WEIGHT in (columns := columns_of(points) or {}):
             weights = as_finite(columns[WEIGHT], f"points[{WEIGHT!r}]")
         rows = laws.decode(laws.encode(points, "points"))
-        index = points.index if is_pandas(points) else None
+        index = getattr(points, "index", None) if is_pandas(points) else None
         return _Study(rows, weights, laws.tabulated(), Record(index=index))
     if isinstance(target, Sphere) and target.logdensity is not None:
         raise TypeError("summarise cannot draw from this Sphere; pass draws as the target")
@@ -103,7 +111,7 @@ def _of_draws(target: Target, space: Space) -> Reference:
     run, ess = pose_draws(as_scores_weight_it(target), space, "target"), None
     if (order := run.order).shape[1] >= SHORTEST:
         ess = as_floats(_mixing(run.x[order], run.order_weights).ess, "target")
-        ess = namespace(ess).median(ess).clip(max=len(run.x))
+        ess = ess.min().clip(max=len(run.x))
     return Reference.of_draws(space.layout.unflatten(run.x), run.weights, ess)
 
 
@@ -133,6 +141,8 @@ def _as_values(values: PerPoint, record: Record, n: int) -> tuple[Numbers, Layou
     if callable(values):
         raise TypeError("values is a function; pass its values, as in result.evaluate(f)")
     if is_pandas(values) and len(values) == n:
+        if record.index is None and set(values.index) == set(range(n)):  # As `to_frame` numbers.
+            values = values.sort_index()
         values = values.iloc[record.rows_in(Record(index=values.index), "values")]
         record = record._replace(index=None)
     if (columns := columns_of(values)) is not None:
@@ -176,9 +186,25 @@ def _warn_of_failures(failed: np.ndarray, names: list[str]) -> None:
         )
 
 
+def _stop_short(x: Numbers, weights: Numbers, draws: Numbers, shares: Numbers) -> Numbers:
+    """Whether far more of the draws lie past the runs' extremes than would for random runs.
+
+    Past the greatest of n, the mass is exponential with a mean of 1/n.
+    """
+    xp, n = namespace(x, weights, draws, shares), weights.sum() ** 2 / (weights**2).sum()
+    beyond = xp.hstack(
+        [shares @ (draws < x.min(axis=0)[None]), shares @ (draws > x.max(axis=0)[None])]
+    )
+    return n * beyond.mean() > max(3, 1 + 6 / len(beyond) ** 0.5)
+
+
 def _checked(x: Numbers, weights: Numbers, draws: Evidence, names: list[str]) -> Check:
     """Whether the runs stand for the target as well as random ones would; a warning, if not."""
+    assert draws.weights is not None
     check, faults, _ = assess(x, weights, draws, names, lenient=True)
+    if is_known_true(short := _stop_short(x, weights, draws.x, draws.weights)) and not faults:
+        faults = "they stop short of its tails"
+    check = dataclasses.replace(check, ok=to_python(check.ok & ~short), _faults=faults)
     if faults:
         warn(
             f"the runs do not stand for the target: {faults}. The errors were widened, but may "
@@ -207,12 +233,12 @@ def _warn_of_unvaried(x: np.ndarray, draws: np.ndarray, shares: np.ndarray, name
 @eager_only
 def _warn_of_outputs(errors: np.ndarray, finished: np.ndarray, names: list[str]) -> None:
     """Of outputs whose error the runs cannot give. One finished run has an infinite error."""
-    if 1 < finished < FEWEST_RUNS:
+    if (few := finished[(finished > 1) & (finished < RUNS_FOR_AN_ERROR)]).size:
         warn(
-            f"{finished} runs are too few to show their own error, as evenly placed points often "
-            f"give equal values; make at least {FEWEST_RUNS}"
+            f"{few.min()} runs are too few to show their own error, as evenly placed points often "
+            f"give equal values; make at least {RUNS_FOR_AN_ERROR}"
         )
-    elif finished > 1 and (wild := [names[j] for j in np.flatnonzero(np.isinf(errors))]):
+    if wild := [names[j] for j in np.flatnonzero(np.isinf(errors))]:
         warn(
             f"the tail of {listed(wild)} is so heavy that there may be no mean; use the quantiles, "
             "or summarise the logarithm"
@@ -269,14 +295,14 @@ def summarise(values: PerPoint, points: PointsLike, target: Target = None) -> Su
     shares, ess = (as_floats(a, "target") for a in (reference.weights, reference.ess))
     check = None if source is None else _checked(x, weights, Evidence(draws, shares, ess), inputs)
     picked = np.asarray(isinstance(points, PointSet) and points.indices is not None)
-    flags = picked, np.True_ if check is None else namespace(check).asarray(check.ok)
+    sound = np.True_ if check is None else namespace(check).asarray(check.ok)
     with finest_precision((x, weights, draws, shares, ess), standard) as (study, standard):
-        runs = _as_runs(*study, *flags)
+        runs = _as_runs(*study, picked, sound)
         if is_staged(study, standard):
             outputs = jax.lax.map(lambda values: describe(runs, values), standard)
         else:
             outputs = _describe_each(runs, standard)
-    _warn_of_outputs(xp.where(unit > 0, outputs.mean[:, 1], 0), n - failed.sum(axis=0).min(), names)
+    _warn_of_outputs(xp.where(unit > 0, outputs.mean[:, 1], 0), n - failed.sum(axis=0), names)
     outputs, origin, unit = refuse((outputs, origin, unit), given, NO_DERIVATIVE)
     return Summary(outputs, origin, unit, failed.sum(axis=0), layout, tuple(names), n, check)
 

@@ -56,6 +56,27 @@ def refuse(
     return structure.unflatten([next(refused) if is_real(x) else x for x in leaves])
 
 
+def refuse_at_once(inputs: PyTree, message: str) -> None:
+    """Raise TypeError(message) if the inputs have a derivative, whether or not it is used.
+
+    It is for those that give whole numbers, which can carry no refusal.
+    """
+    if sources := [x for x in jax.tree.leaves(inputs) if is_traced(x) and is_real(x)]:
+        _unmoved(message, sources)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _unmoved(message: str, sources: list[Array]) -> list[Array]:
+    return sources
+
+
+@partial(_unmoved.defjvp, symbolic_zeros=True)
+def _unmoved_jvp(message: str, primals: tuple, tangents: tuple) -> tuple[list, list]:
+    if not all(isinstance(tangent, SymbolicZero) for tangent in tangents[0]):
+        raise TypeError(message)
+    return primals[0], tangents[0]
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _refuse(message: str, quiet: bool, outputs: list[Array], sources: list[Array]) -> list[Array]:
     return [jnp.asarray(x) for x in outputs]

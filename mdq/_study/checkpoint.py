@@ -37,7 +37,11 @@ def _parsed(line: bytes) -> dict:
 
 
 def _value(record: dict) -> PyTree:
-    return unpack(record["value"], {k: np.array(a, float) for k, a in record["arrays"].items()})
+    arrays = {
+        name: np.zeros(cells["shape"]) if isinstance(cells, dict) else np.array(cells)
+        for name, cells in record["arrays"].items()
+    }
+    return unpack(record["value"], arrays)
 
 
 class Checkpoint:
@@ -80,7 +84,10 @@ class Checkpoint:
         """Put a run's value on disk, and return it as a later call will read it."""
         arrays: dict[str, np.ndarray] = {}
         record = {"row": row, "point": self._points[row], "value": pack(value, "value", arrays)}
-        record["arrays"] = {name: array.tolist() for name, array in arrays.items()}
+        record["arrays"] = {
+            name: array.tolist() if array.size else {"shape": array.shape}
+            for name, array in arrays.items()
+        }
         # The line break comes first, so that a line which was cut short cannot spoil the next.
         self._append(b"\n" + json.dumps(record).encode())
         return _value(record)

@@ -42,12 +42,18 @@ class Runs(NamedTuple):
 
 
 def as_runs(
-    x: Points, weights: Weights, draws: Points, shares: Weights, ess: Scalar, *flags: Flag
+    x: Points,
+    weights: Weights,
+    draws: Points,
+    shares: Weights,
+    ess: Scalar,
+    picked: Flag,
+    sound: Flag,
 ) -> Runs:
-    """What all outputs share. The flags are the last two fields."""
+    """What all outputs share."""
     points, inputs = as_inputs(x, jnp.where(shares[:, None] > 0, draws, x[:1]), shares)
     weights, shares = weights / weights.sum(), shares / shares.sum()
-    return Runs(points, weights, first_copy(x), inputs, shares, ess, *flags)
+    return Runs(points, weights, first_copy(x), inputs, shares, ess, picked, sound)
 
 
 class Output(NamedTuple):
@@ -85,7 +91,7 @@ def _sampling_error(g: Weights, weights: Weights) -> Scalar:
 
 
 def _plain_error(
-    g: Weights, held_out: Weights, imbalance: Scalar, weights: Weights, sound: Flag = True
+    g: Weights, held_out: Weights, imbalance: Scalar, weights: Weights, sound: Flag | bool = True
 ) -> Scalar:
     """The error of Σ w g: the points' known error on the surrogate, and chance in the rest.
 
@@ -157,15 +163,20 @@ def _predict(runs: Runs, y: Weights, finished: Array, distinct: Array) -> _Predi
     # No residual shows how each tail goes on past the finished runs, so all of it may be out.
     unsure = jnp.sqrt(variance * kriging.variance(cross, kernel.diagonal(runs.draws.take(few))))
     low, high = jnp.where(finished, y, jnp.inf).min(), jnp.where(finished, y, -jnp.inf).max()
-    beyond = jnp.stack([(some < low) | ~runs.sound, some > high])  # Or anywhere, if they have gaps.
+    outside = jnp.stack([some < low, some > high])
     # Where runs have failed, the output is likelier still to do what the others do not show.
-    tails = beyond * (TAILS * (1 + (~finished).any()) * unsure)[None]
+    tails = outside * (TAILS * (1 + 2 * (~finished).any()) * unsure)[None]
     replicates += matmul(signs[1:3].T, tails)
     return _Predictions(values, doubts, held_out, at_points, at_draws, replicates)
 
 
 def _rms_change(replicates: Array) -> Array:
     return jnp.sqrt(jnp.mean((replicates[1:] - replicates[:1]) ** 2, axis=0))
+
+
+def _for_far_tail(error: Scalar, sd: Scalar) -> Scalar:
+    """An sd's error, widened: what misses the far tail understates both the sd and its error."""
+    return error * jnp.minimum(1 + 8 * error / sd, 2)
 
 
 def _by_surrogate(
@@ -183,7 +194,7 @@ def _by_surrogate(
     # Predictions lack the variance that the surrogate does not explain, so they are stretched.
     stretch = jnp.hypot(sd, unexplained) / sd - 1
     sd_errors = _rms_change(sds), _draws_error((fit.at_draws - mean) ** 2, runs) / (2 * sd)
-    sd_error = jnp.linalg.norm(jnp.stack([*sd_errors, stretch * sd / 2]))
+    sd_error = _for_far_tail(jnp.linalg.norm(jnp.stack([*sd_errors, stretch * sd / 2])), sd)
 
     table = _at_levels(sort(fit.at_draws[systematic(runs.draw_weights, len(fit.at_draws), 0.5)]))
     step = _level_error(_scores(), draws)
@@ -207,6 +218,7 @@ def _by_values(runs: Runs, fit: _Predictions, weights: Weights) -> tuple[Array, 
 
     def error(g: Float[Array, "3 n"], at_draws: Weights, doubts: Weights) -> Scalar:
         imbalance = matmul(weights, g[2]) - matmul(runs.draw_weights, at_draws)
+        # With no draws the imbalance is unknown, and the error is that of random ones.
         imbalance = jnp.where(runs.ess > 0, jnp.hypot(imbalance, _draws_error(at_draws, runs)), 1e9)
         return jnp.hypot(
             _plain_error(g[0], g[1], imbalance, weights, runs.sound), matmul(abs(weights), doubts)
@@ -221,8 +233,7 @@ def _by_values(runs: Runs, fit: _Predictions, weights: Weights) -> tuple[Array, 
     rare = unseen_events(fit.values[:, None], quantile(fit.values[:, None], shares, 0.5), shares)
     mean_error = jnp.maximum(mean_error * jnp.minimum(_for_tail(fit.values, shares), 10), rare[0])
     spread = error(gaps**2, at_draws**2, fit.doubts * (2 * abs(gaps[0]) + fit.doubts))
-    # A sample that misses the far tail understates both its sd and the error of that.
-    spread = spread * jnp.minimum(1 + 4 * spread / sd**2, 2) + 2 * mean_error**2
+    spread = 2 * sd * _for_far_tail(spread / (2 * sd), sd) + 2 * mean_error**2
     sd = jnp.hypot(sd, mean_error)
     return jnp.stack([mean, mean_error]), jnp.stack([sd, spread / (2 * sd)])
 
@@ -247,9 +258,13 @@ def describe(runs: Runs, y: Weights) -> Output:
     useful = (error < USEFUL * min(1, FITTED_ROWS / n) ** 0.5) & (ties <= judged.sum() / 10)
     useful &= (judged.sum() >= FEWEST_RUNS) & (runs.ess > judged.sum())
 
-    draws = jnp.minimum(runs.ess, 4 * kish_size(runs.draw_weights))
+    # Runs that leave part of the target out cannot vouch for a surrogate, however well it fits.
+    draws = jnp.where(runs.sound, 4 * kish_size(runs.draw_weights), kish_size(weights))
+    draws = jnp.minimum(runs.ess, draws)
     plain_mean, plain_sd = _by_values(runs, fit, weights)
     mean, sd, quantiles = _by_surrogate(runs, fit, plain_mean[0], unexplained, draws)
+    unsound = jnp.where(runs.sound, 0, sd[0] / jnp.sqrt(draws))
+    mean, sd = (pair.at[1].set(jnp.hypot(pair[1], unsound)) for pair in (mean, sd))
     floor = jnp.array([0, 10 * precision().eps])
     mean, sd = (jnp.where(useful, a, b) + floor for a, b in ((mean, plain_mean), (sd, plain_sd)))
     # Many draws show a tail that has no mean, where the runs cannot.

@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 from mdq._runtime.progress import progress
 from mdq._study.checkpoint import Checkpoint
 from mdq._study.outcomes import (
+    SOME_NAN,
     Failure,
     Stack,
     as_outcome,
@@ -39,18 +40,28 @@ def point_at(points: PyTree, row: int) -> PyTree:
     return _in_order_of(points, jax.tree.map(entry, points))
 
 
+def _sound(stored: dict[int, PyTree], source: np.ndarray) -> dict[int, PyTree]:
+    """The stored runs, but for those in a form unlike the others', such as a code for failure."""
+    causes = stack_outcomes(stored, source.tolist()).causes
+    return {row: value for row, value in stored.items() if causes.get(row) in (None, SOME_NAN)}
+
+
+def _as_returned(outcomes: dict[int, Any], source: np.ndarray) -> list:
+    """What each row's run returned or raised, unstacked."""
+    each = (outcomes.get(row, np.nan) for row in source.tolist())
+    return [outcome.value if isinstance(outcome, Failure) else outcome for outcome in each]
+
+
 def _require_numbers(outcomes: dict[int, Any], stack: Stack, source: np.ndarray) -> None:
     """Refuse an f whose runs mostly ended well, but returned something that cannot be stacked."""
-    values = {row: a.value if isinstance(a, Failure) else a for row, a in outcomes.items()}
-    returned = [row for row, value in values.items() if not isinstance(value, BaseException)]
-    odd = [
-        r for r in returned if stack.causes.get(r) not in (None, "returned NaN", "returned None")
-    ]
+    values = _as_returned(outcomes, source)
+    returned = [row for row in outcomes if not isinstance(values[row], BaseException)]
+    odd = [r for r in returned if stack.causes.get(r) not in (None, SOME_NAN, "returned None")]
     if 2 * len(odd) > len(returned):
         error = TypeError(
             f"f must return real numbers in one form, but it {stack.causes[min(odd)]}"
         )
-        keep_values(error, [values.get(row, np.nan) for row in source.tolist()])
+        keep_values(error, values)
         raise error
 
 
@@ -91,7 +102,7 @@ def evaluate(
     points = _in_order_of(points, jax.tree.map(np.asarray, points))
     each = {row: point_at(points, row) for row in np.unique(source).tolist()}
     file = None if checkpoint is None else Checkpoint(checkpoint, each)
-    arrived, stop = {} if file is None else file.finished, None
+    arrived, stop = {} if file is None else _sound(file.finished, source), None
     missing = {row: point for row, point in each.items() if row not in arrived}
 
     with progress(len(missing), "evaluate", "run") as bar:
@@ -108,7 +119,11 @@ def evaluate(
             stop = error
 
     outcomes = arrived.copy()  # Runs that were in flight may still arrive.
-    stack = stack_outcomes(outcomes, source.tolist())
+    try:
+        stack = stack_outcomes(outcomes, source.tolist())
+    except BaseException as error:  # Ctrl-C again, or a lack of memory.
+        keep_values(error, _as_returned(outcomes, source))
+        raise
     _require_numbers(outcomes, stack, source)
     try:
         if stop is not None and not isinstance(stop, KeyboardInterrupt):

@@ -4,6 +4,7 @@ import reprlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import PurePath
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mdq._inputs.tables import is_pandas
+
+SOME_NAN = "returned NaN"
 
 
 @dataclass
@@ -26,8 +29,18 @@ class Failure:
         return Failure(error, f"raised {type(error).__name__}: {error}")
 
 
+def _is_text(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray) and leaf.dtype.kind == "U" and not leaf.ndim
+
+
+def _numbers(tree: PyTree) -> list[np.ndarray]:
+    return [leaf for leaf in jax.tree.leaves(tree) if not _is_text(leaf)]
+
+
 def _as_floats(leaf: Any) -> np.ndarray:
-    """A copy. None and masked entries become NaN, and a Decimal a float."""
+    """A copy. None and masked entries become NaN, and a Decimal a float. A text stays one."""
+    if isinstance(leaf, str | PurePath) or _is_text(leaf):
+        return np.array(str(leaf))
     array = leaf if np.ma.isMaskedArray(leaf) else np.asarray(leaf)
     if array.dtype.kind not in "fO" and not np.can_cast(array.dtype, float):
         raise TypeError(f"{array.dtype.name} is no real number")
@@ -35,7 +48,7 @@ def _as_floats(leaf: Any) -> np.ndarray:
 
 
 def as_outcome(value: Any) -> PyTree | Failure:
-    """What one run returned, as a pytree of float arrays on the host, or else a Failure.
+    """What one run returned, as a pytree of float arrays and texts, or else a Failure.
 
     It is a copy, as f may return one buffer again and again.
     """
@@ -49,9 +62,9 @@ def as_outcome(value: Any) -> PyTree | Failure:
         return Failure(None, "returned None")
     try:
         tree = value.to_dict() if is_pandas(value) and value.ndim == 1 else value
-        if jax.tree.leaves(numbers := jax.tree.map(_as_floats, tree, is_leaf=is_leaf)):
+        if _numbers(numbers := jax.tree.map(_as_floats, tree, is_leaf=is_leaf)):
             return numbers
-        reason = "it is empty"
+        reason = "it holds none"
     except Exception as error:  # A device array may fail only now, and so may any user's class.
         reason = str(error)
     return Failure(value, f"returned {reprlib.repr(value)}, which gives no real numbers ({reason})")
@@ -59,7 +72,7 @@ def as_outcome(value: Any) -> PyTree | Failure:
 
 def is_blank(outcome: PyTree | Failure) -> bool:
     """Whether a run gave no number at all."""
-    return isinstance(outcome, Failure) or all(np.isnan(a).all() for a in jax.tree.leaves(outcome))
+    return isinstance(outcome, Failure) or all(np.isnan(a).all() for a in _numbers(outcome))
 
 
 class Stack(NamedTuple):
@@ -71,7 +84,9 @@ class Stack(NamedTuple):
 
 
 def _form(tree: PyTree) -> tuple:
-    return jax.tree.structure(tree), tuple(leaf.ndim for leaf in jax.tree.leaves(tree))
+    """The structure; and each leaf's number of axes, or None for a text."""
+    axes = (None if _is_text(leaf) else leaf.ndim for leaf in jax.tree.leaves(tree))
+    return jax.tree.structure(tree), tuple(axes)
 
 
 def stack_outcomes(returned: Mapping[int, Any], source: Sequence[int]) -> Stack:
@@ -84,14 +99,17 @@ def stack_outcomes(returned: Mapping[int, Any], source: Sequence[int]) -> Stack:
     for row, outcome in outcomes.items():
         if isinstance(outcome, Failure):
             causes[row] = outcome.cause
-        elif any(np.isnan(leaf).any() for leaf in jax.tree.leaves(outcome)):
-            causes[row] = "returned NaN"
+        elif any(np.isnan(leaf).any() for leaf in _numbers(outcome)):
+            causes[row] = SOME_NAN
         elif _form(outcome) != form:
             causes[row] = f"returned {reprlib.repr(outcome)}, in a form unlike the others'"
 
     alike = {row: jax.tree.leaves(tree) for row, tree in trees.items() if _form(tree) == form}
     stacks, padded = [], False
-    for j in range(len(form[1])):
+    for j, axes in enumerate(form[1]):
+        if axes is None:
+            stacks.append(np.array([str(alike[row][j]) if row in alike else "" for row in source]))
+            continue
         shapes = {leaves[j].shape for leaves in alike.values()}
         stack = np.full((len(source), *map(max, zip(*shapes, strict=True))), np.nan)
         for row, leaves in alike.items():

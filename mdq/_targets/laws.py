@@ -41,7 +41,8 @@ class Law(eqx.Module, Stored):
         low, lower, upper, high = self.quantile(np.array([-8.0, -1.0, 1.0, 8.0]))
         # A file may have rounded a number across a bound.
         slack = 0.01 * (upper - lower) + 1e-3 * abs(low) * (low == high)
-        return (x >= low - slack) & (x <= high + slack)
+        wrong_sign = ((low >= 0) & (x < 0)) | ((high <= 0) & (x > 0))
+        return (x >= low - slack) & (x <= high + slack) & ~wrong_sign
 
     def encode(self, values: PyTree, name: str) -> Numbers:
         """The user's values as numbers."""

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from mdq._inputs.columns import find_columns
 from mdq._inputs.names import listed
 from mdq._inputs.tables import columns_of, is_pandas
-from mdq._runtime.gradients import detach, refuse
+from mdq._runtime.gradients import detach, refuse_at_once
 from mdq._runtime.host import special
 from mdq._stored import Stored
 from mdq._targets.known import Normal
@@ -31,7 +31,7 @@ def _of_probabilities(law: Mapping, name: str) -> Law:
     chances = require(chances >= 0, chances, what, "zero or more")
     total = chances.sum()
     chances = unless(abs(total - 1) > 1e-5, chances, lambda: f"{what} sum to {total:.6g}, not to 1")
-    chances = refuse(detach(chances), chances, no_derivative(name))
+    refuse_at_once(chances, no_derivative(name))
     return Categories(chances, np.arange(len(law)), tuple(law))
 
 
@@ -103,13 +103,17 @@ class Marginals(eqx.Module, Stored):
         if correlation is not None:
             self.correlation = _as_correlation(correlation, self.names or ("x",), varies)
             for name, law in zip(self.varying_names, self.varying, strict=True):
-                tied = not isinstance(correlation, Mapping) or any(name in k for k in correlation)
-                if law.discrete and tied:
-                    self.correlation = refuse(self.correlation, (), no_derivative(repr(name)))
+                if law.discrete:
+                    refuse_at_once(_correlations_of(name, correlation), no_derivative(repr(name)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """SciPy's laws are tabulated afresh, as pickles of version 0.2 hold no tables."""
-        laws = (of_scipy(a.law, "a law") if isinstance(a, SciPyLaw) else a for a in state["laws"])
+        """SciPy's laws get their tables, which pickles of version 0.2 lack."""
+
+        def with_table(law: Law) -> Law:
+            lacks = isinstance(law, SciPyLaw) and not isinstance(law.table, Law)
+            return of_scipy(law.law, "a law") if lacks else law  # pyright: ignore
+
+        laws = map(with_table, state["laws"])
         super().__setstate__(state | {"laws": tuple(laws)})
 
     @property
@@ -196,6 +200,11 @@ def _shares_among_equals(x: Numbers, rng: np.random.Generator) -> Numbers:
     order = xp.lexsort((rng.permutation(len(x)), x))
     first, last = (xp.searchsorted(x[order], x, side) for side in ("left", "right"))
     return (xp.argsort(order) - first + 0.5) / (last - first)
+
+
+def _correlations_of(name: str, given: Any) -> Any:
+    """The values of the pairs that have this input; or a whole matrix."""
+    return [given[pair] for pair in given if name in pair] if isinstance(given, Mapping) else given
 
 
 def _from_pairs(pairs: Mapping, names: list[str]) -> Numbers:

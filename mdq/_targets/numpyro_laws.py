@@ -15,10 +15,15 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
 
 from mdq._runtime.compiling import compiled_hastily
-from mdq._runtime.gradients import detach, refuse
+from mdq._runtime.gradients import detach, refuse_at_once
 from mdq._runtime.host import finest_precision, to_host
 from mdq._targets.laws import Counts, Fixed, Law, Quantiles
-from mdq._targets.tabulating import tabulate_counts, tabulate_quantiles
+from mdq._targets.tabulating import (
+    MOST_DISAGREEMENT,
+    MOST_IN_FLOAT32,
+    tabulate_counts,
+    tabulate_quantiles,
+)
 from mdq.core._arguments import is_traced, unless
 from mdq.core._arrays import Numbers, Scalar, namespace
 
@@ -26,11 +31,9 @@ if TYPE_CHECKING:
     from numpyro.distributions import Distribution, TransformedDistribution
 
 NODES = 4097  # With so many, the trapezium rule gives each level to 5e-5 or better.
-LOST = 1e-3  # The most mass on which a table and the density may disagree.
-LOST_IN_FLOAT32 = 0.01
 
 
-def _ends(law: "Distribution") -> tuple[Numbers, Numbers]:
+def _ends(law: "Distribution") -> tuple[Numbers | float, Numbers | float]:
     support = law.support
     return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
 
@@ -126,7 +129,7 @@ def _verified(law: "Distribution", table: Quantiles, fault: str) -> Quantiles:
     xp = namespace(table)
     room = (0, -len(table.scores) % 2**13)  # So that few shapes are compiled.
     gap = _disagreement(law, *(xp.pad(a, room, mode="edge") for a in (table.scores, table.values)))
-    limit = LOST if gap.dtype == np.float64 else LOST_IN_FLOAT32
+    limit = MOST_DISAGREEMENT if gap.dtype == np.float64 else MOST_IN_FLOAT32
     return Quantiles(table.scores, unless(~(to_host(detach(gap)) < limit), table.values, fault))
 
 
@@ -158,7 +161,10 @@ def _transformed(law: "TransformedDistribution", name: str) -> Quantiles:
 
     fixed = detach((law.transforms, base))
     z = tabulate_quantiles(partial(quantile, *fixed), name).scores
-    return Quantiles(z, quantile(law.transforms, base, z))
+    x = quantile(law.transforms, base, z)
+    falls = (x[1:] - x[:-1] < -1e-5 * abs(x[1:])).any()
+    fault = f"{name} has a transform that is not monotone; apply it in your own function"
+    return Quantiles(z, unless(falls, x, fault))
 
 
 @compiled_hastily
@@ -171,11 +177,9 @@ def _image(transforms: list, base: Quantiles, z: Float[Array, " k"]) -> Float[Ar
 
 
 def _continuous(law: "Distribution", name: str) -> Quantiles:
-    from numpyro.distributions import TransformedDistribution, transforms
+    from numpyro.distributions import TransformedDistribution
 
-    if type(law) is TransformedDistribution and not any(
-        isinstance(each, transforms.AbsTransform) for each in law.transforms
-    ):
+    if type(law) is TransformedDistribution:
         return _transformed(law, name)
     fixed = detach(law)
     fault = (
@@ -203,7 +207,8 @@ def _counts(law: "Distribution", name: str) -> Counts:
 
     fixed = detach(law)
     support = (0, 1) if law.support is constraints.boolean else _ends(fixed)
-    return tabulate_counts(partial(_chances, fixed), *to_host((support, fixed.mean * 1.0)), name)
+    support, mean = to_host((support, fixed.mean * 1.0))
+    return tabulate_counts(partial(_chances, fixed), support, mean, name)
 
 
 def no_derivative(name: str) -> str:
@@ -222,10 +227,10 @@ def of_numpyro(law: "Distribution", name: str) -> Law:
     if isinstance(law, Delta):
         return Fixed(to_host(law.v))
     law = jax.tree.map(lambda a: np.asarray(a) if type(a) in (int, float) else a, law)
-    with finest_precision(law) as (law,):
-        table = to_host(_counts(law, name) if law.is_discrete else _continuous(law, name))
-    if isinstance(table, Counts):
-        return refuse(table, law, no_derivative(name))
+    if law.is_discrete:
+        refuse_at_once(law, no_derivative(name))
     # Mass that passes between the parts of a mixture moves no point smoothly.
-    shares, message = getattr(law, "mixing_distribution", None), f"the choice of a part of {name}"
-    return refuse(table, shares, no_derivative(message), alone=True)
+    shares = getattr(law, "mixing_distribution", None)
+    refuse_at_once(shares, no_derivative(f"the choice of a part of {name}"))
+    with finest_precision(law) as (law,):
+        return to_host(_counts(law, name) if law.is_discrete else _continuous(law, name))

@@ -9,9 +9,7 @@ import numpy as np
 
 from mdq._runtime.host import special
 from mdq._targets.laws import Categories, Law, SciPyLaw, scipy_quantile
-from mdq._targets.tabulating import tabulate_counts, tabulate_quantiles
-
-LOST = 1e-3  # The most by which a law's CDF may contradict its quantiles.
+from mdq._targets.tabulating import MOST_DISAGREEMENT, tabulate_counts, tabulate_quantiles
 
 
 def _continuous(law: Any, name: str) -> SciPyLaw:
@@ -20,7 +18,8 @@ def _continuous(law: Any, name: str) -> SciPyLaw:
     x, levels = table.quantile(z), special().ndtr(z)
     rounding = 4 * np.spacing(abs(x)) + 1e-300
     if not (
-        (law.cdf(x - rounding) < levels + LOST) & (law.cdf(x + rounding) > levels - LOST)
+        (law.cdf(x - rounding) < levels + MOST_DISAGREEMENT)
+        & (law.cdf(x + rounding) > levels - MOST_DISAGREEMENT)
     ).all():
         raise ValueError(
             f"{name} has quantiles that its own CDF contradicts; check its parameters, or use a "

@@ -18,6 +18,8 @@ from mdq.core._arrays import Numbers, namespace
 # Errors are in normal scores, and count for less in the tails, by exp(−z²/4). A table with an
 # error of δ moves the mean of an output by about δ of its sd.
 AIM, TABLE_ERROR = 1e-5, 5e-5  # What refining aims for, and the most that it may leave.
+# The most mass on which a table may disagree with the law's CDF or density.
+MOST_DISAGREEMENT, MOST_IN_FLOAT32 = 1e-3, 0.01
 BATCH, ROUNDS = 256, 64  # Each round halves so many of the worst intervals.
 # On each side of the centre of a count, so many cells hold one number; and as many more widen.
 SINGLE_CELLS = 2**14
@@ -99,9 +101,9 @@ def tabulate_counts(
     hold many numbers, each of which is taken to be as likely as the middle one.
     """
     xp, (low, high) = namespace(support, mean), support
-    ends = xp.stack([xp.round(mean), low * 1.0])
-    ends = xp.where(xp.isfinite(ends), ends, 0).clip(low, high)
-    centre = ends[xp.nan_to_num(chances(ends)).argmax()]
+    tried = xp.stack([xp.round(mean), low * 1.0])
+    tried = xp.where(xp.isfinite(tried), tried, 0).clip(low, high)
+    centre = tried[xp.nan_to_num(chances(tried)).argmax()]
     precise = xp.finfo(centre.dtype).bits == 64
     wide = np.geomspace(SINGLE_CELLS, 2.0 ** (62 if precise else 29), SINGLE_CELLS).round()
     steps = np.concatenate([np.arange(1, SINGLE_CELLS), wide])
@@ -114,7 +116,7 @@ def tabulate_counts(
     complete = nearer > 1 - AIM**2
     levels = xp.pad(xp.where(complete & (widths > 1), 0, masses).cumsum(), (1, 0))
     total = unless(
-        ~(abs(levels[-1] - 1) < (TABLE_ERROR if precise else 0.01)),
+        ~(abs(levels[-1] - 1) < (TABLE_ERROR if precise else MOST_IN_FLOAT32)),
         levels[-1],
         lambda: (
             f"{name} has probabilities that sum to {levels[-1]:.6g} on a table of its values; "

@@ -132,6 +132,17 @@ def test_runs_that_do_not_stand_for_the_target_warn_and_widen_the_errors(runs):
     assert not summary.check.ok and abs(summary.mean.value) < 2 * summary.mean.error
 
 
+def test_runs_that_stop_short_of_the_tails_cannot_vouch_for_a_surrogate():
+    x = stats.norm.ppf(0.08 + 0.84 * stats.norm.cdf(X))
+    with pytest.warns(mdq.AccuracyWarning, match="the runs do not stand for the target"):
+        mean, error = mdq.summarise(x[:, 0] + 3 * np.maximum(x[:, 1] - 1.5, 0), x, TARGET).mean
+    assert abs(mean - 3 * (stats.norm.pdf(1.5) - 1.5 * stats.norm.sf(1.5))) < 2 * error
+
+
+def test_a_sorted_column_of_to_frame_is_paired_with_its_points():
+    assert mdq.summarise(pd.Series(SMOOTH).sort_values(), X, TARGET).method == "surrogate"
+
+
 def test_random_runs_seldom_raise_an_alarm():
     designs = np.random.default_rng(0).normal(size=(10, 64, 3))
     assert all(mdq.summarise(x[:, 0], x, TARGET).check.ok for x in designs)

@@ -42,6 +42,19 @@ def test_a_second_call_makes_only_the_failed_runs_and_gives_every_digit(path):
     assert_array_equal(values["trace"][:, 1], np.inf)
 
 
+def test_a_text_beside_the_numbers_is_kept(path):
+    for f in (lambda x: {"y": x, "log": Path(f"run{x:.0f}.txt")}, pytest.fail):
+        values = SIX.evaluate(f, checkpoint=path)
+        assert values["y"][5] == 5 and values["log"][5] == "run5.txt"
+
+
+def test_empty_arrays_keep_their_shape_and_a_code_for_failure_is_run_again(path):
+    with pytest.warns(mdq.AccuracyWarning, match="rows 3"):
+        SIX.evaluate(lambda x: -1 if x == 3 else (x, np.zeros((0, 3))), checkpoint=path)
+    numbers, empty = SIX.evaluate(lambda x: (-x, np.zeros((0, 3))), checkpoint=path)
+    assert numbers.tolist() == [0, 1, 2, -3, 4, 5] and empty.shape == (6, 0, 3)
+
+
 def test_a_file_that_was_cut_anywhere_loses_only_the_runs_past_the_cut(path):
     SIX.evaluate(lambda x: x / 3, checkpoint=path)
     whole = path.read_bytes()

@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from numpyro.distributions.transforms import AffineTransform
+from numpyro.distributions.transforms import AffineTransform, PowerTransform
 from scipy import special, stats
 from scipy.stats._distr_params import distcont, distdiscrete
 
@@ -166,6 +166,7 @@ def test_numpyros_catalogue_agrees_with_its_own_draws(law):
 @pytest.mark.parametrize(
     ("law", "message"),
     [
+        (dist.TransformedDistribution(dist.Normal(), PowerTransform(2.0)), "has a transform"),
         (stats.zipf(1.1), "has probabilities that sum to 0.98"),
         (dist.Normal(0.0, -1.0, validate_args=False), "has quantiles that its density contradicts"),
         pytest.param(dist.HurdleGamma(0.6, 2.0, 1.0), "has quantiles .* an atom", marks=SLOW),
@@ -184,6 +185,16 @@ def test_tables_are_right_under_jit_in_float32_and_a_bad_one_is_nan(float32):
     assert_array_equal(counts, stats.poisson(4).ppf(special.ndtr(Z)))
     normal = jax.jit(lambda sd: as_law(dist.Normal(0.0, sd), "law").quantile(Z))
     assert np.isnan(normal(-1.0)).all()
+
+
+@SLOW
+def test_a_refused_count_fails_its_design_under_jit():
+    result = jax.jit(lambda rate: mdq.quantise({"k": dist.Poisson(rate)}, 10))(-1.0)
+    assert np.isnan(result.weights).all() and not result.check.ok
+
+
+def test_rounding_cannot_carry_a_value_across_zero():
+    assert as_law(stats.lognorm(1), "law").admits(np.array([-0.01, 0])).tolist() == [False, True]
 
 
 @SLOW
@@ -211,6 +222,8 @@ def test_derivatives_that_no_point_can_follow_are_refused():
 
     with pytest.raises(TypeError, match="the choice of a part of a is discrete"):
         jax.grad(in_share)(0.3)
+    with pytest.raises(TypeError, match="k is discrete"):
+        jax.grad(jax.jit(lambda rate: as_law(dist.Poisson(rate), "k").decode(Z).mean()))(3.0)
     with pytest.raises(TypeError, match="'flag' is discrete"):
         jax.grad(in_correlation)(0.3)
 
