@@ -46,7 +46,9 @@ def _quantiles(outputs: Output, q: Numbers) -> Numbers:
 @compiled_hastily
 def _tails(outputs: Output, limits: Numbers, side: Numbers) -> Numbers:
     each = jax.vmap(distribution.beyond, (None, 0, None), 1)
-    return jax.lax.map(lambda pair: each(pair[0], pair[1], jnp.asarray(side)), (outputs, jnp.asarray(limits)))
+    return jax.lax.map(
+        lambda pair: each(pair[0], pair[1], jnp.asarray(side)), (outputs, jnp.asarray(limits))
+    )
 
 
 class Summary(eqx.Module, Stored):
