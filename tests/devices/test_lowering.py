@@ -19,7 +19,7 @@ COMPUTATIONS = {
     "general ksd": lambda x: mdq.ksd(x, standard, kernel=K.IMQ(1.0) * K.Polynomial(2)),
     "mmd": jax.value_and_grad(lambda x: mdq.mmd(x, mdq.Mixture([NORMAL, mdq.Empirical(x + 1)]))),
     "witness": lambda x: mdq.witness(x, NORMAL)(x),
-    "running_ksd": lambda x: mdq.running_ksd(x, standard),
+    "running_ksd": lambda x: mdq.running_ksd(x, standard, kernel=WHITENED),
     "quantise": lambda x: mdq.quantise(standard, init=x, kernel=WHITENED, steps=5),
     "default job": lambda x: mdq.quantise(mdq.Density(lambda z: standard(z - x[0]), x[1]), 100),
     "svgd": lambda x: mdq.svgd(standard, init=x, kernel=WHITENED, steps=5, median_rule=True),

@@ -13,9 +13,9 @@ from benchmarks import ridges
 rng = np.random.default_rng(0)
 
 
-def assert_on_ridge(points, log_p, draws, predict):
+def assert_on_ridge(points, log_p, draws, predict, worst_mean=0.04):
     prediction, height, spread, mean = ridges.errors(points, log_p, draws, predict)
-    assert prediction < 0.2 and height < 0.2 and spread < 0.15 and mean < 0.05
+    assert prediction < 0.2 and height < 0.2 and spread < 0.15 and mean < worst_mean
 
 
 @pytest.mark.slow
@@ -24,7 +24,9 @@ def assert_on_ridge(points, log_p, draws, predict):
 def test_predictions_across_a_ridge_have_their_mean_and_spread(make, way):
     log_p, draws, predict = make()
     result = ridges.place(way, log_p, draws)
-    assert_on_ridge(result.points, log_p, draws, predict)
+    # The sampler's draws have an error of their own. The worst of 20 means is about two of its sds.
+    sampled = 2 / result.check.ess**0.5 * (way == "density")
+    assert_on_ridge(result.points, log_p, draws, predict, 0.04 + sampled)
     assert result.check.ok
 
 
