@@ -49,6 +49,7 @@ class Sample(NamedTuple):
         log_p: At the draws that are fitted, or at a stratified sample of them.
         lowest: The least log-density among the draws.
         ess: Of the whole run, as is r_hat.
+        tail_ess: The least of any tail that was tested.
         faults: What may be wrong, each with whether it is.
         spent: Whether the budget ended the run.
         valid: False where an eager call would have raised.
@@ -72,6 +73,7 @@ class Sample(NamedTuple):
     transitions: Numbers | None = None
     gradients: Numbers | None = None
     spent: Flag | None = None
+    tail_ess: Scalar | None = None
 
 
 class ModeDiagnostics(NamedTuple):
@@ -84,6 +86,7 @@ class ModeDiagnostics(NamedTuple):
     lowest: Scalar
     violation: Scalar
     faults: Bool[Array, " 4"]  # A tail that falls short, no warm-up, a spent budget, rounding.
+    tail_ess: Scalar
 
 
 class PooledDraws(NamedTuple):
@@ -102,7 +105,9 @@ def empty_pool(run: Run, steps: int, capacity: int) -> PooledDraws:
     """A pool for so many draws of each of this run's chains."""
     (_, chains, d), mass = run.draws.x.shape, jnp.array([-jnp.inf, 0])
     x, ones = jnp.zeros((steps * chains, d)), jnp.ones(d)
-    blank = ModeDiagnostics(mass, ones, ones, jnp.zeros(2, int), jnp.inf, 0.0, jnp.zeros(4, bool))  # pyright: ignore
+    endless, none = jnp.full((), jnp.inf), jnp.zeros(())
+    counts, faults = jnp.zeros(2, int), jnp.zeros(4, bool)
+    blank = ModeDiagnostics(mass, ones, ones, counts, endless, none, faults, tail_ess=endless)
     transport = run.fitted.transport
     nowhere = transport._replace(affine=transport.affine._replace(mean=ones * jnp.nan), count=0)
     atlas = Atlas(stack_of(nowhere, capacity), jnp.zeros((), int))
@@ -144,7 +149,7 @@ def add_run(pool: PooledDraws, run: Run, part: Part, portions: Weights, mass: Ar
     faults = run.tail.shortfall > CUT_OFF, ~plan.warmed, run.tally.used >= plan.limit, blurred
     counts = jnp.stack(run.tally.divergences())
     report = ModeDiagnostics(
-        mass, ess, run.mixing.r_hat, counts, log_p.min(), off, jnp.stack(faults)
+        mass, ess, run.mixing.r_hat, counts, log_p.min(), off, jnp.stack(faults), run.tail.ess
     )
     whole = x, *part.restrict(x, log_p, scores, -1)
     x, log_p, scores = where_rows(mine, whole, (pool.x, pool.log_p, pool.scores))
@@ -187,5 +192,6 @@ def as_sample(pool: PooledDraws, faults: dict[str, Flag], gradients: Index, vali
         divergences=reports.counts[:, 0].sum(),
         transitions=reports.counts[:, 1].sum(),
         gradients=gradients,
+        tail_ess=1 / (shares**2 @ (1 / reports.tail_ess)),
         spent=reports.faults[:, 2].any(),
     )

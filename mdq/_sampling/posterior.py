@@ -59,9 +59,10 @@ class Posterior(NamedTuple):
 
     @property
     def worth(self) -> Numbers | None:
-        """The ESS of a typical coordinate."""
-        ess = to_host(self.sample.ess)
-        return None if ess is None else 1 / (1 / ess).mean()
+        """The ESS of a typical coordinate; or of a tail that is seldom visited, if that is less."""
+        ess, of_tail = to_host((self.sample.ess, self.sample.tail_ess))
+        most = np.inf if of_tail is None else of_tail
+        return None if ess is None else (1 / (1 / ess).mean()).clip(max=most)
 
     def decoded(self) -> tuple[PyTree, PyTree]:
         """The draws that are fitted and those that are held out, as the user sees them."""
