@@ -227,6 +227,8 @@ def of_numpyro(law: "Distribution", name: str) -> Law:
     if isinstance(law, Delta):
         return Fixed(to_host(law.v))
     law = jax.tree.map(lambda a: np.asarray(a) if type(a) in (int, float) else a, law)
+    if law.support is None:  # As NumPyro's Levy does.
+        raise ValueError(f"{name} loses its support when JAX copies it; use SciPy's law instead")
     if law.is_discrete:
         refuse_at_once(law, no_derivative(name))
     # Mass that passes between the parts of a mixture moves no point smoothly.

@@ -167,6 +167,7 @@ def test_numpyros_catalogue_agrees_with_its_own_draws(law):
     ("law", "message"),
     [
         (dist.TransformedDistribution(dist.Normal(), PowerTransform(2.0)), "has a transform"),
+        (dist.Levy(0.0, 1.0), "loses its support"),
         (stats.zipf(1.1), "has probabilities that sum to 0.98"),
         (dist.Normal(0.0, -1.0, validate_args=False), "has quantiles that its density contradicts"),
         pytest.param(dist.HurdleGamma(0.6, 2.0, 1.0), "has quantiles .* an atom", marks=SLOW),
