@@ -136,7 +136,7 @@ def checked_by_rows(
     run = None if record is None else diagnose(sample, weights)
     x = to_host(fit.x) + 0 * to_host(result.discrepancy)  # A failure is NaN.
     check = check_picks(sample, x, to_host(fit.weights), Evidence(rows, weights), run, _CURE)
-    if run is not None and run.ess is not None:  # A summary's error then includes the chain's own.
+    if check.ess is not None:  # A summary's error then includes the chain's own.
         draws = problem.space.layout.unflatten(rows)
-        result = with_reference(result, draws, weights, to_host(run.ess).min())
+        result = with_reference(result, draws, weights, check.ess)
     return dataclasses.replace(result, check=check)

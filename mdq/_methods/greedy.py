@@ -45,18 +45,16 @@ def _one_by_one(placement: Placement, options: Options) -> tuple[Numbers, Number
     return placement.restore(to_host(end.z)[given:]), history
 
 
-def _together(problem: Problem, posterior: Posterior | None, options: Options) -> Numbers:
-    """The kept points, and new ones that are fitted together."""
-    problem = problem._replace(x=None)
+def _together(
+    problem: Problem, posterior: Posterior | None, placement: Placement, options: Options
+) -> tuple[Numbers, Numbers]:
+    """The same, for new points that are fitted together and then put in greedy order."""
+    framed, given, problem = placement.framed, options.total - options.n, problem._replace(x=None)
     if found := fit_by_default(problem, posterior, options):
-        return found[1].x
-    free = place(problem, None, None, options)
-    return descend_discrepancy(free, free.start(), None, options).x
-
-
-def _ordered(placement: Placement, x: Numbers, options: Options) -> tuple[Numbers, Numbers]:
-    """The points with the new ones in greedy order, and the discrepancy after each."""
-    framed, given = placement.framed, options.total - options.n
+        x = found[1].x
+    else:
+        free = place(problem, None, None, options)
+        x = descend_discrepancy(free, free.start(), None, options).x
     z = framed.frame.whiten(x)
     order, history = in_greedy_order(*framed.on(z, framed.companions(z)), given)
     order = to_host(order)
@@ -125,7 +123,7 @@ def greedy(
     if init is None or kernel is not None or pool is not None:
         x, history = _one_by_one(placement, options)
     else:
-        x, history = _ordered(placement, _together(problem, posterior, options), options)
+        x, history = _together(problem, posterior, placement, options)
     fit = Fit(options.after_kept(x), np.full(options.total, 1 / options.total), history, True)
     if kernel is None and is_made_of(problem.target, Empirical):
         x, framed = like_rows(problem, fit, options).x, placement.framed

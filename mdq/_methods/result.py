@@ -102,9 +102,8 @@ class PointSet(eqx.Module, Stored):
                     values = jax.vmap(f)(self.points)
                 return jax.tree.map(average, values)
             for row in rows.tolist():
-                done[row] = jax.tree.map(
-                    copy.copy, f(point_at(self.points, row))
-                )  # It may reuse one.
+                # A copy, as f may return one buffer again and again.
+                done[row] = jax.tree.map(copy.copy, f(point_at(self.points, row)))
             if not jax.tree.leaves(each := list(done.values())):
                 raise TypeError("f returned nothing; it must return a number, an array or a pytree")
             xp = namespace(each)

@@ -35,6 +35,7 @@ from mdq._runtime.host import (
 )
 from mdq._runtime.progress import progress
 from mdq._statistics.diagnostics import SHORTEST, mixing
+from mdq._statistics.rows import kish_size
 from mdq._study.distribution import Output, Runs, as_runs, describe
 from mdq._study.outcomes import spans, stack_outcomes
 from mdq._study.summary import NO_DERIVATIVE, Summary
@@ -191,7 +192,7 @@ def _stop_short(x: Numbers, weights: Numbers, draws: Numbers, shares: Numbers) -
 
     Past the greatest of n, the mass is exponential with a mean of 1/n.
     """
-    xp, n = namespace(x, weights, draws, shares), weights.sum() ** 2 / (weights**2).sum()
+    xp, n = namespace(x, weights, draws, shares), kish_size(weights)
     beyond = xp.hstack(
         [shares @ (draws < x.min(axis=0)[None]), shares @ (draws > x.max(axis=0)[None])]
     )

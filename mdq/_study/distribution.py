@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from mdq._statistics.ranks import sort
 from mdq._statistics.rows import first_copy, kish_size, mean_and_sd, quantile, systematic
-from mdq._study.errors import heavy_tails, student, unseen_events
+from mdq._study.errors import WIDEST, heavy_tails, student, unseen_events
 from mdq._study.surrogate import Inputs, Kriging, as_inputs, tune
 from mdq._targets.tabulating import TABLE_ERROR
 from mdq.core._arrays import Flag, Points, Scalar, Weights, matmul, precision, subsample
@@ -231,7 +231,9 @@ def _by_values(runs: Runs, fit: _Predictions, weights: Weights) -> tuple[Array, 
     shares, few = abs(weights) / abs(weights).sum(), student(jnp.sum(weights != 0) - 1)
     mean_error = error(gaps, at_draws, fit.doubts) * few
     rare = unseen_events(fit.values[:, None], quantile(fit.values[:, None], shares, 0.5), shares)
-    mean_error = jnp.maximum(mean_error * jnp.minimum(_for_tail(fit.values, shares), 10), rare[0])
+    mean_error = jnp.maximum(
+        mean_error * jnp.minimum(_for_tail(fit.values, shares), WIDEST), rare[0]
+    )
     spread = error(gaps**2, at_draws**2, fit.doubts * (2 * abs(gaps[0]) + fit.doubts))
     spread = 2 * sd * _for_far_tail(spread / (2 * sd), sd) + 2 * mean_error**2
     sd = jnp.hypot(sd, mean_error)

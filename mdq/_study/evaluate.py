@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 from mdq._runtime.progress import progress
 from mdq._study.checkpoint import Checkpoint
 from mdq._study.outcomes import (
+    NOTHING,
     SOME_NAN,
     Failure,
     Stack,
@@ -56,7 +57,7 @@ def _require_numbers(outcomes: dict[int, Any], stack: Stack, source: np.ndarray)
     """Refuse an f whose runs mostly ended well, but returned something that cannot be stacked."""
     values = _as_returned(outcomes, source)
     returned = [row for row in outcomes if not isinstance(values[row], BaseException)]
-    odd = [r for r in returned if stack.causes.get(r) not in (None, SOME_NAN, "returned None")]
+    odd = [r for r in returned if stack.causes.get(r) not in (None, SOME_NAN, NOTHING)]
     if 2 * len(odd) > len(returned):
         error = TypeError(
             f"f must return real numbers in one form, but it {stack.causes[min(odd)]}"

@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 from mdq._inputs.tables import is_pandas
 
-SOME_NAN = "returned NaN"
+SOME_NAN, NOTHING = "returned NaN", "returned None"
 
 
 @dataclass
@@ -59,7 +59,7 @@ def as_outcome(value: Any) -> PyTree | Failure:
     if isinstance(value, Failure):
         return value
     if value is None:
-        return Failure(None, "returned None")
+        return Failure(None, NOTHING)
     try:
         tree = value.to_dict() if is_pandas(value) and value.ndim == 1 else value
         if _numbers(numbers := jax.tree.map(_as_floats, tree, is_leaf=is_leaf)):

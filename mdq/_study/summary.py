@@ -146,9 +146,8 @@ class Summary(eqx.Module, Stored):
         is_flag = (self._unit == 0) & ((self._origin == 0) | (self._origin == 1))
         chance = (is_flag[:, None] * self._unseen * np.array([[0.0, 1.0]]))[..., None]
         mean = self._in_units(self._outputs.mean, self._origin)
-        return mean + chance, self._in_units(self._outputs.sd, 0 * self._origin) + (
-            chance / 2
-        ) ** 0.5
+        sd = self._in_units(self._outputs.sd, 0 * self._origin)
+        return mean + chance, sd + (chance / 2) ** 0.5
 
     def _ask(self, question: Callable, *at: Numbers) -> Numbers:
         with finest_precision(self._outputs, *at) as inputs:

@@ -19,6 +19,13 @@ REACH = 6.0  # Normal scores are kept within this, beyond which lies 1e-9 of the
 NOT_TRACED = "SciPy's laws cannot be traced; under jit, grad or vmap use NumPyro's"
 
 
+def no_derivative(name: str) -> str:
+    return (
+        f"{name} is discrete, so its points have no derivative in its probabilities or its "
+        "correlation; use jax.lax.stop_gradient on them, or sum over its values yourself"
+    )
+
+
 class Law(eqx.Module, Stored):
     """The law of one input. Its values are numbers; a category's is its place among the labels."""
 

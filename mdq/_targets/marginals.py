@@ -16,8 +16,8 @@ from mdq._runtime.gradients import detach, refuse_at_once
 from mdq._runtime.host import special
 from mdq._stored import Stored
 from mdq._targets.known import Normal
-from mdq._targets.laws import REACH, Categories, Fixed, Law, SciPyLaw
-from mdq._targets.numpyro_laws import no_derivative, of_numpyro
+from mdq._targets.laws import REACH, Categories, Fixed, Law, SciPyLaw, no_derivative
+from mdq._targets.numpyro_laws import of_numpyro
 from mdq._targets.scipy_laws import of_scipy
 from mdq.core._arguments import as_finite, require, unless
 from mdq.core._arrays import Numbers, namespace

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from mdq._runtime.compiling import compiled_hastily
 from mdq._runtime.gradients import detach, refuse_at_once
 from mdq._runtime.host import finest_precision, to_host
-from mdq._targets.laws import Counts, Fixed, Law, Quantiles
+from mdq._targets.laws import Counts, Fixed, Law, Quantiles, no_derivative
 from mdq._targets.tabulating import (
     MOST_DISAGREEMENT,
     MOST_IN_FLOAT32,
@@ -209,13 +209,6 @@ def _counts(law: "Distribution", name: str) -> Counts:
     support = (0, 1) if law.support is constraints.boolean else _ends(fixed)
     support, mean = to_host((support, fixed.mean * 1.0))
     return tabulate_counts(partial(_chances, fixed), support, mean, name)
-
-
-def no_derivative(name: str) -> str:
-    return (
-        f"{name} is discrete, so its points have no derivative in its probabilities or its "
-        "correlation; use jax.lax.stop_gradient on them, or sum over its values yourself"
-    )
 
 
 def of_numpyro(law: "Distribution", name: str) -> Law:
