@@ -1,5 +1,6 @@
 """The MMD of random splits of pooled rows, on several scales (Schrab et al., 2023)."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ SHARES, MULTIPLES, MEASURED_ROWS = (0.01, 0.5), (0.5, 1.5), 300
 RATIO, MOST_SCALES = 2.5, 7
 # So many resamples are weighed in one pass: enough to hide the cost of the kernel's values.
 BATCH = 500
+BATCH_WEIGHTS = 1e8  # Or fewer, if they would hold more weights than this.
 
 
 @compiled_hastily
@@ -94,12 +96,19 @@ def permuted_squares(
     key: Key,
 ) -> Float[Array, "k b"]:
     """MMD² of each split of the rows, on the first `count` scales. Split 0 is the given one."""
-    batches, m = -(-(resamples + 1) // BATCH), len(z) - n
+    batches, m = math.ceil((resamples + 1) / min(BATCH, BATCH_WEIGHTS // len(z))), len(z) - n
     size = -(-(resamples + 1) // batches)
 
     def visit(a: WeightedRows, b: WeightedRows) -> tuple:  # A tile stands for its mirror image too.
         block = kernel.tile(b.features, a.features)
         return 2 * matmul(b.weights.T, block).T, jnp.zeros_like(b.weights)
+
+    def sums(rows: Points, weights: Array) -> Array:
+        """Values s for which w·s is wᵀKw, for each column w. Tiles need only half of K w."""
+        if kernel.is_near_linear():
+            return kernel.matvec(rows, None, weights)
+        features = kernel.features(rows)
+        return row_sums(visit, WeightedRows(features, weights), None, kernel.tiling(features))
 
     def batch(number: Array) -> Array:
         taken = _splits(stream(key, number + 1), n, m, size).T
@@ -110,9 +119,7 @@ def permuted_squares(
             weights = jnp.where(wild.needed, signed, weights)
 
         def on_scale(k: Array, squares: Array) -> Array:
-            features = kernel.features(z / lengths[k])
-            sums = row_sums(visit, WeightedRows(features, weights.T), None, kernel.tiling(features))
-            return squares.at[k].set(jnp.sum(weights * sums.T, axis=1))
+            return squares.at[k].set(jnp.sum(weights * sums(z / lengths[k], weights.T).T, axis=1))
 
         return jax.lax.fori_loop(0, count, on_scale, jnp.zeros((len(lengths), size), z.dtype))
 

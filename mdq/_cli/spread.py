@@ -11,7 +11,11 @@ from PIL import Image, ImageDraw, ImageOps
 import mdq
 from mdq._cli.output import say, write, write_table
 from mdq._cli.parser import CUBE_KERNELS
+from mdq._fitting.stippling import place_dots
+from mdq._inputs.checks import require_at_most
 
+MOST_DOTS = 1_000_000
+PNG_SIDES = 1600, 4800  # The least and the most pixels on the longer side; more dots get more.
 # Pillow opens some other formats by running outside programs.
 _FORMATS = ["PNG", "JPEG", "GIF", "TIFF", "BMP", "WEBP", "PPM"]
 
@@ -36,6 +40,7 @@ def stipple(args: Namespace) -> None:
     kind = Path(args.output or "").suffix.lower() or ".csv"
     if kind not in (".svg", ".png", ".csv"):
         raise ValueError(f"the output {args.output} must end in .svg, .png or .csv")
+    require_at_most("stipple", "-n", args.n, MOST_DOTS, "ask for fewer dots")
     (path,) = args.files
     image = _read_grey(path)
     size = image.size
@@ -44,9 +49,8 @@ def stipple(args: Namespace) -> None:
     grey = _resample(image, args.n)
     height, width = grey.shape
 
-    target = mdq.Empirical.from_image(grey)
-    result = mdq.quantise(target, args.n, kernel=mdq.kernels.Energy(), key=args.seed)
-    dots = (np.asarray(result.points) / (width, height)).clip(0, 1) * size
+    rows, columns = place_dots(1 - grey, args.n, np.random.default_rng(args.seed or 0)).T + 0.5
+    dots = np.column_stack([columns / width, 1 - rows / height]).clip(0, 1) * size
     # Together the dots hold as much ink as the picture does.
     radius = args.radius or math.sqrt((1 - grey.mean()) * math.prod(size) / (math.pi * args.n))
     if kind == ".csv":
@@ -101,8 +105,8 @@ def _svg(dots: np.ndarray, radius: float, size: tuple[int, int]) -> bytes:
 
 
 def _png(dots: np.ndarray, radius: float, size: tuple[int, int]) -> bytes:
-    """A picture 1,600 pixels on its longer side, drawn larger and reduced for smooth edges."""
-    scale = 3 * 1600 / max(size)
+    """A picture that is drawn three times as large, and reduced for smooth edges."""
+    scale = 3 * np.clip(8 * len(dots) ** 0.5, *PNG_SIDES) / max(size)
     image = Image.new("L", (max(3, round(size[0] * scale)), max(3, round(size[1] * scale))), 255)
     pen, reach = ImageDraw.Draw(image), min(radius, sum(size)) * scale
     for x, y in dots * scale:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Int
 from scipy.special import ndtri
 
 from mdq import core
+from mdq._fitting.many import SlicedDraws
 from mdq._fitting.matched import (
     CENTRES,
     NORMAL_BUMPS,
@@ -25,7 +26,7 @@ from mdq._statistics.rows import systematic
 from mdq._statistics.whitening import FULL_DIMENSIONS, normal_score_frame
 from mdq._targets.embeddings import Embedding
 from mdq._targets.known import Empirical
-from mdq.core._arrays import Weights, matmul
+from mdq.core._arrays import Key, Weights, matmul
 
 # Fitted to the eight families of benchmarks/families.py and the targets of benchmarks/hard.py.
 FOR_NORMAL = Amplitudes((900.0, 30.0, 1.0), (0.1, 1.0), (10.0,), gaussian=True)
@@ -57,13 +58,31 @@ def cut_off(table: QuantileTable, margins: Margins, n: int) -> tuple[QuantileTab
     return table.clip(low, high) / jnp.where(high > low, high - low, 1), limits.T
 
 
-def centre_on(
-    at: Coordinates, weights: Weights, groups: int, margins: Array, n: int, mesh: Mesh | None
-) -> tuple[MatchedK0, Weights, Int[Array, " m"]]:
-    """k₀ for weighted draws; the means that herding needs; and the rows that its radial terms see.
+def _terms_of_coordinates(
+    at: Coordinates, weights: Weights, groups: int, margins: Array
+) -> tuple[Array, list[GroupMoments]]:
+    """The draws' means of k₀'s bumps, and their moments.
 
     margins holds equally likely normal scores of each coordinate, or NaN if they are normal.
     """
+    centres = jnp.array(CENTRES.tolist())
+    bumps = jax.lax.map(lambda centre: bump(margins, centre).mean(axis=0), centres)
+    bumps = jnp.where(jnp.isnan(bumps), NORMAL_BUMPS[:, None], bumps)
+    return bumps, [GroupMoments.of(x, weights, modes, groups) for x, modes in at.each()]
+
+
+def centre_on_slices(at: Coordinates, weights: Weights, margins: Array, key: Key) -> MatchedK0:
+    """k₀ for very many points, whose radial terms see all rows of a sample."""
+    count, d = at.z.shape
+    amplitudes = FOR_DRAWS.in_dimension(d)
+    draws = SlicedDraws.of(at.z, weights, amplitudes.gaussians(d), FLOOR / count, key)
+    return MatchedK0(amplitudes, draws, *_terms_of_coordinates(at, weights, 1, margins))
+
+
+def centre_on(
+    at: Coordinates, weights: Weights, groups: int, margins: Array, n: int, mesh: Mesh | None
+) -> tuple[MatchedK0, Weights, Int[Array, " m"]]:
+    """k₀ for weighted draws; the means that herding needs; and the rows that it is centred on."""
     (count, d), rows = at.z.shape, jnp.arange(len(weights))
     fewest = SAMPLE_ROWS if at.local is None else DRAWS
     fewest = fewest if d <= FULL_DIMENSIONS else WIDE_DRAWS
@@ -73,11 +92,7 @@ def centre_on(
         order = jnp.argsort(z[:, 0]) if d == 1 else rows  # On a line they can be exact quantiles.
         rows, shares = order[systematic(weights[order], most)], jnp.full(most, 1 / most)
         z = normal_score_frame(at.scores[rows], shares).whiten(at.scores[rows])
-    bumps = jax.lax.map(
-        lambda centre: bump(margins, centre).mean(axis=0), jnp.array(CENTRES.tolist())
-    )
-    bumps = jnp.where(jnp.isnan(bumps), NORMAL_BUMPS[:, None], bumps)
-    moments = [GroupMoments.of(x, weights, modes, groups) for x, modes in at.each()]
+    bumps, moments = _terms_of_coordinates(at, weights, groups, margins)
     curved = Curved(FOR_DRAWS.in_dimension(d))
     means = core.matvec(curved, z, None, shares, mesh=mesh)
     total = matmul(shares, means) + FLOOR / max(len(z), fewest)

@@ -15,19 +15,19 @@ from mdq._inputs.checks import require_at_most
 from mdq._inputs.points import Layout
 from mdq._runtime.compiling import compiled_by_size
 from mdq._runtime.control import when
-from mdq._runtime.hardware import speed
+from mdq._runtime.hardware import memory
 from mdq._runtime.host import to_host
 from mdq._runtime.sharding import gather
 from mdq._sampling.posterior import Posterior
 from mdq._statistics.surfaces import left_surface
 from mdq._statistics.whitening import masked
-from mdq._targets.known import Empirical, Known, Normal, Uniform, is_made_of
+from mdq._targets.known import Empirical, Known, Normal, Uniform, is_made_of, pooled_rows
 from mdq._targets.problem import Problem
 from mdq._targets.qmc import latin_hypercube
 from mdq.core._arrays import Flag, Numbers, Points, Weights, namespace
 from mdq.kernels._frame import Frame
 
-MOST_ROWS = 500_000  # The result's discrepancy takes all pairs of a sample's rows.
+MOST_NUMBERS = 5e7  # In a long sample, of which the fit holds some twenty copies.
 # With fewer rows than this, or than so many for each point, a sample's quantiles are too coarse.
 FEWEST_ROWS, ROWS_PER_POINT = 256, 4
 LEAST_SPREAD = 0.97  # Of an even set's sd: the least that points in a box may have.
@@ -52,10 +52,10 @@ def _fit_normal(target: Normal, options: Options) -> Fit:
 
 def _fit_sample(target: Known, options: Options) -> Fit | None:
     """None if the rows are too few to show their quantiles."""
-    (x, weights), box = default_kernels.pooled_rows(target), range_of(target)
-    way_out = "pass a random subset of the rows, or use thin"
-    most = MOST_ROWS * speed(options.mesh) ** 0.5
-    require_at_most("quantise", "the sample's number of rows", len(x), most, way_out)
+    (x, weights), box = pooled_rows(target), range_of(target)
+    if len(x) > default_kernels.MANY_ROWS:
+        most, way_out = MOST_NUMBERS * memory(), "pass a random subset of the rows, or use thin"
+        require_at_most("quantise", "the sample's rows × columns", x.size, most, way_out)
     if box is None or len(x) < max(FEWEST_ROWS, ROWS_PER_POINT * options.n):
         return None
     frame = default_kernels.in_units(x, weights)
@@ -90,7 +90,7 @@ def like_rows(problem: Problem, fit: Fit, options: Options) -> Fit:
     """
     if not is_made_of(problem.target, Empirical) or not options.steps:
         return fit
-    rows, weights = to_host(default_kernels.pooled_rows(problem.target))
+    rows, weights = to_host(pooled_rows(problem.target))
     x, frame, n = to_host(fit.x), default_kernels.in_units(rows, weights), options.n
     xp, held = namespace(x, rows), x[:-n]
     new = xp.where((rows % 1 == 0).all(axis=0, keepdims=True), xp.round(x[-n:]), x[-n:])
@@ -136,7 +136,7 @@ def fit_by_default(
         if fit is None:
             return None
         fit = like_rows(problem, fit, options)
-        kernel = default_kernels.for_mmd(target)
+        kernel = default_kernels.for_mmd(target, n=options.total)
     problem = problem._replace(x=fit.x)
     framed = zero_mean(problem, kernel, options.mesh)
     return Placement(problem, kernel, framed, None, None, posterior), fit

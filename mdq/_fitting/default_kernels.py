@@ -18,13 +18,23 @@ from mdq._statistics.clusters import MOST_MODES, Pilot, frame_of_sample, has_one
 from mdq._statistics.rows import systematic
 from mdq._statistics.whitening import sample_frame, target_frame, within_groups
 from mdq._targets.density import scores_of
-from mdq._targets.known import Empirical, Known, Normal, Uniform, components, is_made_of
+from mdq._targets.known import (
+    Empirical,
+    Known,
+    Normal,
+    Uniform,
+    components,
+    is_made_of,
+    pooled_rows,
+)
 from mdq._targets.sphere import PARTICLES, Sphere
 from mdq.core._arguments import as_floats, outside_any_trace, require_concrete
 from mdq.core._arrays import Numbers, Points, Weights, namespace
-from mdq.kernels import IMQ, CentredL2, Energy, Gaussian, Kernel, Polynomial, Whitened
+from mdq.kernels import IMQ, CentredL2, Energy, Gaussian, Kernel, Polynomial, Sliced, Whitened
 from mdq.kernels._frame import Frame
 
+# From so many points, or past so many rows of a sample, sums over all their pairs are sliced.
+MANY_POINTS, MANY_ROWS = 10_000, 500_000
 SHAPING_ROWS = 2048  # More hardly improve a whitening.
 # In fewer dimensions wide terms would spoil the even spacing; in more, CentredL2 would drown them.
 SMOOTH_BOX = range(3, 33)
@@ -101,13 +111,6 @@ def for_draws(sample: Sample, *, one_by_one: bool = False, robust: bool = True) 
     return Whitened(_moving_kernel(d), *shape)
 
 
-def pooled_rows(target: PyTree) -> tuple[Numbers, Numbers]:
-    """The rows and weights of an Empirical, or of a mixture of them."""
-    xp, parts = namespace(target), components(target)
-    rows = xp.concatenate([part.points for _, part in parts])
-    return rows, xp.concatenate([share * part.weights for share, part in parts])
-
-
 def in_units(x: Numbers, weights: Numbers) -> Frame:
     """A frame in which float32 can hold the rows, and which rounds none of them."""
     xp = namespace(x, weights)
@@ -135,8 +138,8 @@ def _whitening_of(x: Numbers, weights: Numbers, *, full: bool = True) -> tuple[N
     )
 
 
-def for_mmd(target: PyTree, *, together: bool = False) -> Whitened:
-    """For a target that is known in full.
+def for_mmd(target: PyTree, *, together: bool = False, n: int = 0) -> Whitened:
+    """For a target that is known in full; and for n points, if all their sums may be sliced.
 
     Points that move together can meet heavy, wide terms too, which serve smooth integrands. Points
     that are picked one by one would be thrown outward by them.
@@ -149,7 +152,9 @@ def for_mmd(target: PyTree, *, together: bool = False) -> Whitened:
             kernel += Gaussian(math.sqrt(d / 12)) + 30 * Gaussian(math.sqrt(d / 3))
         return Whitened(kernel, target.low, target.high - target.low)
     if is_made_of(target, Empirical):
-        return Whitened(Energy(), *_whitening_of(*pooled_rows(target)))
+        x, weights = pooled_rows(target)
+        many = n >= MANY_POINTS or (n > 0 and len(x) > MANY_ROWS)
+        return Whitened(Sliced(Energy()) if many else Energy(), *_whitening_of(x, weights))
     xp, (mean, variances) = namespace(target), target.moments()
     factor = _pooled_factor(target, mean) if is_made_of(target, Normal) else xp.sqrt(variances)
     # Gaussians, from below the narrowest component's scale to above the whole target's. With

@@ -14,8 +14,17 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from mdq import core
-from mdq._fitting.centring import BESIDE_KEPT, FOR_NORMAL, centre_on, cut_off, spread_scores
+from mdq._fitting.centring import (
+    BESIDE_KEPT,
+    FOR_NORMAL,
+    centre_on,
+    centre_on_slices,
+    cut_off,
+    spread_scores,
+)
+from mdq._fitting.default_kernels import MANY_POINTS
 from mdq._fitting.driver import minimise
+from mdq._fitting.many import SlicedDraws
 from mdq._fitting.matched import CENTRES, Coordinates, Curved, MatchedK0
 from mdq._fitting.objective import Fit, Objective, Options
 from mdq._fitting.thinning import apportion
@@ -29,7 +38,7 @@ from mdq._statistics.quantiles import (
     to_scores,
 )
 from mdq._statistics.ranks import normal_scores
-from mdq._statistics.rows import first_copy
+from mdq._statistics.rows import first_copy, systematic
 from mdq._statistics.whitening import FULL_DIMENSIONS, masked, normal_score_frame
 from mdq._targets.qmc import scramble
 from mdq.core._arrays import Key, Numbers, Points, Scalar, Weights, matmul, precision
@@ -87,8 +96,9 @@ def _descend(objective: _FitObjective, u: Numbers, options: Options) -> Fit:
     effort = "least" if moderate else "full"
     start, steps, tolerance = options.params(u), options.steps, options.tolerance
     rounding = float(precision().eps) * float(objective.k0.amplitudes.radial[0]) / 2
+    rounding *= not isinstance(objective.k0.embedding, SlicedDraws)  # Its masses cancel first.
     return options.fit(
-        minimise(objective, start, steps, "fitting", None, tolerance, effort, rounding)
+        minimise(objective, start, steps, "fitting", None, tolerance, effort, rounding, redraw=True)
     )
 
 
@@ -152,12 +162,16 @@ def _begin(
     count, n, held = len(weights), options.n, options.total - options.n
     drawn = jax.tree.map(lambda a: a[:count], at)
     kept = jax.tree.map(lambda a: a[count : count + held], at) if held else None
-    k0, means, rows = centre_on(drawn, weights, groups, spread, served, options.mesh)
-    if options.init is None:
-        modes = None if at.modes is None else at.modes[rows]
-        picks, repeated = _herd(k0, means, modes, kept, n, options.key)
-        rows = rows[picks]
+    if at.local is None and options.total >= MANY_POINTS:
+        k0, rows = centre_on_slices(drawn, weights, spread, options.key), systematic(weights, n)
+        repeated = _repeated(at.z[rows])
     else:
+        k0, means, rows = centre_on(drawn, weights, groups, spread, served, options.mesh)
+        if options.init is None:
+            modes = None if at.modes is None else at.modes[rows]
+            picks, repeated = _herd(k0, means, modes, kept, n, options.key)
+            rows = rows[picks]
+    if options.init is not None:
         rows, repeated = count + held + jnp.arange(n), _repeated(options.init)
     u = at.z if at.local is None else at.local
     return k0, kept, rows, _nudged(u[rows], repeated, options.key)

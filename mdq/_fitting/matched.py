@@ -21,6 +21,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 
 from mdq import core
+from mdq._fitting.many import SlicedDraws
 from mdq._targets.embeddings import Embedding
 from mdq._targets.known import Empirical
 from mdq.core._arrays import (
@@ -60,6 +61,10 @@ class Amplitudes(NamedTuple):
         # On a line, points stand so close that only two narrower terms can space them.
         radial = (*self.radial, *(self.radial[-1:] * 2 if d == 1 and not self.gaussian else ()))
         return Amplitudes(radial, margins, tuple(share * c for c in self.moments), self.gaussian)
+
+    def gaussians(self, d: int) -> list[tuple[Numbers | float, float]]:
+        """Each radial term's amplitude and lengthscale."""
+        return [(a, d**0.5 * WIDEST / 2**power) for power, a in enumerate(self.radial)]
 
 
 class Coordinates(NamedTuple):
@@ -210,7 +215,7 @@ class MatchedK0(TiledKernel, ZeroMeanKernel):
     """
 
     amplitudes: Amplitudes
-    embedding: Embedding | _NormalEmbedding  # Of the curved terms.
+    embedding: Embedding | _NormalEmbedding | SlicedDraws  # Of the curved terms.
     bumps: Float[Numbers, "centres d"]
     moments: list[GroupMoments]
 
@@ -250,7 +255,8 @@ class MatchedK0(TiledKernel, ZeroMeanKernel):
         if y is not None:
             return super().pair_sum(x, v, y, w, mesh=mesh)
         errors = self._errors(x, v)
-        return self.curved.pair_sum(x.z, v, mesh=mesh) + self._product(errors, errors)
+        radial = self.embedding if isinstance(self.embedding, SlicedDraws) else self.curved
+        return radial.pair_sum(x.z, v, mesh=mesh) + self._product(errors, errors)
 
     def _errors(self, at: Coordinates, weights: Weights) -> _Errors:
         bumps = matmul(bump(at.scores.T[None], CENTRES[:, None, None]), weights)

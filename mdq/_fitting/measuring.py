@@ -27,8 +27,8 @@ from mdq.core._zero_mean import CentredKernel, SteinKernel
 from mdq.kernels._cube import CubeKernel, Rescaled
 from mdq.kernels._trust import cost_of_pair, is_trusted
 
-# A sample up to so many times the points' number is pooled with them. A larger one is not, since a
-# gradient in the points would then be taken for all of its pairs too.
+# A sample up to so many times the points' number is pooled with them: one loop to compile in place
+# of three. A larger one is not, since a gradient in the points would then take all of its pairs.
 POOLED = 2
 # Work of up to so many matrix entries is not optimised: it then runs for up to 50 ms in place of
 # 10, and compiles a second sooner.
@@ -47,14 +47,12 @@ def _squared_mmd(k0: CentredKernel, z: Points, weights: Weights, mesh: Mesh | No
     embedding, kernel = k0.embedding, k0.kernel
     if not isinstance(embedding, Embedding):
         total = k0.total()
-    elif (
+    elif embedding.needs_pooling or (
         isinstance(sample := embedding.target, Empirical)
         and embedding.constant is None
         and len(sample.points) <= POOLED * len(z)
     ):
-        # Two samples as one, with signed weights: one loop to compile in place of three.
-        signed = jnp.concatenate([weights, -sample.weights])
-        return kernel.pair_sum(jnp.vstack([z, sample.points]), signed, mesh=mesh)
+        return embedding.pooled_sum(z, weights, 1.0, mesh)
     else:
         total = embedding.total(mesh)
     return kernel.pair_sum(z, weights, mesh=mesh) - 2 * k0.weighted_mean(z, weights, mesh) + total
@@ -135,7 +133,7 @@ def _measure(
             value = core.squared_discrepancy(k0, points, weights, mesh=mesh)
         wrong = ~jnp.isfinite(value) | _too_negative(value, k0, points, weights)
         blurred = None
-        if precision().bits == 32:
+        if precision().bits == 32 and not k0.is_near_linear():  # On a grid, masses cancel first.
             blurred = value < FLOOR * precision().eps * _size_of_terms(k0, points, weights)
         value = jnp.where(value < 0, value - jax.lax.stop_gradient(value), value)
         value = root(value) if form == "root" else value

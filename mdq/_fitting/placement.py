@@ -25,7 +25,7 @@ from mdq._runtime.host import is_known_true, padded, to_host
 from mdq._sampling.posterior import Posterior
 from mdq._targets.density import Density, twice_differentiable
 from mdq._targets.freezing import FlatK0
-from mdq._targets.known import Empirical, Known, Uniform, components, is_made_of
+from mdq._targets.known import Empirical, Known, Uniform, components, is_made_of, pooled_rows
 from mdq._targets.problem import Problem
 from mdq._targets.qmc import draw
 from mdq._targets.sphere import PARTICLES, Sphere
@@ -86,7 +86,7 @@ def range_of(target: PyTree) -> ReflectingBox | None:
     """The range of each of a sample's columns."""
     if not is_made_of(target, Empirical):
         return None
-    x, weights = default_kernels.pooled_rows(target)
+    x, weights = pooled_rows(target)
     xp, held = namespace(x, weights), weights[:, None] > 0
     return ReflectingBox(
         xp.where(held, x, np.inf).min(axis=0), xp.where(held, x, -np.inf).max(axis=0)
@@ -207,7 +207,9 @@ def place(
         kernel = default if kernel is None else kernel
     elif wanted or kernel is None:
         if kernel is None or not isinstance(target, Known):
-            by_mmd = partial(default_kernels.for_mmd, together=not pool)
+            by_mmd = partial(
+                default_kernels.for_mmd, together=not pool, n=0 if pool else options.total
+            )
             kernel = default_kernels.for_stein(target) if stein else by_mmd(target)
         draws = draw(cast(Known, target), options.n, options.key)
     draws = draws if candidates is None else candidates
@@ -262,7 +264,9 @@ def descend_discrepancy(
     fold = placement.box.fold if placement.box else None
     objective = Objective(placement.k0_for_descent(), fold, kept, framed.mesh)
     start, steps, tolerance = options.params(z), options.steps, options.tolerance
-    fit = options.fit(minimise(objective, start, steps, "quantise", optimiser, tolerance))
+    redraw = not isinstance(framed.target, FlatK0)  # A user's k₀ is taken as it is.
+    end = minimise(objective, start, steps, "quantise", optimiser, tolerance, redraw=redraw)
+    fit = options.fit(end)
     fit = fit._replace(x=options.after_kept(placement.restore(fit.x)), measured=True)
     # Kept points may be as bad as they like.
     return (

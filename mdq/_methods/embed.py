@@ -64,7 +64,7 @@ def _same(a: Kernel, b: Kernel) -> bool:
 def _embedding(kernel: Kernel, target: Known | Marginals) -> Embedding:
     laws, target = (target, target.copula()) if isinstance(target, Marginals) else (None, target)
     d = target.space.layout.size if isinstance(target, Known) else 1
-    require_few_rows("embed", (0, d), target)
+    require_few_rows("embed", (0, d), target, pairs=not kernel.is_near_linear())
     kernel, frame = split_whitening(kernel, d)
     embedding = Embedding(kernel, in_frame(target, kernel, frame), frame=frame)
     if holds_only_data(kernel):  # A user's function may give other values at the next call.

@@ -11,7 +11,6 @@ from mdq._checking.modes import warn_of_modes
 from mdq._checking.picks import check_picks, diagnose
 from mdq._checking.verdict import Evidence
 from mdq._fitting.assembly import explain_nan
-from mdq._fitting.default_kernels import pooled_rows
 from mdq._fitting.held_out import check_held_out
 from mdq._fitting.measuring import discrepancy
 from mdq._fitting.objective import Fit
@@ -25,6 +24,7 @@ from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._runtime.host import to_host
 from mdq._sampling.model import log_p_and_scores
 from mdq._sampling.posterior import Posterior
+from mdq._targets.known import pooled_rows
 from mdq._targets.problem import Problem
 from mdq.core._arguments import is_traced
 from mdq.core._arrays import Numbers, namespace, precision

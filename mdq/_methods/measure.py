@@ -24,7 +24,7 @@ from mdq._targets.problem import Problem, pose, require_score
 from mdq._targets.sphere import Sphere
 from mdq.core._arguments import Devices, unless
 from mdq.core._arrays import Numbers, Points, Weights
-from mdq.core._kernel import KernelLike
+from mdq.core._kernel import KernelLike, as_kernel
 from mdq.core._zero_mean import CentredKernel
 from mdq.kernels import IMQ, Gaussian
 from mdq.kernels._cube import CubeKernel
@@ -50,6 +50,7 @@ def require_few_rows(
     require_at_most(verb, "rows × columns", n * d, MOST_CELLS * memory(), way_out)
     if pairs:
         most = (min(MOST_PAIRS, MOST_PRODUCTS / d) * speed(mesh)) ** 0.5
+        way_out = "thin the rows first, or compare samples by mmd with a kernels.Sliced"
         require_at_most(verb, f"the number of rows, in {d:,} column(s),", n, most, way_out)
 
 
@@ -98,7 +99,8 @@ def stein_problem(
 def _mmd_problem(
     problem: Problem, kernel: KernelLike | None, mesh: Devices | None, method: str
 ) -> tuple:
-    require_few_rows(method, problem.x.shape, problem.target, mesh, pairs=method == "mmd")
+    pairs = method == "mmd" and (kernel is None or not as_kernel(kernel).is_near_linear())
+    require_few_rows(method, problem.x.shape, problem.target, mesh, pairs=pairs)
     target = problem.target
     if problem.is_stein or target is None:
         raise TypeError(
@@ -179,6 +181,7 @@ def mmd(
 
     It is exact: a kernel and target with no closed form raise an error. It works under `jit`,
     `grad` and `vmap`, and costs O((n + m)² d) time and O((n + m) d) memory for m target points.
+    For large samples, `kernels.Sliced` approximates it in time that grows in step with n + m.
 
     Args:
         points: Shape (n, d) or (n,), a pytree with a leading axis n, or an ArviZ object.

@@ -17,10 +17,11 @@ from mdq._targets.known import Empirical
 from mdq._targets.problem import Problem, pose
 from mdq.core._arguments import as_count
 from mdq.core._arrays import namespace
-from mdq.core._kernel import KernelLike
+from mdq.core._kernel import KernelLike, as_kernel
 from mdq.kernels import Gaussian
 
 MOST_ROWS, MOST_RESAMPLES, MOST_NUMBERS = 200_000, 1e6, 1e8
+MOST_SLICED = 10_000_000  # Rows, if the kernel's sums are near-linear. A split counts in float32.
 
 
 class MMDTest(NamedTuple):
@@ -50,6 +51,7 @@ def mmd_test(
     Each resample splits the pooled rows at random, so for independent rows the level is exact at
     any sizes. Rows that have weights, are repeated or are chains get a wild bootstrap instead. With
     N rows in all, each kernel costs O(N² (d + resamples)) time, and the memory is linear in N.
+    With a `kernels.Sliced` the time is linear too.
 
     Args:
         x: Shape (n, d) or (n,), a pytree with a leading axis n, or an ArviZ object.
@@ -74,9 +76,10 @@ def mmd_test(
     x, y, kernel, weights = detach(inputs)
     x, y = to_host(x, float), to_host(y, float)
     n, m = len(x), len(y)
-    require_at_most(
-        "mmd_test", "the number of rows", n + m, MOST_ROWS * speed() ** 0.5, "pass subsamples"
-    )
+    most, way_out = MOST_ROWS * speed() ** 0.5, "pass subsamples, or a kernels.Sliced"
+    if kernel is not None and as_kernel(kernel).is_near_linear():
+        most, way_out = MOST_SLICED, "pass subsamples"
+    require_at_most("mmd_test", "the number of rows", n + m, most, way_out)
     require_at_most(
         "mmd_test", "rows × columns", x.size + y.size, MOST_NUMBERS * memory(), "pass fewer"
     )

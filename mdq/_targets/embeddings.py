@@ -5,12 +5,13 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
 from mdq import core
 from mdq._targets import closed_forms
-from mdq._targets.known import Empirical, Known, Uniform, components, is_made_of
+from mdq._targets.known import Empirical, Known, Uniform, components, is_made_of, pooled_rows
 from mdq.core._arguments import as_jax, call_traced, require, shapes_of
 from mdq.core._arrays import Numbers, Points, Scalar, Weights, add_up, flat_rows, matmul, take
 from mdq.core._batches import map_rows
@@ -125,6 +126,19 @@ class Embedding(eqx.Module):
             for i, (a, p) in parts
             for j, (b, q) in parts[i:]
         )
+
+    @property
+    def needs_pooling(self) -> bool:
+        """Whether D² must be one sum: separate ones would each have a grid, and its error."""
+        return self.kernel.is_near_linear() and is_made_of(self.target, Empirical)
+
+    def pooled_sum(
+        self, x: PyTree, weights: Weights, mass: Scalar | float, mesh: Mesh | None
+    ) -> Scalar:
+        """D² from a sample of this mass, as one sum in which its rows have negative weights."""
+        rows, shares = pooled_rows(self.target)
+        signed = jnp.concatenate([weights, -mass * shares])
+        return self.kernel.pair_sum(jnp.vstack([self._flat(x), rows]), signed, mesh=mesh)
 
     def is_users_own(self) -> bool:
         """Whether any of its forms is one that a user has registered."""

@@ -347,3 +347,10 @@ def components(target: PyTree) -> list[tuple[Numbers | float, PyTree]]:
 def is_made_of(target: object, kind: type | UnionType) -> bool:
     """Whether a target is of one kind, or a mixture of that kind."""
     return all(isinstance(part, kind) for _, part in components(target))
+
+
+def pooled_rows(target: PyTree) -> tuple[Numbers, Numbers]:
+    """The rows and weights of an Empirical, or of a mixture of them."""
+    xp, parts = namespace(target), components(target)
+    rows = xp.concatenate([part.points for _, part in parts])
+    return rows, xp.concatenate([share * part.weights for share, part in parts])

@@ -107,6 +107,21 @@ def as_count(value: Any, name: str, *, least: int = 1) -> int:
     return operator.index(value)
 
 
+def as_key(key: Any) -> Numbers:
+    """The two words of a Threefry key, from a JAX key or a seed, either of which may be traced."""
+    if key is None or isinstance(key, int | np.integer):
+        return np.array(divmod(as_count(key or 0, "key", least=0) % 2**64, 2**32), np.uint32)
+    if isinstance(key, jax.Array | np.ndarray) and not key.ndim and key.dtype in (np.int32, int):
+        return jnp.stack([0 * key, key]).astype(np.uint32)
+    try:
+        words = jax.random.key_data(key)
+    except TypeError as error:
+        raise TypeError(f"key must be jax.random.key(seed) or a seed; got {key!r}") from error
+    if words.ndim != 1:
+        raise TypeError(f"key must be one key; got shape {key.shape}. Map over keys with jax.vmap")
+    return words if len(words) == 2 else words[:2] + words[-2:] * np.uint32(3)
+
+
 def as_choice(value: Any, name: str, choices: tuple) -> Any:
     """One of a few numbers, each of which has its own formula."""
     if is_traced(value) or np.ndim(value) or value not in choices:

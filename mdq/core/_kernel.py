@@ -40,6 +40,7 @@ _SHORT_CUTS = {
     **dict.fromkeys(("features", "pair", "radial_form"), _OF_CALL),
     **dict.fromkeys(("stein_features", "stein_tiling", "stein_tile", "svgd_tile"), _OF_CALL),
     **dict.fromkeys(("tile", "tiling", "diagonal", "matvec", "pair_sum"), _OF_PAIR),
+    "is_near_linear": _OF_PAIR,
     "for_tiles": (*_OF_PAIR, "tile"),
 }
 
@@ -179,6 +180,11 @@ class Kernel(eqx.Module):
     def is_differentiable(self) -> bool:
         """Whether the mixed second derivative may exist at equal points."""
         return True
+
+    def is_near_linear(self) -> bool:
+        """Whether the whole sums visit no pairs, and take time in step with the points."""
+        terms = [term for _, term in terms_of(self)]
+        return terms[0] is not self and all(term.is_near_linear() for term in terms)
 
     def __add__(self, other: Callable | int) -> "Kernel":
         if isinstance(other, int) and other == 0:  # The start of the built-in sum().

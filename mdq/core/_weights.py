@@ -89,7 +89,9 @@ class System(NamedTuple):
 
     def times(self, u: Weights) -> Weights:
         kernel, v = self.kernel, self.held * u
-        if has_features(kernel):
+        if isinstance(kernel, CentredKernel) and not has_features(kernel.kernel):
+            product = kernel.for_tiles().matvec(self.features, None, v)
+        elif has_features(kernel):
             product = run_tiles(times_features, kernel, WeightedRows(self.features, v), None, None)
         else:
             product = kernel.matvec(self.features, None, v)

@@ -73,6 +73,8 @@ def score_at(score: Callable, x: PyTree) -> PyTree:
 def require_differentiable(kernel: Kernel) -> None:
     """Refuse a kernel that has no Stein kernel."""
     for part in parts_of(kernel):
+        if part.is_near_linear() and not part.is_differentiable():
+            raise ValueError("kernel: Sliced serves MMD, and has no Stein kernel; pass its base")
         if not part.is_differentiable():
             raise ValueError(
                 f"kernel: this {type(part).__name__} is not differentiable at equal points, so it "
@@ -116,11 +118,15 @@ class CentredKernel(TiledKernel, ZeroMeanKernel):
     embedding: Any
 
     def features(self, x: PyTree) -> PyTree:
+        x, offsets = self._with_offsets(x)
+        return self.kernel.features(x), offsets
+
+    def _with_offsets(self, x: PyTree) -> tuple[PyTree, Weights]:
         if self.embedding is None:
             x, offsets = as_two(x, "offsets")
-            return self.kernel.features(x), as_one_each(offsets, "offsets", count_rows(x))
+            return x, as_one_each(offsets, "offsets", count_rows(x))
         x = self.coordinates(x)
-        return self.kernel.features(x), self.means(x) - self.total() / 2
+        return x, self.means(x) - self.total() / 2
 
     def tile(self, a: PyTree, b: PyTree) -> Block:
         return self.kernel.tile(a[0], b[0]) - a[1][:, None] - b[1][None, :]
@@ -135,10 +141,25 @@ class CentredKernel(TiledKernel, ZeroMeanKernel):
         mesh: Mesh | None = None,
     ) -> Scalar:
         if self.embedding is None or w is not None:
+            if self.is_near_linear():
+                return matmul(v, self.matvec(x, y, v if w is None else w, mesh=mesh))
             return super().pair_sum(x, v, y, w, mesh=mesh)
         x, mass = self.coordinates(x), v.sum()
+        if getattr(self.embedding, "needs_pooling", False):
+            return self.embedding.pooled_sum(x, v, mass, mesh)
         within, across = self.kernel.pair_sum(x, v, mesh=mesh), self.weighted_mean(x, v, mesh)
         return within - 2 * mass * across + mass**2 * self.total()
+
+    def matvec(self, x: PyTree, y: PyTree, v: Array, *, mesh: Mesh | None = None) -> Array:
+        if not self.is_near_linear():
+            return super().matvec(x, y, v, mesh=mesh)
+        x, a = self._with_offsets(x)
+        y, b = (None, a) if y is None else self._with_offsets(y)
+        offsets = jnp.tensordot(a, v.sum(axis=0), 0) + matmul(b, v)[None]
+        return self.kernel.matvec(x, y, v, mesh=mesh) - offsets
+
+    def is_near_linear(self) -> bool:
+        return self.kernel.is_near_linear()
 
     def tiling(self, a: PyTree) -> Tiling:
         return self.kernel.tiling(a[0])._replace(fused=False)

@@ -8,6 +8,7 @@ from mdq.core._kernel import Kernel
 from mdq.kernels._base import Polynomial
 from mdq.kernels._cube import Anchored, CentredL2, L2Star, Periodic, WrapAround
 from mdq.kernels._radial import IMQ, Energy, Gaussian, Matern, Radial, Wendland
+from mdq.kernels._sliced import Sliced
 from mdq.kernels._wrappers import Stein, Whitened
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "Periodic",
     "Polynomial",
     "Radial",
+    "Sliced",
     "Stein",
     "Wendland",
     "Whitened",

@@ -14,15 +14,21 @@ from mdq.kernels._cube import (
     WrapAround,
 )
 from mdq.kernels._radial import IMQ, Energy, Gaussian, Matern, RadialKernel, Wendland
+from mdq.kernels._sliced import Sliced
 
 _DEFINITE = (Gaussian, IMQ, Matern, Wendland, Polynomial, Rescaled)
 _DEFINITE += (Anchored, CentredL2, L2Star, Periodic, WrapAround)
 
 
+def _unsliced(kernel: Kernel) -> Kernel:
+    return kernel.base if type(kernel) is Sliced else kernel
+
+
 def is_trusted(kernel: Kernel) -> bool:
     """Whether a kernel is positive definite. Energy is so for weights of sum zero, on its own."""
     return all(
-        type(term) is Energy or all(type(part) in _DEFINITE for part in parts_of(term))
+        type(_unsliced(term)) is Energy
+        or all(type(_unsliced(part)) in _DEFINITE for part in parts_of(term))
         for _, term in terms_of(kernel)
     )
 
@@ -34,7 +40,7 @@ def is_plain(kernel: Kernel, kind: type[Kernel]) -> bool:
 
 def is_stationary(kernel: Kernel) -> bool:
     """Whether the kernel is known to depend on x − y alone."""
-    return all(is_plain(part, RadialKernel) for part in parts_of(kernel))
+    return all(is_plain(_unsliced(part), RadialKernel) for part in parts_of(kernel))
 
 
 def has_cube(kernel: Kernel) -> bool:
@@ -44,14 +50,14 @@ def has_cube(kernel: Kernel) -> bool:
 
 def needs_unit_sum(kernel: Kernel) -> bool:
     """Whether the kernel is positive definite only for weights that sum to one."""
-    return any(isinstance(part, Energy) for part in parts_of(kernel))
+    return any(isinstance(_unsliced(part), Energy) for part in parts_of(kernel))
 
 
 def cost_of_pair(kernel: Kernel, d: int) -> float:
     """Roughly, in entries of a matrix product; unknown, so infinite, for a user's own code."""
-    if not is_trusted(kernel):
-        return math.inf
     parts = parts_of(kernel)
+    if not is_trusted(kernel) or any(part.is_near_linear() for part in parts):
+        return math.inf
     by_products = [
         isinstance(part, Polynomial) or (isinstance(part, RadialKernel) and not part.has_kink())
         for part in parts

@@ -113,6 +113,9 @@ class Whitened(Kernel):
     def is_differentiable(self) -> bool:
         return all(part.is_differentiable() for part in parts_of(self.base))
 
+    def is_near_linear(self) -> bool:
+        return self.base.is_near_linear()
+
     def _whitened(self, x: PyTree) -> Points | None:
         return None if x is None else self.frame(count_coordinates(x)).whiten(flat_rows(x))
 

@@ -1,0 +1,156 @@
+"""Sums of a kernel on a line over many directions, a few directions and rows at a time."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PyTree
+
+from mdq.core._arrays import (
+    AXIS,
+    ROWS,
+    WHOLE,
+    Points,
+    Scalar,
+    count_rows,
+    matmul,
+    on_each_device,
+    pad_rows,
+    take,
+)
+from mdq.core._platforms import Platform, by_platform, on_cpu
+from mdq.kernels._lines import LogLine, PeriodicLine, distance_potential
+from mdq.kernels._splines import deposit, read
+
+Line: TypeAlias = PeriodicLine | LogLine
+Directions: TypeAlias = Float[Array, "p d"]
+Stack: TypeAlias = Float[Array, "n *stack"]
+
+# So many rows are binned together: few enough for the cache, and for float32 to add up in one cell.
+CHUNK: dict[Platform, int] = {"cpu": 4096, "accelerator": 65_536}
+BLOCK = 64  # Directions times columns of weights that share one pass over the rows.
+
+
+def draw_directions(key: Array, count: int, d: int) -> Directions:
+    """At least so many unit vectors, each of which is uniform, and which together are even.
+
+    On a plane they have equal angles. In more dimensions they are whole orthonormal bases, which
+    see a mean exactly; or a part of one, if it has more than are wanted.
+    """
+    if d <= 2:
+        angles = (jnp.arange(count) + jax.random.uniform(key, (), jnp.float32)) * (math.pi / count)
+        return jnp.column_stack([jnp.cos(angles), jnp.sin(angles)]).astype(float)
+    normal = jax.random.normal(key, (math.ceil(count / d), d, min(count, d)), jnp.float32)
+    return jnp.linalg.qr(normal.astype(float))[0].mT.reshape(-1, d)
+
+
+def mean_over(
+    f: Callable[[PyTree, Array], Array], directions: PyTree, block: int, mesh: Mesh | None
+) -> Array:
+    """The sum of f(some directions, their shares) over blocks of them. The shares add up to one.
+
+    The directions may come in a pytree, with whatever else there is one of for each.
+    """
+    count, devices = count_rows(directions), mesh.size if mesh else 1
+    blocks = devices * math.ceil(count / block / devices)
+    size = math.ceil(count / blocks)
+    padded = pad_rows(directions, blocks * size), (jnp.arange(blocks * size) < count) / count
+    stacked = jax.tree.map(lambda a: a.reshape(blocks, size, *a.shape[1:]), padded)
+
+    def total(stacked: tuple) -> Array:
+        found = _add_up(lambda each: f(*each), stacked)
+        return jax.lax.psum(found, AXIS) if mesh else found
+
+    return (on_each_device(total, mesh, (ROWS,), WHOLE) if mesh else total)(stacked)
+
+
+def _add_up(f: Callable, stack: tuple) -> Array:
+    """Σ_i f(stack[i]). Reverse mode finds each term again, and so holds one at a time."""
+    f = jax.jit(f)  # So that finding its shape and looping over it share one trace.
+    zero = jnp.zeros_like(jax.eval_shape(f, take(stack, 0)))
+    return jax.lax.scan(lambda total, one: (total + jax.checkpoint(f)(one), None), zero, stack)[0]
+
+
+def _for_each_direction(f: Callable, *stacks: Array) -> Array:
+    """A CPU bins twice as fast along one direction at a time, whose grid stays in its cache."""
+    return jax.lax.map(lambda each: f(*each), stacks) if on_cpu() else jax.vmap(f)(*stacks)
+
+
+def _in_chunks(rows: Array, mode: str) -> Array:
+    count = math.ceil(len(rows) / by_platform(CHUNK))
+    rows = jnp.pad(rows, [(0, -len(rows) % count)] + [(0, 0)] * (rows.ndim - 1), mode)
+    return rows.reshape(count, -1, *rows.shape[1:])
+
+
+def masses_along(line: Line, directions: Directions, z: Points, weights: Stack) -> Array:
+    """For each direction, the masses that the rows' projections leave on the line's grid."""
+
+    def of_chunk(chunk: tuple[Points, Stack]) -> Array:
+        def binned(t: Array) -> Array:
+            return deposit([line.place(t)], chunk[1], (line.cells,), line.degree)
+
+        return _for_each_direction(binned, matmul(directions, chunk[0].T))
+
+    return _add_up(of_chunk, (_in_chunks(z, "edge"), _in_chunks(weights, "constant")))
+
+
+def squared_norm(line: Line, masses: Array, shares: Array) -> Scalar:
+    """The sum over directions, by their shares, of mᵀ F m."""
+    return matmul(shares, jnp.sum(masses * jax.vmap(line.potential)(masses), axis=1))
+
+
+def sums_on_grids(
+    line: Line, x: Points | None, y: Points, v: Stack, directions: Directions, shares: Array
+) -> Array:
+    """Σ_j f(θ·(x_i − y_j)) v_j, added over directions θ by their shares; with no x, vᵀ F v."""
+    masses = masses_along(line, directions, y, v)
+    if x is None:
+        return squared_norm(line, masses, shares)
+    potentials = jax.vmap(line.potential)(masses)
+
+    @jax.checkpoint
+    def at(chunk: Points) -> Stack:
+        def interpolated(t: Array, potential: Array) -> Stack:
+            return read([line.place(t)], potential, line.degree)
+
+        each = _for_each_direction(interpolated, matmul(directions, chunk.T), potentials)
+        return jnp.tensordot(shares, each, 1, precision="highest")
+
+    return jax.lax.collapse(jax.lax.map(at, _in_chunks(x, "edge")), 0, 2)[: len(x)]
+
+
+def sums_by_sorting(
+    x: Points | None, y: Points, v: Stack, directions: Directions, shares: Array
+) -> Array:
+    """The same for f(t) = −|t|, with a node at every point: exact, and some 50 times as slow."""
+    rows, weights = y, v
+    if x is not None:
+        rows = jnp.vstack([x, y])
+        weights = jnp.pad(v, [(len(x), 0)] + [(0, 0)] * (v.ndim - 1))
+
+    def along(one: tuple[Array, Scalar]) -> Array:
+        t, order = jax.lax.sort_key_val(matmul(rows, one[0]), jnp.arange(len(rows)))
+        potential = one[1] * distance_potential(t, weights[order])
+        if x is None:
+            return matmul(weights[order], potential)
+        return jnp.zeros_like(potential).at[order].set(potential, unique_indices=True)[: len(x)]
+
+    return _add_up(along, (directions, shares))
+
+
+def sliced_sums(
+    line: Line | None,
+    directions: Directions,
+    x: Points | None,
+    y: Points,
+    v: Stack,
+    mesh: Mesh | None,
+) -> Array:
+    """The mean over all directions of `sums_on_grids`; or with no line, of `sums_by_sorting`."""
+    sums = sums_by_sorting if line is None else partial(sums_on_grids, line)
+    block = max(1, BLOCK // math.prod(v.shape[1:]))
+    return mean_over(partial(sums, x, y, v), directions, block, mesh)
