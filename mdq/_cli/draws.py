@@ -23,24 +23,50 @@ from mdq._inputs.names import listed
 from mdq._inputs.record import Draws
 from mdq.kernels._warning import warn
 
+_NO_LABEL = {"", "NA", "NaN", "nan", "N/A", "#N/A", "NULL"}
+
 
 def thin(args: Namespace) -> None:
     """Write the chosen rows, in the order picked."""
     draws, tables, summary = _read(args, needs_scores=False)
-    if draws.scores is None:
+    by = None if args.by is None else _labels(tables, args.by)
+    by_scores = draws.scores is not None and by is None
+    if by is None and not by_scores:
         summary.append("There are no scores, so the draws were thinned by MMD, toward themselves.")
-    options = {"unique": args.unique, "refine": args.refine, "key": args.seed}
+    options = {"unique": args.unique, "refine": args.refine, "key": args.seed, "by": by}
     result = mdq.thin(draws, args.n, ordered=not args.unordered, **options)
     rows = np.asarray(result.indices).tolist()
-    added = {ROW: [row + 1 for row in rows]} if args.row_numbers else {}
-    _write_rows(args.output, tables, rows, added)
-    if column := weight_column(tables[0]):
+    added: dict[str, list] = {ROW: [row + 1 for row in rows]} if args.row_numbers else {}
+    if by is not None:
+        added[WEIGHT] = np.asarray(result.weights).tolist()
+        summary.append(f"Each of {len(set(by))} group(s) has its share; {WEIGHT} keeps its mass.")
+    elif column := weight_column(tables[0]):
         summary.append(f"The picks count equally, so {column} is not written.")
-    measure = "MMD" if draws.scores is None else "KSD"
+    _write_rows(args.output, tables, rows, added)
+    measure = "KSD" if by_scores else "MMD"
     say(
         *summary,
         f"Picked {args.n} rows, {len(set(rows))} distinct; {measure} {result.discrepancy:.4g}.",
     )
+
+
+def _label_column(table: Table, by: str) -> str:
+    name, *others = [by] if by in table.names else choose(table, [by])
+    if others:
+        raise ValueError(f"--by must name one column, but {by!r} stands for {len(others) + 1}")
+    return name
+
+
+def _labels(tables: list[Table], by: str) -> list[str]:
+    """The cells of the column that --by names, as they are written."""
+    labels = []
+    for table in tables:
+        name = _label_column(table, by)
+        cells = [cell.strip() for cell in table.column(name)]
+        if gaps := [row for row, cell in enumerate(cells) if cell in _NO_LABEL]:
+            raise ValueError(f"{table.place(gaps[0], name)} has no label; give it one, or drop it")
+        labels += cells
+    return labels
 
 
 def ksd(args: Namespace) -> None:
@@ -97,7 +123,13 @@ def _read(args: Namespace, needs_scores: bool) -> tuple[Draws, list[Table], list
     if len({os.path.realpath(path) for path in args.files}) < len(args.files):
         warn("a file is named twice, so its draws count twice")
     scores = reader.read(args.scores, "--scores") if args.scores else []
-    draws = join_tables(tables, scores, split_names(args.columns, tables[0]), strict=True)
+    columns = split_names(args.columns, tables[0])
+    if by := getattr(args, "by", None):
+        if scores or args.rows_from:
+            raise ValueError("--by fits each group to its rows, with no --scores or --rows-from")
+        by = _label_column(tables[0], by)
+        tables[0].index = tables[0].index | {by}  # It labels the rows, and is no coordinate.
+    draws = join_tables(tables, scores, columns, strict=True)
     if needs_scores and draws.scores is None:
         raise ValueError(
             f"{tables[0].path} has no scores, and {args.command} needs the log-density's gradient "

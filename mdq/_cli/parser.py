@@ -22,6 +22,7 @@ _EXAMPLES = {
     "thin": """
         mdq thin output_*.csv -n 100 --columns mu tau theta -o best.csv
         mdq thin draws.csv --scores gradients.csv -n 100 > best.csv
+        mdq thin table.csv --by species -n 100 -o few.csv
         mdq thin diagnostic.csv --rows-from output.csv -n 100 -o best.csv""",
     "ksd": """
         mdq ksd draws.csv --scores gradients.csv
@@ -89,13 +90,14 @@ def build_parser() -> argparse.ArgumentParser:
         "pick the n draws that best stand for the target",
         "With scores, it minimises the kernel Stein discrepancy (KSD) from the target; without, "
         "the maximum mean discrepancy (MMD) from all the draws. A column .weight or "
-        ".log_weight weighs the draws; the picks count equally.",
+        ".log_weight weighs the draws; the picks count equally, except with --by.",
     )
     _add_count(thin)
     thin.add_argument("--unique", action="store_true", help="pick no row twice")
     thin.add_argument(
         "--refine", type=_whole(0), default=0, metavar="PASSES", help="passes that swap picks"
     )
+    thin.add_argument("--by", metavar="COLUMN", help="labels; each group gets its share of picks")
     thin.add_argument("--unordered", action="store_true", help="the rows are a table, not a chain")
     thin.add_argument(
         "--row-numbers", action="store_true", help="add a column .row that counts draws from 1"

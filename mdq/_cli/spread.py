@@ -83,11 +83,10 @@ def _read_grey(path: str) -> Image.Image:
 
 
 def _resample(image: Image.Image, n: int) -> np.ndarray:
-    """About eight inked pixels for each dot: fewer make dots clump, and more only cost time."""
+    """Some 24 inked pixels for each dot: with fewer, the dots would line up on the pixels."""
     ink = 1 - np.asarray(image, float)
-    # Faint pixels count for little, but each costs as much time as a black one.
-    inked = max(ink.sum() ** 2 / (ink**2).sum(), np.count_nonzero(ink) / 4)
-    scale = math.sqrt(min(max(8 * n, 1024) / inked, 2**24 / ink.size))
+    inked = ink.sum() ** 2 / (ink**2).sum()  # Faint pixels count for little.
+    scale = math.sqrt(min(max(24 * n, 1024) / inked, 2**24 / ink.size))
     width, height = (max(1, round(side * scale)) for side in image.size)
     return np.asarray(image.resize((width, height), Image.Resampling.BOX), float).clip(0, 1)
 

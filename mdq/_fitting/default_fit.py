@@ -27,7 +27,7 @@ from mdq._targets.qmc import latin_hypercube
 from mdq.core._arrays import Flag, Numbers, Points, Weights, namespace
 from mdq.kernels._frame import Frame
 
-MOST_NUMBERS = 5e7  # In a long sample, of which the fit holds some twenty copies.
+LONG_SAMPLE, MOST_NUMBERS = 500_000, 5e7  # Past those rows, it may hold only these numbers.
 # With fewer rows than this, or than so many for each point, a sample's quantiles are too coarse.
 FEWEST_ROWS, ROWS_PER_POINT = 256, 4
 LEAST_SPREAD = 0.97  # Of an even set's sd: the least that points in a box may have.
@@ -53,7 +53,7 @@ def _fit_normal(target: Normal, options: Options) -> Fit:
 def _fit_sample(target: Known, options: Options) -> Fit | None:
     """None if the rows are too few to show their quantiles."""
     (x, weights), box = pooled_rows(target), range_of(target)
-    if len(x) > default_kernels.MANY_ROWS:
+    if len(x) > LONG_SAMPLE:
         most, way_out = MOST_NUMBERS * memory(), "pass a random subset of the rows, or use thin"
         require_at_most("quantise", "the sample's rows × columns", x.size, most, way_out)
     if box is None or len(x) < max(FEWEST_ROWS, ROWS_PER_POINT * options.n):

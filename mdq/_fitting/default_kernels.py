@@ -34,11 +34,13 @@ from mdq.kernels import IMQ, CentredL2, Energy, Gaussian, Kernel, Polynomial, Sl
 from mdq.kernels._frame import Frame
 
 # From so many points, or past so many rows of a sample, sums over all their pairs are sliced.
-MANY_POINTS, MANY_ROWS = 10_000, 500_000
+MANY_POINTS, MANY_ROWS = 10_000, 100_000
 SHAPING_ROWS = 2048  # More hardly improve a whitening.
 # In fewer dimensions wide terms would spoil the even spacing; in more, CentredL2 would drown them.
 SMOOTH_BOX = range(3, 33)
 ROWS_TO_DECORRELATE = 50  # For each coordinate. A covariance from fewer would bend a test's level.
+GROUP_MEANS = 3.0  # What a small group's mean counts for beside its energy distance.
+FARTHEST = 20.0  # In sds. An outlier counts for no more in a column's unit.
 FITTING_ROWS = 4096  # So many give the frame for herding.
 # Whitening may narrow separate modes so many times. Past that, points in them fall on a line.
 MOST_FLATTENING = 8
@@ -202,6 +204,31 @@ def for_herding(x: Numbers, weights: Numbers, modes: Numbers | None = None) -> W
         frame = when(labels.max() > 0, within_modes, frame)
     mean, factor = jax.device_get((frame.origin, frame.factor))
     return Whitened(Energy(), origin + mean, factor)
+
+
+@compiled_hastily
+def _units_of_groups(x: Points, groups: Array) -> tuple[Numbers, Numbers]:
+    """The mean; and a unit for each column, in which a row is about 1 from its group's mean."""
+    frame = sample_frame(x, jnp.ones(len(x)))
+    sd = jnp.linalg.norm(frame.factor, axis=1) if frame.factor.ndim == 2 else frame.factor
+    z = ((x - frame.origin) / sd).clip(-FARTHEST, FARTHEST)
+    # For a column that is mostly zero, this is the size of its other values, and not its small sd.
+    size = jnp.maximum(jnp.mean(z**2, axis=0) / (jnp.mean(abs(z), axis=0) + 1e-30), 1)
+    spread = jnp.median(jnp.linalg.norm(within_groups(z / size, groups, len(x)), axis=1))
+    return frame.origin, sd * size * jnp.where(spread > 0, spread, 1)
+
+
+def for_small_groups(x: Numbers, weights: Numbers, groups: np.ndarray) -> Whitened:
+    """For groups with too few points to hold a covariance. The linear term holds their means.
+
+    Whitening would spend those points on the directions in which the rows hardly vary.
+    """
+    rows = systematic(weights, SHAPING_ROWS)
+    some, groups = gather(x, rows), np.unique(groups[rows], return_inverse=True)[1]
+    units = in_units(some, np.ones(len(rows)))
+    mean, scale = to_host(_units_of_groups(units.whiten(some), groups), float)
+    kernel = Energy() + GROUP_MEANS * Polynomial(1, offset=0.0)
+    return Whitened(kernel, units.restore(mean), scale * units.factor)
 
 
 def for_testing(x: Numbers, weights: Numbers) -> Whitened:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import cho_solve
 from jax.sharding import Mesh
-from jaxtyping import Array, Float
 
 from mdq import core
 from mdq._fitting.framed import Framed
@@ -22,16 +22,18 @@ from mdq._runtime.host import to_host, totals
 from mdq._runtime.progress import progress
 from mdq._runtime.sharding import gather
 from mdq._statistics.rows import systematic
-from mdq.core._arrays import Numbers, Points, Weights, namespace
+from mdq.core._arrays import Numbers, Points, Scalar, Weights, namespace
 from mdq.core._kernel import Kernel
 
 EXACT_ROWS = 50_000  # Herding is exact up to so many rows, whose pairs take about a second.
-# Past that, picks come from a pool of so many rows, or so many for each pick if that is more.
-# The pool's own error then adds a few per cent to the squared error of the picks.
-POOL_ROWS, POOL_ROWS_PER_PICK = 32_768, 16
+# Past that, picks come from a pool of so many rows. Its own error adds a few per cent to the
+# squared error of the picks.
+POOL_ROWS = 32_768
+# Past so many picks the pool shrinks, so that the work stays level, down to so many rows for each.
+MANY_PICKS, POOL_ROWS_PER_PICK = 2048, 4
 SPARE_ROWS_PER_PICK = 4  # For unique picks, should copies of a few rows crowd out the others.
 # The pool is reweighted to have the kernel mean of all rows at so many places. The pass over all
-# rows costs in step with this, and more gain little.
+# rows costs in step with this. More gain little, but many picks get twice as many.
 LANDMARKS = 512
 LANDMARK_RIDGE = 1e-3  # Over the matrix's mean diagonal: it keeps the new weights small.
 
@@ -48,7 +50,7 @@ class Pool(NamedTuple):
 
 def pool_size(rows: int, n: int) -> int:
     """How many of the rows stand for all, to n picks."""
-    size = max(POOL_ROWS, POOL_ROWS_PER_PICK * n)
+    size = max(POOL_ROWS * MANY_PICKS // max(n, MANY_PICKS), POOL_ROWS_PER_PICK * n)
     return rows if rows <= max(size, EXACT_ROWS) else size
 
 
@@ -76,23 +78,32 @@ def _mean_at(kernel: Kernel, at: Points, z: Points, shares: Weights, mesh: Mesh 
 
 
 @compiled_hastily
-def _interpolate(kernel: Kernel, landmarks: Points, gaps: Weights) -> Float[Array, " n"]:
-    """Weights of sum zero whose kernel mean at the landmarks is gaps, but for a constant."""
+def _interpolate(kernel: Kernel, landmarks: Points, gaps: Weights) -> tuple[Weights, Scalar]:
+    """Weights of sum zero whose kernel mean at the landmarks is gaps, but for a constant.
+
+    Also the part of k(x, x) that the landmarks leave unexplained, as the last ones show.
+    """
     gram = core.gram(kernel, landmarks)
     rounding = jnp.finfo(gram.dtype).eps * len(gram) * abs(gram).max() + 1e-30
     gram = gram - gram.mean(axis=0, keepdims=True)
     gram = gram - gram.mean(axis=1, keepdims=True)
-    ridge = LANDMARK_RIDGE * gram.diagonal().mean() + rounding
-    weights = jnp.linalg.solve(gram + ridge * jnp.eye(len(gram)), gaps - gaps.mean())
-    return weights - weights.mean()
+    size = gram.diagonal().mean()
+    ridge = LANDMARK_RIDGE * size + rounding
+    factor = jnp.linalg.cholesky(gram + size + ridge * jnp.eye(len(gram)))
+    weights = cho_solve((factor, True), gaps - gaps.mean())
+    left_out = factor.diagonal()[-len(gram) // 4 :] ** 2 - ridge
+    return weights - weights.mean(), left_out.mean()
 
 
 def toward_all(
-    framed: Framed, x: Numbers, shares: Numbers, z: Numbers, weights: Numbers
-) -> Numbers:
-    """Weights, a few negative, under which the whitened pool z stands for all rows x."""
+    framed: Framed, x: Numbers, shares: Numbers, z: Numbers, weights: Numbers, n: int
+) -> tuple[Numbers, Numbers]:
+    """Weights, a few negative, under which the whitened pool z stands for all rows x.
+
+    Also an estimate of the D² that remains between the two.
+    """
     size = len(z)
-    marks = systematic(weights, LANDMARKS)
+    marks = systematic(weights, LANDMARKS * (1 + (n > MANY_PICKS)))
     landmarks = gather(z, marks)
     means = [_mean_at(framed.kernel, landmarks, z, -weights, framed.mesh)]
     # Rows on the host go in parts of the pool's size, which need no copy of all and no new program.
@@ -107,5 +118,7 @@ def toward_all(
             )
             jax.block_until_ready(means[-2])
             bar.update(part)
-    change = _interpolate(framed.kernel, landmarks, sum(to_host(means, float)))
-    return weights + totals(marks, to_host(change, float), size)
+    gaps = sum(to_host(means, float))
+    change, unexplained = to_host(_interpolate(framed.kernel, landmarks, gaps), float)
+    left = unexplained * (1 / size - to_host((shares**2).sum())).clip(0)
+    return weights + totals(marks, change, size), left

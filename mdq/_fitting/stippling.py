@@ -20,6 +20,7 @@ from mdq.core._arrays import Numbers, Points, Scalar
 from mdq.kernels._splines import deposit
 
 DEGREE = 3  # Coarser splines would let the dots feel the grid.
+FINEST = 0.16  # In cycles for each cell. Finer waves fade out, as they are the grid's own.
 MARGIN = 0.1  # The share of the grid that is white, so that opposite edges do not meet.
 STEPS = 60  # Many more would let even tones set into a crystal.
 
@@ -36,13 +37,15 @@ class _Charges(eqx.Module):
         squares = jnp.fft.fftfreq(height)[:, None] ** 2 + jnp.fft.rfftfreq(width)[None] ** 2
         twice = jnp.where(jnp.arange(width // 2 + 1) > 0, 2, 1)[None]
         power = twice * (error.real**2 + error.imag**2)
+        power *= jnp.exp(-squares / (2 * FINEST**2))
         return jnp.sum(power / jnp.where(squares > 0, squares, jnp.inf))
 
 
 def _start(ink: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
     """One dot at random in each of n parts of equal ink, which follow bands back and forth."""
     rows, columns = np.nonzero(ink)
-    band = rows // max(1, round(math.sqrt(len(rows) / n)))
+    # The bands' edges are blurred, or their stripes would stay in the picture.
+    band = np.floor(rows / math.sqrt(len(rows) / n) + rng.random(len(rows)))
     order = np.lexsort([np.where(band % 2, -columns, columns), band])
     picks = order[inverse_cdf(ink[rows, columns][order], (np.arange(n) + rng.random(n)) / n)]
     return np.column_stack([rows[picks], columns[picks]]) + rng.uniform(-0.5, 0.5, (n, 2))

@@ -16,8 +16,8 @@ COLUMN_SAMPLE = 200
 # Fewer whole numbers than this may fall in order by chance.
 FEWEST_COUNTED = 10
 
-WEIGHT, LOG_WEIGHT, ROW = ".weight", ".log_weight", ".row"
-_RESERVED = {".chain", ".iteration", ".draw", WEIGHT, LOG_WEIGHT, ROW}
+WEIGHT, LOG_WEIGHT, ROW, GROUP = ".weight", ".log_weight", ".row", ".group"
+_RESERVED = {".chain", ".iteration", ".draw", WEIGHT, LOG_WEIGHT, ROW, GROUP}
 
 ROW_NAMES = re.compile(r"|unnamed: \d+|\.\.\.1", re.I)
 # These label the rows, unless they hold fractions.

@@ -44,7 +44,12 @@ def read_weights(weights: Any, points: Given) -> Numbers:
     flat = flat_weights(weights, points.batch)
     if flat.shape != (points.n,):
         return flat  # `as_weights` says what is wrong
-    return _take(flat, points.record.rows_in(_record_of(weights), "weights"))
+    return paired(flat, weights, points, "weights")
+
+
+def paired(flat: Numbers, source: Any, points: Given, name: str) -> Numbers:
+    """A vector in the order of the points' rows, by any labels or index that its source has."""
+    return _take(flat, points.record.rows_in(_record_of(source), name))
 
 
 def read_values(values: Any, points: Record, n: int) -> PyTree:

@@ -5,9 +5,10 @@ from functools import partial
 import numpy as np
 import optax
 
-from mdq._fitting.default_fit import fill_box, fit_by_default, like_rows
+from mdq._fitting.default_fit import FEWEST_ROWS, fill_box, fit_by_default, like_rows
 from mdq._fitting.drawing import Drawing, posterior_for
 from mdq._fitting.framed import Framed
+from mdq._fitting.grouped import each_group
 from mdq._fitting.objective import Fit, Options
 from mdq._fitting.placement import (
     STEPS,
@@ -17,18 +18,20 @@ from mdq._fitting.placement import (
     place,
     require_room,
 )
-from mdq._inputs.checks import PointsLike, Seed, Selection, Target, as_key
+from mdq._inputs.checks import PerPoint, PointsLike, Seed, Selection, Target, as_key
 from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.optimisers import as_optimiser
 from mdq._methods.columns import in_columns
 from mdq._methods.derivatives import attach, refuse_result
 from mdq._methods.design import as_target, design
 from mdq._methods.finish import checked_by_rows, finish
+from mdq._methods.groups import joined, read_labelled, refuse_with_groups
 from mdq._methods.result import PointSet
 from mdq._runtime.gradients import detach
 from mdq._runtime.host import eager_only
-from mdq._targets.known import Empirical, Uniform, is_made_of
-from mdq._targets.marginals import Marginals
+from mdq._targets.density import Density
+from mdq._targets.known import Empirical, Known, Uniform, is_made_of
+from mdq._targets.marginals import Marginals, as_marginals
 from mdq._targets.problem import kernel_for, pose, pose_start, with_record
 from mdq._targets.sphere import Sphere
 from mdq.core._arguments import Devices, as_count, as_finite, as_mesh, require
@@ -70,6 +73,38 @@ def _by_descent(
     return descend_discrepancy(placement, placement.start() if z is None else z, optimiser, options)
 
 
+def _quantise_groups(
+    target: Target,
+    by: PerPoint | str,
+    kernel: KernelLike | None,
+    optimiser: optax.GradientTransformation | None,
+    options: Options,
+    ordered: bool,
+) -> PointSet:
+    """Each group's points, fitted to its own rows."""
+    rows = target.space.layout.unflatten(target.points) if isinstance(target, Empirical) else target
+    if isinstance(rows, Known | Density) or callable(rows) or as_marginals(rows) is not None:
+        raise TypeError("by labels the rows of a sample; pass one as the target, or leave by out")
+    given, groups = read_labelled(rows, by, "the target's points")
+    sample = Empirical(given, target.weights if isinstance(target, Empirical) else None)
+    sample = sample.replace(labels=target.labels) if isinstance(target, Empirical) else sample
+    problem, fixed = detach((pose_start(sample, None, None), kernel))
+    textbook, fits = kernel is not None or optimiser is not None, []
+    require_room("quantise", problem, options, fitted=not textbook)
+    for group in each_group(problem.target, groups, options.n, FEWEST_ROWS):
+        own, asked = problem._replace(target=group.sample), options._replace(n=group.n)
+        if not textbook and group.kernel is None and (found := fit_by_default(own, None, asked)):
+            fit = found[1]
+        else:
+            placement = place(own, None, group.kernel if fixed is None else fixed, asked)
+            fit = descend_discrepancy(placement, placement.start(), optimiser, asked)
+            fit = fit if textbook else like_rows(own, fit, asked)
+        fits.append((group, fit))
+    record = detach(given.record._replace(ordered=ordered))
+    result = joined(problem, fits, fixed, record, options.mesh)
+    return refuse_result(result, (sample, kernel), "quantise with by")
+
+
 def _as_tolerance(tolerance: float, target: Target) -> Numbers:
     share = as_finite(detach(tolerance), "tolerance")
     share = require(share >= 0, share, "tolerance", "zero or more")
@@ -86,6 +121,7 @@ def quantise(
     draws: PointsLike = None,
     columns: Selection | None = None,
     keep: PointsLike = None,
+    by: PerPoint | str = None,
     budget: int | None = None,
     modes: bool = True,
     ordered: bool = True,
@@ -104,7 +140,8 @@ def quantise(
     check the points: see `PointSet.check`. Where moving would take them off a thin ridge or
     surface, they are real draws. With a `kernel` or an `optimiser` the points descend the KSD of a
     `Density`, or the MMD of any other target; each step then costs O(n² d), and for a `Density` n
-    gradients and Hessian-vector products. It works under `jit`, `vmap` and `grad`.
+    gradients and Hessian-vector products. From 10,000 points of a sample on, the default
+    takes sliced sums, whose time grows in step with n. It works under `jit`, `vmap` and `grad`.
 
     Args:
         target: A `Density`, `Normal`, `Uniform`, `Mixture`, `Empirical` or `Sphere`;
@@ -119,6 +156,9 @@ def quantise(
             stand for their marginal law, which they do better than whole points could.
         keep: Points that you have run already, or an earlier result. The n new ones are placed
             among them, and the result holds the kept ones first, unchanged.
+        by: For a sample, a label for each row, or the name of the column that holds them. Each
+            group then gets its share of the points, and at least one; they stand for its own rows,
+            and their weights add up to its mass. The result's `groups` labels them.
         budget: The most gradient evaluations to spend on a `Density`. If they are too few, the
             result comes with a warning. Scoring the result takes n, even from a smaller budget.
         modes: False leaves out the search for a `Density`'s other modes, and starts sooner.
@@ -137,7 +177,8 @@ def quantise(
 
     Returns:
         The best points met. `history` is the least value of what was minimised, at the start and
-        after each step: the discrepancy, or the default fit's own objective.
+        after each step: the discrepancy, or the default fit's own objective. Sliced sums give it
+        for each round of ten steps, and `by` only for the end.
 
     Example:
         >>> target = mdq.Density(lambda x: -jnp.sum((x - 3) ** 2) / 8, jnp.zeros(2))
@@ -145,11 +186,17 @@ def quantise(
         >>> np.asarray(result.points.mean(axis=0)).round(1).tolist()
         [3.0, 3.0]
     """
-    target, keep = as_target(target, keep), keep.points if isinstance(keep, PointSet) else keep
+    target = as_target(target, keep) if by is None else target
+    keep = keep.points if isinstance(keep, PointSet) else keep
     limit = STEPS if steps is None else as_count(steps, "steps", least=0)
     settings = as_key(key), limit, _as_tolerance(tolerance, target), bool(weighted), as_mesh(mesh)
     kernel = kernel_for(target, kernel)
     descent, textbook = as_optimiser(optimiser), kernel is not None or optimiser is not None
+
+    if by is not None:
+        refuse_with_groups(init=init, draws=draws, columns=columns, keep=keep, budget=budget)
+        options = Options(as_count(n, "n"), *settings)
+        return _quantise_groups(target, by, kernel, descent, options, bool(ordered))
 
     # Marginals, and some of a target's columns, are another target's points in disguise.
     if isinstance(target, Marginals) or columns is not None:

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mdq._checking.report import Check
+from mdq._inputs.bookkeeping import GROUP
 from mdq._inputs.digits import copies_of, summing_to_one
 from mdq._inputs.names import Labels
 from mdq._inputs.points import column_names
@@ -61,6 +62,15 @@ class PointSet(eqx.Module, Stored):
     reference: Reference | Known | Marginals | None = eqx.field(default=None, repr=False)
     # The pandas index of the rows that `reweight` was given, by which others are paired with them.
     row_index: Sequence = eqx.field(default=(), static=True, repr=False)
+    group_labels: tuple = eqx.field(default=(), static=True, repr=False)
+
+    @property
+    def groups(self) -> np.ndarray | None:
+        """Each point's label, if the verb was given `by`; otherwise None."""
+        if not (labels := self.group_labels):
+            return None
+        plain = len(set(map(type, labels))) == 1 and np.isscalar(labels[0])
+        return np.array(labels) if plain else np.fromiter(labels, object)
 
     def expect(self, f: Callable, *, vectorise: bool = False) -> Any:
         """Σ w_i f(x_i), the estimate of E f.
@@ -176,6 +186,8 @@ class PointSet(eqx.Module, Stored):
     def to_frame(self) -> Any:
         """A pandas DataFrame with one named column for each coordinate, and the column ".weight".
 
+        Any `groups` are in the column ".group".
+
         Example:
             >>> draws = {"mu": np.arange(9.0), "z": np.ones((9, 2))}
             >>> list(mdq.thin(draws, 3).to_frame().columns)
@@ -184,6 +196,8 @@ class PointSet(eqx.Module, Stored):
         if not self._is_plain():
             raise ValueError("to_frame needs one set of points, not a batch; call it outside jit")
         frame = to_frame(self.points, np.asarray(self.weights), self.labels)
+        if self.group_labels:
+            frame[GROUP] = self.groups
         return frame.set_axis(pandas_index(self.row_index)) if self.row_index else frame
 
     def _is_plain(self) -> bool:

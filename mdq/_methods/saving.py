@@ -26,7 +26,7 @@ from mdq._targets.qmc import reference_of
 from mdq._targets.reference import Reference
 from mdq.core._arguments import require_concrete
 
-FORMAT, VERSION = "mdq.PointSet", 2  # Version 2 has laws of the kind "counts".
+FORMAT, VERSION = "mdq.PointSet", 2  # Version 2 has groups, and laws of the kind "counts".
 MOST_BYTES = 4 * 2**30  # Unpacked.
 _LAWS = {"fixed": Fixed, "quantiles": Quantiles, "counts": Counts, "categories": Categories}
 _FIELDS = ("points", "weights", "discrepancy", "history", "converged", "indices")
@@ -56,6 +56,7 @@ def save(result: PointSet, path: str | os.PathLike, draws: bool) -> None:
     arrays: dict[str, np.ndarray] = {}
     header: dict[str, Any] = {"format": FORMAT, "version": VERSION, "labels": result.labels}
     header |= {name: pack(getattr(result, name), name, arrays) for name in _FIELDS}
+    header["groups"] = [json_scalar(label, "groups") for label in result.group_labels]
     if result.check is not None:
         figures = vars(result.check).items()
         header["check"] = {name.lstrip("_"): np.asarray(value).item() for name, value in figures}
@@ -105,7 +106,8 @@ def _result(header: dict, arrays: Mapping[str, np.ndarray]) -> PointSet:
             raise ValueError("its draws are not in the form of its points")
     if {leaf.shape[:1] for leaf in jax.tree.leaves(fields["points"])} != {fields["weights"].shape}:
         raise ValueError("its points and weights differ in number")
-    return PointSet(**fields, kernel=None, check=check, labels=labels, reference=reference)
+    fields |= {"labels": labels, "group_labels": tuple(header.get("groups", ()))}
+    return PointSet(**fields, kernel=None, check=check, reference=reference)
 
 
 def load(path: str | os.PathLike) -> PointSet:

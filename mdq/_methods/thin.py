@@ -1,6 +1,7 @@
 """Picking n of the given points: kernel herding, and Stein thinning."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,9 @@ from mdq._fitting.assembly import enter, explain_nan, ready, zero_mean
 from mdq._fitting.correcting import MISFIT, as_scores_weight_it, corrected, warn_of_shares
 from mdq._fitting.default_kernels import for_herding, for_known, for_scores
 from mdq._fitting.framed import Framed
-from mdq._fitting.landmarks import Pool, pool_of, pool_size, toward_all
+from mdq._fitting.grouped import each_group
+from mdq._fitting.landmarks import MANY_PICKS, Pool, pool_of, pool_size, toward_all
+from mdq._fitting.objective import Fit
 from mdq._fitting.thinning import Picking, Quotas, eligible, own_offsets, pick, running, share_out
 from mdq._inputs.checks import (
     PerPoint,
@@ -28,6 +31,9 @@ from mdq._inputs.checks import (
 )
 from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.digits import centred
+from mdq._inputs.groups import Groups
+from mdq._methods.derivatives import refuse_result
+from mdq._methods.groups import joined, read_labelled, refuse_with_groups
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._runtime.control import when
 from mdq._runtime.gradients import detach, refuse
@@ -47,7 +53,7 @@ from mdq.core._kernel import KernelLike, as_kernel, parts_of
 from mdq.kernels import Energy, Kernel
 
 # Swapping sweeps that follow a default kernel's greedy pass. They halve the error in smooth
-# functions; more gain little.
+# functions; more gain little. Of many picks, one sweep gains all that the pool allows.
 SWEEPS = 3
 # A pool's squared error is seldom over three times 1 / its rows, which says nothing of the rest.
 POOL_LUCK = 3
@@ -133,12 +139,14 @@ def _herd(
     """Picks among a pool's rows, toward the sample that it stands for, or else toward itself."""
     pooled = Problem(Empirical(pool.x, pool.weights), problem.space, x=pool.x)
     framed = zero_mean(pooled, kernel, picking.mesh)
-    z, weights = enter(framed, pooled)[0], framed.target.weights
+    z, weights, left = enter(framed, pooled)[0], framed.target.weights, np.zeros(())
     if (shares := pool.of_all) is not None:
-        weights = when(
-            stands_for_all, lambda own: toward_all(framed, problem.x, shares, z, own), pool.weights
-        )
-    return _pick(framed, z, own_offsets(framed, z, weights), pool.allowed, picking, quotas)
+        mend = partial(toward_all, framed, problem.x, shares, z, pool.weights, picking.n)
+        weights, left = when(stands_for_all, lambda _: mend(), (pool.weights, left))
+    indices, history = _pick(
+        framed, z, own_offsets(framed, z, weights), pool.allowed, picking, quotas
+    )
+    return indices, (history**2 + left) ** 0.5
 
 
 def _toward_itself(
@@ -147,7 +155,8 @@ def _toward_itself(
     """Herding toward the weighted rows themselves."""
     pool, draws, run = pool_of(problem.x, shares, picking), None, None
     if kernel is None:
-        kernel, picking = for_herding(pool.x, pool.weights), picking.with_sweeps(SWEEPS)
+        kernel = for_herding(pool.x, pool.weights)
+        picking = picking.with_sweeps(SWEEPS if picking.n <= MANY_PICKS else 1)
         draws, run = Evidence(pool.x, pool.weights), diagnose(problem, shares)
         if pool.of_all is not None:  # The picks stand for all rows, so others than the pool judge.
             draws = Evidence(gather(problem.x, systematic(shares, CHECKING_ROWS)))
@@ -212,6 +221,34 @@ def _toward_tempered(
     return _Found(indices, history, kernel, (draws,))
 
 
+def _thin_groups(
+    given: Problem, groups: Groups, kernel: KernelLike | None, picking: Picking
+) -> PointSet:
+    """Each group's rows, thinned toward themselves."""
+    problem, fixed = detach((given, kernel))
+    whole = Empirical.of_flat(problem.x, as_shares(problem.weights, len(problem.x)))
+    fits, indices = [], []
+    for group in each_group(whole, groups, picking.n):
+        x, weights = group.sample.points, group.sample.weights
+        own = Problem(None, whole.space, x, x).declared(ordered=False)
+        asked, chosen = picking._replace(n=group.n), fixed
+        if fixed is None and group.kernel is not None:
+            asked, chosen = asked.with_sweeps(SWEEPS), group.kernel
+        try:
+            picks = _toward_itself(own, weights, chosen, asked).indices
+        except ValueError as error:
+            raise ValueError(f"in the group {group.label!r}, {error}") from error
+        indices.append(gather(group.rows, picks))
+        fits.append((group, Fit(gather(x, picks), np.full(group.n, 1 / group.n), None, np.True_)))
+    indices = namespace(indices).concatenate(indices)
+    whole = whole.replace(_layout=problem.space.layout, labels=problem.labels)
+    result = joined(problem._replace(target=whole), fits, fixed, problem.record, picking.mesh)
+    result = refuse_result(result, (given, kernel), "thin with by")
+    return dataclasses.replace(
+        result, points=_rows(given, indices), indices=jax.device_put(indices)
+    )
+
+
 def _require_size(problem: Problem, picking: Picking, pooled: bool) -> None:
     (rows, d), fewer = problem.x.shape, "pass only the columns that matter"
     most = MOST_PICKS * speed(picking.mesh) ** 0.5
@@ -234,6 +271,7 @@ def thin(
     *,
     scores: PerPoint = None,
     weights: PerPoint = None,
+    by: PerPoint | str = None,
     kernel: KernelLike | None = None,
     unique: bool = False,
     refine: int = 0,
@@ -262,9 +300,12 @@ def thin(
         weights: One for each point, as from importance sampling or `reweight`; the default is the
             points' own. A point of weight zero is never picked. The textbook rules look at the
             target alone, and use no more of them.
+        by: A label for each point, or the name of the column that holds them. Each group then gets
+            its share of the picks, and at least one; they stand for its own rows, and their
+            weights add up to its mass. It goes with no target or scores.
         kernel: The default is fitted to the bulk of the points, and is returned in the result.
         unique: Never pick a point twice, nor two equal rows.
-        refine: Sweeps that swap each pick for the best candidate, beyond the three that come with
+        refine: Sweeps that swap each pick for the best candidate, beyond those that come with
             the default kernel. They never raise the objective.
         batch: For huge N, choose each pick among this many random rows.
         regularise: Add the entropic and Laplacian terms of regularised Stein thinning, which
@@ -278,7 +319,8 @@ def thin(
         The user's own rows, equally weighted, with `indices` counted flat, chain by chain, from 0.
         `history[i]` is the discrepancy of the first i + 1 picks; toward over 50,000 rows it is an
         estimate, good to a few per cent. With the default kernel, `check` compares the picks with
-        the draws, and says whether their chains have mixed.
+        the draws, and says whether their chains have mixed. With `by`, the picks come group by
+        group, `groups` labels them, and `history` holds only their discrepancy.
 
     Example:
         >>> draws = np.random.default_rng(0).normal(size=(2000, 2))
@@ -288,6 +330,10 @@ def thin(
     """
     kernel, target = kernel_for(target, kernel), as_scores_weight_it(target)
     smooth = kernel is None or all(k.is_differentiable() for k in parts_of(as_kernel(kernel)))
+    groups = None
+    if by is not None:
+        refuse_with_groups(target=target, scores=scores)
+        (points, groups), smooth = read_labelled(points, by, "points", chains=chains), False
     given = pose(
         points, target, scores, chains=chains, weights=weights, own_scores=smooth, takes_k0=True
     ).declared(ordered=ordered)
@@ -305,6 +351,8 @@ def thin(
     else:
         method = _toward_itself if target is None else _toward_target
     _require_size(given, picking, method in (_toward_itself, _toward_tilted))
+    if groups is not None:
+        return _thin_groups(given, groups, kernel, picking)
     inputs = given, kernel
     problem, fixed = detach(inputs)
     found = method(problem, as_shares(problem.weights, len(problem.x)), fixed, picking)

@@ -1,0 +1,80 @@
+"""A sample's groups, each as a problem of its own with its share of the points."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mdq._fitting import default_kernels
+from mdq._fitting.thinning import apportion
+from mdq._inputs.groups import Groups
+from mdq._runtime.compiling import compiled_hastily
+from mdq._runtime.progress import progress
+from mdq._runtime.sharding import gather
+from mdq._targets.known import Empirical
+from mdq.core._arguments import outside_any_trace, require_concrete
+from mdq.core._kernel import Kernel
+
+# A group's rows are padded to a power of two between these, so that groups share compiled code.
+LEAST_PADDED, MOST_PADDED = 64, 32_768
+
+_apportion = compiled_hastily(apportion)
+
+
+class Group(NamedTuple):
+    """One group's part of the job.
+
+    Attributes:
+        rows: Its rows in the whole sample, with copies of the last as padding.
+        sample: Those rows, with weights that sum to one. Padding has none.
+        n: The number of its points.
+        mass: Its share of the whole sample's weight.
+        kernel: For a group with too few points or rows to be fitted in its own shape; else None.
+    """
+
+    label: object
+    rows: np.ndarray
+    sample: Empirical
+    n: int
+    mass: float
+    kernel: Kernel | None
+
+
+def _count_points(masses: np.ndarray, n: int) -> np.ndarray:
+    """One point for each group that has any weight, and the others in proportion."""
+    counts = (masses > 0).astype(int)
+    if counts.sum() > n:
+        raise ValueError(
+            f"by has {counts.sum():,} groups but n is {n}, and each needs a point; raise n, or "
+            "merge groups"
+        )
+    with outside_any_trace():
+        turns = _apportion(masses, 1.0 * counts, int(n - counts.sum()))
+    return counts + np.bincount(np.asarray(turns), minlength=len(masses))
+
+
+def each_group(whole: Empirical, groups: Groups, n: int, fewest_rows: int = 0) -> Iterator[Group]:
+    """The groups that have any weight, in turn."""
+    require_concrete("with by, weights fix each group's share and cannot be traced", whole.weights)
+    x, shares = whole.points, np.asarray(whole.weights, float)
+    masses = np.bincount(groups.codes, shares, len(groups.labels))
+    counts, shared = _count_points(masses, n), None
+    order, sizes = np.argsort(groups.codes, kind="stable"), np.bincount(groups.codes)
+    members = np.split(order, np.cumsum(sizes)[:-1])
+    with progress(n, "groups") as bar:
+        for label, rows, count, mass in zip(groups.labels, members, counts, masses, strict=True):
+            if not count:
+                continue
+            rows = rows[shares[rows] > 0]
+            own_shape = count > x.shape[1] and len(rows) >= fewest_rows
+            if not own_shape and shared is None:
+                shared = default_kernels.for_small_groups(x, shares, groups.codes)
+            size = max(LEAST_PADDED, 2 ** (len(rows) - 1).bit_length())
+            extra = size - len(rows) if size <= MOST_PADDED else 0
+            weights, rows = (
+                np.pad(shares[rows] / mass, (0, extra)),
+                np.pad(rows, (0, extra), "edge"),
+            )
+            sample = whole.replace(points=gather(x, rows), weights=weights)
+            yield Group(label, rows, sample, int(count), mass, None if own_shape else shared)
+            bar.update(count)
