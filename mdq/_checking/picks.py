@@ -48,10 +48,13 @@ def check_picks(
     run: Evidence | None,
     cure: str,
     cause: str = "",
+    *,
+    fewest: int | None = None,
 ) -> Check:
     """The points' check against weighted draws, with a warning if it fails.
 
-    That gives the cause, if one is known; or else the cure, if only the points are at fault.
+    That gives the cause, if one is known; or else the cure, if only the points are at fault. If
+    they were fitted in groups, fewest is the size of the smallest.
     """
     n = len(points)
     if run is not None:
@@ -59,7 +62,9 @@ def check_picks(
         faults = draws.faults | run.faults | {DEPENDENT: dependent}
         draws = run._replace(x=draws.x, weights=draws.weights, n_eff=None, ess=None, faults=faults)
     names = problem.flat_names
-    check, faults, verdict = assess(points, weights, draws, names, lenient=n < FEW_PICKS)
+    check, faults, verdict = assess(
+        points, weights, draws, names, lenient=(fewest or n) < FEW_PICKS
+    )
     if faults:
         cure = cure if verdict.draws_ok else "Pass more draws, which cover the target"
         if draws.chains == 1 and verdict.flags[DEPENDENT] and not verdict.flags["r_hat"]:

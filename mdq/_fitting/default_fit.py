@@ -1,30 +1,21 @@
 """The way into and out of the default fit: each kind of target in units of its own."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from mdq._fitting import default_kernels, fitting
 from mdq._fitting.assembly import zero_mean
+from mdq._fitting.likeness import like_rows
 from mdq._fitting.objective import Fit, Options
-from mdq._fitting.picking import pick_rows
 from mdq._fitting.placement import Placement, range_of
 from mdq._fitting.posterior_fit import fit_posterior
 from mdq._inputs.checks import require_at_most
-from mdq._inputs.points import Layout
-from mdq._runtime.compiling import compiled_by_size
-from mdq._runtime.control import when
 from mdq._runtime.hardware import memory
 from mdq._runtime.host import to_host
-from mdq._runtime.sharding import gather
 from mdq._sampling.posterior import Posterior
-from mdq._statistics.surfaces import left_surface
-from mdq._statistics.whitening import masked
 from mdq._targets.known import Empirical, Known, Normal, Uniform, is_made_of, pooled_rows
 from mdq._targets.problem import Problem
 from mdq._targets.qmc import latin_hypercube
-from mdq.core._arrays import Flag, Numbers, Points, Weights, namespace
+from mdq.core._arrays import Numbers, namespace
 from mdq.kernels._frame import Frame
 
 LONG_SAMPLE, MOST_NUMBERS = 500_000, 5e7  # Past those rows, it may hold only these numbers.
@@ -64,45 +55,6 @@ def _fit_sample(target: Known, options: Options) -> Fit | None:
     new = namespace(new, box).clip(new, box.low[None], box.high[None])
     unmoved = options.init is not None and not options.steps
     return fit._replace(x=options.after_kept(options.init if unmoved else new))  # pyright: ignore
-
-
-def _loses_definiteness(rows: Array, points: Array) -> Flag:
-    """Whether a leaf's matrices are positive definite in all rows, but not in all points."""
-    if rows.ndim < 3 or rows.shape[-1] != rows.shape[-2]:
-        return jnp.zeros((), bool)
-    before, after = (jnp.isfinite(jnp.linalg.cholesky(each)).all() for each in (rows, points))
-    return before & ~after
-
-
-@compiled_by_size
-def _is_unlike(
-    points: Points, rows: Points, weights: Weights, frame: Frame, layout: Layout
-) -> Flag:
-    forms = (layout.unflatten(frame.restore(each)) for each in (masked(rows, weights), points))
-    indefinite = jax.tree.leaves(jax.tree.map(_loses_definiteness, *forms))
-    return left_surface(points, rows, weights, frame) | jnp.stack(indefinite).any()
-
-
-def like_rows(problem: Problem, fit: Fit, options: Options) -> Fit:
-    """A sample's new points, with whole numbers where its rows have them.
-
-    If they then break a rule that the rows obey, real rows take their place.
-    """
-    if not is_made_of(problem.target, Empirical) or not options.steps:
-        return fit
-    rows, weights = to_host(pooled_rows(problem.target))
-    x, frame, n = to_host(fit.x), default_kernels.in_units(rows, weights), options.n
-    xp, held = namespace(x, rows), x[:-n]
-    new = xp.where((rows % 1 == 0).all(axis=0, keepdims=True), xp.round(x[-n:]), x[-n:])
-    z = frame.whiten(rows)
-    unlike = to_host(_is_unlike(frame.whiten(new), z, weights, frame, problem.space.layout))
-
-    def real_rows(_: Numbers) -> Numbers:
-        picks = pick_rows(xp.vstack([z, frame.whiten(held)]), weights, None, n, effort="least")
-        return gather(rows, to_host(picks))
-
-    x = options.after_kept(when(unlike, real_rows, new))
-    return fit._replace(x=x, weights=options.equal_if(unlike, fit.weights))
 
 
 def fill_box(target: object, x: Numbers, options: Options) -> Numbers:

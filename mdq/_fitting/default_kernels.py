@@ -40,7 +40,6 @@ SHAPING_ROWS = 2048  # More hardly improve a whitening.
 SMOOTH_BOX = range(3, 33)
 ROWS_TO_DECORRELATE = 50  # For each coordinate. A covariance from fewer would bend a test's level.
 GROUP_MEANS = 3.0  # What a small group's mean counts for beside its energy distance.
-FARTHEST = 20.0  # In sds. An outlier counts for no more in a column's unit.
 FITTING_ROWS = 4096  # So many give the frame for herding.
 # Whitening may narrow separate modes so many times. Past that, points in them fall on a line.
 MOST_FLATTENING = 8
@@ -208,14 +207,13 @@ def for_herding(x: Numbers, weights: Numbers, modes: Numbers | None = None) -> W
 
 @compiled_hastily
 def _units_of_groups(x: Points, groups: Array) -> tuple[Numbers, Numbers]:
-    """The mean; and a unit for each column, in which a row is about 1 from its group's mean."""
-    frame = sample_frame(x, jnp.ones(len(x)))
-    sd = jnp.linalg.norm(frame.factor, axis=1) if frame.factor.ndim == 2 else frame.factor
-    z = ((x - frame.origin) / sd).clip(-FARTHEST, FARTHEST)
+    """A centre; and a unit for each column, in which a row is about 1 from its group's mean."""
+    centre = jnp.median(x, axis=0)
+    gaps = abs(x - centre)
     # For a column that is mostly zero, this is the size of its other values, and not its small sd.
-    size = jnp.maximum(jnp.mean(z**2, axis=0) / (jnp.mean(abs(z), axis=0) + 1e-30), 1)
-    spread = jnp.median(jnp.linalg.norm(within_groups(z / size, groups, len(x)), axis=1))
-    return frame.origin, sd * size * jnp.where(spread > 0, spread, 1)
+    size = jnp.nan_to_num(jnp.nanquantile(jnp.where(gaps > 0, gaps, jnp.nan), 0.9, axis=0), nan=1)
+    spread = jnp.median(jnp.linalg.norm(within_groups(x / size, groups, len(x)), axis=1))
+    return centre, size * jnp.where(spread > 0, spread, 1)
 
 
 def for_small_groups(x: Numbers, weights: Numbers, groups: np.ndarray) -> Whitened:

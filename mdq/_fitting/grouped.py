@@ -4,19 +4,28 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from optax import GradientTransformation as Optimiser
 
 from mdq._fitting import default_kernels
+from mdq._fitting.default_fit import FEWEST_ROWS, fit_by_default
+from mdq._fitting.likeness import break_rules, like_rows, on_ties, real_rows_if, rounded
+from mdq._fitting.objective import Fit, Options
+from mdq._fitting.placement import descend_discrepancy, place
 from mdq._fitting.thinning import apportion
 from mdq._inputs.groups import Groups
 from mdq._runtime.compiling import compiled_hastily
 from mdq._runtime.progress import progress
 from mdq._runtime.sharding import gather
 from mdq._targets.known import Empirical
+from mdq._targets.problem import Problem
 from mdq.core._arguments import outside_any_trace, require_concrete
-from mdq.core._kernel import Kernel
+from mdq.core._arrays import namespace
+from mdq.core._kernel import Kernel, KernelLike
 
 # A group's rows are padded to a power of two between these, so that groups share compiled code.
 LEAST_PADDED, MOST_PADDED = 64, 32_768
+# A few points for each group lie inward of its rows, and cannot match a thicker surface than this.
+THIN_SURFACE = 0.01
 
 _apportion = compiled_hastily(apportion)
 
@@ -78,3 +87,43 @@ def each_group(whole: Empirical, groups: Groups, n: int, fewest_rows: int = 0) -
             sample = whole.replace(points=gather(x, rows), weights=weights)
             yield Group(label, rows, sample, int(count), mass, None if own_shape else shared)
             bar.update(count)
+
+
+def _descend(
+    problem: Problem, kernel: KernelLike | None, optimiser: Optimiser | None, options: Options
+) -> Fit:
+    placement = place(problem, None, kernel, options)
+    return descend_discrepancy(placement, placement.start(), optimiser, options)
+
+
+def fit_groups(
+    problem: Problem,
+    groups: Groups,
+    kernel: KernelLike | None,
+    optimiser: Optimiser | None,
+    options: Options,
+) -> list[tuple[Group, Fit]]:
+    """Moved points for each group of the sample that is the problem's target."""
+    textbook, whole, fits = kernel is not None or optimiser is not None, problem.target, []
+    for group in each_group(whole, groups, options.n, FEWEST_ROWS):
+        own, asked = problem._replace(target=group.sample), options._replace(n=group.n)
+        if textbook or group.kernel is not None:
+            fit = _descend(own, group.kernel if kernel is None else kernel, optimiser, asked)
+        elif found := fit_by_default(own, None, asked):
+            fit = found[1]
+        else:
+            fit = like_rows(own, _descend(own, None, None, asked), asked)
+        fits.append((group, fit))
+    small = [i for i, (group, _) in enumerate(fits) if group.kernel is not None]
+    if textbook or not small or not options.steps:
+        return fits
+
+    # A small group cannot show what values and rules its rows keep to, so the whole sample does.
+    x = namespace([fit.x for _, fit in fits]).concatenate([fits[i][1].x for i in small])
+    x = on_ties(whole, rounded(whole, x))
+    broken = break_rules(problem, x, THIN_SURFACE)
+    for i in small:
+        group, fit = fits[i]
+        fit, x = fit._replace(x=x[: group.n]), x[group.n :]
+        fits[i] = group, real_rows_if(broken, group.sample, fit, options._replace(n=group.n))
+    return fits

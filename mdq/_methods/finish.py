@@ -125,17 +125,20 @@ def checked(
 
 
 def checked_by_rows(
-    result: PointSet, problem: Problem, fit: Fit, record: Record | None
+    result: PointSet, problem: Problem, fit: Fit, record: Record | None, fewest: int | None = None
 ) -> PointSet:
     """The result with its check against the sample that it was fitted to; a warning, if it fails.
 
-    With the record of that sample's rows, they are judged as chains too.
+    With the record of that sample's rows, they are judged as chains too. If the points were fitted
+    in groups, fewest is the size of the smallest.
     """
     rows, weights = to_host(pooled_rows(problem.target))
     sample = problem._replace(x=rows, weights=weights, record=record or Record())
     run = None if record is None else diagnose(sample, weights)
     x = to_host(fit.x) + 0 * to_host(result.discrepancy)  # A failure is NaN.
-    check = check_picks(sample, x, to_host(fit.weights), Evidence(rows, weights), run, _CURE)
+    check = check_picks(
+        sample, x, to_host(fit.weights), Evidence(rows, weights), run, _CURE, fewest=fewest
+    )
     if check.ess is not None:  # A summary's error then includes the chain's own.
         draws = problem.space.layout.unflatten(rows)
         result = with_reference(result, draws, weights, check.ess)

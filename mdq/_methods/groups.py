@@ -54,6 +54,7 @@ def joined(
     result = finish(Placement(problem, kernel, zero_mean(problem, kernel, mesh), None, None), fit)
     # Rows are often sorted by label, so they are judged as chains only if they say that they are.
     as_chains = record.ordered and (record.has_chains or record.check is not None)
-    result = checked_by_rows(result, problem, fit, record if as_chains else None)
+    fewest = min(group.n for group, _ in fits)
+    result = checked_by_rows(result, problem, fit, record if as_chains else None, fewest)
     labels = tuple(group.label for group, _ in fits for _ in range(group.n))
     return dataclasses.replace(result, history=result.discrepancy[None], group_labels=labels)

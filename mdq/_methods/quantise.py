@@ -5,10 +5,11 @@ from functools import partial
 import numpy as np
 import optax
 
-from mdq._fitting.default_fit import FEWEST_ROWS, fill_box, fit_by_default, like_rows
+from mdq._fitting.default_fit import fill_box, fit_by_default
 from mdq._fitting.drawing import Drawing, posterior_for
 from mdq._fitting.framed import Framed
-from mdq._fitting.grouped import each_group
+from mdq._fitting.grouped import fit_groups
+from mdq._fitting.likeness import like_rows
 from mdq._fitting.objective import Fit, Options
 from mdq._fitting.placement import (
     STEPS,
@@ -89,17 +90,8 @@ def _quantise_groups(
     sample = Empirical(given, target.weights if isinstance(target, Empirical) else None)
     sample = sample.replace(labels=target.labels) if isinstance(target, Empirical) else sample
     problem, fixed = detach((pose_start(sample, None, None), kernel))
-    textbook, fits = kernel is not None or optimiser is not None, []
-    require_room("quantise", problem, options, fitted=not textbook)
-    for group in each_group(problem.target, groups, options.n, FEWEST_ROWS):
-        own, asked = problem._replace(target=group.sample), options._replace(n=group.n)
-        if not textbook and group.kernel is None and (found := fit_by_default(own, None, asked)):
-            fit = found[1]
-        else:
-            placement = place(own, None, group.kernel if fixed is None else fixed, asked)
-            fit = descend_discrepancy(placement, placement.start(), optimiser, asked)
-            fit = fit if textbook else like_rows(own, fit, asked)
-        fits.append((group, fit))
+    require_room("quantise", problem, options, fitted=kernel is None and optimiser is None)
+    fits = fit_groups(problem, groups, fixed, optimiser, options)
     record = detach(given.record._replace(ordered=ordered))
     result = joined(problem, fits, fixed, record, options.mesh)
     return refuse_result(result, (sample, kernel), "quantise with by")

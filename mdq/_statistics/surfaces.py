@@ -100,7 +100,9 @@ def across_surfaces(x: Points, count: int) -> Values:
     return jnp.hstack([_across_quadrics(z, count), _across_curves(z, count)])
 
 
-def left_surface(points: Points, x: Points, weights: Weights, frame: Frame) -> Flag:
+def left_surface(
+    points: Points, x: Points, weights: Weights, frame: Frame, thin: float = THIN
+) -> Flag:
     """Whether points are further from a thin surface than the rows x are, or much nearer to it.
 
     Both are in the frame. A sphere about the origin is tried too, which needs no more rows in many
@@ -115,4 +117,4 @@ def left_surface(points: Points, x: Points, weights: Weights, frame: Frame) -> F
     own, theirs = jnp.mean(across[count:] ** 2, axis=0), jnp.mean(across[:count] ** 2, axis=0)
     light_tailed = jnp.mean(across[:count] ** 4, axis=0) < KURTOSIS * theirs**2
     narrow = light_tailed & (theirs > WIDER * own + RESOLUTION)
-    return jnp.any(narrow | (own > WIDER * theirs + RESOLUTION))
+    return jnp.any((narrow | (own > WIDER * theirs + RESOLUTION)) & (theirs < thin))
