@@ -39,7 +39,6 @@ SHAPING_ROWS = 2048  # More hardly improve a whitening.
 # In fewer dimensions wide terms would spoil the even spacing; in more, CentredL2 would drown them.
 SMOOTH_BOX = range(3, 33)
 ROWS_TO_DECORRELATE = 50  # For each coordinate. A covariance from fewer would bend a test's level.
-GROUP_MEANS = 3.0  # What a small group's mean counts for beside its energy distance.
 FITTING_ROWS = 4096  # So many give the frame for herding.
 # Whitening may narrow separate modes so many times. Past that, points in them fall on a line.
 MOST_FLATTENING = 8
@@ -217,15 +216,16 @@ def _units_of_groups(x: Points, groups: Array) -> tuple[Numbers, Numbers]:
 
 
 def for_small_groups(x: Numbers, weights: Numbers, groups: np.ndarray) -> Whitened:
-    """For groups with too few points to hold a covariance. The linear term holds their means.
+    """For groups with too few points to hold a covariance.
 
+    The Gaussian spaces them, the linear term holds their mean, and Energy reaches far rows.
     Whitening would spend those points on the directions in which the rows hardly vary.
     """
     rows = systematic(weights, SHAPING_ROWS)
     some, groups = gather(x, rows), np.unique(groups[rows], return_inverse=True)[1]
     units = in_units(some, np.ones(len(rows)))
     mean, scale = to_host(_units_of_groups(units.whiten(some), groups), float)
-    kernel = Energy() + GROUP_MEANS * Polynomial(1, offset=0.0)
+    kernel = Gaussian(1.0) + Polynomial(1, offset=0.0) + 0.1 * Energy()
     return Whitened(kernel, units.restore(mean), scale * units.factor)
 
 

@@ -10,22 +10,25 @@ from mdq._fitting import default_kernels
 from mdq._fitting.default_fit import FEWEST_ROWS, fit_by_default
 from mdq._fitting.likeness import break_rules, like_rows, on_ties, real_rows_if, rounded
 from mdq._fitting.objective import Fit, Options
-from mdq._fitting.placement import descend_discrepancy, place
+from mdq._fitting.placement import descend_discrepancy, place, range_of
 from mdq._fitting.thinning import apportion
 from mdq._inputs.groups import Groups
 from mdq._runtime.compiling import compiled_hastily
+from mdq._runtime.host import to_host
 from mdq._runtime.progress import progress
 from mdq._runtime.sharding import gather
 from mdq._targets.known import Empirical
 from mdq._targets.problem import Problem
 from mdq.core._arguments import outside_any_trace, require_concrete
-from mdq.core._arrays import namespace
-from mdq.core._kernel import Kernel, KernelLike
+from mdq.core._arrays import Numbers, namespace
+from mdq.core._kernel import KernelLike
+from mdq.kernels import Whitened
 
 # A group's rows are padded to a power of two between these, so that groups share compiled code.
 LEAST_PADDED, MOST_PADDED = 64, 32_768
 # A few points for each group lie inward of its rows, and cannot match a thicker surface than this.
 THIN_SURFACE = 0.01
+WIDENING = 1.2  # At most. Two or three points would otherwise be pushed far past the rows.
 
 _apportion = compiled_hastily(apportion)
 
@@ -46,7 +49,7 @@ class Group(NamedTuple):
     sample: Empirical
     n: int
     mass: float
-    kernel: Kernel | None
+    kernel: Whitened | None
 
 
 def _count_points(masses: np.ndarray, n: int) -> np.ndarray:
@@ -96,6 +99,19 @@ def _descend(
     return descend_discrepancy(placement, placement.start(), optimiser, options)
 
 
+def _widened(group: Group, fit: Fit) -> Numbers:
+    """Its points with the total variance of its rows. Few in many dimensions fall short of that."""
+    assert group.kernel is not None
+    own = Empirical.of_flat(fit.x, to_host(fit.weights))
+    (mean, variances), wanted = own.moments(), to_host(group.sample).moments()[1]
+    ratio = (wanted / group.kernel.factor**2).sum() / (
+        (variances / group.kernel.factor**2).sum() + 1e-30
+    )
+    x, box = mean + (fit.x - mean) * (ratio**0.5).clip(1, WIDENING), range_of(group.sample)
+    assert box is not None
+    return namespace(x, box).clip(x, box.low, box.high)
+
+
 def fit_groups(
     problem: Problem,
     groups: Groups,
@@ -119,7 +135,7 @@ def fit_groups(
         return fits
 
     # A small group cannot show what values and rules its rows keep to, so the whole sample does.
-    x = namespace([fit.x for _, fit in fits]).concatenate([fits[i][1].x for i in small])
+    x = namespace([fit.x for _, fit in fits]).concatenate([_widened(*fits[i]) for i in small])
     x = on_ties(whole, rounded(whole, x))
     broken = break_rules(problem, x, THIN_SURFACE)
     for i in small:

@@ -67,7 +67,7 @@ def rounded(target: Known, x: Numbers) -> Numbers:
 
 
 def break_rules(problem: Problem, x: Numbers, thin: float = THIN) -> Numbers:
-    """Whether points are not definite where all rows are, or have left a surface that is so thin."""
+    """Whether points are not definite where the rows are, or have left a surface so thin."""
     rows, weights = to_host(pooled_rows(problem.target))
     frame, layout = in_units(rows, weights), problem.space.layout
     return to_host(_is_unlike(frame.whiten(x), frame.whiten(rows), weights, frame, layout, thin))
