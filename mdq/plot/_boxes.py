@@ -1,22 +1,15 @@
 """The error of every box [0, a) in the unit interval or square."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from mdq import cube
 from mdq.core._arguments import as_positive
-from mdq.plot._canvas import as_axes, matplotlib
+from mdq.plot._canvas import Axes, as_axes, matplotlib
 from mdq.plot._grids import CELLS
 from mdq.plot._layers import CURVE, INK, markers, plane, usual_area
 from mdq.plot._scene import read
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def local_discrepancy(

@@ -1,14 +1,16 @@
 """Matplotlib, imported on first use so that `from mdq import *` works without it."""
 
-from __future__ import annotations
-
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from mdq._inputs.checks import import_extra
 
 if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+else:
+    Artist = Axes = FuncAnimation = Any
 
 
 def matplotlib(module: str) -> ModuleType:

@@ -1,19 +1,12 @@
 """How a discrepancy falls: with a method's steps, and with the number of points."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from mdq._methods.result import PointSet
 from mdq.core._arguments import as_finite, as_positive
-from mdq.plot._canvas import as_axes, matplotlib, with_defaults
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from mdq.plot._canvas import Axes, as_axes, matplotlib, with_defaults
 
 
 def convergence(

@@ -1,9 +1,6 @@
 """An animation of points as a method moves them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import PyTree
@@ -11,15 +8,10 @@ from jaxtyping import PyTree
 from mdq._methods.quantise import quantise
 from mdq._methods.result import PointSet
 from mdq.core._arguments import as_count
-from mdq.plot._canvas import as_axes, matplotlib
+from mdq.plot._canvas import Artist, Axes, FuncAnimation, as_axes, matplotlib
 from mdq.plot._layers import backdrop, limits_of, markers, plane
 from mdq.plot._marginals import has_marginal, marginal_grid
 from mdq.plot._scene import chosen_columns, read
-
-if TYPE_CHECKING:
-    from matplotlib.animation import FuncAnimation
-    from matplotlib.artist import Artist
-    from matplotlib.axes import Axes
 
 
 def descent(

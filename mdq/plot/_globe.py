@@ -1,8 +1,6 @@
 """Points on a circle or a globe, over their density."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,13 +9,10 @@ from mdq._runtime.compiling import compiled
 from mdq._targets.sphere import Sphere
 from mdq.core._arrays import Points
 from mdq.core._batches import map_rows
-from mdq.plot._canvas import as_axes
+from mdq.plot._canvas import Axes, as_axes
 from mdq.plot._grids import CELLS, Grid, cells, relative_density
 from mdq.plot._layers import CURVE, SHADES, backdrop, markers
 from mdq.plot._scene import Scene
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _TURN = np.linspace(0, 2 * np.pi, 4 * CELLS + 1)
 _RING = np.column_stack([np.cos(_TURN), np.sin(_TURN)])

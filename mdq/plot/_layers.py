@@ -1,21 +1,15 @@
 """What pictures of points are made of: the target's contours, their key, and the markers."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from mdq._inputs.digits import copies_of
-from mdq.plot._canvas import check_axes, matplotlib, with_defaults
+from mdq.plot._canvas import Artist, Axes, check_axes, matplotlib, with_defaults
 from mdq.plot._grids import Grid, cells, mass_above
 from mdq.plot._marginals import Limits
 from mdq.plot._scene import Scene
-
-if TYPE_CHECKING:
-    from matplotlib.artist import Artist
-    from matplotlib.axes import Axes
 
 # Each contour holds one of these shares of the target, and is a shade paler than the last.
 MASSES = (0.25, 0.5, 0.75, 0.9, 0.99)

@@ -1,8 +1,6 @@
 """The distribution of a study's output, with its errors as a band."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,10 +9,7 @@ from scipy.special import ndtr
 from mdq._inputs.names import listed
 from mdq._study.summary import Estimate, Summary, plus_minus
 from mdq.core._arguments import as_finite
-from mdq.plot._canvas import as_axes, check_axes, with_defaults
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from mdq.plot._canvas import Axes, as_axes, with_defaults
 
 LEVELS = ndtr(np.linspace(-2.75, 2.75, 221))  # From 0.3% to 99.7%, closer together in the tails.
 
@@ -46,7 +41,6 @@ def distribution(
         raise TypeError(
             f"summary must be what mdq.summarise returned; got {type(summary).__name__}"
         )
-    check_axes(ax)
     names = summary.names
     places: dict[Any, int] = {key: j for j, name in enumerate(names) for key in (name, j)}
     if (j := 0 if output is None and len(names) == 1 else places.get(output)) is None:

@@ -1,10 +1,7 @@
 """Points over their target: in one or two coordinates, and in every pair of them."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import PyTree
@@ -12,14 +9,11 @@ from numpy.typing import ArrayLike
 
 from mdq._targets.density import Density
 from mdq._targets.sphere import Sphere
-from mdq.plot._canvas import as_axes, matplotlib
+from mdq.plot._canvas import Axes, as_axes, matplotlib
 from mdq.plot._globe import circle, globe
 from mdq.plot._layers import INK, backdrop, contour_key, limits_of, markers, plane
 from mdq.plot._marginals import has_marginal, marginal_grid
 from mdq.plot._scene import Scene, chosen_columns, read, sampled
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 MOST_PANELS, PANEL_INCHES = 8, 1.8  # So many, the most that are shown unasked, fit a wide screen.
 

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
-from mdq._checking.verdict import Evidence, judge_draws
 from mdq._fitting.drawing import posterior_of
+from mdq._fitting.held_out import check_run
 from mdq._inputs.checks import as_generator, as_key, as_weights
 from mdq._inputs.columns import find_columns
 from mdq._inputs.names import labelled, unlabelled
@@ -78,12 +78,9 @@ def sampled(scene: Scene, columns: list[int]) -> Scene:
     if isinstance(target, Sphere):
         return scene._replace(target=Empirical(target.sample(DRAWS, rng)))
     posterior = posterior_of(target, DRAWS_WORTH, as_key(None))
-    z, run = posterior.pool(DRAWS), posterior.sample
-    counts = run.divergences, run.transitions, run.gradients
-    evidence = Evidence(z, None, None, run.ess, run.r_hat, *counts, {**run.faults})
-    if any(map(bool, judge_draws(evidence, DRAWS_WORTH).values())):
+    if not check_run(posterior, posterior.sample.weights, DRAWS_WORTH)[0].ok:
         warn("the contours may be wrong, as the target was hard to sample; pass draws in its place")
-    draws = target.space.decode(z)
+    draws = target.space.decode(posterior.pool(DRAWS))
     x, places = np.asarray(flatten(draws, "the target's draws")), column_names(draws)
     # A model's deterministic sites are found by name, and a flat array may stand for a pytree.
     if not target.space.named:

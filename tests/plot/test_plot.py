@@ -191,6 +191,13 @@ def test_pairs_sample_a_density_of_five_coordinates():
     assert min(path.vertices.min() for path in bands(axes[1, 0])) > 0
 
 
+@pytest.mark.slow
+def test_pairs_warn_of_a_density_that_is_hard_to_sample():
+    cut = mdq.Density(lambda x: jnp.where(x[0] > 0, -x @ x / 2, -jnp.inf), np.ones(3))
+    with pytest.warns(mdq.AccuracyWarning, match="hard to sample"):
+        plot.pairs(np.random.default_rng(0).uniform(1, 2, (12, 3)), cut)
+
+
 @pytest.mark.parametrize("draw", [plot.points, plot.pairs])
 def test_a_refusal_leaves_no_figure(draw):
     with pytest.raises(ValueError, match="not finite anywhere"):
