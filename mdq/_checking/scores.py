@@ -59,21 +59,15 @@ def _of_edge(test: SteinTest, x: Numbers, names: list[str]) -> str:
 
 
 def examine_scores(
-    x: Numbers,
-    scores: Numbers,
-    weights: Numbers | None,
-    names: Names,
-    n_eff: Numbers | None = None,
-    *,
-    edges: bool = True,
+    x: Numbers, scores: Numbers, weights: Numbers | None, names: Names, *, edges: bool = True
 ) -> tuple[SteinTest, str]:
     """The test of rows and scores; and if it is eager and finds them broken, its words.
 
     Points that were placed, and not drawn, end abruptly by design: for them, ask for no edges.
     """
-    x, scores, weights, n_eff = detach((x, scores, weights, n_eff))
+    x, scores, weights = detach((x, scores, weights))
     rows, scores, units = comparable_scores(x, scores, weights)
-    test = to_host(_stein_test(rows, scores, weights, n_eff, units))
+    test = to_host(_stein_test(rows, scores, weights, units))
     test = test._replace(edge=test.edge & edges)
     if not is_known_true(test.broken):
         return test, ""
@@ -81,22 +75,6 @@ def examine_scores(
     causes = [_of_scores(test, names)] if test.contradicted else []
     causes += [_of_edge(test, x, names)] if test.edge else []
     return test, ". Or else ".join(causes)
-
-
-def warn_of_scores(
-    x: Numbers,
-    scores: Numbers,
-    weights: Numbers | None,
-    names: Names,
-    n_eff: Numbers | None = None,
-    *,
-    edges: bool = True,
-) -> SteinTest:
-    """`examine_scores`, with a warning."""
-    test, message = examine_scores(x, scores, weights, names, n_eff, edges=edges)
-    if message:
-        warn(f"Stein's identity fails, so the result may be wrong: {message}")
-    return test
 
 
 @eager_only
@@ -118,9 +96,11 @@ def _looks_suspect(x: np.ndarray, scores: np.ndarray, w: np.ndarray) -> bool:
 
 @eager_only
 def screen_scores(problem: Problem, weights: Numbers) -> None:
-    """`warn_of_scores` on some of the rows, if a quick look at them gives a reason."""
+    """Warn of broken scores. Some rows are tested, if a quick look at them gives a reason."""
     rows = subsample(len(problem.x), SCREENED_ROWS)
     x, w = to_host((gather(problem.x, rows), gather(weights, rows)))
     scores = to_host(problem.scores_at(rows, x))
     if w.any() and _looks_suspect(x, scores, w := w / w.sum()):
-        warn_of_scores(x, scores, w, problem.flat_names)
+        _, cause = examine_scores(x, scores, w, problem.flat_names)
+        if cause:
+            warn(f"Stein's identity fails, so the result may be wrong: {cause}")

@@ -15,7 +15,7 @@ from scipy.special import ndtri
 
 from mdq._statistics.diagnostics import SHORTEST, by_columns, effective_size, is_sorted
 from mdq._statistics.edges import find_edge
-from mdq._statistics.rows import distinct_size, kish_size, mean_and_sd, quantile, systematic
+from mdq._statistics.rows import distinct_size, mean_and_sd, quantile, systematic
 from mdq._statistics.whitening import sample_frame
 from mdq.core._arrays import Flag, Points, Scalar, Vector, Weights, matmul
 
@@ -139,19 +139,15 @@ def _by_angle(z: Points, s: Points, w: Weights, inverse: Float[Array, "k k"]) ->
 
 
 def stein_test(
-    x: Points,
-    scores: Points,
-    weights: Weights | None = None,
-    n_eff: Scalar | None = None,
-    units: Vector | float = 1.0,
+    x: Points, scores: Points, weights: Weights | None = None, units: Vector | float = 1.0
 ) -> SteinTest:
-    """Test rows, in their order, that are worth so many independent draws.
+    """Test rows, whose order and repeats show how many independent draws they are worth.
 
     If the user's columns were rescaled, x holds them in these units.
     """
     chex.assert_equal_shape([x, scores])
     w = jnp.ones(len(x), x.dtype) if weights is None else weights
-    x, s, w, n_eff = jax.lax.stop_gradient((x, scores, w / w.sum(), n_eff))
+    x, s, w = jax.lax.stop_gradient((x, scores, w / w.sum()))
     if len(x) > (most := int(np.clip(MOST_NUMBERS / x.shape[1], 1024, MOST_ROWS))):
         rows = systematic(w, most)
         x, s, w = x[rows], s[rows], jnp.full(most, 1 / most, x.dtype)
@@ -163,7 +159,7 @@ def stein_test(
         oddness = (matmul(w, x * s) + abs(drift)) / (size + 1e-30) - 9 * (sd == 0)
         columns = jax.lax.top_k(oddness, k)[1]
     some = x[:, columns], s[:, columns]
-    n_eff = _effective_rows(some[0], w) if n_eff is None else jnp.minimum(n_eff, kish_size(w))
+    n_eff = _effective_rows(some[0], w)
 
     # Under the target, (x − E x)·s has mean −d, in any coordinates.
     (trace,), (error,) = mean_and_sd(jnp.sum(x * (s - drift), axis=1, keepdims=True), w)

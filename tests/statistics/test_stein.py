@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import mdq
-from mdq._checking.scores import examine_scores, warn_of_scores
+from mdq._checking.scores import examine_scores
 from mdq._statistics.stein import stein_test
 
 Z = np.random.default_rng(5).normal(size=(4000, 3))
@@ -48,8 +48,10 @@ def test_the_violation_is_a_controls_mean_in_its_sds():
     ],
 )
 def test_wrong_scores_are_named(scores, words):
-    with pytest.warns(mdq.AccuracyWarning, match=words):
-        assert warn_of_scores(X, scores, None, ["a", "b", "c"]).broken
+    assert examine(X, scores)[0].broken
+    points, scores = (dict(zip("abc", rows.T, strict=True)) for rows in (X, scores))
+    with pytest.warns(mdq.AccuracyWarning, match=f"Stein's identity fails.*{words}"):
+        mdq.thin(points, 10, scores=scores, kernel=mdq.kernels.IMQ(1.0))
 
 
 def test_crossed_columns_are_found_under_heavy_tails_and_among_biased_draws():
