@@ -68,17 +68,6 @@ def when(flag: Numbers | bool, step: Callable[[State], State], state: State) -> 
     return loop(lambda s: s[0], lambda s: (jnp.zeros((), bool), step(s[1])), start)[1]
 
 
-def each(step: Callable[[PyTree], State], stack: PyTree) -> State:
-    """The results of step on each slice along the first axis, stacked."""
-    if not is_traced(stack):
-        stack = jax.tree.map(np.asarray, stack)
-        count = len(jax.tree.leaves(stack)[0])
-        parts = (jax.tree.map(lambda a, i=i: a[i], stack) for i in range(count))
-        if not is_traced(first := step(next(parts))):
-            return jax.tree.map(lambda *a: np.stack(a), first, *map(step, parts))
-    return jax.lax.map(step, stack)
-
-
 def in_chunks(advance: Callable, step: PyTree, state: PyTree, steps: int, label: str) -> PyTree:
     """advance(step, state, steps), which counts in state.count, and may end early.
 
@@ -107,5 +96,9 @@ def in_chunks(advance: Callable, step: PyTree, state: PyTree, steps: int, label:
 def in_batches(f: Callable[[Numbers], PyTree], x: Numbers, size: int) -> PyTree:
     """f of any number of rows, in batches of one size, so that it compiles once."""
     rows = np.arange(len(x) + -len(x) % size).clip(max=len(x) - 1)
-    found = each(f, to_host(x)[rows.reshape(-1, size)])
+    batches = to_host(x)[rows.reshape(-1, size)]
+    if is_traced(batches) or is_traced(first := f(batches[0])):  # f may close over a tracer.
+        found = jax.lax.map(f, batches)
+    else:
+        found = jax.tree.map(lambda *a: np.stack(a), first, *map(f, batches[1:]))
     return jax.tree.map(lambda a: a.reshape(len(rows), *a.shape[2:])[: len(x)], found)

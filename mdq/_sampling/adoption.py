@@ -11,14 +11,13 @@ from mdq._runtime.sharding import gather
 from mdq._sampling.adaptation import ScoredRows, learn_transport, learning_rows
 from mdq._sampling.affine import Affine
 from mdq._sampling.atlas import Atlas, Transport
-from mdq._sampling.model import Sampler, count_chains
+from mdq._sampling.model import count_chains, log_p_and_scores
 from mdq._sampling.pool import UNSTEIN, VIOLATION, Sample
 from mdq._sampling.search import capacity
 from mdq._statistics.rows import first_copy, systematic
 from mdq._statistics.stein import stein_test
 from mdq._statistics.surfaces import LogDensities
 from mdq._targets.density import Density
-from mdq._targets.foreign import unwrapped
 from mdq.core._arrays import Numbers, Points, Weights, stack_of
 
 FEWEST_SCORED = 64  # A budget that pays for fewer leaves the draws untested.
@@ -49,11 +48,8 @@ def _adopted(
         lowest, test = log_p.min(), stein_test(u, g)
         off, valid = test.broken | (test.violation > VIOLATION), lowest > -jnp.inf
     atlas = Atlas(stack_of(transport, capacity(x.shape[1])), 1)  # pyright: ignore
-    weights, fault = (
-        weights / weights.sum(),
-        "or they are of another model or still hold their warm-up",
-    )
-    faults = {f"{UNSTEIN}, {fault}": jnp.asarray(off)}
+    weights = weights / weights.sum()
+    fault = f"{UNSTEIN}, or they are of another model or still hold their warm-up"
     return Sample(
         x=x,
         weights=weights,
@@ -64,7 +60,7 @@ def _adopted(
         lowest=jnp.asarray(lowest),
         held_out=x,
         held_out_weights=weights,
-        faults=faults,
+        faults={fault: jnp.asarray(off)},
         valid=jnp.asarray(valid),
     )
 
@@ -74,15 +70,13 @@ def adopt(
 ) -> Sample:
     """Unconstrained draws as a Sample, whose diagnostics are left to the caller."""
     weights = np.ones(len(x)) if weights is None else weights
-    sampler = Sampler(target, np.zeros(2, np.uint32), count_chains(target, budget))
-    paid = (budget or np.inf) - sampler.chains
+    paid = (budget or np.inf) - count_chains(target, budget)
     count = int(min(learning_rows(x.shape[1]), len(x), max(paid, FEWEST_SCORED)))
     some = gather(x, rows := systematic(weights, count))
     if not paid >= count >= FEWEST_SCORED:
         plain = _training_rows(some, some)[1]
         return _adopted(x, weights, None, plain, plain)
-    with unwrapped(target.score):
-        log_p, scores = sampler.rows(some)
+    log_p, scores = log_p_and_scores(target, some, budget)
     if is_known_true((bad := to_host(log_p) == -np.inf).any()):
         raise ValueError(
             f"draws: the log-density or its gradient is not finite at row "

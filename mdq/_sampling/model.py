@@ -171,17 +171,13 @@ class Sampler:
         self.calls, self.failures = self.calls + 1, 0
         return result
 
-    def __call__(self, x: Points) -> tuple[Weights, Points]:
+    def __call__(self, x: Numbers) -> tuple[Weights, Points]:
         """log p and the scores of one batch."""
         self.tell(1)
         return self.attempt(
             lambda: self.density(x),
             lambda: jax.device_put((np.full(len(x), -np.inf), np.zeros(x.shape))),
         )
-
-    def rows(self, x: Numbers) -> tuple[Numbers, Numbers]:
-        """The same for any number of rows. Only a model in JAX needs its batches filled."""
-        return self(x) if self.outside else in_batches(self, x, self.chains)  # pyright: ignore
 
 
 class Going(Protocol):
@@ -233,4 +229,6 @@ def log_p_and_scores(
 ) -> tuple[PyTree, PyTree]:
     """log p and the score at each row, by the program that sampling with this budget compiled."""
     with foreign.unwrapped(target.score):
-        return Sampler(target, np.zeros(2, np.uint32), count_chains(target, budget)).rows(x)
+        sampler = Sampler(target, np.zeros(2, np.uint32), count_chains(target, budget))
+        # Only a model in JAX needs its batches filled.
+        return sampler(x) if sampler.outside else in_batches(sampler, x, sampler.chains)

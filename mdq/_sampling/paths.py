@@ -8,12 +8,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mdq._runtime.compiling import stage
-from mdq._runtime.control import loop
-from mdq._runtime.host import to_host
+from mdq._runtime.control import in_batches, loop
 from mdq._sampling.affine import TINY
 from mdq._sampling.model import Sampler
 from mdq._sampling.variational import barzilai_borwein
-from mdq.core._arrays import Flag, Index, Points, Vector, Weights, with_member
+from mdq.core._arrays import Flag, Index, Points, Vector, Weights
 
 Profile = Float[Array, "stations chains"]
 
@@ -22,27 +21,17 @@ STATIONS = (0, 0.1, 0.25, 0.5, 0.75, 0.9, 1)  # Where a line is searched for one
 DRAGS = 60  # The steps in which a line is dragged up to a ridge.
 
 
-class _Lines(NamedTuple):
-    log_p: Float[Array, "places chains"]
-    x: Points
-    done: Index
-    going: Flag
-
-
 @stage
-def _along(lines: _Lines, log_p: Weights, starts: list[Points], ends: list[Points]) -> _Lines:
-    done = lines.done + 1
-    start, end = (jnp.stack(each)[done // len(STATIONS)] for each in (starts, ends))
-    x = start + jnp.asarray(STATIONS)[done % len(STATIONS)] * (end - start)
-    return _Lines(with_member(lines.log_p, lines.done, log_p), x, done, done < len(lines.log_p))
+def _stations(starts: list[Points], ends: list[Points]) -> Points:
+    """A batch of rows at each station in turn, for each batch of lines."""
+    start, end = (jnp.stack(each)[:, None] for each in (starts, ends))
+    return jax.lax.collapse(start + jnp.asarray(STATIONS)[:, None, None] * (end - start), 0, 3)
 
 
 def profiles(sampler: Sampler, starts: list[Points], ends: list[Points]) -> list[Profile]:
     """For some batches of lines, log p at the stations from each row's start to its end."""
-    blank = np.zeros((len(starts) * len(STATIONS), len(starts[0])))
-    first = _Lines(blank, starts[0], np.zeros((), int), np.True_)  # pyright: ignore
-    last = loop(lambda a: a.going, lambda a: _along(a, sampler(a.x)[0], starts, ends), first)
-    return list(to_host(last.log_p).reshape(len(starts), len(STATIONS), -1))
+    log_p = in_batches(lambda x: sampler(x)[0], _stations(starts, ends), len(starts[0]))
+    return list(log_p.reshape(len(starts), len(STATIONS), -1))
 
 
 def has_valley(log_p: Float[Array, "stations *lines"]) -> Bool[Array, "*lines"]:
@@ -110,10 +99,6 @@ class Ridge(NamedTuple):
     side: Index  # Of the next bow.
     going: Flag
 
-    @staticmethod
-    def untried(going: Flag) -> "Ridge":
-        return Ridge(np.False_, np.zeros((), int), np.ones((), int), going)  # pyright: ignore
-
 
 @stage
 def _judged(ridge: Ridge, path: _Path, between: Weights, limit: Index) -> Ridge:
@@ -140,4 +125,5 @@ def find_ridge(
         path = loop(lambda p: p.going, lambda p: _drag(p, *sampler(p.x), limit), path)
         return _judged(ridge, path, sampler(path.between)[0], limit)
 
-    return loop(lambda ridge: ridge.going, attempt, Ridge.untried(wanted))
+    untried = Ridge(found=np.False_, used=np.zeros((), int), side=np.ones((), int), going=wanted)  # pyright: ignore
+    return loop(lambda ridge: ridge.going, attempt, untried)

@@ -5,7 +5,7 @@ import pytest
 
 from mdq._inputs.checks import as_key
 from mdq._runtime.compiling import stage
-from mdq._runtime.control import each, loop, when
+from mdq._runtime.control import in_batches, loop, when
 
 
 @stage
@@ -19,11 +19,15 @@ def count(n):
     return when(state[1] > 100, lambda steps: -steps, state[1])
 
 
+def count_each(n):
+    return in_batches(lambda one: count(one[0])[None], n, 1)
+
+
 @pytest.mark.parametrize(
     "run",
     [
-        lambda n: each(count, n),
-        jax.jit(lambda n: each(count, n)),
+        count_each,
+        jax.jit(count_each),
         jax.vmap(count),
         jax.jit(jax.vmap(count)),
     ],
