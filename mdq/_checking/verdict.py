@@ -134,10 +134,8 @@ def _marginal_errors(
     x = jnp.where(constant[:, None] & (abs(x) < 1e-5), 0, x)
     table = sort(y[:, rows[0]])
     scores = normal_scores(jnp.concatenate([x, y], axis=1), table)
-    mine, theirs = (
-        margins.central_moments(scores[:, :n], w),
-        margins.central_moments(scores[:, n:], v),
-    )
+    mine = margins.central_moments(scores[:, :n], w)
+    theirs = margins.central_moments(scores[:, n:], v)
     # Where ties hold most of the mass, the draws may just have missed a rare value.
     law = margins.standardised(theirs, jnp.maximum(0.9 - theirs[1], 0) / n_eff)
     count = jnp.clip(kish_size(w), 1, n)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from mdq._runtime.gradients import under_transform
-from mdq.core._arguments import is_traced
+from mdq._runtime.host import is_staged
 from mdq.core._arrays import Result
 from mdq.core._platforms import Platform, known_platform, on_cpu, platform, tracing_for
 
@@ -96,7 +96,7 @@ def _may_be_nested(arrays: tuple, statics: tuple) -> bool:
     if not under_transform():
         return False
     closures = any(callable(leaf) for _, leaves in statics for leaf in leaves)
-    return closures or is_traced(arrays, jax.device_put(0))
+    return closures or is_staged(arrays)
 
 
 def _run(

@@ -38,10 +38,8 @@ class Modes(NamedTuple):
 
 def _scatter(modes: Modes, around: Affine, position: Vector, noise: Array) -> Points:
     """Starts of several kinds, near to far."""
-    (sparse, kind, where, radius), noise = (
-        jax.scipy.special.ndtr(noise[:, -4:, None]).swapaxes(0, 1),
-        noise[:, :-4],
-    )
+    sparse, kind, where, radius = jax.scipy.special.ndtr(noise[:, -4:, None]).swapaxes(0, 1)
+    noise = noise[:, :-4]
     # In many dimensions a random direction leads nowhere, so try few axes, and all axes alike.
     few = jax.scipy.special.ndtr(jnp.roll(noise, 1, 0)) < 2 / noise.shape[1]
     alike = jnp.sign(noise[:, :1]) * (1 + 0.1 * noise)
@@ -126,11 +124,8 @@ def _step(
     # First steps are short, so as to stay in the basin where they start.
     z, squares = around.pull(x), jnp.sum(g * g, axis=1)
     first = jnp.minimum(0.5, 0.1 * jnp.linalg.norm(z, axis=1) / (jnp.sqrt(squares) + TINY))
-    sizes, to_screen, used = (
-        jnp.where(screening, first, sizes),
-        ascents.to_screen - 1,
-        ascents.used + 1,
-    )
+    sizes = jnp.where(screening, first, sizes)
+    to_screen, used = ascents.to_screen - 1, ascents.used + 1
     ahead = around.push(z + sizes[:, None] * g)
     trial = jnp.where(to_screen > 0, _scatter(modes, around, position, noise), ahead)
     moving = (log_p > -jnp.inf) & (sizes * squares > 1e-3) & (modes.nearest(x)[1] > HOME**2)

@@ -106,11 +106,8 @@ def _training_rows(run: Run) -> tuple[ScoredRows, Buffer, Fitted, Transport, Tra
     sound |= ~sound.any() | run.plan.exploring
     ranks, places = jnp.cumsum(sound) - 1, jnp.arange(count)
     donors = jnp.argmax(sound & (ranks == (places % sound.sum())[:, None]), axis=1)
-    donors, last, each = (
-        jnp.where(sound, places, donors),
-        run.tally.count,
-        learning_rows(d) // count,
-    )
+    donors = jnp.where(sound, places, donors)
+    last, each = run.tally.count, learning_rows(d) // count
     times = last // 4 + jnp.arange(each) * (last - last // 4) // each
     rows = (times * count + donors[:, None]).ravel()
     far = run.tail.sign * jax.lax.dynamic_index_in_dim(run.draws.x, run.tail.coordinate, 2, False)
@@ -181,11 +178,9 @@ def _measure(x: Float[Array, "steps chains d"]) -> Mixing:
     return mixing(x.swapaxes(0, 1))
 
 
-_open, _close, _worst_tail = (
-    stage(schedule.open_round),
-    stage(schedule.next_plan),
-    stage(worst_tail),
-)
+_open = stage(schedule.open_round)
+_close = stage(schedule.next_plan)
+_worst_tail = stage(worst_tail)
 
 
 def with_diagnostics(run: Run) -> Run:

@@ -39,7 +39,6 @@ class MeanField(NamedTuple):
     widths: Vector
     x: Points
     log_p: Weights
-    scores: Points
 
 
 class Variational(NamedTuple):
@@ -68,7 +67,7 @@ def antithetic(noise: Array) -> Points:
 @stage
 def _begin(centre: Vector, widths: Vector, noise: Array, limit: Index) -> Variational:
     x, zero = centre + 0 * noise[:, :-4], jnp.zeros((2, len(centre)))
-    best = MeanField(centre, widths, x, jnp.full(len(x), -jnp.inf), 0 * x)
+    best = MeanField(centre, widths, x, jnp.full(len(x), -jnp.inf))
     # Where a symmetric density has a saddle, the centre must be able to leave it.
     trial = jnp.stack([centre + widths * noise[-1, :-4], jnp.log(widths)])
     state = (
@@ -100,7 +99,7 @@ def _step(
     length, fall = jnp.sum(step**2 / (metric + TINY)), jnp.sum(step * (state.gradient - gradient))
     size = jnp.where(started, barzilai_borwein(state.size, length, fall, better), 1)
     values = jnp.where(started, jnp.append(value, state.values[:-1]), value)
-    new = MeanField(state.trial[0], widths, state.x, log_p, scores), values, gradient, metric
+    new = MeanField(state.trial[0], widths, state.x, log_p), values, gradient, metric
     old = state.best, state.values, state.gradient, state.metric
     best, values, gradient, metric = tree_where(better, new, old)
 

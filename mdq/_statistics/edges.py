@@ -42,10 +42,8 @@ def _upper_tail(t: Points, score: Points, w: Weights, n_eff: Scalar, share: Scal
     inside, span = jnp.where(t > start, w[:, None], 0), t.max(axis=0) - start + 1e-30
     u, s = jnp.where(t > start, jnp.stack([(t - start) / span, score * span]), 0)
     sums = (inside * jnp.stack([u > 0, u, u**2, s, s**2, -u * s, (u * s) ** 2])).sum(axis=1)
-    count, (first, second, mean, square, pull, pull_square) = (
-        sums[0] * n_eff,
-        sums[1:] / (sums[0] + 1e-30),
-    )
+    count = sums[0] * n_eff
+    first, second, mean, square, pull, pull_square = sums[1:] / (sums[0] + 1e-30)
     # In a whole tail −u s has mean 1, and varies no more than χ²₁, but for the score's noise.
     level = jnp.clip(pull, 0.05, 1)
     rate = jnp.minimum(level - 1 - jnp.log(level), (1 - pull) ** 2 / abs(pull_square - pull**2)) / 2

@@ -17,9 +17,8 @@ from mdq._statistics.rows import GOLDEN
 
 WORK = 6e8  # Boxes tested: about ten seconds.
 GAIN = 1e-5  # A smaller fall in t is not worth looking for.
-HEAT = (
-    0.01  # The mean rise in t that a swap may bring: enough to leave a minimum, and to come back.
-)
+# The mean rise in t that a swap may bring: enough to leave a minimum, and to come back.
+HEAT = 0.01
 
 
 class Placed(NamedTuple):
