@@ -26,8 +26,6 @@ from mdq.kernels import Whitened
 
 # A group's rows are padded to a power of two between these, so that groups share compiled code.
 LEAST_PADDED, MOST_PADDED = 64, 32_768
-# A few points for each group lie inward of its rows, and cannot match a thicker surface than this.
-THIN_SURFACE = 0.01
 WIDENING = 1.2  # At most. Two or three points would otherwise be pushed far past the rows.
 
 _apportion = compiled_hastily(apportion)
@@ -137,7 +135,7 @@ def fit_groups(
     # A small group cannot show what values and rules its rows keep to, so the whole sample does.
     x = namespace([fit.x for _, fit in fits]).concatenate([_widened(*fits[i]) for i in small])
     x = on_ties(whole, rounded(whole, x))
-    broken = break_rules(problem, x, THIN_SURFACE)
+    broken = break_rules(problem, x, firm_only=True)  # So few points cannot match any other.
     for i in small:
         group, fit = fits[i]
         fit, x = fit._replace(x=x[: group.n]), x[group.n :]

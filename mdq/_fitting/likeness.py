@@ -12,7 +12,7 @@ from mdq._runtime.compiling import compiled_by_size
 from mdq._runtime.control import when
 from mdq._runtime.host import to_host
 from mdq._runtime.sharding import gather
-from mdq._statistics.surfaces import THIN, left_surface
+from mdq._statistics.surfaces import left_surface
 from mdq._statistics.whitening import masked
 from mdq._targets.known import Empirical, Known, is_made_of, pooled_rows
 from mdq._targets.problem import Problem
@@ -30,11 +30,11 @@ def _loses_definiteness(rows: Array, points: Array) -> Flag:
 
 @compiled_by_size
 def _is_unlike(
-    points: Points, rows: Points, weights: Weights, frame: Frame, layout: Layout, thin: float
+    points: Points, rows: Points, weights: Weights, frame: Frame, layout: Layout, firm_only: bool
 ) -> Flag:
     forms = (layout.unflatten(frame.restore(each)) for each in (masked(rows, weights), points))
     indefinite = jax.tree.leaves(jax.tree.map(_loses_definiteness, *forms))
-    return left_surface(points, rows, weights, frame, thin) | jnp.stack(indefinite).any()
+    return left_surface(points, rows, weights, frame, firm_only) | jnp.stack(indefinite).any()
 
 
 @compiled_by_size
@@ -66,11 +66,13 @@ def rounded(target: Known, x: Numbers) -> Numbers:
     return xp.where((rows % 1 == 0).all(axis=0, keepdims=True), xp.round(x), x)
 
 
-def break_rules(problem: Problem, x: Numbers, thin: float = THIN) -> Numbers:
-    """Whether points are not definite where the rows are, or have left a surface so thin."""
+def break_rules(problem: Problem, x: Numbers, *, firm_only: bool = False) -> Numbers:
+    """Whether points are not definite where the rows are, or have left a thin surface."""
     rows, weights = to_host(pooled_rows(problem.target))
     frame, layout = in_units(rows, weights), problem.space.layout
-    return to_host(_is_unlike(frame.whiten(x), frame.whiten(rows), weights, frame, layout, thin))
+    return to_host(
+        _is_unlike(frame.whiten(x), frame.whiten(rows), weights, frame, layout, firm_only)
+    )
 
 
 def real_rows_if(flag: Numbers, target: Known, fit: Fit, options: Options) -> Fit:

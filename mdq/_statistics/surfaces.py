@@ -21,6 +21,7 @@ KNOTS = (-2.0, -1.3, -0.65, 0.0, 0.65, 1.3, 2.0)  # In sds: where the ramps of a
 ROWS_PER_RAMP = 16  # A regression on ramps then fits new rows almost as well as its own.
 WIDER = 1.5  # Points misjudge its thickness if their mean square offset is wrong by this factor.
 KURTOSIS = 4  # With more, the thickness is due to rare rows, which few points rightly lack.
+FIRM, FIRM_KURTOSIS = 0.01, 15  # The most variance and kurtosis of the offsets from a firm one.
 RESOLUTION = 1e-5  # A smaller variance is lost in float32.
 
 
@@ -101,12 +102,12 @@ def across_surfaces(x: Points, count: int) -> Values:
 
 
 def left_surface(
-    points: Points, x: Points, weights: Weights, frame: Frame, thin: float = THIN
+    points: Points, x: Points, weights: Weights, frame: Frame, firm_only: bool = False
 ) -> Flag:
     """Whether points are further from a thin surface than the rows x are, or much nearer to it.
 
     Both are in the frame. A sphere about the origin is tried too, which needs no more rows in many
-    dimensions.
+    dimensions. With firm_only, a surface counts only if it is very thin, and no row strays from it.
     """
     count = min(len(x), ROWS)
     both = jnp.vstack([masked(x, weights)[systematic(weights, count)], points])
@@ -115,6 +116,7 @@ def left_surface(
     radial = squares.sum(axis=1, keepdims=True) / jnp.sqrt(squares[:count].var(axis=0).sum())
     across = jnp.hstack([_where_thin(radial, count, THIN), across_surfaces(both, count)])
     own, theirs = jnp.mean(across[count:] ** 2, axis=0), jnp.mean(across[:count] ** 2, axis=0)
-    light_tailed = jnp.mean(across[:count] ** 4, axis=0) < KURTOSIS * theirs**2
-    narrow = light_tailed & (theirs > WIDER * own + RESOLUTION)
-    return jnp.any((narrow | (own > WIDER * theirs + RESOLUTION)) & (theirs < thin))
+    fourth = jnp.mean(across[:count] ** 4, axis=0)
+    narrow = (fourth < KURTOSIS * theirs**2) & (theirs > WIDER * own + RESOLUTION)
+    firm = (theirs < RESOLUTION) | ((theirs < FIRM) & (fourth < FIRM_KURTOSIS * theirs**2))
+    return jnp.any((narrow | (own > WIDER * theirs + RESOLUTION)) & (firm | (not firm_only)))

@@ -5,6 +5,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from PIL import Image
+from scipy.spatial import KDTree
 from scipy.stats import qmc
 
 from mdq import star_discrepancy
@@ -68,6 +69,24 @@ def test_drawings_are_upright_and_hold_the_pictures_ink(run):
     with Image.open("out.png") as image:
         grey = np.asarray(image.resize((4, 2), Image.Resampling.BOX)).ravel()
     assert grey[0] < 80 and grey[1:].min() > 240
+
+
+def test_many_dots_are_even_with_no_clumps_and_no_rows(run):
+    Image.new("L", (30, 30), 128).save("in.png")
+    dots = np.array(run("stipple in.png -n 4000").rows[1:], float) / 30
+    gaps = KDTree(dots).query(dots, 2)[0][:, 1] * 4000**0.5  # A square grid's are one.
+    assert gaps.min() > 0.7 and gaps.mean() > 0.9
+    # Random dots have a power of one in each wave. Rows of dots would give thousands in one.
+    waves = np.exp(2j * np.pi * np.arange(-150, 151)[:, None, None] * dots.T)
+    power = abs(waves[:, 0] @ waves[:, 1].T) ** 2 / 4000
+    power[150, 150] = 0
+    assert power[130:171, 130:171].mean() < 0.02 and power.max() < 200
+
+
+def test_the_density_of_dots_follows_the_ink(run):
+    Image.fromarray(np.repeat([[0, 85, 170, 255]], 3, axis=0).astype(np.uint8)).save("in.png")
+    x = np.array(run("stipple in.png -n 600").rows[1:], float)[:, 0]
+    np.testing.assert_allclose(np.histogram(x, np.arange(5))[0], [300, 200, 100, 0], atol=6)
 
 
 def test_a_white_picture_is_refused(run):

@@ -18,6 +18,9 @@ COMPUTATIONS = {
     "ksd": jax.value_and_grad(lambda x: mdq.ksd(x, NORMAL, kernel=WHITENED)),
     "general ksd": lambda x: mdq.ksd(x, standard, kernel=K.IMQ(1.0) * K.Polynomial(2)),
     "mmd": jax.value_and_grad(lambda x: mdq.mmd(x, mdq.Mixture([NORMAL, mdq.Empirical(x + 1)]))),
+    "sliced": jax.value_and_grad(
+        lambda x: mdq.mmd(x, x**2, kernel=K.Sliced(K.Energy()) + K.Sliced(K.Gaussian(1.0)))
+    ),
     "witness": lambda x: mdq.witness(x, NORMAL)(x),
     "running_ksd": lambda x: mdq.running_ksd(x, standard, kernel=WHITENED),
     "quantise": lambda x: mdq.quantise(standard, init=x, kernel=WHITENED, steps=5),

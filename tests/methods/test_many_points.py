@@ -1,0 +1,40 @@
+"""Thousands of picks, and tens of thousands of moved points."""
+
+import numpy as np
+import pytest
+
+import mdq
+from tests.reference import draws
+
+pytestmark = pytest.mark.slow
+
+
+def skewed(rows, d):
+    x = draws(rows, d)
+    return np.column_stack([np.exp(x[:, 0] / 2), x[:, 1] + x[:, 2] ** 2 / 2, x[:, 2:]])
+
+
+def error_in_waves(points, x):
+    """The squared error in the means of smooth waves, over that of as many random rows."""
+    waves = draws(x.shape[1], 64, seed=1) / x.std(axis=0)[:, None] / x.shape[1] ** 0.5
+    whole = np.cos(x @ waves + 1)
+    errors = np.cos(np.asarray(points) @ waves + 1).mean(axis=0) - whole.mean(axis=0)
+    return len(points) * np.mean(errors**2) / whole.var(axis=0).mean()
+
+
+def test_thousands_of_picks_stand_for_all_rows_and_know_their_discrepancy(float32):
+    x = skewed(131_072, 8)
+    result = mdq.thin(x, 4096)
+    assert result.check.ok and error_in_waves(result.points, x) < 0.025
+    exact = mdq.mmd(result.points, x, kernel=result.kernel)
+    assert result.discrepancy == pytest.approx(exact, rel=0.05)
+
+
+@pytest.mark.parametrize("rows", [20_000, 60_000])
+def test_ten_thousand_points_are_fitted_by_sliced_sums(rows, float32):
+    x = skewed(rows, 4)
+    result = mdq.quantise(x, 10_000, steps=60)
+    assert isinstance(result.kernel.base, mdq.kernels.Sliced) and result.check.ok
+    assert error_in_waves(result.points, x) < 0.05
+    assert (x.min(0) <= result.points.min(0)).all() and (result.points.max(0) <= x.max(0)).all()
+    assert result.discrepancy == pytest.approx(mdq.mmd(result.points, x, kernel=result.kernel))
