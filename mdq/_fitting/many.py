@@ -39,8 +39,8 @@ class SlicedDraws(eqx.Module):
         return cls(z, weights, PeriodicLine(chances, d), unit, floor, key).redrawn(0)
 
     def redrawn(self, number: Index | int) -> "SlicedDraws":
-        d = self.z.shape[1]
-        directions = draw_directions(stream(self.key, number), DIRECTIONS, d)[:, :d] / self.unit
+        key, d = stream(self.key, number), self.z.shape[1]
+        directions = draw_directions(key, DIRECTIONS, d) / self.unit
         masses = masses_along(self.line, directions, self.z, self.weights)
         return dataclasses.replace(self, directions=directions, masses=masses)
 

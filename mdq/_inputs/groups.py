@@ -42,7 +42,7 @@ def without_column(points: Any, by: Any) -> tuple[Any, Any]:
         rest = {"points": points.points[:, others], "scores": None}
         rest["names"] = tuple(points.names[j] for j in others)
         return dataclasses.replace(points, **rest), points.points[:, points.names.index(by)]
-    _require_column(by, points.dtype.names or () if type(points) is np.ndarray else ())
+    _require_column(by, (isinstance(points, np.ndarray) and points.dtype.names) or ())
     return drop_fields(points, by), points[by]
 
 

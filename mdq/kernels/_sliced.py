@@ -48,7 +48,7 @@ class Sliced(Kernel):
 
     Args:
         base: `Energy`, `Gaussian`, `Matern`, or `IMQ` with its default beta.
-        directions: How many. In fewer dimensions than that, it is rounded up to a multiple of d.
+        directions: How many. For d from 4 up to that, it is rounded up to a multiple of d.
         key: A JAX key or a seed for the directions; None is a fixed seed.
 
     Example:
@@ -121,8 +121,8 @@ class Sliced(Kernel):
 
     def _directions(self, d: int) -> Directions:
         """For Energy they are longer than one, so that −|θ·x| averages −|x|."""
-        if type(self.base) is not Energy:  # A line is treated as part of a plane.
-            return draw_directions(as_jax_key(self.key), self.directions, d)[:, :d]
+        if type(self.base) is not Energy:
+            return draw_directions(as_jax_key(self.key), self.directions, d)
         if d == 1:
             return jnp.ones((1, 1))
         length = math.sqrt(math.pi) * math.exp(math.lgamma((d + 1) / 2) - math.lgamma(d / 2))

@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
@@ -32,20 +33,30 @@ Stack: TypeAlias = Float[Array, "n *stack"]
 
 # So many rows are binned together: few enough for the cache, and for float32 to add up in one cell.
 CHUNK: dict[Platform, int] = {"cpu": 4096, "accelerator": 65_536}
+GOLDEN_ANGLE = math.pi * (3 - 5**0.5)
 BLOCK = 64  # Directions times columns of weights that share one pass over the rows.
 
 
 def draw_directions(key: Array, count: int, d: int) -> Directions:
     """At least so many unit vectors, each of which is uniform, and which together are even.
 
-    On a plane they have equal angles. In more dimensions they are whole orthonormal bases, which
-    see a mean exactly; or a part of one, if it has more than are wanted.
+    On a plane they have equal angles, and in space they are a Fibonacci lattice. In more dimensions
+    they are whole orthonormal bases, which see a mean exactly; or a part of one, if d is larger.
+    A line counts as part of a plane, so there they are that plane's cosines.
     """
-    if d <= 2:
-        angles = (jnp.arange(count) + jax.random.uniform(key, (), jnp.float32)) * (math.pi / count)
-        return jnp.column_stack([jnp.cos(angles), jnp.sin(angles)]).astype(float)
-    normal = jax.random.normal(key, (math.ceil(count / d), d, min(count, d)), jnp.float32)
-    return jnp.linalg.qr(normal.astype(float))[0].mT.reshape(-1, d)
+    if d == 1:
+        return draw_directions(key, count, 2)[:, :1]
+    shape = (1, d, d) if d <= 3 else (math.ceil(count / d), d, min(count, d))
+    bases = jnp.linalg.qr(jax.random.normal(key, shape, jnp.float32).astype(float))[0].mT
+    if d > 3:
+        return bases.reshape(-1, d)
+    steps = np.arange(count) + 0.5
+    height, angle = (
+        (steps / count, steps * GOLDEN_ANGLE) if d == 3 else (0 * steps, steps * math.pi / count)
+    )
+    across = np.sqrt(1 - height**2)
+    lattice = np.column_stack([across * np.cos(angle), across * np.sin(angle), height])
+    return matmul(lattice[:, :d], bases[0])
 
 
 def mean_over(

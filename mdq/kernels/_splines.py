@@ -36,13 +36,17 @@ def _nodes(places: Sequence[Array], shape: tuple[int, ...], degree: int) -> Iter
         yield index, math.prod(shares)
 
 
+def _times(values: Array, share: Array) -> Array:
+    return values * jnp.expand_dims(share, range(share.ndim, values.ndim))
+
+
 def deposit(
     places: Sequence[Array], weights: Float[Array, "n *stack"], shape: tuple[int, ...], degree: int
 ) -> Array:
     """The mass at each node of a grid, from n places along each of its axes."""
     masses = jnp.zeros(shape + weights.shape[1:], weights.dtype)
     for index, share in _nodes(places, shape, degree):
-        masses = masses.at[index].add((weights.T * share).T, mode="promise_in_bounds")
+        masses = masses.at[index].add(_times(weights, share), mode="promise_in_bounds")
     return masses
 
 
@@ -50,5 +54,5 @@ def read(places: Sequence[Array], values: Array, degree: int) -> Float[Array, "n
     """A grid's values at n places along each of its axes."""
     nodes = _nodes(places, values.shape[: len(places)], degree)
     return add_up(
-        (values.at[index].get(mode="promise_in_bounds").T * share).T for index, share in nodes
+        _times(values.at[index].get(mode="promise_in_bounds"), share) for index, share in nodes
     )

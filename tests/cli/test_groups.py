@@ -20,7 +20,7 @@ def test_each_group_gets_its_share_of_whole_rows_and_its_mass(run, names):
     lines = write_table([names[0]] * 97 + [names[1]] * 3)
     out = run("thin in.csv --by kind -n 10")
     header, *rows = out.rows
-    assert header == ["a", "kind", "b", ".weight"] and "2 coordinate(s): a, b" in out.err
+    assert header == ["a", "kind", "b", ".weight"] and "2 coordinate(s): 'a', 'b'" in out.err
     assert [row[1] for row in rows] == [names[0]] * 9 + [names[1]]
     assert {",".join(row[:3]) for row in rows} <= set(lines)
     assert [float(row[3]) for row in rows] == pytest.approx([0.97 / 9] * 9 + [0.03])

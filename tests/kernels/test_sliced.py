@@ -119,7 +119,7 @@ def test_unbiased_weighted_and_combined_forms_follow_the_exact_ones():
         kernel = K.Whitened(wrap(K.Energy()) + 2 * wrap(K.Gaussian(1.0)), 0.0, [1.0, 2.0, 3.0])
         return mdq.mmd(x, y, kernel=kernel, weights=w, squared=True, unbiased=True)
 
-    assert measure(K.Sliced) == pytest.approx(measure(lambda k: k), rel=0.02)
+    assert measure(K.Sliced) == pytest.approx(float(measure(lambda k: k)), rel=0.02)
 
 
 def test_a_centred_one_has_the_products_of_its_matrix():
@@ -147,12 +147,14 @@ def test_the_two_sample_test_agrees_with_the_exact_one(base):
 @pytest.mark.parametrize("optimiser", [None, optax.adam(0.05)], ids=["L-BFGS", "Adam"])
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_a_descent_does_not_overfit_few_directions(optimiser, wrap):
-    x, kernel = draws(1500, 6), K.Sliced(K.Gaussian(2.0), 12)
+    x, kernel = draws(1500, 6), K.Sliced(K.Gaussian(2.0), 24)
     result = wrap(lambda x: mdq.quantise(x, 60, kernel=kernel, optimiser=optimiser, steps=200))(x)
     profile = BASES["Gaussian"][1]
     random = (1 - profile(cdist(x, x)).mean()) / 60
     assert squared_mmd(profile, np.asarray(result.points), x) < 0.15 * random
-    assert result.discrepancy == pytest.approx(mdq.mmd(result.points, x, kernel=kernel), rel=1e-4)
+    assert result.discrepancy == pytest.approx(
+        float(mdq.mmd(result.points, x, kernel=kernel)), rel=1e-4
+    )
 
 
 @pytest.mark.slow

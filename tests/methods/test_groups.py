@@ -28,7 +28,7 @@ def test_each_group_gets_its_share_its_mass_and_points_like_its_rows(verb):
         random = cdist(rows, rows).mean() / len(points)
         assert squared_mmd(lambda r: -r, points, rows) < (0.5 if size > 3 else 1) * random
     again = mdq.mmd(result.points, X, kernel=result.kernel, weights=result.weights)
-    assert result.discrepancy == pytest.approx(again)
+    assert result.discrepancy == pytest.approx(float(again))
 
 
 def test_picks_are_rows_of_their_own_group():
@@ -61,7 +61,7 @@ def test_a_column_may_hold_the_labels(make):
     frame = result.to_frame()
     assert list(frame) == ["a", "b", ".weight", ".group"]
     assert mdq.mmd(frame, pd.DataFrame(COLUMNS)[["a", "b"]], kernel=result.kernel) == pytest.approx(
-        result.discrepancy
+        float(result.discrepancy)
     )
 
 
@@ -98,7 +98,7 @@ def test_what_has_no_rows_of_its_own_is_refused():
         mdq.thin(X, 21, by=LABELS, scores=-X)
     with pytest.raises(TypeError, match="by labels the rows of a sample"):
         mdq.quantise(mdq.Normal(0, 1), 21, by=LABELS)
-    with pytest.raises(ValueError, match="names the column 'sort', but there are only a, kind"):
+    with pytest.raises(ValueError, match="names the column 'sort', but there are only 'a', 'kind'"):
         mdq.thin(COLUMNS, 21, by="sort")
 
 
@@ -119,7 +119,7 @@ def test_an_explicit_kernel_gives_each_group_its_textbook_picks():
 def test_the_rows_may_be_traced_but_not_the_labels(verb):
     traced, eager = jax.jit(lambda x: verb(x, 21, by=LABELS))(X), verb(X, 21, by=LABELS)
     assert (traced.groups == eager.groups).all()
-    assert traced.discrepancy == pytest.approx(eager.discrepancy, rel=0.1)
+    assert traced.discrepancy == pytest.approx(float(eager.discrepancy), rel=0.1)
     with pytest.raises(TypeError, match="by fixes the groups' sizes"):
         jax.jit(lambda by: verb(X, 21, by=by))(np.arange(200) % 2)
     with pytest.raises(TypeError, match="no derivative"):

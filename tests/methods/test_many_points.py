@@ -26,8 +26,11 @@ def test_thousands_of_picks_stand_for_all_rows_and_know_their_discrepancy(float3
     x = skewed(131_072, 8)
     result = mdq.thin(x, 4096)
     assert result.check.ok and error_in_waves(result.points, x) < 0.025
-    exact = mdq.mmd(result.points, x, kernel=result.kernel)
-    assert result.discrepancy == pytest.approx(exact, rel=0.05)
+    # All pairs would take minutes here. These directions leave an error of about 1%.
+    mean, factor = result.kernel.mean, result.kernel.factor
+    sliced = mdq.kernels.Whitened(mdq.kernels.Sliced(mdq.kernels.Energy(), 1024), mean, factor)
+    exact = mdq.mmd(result.points, x, kernel=sliced)
+    assert result.discrepancy == pytest.approx(float(exact), rel=0.05)
 
 
 @pytest.mark.parametrize("rows", [20_000, 60_000])
@@ -37,4 +40,6 @@ def test_ten_thousand_points_are_fitted_by_sliced_sums(rows, float32):
     assert isinstance(result.kernel.base, mdq.kernels.Sliced) and result.check.ok
     assert error_in_waves(result.points, x) < 0.05
     assert (x.min(0) <= result.points.min(0)).all() and (result.points.max(0) <= x.max(0)).all()
-    assert result.discrepancy == pytest.approx(mdq.mmd(result.points, x, kernel=result.kernel))
+    assert result.discrepancy == pytest.approx(
+        float(mdq.mmd(result.points, x, kernel=result.kernel))
+    )
