@@ -80,7 +80,7 @@ def _scored(problem: Problem) -> tuple[Numbers | None, Numbers]:
 def _resized(sample: DistinctRows, n: int, rows: int) -> DistinctRows:
     """Its n distinct rows, and masked ones up to so many."""
     spare = np.arange(rows) >= n
-    sample = jax.tree.map(lambda a: np.asarray(a)[np.where(spare, 0, np.arange(rows))], sample)
+    sample = jax.tree.map(lambda a: a[np.where(spare, 0, np.arange(rows))], to_host(sample))
     return sample._replace(shares=sample.shares * ~spare, own=sample.own * ~spare)
 
 
@@ -109,7 +109,7 @@ def _solve(
                 "drop it, or thin the points first"
             )
         given = given and (freeze_kernel(given[0], np.zeros(x.shape[1])), given[1])
-        sample = sample if traced else _resized(sample, n, plan.rows)
+        sample = _resized(sample, n, plan.rows)
         work = n * max(n if plan.widest else plan.sizes[-1], rows[2].shape[1])
         effort = "none" if work < 1e6 else "full"
         answer, found = _fit(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from mdq import core
 from mdq.core._arrays import Block, Index, Points, Scalar, Values, Weights, matmul
@@ -99,9 +99,8 @@ def kernel_fits(
     gram: Block,
     ridges: Float[Array, " r"],
     blocks: tuple[Array, int],
-    keep: Callable[[Regression], PyTree],
-) -> PyTree:
-    """What is kept of the fit with each ridge, as a share of K₀'s trace; by one eigendecomposition.
+) -> Regression:
+    """A stack of fits, with each ridge as a share of K₀'s trace; by one eigendecomposition.
 
     The weights minimise wᵀ(K₀ + ridge / shares) w among those that sum to one and give the controls
     mean zero.
@@ -114,12 +113,12 @@ def kernel_fits(
     basis = on.rest(vectors)
     pull, along = matmul(matmul(gram, plain), basis), matmul(basis.T, on.rest(f))
 
-    def fit(ridge: Scalar) -> PyTree:
+    def fit(ridge: Scalar) -> Regression:
         damped = jnp.maximum(spectrum, 0) + ridge * trace
         loads = matmul(basis, along / damped[:, None])
         residuals = _held_out(basis / jnp.sqrt(damped), loads, *blocks)
         weights = plain - matmul(basis, pull / damped)
-        return keep(_fit(on, weights, residuals, f - matmul(gram, loads), loads))
+        return _fit(on, weights, residuals, f - matmul(gram, loads), loads)
 
     return jax.lax.map(fit, ridges)
 
@@ -130,8 +129,8 @@ def long_fits(
     controls: Callable[[Points, Points], Float[Array, "rows p"]],
     rows: tuple[Points, Points],
     sizes: tuple[int, ...],
-) -> list[Regression]:
-    """Least-squares fits by the first so many controls, in time linear in the rows."""
+) -> Regression:
+    """A stack of least-squares fits by the first so many controls, in time linear in the rows."""
     (n, m), count = values.shape, jnp.sum(shares > 0)
     each = math.ceil(n / FOLDS / PIECE)
     length = math.ceil(n / FOLDS / each)
@@ -184,9 +183,6 @@ def long_fits(
         .get(mode="fill", fill_value=0, wrap_negative_indices=False)
         for a in jax.lax.map(apply, pieces)
     )
-    return [
-        Regression(
-            weights[:, i], residuals[:, i], count - 1 - size, solved[-1, i, 1:, 1:], values[:0]
-        )
-        for i, size in enumerate(sizes)
-    ]
+    freedom, slopes = count - 1 - np.array(sizes), solved[-1, :, 1:, 1:]
+    no_loads = jnp.zeros((len(sizes), 0, m), values.dtype)
+    return Regression(weights.T, residuals.swapaxes(0, 1), freedom, slopes, no_loads)

@@ -116,12 +116,6 @@ def plan_for(n: int, d: int, order: int) -> RegressionPlan:
     return RegressionPlan(sizes, partner, widest, n + -n % max(widest, 4))
 
 
-class _Tried(NamedTuple):
-    fit: Regression
-    value: PerIntegrand
-    error: PerIntegrand
-
-
 def _choose(
     values: Float[Array, "k m"], error: Float[Array, "k m"], plain: int, drawn: Array
 ) -> tuple[Int[Array, " m"], PerIntegrand, Float[Array, "k m"]]:
@@ -156,9 +150,8 @@ def control_functionals(
 
     If the scores are broken it is the plain mean. bias is the draws', as `standard_error` takes it.
     """
-    spare = max(plan.rows - len(sample.x), 0)
-    x, s, f = (jnp.pad(a, ((0, spare), (0, 0)), "edge") for a in sample[:3])
-    shares, own = (jnp.pad(a, (0, spare)) for a in sample[3:])
+    x, s, f, shares, own = sample
+    chex.assert_axis_dimension(x, 0, plan.rows)
     (n, d), bits, held = x.shape, jnp.finfo(x.dtype).bits, shares > 0
     median = quantile(f, shares, 0.5)
     size = abs(f).max(axis=0) + jnp.finfo(f.dtype).tiny
@@ -182,11 +175,11 @@ def control_functionals(
         lengths = jnp.where(varies, length * jnp.sqrt(jnp.maximum(varies.sum(), 1)), 1e9)
         return controls.stein_gram(Gaussian(lengths), rows, scores, (z, g))
 
-    def tried(fit: Regression) -> _Tried:
+    def estimated(fit: Regression) -> tuple[PerIntegrand, PerIntegrand]:
         error = errors.standard_error(fit, shares, ordered, jnp.where(broken, 0, bias))
         value = matmul(fit.weights, values)
         sound = jnp.isfinite(value) & (fit.freedom >= 2 * blocks[0] - 1)
-        return _Tried(fit, jnp.where(sound, value, 0), jnp.where(sound, error, jnp.inf))
+        return jnp.where(sound, value, 0), jnp.where(sound, error, jnp.inf)
 
     def on_first(count: Array | int) -> controls.Projection:
         return controls.project(polynomials(z, g) * (jnp.arange(plan.sizes[-1]) < count), shares)
@@ -195,39 +188,36 @@ def control_functionals(
     ridges = jnp.asarray(RIDGES[bits], x.dtype)
     if plan.widest:
         fits = jax.lax.map(
-            lambda count: tried(controls.polynomial_fit(values, on_first(count), *blocks)),
+            lambda count: controls.polynomial_fit(values, on_first(count), *blocks),
             jnp.asarray(plan.sizes),
         )
     else:
-        found = controls.long_fits(values, shares, polynomials, (z, g), plan.sizes)
-        fits = jax.lax.map(tried, jax.tree.map(lambda *a: jnp.stack(a), *found))
+        fits = controls.long_fits(values, shares, polynomials, (z, g), plan.sizes)
     if plan.partner is not None:
         on = on_first(plan.partner)
         more = jax.lax.map(
-            lambda length: controls.kernel_fits(
-                values, on, gram(length, z, g), ridges, blocks, tried
-            ),
+            lambda length: controls.kernel_fits(values, on, gram(length, z, g), ridges, blocks),
             lengths,
         )
         fits = jax.tree.map(
             lambda a, b: jnp.concatenate([a, jax.lax.collapse(b, 0, 2)]), fits, more
         )
 
-    plain = len(plan.sizes)
-    allowed = ~broken | (jnp.arange(len(fits.value)) == 0)
-    candidates = jnp.where(allowed[:, None], fits.error, jnp.inf)
-    best, error, votes = _choose(fits.value, candidates, plain, ordered)
-    value, mean = fits.value[best, each], matmul(own, values)
+    estimates, candidates = jax.lax.map(estimated, fits)
+    plain, allowed = len(plan.sizes), ~broken | (jnp.arange(len(estimates)) == 0)
+    candidates = jnp.where(allowed[:, None], candidates, jnp.inf)
+    best, error, votes = _choose(estimates, candidates, plain, ordered)
+    value, mean = estimates[best, each], matmul(own, values)
     keep = (best == 0) | (placed & (abs(value - mean) < CONSISTENT * error))
     if given:
         value = _textbook(x, s, values, shares, len(plan.sizes) - 1, *given)
-        spread = jnp.sum(votes * (fits.value - value) ** 2, axis=0)
+        spread = jnp.sum(votes * (estimates - value) ** 2, axis=0)
         error = jnp.sqrt(candidates.min(axis=0) ** 2 + spread)
     else:
         error = jnp.where(keep, jnp.hypot(error, value - mean), error)
         value = jnp.where(keep, mean, value)
 
-    widening, no_mean = errors.heavy_tails(values, fits.fit.residuals[best, :, each].T, shares)
+    widening, no_mean = errors.heavy_tails(values, fits.residuals[best, :, each].T, shares)
     single = (jax.lax.reduce_precision(s, 8, 23) == s).all()  # Scores that came from float32.
     rounding = jnp.maximum(ROUNDING[bits], single * float(np.finfo(np.float32).eps))
     no_mean &= error > 100 * rounding
@@ -238,7 +228,7 @@ def control_functionals(
         return answer, None
 
     def of_integrand(j: Array) -> Slopes:
-        fit = jax.tree.map(lambda a: a[best[j]], fits.fit)
+        fit = jax.tree.map(lambda a: a[best[j]], fits)
 
         def h(x: Points, s: Points) -> Scalar:
             rows = frame.whiten(x) * varies, frame.whiten_scores(s * varies)
@@ -264,5 +254,4 @@ def _textbook(
     columns = stein_polynomials(z - matmul(shares, z), g, order, varies)
     on, gram = controls.project(columns, shares), controls.stein_gram(kernel, z, g, (z, g))
     ridge, singly = jnp.full(1, jnp.finfo(x.dtype).eps), (jnp.ones((), int), 1)
-    weights = controls.kernel_fits(values, on, gram, ridge, singly, lambda fit: fit.weights)
-    return matmul(weights[0], values)
+    return matmul(controls.kernel_fits(values, on, gram, ridge, singly).weights[0], values)
