@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from typing import Any
 
@@ -53,17 +53,12 @@ def _as_returned(outcomes: dict[int, Any], source: np.ndarray) -> list:
     return [outcome.value if isinstance(outcome, Failure) else outcome for outcome in each]
 
 
-def _require_numbers(outcomes: dict[int, Any], stack: Stack, source: np.ndarray) -> None:
+def _require_numbers(values: list, rows: Iterable[int], causes: dict[int, str]) -> None:
     """Refuse an f whose runs mostly ended well, but returned something that cannot be stacked."""
-    values = _as_returned(outcomes, source)
-    returned = [row for row in outcomes if not isinstance(values[row], BaseException)]
-    odd = [r for r in returned if stack.causes.get(r) not in (None, SOME_NAN, NOTHING)]
+    returned = [row for row in rows if not isinstance(values[row], BaseException)]
+    odd = [row for row in returned if causes.get(row) not in (None, SOME_NAN, NOTHING)]
     if 2 * len(odd) > len(returned):
-        error = TypeError(
-            f"f must return real numbers in one form, but it {stack.causes[min(odd)]}"
-        )
-        keep_values(error, values)
-        raise error
+        raise TypeError(f"f must return real numbers in one form, but it {causes[min(odd)]}")
 
 
 def _faults(outcomes: dict[int, Any], stack: Stack, source: np.ndarray, stopped: bool) -> str:
@@ -120,18 +115,18 @@ def evaluate(
             stop = error
 
     outcomes = arrived.copy()  # Runs that were in flight may still arrive.
+    values = _as_returned(outcomes, source)
     try:
         stack = stack_outcomes(outcomes, source.tolist())
-    except BaseException as error:  # Ctrl-C again, or a lack of memory.
-        keep_values(error, _as_returned(outcomes, source))
-        raise
-    _require_numbers(outcomes, stack, source)
-    try:
+        _require_numbers(values, outcomes, stack.causes)
+        values = stack.values
         if stop is not None and not isinstance(stop, KeyboardInterrupt):
             raise stop
         if faults := _faults(outcomes, stack, source, stop is not None):
             warn(faults)
-    except BaseException as error:  # Also the warning, where warnings are errors.
-        keep_values(error, stack.values)
+    except (
+        BaseException
+    ) as error:  # Also Ctrl-C again, a lack of memory, or a warning made an error.
+        keep_values(error, values)
         raise
-    return stack.values
+    return values
