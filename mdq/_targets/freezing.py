@@ -66,13 +66,10 @@ _OUTSIDE = (
 )
 
 
-def _traced(function: Callable, example: PyTree) -> Program:
-    return function if isinstance(function, Program) else Program(function, example, kept=False)
-
-
 def _scalar_program(function: Callable, name: str, example: PyTree) -> Program:
-    kept = isinstance(function, Program)
-    return _traced(function if kept else partial(call_traced, function, name), example)
+    if isinstance(function, Program):
+        return function
+    return Program(partial(call_traced, function, name), example, kept=False)
 
 
 def freeze_target(target: PyTree) -> PyTree:
@@ -126,7 +123,7 @@ def _of_points(function: Callable, name: str, point: PyTree, count: int) -> Call
     def on_vectors(vectors: list[Vector]) -> Scalar:
         return call_traced(function, name, *(_from_flat(point, flat) for flat in vectors))
 
-    return Partial(_on_flat, _traced(on_vectors, [_flat_example(point)] * count))
+    return Partial(_on_flat, Program(on_vectors, [_flat_example(point)] * count, kept=False))
 
 
 class _FrozenEmbedding(eqx.Module):
@@ -191,7 +188,7 @@ def freeze_kernel(kernel: Kernel, point: PyTree) -> Kernel:
             return _with(kernel, kernel=freeze_kernel(kernel.kernel, own))
         case SteinKernel() if kernel.score is not None:
             point = jax.tree.map(lambda leaf: np.zeros(leaf.shape), point)
-            score = _traced(partial(score_at, kernel.score), point)
+            score = Program(partial(score_at, kernel.score), point, kept=False)
             return SteinKernel(freeze_kernel(kernel.kernel, point), score)
         case CentredKernel() if hasattr(kernel.embedding, "coordinates"):
             return _Stamped.of(kernel, point)
