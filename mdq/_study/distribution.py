@@ -7,6 +7,7 @@ residuals. It is used when those residuals are small.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
@@ -14,7 +15,7 @@ from jaxtyping import Array, Float
 
 from mdq._statistics.ranks import sort
 from mdq._statistics.rows import first_copy, kish_size, mean_and_sd, quantile, systematic
-from mdq._study.errors import WIDEST, heavy_tails, student, unseen_events
+from mdq._study.errors import RARE, UNSEEN, WIDEST, heavy_tails, student, unseen_events
 from mdq._study.surrogate import Inputs, Kriging, as_inputs, tune
 from mdq._targets.tabulating import TABLE_ERROR
 from mdq.core._arrays import Flag, Points, Scalar, Weights, matmul, precision, subsample
@@ -76,13 +77,9 @@ def _scores() -> Float[Array, " levels"]:
     return jnp.linspace(-4.0, 4.0, 321)
 
 
-def _at_levels(ordered: Float[Array, "*k m"]) -> Float[Array, "*k levels"]:
-    """The kept quantiles, from sorted values of equal weight."""
-    m = ordered.shape[-1]
-    place = (ndtr(_scores()) * m - 0.5).clip(0, m - 1)
-    low = place.astype(int)
-    below, above = ordered[..., low], ordered[..., jnp.minimum(low + 1, m - 1)]
-    return below + jnp.broadcast_to(place - low, below.shape) * (above - below)
+def _at_levels(values: Float[Array, " m"]) -> Float[Array, " levels"]:
+    """The kept quantiles, from values of equal weight."""
+    return jnp.interp(ndtr(_scores()), (jnp.arange(len(values)) + 0.5) / len(values), sort(values))
 
 
 def _sampling_error(g: Weights, weights: Weights) -> Scalar:
@@ -196,14 +193,14 @@ def _by_surrogate(
     sd_errors = _rms_change(sds), _draws_error((fit.at_draws - mean) ** 2, runs) / (2 * sd)
     sd_error = _for_far_tail(jnp.linalg.norm(jnp.stack([*sd_errors, stretch * sd / 2])), sd)
 
-    table = _at_levels(sort(fit.at_draws[systematic(runs.draw_weights, len(fit.at_draws), 0.5)]))
+    table = _at_levels(fit.at_draws[systematic(runs.draw_weights, len(fit.at_draws), 0.5)])
     step = _level_error(_scores(), draws)
     chance = (
         jnp.interp(_scores() + step, _scores(), table)
         - jnp.interp(_scores() - step, _scores(), table)
     ) / 2
     errors = [
-        SAFETY * _rms_change(_at_levels(sort(fit.replicates))),
+        SAFETY * _rms_change(jax.vmap(_at_levels)(fit.replicates)),
         chance,
         stretch * (table - mean),
     ]
@@ -326,7 +323,6 @@ def beyond(output: Output, t: Scalar, side: Scalar) -> Float[Array, " 2"]:
     error = _plain_error(over, held_out, matmul(weights, held_out) - tail(t), weights)
     error = jnp.where(output.draws > 0, error, _sampling_error(over, weights))
     doubted = matmul(abs(weights), 1.0 * (abs(output.values - t) < 2 * output.doubts)) / 2
-    # An event that no run met may still have a chance of 3/n.
-    rare = jnp.where(jnp.minimum(p, 1 - p) * n < 5, 1.5, 0.5) / n
+    rare = jnp.where(jnp.minimum(p, 1 - p) * n < RARE, UNSEEN, 0.5) / n
     plain = jnp.stack([p, jnp.linalg.norm(jnp.stack([error, doubted, rare]))])
     return jnp.where(output.by_surrogate, smooth, plain)

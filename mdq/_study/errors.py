@@ -18,6 +18,9 @@ STUDENT = np.r_[np.inf, stdtrit(np.arange(1, 400), 0.97725) / 2]
 # Past it the error grows at this rate, which makes that of x² under Student's t₃ honest.
 LIGHT, WIDENING, WIDEST = 0.5, 20.0, 10.0
 RARE = 5  # So few rows that differ from the rest say little of how often that happens.
+# An event that none of n runs showed may still have a chance of 3/n: the "rule of three". That is
+# two errors, so one is this over n.
+UNSEEN = 1.5
 
 
 def student(freedom: Array) -> Scalar:
@@ -58,11 +61,11 @@ def heavy_tails(values: Values, residuals: Values, shares: Weights) -> tuple[Per
 
 
 def unseen_events(values: Values, median: PerIntegrand, shares: Weights) -> PerIntegrand:
-    """The least error of values that seldom leave their median: half of the "rule of three".
+    """The least error of values that seldom leave their median.
 
     Values that are all 0, or all 1, are taken for an event's indicator.
     """
     gaps = jnp.where(shares[:, None] > 0, abs(values - median), 0)
     size = jnp.where(gaps.any(axis=0), gaps.max(axis=0), (median == 0) | (median == 1))
     rare = jnp.sum(gaps > 0, axis=0) <= jnp.minimum(RARE, jnp.sum(shares > 0) / 3)
-    return jnp.where(rare, 1.5 * size * jnp.sum(shares**2), 0)
+    return jnp.where(rare, UNSEEN * size * jnp.sum(shares**2), 0)

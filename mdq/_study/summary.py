@@ -1,6 +1,5 @@
 """The answers of a study, in the form and the units of the user's values."""
 
-import html
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,6 +18,7 @@ from mdq._runtime.host import finest_precision, is_readable, to_host
 from mdq._stored import Stored
 from mdq._study import distribution
 from mdq._study.distribution import Output
+from mdq._study.errors import UNSEEN
 from mdq.core._arguments import as_floats, require
 from mdq.core._arrays import Numbers, namespace
 
@@ -129,22 +129,14 @@ class Summary(eqx.Module, Stored):
         limits = require(limits == limits, limits, "t", "a number")
         xp, unit = namespace(self, limits), self._unit[:, None]
         standard = (limits - self._origin[:, None]) / xp.where(unit > 0, unit, 1)
-        constant = xp.stack(
-            [1.0 * (side * standard < 0), self._unseen + xp.zeros(standard.shape)], axis=1
-        )
         pairs = self._ask(_tails, standard, np.asarray(side))
-        pairs = xp.where(unit[..., None] == 0, constant, pairs)
         return self._estimate(self._unless_alone(pairs + 0 * unit[..., None]), shape)
-
-    @property
-    def _unseen(self) -> Numbers:
-        """The error of the chance of an event that no run showed: half of the "rule of three"."""
-        return 1.5 * (self._outputs.weights**2).sum(axis=1, keepdims=True)
 
     def _moments(self) -> tuple[Numbers, Numbers]:
         """The means and the sds. Values that are all 0, or all 1, are taken for an event's flag."""
         is_flag = (self._unit == 0) & ((self._origin == 0) | (self._origin == 1))
-        chance = (is_flag[:, None] * self._unseen * np.array([[0.0, 1.0]]))[..., None]
+        unseen = is_flag * UNSEEN * (self._outputs.weights**2).sum(axis=1)
+        chance = unseen[:, None, None] * np.array([[[0.0], [1.0]]])
         mean = self._in_units(self._outputs.mean, self._origin)
         sd = self._in_units(self._outputs.sd, 0 * self._origin)
         return mean + chance, sd + (chance / 2) ** 0.5
@@ -201,12 +193,7 @@ class Summary(eqx.Module, Stored):
     def _repr_html_(self) -> str | None:
         if not self._is_plain():
             return None
-        lines = (
-            "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
-            for i, row in enumerate(self._rows())
-            for tag in ["td" if i else "th"]
-        )
-        return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
+        return tabulate(self._rows(), "firstrow", tablefmt="html", disable_numparse=True)
 
 
 def plus_minus(value: float, error: float) -> str:
