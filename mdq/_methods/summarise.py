@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from mdq._checking.report import Check, assess
 from mdq._checking.verdict import Evidence
 from mdq._fitting.correcting import as_scores_weight_it
-from mdq._inputs.bookkeeping import WEIGHT
+from mdq._inputs.bookkeeping import WEIGHT, label_role
 from mdq._inputs.checks import PerPoint, PointsLike, Target, require_at_most
 from mdq._inputs.companions import read_values
 from mdq._inputs.devices import on_device_of_input
@@ -19,7 +19,7 @@ from mdq._inputs.names import listed
 from mdq._inputs.points import Layout, column_names, flatten
 from mdq._inputs.record import Record
 from mdq._inputs.space import Space
-from mdq._inputs.tables import columns_of, is_pandas, pandas_index
+from mdq._inputs.tables import columns_of, is_pandas, pandas_index, record_of_table
 from mdq._methods.result import PointSet
 from mdq._methods.sample import sample
 from mdq._runtime.compiling import compiled, compiled_hastily
@@ -47,7 +47,7 @@ from mdq._targets.qmc import reference_of
 from mdq._targets.reference import Reference
 from mdq._targets.sphere import Sphere
 from mdq.core._arguments import as_finite, as_floats, unless
-from mdq.core._arrays import Numbers, namespace
+from mdq.core._arrays import Numbers, namespace, take
 from mdq.kernels._warning import warn
 
 MOST_RUNS, MOST_INPUTS, MOST_OUTPUTS, MOST_VALUES = 50_000, 20_000, 10_000, 20_000_000
@@ -141,14 +141,15 @@ def _as_values(values: PerPoint, record: Record, n: int) -> tuple[Numbers, Layou
     """An (n, outputs) matrix with NaN for each failed run; the form of a row; a name for each."""
     if callable(values):
         raise TypeError("values is a function; pass its values, as in result.evaluate(f)")
-    if is_pandas(values) and len(values) == n:
-        if record.index is None and set(values.index) == set(range(n)):  # As `to_frame` numbers.
-            values = values.sort_index()
-        values = values.iloc[record.rows_in(Record(index=values.index), "values")]
-        record = record._replace(index=None)
-    if (columns := columns_of(values)) is not None:
-        values = {key: _filled(column) for key, column in columns.items()}
-    rows = read_values(_filled(values), record, n)
+    if is_pandas(values) and record.index is None and set(values.index) == set(range(n)):
+        values = values.sort_index()  # As `to_frame` numbers them.
+    own, columns = Record(), columns_of(values) or {}
+    if columns or is_pandas(values):  # `read_values` would refuse a table's failed runs.
+        labels = {key: columns[key] for key in columns if label_role(key) in record.labels}
+        own = record_of_table(values, n, labels, "values")
+        outputs = {key: _filled(columns[key]) for key in columns if key not in labels}
+        values = outputs if columns else np.asarray(values)
+    rows = take(read_values(_filled(values), record, n), record.rows_in(own, "values"))
     leaves = [as_floats(leaf, "values").reshape(n, -1) for leaf in jax.tree.leaves(rows)]
     if not sum(leaf.size for leaf in leaves):
         raise ValueError("values is empty; pass one value, or one row of values, for each point")

@@ -108,6 +108,8 @@ def test_an_event_that_no_run_showed_has_the_error_of_the_rule_of_three():
     summary = mdq.summarise({"flag": U > 9, "flat": 0 * U + 2}, X, TARGET)
     assert (summary.mean.value["flag"], summary.mean.error["flag"]) == (0, pytest.approx(1.5 / 64))
     assert summary.above(3).error["flat"] == pytest.approx(1.5 / 64)
+    assert summary.above([1, 2, 3]).value["flat"].tolist() == [1, 0, 0]
+    assert summary.below([1, 2, 3]).value["flat"].tolist() == [0, 0, 1]
 
 
 def test_a_quadratic_is_not_shifted_by_rounding_in_its_surrogate():
@@ -156,6 +158,15 @@ def test_values_are_paired_with_runs_by_their_index_and_none_is_a_failed_run():
     with pytest.warns(mdq.AccuracyWarning, match="rows 3"):
         summary = mdq.summarise([None if y == SMOOTH[3] else {"y": y} for y in SMOOTH], runs, laws)
     assert summary.mean.value["y"] == pytest.approx(expected.value, abs=0.01)
+
+
+def test_a_table_of_values_is_paired_with_runs_by_chain_and_draw():
+    labels = {"chain": np.repeat([0, 1], 32), "draw": np.tile(range(32), 2)}
+    runs = pd.DataFrame(X, columns=list("abc")).assign(**labels)
+    values = pd.DataFrame(labels | {"y": SMOOTH}).sort_values("y", ignore_index=True)
+    expected = mdq.summarise({"y": SMOOTH}, runs, TARGET).mean
+    for table in (values, values.set_index(list(labels))):
+        assert mdq.summarise(table, runs, TARGET).mean == expected
 
 
 def test_a_tail_with_no_mean_has_an_infinite_error():
