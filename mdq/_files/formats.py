@@ -10,7 +10,6 @@ import sys
 import zipfile
 import zlib
 from collections.abc import Callable
-from contextlib import ExitStack
 from typing import IO, Any
 
 import pyarrow as pa
@@ -24,6 +23,7 @@ from mdq._runtime.progress import progress
 
 _ZIP = rb"PK\x03\x04|PK\x05\x06"
 _PACKINGS: dict[bytes, tuple[str, Callable[[Any], Any]]] = {
+    _ZIP: ("zip", zipfile.ZipFile),
     rb"\x1f\x8b": ("gzip", gzip.open),
     rb"BZh[1-9](1AY&SY|\x17rE8P)": ("bzip2", bz2.open),
     rb"\xfd7zXZ\0": ("xz", lzma.open),
@@ -53,82 +53,72 @@ def read_file(
     """
     if path is not None and os.path.isdir(path):
         return read_folder(path)
-    with ExitStack() as stack:
-        if path is None:
-            path, size, file = "standard input", 0, _buffered(_standard_input(), "standard input")
-        else:
-            file = stack.enter_context(open(path, "rb"))
-            check_size(path, size := os.fstat(file.fileno()).st_size)
-            file = file if file.seekable() else _buffered(file, path)
-        if _recognise(file, {_ZIP: True}):
-            file = _seekable(file)
-            if member := _only_member(file, path, stack):
-                file, size = _buffered(member, path, "zip"), 0
-        elif packing := _recognise(file, _PACKINGS):
-            kind, unpack = packing
-            file, size = _buffered(stack.enter_context(unpack(file)), path, kind), 0
+    with open_file(path) as given:
+        path = path or "standard input"
+        file = _unpacked(given, path)
         if fault := _recognise(file, _REFUSED):
             raise ValueError(f"{path} {fault}")
         if reader := _recognise(file, _READERS):
-            return reader(_seekable(file), path)
-        with progress(size or None, "reading") as bar:
+            return reader(file, path)
+        size = file.seek(0, os.SEEK_END)
+        file.seek(0)
+        with progress(size, "reading") as bar:
             return TextTable(read_lines(file, path, code, bar.update), path, header, mark, ragged)
 
 
-def _recognise(file: io.BufferedReader, kinds: dict[bytes, Any]) -> Any:
-    start = file.peek(512)
+def open_file(path: str | None) -> IO[bytes]:
+    """A file within the limit on size, which can be read from any place. None is standard input."""
+    if path is None:
+        if sys.stdin is None:
+            raise ValueError("standard input is closed; name a file")
+        source = getattr(sys.stdin, "buffer", None) or io.BytesIO(sys.stdin.read().encode())
+        return _in_memory(source, "standard input")
+    if not os.path.isfile(path):  # a pipe or a device
+        with open(path, "rb") as source:
+            return _in_memory(source, path)
+    check_size(path, os.path.getsize(path))
+    return open(path, "rb")
+
+
+def _in_memory(source: IO[bytes], path: str) -> IO[bytes]:
+    """Bytes of unknown number, unless they pass the limit."""
+    file = io.BytesIO()
+    while block := source.read(2**20):
+        file.write(block)
+        check_size(path, file.tell())
+    file.seek(0)
+    return file
+
+
+def _recognise(file: IO[bytes], kinds: dict[bytes, Any]) -> Any:
+    file.seek(0)
+    start = file.read(512)
+    file.seek(0)
     return next((kind for mark, kind in kinds.items() if re.match(mark, start, re.DOTALL)), None)
 
 
-def _standard_input() -> IO[bytes]:
-    if sys.stdin is None:
-        raise ValueError("standard input is closed; name a file")
-    return getattr(sys.stdin, "buffer", None) or io.BytesIO(sys.stdin.read().encode())
-
-
-class _Stream(io.RawIOBase):
-    """Bytes of unknown number. Each read is filled, so a look at the start sees enough of it."""
-
-    def __init__(self, source: IO[bytes], path: str, packing: str) -> None:
-        self.source, self.path, self.packing, self.size = source, path, packing, 0
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        try:
-            block = self.source.read(len(buffer))
-        except _DAMAGE as error:
-            raise ValueError(
-                f"{self.path} is damaged or cut short ({self.packing}: {error})"
-            ) from error
-        self.size += len(block)
-        check_size(self.path, self.size)
-        buffer[: len(block)] = block
-        return len(block)
-
-
-def _buffered(source: IO[bytes], path: str, packing: str = "pipe") -> io.BufferedReader:
-    return io.BufferedReader(_Stream(source, path, packing), 2**16)
-
-
-def _seekable(file: io.BufferedReader) -> io.BufferedReader:
-    return file if file.seekable() else io.BufferedReader(io.BytesIO(file.read()))
-
-
-def _only_member(file: io.BufferedReader, path: str, stack: ExitStack) -> IO[bytes] | None:
-    """The one file in a zip archive, or None if the archive is NumPy's."""
+def _unpacked(file: IO[bytes], path: str) -> IO[bytes]:
+    """The content of a compressed file; any other as it is."""
+    if not (packing := _recognise(file, _PACKINGS)):
+        return file
+    kind, unpack = packing
     try:
-        archive = stack.enter_context(zipfile.ZipFile(file))
-        check_size(f"{path}, unpacked,", sum(member.file_size for member in archive.infolist()))
-        if all(name.endswith(".npy") for name in archive.namelist()):
-            file.seek(0)
-            return None
-        names = [n for n in archive.namelist() if not re.search(r"/$|^__MACOSX/|\.DS_Store$", n)]
-        if any(name.endswith(".xml") for name in names):
-            raise ValueError(f"{path} is a spreadsheet; save it as CSV")
-        if len(names) != 1:
-            raise ValueError(f"{path} is a zip archive of {len(names)} files; unpack it first")
-        return stack.enter_context(archive.open(names[0]))
+        content = unpack(file)
+        if isinstance(content, zipfile.ZipFile):
+            content = _only_member(content, path)
+        return file if content is None else _in_memory(content, path)
     except _DAMAGE as error:
-        raise ValueError(f"{path} is damaged or cut short (zip: {error})") from error
+        raise ValueError(f"{path} is damaged or cut short ({kind}: {error})") from error
+
+
+def _only_member(archive: zipfile.ZipFile, path: str) -> IO[bytes] | None:
+    """The one file in a zip archive, or None if the archive is NumPy's."""
+    check_size(f"{path}, unpacked,", sum(member.file_size for member in archive.infolist()))
+    if all(name.endswith(".npy") for name in archive.namelist()):
+        return None
+    names = [n for n in archive.namelist() if not re.search(r"/$|^__MACOSX/|\.DS_Store$", n)]
+    if any(name.endswith(".xml") for name in names):
+        raise ValueError(f"{path} is a spreadsheet; save it as CSV")
+    if len(names) != 1:
+        raise ValueError(f"{path} is a zip archive of {len(names)} files; unpack it first")
+    return archive.open(names[0])

@@ -3,7 +3,7 @@
 import codecs
 import io
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import chardet
 import numpy as np
@@ -21,7 +21,7 @@ BLOCK_LINES, MAX_GROWTH = 1000, 32
 
 # The encodings that are told apart unasked.
 _WIDE = ("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
-_LIKE_ASCII = ("utf-8", "cp1252")
+_ENCODINGS = ("ascii", "utf-8", "cp1252", *_WIDE)
 
 
 class Lines(NamedTuple):
@@ -49,15 +49,11 @@ class Lines(NamedTuple):
 
 
 def read_lines(
-    file: io.BufferedReader, path: str, encoding: str | None, advance: Callable[[int], object]
+    file: IO[bytes], path: str, encoding: str | None, advance: Callable[[int], object]
 ) -> Iterator[Lines]:
     """Decode the lines of a file, a block at a time."""
-    codec = _codec(encoding) if encoding else _detect(file.peek(), _WIDE + _LIKE_ASCII)
-    # The start cannot tell UTF-8 from Windows-1252, as the first accent may be in the last line.
-    # Such text passes through Latin-1, which keeps each byte, and is decoded block by block.
-    by_block = not encoding and codec in _LIKE_ASCII
-    warned, first, size = False, 1, BLOCK
-    with io.TextIOWrapper(file, "latin-1" if by_block else codec) as text:
+    first, size = 1, BLOCK
+    with _as_text(file, encoding) as text:
         try:
             while block := text.read(size):
                 if len(rest := text.readline(MAX_LINE)) >= MAX_LINE:
@@ -65,16 +61,6 @@ def read_lines(
                     raise ValueError(f"{path}, line {number} is longer than the limit of 64 MiB")
                 block = (block + rest).removesuffix("\x1a")  # the end-of-file mark of DOS
                 advance(len(block))
-                if by_block and not block.isascii():
-                    data = block.encode("latin-1").removeprefix(codecs.BOM_UTF8)
-                    _split(data, first, path)  # Binary data is named before it fails to decode.
-                    # Without the line ends, chardet takes a name such as MZ or PAR1 for the mark
-                    # of a binary format, and a last é for the start of a character of UTF-8.
-                    codec = _detect(b"\n" + data + b"\n", _LIKE_ASCII)
-                    block = data.decode(codec)
-                    if codec == "cp1252" and not warned:
-                        warned = True
-                        _warn_not_unicode(data, first, path)
                 lines = _split(block.replace("\ufeff", "").encode(), first, path)
                 first += len(lines.numbers)
                 wanted = BLOCK_LINES * len(block) // len(lines.numbers) if '"' in block else BLOCK
@@ -83,23 +69,38 @@ def read_lines(
                 yield lines
         except UnicodeError as error:
             raise ValueError(
-                f"{path} is not valid {'UTF-8 or Windows-1252' if by_block else codec} text; "
+                f"{path} is not valid {encoding or 'UTF-8 or Windows-1252'} text; "
                 "save it as UTF-8, or give its code page with encoding=..."
             ) from error
+        if not encoding and text.encoding == "cp1252":
+            file.seek(0)
+            _warn_not_unicode(file.read(), path)
 
 
-def _detect(data: bytes, among: tuple[str, ...]) -> str:
-    """The encoding of some bytes. What chardet takes for binary is tried as UTF-8."""
-    found = chardet.detect(data, include_encodings=among, max_bytes=len(data) or 1)
-    return _codec(found["encoding"] or "utf-8")
+def _as_text(file: IO[bytes], encoding: str | None) -> io.TextIOWrapper:
+    """The file in the given encoding, or else in the one that all its bytes show."""
+    if not encoding:
+        data = file.read()
+        found = chardet.detect(
+            data, include_encodings=_ENCODINGS, max_bytes=len(data) or 1, compat_names=False
+        )
+        encoding = found["encoding"] or "cp1252"  # Binary data is then refused with its line.
+        file.seek(len(codecs.BOM_UTF8) if data.startswith(codecs.BOM_UTF8) else 0)
+    try:
+        return io.TextIOWrapper(file, encoding)
+    except LookupError:
+        raise ValueError(f"encoding {encoding!r} is unknown; try utf-8 or cp1252") from None
 
 
-def _warn_not_unicode(data: bytes, first: int, path: str) -> None:
-    number = first + data.decode(errors="replace").partition("\ufffd")[0].count("\n")
-    warn(
-        f"{path}, line {number} is not UTF-8, and was read as Windows-1252; "
-        "if names look wrong, give the code page with encoding=..."
-    )
+def _warn_not_unicode(data: bytes, path: str) -> None:
+    try:
+        data.decode()
+    except UnicodeDecodeError as error:
+        number = 1 + max(data.count(end, 0, error.start) for end in b"\n\r")
+        warn(
+            f"{path}, line {number} is not UTF-8, so the file was read as Windows-1252; "
+            "if names look wrong, give the code page with encoding=..."
+        )
 
 
 def _split(data: bytes, first: int, path: str) -> Lines:
@@ -108,17 +109,12 @@ def _split(data: bytes, first: int, path: str) -> Lines:
     ends = controls[codes[controls] == ord("\n")] + 1
     if len(binary := controls[(codes[controls] < ord("\t")) | (codes[controls] > ord("\r"))]):
         number = first + np.searchsorted(ends, binary[0], "right")
-        raise ValueError(f"{path}, line {number} holds binary data; save the draws as CSV")
+        raise ValueError(
+            f"{path}, line {number} holds binary data, or is not valid utf-16; "
+            "save the table as CSV, in UTF-8"
+        )
     ended = data.endswith(b"\n")
     plain = data.isascii() and len(controls) == len(ends) and b'"' not in data and b" " not in data
     if not ended:
         data, ends = data + b"\n", np.r_[ends, len(data) + 1]
     return Lines(cells.between(data, np.r_[0, ends]), first + np.arange(len(ends)), plain, ended)
-
-
-def _codec(encoding: str) -> str:
-    try:
-        "".encode(encoding)  # unlike a look-up, this refuses codecs that are not for text
-    except LookupError:
-        raise ValueError(f"encoding {encoding!r} is unknown; try utf-8 or cp1252") from None
-    return codecs.lookup(encoding).name

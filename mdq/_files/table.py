@@ -13,7 +13,7 @@ from mdq._inputs.checks import require_at_most
 from mdq._inputs.record import Record, as_label
 
 MAX_BYTES = 8 * 2**30
-# For one file. Text that is past them is refused before it has filled 4 GB.
+# For one file. Text is counted against them while it is split into cells.
 MAX_ROWS, MAX_COLUMNS, MAX_CELLS = 50_000_000, 1_000_000, 500_000_000
 # A spreadsheet takes text that begins so for a formula, and a reader takes # for a comment.
 FORMULA = r"\s*[-=+@#]"

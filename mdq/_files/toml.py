@@ -4,6 +4,7 @@ import difflib
 import tomllib
 from typing import Any
 
+from mdq._files.formats import open_file
 from mdq._files.lines import read_lines
 from mdq._inputs.names import listed
 
@@ -62,7 +63,7 @@ def _pairs(entries: list, path: str) -> dict[tuple[str, str], float]:
 
 def read_inputs(path: str, encoding: str | None) -> tuple[dict[str, Any], dict]:
     """Laws by name, and correlations by pair."""
-    with open(path, "rb") as file:
+    with open_file(path) as file:
         blocks = read_lines(file, path, encoding, lambda _: None)
         text = "".join(line for block in blocks for _, line in block.each())
     try:

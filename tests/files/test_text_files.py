@@ -178,6 +178,11 @@ def test_windows_1252_is_read_wherever_its_first_accent_is(save, name, rows):
     assert table.cells(rows) == ["2.5", "café"]
 
 
+def test_a_byte_order_mark_above_windows_1252_is_no_part_of_a_name(save):
+    with pytest.warns(AccuracyWarning, match="line 3 is not UTF-8"):
+        assert read_draws(save(b"\xef\xbb\xbfa,note\r1.5,ok\r2.5,caf\xe9\r")).names == ("a",)
+
+
 def test_a_quoted_cell_keeps_its_blank_lines_and_comment_marks(save):
     path = save('a,remark\n0.5,"one\n\n# two\nthree"\n# a comment\n1.5,5" pipe\n# more\n2.5,ok\n')
     table = read_file(str(path), None, None, None)
