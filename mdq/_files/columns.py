@@ -1,10 +1,8 @@
 """Decide which columns are coordinates, and which score belongs to each."""
 
-import copy
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import suppress
 
 import numpy as np
 
@@ -45,10 +43,8 @@ def _bookkeeping(table: Table) -> set[str]:
 def find_weights(table: Table) -> str | None:
     """A column such as weight or logwt that sums to one, in a file that Stan did not write."""
     for name in () if "lp__" in table.names or len(table.names) < 2 else table.names:
-        with suppress(ValueError):  # It holds other things than numbers.
-            # The copy settles its own decimal mark, which one column may not show.
-            if holds_weights(name, lambda name: copy.copy(table).numbers([name])[:, 0]):
-                return name
+        if holds_weights(name, table.try_numbers):
+            return name
     return None
 
 

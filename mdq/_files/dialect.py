@@ -37,6 +37,11 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell.strip()))
 
 
+def with_point(number: str) -> str:
+    """A number as Python spells it, with a decimal point and a plain minus."""
+    return number.replace(",", ".").replace("−", "-")
+
+
 def is_figure(cell: str) -> bool:
     """Whether a cell is meant as a number, even if it cannot be read as one."""
     return is_number(cell) or bool(_ACCOUNTING.fullmatch(cell))
@@ -216,7 +221,7 @@ def _is_numbered(rows: list[list[str]], path: str) -> bool:
     enough = len(rows) > FEWEST_FRACTIONAL
     if first:  # A chain may start at 1, 2, 3; so these must be far above every value.
         below = (cell for row in rows[1:] for cell in row[indexed:] if is_number(cell))
-        largest = max((abs(float(c.replace(",", ".").replace("−", "-"))) for c in below), default=0)
+        largest = max((abs(float(with_point(c))) for c in below), default=0)
         return enough and len(names) > 1 and first > max(10 * largest, 1000)
     if enough and len(names) > 2:
         return True

@@ -1,7 +1,5 @@
 """Leave out the rows of a file that hold the totals, means or the like of its other rows."""
 
-import copy
-
 import numpy as np
 
 from mdq._files import dialect
@@ -48,15 +46,13 @@ def _has_extreme_end(table: Table, name: str) -> bool:
     cells += table.column(name, slice(-1, None))
     if len(cells) < 3 or not all(map(dialect.is_number, cells)):
         return False
-    sizes = [abs(float(cell.replace(",", ".").replace("−", "-"))) for cell in cells]
+    sizes = [abs(float(dialect.with_point(cell))) for cell in cells]
     return max(sizes[0], sizes[-1]) > max(sizes[1:-1])
 
 
 def _numbers(table: Table, name: str) -> np.ndarray:
     """A column with NaN for each word or gap; or all NaN if it has other cells than numbers."""
     for gaps in (False, True):  # The first is much faster.
-        try:
-            return copy.copy(table).numbers([name], gaps)[:, 0]  # The copy settles its own mark.
-        except ValueError:
-            continue
+        if (numbers := table.try_numbers(name, gaps)) is not None:
+            return numbers
     return np.full(len(table), np.nan)

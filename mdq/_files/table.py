@@ -1,5 +1,6 @@
 """What every kind of file is read into, and the limits on its size."""
 
+import copy
 import re
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -104,9 +105,17 @@ class Table(ABC):
         """A row as the user would count it."""
         return f"row {row + 1}"
 
+    def try_numbers(self, name: str, gaps: bool = False) -> np.ndarray | None:
+        """One column in float64, or None if it holds other things than numbers."""
+        try:  # The copy settles its own decimal mark, which one column may not show.
+            return copy.copy(self).numbers([name], gaps)[:, 0]
+        except ValueError:
+            return None
+
     def label(self, name: str) -> np.ndarray:
         """A column as numbers if it can be, or else as text."""
-        return as_label(self.column(name))
+        numbers = self.try_numbers(name)
+        return as_label(self.column(name)) if numbers is None else numbers
 
     def settle_decimal(self, names: Sequence[str]) -> None:  # noqa: B027  # Only text has one.
         """Find the decimal mark from the named columns, unless it is known."""
@@ -167,20 +176,18 @@ class ColumnTable(Table):
     def word_columns(self) -> set[str]:
         return {n for n in self.texts if not any(map(dialect.is_number, set(self.column(n))))}
 
-    def label(self, name: str) -> np.ndarray:
-        column = self._columns[name]
-        return as_label(self.column(name) if _is_text(column) else _floats(column))
-
     def numbers(self, names: Sequence[str], gaps: bool = False) -> np.ndarray:
         values = np.empty((len(self), len(names)))
         for j, name in enumerate(names):
             column = self._columns[name]
             if gaps and _is_text(column):
                 column = np.array(dialect.with_nan(self.column(name)), object)
+            elif _is_text(column):
+                column = np.ma.filled(column, "nan")
             try:
-                values[:, j] = _floats(column)
+                values[:, j] = np.ma.filled(column.astype(float), np.nan)
             except ValueError:
-                cells = np.ma.filled(column, "nan").tolist()
+                cells = column.tolist()
                 row = np.argmin([dialect.is_number(cell) and "," not in cell for cell in cells])
                 raise CellError(
                     f"{self.place(int(row), name)} holds {cells[row][:40]!r}, which is not a "
@@ -197,13 +204,6 @@ class ColumnTable(Table):
 
 def _is_text(column: np.ndarray) -> bool:
     return column.dtype.kind in "UO"
-
-
-def _floats(column: np.ndarray) -> np.ndarray:
-    """A column in float64, with NaN for each null."""
-    if _is_text(column):
-        column = np.ma.filled(column, "nan")
-    return np.ma.filled(column.astype(float), np.nan)
 
 
 def _text(value: str | float | None) -> str:

@@ -229,15 +229,10 @@ class TextTable(Table):
     def column(self, name: str, rows: slice = ALL) -> list[str]:
         return [self._plain(c) for block in self._blocks([name], rows) for c in block.to_pylist()]
 
-    def label(self, name: str) -> np.ndarray:
-        blocks = [cells.as_numbers(block, ".") for block in self._blocks([name])]
-        numbers = [block for block in blocks if block is not None]
-        return np.concatenate(numbers) if len(numbers) == len(blocks) else super().label(name)
-
     def _plain(self, cell: str) -> str:
         """A cell in which a number has a decimal point and a plain minus."""
         if ("−" in cell or ("," in cell and self._decimal != ".")) and dialect.is_number(cell):
-            return cell.replace(",", ".").replace("−", "-")
+            return dialect.with_point(cell)
         return cell
 
     def settle_decimal(self, names: Sequence[str]) -> None:

@@ -70,13 +70,13 @@ def weight_role(name: str) -> str:
     return WEIGHT if _bare(name) in ("weight", "weights") else name
 
 
-def holds_weights(name: str, column: Callable[[str], np.ndarray]) -> bool:
+def holds_weights(name: str, column: Callable[[str], np.ndarray | None]) -> bool:
     """Whether a column is named like weights or log weights, and its weights sum to one."""
     are_logs = _PERHAPS_LOG_WEIGHT.fullmatch(_bare(name))
-    if not are_logs and not _PERHAPS_WEIGHT.fullmatch(_bare(name)):
+    if not (are_logs or _PERHAPS_WEIGHT.fullmatch(_bare(name))) or (values := column(name)) is None:
         return False
     with np.errstate(over="ignore"):
-        weights = np.exp(column(name)) if are_logs else column(name)
+        weights = np.exp(values) if are_logs else values
     return len(weights) >= FEWEST_COUNTED and _are_shares(weights)
 
 
