@@ -19,20 +19,9 @@ arrow_csv: Any = pyarrow.csv
 MAX_COLUMNS_PER_ROW = 2000
 
 
-# Arrow's own ways to and from NumPy import pandas, which takes longer than most files do.
 def to_numpy(array: pa.Array) -> np.ndarray:
-    """Numbers or truth values with no nulls."""
-    if array.type == pa.bool_():
-        return to_numpy(array.cast(pa.uint8())).view(bool)
-    return np.from_dlpack(array) if len(array) else np.empty(0, array.type.to_pandas_dtype())
-
-
-def strings_at(strings: Strings, places: np.ndarray) -> Strings:
-    """The strings at these places."""
-    places = np.ascontiguousarray(places, np.int64).ravel()
-    return strings.take(
-        pa.Array.from_buffers(pa.int64(), len(places), [None, pa.py_buffer(places)])
-    )
+    """Numbers or truth values. Arrow packs the latter into bits, so they need a copy."""
+    return array.to_numpy(zero_copy_only=False)
 
 
 def between(data: bytes, offsets: np.ndarray) -> Strings:
@@ -68,9 +57,9 @@ def count_quotes(strings: Strings) -> np.ndarray:
 
 def columns(cells: Strings, width: int, wanted: list[int]) -> Strings:
     """Some columns of whole rows of cells, still row by row."""
-    if len(wanted) == width and wanted == list(range(width)):
+    if wanted == list(range(width)):
         return cells
-    return strings_at(cells, np.add.outer(np.arange(0, len(cells), width), wanted))
+    return cells.take(np.add.outer(np.arange(0, len(cells), width), wanted).ravel())
 
 
 def split_unquoted(lines: Strings, delimiter: str, width: int, plain: bool) -> Strings | None:
@@ -111,7 +100,7 @@ def split_quoted(lines: Strings, delimiter: str, width: int) -> Strings | None:
     if len(found) < width or any(column.type != pa.null() for column in found[width:]):
         return None
     by_column = pa.concat_arrays([chunk for column in found[:width] for chunk in column.chunks])
-    by_row = strings_at(by_column, np.arange(len(by_column)).reshape(width, len(lines)).T)
+    by_row = by_column.take(np.arange(len(by_column)).reshape(width, len(lines)).T.ravel())
     cells = pc.utf8_trim_whitespace(by_row)
     has_blank_row = not _filled(cells, len(lines)).any(axis=1).all()  # such as "",""
     return None if has_blank_row else cells

@@ -41,7 +41,7 @@ class Lines(NamedTuple):
     def where(self, kept: np.ndarray) -> "Lines":
         if kept.all():
             return self
-        text = cells.strings_at(self.text, np.flatnonzero(kept))
+        text = self.text.filter(kept)
         return Lines(text, self.numbers[kept], self.plain, self.ended or not kept[-1])
 
     def each(self) -> Iterator[tuple[int, str]]:
