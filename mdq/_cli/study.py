@@ -159,12 +159,8 @@ def _read(path: str, args: Namespace, inputs: Marginals | None = None) -> Table:
     if not len(table):
         raise ValueError(f"{table.path} has a header but no runs")
     drop_summaries(table)
-    if isinstance(table, TextTable) and (
-        among := [n for n in table.comments if n > table.header_line]
-    ):
-        table.notes.append(
-            f"left out line(s) {spans(among)} as comments; if one is a run, put a ' before its #"
-        )
+    if isinstance(table, TextTable):
+        table.note_comments()
     say(*(f"{table.path}: {note}" for note in table.notes))
     return table
 

@@ -30,8 +30,7 @@ def keep_draws(table: TextTable, warmup: bool) -> None:
     settings = {match[1]: match[2] for match in found if match}
     lp, titled = log_density_column(table) or "", settings.keys() & {"method", "stan_version_major"}
     if not settings or not (lp.endswith("__") or (lp and titled)):
-        if among := [n for n in table.comments if len(table) and n > table.lines[0]]:
-            table.notes.append(f"skipped {len(among)} comment line(s), from line {among[0]}")
+        table.note_comments()
         return
     table.settings = settings
     table.drop_unended_row()

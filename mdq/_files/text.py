@@ -13,6 +13,7 @@ from mdq._files import cells, dialect, exact
 from mdq._files.cells import Strings, pc
 from mdq._files.lines import MAX_LINE, Lines
 from mdq._files.table import ALL, CellError, Table, check_shape
+from mdq._inputs.names import listed
 from mdq.kernels._warning import warn
 
 # A spreadsheet's #N/A or #DIV/0! at the start of a row is not a comment.
@@ -27,7 +28,6 @@ class TextTable(Table):
     Attributes:
         comments: The comment lines, by line number.
         lines: The line number of each row.
-        header_line: That of the last line above the rows that is no comment; or 0.
     """
 
     def __init__(
@@ -69,7 +69,8 @@ class TextTable(Table):
         ] + skipped
         if header is None and names and all(map(str.isdecimal, names)):
             self.notes.append("took the first row, which numbers the columns, for a header")
-        self.header_line = sample[start - 1][0] if start else 0
+        # Comments above the header, or above a first row that has none, cannot be rows.
+        self._top = sample[max(start - 1, 0)][0]
         body = sample[start][0] if start < len(sample) else np.inf
         self._store(block.where(block.numbers >= body) for block in chain(head, content))
         if self._blanks:
@@ -176,6 +177,14 @@ class TextTable(Table):
     def keep(self, start: int, stop: int) -> None:
         width = len(self.names)
         self._cells, self.lines = self._cells[start * width : stop * width], self.lines[start:stop]
+
+    def note_comments(self) -> None:
+        """Note the comments that stand among the rows, as one may have been meant for a row."""
+        if among := [number for number in self.comments if number > self._top]:
+            self.notes.append(
+                f"left out {len(among)} comment(s), on line(s) {listed(among, most=20)}; "
+                "if one is a row, put a ' before its #"
+            )
 
     def drop_unended_row(self) -> None:
         """Leave out a last row with no line end, in a file whose writer ends every line."""

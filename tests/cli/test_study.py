@@ -56,7 +56,7 @@ def test_every_column_and_row_is_summarised_or_named(run):
     rows[3][0] = "#2 rerun"
     save([["note", *header, "iter", "broke"], *rows])
     done = run("summarise runs.csv --below 0.5 --target", INPUTS)
-    assert "left out 'note'" in done.err and "line(s) 5 as comments" in done.err
+    assert "left out 'note'" in done.err and "1 comment(s), on line(s) 5;" in done.err
     chances = {row[0]: float(row[2]) for row in done.rows if row[1] == "below 0.5"}
     assert list(chances) == ["'=y", "iter", "broke"]
     assert chances["broke"] == pytest.approx(np.exp(-np.exp(-1)), abs=0.04)

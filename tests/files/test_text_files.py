@@ -195,6 +195,11 @@ def test_what_is_left_out_is_noted(save):
         assert note in summary
 
 
+def test_a_comment_in_place_of_the_first_row_is_noted(save):
+    draws = read_draws(save("# by hand\na,b\n# 9.5,9\n0.5,2\n1.5,2\n"))
+    assert "1 comment(s), on line(s) 3;" in repr(draws)
+
+
 def test_a_file_past_the_limit_is_refused_unread(save):
     path = save(CLEAN)
     os.truncate(path, 8 * 2**30 + 1)  # sparse, so it takes no space
