@@ -68,9 +68,10 @@ def find_columns(
     return dict(zip(wanted, groups, strict=True))
 
 
-def choose_columns(columns: Any, rows: PyTree, known: Labels = ()) -> ChosenColumns:
-    """The columns that the user asked for, of points that are like these rows."""
-    labels = labels_of(rows, known)
+def choose_in_space(columns: Any, space: Space) -> ChosenColumns:
+    """The columns that the user asked for. A space's points may hold more than its position."""
+    rows = jax.eval_shape(space.decode, np.zeros((1, len(space.origin()))))
+    labels = labels_of(rows, space.labels)
     groups = find_columns(columns, [label.name for label in labels], "columns", len(labels))
     indices = [j for group in groups.values() for j in group]
     if Layout(rows, 1).is_flat:
@@ -83,9 +84,3 @@ def choose_columns(columns: Any, rows: PyTree, known: Labels = ()) -> ChosenColu
         else:
             entries |= {labels[j].name: ([j], ()) for j in group}
     return ChosenColumns(indices, entries, ())
-
-
-def choose_in_space(columns: Any, space: Space) -> ChosenColumns:
-    """The same among the values of a space's points, which may hold more than its position."""
-    rows = jax.eval_shape(space.decode, np.zeros((1, len(space.origin()))))
-    return choose_columns(columns, jax.tree.map(lambda a: np.zeros(a.shape), rows), space.labels)

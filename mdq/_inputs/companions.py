@@ -8,12 +8,14 @@ from jaxtyping import PyTree
 
 from mdq._inputs import xarrays as xr
 from mdq._inputs.bookkeeping import label_role
-from mdq._inputs.containers import Given, flat_weights, is_list_of_chains, read_points
+from mdq._inputs.containers import Given, is_list_of_chains, read_points
+from mdq._inputs.devices import stays_on_device
 from mdq._inputs.names import Labelled, unlabelled, without_affix
 from mdq._inputs.points import as_arrays, column_names, flatten
 from mdq._inputs.record import Record
 from mdq._inputs.space import Space
 from mdq._inputs.tables import columns_of, is_pandas, read_column, record_of_table
+from mdq.core._arguments import as_floats
 from mdq.core._arrays import Numbers
 
 
@@ -40,11 +42,14 @@ def read_scores(scores: Any, points: Given, space: Space, chains: bool) -> Numbe
 
 
 def read_weights(weights: Any, points: Given) -> Numbers:
-    """The weights that a user passed, in the order of the points' rows."""
-    flat = flat_weights(weights, points.batch)
-    if flat.shape != (points.n,):
-        return flat  # `as_weights` says what is wrong
-    return _take(flat, points.record.rows_in(_record_of(weights), "weights"))
+    """The weights that a user passed, as a vector or as (chains, draws), in the points' order."""
+    record = _record_of(weights)
+    if xr.is_xarray(weights, "DataArray"):
+        weights = weights.transpose(*xr.draw_axes(weights), ...)
+    weights = weights if stays_on_device(weights) else as_floats(weights, "weights")
+    if weights.shape not in ((points.n,), points.batch, (1, *points.batch)):
+        return weights  # `as_weights` says what is wrong
+    return _take(weights.reshape(-1), points.record.rows_in(record, "weights"))
 
 
 def read_values(values: Any, points: Record, n: int) -> PyTree:

@@ -11,7 +11,6 @@ from jaxtyping import PyTree
 
 from mdq._inputs import xarrays as xr
 from mdq._inputs.bookkeeping import COLUMN_SAMPLE, bookkeeping
-from mdq._inputs.devices import stays_on_device
 from mdq._inputs.names import (
     Labelled,
     Labels,
@@ -348,16 +347,6 @@ def _doubt_entries(points: Any, name: str) -> None:
             f"{name}: {listed(sorted(found))} seems to be a sampler's bookkeeping, but is used as "
             "a coordinate; pass the parameters alone"
         )
-
-
-def flat_weights(weights: Any, batch: tuple[int, ...]) -> Numbers:
-    """Weights as a vector, from a vector or from the shape (chains, draws)."""
-    if xr.is_xarray(weights, "DataArray") and (axes := xr.draw_axes(weights)):
-        weights = weights.transpose(*axes, ...)
-    weights = weights if stays_on_device(weights) else as_floats(weights, "weights")
-    return (
-        weights.reshape(-1) if weights.shape == batch or weights.shape == (1, *batch) else weights
-    )
 
 
 def own_weights(given: Given, name: str) -> Numbers | None:

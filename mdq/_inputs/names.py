@@ -51,9 +51,6 @@ class Labelled(np.ndarray):
     def __reduce__(self) -> tuple:
         return labelled, (np.asarray(self), self.labels)
 
-    def __reduce_ex__(self, protocol: Any) -> tuple:
-        return self.__reduce__()
-
 
 def labelled(rows: np.ndarray, labels: Labels) -> Labelled:
     """A view of the rows, with a label for each element of one row."""

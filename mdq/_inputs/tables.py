@@ -84,15 +84,14 @@ def pandas_index(labels: Sequence) -> Any:
     return import_extra("pandas").Index(labels) if labels else None
 
 
-def index_of(table: Any) -> dict[str, np.ndarray]:
-    """The named levels of a pandas index, which label the rows and are never coordinates."""
-    names = table.index.names if is_pandas(table) else ()
-    return {str(n): np.asarray(table.index.get_level_values(j)) for j, n in enumerate(names) if n}
-
-
 def record_of_table(table: Any, n: int, columns: dict[str, Any], name: str) -> Record:
     """What a table's index, and these columns that are not coordinates, say of its n rows."""
-    levels = index_of(table)
+    index = table.index if is_pandas(table) else None
+    # The named levels of an index label the rows, and are never coordinates.
+    names = () if index is None else index.names
+    levels = {
+        str(key): np.asarray(table.index.get_level_values(j)) for j, key in enumerate(names) if key
+    }
     columns = levels | {weight_role(key): levels[key] for key in levels} | columns
     weights = None
     if WEIGHT in columns:
@@ -102,7 +101,6 @@ def record_of_table(table: Any, n: int, columns: dict[str, Any], name: str) -> R
         # A weight may be zero, so −inf is no fault here.
         logs = read_column(logs.clip(np.finfo(float).min / 2), LOG_WEIGHT, name)
         weights = np.exp(logs - logs.max())
-    index = table.index if is_pandas(table) else None
     return record_of_columns(n, columns, columns.__getitem__)._replace(weights=weights, index=index)
 
 
