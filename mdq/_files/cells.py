@@ -57,7 +57,7 @@ def count_quotes(strings: Strings) -> np.ndarray:
 
 def columns(cells: Strings, width: int, wanted: list[int]) -> Strings:
     """Some columns of whole rows of cells, still row by row."""
-    if wanted == list(range(width)):
+    if len(wanted) == width and wanted == list(range(width)):
         return cells
     return cells.take(np.add.outer(np.arange(0, len(cells), width), wanted).ravel())
 
