@@ -14,8 +14,8 @@ import numpy as np
 
 import mdq
 from benchmarks import hard, posteriors
-from mdq._inputs.checks import as_key
 from mdq._sampling.posterior import sample
+from mdq.core._arguments import as_key
 
 # The constants that switch a mechanism off, and its targets.
 MECHANISMS = {

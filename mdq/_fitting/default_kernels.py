@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from mdq._inputs.checks import as_key
 from mdq._inputs.digits import centred
 from mdq._runtime.compiling import compiled_by_size, compiled_hastily
 from mdq._runtime.control import when
@@ -28,7 +27,7 @@ from mdq._targets.known import (
     pooled_rows,
 )
 from mdq._targets.sphere import PARTICLES, Sphere
-from mdq.core._arguments import as_floats, outside_any_trace, require_concrete
+from mdq.core._arguments import as_floats, as_key, outside_any_trace, require_concrete
 from mdq.core._arrays import Numbers, Points, Weights, namespace
 from mdq.kernels import IMQ, CentredL2, Energy, Gaussian, Kernel, Polynomial, Sliced, Whitened
 from mdq.kernels._frame import Frame

@@ -10,13 +10,19 @@ from functools import partial
 from typing import Any, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from mdq._inputs.devices import as_finite_in_place
 from mdq._stored import moved_from
-from mdq.core._arguments import as_count, as_finite, as_floats, require, require_concrete, unless
+from mdq.core._arguments import (
+    as_count,
+    as_finite,
+    as_floats,
+    require,
+    require_concrete,
+    unless,
+)
 from mdq.core._arrays import Numbers
 
 __getattr__ = partial(moved_from, __name__)
@@ -70,21 +76,6 @@ def as_generator(key: Seed | None) -> np.random.Generator:
         return np.random.default_rng(np.asarray(jax.random.key_data(key)))
     except TypeError as error:
         raise TypeError(f"key must be jax.random.key(seed) or a seed; got {key!r}") from error
-
-
-def as_key(key: Any) -> Numbers:
-    """The two words of a Threefry key, from a JAX key or a seed, either of which may be traced."""
-    if key is None or isinstance(key, int | np.integer):
-        return np.array(divmod(as_count(key or 0, "key", least=0) % 2**64, 2**32), np.uint32)
-    if isinstance(key, jax.Array | np.ndarray) and not key.ndim and key.dtype in (np.int32, int):
-        return jnp.stack([0 * key, key]).astype(np.uint32)
-    try:
-        words = jax.random.key_data(key)
-    except TypeError as error:
-        raise TypeError(f"key must be jax.random.key(seed) or a seed; got {key!r}") from error
-    if words.ndim != 1:
-        raise TypeError(f"key must be one key; got shape {key.shape}. Map over keys with jax.vmap")
-    return words if len(words) == 2 else words[:2] + words[-2:] * np.uint32(3)
 
 
 def require_at_most(verb: str, what: str, size: float, most: float, way_out: str) -> None:

@@ -51,9 +51,6 @@ class Labelled(np.ndarray):
     def __reduce__(self) -> tuple:
         return labelled, (np.asarray(self), self.labels)
 
-    def __reduce_ex__(self, protocol: Any) -> tuple:
-        return self.__reduce__()
-
 
 def labelled(rows: np.ndarray, labels: Labels) -> Labelled:
     """A view of the rows, with a label for each element of one row."""
@@ -72,7 +69,7 @@ def unlabelled(rows: PyTree) -> PyTree:
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, Labelled) else x, rows)
 
 
-def listed(names: Sequence[str], most: int = 8) -> str:
+def listed(names: Sequence[str | int], most: int = 8) -> str:
     """A few names, for a message."""
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(map(repr, names[:most])) + more

@@ -6,7 +6,7 @@ import jax
 
 from mdq._fitting.drawing import Drawing, posterior_of
 from mdq._fitting.placement import count_points
-from mdq._inputs.checks import PointsLike, Selection, Target, as_key
+from mdq._inputs.checks import PointsLike, Selection, Target
 from mdq._inputs.columns import choose_in_space
 from mdq._methods.derivatives import refuse_result
 from mdq._methods.finish import checked
@@ -15,7 +15,7 @@ from mdq._runtime.gradients import detach
 from mdq._targets.density import Density
 from mdq._targets.known import Empirical, marginal_by_name
 from mdq._targets.problem import pose_start
-from mdq.core._arguments import as_mesh
+from mdq.core._arguments import as_key, as_mesh
 
 
 def in_columns(

@@ -11,15 +11,7 @@ from mdq import core
 from mdq._checking.independence import Runs, find_runs, random_signs
 from mdq._fitting.assembly import explain_nan
 from mdq._fitting.default_kernels import for_testing
-from mdq._inputs.checks import (
-    PerPoint,
-    PointsLike,
-    Seed,
-    Target,
-    as_key,
-    as_shares,
-    require_at_most,
-)
+from mdq._inputs.checks import PerPoint, PointsLike, Seed, Target, as_shares, require_at_most
 from mdq._inputs.devices import on_device_of_input
 from mdq._methods.measure import stein_problem
 from mdq._runtime.compiling import compiled
@@ -28,7 +20,7 @@ from mdq._runtime.hardware import memory
 from mdq._runtime.host import to_host, to_python
 from mdq._targets.problem import pose
 from mdq._targets.sphere import Sphere
-from mdq.core._arguments import Devices, as_count
+from mdq.core._arguments import Devices, as_count, as_key
 from mdq.core._arrays import Key, Weights, namespace, stream
 from mdq.core._kernel import Kernel, KernelLike
 

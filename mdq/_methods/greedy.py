@@ -11,7 +11,7 @@ from mdq._fitting.growing import Add, begin_growth, in_greedy_order
 from mdq._fitting.objective import Fit, Options
 from mdq._fitting.placement import STEPS, Placement, descend_discrepancy, place, require_room
 from mdq._fitting.thinning import running
-from mdq._inputs.checks import PointsLike, Seed, Target, as_key
+from mdq._inputs.checks import PointsLike, Seed, Target
 from mdq._inputs.devices import on_device_of_input
 from mdq._methods.derivatives import refuse_result
 from mdq._methods.finish import finish
@@ -22,7 +22,7 @@ from mdq._sampling.posterior import Posterior
 from mdq._targets.freezing import FlatK0
 from mdq._targets.known import Empirical, is_made_of
 from mdq._targets.problem import Problem, kernel_for, pose
-from mdq.core._arguments import as_count
+from mdq.core._arguments import as_count, as_key
 from mdq.core._arrays import Numbers, namespace
 from mdq.core._kernel import KernelLike, ZeroMeanKernel
 

@@ -19,7 +19,7 @@ from mdq._fitting.placement import (
     place,
     require_room,
 )
-from mdq._inputs.checks import PerPoint, PointsLike, Seed, Selection, Target, as_key
+from mdq._inputs.checks import PerPoint, PointsLike, Seed, Selection, Target
 from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.optimisers import as_optimiser
 from mdq._methods.columns import in_columns
@@ -35,7 +35,7 @@ from mdq._targets.known import Empirical, Known, Uniform, is_made_of
 from mdq._targets.marginals import Marginals, as_marginals
 from mdq._targets.problem import kernel_for, pose, pose_start, with_record
 from mdq._targets.sphere import Sphere
-from mdq.core._arguments import Devices, as_count, as_finite, as_mesh, require
+from mdq.core._arguments import Devices, as_count, as_finite, as_key, as_mesh, require
 from mdq.core._arrays import Key, Numbers
 from mdq.core._kernel import KernelLike
 from mdq.cube._search import search

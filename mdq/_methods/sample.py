@@ -10,7 +10,7 @@ from mdq._fitting.assembly import zero_mean
 from mdq._fitting.drawing import Drawing, posterior_of
 from mdq._fitting.held_out import check_run
 from mdq._fitting.measuring import discrepancy
-from mdq._inputs.checks import Seed, as_key
+from mdq._inputs.checks import Seed
 from mdq._inputs.decoding import decode
 from mdq._inputs.devices import on_device_of_input
 from mdq._methods.derivatives import refuse_result
@@ -19,7 +19,7 @@ from mdq._runtime.gradients import detach
 from mdq._runtime.host import to_host
 from mdq._targets.density import Density
 from mdq._targets.problem import pose
-from mdq.core._arguments import Devices, as_mesh
+from mdq.core._arguments import Devices, as_key, as_mesh
 from mdq.core._arrays import namespace
 from mdq.kernels._warning import warn
 

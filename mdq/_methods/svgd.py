@@ -13,7 +13,7 @@ from mdq._fitting.driver import Outcome, descend
 from mdq._fitting.flow import RECORD_EVERY, Flow, is_small
 from mdq._fitting.objective import Fit, Options
 from mdq._fitting.placement import STEPS, count_points, place, require_room
-from mdq._inputs.checks import PointsLike, Seed, Target, as_key
+from mdq._inputs.checks import PointsLike, Seed, Target
 from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.optimisers import as_optimiser, require_no_objective
 from mdq._methods.derivatives import refuse_result
@@ -22,7 +22,7 @@ from mdq._methods.result import PointSet
 from mdq._runtime.gradients import detach
 from mdq._runtime.host import eager_only
 from mdq._targets.problem import pose, require_score
-from mdq.core._arguments import Devices, as_count, as_mesh
+from mdq.core._arguments import Devices, as_count, as_key, as_mesh
 from mdq.core._arrays import Numbers
 from mdq.core._kernel import KernelLike
 from mdq.core._zero_mean import SteinKernel

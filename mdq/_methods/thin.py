@@ -20,15 +20,7 @@ from mdq._fitting.grouped import each_group
 from mdq._fitting.landmarks import MANY_PICKS, Pool, pool_of, pool_size, toward_all
 from mdq._fitting.objective import Fit
 from mdq._fitting.thinning import Picking, Quotas, eligible, own_offsets, pick, running, share_out
-from mdq._inputs.checks import (
-    PerPoint,
-    PointsLike,
-    Seed,
-    Target,
-    as_key,
-    as_shares,
-    require_at_most,
-)
+from mdq._inputs.checks import PerPoint, PointsLike, Seed, Target, as_shares, require_at_most
 from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.digits import centred
 from mdq._inputs.groups import Groups
@@ -47,7 +39,7 @@ from mdq._targets.density import Density
 from mdq._targets.known import Empirical
 from mdq._targets.problem import Problem, kernel_for, pose
 from mdq._targets.sphere import Sphere
-from mdq.core._arguments import Devices, as_count, as_mesh, outside_any_trace
+from mdq.core._arguments import Devices, as_count, as_key, as_mesh, outside_any_trace
 from mdq.core._arrays import Numbers, namespace
 from mdq.core._kernel import KernelLike, as_kernel, parts_of
 from mdq.kernels import Energy, Kernel

@@ -7,7 +7,7 @@ import numpy as np
 from mdq._checking.independence import find_runs
 from mdq._checking.permutations import Wild, combine_scales, lengthscales_of, permuted_squares
 from mdq._fitting.assembly import enter, explain_nan, zero_mean
-from mdq._inputs.checks import PointsLike, Seed, as_key, as_shares, require_at_most
+from mdq._inputs.checks import PointsLike, Seed, as_shares, require_at_most
 from mdq._inputs.devices import on_device_of_input
 from mdq._inputs.digits import comparable
 from mdq._runtime.gradients import detach, refuse
@@ -15,7 +15,7 @@ from mdq._runtime.hardware import memory, speed
 from mdq._runtime.host import to_host, to_python
 from mdq._targets.known import Empirical
 from mdq._targets.problem import Problem, pose
-from mdq.core._arguments import as_count
+from mdq.core._arguments import as_count, as_key
 from mdq.core._arrays import namespace
 from mdq.core._kernel import KernelLike, as_kernel
 from mdq.kernels import Gaussian

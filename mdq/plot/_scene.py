@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from mdq._fitting.drawing import posterior_of
 from mdq._fitting.held_out import check_run
-from mdq._inputs.checks import as_generator, as_key, as_weights
+from mdq._inputs.checks import as_generator, as_weights
 from mdq._inputs.columns import find_columns
 from mdq._inputs.names import labelled, unlabelled
 from mdq._inputs.points import column_names, flatten
@@ -19,7 +19,7 @@ from mdq._targets.marginals import Marginals, as_marginals
 from mdq._targets.problem import pose
 from mdq._targets.qmc import reference_of
 from mdq._targets.sphere import Sphere
-from mdq.core._arguments import require_concrete
+from mdq.core._arguments import as_key, require_concrete
 from mdq.kernels._warning import warn
 
 DRAWS = 4000  # For a target that must be sampled: 40 of them then lie outside the outer contour.

@@ -178,6 +178,11 @@ def test_windows_1252_is_read_wherever_its_first_accent_is(save, name, rows):
     assert table.cells(rows) == ["2.5", "café"]
 
 
+def test_a_byte_order_mark_above_windows_1252_is_no_part_of_a_name(save):
+    with pytest.warns(AccuracyWarning, match="line 3 is not UTF-8"):
+        assert read_draws(save(b"\xef\xbb\xbfa,note\r1.5,ok\r2.5,caf\xe9\r")).names == ("a",)
+
+
 def test_a_quoted_cell_keeps_its_blank_lines_and_comment_marks(save):
     path = save('a,remark\n0.5,"one\n\n# two\nthree"\n# a comment\n1.5,5" pipe\n# more\n2.5,ok\n')
     table = read_file(str(path), None, None, None)
@@ -188,6 +193,11 @@ def test_what_is_left_out_is_noted(save):
     summary = repr(read_draws(save("My run\n,a,lp__\n1,0.5,2\n,,\n# 2,9.5,9\n3,1.5,2\n")))
     for note in ["2 draws", "line 1, a title", "1 blank", "1 comment", "'row names', 'lp__'"]:
         assert note in summary
+
+
+def test_a_comment_in_place_of_the_first_row_is_noted(save):
+    draws = read_draws(save("# by hand\na,b\n# 9.5,9\n0.5,2\n1.5,2\n"))
+    assert "1 comment(s), on line(s) 3;" in repr(draws)
 
 
 def test_a_file_past_the_limit_is_refused_unread(save):

@@ -3,9 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from mdq._inputs.checks import as_key
 from mdq._runtime.compiling import stage
 from mdq._runtime.control import in_batches, loop, when
+from mdq.core._arguments import as_key
 
 
 @stage

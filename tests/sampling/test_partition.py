@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import mdq
-from mdq._inputs.checks import as_key
 from mdq._sampling.affine import Affine
 from mdq._sampling.atlas import Transport
 from mdq._sampling.model import Sampler
 from mdq._sampling.partition import Part, log_mass
+from mdq.core._arguments import as_key
 
 AFFINES = jax.vmap(Affine.diagonal)(jnp.array([[0.0], [3], [9]]), jnp.array([[1.0], [0.5], [1]]))
 

@@ -11,8 +11,8 @@ import pytest
 import mdq
 from benchmarks import hard
 from benchmarks.ablation import errors
-from mdq._inputs.checks import as_key
 from mdq._sampling.posterior import sample
+from mdq.core._arguments import as_key
 
 pytestmark = pytest.mark.slow
 

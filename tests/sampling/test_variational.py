@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 import mdq
-from mdq._inputs.checks import as_key
 from mdq._sampling.model import Sampler
 from mdq._sampling.variational import mean_field
+from mdq.core._arguments import as_key
 
 
 def fit(log_p, position):

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import mdq
-from mdq._inputs.checks import as_key
 from mdq._targets.qmc import draw, latin_hypercube, reference_of
+from mdq.core._arguments import as_key
 
 COV = np.array([[2.0, 0.6], [0.6, 1.0]])
 
