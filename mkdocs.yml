@@ -9,6 +9,7 @@ nav:
   - gradients.md
   - study.md
   - thinning.md
+  - large-data.md
   - estimates.md
   - checks.md
   - tables.md

@@ -40,9 +40,11 @@ def twinning(x, scores, n):
 
 def goodpoints(x, scores, n):
     if scores is None:
-        from goodpoints.compress import compresspp_kt
+        from goodpoints.compress import compress_kt, compresspp_kt
 
         z, width = (x - x.mean(axis=0)) / x.std(axis=0), np.array([2.0 * x.shape[1]])
+        if n > len(x) ** 0.5 + 1:  # Compress++ stops at √N. Its first stage gives 16 times as many.
+            return lambda: compress_kt(z, b"gaussian", k_params=width, g=4, seed=0)
         return lambda: compresspp_kt(z, b"gaussian", k_params=width, g=4, seed=0)
     import jax
 
@@ -57,6 +59,18 @@ def goodpoints(x, scores, n):
     median = np.median(pdist(x[:: 1 + len(x) // 1000], "mahalanobis", VI=np.linalg.inv(cov)))
     kernel = PrecondSteinKernel(imq, cov, median**2)
     return lambda: stein_thin(kernel, kernel.prepare_input(x, scores), n)[1]
+
+
+def coreax(x, scores, n):
+    import jax
+    from coreax import Data, kernels, solvers
+
+    z = jax.device_put((x - x.mean(axis=0)) / x.std(axis=0))
+    solver = solvers.KernelHerding(
+        n, kernels.SquaredExponentialKernel(x.shape[1] ** 0.5), block_size=512
+    )
+    herd = jax.jit(lambda z: solver.reduce(Data(z))[0].unweighted_indices)
+    return lambda: herd(z)
 
 
 def serve(name, path, n):
@@ -157,7 +171,13 @@ def gaussian_judge(x, features=2048):
 
     whole = embed(x)
     one = 0.5 - np.mean(whole**2, axis=1)
-    return lambda rows: len(rows) * np.mean((embed(x[rows]) - whole) ** 2, axis=1) / one
+
+    def judge(points):
+        """Of points, or of the rows with these numbers."""
+        points = x[points] if np.ndim(points) == 1 else points
+        return len(points) * np.mean((embed(points) - whole) ** 2, axis=1) / one
+
+    return judge
 
 
 def long(*words):

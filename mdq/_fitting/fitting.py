@@ -162,17 +162,19 @@ def _begin(
     count, n, held = len(weights), options.n, options.total - options.n
     drawn = jax.tree.map(lambda a: a[:count], at)
     kept = jax.tree.map(lambda a: a[count : count + held], at) if held else None
+    means = None
     if at.local is None and options.total >= MANY_POINTS:
         k0, rows = centre_on_slices(drawn, weights, spread, options.key), systematic(weights, n)
-        repeated = _repeated(at.z[rows])
     else:
         k0, means, rows = centre_on(drawn, weights, groups, spread, served, options.mesh)
-        if options.init is None:
-            modes = None if at.modes is None else at.modes[rows]
-            picks, repeated = _herd(k0, means, modes, kept, n, options.key)
-            rows = rows[picks]
     if options.init is not None:
         rows, repeated = count + held + jnp.arange(n), _repeated(options.init)
+    elif means is None:  # So many points start as spread rows, as herding would take all pairs.
+        repeated = _repeated(at.z[rows])
+    else:
+        modes = None if at.modes is None else at.modes[rows]
+        picks, repeated = _herd(k0, means, modes, kept, n, options.key)
+        rows = rows[picks]
     u = at.z if at.local is None else at.local
     return k0, kept, rows, _nudged(u[rows], repeated, options.key)
 

@@ -32,7 +32,7 @@ class _Charges(eqx.Module):
 
     def __call__(self, dots: Points) -> Scalar:
         height, width = shape = self.ink.shape
-        masses = deposit(dots.T, jnp.full(len(dots), 1 / len(dots)), shape, DEGREE)
+        masses = deposit(list(dots.T), jnp.full(len(dots), 1 / len(dots)), shape, DEGREE)
         error = jnp.fft.rfft2(masses - self.ink)
         squares = jnp.fft.fftfreq(height)[:, None] ** 2 + jnp.fft.rfftfreq(width)[None] ** 2
         twice = jnp.where(jnp.arange(width // 2 + 1) > 0, 2, 1)[None]

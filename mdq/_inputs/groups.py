@@ -75,4 +75,4 @@ def read_groups(by: Any, points: Given) -> Groups:
             raise ValueError(
                 f"by has no label at row {np.argmax(codes == code)}; give that row one, or drop it"
             )
-    return Groups(tuple(numbers), paired(codes, by, points, "by"))
+    return Groups(tuple(numbers), np.asarray(paired(codes, by, points, "by")))

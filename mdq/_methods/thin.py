@@ -227,11 +227,12 @@ def _thin_groups(
         if fixed is None and group.kernel is not None:
             asked, chosen = asked.with_sweeps(SWEEPS), group.kernel
         try:
-            picks = _toward_itself(own, weights, chosen, asked).indices
+            picks, history, *_ = _toward_itself(own, weights, chosen, asked)
         except ValueError as error:
             raise ValueError(f"in the group {group.label!r}, {error}") from error
         indices.append(gather(group.rows, picks))
-        fits.append((group, Fit(gather(x, picks), np.full(group.n, 1 / group.n), None, np.True_)))
+        equal = np.full(group.n, 1 / group.n)
+        fits.append((group, Fit(gather(x, picks), equal, history, True)))
     indices = namespace(indices).concatenate(indices)
     whole = whole.replace(_layout=problem.space.layout, labels=problem.labels)
     result = joined(problem._replace(target=whole), fits, fixed, problem.record, picking.mesh)
