@@ -43,8 +43,8 @@ def goodpoints(x, scores, n):
         from goodpoints.compress import compress_kt, compresspp_kt
 
         z, width = (x - x.mean(axis=0)) / x.std(axis=0), np.array([2.0 * x.shape[1]])
-        if n > len(x) ** 0.5 + 1:  # Compress++ stops at √N. Its first stage gives 16 times as many.
-            return lambda: compress_kt(z, b"gaussian", k_params=width, g=4, seed=0)
+        if n > len(x) ** 0.5 + 1:  # Compress++ stops at √N, but its first stage may stop sooner.
+            return lambda: compress_kt(z, b"gaussian", k_params=width, g=3, num_bins=2, seed=0)
         return lambda: compresspp_kt(z, b"gaussian", k_params=width, g=4, seed=0)
     import jax
 

@@ -14,6 +14,7 @@ import mdq
 from mdq._cli.output import say, write, write_table
 from mdq._files import stan
 from mdq._files.columns import choose, coordinates, record_of_tables
+from mdq._files.dialect import is_gap
 from mdq._files.draws import Reader, check_rows, join_tables, stack, weight_column, weights_of
 from mdq._files.stored import stored_rows, with_columns
 from mdq._files.table import CellError, Table
@@ -22,8 +23,6 @@ from mdq._inputs.bookkeeping import LOG_WEIGHT, ROW, WEIGHT
 from mdq._inputs.names import listed
 from mdq._inputs.record import Draws
 from mdq.kernels._warning import warn
-
-_NO_LABEL = {"", "NA", "NaN", "nan", "N/A", "#N/A", "NULL"}
 
 
 def thin(args: Namespace) -> None:
@@ -63,8 +62,12 @@ def _labels(tables: list[Table], by: str) -> list[str]:
     for table in tables:
         name = _label_column(table, by)
         cells = [cell.strip() for cell in table.column(name)]
-        if gaps := [row for row, cell in enumerate(cells) if cell in _NO_LABEL]:
-            raise ValueError(f"{table.place(gaps[0], name)} has no label; give it one, or drop it")
+        for row, cell in enumerate(cells):
+            if is_gap(cell) or cell.lower() == "nan":
+                raise ValueError(
+                    f"{table.place(row, name)} holds {cell!r}, which stands for a missing label; "
+                    "give it another, or drop the row"
+                )
         labels += cells
     return labels
 

@@ -18,8 +18,10 @@ from mdq._targets.qmc import latin_hypercube
 from mdq.core._arrays import Numbers, namespace
 from mdq.kernels._frame import Frame
 
-LONG_SAMPLE, MOST_NUMBERS = 500_000, 5e7  # Past those rows, it may hold only these numbers.
+LONG_SAMPLE = 500_000  # In rows.
+MOST_IN_LONG_SAMPLE = 5e7  # In numbers, of which the fit holds many copies.
 # With fewer rows than this, or than so many for each point, a sample's quantiles are too coarse.
+# Very many points are fitted all the same, since no other way is as fast.
 FEWEST_ROWS, ROWS_PER_POINT = 256, 4
 LEAST_SPREAD = 0.97  # Of an even set's sd: the least that points in a box may have.
 
@@ -45,9 +47,13 @@ def _fit_sample(target: Known, options: Options) -> Fit | None:
     """None if the rows are too few to show their quantiles."""
     (x, weights), box = pooled_rows(target), range_of(target)
     if len(x) > LONG_SAMPLE:
-        most, way_out = MOST_NUMBERS * memory(), "pass a random subset of the rows, or use thin"
+        most, way_out = (
+            MOST_IN_LONG_SAMPLE * memory(),
+            "pass a random subset of the rows, or use thin",
+        )
         require_at_most("quantise", "the sample's rows × columns", x.size, most, way_out)
-    if box is None or len(x) < max(FEWEST_ROWS, ROWS_PER_POINT * options.n):
+    many = options.total >= default_kernels.MANY_POINTS
+    if box is None or len(x) < max(FEWEST_ROWS, 0 if many else ROWS_PER_POINT * options.n):
         return None
     frame = default_kernels.in_units(x, weights)
     fit = fitting.fit_sample(frame.whiten(x), weights, _in_frame(frame, options))
@@ -88,7 +94,7 @@ def fit_by_default(
         if fit is None:
             return None
         fit = like_rows(problem, fit, options)
-        kernel = default_kernels.for_mmd(target, n=options.total)
+        kernel = default_kernels.for_measuring(target, options.total)
     problem = problem._replace(x=fit.x)
     framed = zero_mean(problem, kernel, options.mesh)
     return Placement(problem, kernel, framed, None, None, posterior), fit

@@ -137,8 +137,8 @@ def _whitening_of(x: Numbers, weights: Numbers, *, full: bool = True) -> tuple[N
     )
 
 
-def for_mmd(target: PyTree, *, together: bool = False, n: int = 0) -> Whitened:
-    """For a target that is known in full; and for n points, if all their sums may be sliced.
+def for_mmd(target: PyTree, *, together: bool = False, sliced: bool = False) -> Whitened:
+    """For a target that is known in full. That of a sample may be sliced.
 
     Points that move together can meet heavy, wide terms too, which serve smooth integrands. Points
     that are picked one by one would be thrown outward by them.
@@ -151,9 +151,8 @@ def for_mmd(target: PyTree, *, together: bool = False, n: int = 0) -> Whitened:
             kernel += Gaussian(math.sqrt(d / 12)) + 30 * Gaussian(math.sqrt(d / 3))
         return Whitened(kernel, target.low, target.high - target.low)
     if is_made_of(target, Empirical):
-        x, weights = pooled_rows(target)
-        many = n >= MANY_POINTS or (n > 0 and len(x) > MANY_ROWS)
-        return Whitened(Sliced(Energy()) if many else Energy(), *_whitening_of(x, weights))
+        kernel = Sliced(Energy()) if sliced else Energy()
+        return Whitened(kernel, *_whitening_of(*pooled_rows(target)))
     xp, (mean, variances) = namespace(target), target.moments()
     factor = _pooled_factor(target, mean) if is_made_of(target, Normal) else xp.sqrt(variances)
     # Gaussians, from below the narrowest component's scale to above the whole target's. With
@@ -168,6 +167,12 @@ def for_mmd(target: PyTree, *, together: bool = False, n: int = 0) -> Whitened:
         share, unit = xp.minimum(1, (least / 0.05) ** 2), math.sqrt(len(mean))
         kernel += Gaussian(unit) * (5 * share) + Gaussian(2 * unit) * (120 * share)
     return Whitened(kernel, mean, factor)  # pyright: ignore  # It takes sum() for an int.
+
+
+def for_measuring(target: PyTree, n: int) -> Whitened:
+    """For the discrepancy of n points that were fitted by another kernel."""
+    rows = len(pooled_rows(target)[1]) if is_made_of(target, Empirical) else 0
+    return for_mmd(target, sliced=n >= MANY_POINTS or rows > MANY_ROWS)
 
 
 def for_scores(pilot: Pilot, origin: Numbers) -> Whitened:

@@ -118,6 +118,7 @@ def minimise(
 
 
 def _is_random(node: object) -> bool:
+    """Whether it has random directions, as `Sliced` and the default fit's `SlicedDraws` do."""
     return hasattr(node, "redrawn")
 
 
@@ -144,12 +145,12 @@ def _descend_in_rounds(
 
     The history is of the least value at a round's start, under directions that were not fitted.
     """
-    length = min(steps, ROUND_STEPS)
-    rounds = np.arange(steps // length)
+    rounds = np.arange(math.ceil(steps / ROUND_STEPS))
+    length, keeps_memory = steps // len(rounds), step.optimiser is not None
 
     def one_round(at: _Rounds) -> _Rounds:
         end = descend(_redrawn(step, at.done), at.params, length, label, memory=at.memory)
-        xp, memory = namespace(at.history, end.history), step.optimiser and end.memory
+        xp, memory = namespace(at.history, end.history), end.memory if keeps_memory else None
         history = xp.where(rounds >= at.done, xp.minimum(at.history, end.history[0]), at.history)
         before = history[xp.maximum(at.done - ROUND_PATIENCE, 0)]
         settled = (at.done >= ROUND_PATIENCE) & (before - history[-1] <= tolerance * history[-1])
@@ -163,7 +164,7 @@ def _descend_in_rounds(
     def going(at: _Rounds) -> Numbers:
         return (at.done < len(rounds)) & ~at.settled & ~namespace(at.history).isnan(at.history[0])
 
-    memory = step.optimiser and _start(step, params, 1).memory
+    memory = _start(step, params, 1).memory if keeps_memory else None
     start = _Rounds(np.array(0), params, memory, np.full(len(rounds), np.inf), np.array(False))
     with progress(steps, label) as bar:
         end = loop(going, one_round, start)

@@ -96,7 +96,8 @@ def _descend(objective: _FitObjective, u: Numbers, options: Options) -> Fit:
     effort = "least" if moderate else "full"
     start, steps, tolerance = options.params(u), options.steps, options.tolerance
     rounding = float(precision().eps) * float(objective.k0.amplitudes.radial[0]) / 2
-    rounding *= not isinstance(objective.k0.embedding, SlicedDraws)  # Its masses cancel first.
+    if isinstance(objective.k0.embedding, SlicedDraws):
+        rounding = 0.0  # Its masses cancel before any large term is formed.
     return options.fit(
         minimise(objective, start, steps, "fitting", None, tolerance, effort, rounding, redraw=True)
     )

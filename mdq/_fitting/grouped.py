@@ -8,7 +8,7 @@ from optax import GradientTransformation as Optimiser
 
 from mdq._fitting import default_kernels
 from mdq._fitting.default_fit import FEWEST_ROWS, fit_by_default
-from mdq._fitting.likeness import break_rules, like_rows, on_ties, real_rows_if, rounded
+from mdq._fitting.likeness import breaks_a_rule, like_rows, on_ties, real_rows_if, rounded
 from mdq._fitting.objective import Fit, Options
 from mdq._fitting.placement import descend_discrepancy, place, range_of
 from mdq._fitting.thinning import apportion
@@ -51,7 +51,7 @@ class Group(NamedTuple):
 
 
 def _count_points(masses: np.ndarray, n: int) -> np.ndarray:
-    """One point for each group that has any weight, and the others in proportion."""
+    """In proportion to the masses, but at least one for each group that has any."""
     counts = (masses > 0).astype(int)
     if counts.sum() > n:
         raise ValueError(
@@ -135,7 +135,7 @@ def fit_groups(
     # A small group cannot show what values and rules its rows keep to, so the whole sample does.
     x = namespace([fit.x for _, fit in fits]).concatenate([_widened(*fits[i]) for i in small])
     x = on_ties(whole, rounded(whole, x))
-    broken = break_rules(problem, x, firm_only=True)  # So few points cannot match any other.
+    broken = breaks_a_rule(problem, x, firm_only=True)  # So few points cannot match any other.
     for i in small:
         group, fit = fits[i]
         fit, x = fit._replace(x=x[: group.n]), x[group.n :]

@@ -81,7 +81,7 @@ def _mean_at(kernel: Kernel, at: Points, z: Points, shares: Weights, mesh: Mesh 
 def _interpolate(kernel: Kernel, landmarks: Points, gaps: Weights) -> tuple[Weights, Scalar]:
     """Weights of sum zero whose kernel mean at the landmarks is gaps, but for a constant.
 
-    Also the part of k(x, x) that the landmarks leave unexplained, as the last ones show.
+    Also the mean part of k₀(x, x) that the landmarks cannot explain, for another row x.
     """
     gram = core.gram(kernel, landmarks)
     rounding = jnp.finfo(gram.dtype).eps * len(gram) * abs(gram).max() + 1e-30
@@ -89,10 +89,12 @@ def _interpolate(kernel: Kernel, landmarks: Points, gaps: Weights) -> tuple[Weig
     gram = gram - gram.mean(axis=1, keepdims=True)
     size = gram.diagonal().mean()
     ridge = LANDMARK_RIDGE * size + rounding
+    # Centring made the matrix singular along a constant, so one is added back.
     factor = jnp.linalg.cholesky(gram + size + ridge * jnp.eye(len(gram)))
     weights = cho_solve((factor, True), gaps - gaps.mean())
-    left_out = factor.diagonal()[-len(gram) // 4 :] ** 2 - ridge
-    return weights - weights.mean(), left_out.mean()
+    # A pivot's square is what all earlier landmarks leave unexplained of that one.
+    unexplained = factor.diagonal()[-len(gram) // 4 :] ** 2 - ridge
+    return weights - weights.mean(), unexplained.mean()
 
 
 def toward_all(
@@ -103,7 +105,7 @@ def toward_all(
     Also an estimate of the D² that remains between the two.
     """
     size = len(z)
-    marks = systematic(weights, LANDMARKS * (1 + (n > MANY_PICKS)))
+    marks = systematic(weights, 2 * LANDMARKS if n > MANY_PICKS else LANDMARKS)
     landmarks = gather(z, marks)
     means = [_mean_at(framed.kernel, landmarks, z, -weights, framed.mesh)]
     # Rows on the host go in parts of the pool's size, which need no copy of all and no new program.
@@ -120,5 +122,6 @@ def toward_all(
             bar.update(part)
     gaps = sum(to_host(means, float))
     change, unexplained = to_host(_interpolate(framed.kernel, landmarks, gaps), float)
-    left = unexplained * (1 / size - to_host((shares**2).sum())).clip(0)
-    return weights + totals(marks, change, size), left
+    # In that part, the pool errs as do rows that are drawn without replacement.
+    remaining = unexplained * (1 / size - to_host((shares**2).sum())).clip(0)
+    return weights + totals(marks, change, size), remaining

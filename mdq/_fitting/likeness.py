@@ -66,7 +66,7 @@ def rounded(target: Known, x: Numbers) -> Numbers:
     return xp.where((rows % 1 == 0).all(axis=0, keepdims=True), xp.round(x), x)
 
 
-def break_rules(problem: Problem, x: Numbers, *, firm_only: bool = False) -> Numbers:
+def breaks_a_rule(problem: Problem, x: Numbers, *, firm_only: bool = False) -> Numbers:
     """Whether points are not definite where the rows are, or have left a thin surface."""
     rows, weights = to_host(pooled_rows(problem.target))
     frame, layout = in_units(rows, weights), problem.space.layout
@@ -93,4 +93,4 @@ def like_rows(problem: Problem, fit: Fit, options: Options) -> Fit:
         return fit
     new = rounded(problem.target, to_host(fit.x)[-options.n :])
     fit = fit._replace(x=options.after_kept(new))
-    return real_rows_if(break_rules(problem, new), problem.target, fit, options)
+    return real_rows_if(breaks_a_rule(problem, new), problem.target, fit, options)

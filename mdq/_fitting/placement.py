@@ -207,9 +207,8 @@ def place(
         kernel = default if kernel is None else kernel
     elif wanted or kernel is None:
         if kernel is None or not isinstance(target, Known):
-            by_mmd = partial(
-                default_kernels.for_mmd, together=not pool, n=0 if pool else options.total
-            )
+            many = not pool and options.total >= default_kernels.MANY_POINTS
+            by_mmd = partial(default_kernels.for_mmd, together=not pool, sliced=many)
             kernel = default_kernels.for_stein(target) if stein else by_mmd(target)
         draws = draw(cast(Known, target), options.n, options.key)
     draws = draws if candidates is None else candidates

@@ -60,13 +60,13 @@ def _is_missing(label: Any) -> bool:
 
 
 def read_groups(by: Any, points: Given) -> Groups:
-    """One label for each of the points: any numbers, words or other values that can be hashed."""
+    """One label for each of the points: numbers, words, dates and the like."""
     require_concrete("by fixes the groups' sizes, so it cannot be traced; close over it", by)
     labels = np.ma.asarray(by.to_list() if hasattr(by, "to_list") else by, object)
     if labels.shape not in ((points.n,), (points.n, 1), points.batch):
         raise ValueError(
             f"by has shape {labels.shape} but there are {points.n} rows; pass one label for each "
-            "row, or the name of a column"
+            "row, or the name of one column as text"
         )
     numbers: dict[Any, int] = {}
     codes = np.array([numbers.setdefault(each, len(numbers)) for each in labels.ravel().tolist()])
@@ -75,4 +75,7 @@ def read_groups(by: Any, points: Given) -> Groups:
             raise ValueError(
                 f"by has no label at row {np.argmax(codes == code)}; give that row one, or drop it"
             )
-    return Groups(tuple(numbers), np.asarray(paired(codes, by, points, "by")))
+    return Groups(
+        tuple(each.item() if isinstance(each, np.generic) else each for each in numbers),
+        np.asarray(paired(codes, by, points, "by")),
+    )

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from mdq._fitting.assembly import zero_mean
-from mdq._fitting.default_kernels import for_mmd
+from mdq._fitting.default_kernels import for_measuring
 from mdq._fitting.grouped import Group
 from mdq._fitting.objective import Fit
 from mdq._fitting.placement import Placement
@@ -50,7 +50,7 @@ def joined(
     fit = Fit(x, weights, 0 * x[:1, 0], converged)
 
     problem = problem._replace(x=x)
-    kernel = for_mmd(problem.target, n=len(x)) if kernel is None else kernel
+    kernel = for_measuring(problem.target, len(x)) if kernel is None else kernel
     result = finish(Placement(problem, kernel, zero_mean(problem, kernel, mesh), None, None), fit)
     # Rows are often sorted by label, so they are judged as chains only if they say that they are.
     as_chains = record.ordered and (record.has_chains or record.check is not None)

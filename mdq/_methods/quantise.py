@@ -169,8 +169,9 @@ def quantise(
 
     Returns:
         The best points met. `history` is the least value of what was minimised, at the start and
-        after each step: the discrepancy, or the default fit's own objective. Sliced sums give it
-        for each round of ten steps, and `by` only for the end.
+        after each step: the discrepancy, or the default fit's own objective. With sliced sums the
+        points are the last, and it has an entry for the start of each round of ten steps. With
+        `by` it holds only the discrepancy.
 
     Example:
         >>> target = mdq.Density(lambda x: -jnp.sum((x - 3) ** 2) / 8, jnp.zeros(2))

@@ -56,7 +56,7 @@ def save(result: PointSet, path: str | os.PathLike, draws: bool) -> None:
     arrays: dict[str, np.ndarray] = {}
     header: dict[str, Any] = {"format": FORMAT, "version": VERSION, "labels": result.labels}
     header |= {name: pack(getattr(result, name), name, arrays) for name in _FIELDS}
-    header["groups"] = [json_scalar(label, "groups") for label in result.group_labels]
+    header["groups"] = [g if isinstance(g, int | float) else str(g) for g in result.group_labels]
     if result.check is not None:
         figures = vars(result.check).items()
         header["check"] = {name.lstrip("_"): np.asarray(value).item() for name, value in figures}

@@ -26,6 +26,7 @@ from mdq._inputs.digits import centred
 from mdq._inputs.groups import Groups
 from mdq._methods.derivatives import refuse_result
 from mdq._methods.groups import joined, read_labelled, refuse_with_groups
+from mdq._methods.measure import require_few_rows
 from mdq._methods.result import PointSet, point_set, with_reference
 from mdq._runtime.control import when
 from mdq._runtime.gradients import detach, refuse
@@ -131,14 +132,14 @@ def _herd(
     """Picks among a pool's rows, toward the sample that it stands for, or else toward itself."""
     pooled = Problem(Empirical(pool.x, pool.weights), problem.space, x=pool.x)
     framed = zero_mean(pooled, kernel, picking.mesh)
-    z, weights, left = enter(framed, pooled)[0], framed.target.weights, np.zeros(())
+    z, weights, remaining = enter(framed, pooled)[0], framed.target.weights, np.zeros(())
     if (shares := pool.of_all) is not None:
         mend = partial(toward_all, framed, problem.x, shares, z, pool.weights, picking.n)
-        weights, left = when(stands_for_all, lambda _: mend(), (pool.weights, left))
+        weights, remaining = when(stands_for_all, lambda _: mend(), (pool.weights, remaining))
     indices, history = _pick(
         framed, z, own_offsets(framed, z, weights), pool.allowed, picking, quotas
     )
-    return indices, (history**2 + left) ** 0.5
+    return indices, (history**2 + remaining) ** 0.5
 
 
 def _toward_itself(
@@ -219,6 +220,14 @@ def _thin_groups(
     """Each group's rows, thinned toward themselves."""
     problem, fixed = detach((given, kernel))
     whole = Empirical.of_flat(problem.x, as_shares(problem.weights, len(problem.x)))
+    if kernel is not None:  # It measures the picks against all rows.
+        require_few_rows(
+            "thin",
+            (0, problem.x.shape[1]),
+            whole,
+            picking.mesh,
+            pairs=not as_kernel(kernel).is_near_linear(),
+        )
     fits, indices = [], []
     for group in each_group(whole, groups, picking.n):
         x, weights = group.sample.points, group.sample.weights

@@ -130,7 +130,8 @@ class Embedding(eqx.Module):
     @property
     def needs_pooling(self) -> bool:
         """Whether D² must be one sum: separate ones would each have a grid, and its error."""
-        return self.kernel.is_near_linear() and is_made_of(self.target, Empirical)
+        on_grids = any(term.is_near_linear() for _, term in terms_of(self.kernel))
+        return on_grids and is_made_of(self.target, Empirical)
 
     def pooled_sum(
         self, x: PyTree, weights: Weights, mass: Scalar | float, mesh: Mesh | None

@@ -76,13 +76,15 @@ class PeriodicLine(eqx.Module):
 
     def potential(self, masses: Array) -> Array:
         eigenvalues, cosine = self._eigenvalues()
-        blur = (16 + 13 * cosine + cosine**2) / 30  # By one spline to deposit, and one to read.
+        # Depositing and reading blur as one quintic spline, which at the nodes has this spectrum.
+        blur = (16 + 13 * cosine + cosine**2) / 30
         return jnp.fft.irfft(jnp.fft.rfft(masses.T) * (eigenvalues / blur), PERIOD).T
 
     def value(self, t: Array) -> Array:
         """f(t)."""
         eigenvalues, cosine = self._eigenvalues()
-        table = jnp.fft.irfft(eigenvalues / ((3 + cosine) / 4), PERIOD)
+        blur = (3 + cosine) / 4  # The spectrum of the quadratic spline's values at nodes.
+        table = jnp.fft.irfft(eigenvalues / blur, PERIOD)
         return read([self.place(t)], table, self.degree)
 
 

@@ -1,5 +1,6 @@
 """A radial kernel as a mean over directions, whose sums take near-linear time (Hertrich, 2024)."""
 
+import copy
 import math
 from collections.abc import Callable
 
@@ -32,17 +33,28 @@ from mdq.kernels import _lines
 from mdq.kernels._base import as_vectors
 from mdq.kernels._lines import LogLine, PeriodicLine
 from mdq.kernels._radial import IMQ, Energy, Gaussian, Matern, RadialKernel
-from mdq.kernels._slices import Directions, draw_directions, mean_over, sliced_sums
+from mdq.kernels._slices import (
+    Directions,
+    draw_directions,
+    mean_over,
+    sums_by_sorting,
+    sums_on_grids,
+)
 
 SURVEYED = 511  # So many rows show where the bulk lies, and whether a grid can tell them apart.
-UNRESOLVED = 1e-3  # If a larger share of their pairs lie within one cell, sorting takes over.
+# A pair that shares a cell may be wrong by its width. If that error averages more than this share
+# of a row's distance from the centre, the grid gives way to sorting.
+BLUR = 3e-5
+# A grid loses about a third of a cell's width, times Σv², from D². So it gives way too if D² is
+# under so many times that product; but not in a descent, whose steps need no such digits.
+LEAST_CELLS = 10
 
 
 class Sliced(Kernel):
     """The mean over directions θ of a kernel on a line, f(θ·(x − y)), which approximates `base`.
 
     Its sums over n and m points take O((n + m) d · directions) time, on a grid along each
-    direction. The error of a D² falls as 1/√directions, and is typically 1 to 3% by default. It
+    direction. The error of a D² falls as 1/√directions, and by default is 1 to 5%. It
     serves MMD against a sample; it has no Stein kernel. A single value costs one term for each
     direction, so `gram`, `thin` and `greedy` are faster with the base itself.
 
@@ -60,6 +72,7 @@ class Sliced(Kernel):
     base: RadialKernel
     directions: int = eqx.field(static=True)
     key: Key = eqx.field(repr=False)
+    for_descent: bool = eqx.field(default=False, static=True, repr=False)
 
     def __init__(
         self, base: Callable, directions: int = 256, *, key: Array | int | None = None
@@ -114,7 +127,9 @@ class Sliced(Kernel):
 
     def redrawn(self, number: Index) -> "Sliced":
         """The same kernel along other directions, for one round of a descent."""
-        return eqx.tree_at(lambda k: k.key, self, jax.random.key_data(stream(self.key, number)))
+        other, key = copy.copy(self), jax.random.key_data(stream(self.key, number))
+        vars(other).update(key=key, for_descent=True)
+        return other
 
     def _scaled(self, x: Points) -> Points:
         return x / self.base.lengths(x.shape[1])
@@ -129,6 +144,7 @@ class Sliced(Kernel):
         return length * draw_directions(as_jax_key(self.key), self.directions, d)
 
     def _periodic_line(self, d: int) -> PeriodicLine | None:
+        """None for Energy, which does not fall to zero, and so cannot wrap round."""
         d = max(d, 2)
         match self.base:
             case Gaussian():
@@ -142,31 +158,48 @@ class Sliced(Kernel):
     @jax.numpy_rank_promotion("allow")
     @jax.numpy_dtype_promotion("standard")
     def _sums(self, x: PyTree, y: PyTree, v: Array, mesh: Mesh | None) -> Array:
-        """K v; or with no x, vᵀ K v."""
+        """K(x, y) v; or with no x, the number vᵀ K(y, y) v, for which no grid need be read."""
         sides = [flat_rows(rows) for rows in (x, y) if rows is not None]
-        some = jnp.vstack([rows[subsample(len(rows), SURVEYED // len(sides))] for rows in sides])
-        centre = jax.lax.stop_gradient(jnp.median(some, axis=0))
+        some, numbers = jax.lax.stop_gradient(_surveyed(sides, v))
+        centre, d = jnp.median(some, axis=0), some.shape[1]
         *sides, some = (self._scaled(rows - centre) for rows in (*sides, some))
-        x, y, d = None if x is None else sides[0], sides[-1], len(centre)
         directions = self._directions(d)
+        problem = directions, None if x is None else sides[0], sides[-1], v, mesh
+        if (line := self._periodic_line(d)) is not None:
+            return sums_on_grids(line, *problem)
+        if d == 1:
+            return sums_by_sorting(*problem)
+        line, too_coarse = _log_line(*jax.lax.stop_gradient((some, numbers, sides, directions)))
+        on_grids = sums_on_grids(line, *problem)
+        if x is None and not self.for_descent:  # As for a sample against its own near copy.
+            too_coarse |= abs(on_grids) < LEAST_CELLS * line.width(line.scale) * matmul(v, v)
+        return jax.lax.cond(too_coarse, lambda: sums_by_sorting(*problem), lambda: on_grids)
 
-        def sums(line: PeriodicLine | LogLine | None) -> Array:
-            return sliced_sums(line, directions, x, y, v, mesh)
 
-        if (line := self._periodic_line(d)) is not None or d == 1:
-            return sums(line)
-        line, too_coarse = _survey(*jax.lax.stop_gradient((some, sides, directions)))
-        return jax.lax.cond(too_coarse, lambda: sums(None), lambda: sums(line))
+def _surveyed(sides: list[Points], v: Array) -> tuple[Points, Array]:
+    """Some rows of the last side, by the size of their weights v, and some of any other side.
+
+    Also a number for each, which is the same where a heavy row comes again.
+    """
+    *others, y = sides
+    count, mass = min(len(y), SURVEYED), jnp.cumsum(abs(v).reshape(len(y), -1).sum(axis=1))
+    levels = (subsample(count * SURVEYED, count) + 0.5) / (count * SURVEYED)
+    rows = jnp.searchsorted(mass, levels * mass[-1])
+    some = jnp.vstack([y[rows], *(x[subsample(len(x), SURVEYED)] for x in others)])
+    return some, jnp.append(rows, len(y) + jnp.arange(len(some) - count))
 
 
-def _survey(some: Points, sides: list[Points], directions: Directions) -> tuple[LogLine, Array]:
+def _log_line(
+    some: Points, numbers: Array, sides: list[Points], directions: Directions
+) -> tuple[LogLine, Array]:
     """A grid for centred rows; and whether it would blur them, as it would a tight, far cluster."""
     radii = jnp.linalg.norm(some, axis=1)
     farthest = jnp.stack([jnp.linalg.norm(rows, axis=1).max() for rows in sides]).max()
-    scale = jnp.median(radii)
-    line = LogLine(jnp.where(scale > 0, scale, 1), farthest * jnp.linalg.norm(directions[0]))
-    close = distances(some, some) <= line.width(radii)[:, None]
-    return line, close.sum() - len(some) > UNRESOLVED * len(some) ** 2
+    scale = jnp.where((median := jnp.median(radii)) > 0, median, 1)
+    line = LogLine(scale, farthest * jnp.linalg.norm(directions[0]))
+    widths = line.width(radii)[:, None]
+    close = (distances(some, some) <= widths) & (numbers[:, None] != numbers[None])
+    return line, jnp.mean(close * widths) > BLUR * scale
 
 
 def _sliceable(base: Kernel) -> RadialKernel:

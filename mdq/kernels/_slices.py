@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import TypeAlias
 
 import jax
@@ -114,15 +113,9 @@ def squared_norm(line: Line, masses: Array, shares: Array) -> Scalar:
     return matmul(shares, jnp.sum(masses * jax.vmap(line.potential)(masses), axis=1))
 
 
-def sums_on_grids(
-    line: Line, x: Points | None, y: Points, v: Stack, directions: Directions, shares: Array
-) -> Array:
-    """Σ_j f(θ·(x_i − y_j)) v_j, added over directions θ by their shares; with no x, vᵀ F v."""
-    masses = masses_along(line, directions, y, v)
-    if x is None:
-        return squared_norm(line, masses, shares)
-    potentials = jax.vmap(line.potential)(masses)
-
+def _read_at(
+    line: Line, x: Points, potentials: Array, directions: Directions, shares: Array
+) -> Stack:
     @jax.checkpoint
     def at(chunk: Points) -> Stack:
         def interpolated(t: Array, potential: Array) -> Stack:
@@ -134,8 +127,22 @@ def sums_on_grids(
     return jax.lax.collapse(jax.lax.map(at, _in_chunks(x, "edge")), 0, 2)[: len(x)]
 
 
+def sums_on_grids(
+    line: Line, directions: Directions, x: Points | None, y: Points, v: Stack, mesh: Mesh | None
+) -> Array:
+    """The mean over directions θ of Σ_j f(θ·(x_i − y_j)) v_j; or with no x, of vᵀ F v among y."""
+
+    def along(some: Directions, shares: Array) -> Array:
+        masses = masses_along(line, some, y, v)
+        if x is None:
+            return squared_norm(line, masses, shares)
+        return _read_at(line, x, jax.vmap(line.potential)(masses), some, shares)
+
+    return mean_over(along, directions, max(1, BLOCK // math.prod(v.shape[1:])), mesh)
+
+
 def sums_by_sorting(
-    x: Points | None, y: Points, v: Stack, directions: Directions, shares: Array
+    directions: Directions, x: Points | None, y: Points, v: Stack, mesh: Mesh | None
 ) -> Array:
     """The same for f(t) = −|t|, with a node at every point: exact, and some 50 times as slow."""
     rows, weights = y, v
@@ -143,25 +150,11 @@ def sums_by_sorting(
         rows = jnp.vstack([x, y])
         weights = jnp.pad(v, [(len(x), 0)] + [(0, 0)] * (v.ndim - 1))
 
-    def along(one: tuple[Array, Scalar]) -> Array:
+    def along(one: Directions, share: Array) -> Array:
         t, order = jax.lax.sort_key_val(matmul(rows, one[0]), jnp.arange(len(rows)))
-        potential = one[1] * distance_potential(t, weights[order])
+        potential = share[0] * distance_potential(t, weights[order])
         if x is None:
             return matmul(weights[order], potential)
         return jnp.zeros_like(potential).at[order].set(potential, unique_indices=True)[: len(x)]
 
-    return _add_up(along, (directions, shares))
-
-
-def sliced_sums(
-    line: Line | None,
-    directions: Directions,
-    x: Points | None,
-    y: Points,
-    v: Stack,
-    mesh: Mesh | None,
-) -> Array:
-    """The mean over all directions of `sums_on_grids`; or with no line, of `sums_by_sorting`."""
-    sums = sums_by_sorting if line is None else partial(sums_on_grids, line)
-    block = max(1, BLOCK // math.prod(v.shape[1:]))
-    return mean_over(partial(sums, x, y, v), directions, block, mesh)
+    return mean_over(along, directions, 1, mesh)

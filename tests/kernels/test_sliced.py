@@ -76,6 +76,31 @@ def test_awkward_rows_do_not_spoil_the_grid(base, profile, kind, float32):
     assert found == pytest.approx(squared_mmd(profile, x, y), rel=0.04)
 
 
+@pytest.mark.parametrize("weight", [1, 50])
+def test_a_small_far_cluster_is_not_blurred(weight):
+    x = draws(2000, 3)
+    x[:40] += 1e4
+    y, w = x.copy(), np.r_[np.full(40, weight), np.ones(1960)]
+    y[:40], w = 1e4 + 3 * draws(40, 3, seed=1), w / w.sum()
+    found = mdq.mmd(x, mdq.Empirical(y, w), weights=w, kernel=ENERGY, squared=True)
+    assert found == pytest.approx(squared_mmd(lambda r: -r, x, y, w, w), rel=0.02)
+
+
+@pytest.mark.parametrize("step", [0.1, 0.01, 0.001])
+def test_a_near_copy_is_not_blurred(step):
+    x = draws(600, 3)
+    y = x + step * draws(600, 3, seed=1)
+    found = mdq.mmd(x, y, kernel=ENERGY, squared=True)
+    assert found == pytest.approx(squared_mmd(lambda r: -r, x, y), rel=0.04)
+
+
+def test_an_exact_term_does_not_part_the_grids_of_a_sliced_one():
+    x, y = draws(300, 3), draws(900, 3, seed=1)
+    y[0] = 1e6
+    alone, added = (mdq.mmd(x, y, kernel=k) for k in (ENERGY, ENERGY + 1e-12 * K.Gaussian(1.0)))
+    assert added == pytest.approx(float(alone), rel=1e-8)
+
+
 def test_its_error_falls_with_the_root_of_the_directions():
     x, y = draws(300, 8), draws(300, 8, seed=1)
     exact = squared_mmd(lambda r: -r, x, y)
@@ -127,7 +152,7 @@ def test_a_centred_one_has_the_products_of_its_matrix():
     k0 = core.centred(kernel, mdq.embed(kernel, draws(200, 2, seed=2)))
     gram = core.gram(k0, x)
     np.testing.assert_allclose(core.matvec(k0, x, None, v), gram @ v, atol=2e-3)
-    assert core.squared_discrepancy(k0, x, v) == pytest.approx(v @ gram @ v, rel=1e-3)
+    assert core.squared_discrepancy(k0, x, v) == pytest.approx(float(v @ gram @ v), rel=1e-3)
 
 
 @pytest.mark.slow

@@ -106,6 +106,8 @@ def test_groups_are_saved(tmp_path):
     mdq.thin(X, 21, by=LABELS).save(tmp_path / "picks.npz")
     assert mdq.load(tmp_path / "picks.npz").groups.tolist()[11:13] == ["oak", "ash"]
     assert mdq.thin(X, 21, ordered=False).groups is None
+    mdq.thin(X, 21, by=np.repeat([0, 1, 2], SIZES).astype("M8[D]")).save(tmp_path / "days.npz")
+    assert mdq.load(tmp_path / "days.npz").groups[-1] == "1970-01-03"
 
 
 def test_an_explicit_kernel_gives_each_group_its_textbook_picks():

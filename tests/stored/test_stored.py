@@ -67,3 +67,10 @@ def test_moved_class_is_found_before_mdq_is_imported():
     code = r"import pickle; print(pickle.loads(b'cmdq._interop.draws\nDraws\n.').__name__)"
     root = Path(mdq.__file__).parents[1]
     assert subprocess.check_output([sys.executable, "-c", code], cwd=root).strip() == b"Draws"
+
+
+def test_a_file_of_version_2_opens_with_its_groups():
+    result = mdq.load(Path(__file__).parent / "groups_version_2.npz")
+    assert result.groups.tolist() == ["low", "high", "high"]
+    assert result.points.tolist() == [[1.0], [10.0], [20.0]]
+    np.testing.assert_allclose(result.weights, [3 / 7, 2 / 7, 2 / 7], rtol=1e-6)
