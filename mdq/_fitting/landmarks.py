@@ -33,8 +33,9 @@ POOL_ROWS = 32_768
 MANY_PICKS, POOL_ROWS_PER_PICK = 2048, 4
 SPARE_ROWS_PER_PICK = 4  # For unique picks, should copies of a few rows crowd out the others.
 # The pool is reweighted to have the kernel mean of all rows at so many places. The pass over all
-# rows costs in step with this. More gain little, but many picks get twice as many.
+# rows costs in step with this. More gain little.
 LANDMARKS = 512
+MORE_LANDMARKS = 768  # For many picks, whose pool is small.
 LANDMARK_RIDGE = 1e-3  # Over the matrix's mean diagonal: it keeps the new weights small.
 
 
@@ -105,19 +106,21 @@ def toward_all(
     Also an estimate of the D² that remains between the two.
     """
     size = len(z)
-    marks = systematic(weights, 2 * LANDMARKS if n > MANY_PICKS else LANDMARKS)
+    marks = systematic(weights, MORE_LANDMARKS if n > MANY_PICKS else LANDMARKS)
     landmarks = gather(z, marks)
     means = [_mean_at(framed.kernel, landmarks, z, -weights, framed.mesh)]
     # Rows on the host go in parts of the pool's size, which need no copy of all and no new program.
     part = size if isinstance(x, np.ndarray) else len(x)
     with progress(len(x), "summarise") as bar:
         for start in range(0, len(x), part):
-            rows = np.arange(start, start + part)
-            rows, inside = np.minimum(rows, len(x) - 1), rows < len(x)
-            some = framed.frame.whiten(x if part == len(x) else x[rows])
-            means.append(
-                _mean_at(framed.kernel, landmarks, some, shares[rows] * inside, framed.mesh)
-            )
+            some, own = (a if part == len(x) else a[start : start + part] for a in (x, shares))
+            if lacking := part - len(some):
+                some, own = (
+                    np.pad(some, [(0, lacking), (0, 0)], "edge"),
+                    namespace(own).pad(own, (0, lacking)),
+                )
+            some = framed.frame.whiten(some)
+            means.append(_mean_at(framed.kernel, landmarks, some, own, framed.mesh))
             jax.block_until_ready(means[-2])
             bar.update(part)
     gaps = sum(to_host(means, float))

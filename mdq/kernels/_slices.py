@@ -30,10 +30,11 @@ Line: TypeAlias = PeriodicLine | LogLine
 Directions: TypeAlias = Float[Array, "p d"]
 Stack: TypeAlias = Float[Array, "n *stack"]
 
-# So many rows are binned together: few enough for the cache, and for float32 to add up in one cell.
-CHUNK: dict[Platform, int] = {"cpu": 4096, "accelerator": 65_536}
+# So many rows are binned together: enough to pay for waking a thread, and few enough for the cache
+# and for float32 to add up in one cell.
+CHUNK: dict[Platform, int] = {"cpu": 16_384, "accelerator": 65_536}
 GOLDEN_ANGLE = math.pi * (3 - 5**0.5)
-BLOCK = 64  # Directions times columns of weights that share one pass over the rows.
+BLOCK = 32  # Directions times columns of weights that share one pass over the rows.
 
 
 def draw_directions(key: Array, count: int, d: int) -> Directions:
