@@ -11,7 +11,9 @@ from mdq._checking.margins import Moments
 from mdq.core._arrays import Block, Points, Scalar, Weights, matmul, pad_rows
 from mdq.core._geometry import distances
 from mdq.core._tiles import Tiling, WeightedRows, bilinear_form
+from mdq.kernels import Energy, Sliced
 
+SLICED_POINTS = 20_000  # Past so many, the energy does not take all their pairs.
 WIDEST = 256  # No matrix has more coordinates on a side.
 TILE = 512
 
@@ -36,6 +38,9 @@ def energy(x: Points, w: Weights, y: Points, v: Weights) -> tuple[Scalar, Scalar
 
     total, mass = jax.lax.map(inside, blocks).sum(axis=0)
     within = total / jnp.maximum(mass, 1e-30) * (1 - jnp.sum(v**2))
+
+    if n > SLICED_POINTS:
+        return Sliced(Energy()).pair_sum(jnp.vstack([x, y]), jnp.concatenate([w, -v])), within
 
     def tile(a: Points, b: Points) -> Block:
         return distances(a, b) - within

@@ -242,7 +242,7 @@ def judge(x: Points, weights: Weights, evidence: Evidence, lenient: bool = False
     apart = distances(white_y[few], white_y[few])
     centred = apart.mean(axis=0) + apart.mean(axis=1, keepdims=True) - apart - apart.mean()
     grams = jnp.stack([matmul(found.y[few], found.y[few].T) / d, centred / within])
-    luck = jax.vmap(lambda gram: joint.null_quantile(gram, n, _sds(0.5)))(grams)
+    luck = jax.vmap(lambda gram: joint.null_quantile(gram, float(n), _sds(0.5)))(grams)
     noises = n * jnp.stack([noise, joint_noise])
     allowed = luck * (1 + noises) if lenient else 1 + luck.max() * noises
 

@@ -7,6 +7,7 @@ from bisect import bisect
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import accumulate
+from unicodedata import normalize
 
 import numpy as np
 
@@ -61,7 +62,7 @@ def _labels(tables: list[Table], by: str) -> list[str]:
     labels = []
     for table in tables:
         name = _label_column(table, by)
-        cells = [cell.strip() for cell in table.column(name)]
+        cells = [normalize("NFC", cell.strip()) for cell in table.column(name)]
         for row, cell in enumerate(cells):
             if is_gap(cell) or cell.lower() == "nan":
                 raise ValueError(

@@ -58,31 +58,23 @@ def cut_off(table: QuantileTable, margins: Margins, n: int) -> tuple[QuantileTab
     return table.clip(low, high) / jnp.where(high > low, high - low, 1), limits.T
 
 
-def _terms_of_coordinates(
-    at: Coordinates, weights: Weights, groups: int, margins: Array
-) -> tuple[Array, list[GroupMoments]]:
-    """The draws' means of k₀'s bumps, and their moments.
-
-    margins holds equally likely normal scores of each coordinate, or NaN if they are normal.
-    """
-    centres = jnp.array(CENTRES.tolist())
-    bumps = jax.lax.map(lambda centre: bump(margins, centre).mean(axis=0), centres)
-    bumps = jnp.where(jnp.isnan(bumps), NORMAL_BUMPS[:, None], bumps)
-    return bumps, [GroupMoments.of(x, weights, modes, groups) for x, modes in at.each()]
-
-
-def centre_on_slices(at: Coordinates, weights: Weights, margins: Array, key: Key) -> MatchedK0:
-    """k₀ for very many points, whose radial terms see all rows of a sample."""
+def centre_on_slices(at: Coordinates, weights: Weights, key: Key) -> MatchedK0:
+    """k₀ for very many points. They would show any short cut, so each term sees all the rows."""
     count, d = at.z.shape
-    amplitudes = FOR_DRAWS.in_dimension(d)
+    amplitudes, centres = FOR_DRAWS.in_dimension(d), jnp.array(CENTRES.tolist())
     draws = SlicedDraws.of(at.z, weights, amplitudes.gaussians(d), FLOOR / count, key)
-    return MatchedK0(amplitudes, draws, *_terms_of_coordinates(at, weights, 1, margins))
+    bumps = jax.lax.map(lambda centre: matmul(weights, bump(at.scores, centre)), centres)
+    moments = [GroupMoments.of(x, weights, None, 1) for x, _ in at.each()]
+    return MatchedK0(amplitudes, draws, bumps, moments)
 
 
 def centre_on(
     at: Coordinates, weights: Weights, groups: int, margins: Array, n: int, mesh: Mesh | None
 ) -> tuple[MatchedK0, Weights, Int[Array, " m"]]:
-    """k₀ for weighted draws; the means that herding needs; and the rows that it is centred on."""
+    """k₀ for weighted draws; the means that herding needs; and the rows that its radial terms see.
+
+    margins holds equally likely normal scores of each coordinate, or NaN if they are normal.
+    """
     (count, d), rows = at.z.shape, jnp.arange(len(weights))
     fewest = SAMPLE_ROWS if at.local is None else DRAWS
     fewest = fewest if d <= FULL_DIMENSIONS else WIDE_DRAWS
@@ -92,7 +84,11 @@ def centre_on(
         order = jnp.argsort(z[:, 0]) if d == 1 else rows  # On a line they can be exact quantiles.
         rows, shares = order[systematic(weights[order], most)], jnp.full(most, 1 / most)
         z = normal_score_frame(at.scores[rows], shares).whiten(at.scores[rows])
-    bumps, moments = _terms_of_coordinates(at, weights, groups, margins)
+    bumps = jax.lax.map(
+        lambda centre: bump(margins, centre).mean(axis=0), jnp.array(CENTRES.tolist())
+    )
+    bumps = jnp.where(jnp.isnan(bumps), NORMAL_BUMPS[:, None], bumps)
+    moments = [GroupMoments.of(x, weights, modes, groups) for x, modes in at.each()]
     curved = Curved(FOR_DRAWS.in_dimension(d))
     means = core.matvec(curved, z, None, shares, mesh=mesh)
     total = matmul(shares, means) + FLOOR / max(len(z), fewest)

@@ -165,7 +165,7 @@ def _begin(
     kept = jax.tree.map(lambda a: a[count : count + held], at) if held else None
     means = None
     if at.local is None and options.total >= MANY_POINTS:
-        k0, rows = centre_on_slices(drawn, weights, spread, options.key), systematic(weights, n)
+        k0, rows = centre_on_slices(drawn, weights, options.key), systematic(weights, n)
     else:
         k0, means, rows = centre_on(drawn, weights, groups, spread, served, options.mesh)
     if options.init is not None:

@@ -33,13 +33,21 @@ def test_thousands_of_picks_stand_for_all_rows_and_know_their_discrepancy(float3
     assert result.discrepancy == pytest.approx(float(exact), rel=0.05)
 
 
-@pytest.mark.parametrize("rows", [20_000, 60_000])
-def test_ten_thousand_points_are_fitted_by_sliced_sums(rows, float32):
+@pytest.mark.parametrize(("rows", "n"), [(20_000, 10_000), (200_000, 40_000)])
+def test_very_many_points_are_fitted_by_sliced_sums(rows, n, float32):
     x = skewed(rows, 4)
-    result = mdq.quantise(x, 10_000, steps=60)
+    result = mdq.quantise(x, n, steps=40)
     assert isinstance(result.kernel.base, mdq.kernels.Sliced) and result.check.ok
     assert error_in_waves(result.points, x) < 0.05
     assert (x.min(0) <= result.points.min(0)).all() and (result.points.max(0) <= x.max(0)).all()
     assert result.discrepancy == pytest.approx(
         float(mdq.mmd(result.points, x, kernel=result.kernel))
     )
+
+
+def test_the_check_of_very_many_points_knows_good_ones_from_bad(float32):
+    x, y = draws(50_000, 3), draws(200_000, 3, seed=1)
+    few = mdq.check(x[:20_000] * [1, 1, 1.2], y)
+    many = mdq.check(np.tile(x[:20_000] * [1, 1, 1.2], (3, 1)), y)
+    assert many.energy == pytest.approx(3 * few.energy, rel=0.05) and not many.ok
+    assert mdq.check(x, y).energy < 10
