@@ -42,17 +42,23 @@ def latin_hypercube(n: int, d: int, key: Key, *, normal: bool = False) -> Number
     return xp.asarray(ndtri(levels) if normal else levels)[turned]
 
 
+def _from_normal(target: Known, z: Numbers) -> Numbers:
+    """Draws of a Normal, or of a uniform Sphere, from standard normal rows."""
+    if isinstance(target, Sphere):
+        return target.fold(z)
+    assert isinstance(target, Normal)
+    xp, cov = namespace(target, z), target.cov
+    spread = z * xp.sqrt(cov)[None] if cov.ndim == 1 else matmul(z, xp.linalg.cholesky(cov).T)
+    return target.mean[None] + spread
+
+
 def from_cube(target: Known, u: Numbers, choice: Numbers | None = None) -> Numbers:
     """Flat draws from uniform rows. One more uniform number picks a component, or a row."""
     if isinstance(target, Uniform):
         return target.low[None] + (target.high - target.low)[None] * u
-    if isinstance(target, Sphere):
-        return target.fold(special(u).ndtri(u))
-    if isinstance(target, Normal):
-        xp, cov, z = namespace(target, u), target.cov, special(u).ndtri(u)
-        spread = z * xp.sqrt(cov)[None] if cov.ndim == 1 else matmul(z, xp.linalg.cholesky(cov).T)
-        return target.mean[None] + spread
-    assert isinstance(target, Empirical | Mixture) and choice is not None
+    if not isinstance(target, Empirical | Mixture):
+        return _from_normal(target, special(u).ndtri(u))
+    assert choice is not None
     xp, picked = namespace(target, u, choice), inverse_cdf(target.weights, choice)
     if isinstance(target, Empirical):
         return xp.asarray(target.points)[picked]
@@ -64,7 +70,9 @@ def from_cube(target: Known, u: Numbers, choice: Numbers | None = None) -> Numbe
 def draw(target: Known, n: int, key: Key) -> Numbers:
     """n rows from a Latin hypercube, on the host unless something is traced."""
     xp, d = namespace(target, key), target.space.layout.size
-    if isinstance(target, Normal | Sphere | Uniform):
+    if isinstance(target, Normal | Sphere):
+        return _from_normal(target, latin_hypercube(n, d, key, normal=True))
+    if isinstance(target, Uniform):
         return from_cube(target, latin_hypercube(n, d, key))
     if isinstance(target, Empirical):
         order = xp.argsort(scramble(key, len(target.points)))
@@ -86,7 +94,6 @@ def reference_of(target: Known | Marginals | Reference) -> Reference:
     m = int(np.clip(2 ** int(np.log2(MOST_NUMBERS / layout.size)), FEWEST_ROWS, ROWS))
     u = sobol_rows(m, layout.size + 1)
     x = from_cube(known, u[:, :-1], u[:, -1])
-    draws = (
-        target.decode(target.quantiles(x)) if isinstance(target, Marginals) else layout.unflatten(x)
-    )
+    draws = target.decode(target.quantiles(x)) if isinstance(target, Marginals) else None
+    draws = layout.unflatten(x) if draws is None else draws
     return Reference(draws, np.full(m, 1 / m), np.asarray(np.inf))
