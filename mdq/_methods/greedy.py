@@ -4,10 +4,11 @@ import numpy as np
 
 from mdq._fitting.assembly import enter, explain_nan
 from mdq._fitting.correcting import as_scores_weight_it
-from mdq._fitting.default_fit import fit_by_default, like_rows
+from mdq._fitting.default_fit import fit_by_default
 from mdq._fitting.drawing import posterior_for
 from mdq._fitting.driver import run
 from mdq._fitting.growing import Add, begin_growth, in_greedy_order
+from mdq._fitting.likeness import like_rows
 from mdq._fitting.objective import Fit, Options
 from mdq._fitting.placement import STEPS, Placement, descend_discrepancy, place, require_room
 from mdq._fitting.thinning import running
