@@ -31,7 +31,7 @@ def thin(args: Namespace) -> None:
     draws, tables, summary = _read(args, needs_scores=False)
     by = None if args.by is None else _labels(tables, args.by)
     by_scores = draws.scores is not None and by is None
-    if by is None and not by_scores:
+    if by is None and draws.scores is None:
         summary.append("There are no scores, so the draws were thinned by MMD, toward themselves.")
     options = {"unique": args.unique, "refine": args.refine, "key": args.seed, "by": by}
     result = mdq.thin(draws, args.n, ordered=not args.unordered, **options)

@@ -23,6 +23,7 @@ from mdq._targets.known import (
     Normal,
     Uniform,
     components,
+    count_sample_rows,
     is_made_of,
     pooled_rows,
 )
@@ -171,7 +172,7 @@ def for_mmd(target: PyTree, *, together: bool = False, sliced: bool = False) -> 
 
 def for_measuring(target: PyTree, n: int) -> Whitened:
     """For the discrepancy of n points that were fitted by another kernel."""
-    rows = len(pooled_rows(target)[1]) if is_made_of(target, Empirical) else 0
+    rows = count_sample_rows(target)
     return for_mmd(target, sliced=n >= MANY_POINTS or rows > MANY_ROWS)
 
 

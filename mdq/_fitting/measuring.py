@@ -19,7 +19,7 @@ from mdq._runtime.host import in_float64, padded
 from mdq._runtime.program import Program
 from mdq._targets.embeddings import Embedding
 from mdq._targets.freezing import freeze_kernel
-from mdq._targets.known import Empirical, components
+from mdq._targets.known import Empirical, components, count_sample_rows
 from mdq.core._arguments import is_spread
 from mdq.core._arrays import Flag, Numbers, Points, Scalar, Weights, matmul, precision
 from mdq.core._kernel import Kernel, magnitudes_of
@@ -153,7 +153,7 @@ def discrepancy(
     """D, D² or the U-statistic of D², for rows z whose scores may be known."""
     (n, d), stein = z.shape, framed.is_stein
     k0, points = framed.on(z, framed.companions(z, scores) if stein else None)
-    n += sum(len(sample.points) for _, sample in _samples_in(framed.target))
+    n += count_sample_rows(framed.target)
     work = n * n / 2 * cost_of_pair(framed.kernel, d) * (3 if stein else 1)
     effort = "none" if work <= SMALL_SUM and framed.mesh is None else "full"
     samples = framed.target if form == "unbiased" and not stein else None

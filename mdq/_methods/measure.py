@@ -18,7 +18,7 @@ from mdq._inputs.names import has_names
 from mdq._inputs.tables import columns_of
 from mdq._runtime.compiling import compiled
 from mdq._runtime.hardware import memory, speed
-from mdq._targets.known import Empirical, Known, components
+from mdq._targets.known import Empirical, Known, count_sample_rows
 from mdq._targets.marginals import as_marginals
 from mdq._targets.problem import Problem, pose, require_score
 from mdq._targets.sphere import Sphere
@@ -44,7 +44,7 @@ def require_few_rows(
 ) -> None:
     """Refuse points, with any sample that is their target, that take days or all the memory."""
     n, d = shape
-    n += sum(len(part.points) for _, part in components(target) if isinstance(part, Empirical))
+    n += count_sample_rows(target)
     way_out = "thin the rows first, or keep fewer columns"
     require_at_most(verb, "the number of columns", d, MOST_COLUMNS, "keep fewer")
     require_at_most(verb, "rows × columns", n * d, MOST_CELLS * memory(), way_out)

@@ -349,6 +349,11 @@ def is_made_of(target: object, kind: type | UnionType) -> bool:
     return all(isinstance(part, kind) for _, part in components(target))
 
 
+def count_sample_rows(target: PyTree) -> int:
+    """How many rows there are in all the samples among a target's components."""
+    return sum(len(part.points) for _, part in components(target) if isinstance(part, Empirical))
+
+
 def pooled_rows(target: PyTree) -> tuple[Numbers, Numbers]:
     """The rows and weights of an Empirical, or of a mixture of them."""
     xp, parts = namespace(target), components(target)

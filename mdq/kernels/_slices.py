@@ -22,6 +22,7 @@ from mdq.core._arrays import (
     pad_rows,
     take,
 )
+from mdq.core._batches import map_batches
 from mdq.core._platforms import Platform, by_platform, on_cpu
 from mdq.kernels._lines import LogLine, PeriodicLine, distance_potential
 from mdq.kernels._splines import deposit, read
@@ -117,7 +118,6 @@ def squared_norm(line: Line, masses: Array, shares: Array) -> Scalar:
 def _read_at(
     line: Line, x: Points, potentials: Array, directions: Directions, shares: Array
 ) -> Stack:
-    @jax.checkpoint
     def at(chunk: Points) -> Stack:
         def interpolated(t: Array, potential: Array) -> Stack:
             return read([line.place(t)], potential, line.degree)
@@ -125,7 +125,7 @@ def _read_at(
         each = _for_each_direction(interpolated, matmul(directions, chunk.T), potentials)
         return jnp.tensordot(shares, each, 1, precision="highest")
 
-    return jax.lax.collapse(jax.lax.map(at, _in_chunks(x, "edge")), 0, 2)[: len(x)]
+    return map_batches(at, x, by_platform(CHUNK))
 
 
 def sums_on_grids(
